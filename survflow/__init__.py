@@ -1,0 +1,43 @@
+"""Deep survival analysis with conditional continuous normalizing flows."""
+
+import importlib
+from typing import Any
+
+from survflow._errors import ExtrapolationWarning, InputError, SurvflowWarning
+
+__version__ = "0.1.0"
+
+# Everything heavy is imported on first use, so that `survflow --help` never waits for JAX.
+_PACKAGES = (
+    "censoring",
+    "extremes",
+    "flow",
+    "gradients",
+    "hazards",
+    "metrics",
+    "plots",
+    "reserving",
+    "risk",
+    "trees",
+)
+_HOMES = {
+    "Distribution": "core._distribution",
+    "FlowSurvival": "flow",
+    "load": "runtime._model_file",
+    "outcome": "data._outcome",
+}
+
+__all__ = ["ExtrapolationWarning", "InputError", "SurvflowWarning"]
+__all__ += [*_HOMES, *_PACKAGES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"survflow.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"survflow.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'survflow' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Nonparametric estimators, censoring weights and the losses that use them."""

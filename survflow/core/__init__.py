@@ -1,0 +1,1 @@
+"""The distribution, the censored likelihood and the estimator base. Internal."""

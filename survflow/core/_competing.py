@@ -1,0 +1,93 @@
+"""Several causes that compete for one event."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from survflow.core._distribution import Distribution
+from survflow.data._checks import as_seed
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CompetingRisks(Distribution):
+    """The time of the first event, when each cause has the hazard of its own part."""
+
+    parts: tuple[Distribution, ...]
+    labels: tuple[Any, ...]
+
+    def __len__(self) -> int:
+        return len(self.parts[0])
+
+    @property
+    def follow_up(self) -> np.ndarray:
+        return self.parts[0].follow_up
+
+    @property
+    def causes(self) -> tuple[Any, ...]:
+        return self.labels
+
+    def sample_with_cause(self, n: int, seed: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+        seed = as_seed(seed)
+        times = self.sample(n, seed)
+        generator = np.random.default_rng([seed, 1])
+        winners = self._blockwise(lambda d, t: _draw_causes(d._parts(), t, generator), times).astype(int)
+        labels = np.array([*self.labels, "" if isinstance(self.labels[0], str) else 0])
+        return times, labels[np.where(np.isfinite(times), winners, -1)]
+
+    def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
+        return np.min([part._draw(n, generator) for part in self.parts], axis=0)
+
+    def _take(self, rows: np.ndarray) -> CompetingRisks:
+        return CompetingRisks(tuple(part._take(rows) for part in self.parts), self.labels)
+
+    def _parts(self) -> tuple[Distribution, ...]:
+        return self.parts
+
+    def _map_causes(self, change: Callable[[Distribution, int], Distribution]) -> CompetingRisks:
+        return CompetingRisks(tuple(change(part, k) for k, part in enumerate(self.parts)), self.labels)
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        return np.sum([part._cumulative_hazard(times) for part in self.parts], axis=0)
+
+    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
+        return np.logaddexp.reduce([part._log_hazard(times) for part in self.parts], axis=0)
+
+    def _nodes(self, after: np.ndarray) -> np.ndarray:
+        return np.hstack([part._nodes(after) for part in self.parts])
+
+    def _incidence(self, times: np.ndarray, cause: int) -> np.ndarray:
+        """Between nodes, share the fall in survival by each cause's rise in cumulative hazard.
+
+        This is exact at a jump and of second order elsewhere, and the causes add up to one minus survival.
+        """
+        nodes = self._nodes(np.zeros((len(self), 1)))
+        times = np.broadcast_to(times, (len(self), times.shape[1]))
+        grid = np.hstack([times, np.minimum(nodes, times.max(axis=1, keepdims=True))])
+        order = np.argsort(grid, axis=1, kind="stable")
+        grid = np.take_along_axis(grid, order, axis=1)
+        hazards = np.array([np.minimum(part._cumulative_hazard(grid), 1e6) for part in self.parts])
+        rises = np.diff(np.maximum.accumulate(hazards, axis=2), axis=2, prepend=0.0)
+        total = rises.sum(axis=0)
+        falls = np.exp(total - np.cumsum(total, axis=1)) * -np.expm1(-total)
+        incidence = np.cumsum(falls * rises[cause] / np.where(total > 0, total, 1.0), axis=1)
+        return np.take_along_axis(incidence, np.argsort(order, axis=1)[:, : times.shape[1]], axis=1)
+
+
+def _draw_causes(
+    parts: Sequence[Distribution], times: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """Pick each event's cause in proportion to the causes' jumps at its time, or else to their hazards."""
+    times = np.where(np.isfinite(times), times, 1.0)
+    jumps = np.array([part._jump(times) for part in parts])
+    with np.errstate(divide="ignore"):
+        odds = np.where(jumps.any(axis=0), np.log(jumps), [part._log_hazard(times) for part in parts])
+    return np.argmax(odds + generator.gumbel(size=odds.shape), axis=0)
+
+
+def combine_causes(parts: Sequence[Distribution], labels: tuple[Any, ...]) -> Distribution:
+    """The one part itself if the outcome named no causes, and otherwise the competing risks."""
+    return CompetingRisks(tuple(parts), labels) if labels else parts[0]

@@ -1,0 +1,153 @@
+"""Distributions made from others by changing their hazard. Each wraps a single cause."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from survflow.core._distribution import Distribution
+
+_NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Remaining(Distribution):
+    """T - age, given T > age."""
+
+    whole: Distribution
+    age: np.ndarray  # (rows,)
+
+    def __len__(self) -> int:
+        return len(self.whole)
+
+    @property
+    def follow_up(self) -> np.ndarray:
+        return np.maximum(self.whole.follow_up - self.age, 0.0)
+
+    def _take(self, rows: np.ndarray) -> Remaining:
+        return Remaining(self.whole._take(rows), self.age[rows])
+
+    def _clock(self, times: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return (self.age[:, None] + times) * np.where(times > 0, _NUDGE, 1.0)
+
+    def _spent(self) -> np.ndarray:
+        return self.whole._cumulative_hazard(self.age[:, None])
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        return np.maximum(self.whole._cumulative_hazard(self._clock(times)) - self._spent(), 0.0)
+
+    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.whole._log_hazard(self.age[:, None] + times)
+
+    def _jump(self, times: np.ndarray) -> np.ndarray:
+        return np.where(times > 0, self.whole._jump(self._clock(times)), 0.0)
+
+    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
+        times = np.maximum(self.whole._time_at(hazards + self._spent()) - self.age[:, None], 0.0)
+        return np.where(hazards > 0, times, 0.0)
+
+    def _nodes(self, after: np.ndarray) -> np.ndarray:
+        return np.maximum(self.whole._nodes(self.age[:, None] + after) - self.age[:, None], 0.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ScaledHazard(Distribution):
+    """The hazard times a positive factor."""
+
+    base: Distribution
+    factor: np.ndarray  # (rows,)
+
+    def __len__(self) -> int:
+        return len(self.base)
+
+    @property
+    def follow_up(self) -> np.ndarray:
+        return self.base.follow_up
+
+    def _take(self, rows: np.ndarray) -> ScaledHazard:
+        return ScaledHazard(self.base._take(rows), self.factor[rows])
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.base._cumulative_hazard(times) * self.factor[:, None]
+
+    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.base._log_hazard(times) + np.log(self.factor)[:, None]
+
+    def _jump(self, times: np.ndarray) -> np.ndarray:
+        return self.base._jump(times) * self.factor[:, None]
+
+    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
+        return self.base._time_at(hazards / self.factor[:, None])
+
+    def _nodes(self, after: np.ndarray) -> np.ndarray:
+        return self.base._nodes(after)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Piecewise(Distribution):
+    """Follows the hazard of `pieces[j]` from `starts[:, j]` to the next start: a path of covariates."""
+
+    pieces: tuple[Distribution, ...]
+    starts: np.ndarray  # (rows, pieces), finite and not decreasing from 0
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def follow_up(self) -> np.ndarray:
+        return self.pieces[0].follow_up
+
+    def _take(self, rows: np.ndarray) -> Piecewise:
+        return Piecewise(tuple(piece._take(rows) for piece in self.pieces), self.starts[rows])
+
+    def _spans(self) -> list[tuple[Distribution, np.ndarray, np.ndarray]]:
+        stops = np.hstack([self.starts[:, 1:], np.full((len(self), 1), np.inf)])
+        return [(piece, self.starts[:, [j]], stops[:, [j]]) for j, piece in enumerate(self.pieces)]
+
+    def _before(self, j: int) -> np.ndarray:
+        """What piece j would have accumulated by its start. The first keeps any jump at time 0."""
+        return self.pieces[j]._cumulative_hazard(self.starts[:, [j]]) if j else np.zeros((len(self), 1))
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(self), times.shape[1]))
+        for j, (piece, start, stop) in enumerate(self._spans()):
+            total += np.maximum(piece._cumulative_hazard(np.clip(times, start, stop)) - self._before(j), 0.0)
+        return total
+
+    def _current(self, value: Callable[[Distribution], np.ndarray], times: np.ndarray) -> np.ndarray:
+        """The value of the piece in force at each time."""
+        result = value(self.pieces[0])
+        for piece, start, _ in self._spans()[1:]:
+            result = np.where(times > start, value(piece), result)
+        return result
+
+    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self._current(lambda piece: piece._log_hazard(times), times)
+
+    def _jump(self, times: np.ndarray) -> np.ndarray:
+        return self._current(lambda piece: piece._jump(times), times)
+
+    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
+        reached = self._cumulative_hazard(self.starts)
+        result = self.pieces[0]._time_at(hazards)
+        for j, (piece, start, _) in list(enumerate(self._spans()))[1:]:
+            further = np.maximum(hazards - reached[:, [j]], 0.0)
+            result = np.where(
+                further > 0, np.maximum(piece._time_at(self._before(j) + further), start), result
+            )
+        return result
+
+    def _nodes(self, after: np.ndarray) -> np.ndarray:
+        inside = [
+            np.clip(piece._nodes(np.maximum(after, start)), start, stop)
+            for piece, start, stop in self._spans()
+        ]
+        return np.hstack([self.starts, *inside])
+
+
+def along_path(pieces: Sequence[Distribution], starts: np.ndarray) -> Distribution:
+    """`Piecewise`, cause by cause."""
+    return pieces[0]._map_causes(lambda _, k: Piecewise(tuple(piece._parts()[k] for piece in pieces), starts))

@@ -1,0 +1,132 @@
+"""What every estimator shares, and what every survival model adds to it."""
+
+import abc
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from survflow.core._concordance import harrell_concordance
+from survflow.core._curve import Curve
+from survflow.core._derived import along_path
+from survflow.core._distribution import Distribution
+from survflow.core._likelihood import distribution_log_likelihood
+from survflow.core._observations import Observations, observe
+from survflow.data import _encoder  # noqa: F401  (registers the classes that saved models hold)
+from survflow.data._checks import as_floats, as_vector, check_weights, refuse_rows
+from survflow.data._outcome import Outcome
+from survflow.data._schema import Schema, as_frame
+from survflow.runtime import _model_file
+
+_MOST_UNIQUE_TIMES = 10_000
+
+
+class Estimator(BaseEstimator):
+    """A scikit-learn estimator that takes tables as they come, and saves to a model file."""
+
+    schema_: Schema
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one file, which `survflow.load` opens."""
+        check_is_fitted(self)
+        _model_file.save(self, path)
+
+    def _remember_columns(self, schema: Schema) -> None:
+        self.schema_ = schema
+        self.n_features_in_ = len(schema.columns)
+        if schema.named:
+            self.feature_names_in_ = np.array(schema.names, object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
+        tags.target_tags.required = True
+        return tags
+
+
+class SurvivalModel(Estimator, abc.ABC):
+    """An estimator that answers with a `Distribution`. Subclasses define `fit` and `predict_distribution`."""
+
+    @abc.abstractmethod
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SurvivalModel": ...
+
+    @abc.abstractmethod
+    def predict_distribution(self, X: Any) -> Distribution:
+        """The distribution of the time to the event, for each row of `X`."""
+
+    def predict(self, X: Any) -> np.ndarray:
+        """A risk for each row, higher for earlier events: minus the mean time within the follow-up."""
+        return -self.predict_distribution(X).mean(self.follow_up_)
+
+    def score(self, X: Any, y: Any) -> float:
+        """Harrell's concordance of `predict`, for the first event of any cause."""
+        risk = self.predict(X)
+        return harrell_concordance(Outcome.parse(y, len(risk)).allow("entry", "cause", by="score"), risk)
+
+    def predict_survival_function(self, X: Any, return_array: bool = False, times: Any = None) -> np.ndarray:
+        """A callable curve for each row, or their values at `times`, which default to `unique_times_`."""
+        return self._curves("survival", X, return_array, times)
+
+    def predict_cumulative_hazard_function(
+        self, X: Any, return_array: bool = False, times: Any = None
+    ) -> np.ndarray:
+        """As `predict_survival_function`, for the cumulative hazard."""
+        return self._curves("cumulative_hazard", X, return_array, times)
+
+    def predict_path(self, X: Any, start: Any, subject: Any = None) -> Distribution:
+        """The distribution for covariates that change with time, one for each subject as they first appear.
+
+        Each row of `X` holds from its `start` until the subject's next row starts. A subject's first row
+        also holds before its start, and the last for ever. Without `subject`, all rows are one path.
+        """
+        rows = self.predict_distribution(X)
+        starts = rows._per_row(start, "start")
+        subjects = pd.factorize(as_vector(0 if subject is None else subject, "subject", len(rows)))[0]
+        refuse_rows(subjects < 0, "subject is missing", "Give every row its subject's id.")
+        refuse_rows(np.isinf(starts), "start is infinite", "Give the time from which the row holds.")
+        repeated = pd.MultiIndex.from_arrays([subjects, starts]).duplicated()
+        refuse_rows(repeated, "A subject has the same start twice", "Keep one row for each start.", starts)
+        order, counts = np.lexsort((starts, subjects)), np.bincount(subjects)
+        # A shorter path repeats its last row.
+        steps = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+        table = order[(np.cumsum(counts) - counts)[:, None] + steps]
+        return along_path([rows[column] for column in table.T], np.where(steps > 0, starts[table], 0.0))
+
+    def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
+        """The log-likelihood of each row. Exact times count by their density, in the unit of `y`."""
+        distribution = self.predict_distribution(X)
+        outcome = Outcome.parse(y, len(distribution)).with_causes(self.causes_)
+        return distribution_log_likelihood(distribution, self._observe(outcome))
+
+    def _observe(self, outcome: Outcome) -> Observations:
+        positive = self.unique_times_[self.unique_times_ > 0]
+        return observe(outcome, positive[0] if len(positive) else 1.0, getattr(self, "resolution_", None))
+
+    def _start_fit(self, X: Any, y: Any, sample_weight: Any, *kinds: str) -> tuple[Outcome, np.ndarray]:
+        """Check the outcome and the weights, refuse all but `kinds`, and record the times and causes seen."""
+        outcome = Outcome.parse(y, None if X is None else len(as_frame(X))).allow(
+            *kinds, by=type(self).__name__
+        )
+        weights = check_weights(sample_weight, len(outcome))
+        outcome.require_events(weights)
+        seen = outcome[weights > 0]
+        times = np.unique(np.r_[seen.time, seen.upper[seen.event]])
+        kept = np.linspace(0, len(times) - 1, _MOST_UNIQUE_TIMES).round().astype(int)
+        self.unique_times_ = times[np.unique(np.r_[kept, min(1, len(times) - 1)])]
+        self.follow_up_ = float(times[-1])
+        self.causes_ = outcome.causes
+        return outcome, weights
+
+    def _curves(self, name: str, X: Any, return_array: bool, times: Any) -> np.ndarray:
+        distribution = self.predict_distribution(X)
+        grid = self.unique_times_ if times is None else as_floats(np.atleast_1d(times), "times")
+        if return_array:
+            return getattr(distribution, name)(grid)
+        curves = (Curve(getattr(distribution[row], name), grid) for row in range(len(distribution)))
+        return np.fromiter(curves, object, len(distribution))

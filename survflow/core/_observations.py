@@ -1,0 +1,83 @@
+"""An outcome restated as the intervals and exact times that a likelihood scores."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from survflow._errors import InputError
+from survflow.data._checks import check_number
+from survflow.data._outcome import Outcome
+
+# An interval narrower than this share of its end is scored by the density at its middle: the error is of
+# the order of its square, while a difference of survivals would lose its digits in float32.
+_NARROW = 1e-3
+
+
+class Observations(NamedTuple):
+    """One value a row in each array. A field that no row needs is None, and costs no evaluation."""
+
+    lower: Any  # the exact time, the censoring time, or the start of the interval
+    upper: Any  # the end of the interval; inf for exact and censored rows
+    entry: Any
+    cutoff: Any
+    cause: Any  # -1 if no cause was seen
+    exact: Any
+    offset: Any  # a constant added to the log-likelihood
+
+
+def observe(outcome: Outcome, first_time: float, resolution: float | None = None) -> Observations:
+    """Apply the rules for recorded times.
+
+    With a `resolution`, an event recorded at t lies in (t - resolution, t], and its probability is divided
+    by the resolution so that it compares with a density. An event at 0 lies in (0, first_time], or in the
+    first period. A row censored before a cutoff has its event between the two.
+    """
+    lower, upper = outcome.time, np.minimum(outcome.upper, outcome.cutoff)
+    recorded = outcome.event & (lower == upper)
+    upper = np.where(recorded & (upper == 0), np.minimum(resolution or first_time, outcome.cutoff), upper)
+    offset = np.zeros(len(outcome))
+    if resolution is not None:
+        start = np.where(upper < resolution * 1.001, 0.0, upper - resolution)
+        lower = np.where(recorded, np.maximum(start, outcome.entry), lower)
+        offset[recorded] = -np.log(resolution)
+    narrow = lower > upper * (1 - _NARROW)
+    widened = narrow & (upper > lower)
+    offset[widened] += np.log(upper[widened] - lower[widened])
+    lower, upper = np.where(narrow, (lower + upper) / 2, lower), np.where(narrow, np.inf, upper)
+    return Observations(
+        lower=lower,
+        upper=upper if np.isfinite(upper).any() else None,
+        entry=outcome.entry if "entry" in outcome.kinds else None,
+        cutoff=outcome.cutoff if "cutoff" in outcome.kinds else None,
+        cause=outcome.cause,
+        exact=narrow,
+        offset=offset,
+    )
+
+
+def choose_resolution(setting: Any, outcome: Outcome) -> float | None:
+    """The `resolution` setting as a number. "auto" finds the step of tied times that lie on a lattice."""
+    if setting is None:
+        return None
+    if isinstance(setting, str):
+        if setting != "auto":
+            raise InputError(f'resolution must be "auto", None or a positive number, not {setting!r}.')
+        return _lattice_step(outcome.time[outcome.event & (outcome.upper == outcome.time)])
+    return check_number(setting, "resolution")
+
+
+def _lattice_step(times: np.ndarray) -> float | None:
+    distinct, counts = np.unique(times[times > 0], return_counts=True)
+    if len(distinct) == 0 or counts.max() == 1:
+        return None
+    gaps = np.diff(distinct, prepend=0.0)
+    # The commonest small gap, so that a stray half day among whole days does not hide the lattice.
+    rough = np.quantile(gaps, 0.1, method="lower")
+    step = np.mean(gaps[np.abs(gaps / rough - 1) < 0.2])
+    multiples = np.round(gaps / step)
+    regular = (multiples >= 1) & (np.abs(gaps / step - multiples) < 0.05)
+    if len(distinct) < 3 or regular.mean() < 0.9:
+        return None
+    return float(gaps[regular].sum() / multiples[regular].sum())

@@ -1,0 +1,1 @@
+"""Outcomes, covariates, tables and simulators. Internal."""

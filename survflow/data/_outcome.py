@@ -1,0 +1,243 @@
+"""What was observed of each row's time: the public structured array, and its parsed form."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError, listing
+from survflow.data._checks import as_floats, as_vector, refuse_rows
+
+_OPTIONAL_FIELDS = ("entry", "cutoff", "upper", "cause", "subject")
+_KINDS = {
+    "entry": "delayed entry (entry)",
+    "cutoff": "right truncation (cutoff)",
+    "upper": "interval censoring (upper)",
+    "cause": "competing risks (cause)",
+}
+
+
+def outcome(
+    time: Any,
+    event: Any = None,
+    *,
+    entry: Any = None,
+    cutoff: Any = None,
+    upper: Any = None,
+    cause: Any = None,
+    subject: Any = None,
+) -> np.ndarray:
+    """Build the `y` of a survival model: a structured array that starts with the fields (event, time).
+
+    Args:
+        time: When the event or the censoring happened; with `upper`, the lower end of an interval.
+        event: 1 or True for an event, 0 or False for a censoring.
+        entry: The row was only seen after this time: left truncation, or the start of a (start, stop] row.
+        cutoff: The row is in the data only because its event came by this time: right truncation.
+        upper: The event is in (time, upper]. Equal ends are an exact time; inf or missing is censored.
+        cause: Which of several competing events happened. 0, "" or missing is censored.
+        subject: Which rows belong to one subject, so that validation splits keep them together.
+    """
+    time = _times(time, "time")
+    rows = len(time)
+    if rows == 0:
+        raise InputError("time is empty. Give at least one row.")
+    fields: dict[str, np.ndarray] = {}
+    verdicts = {}
+    if event is not None:
+        verdicts["event"] = _events(event, rows)
+    if entry is not None:
+        fields["entry"] = _times(entry, "entry", rows)
+    if cutoff is not None:
+        fields["cutoff"] = as_floats(cutoff, "cutoff", rows)
+    if upper is not None:
+        ends = as_floats(upper, "upper", rows, missing=True)
+        fields["upper"] = np.where(np.isnan(ends), np.inf, ends)
+        verdicts["upper"] = np.isfinite(fields["upper"])
+    if cause is not None:
+        fields["cause"] = _labels(as_vector(cause, "cause", rows), "cause")
+        verdicts["cause"] = _is_named(fields["cause"])
+    if subject is not None:
+        ids = as_vector(subject, "subject", rows)
+        refuse_rows(pd.isna(ids), "subject is missing", "Give every row its subject's id.")
+        fields["subject"] = ids if ids.dtype.kind in "iuf" else ids.astype(str)
+    fields = {"event": _agreed(verdicts), "time": time, **fields}
+    _check_order(fields)
+    y = np.empty(rows, [(name, values.dtype) for name, values in fields.items()])
+    for name, values in fields.items():
+        y[name] = values
+    return y
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """A checked outcome with every field filled in, so that code need not ask which were given."""
+
+    time: np.ndarray
+    event: np.ndarray
+    entry: np.ndarray  # 0 without delayed entry
+    cutoff: np.ndarray  # inf without right truncation
+    upper: np.ndarray  # equal to time for an exact event, inf for a censored row
+    cause: np.ndarray  # a position in `causes`, 0 for any event if there are none, and -1 if censored
+    subject: np.ndarray  # equal codes for the rows of one subject
+    causes: tuple[Any, ...]  # sorted labels; empty without competing risks
+
+    @classmethod
+    def parse(cls, y: Any, rows: int | None = None) -> Outcome:
+        """Check `y`, from `outcome` or scikit-survival, and that it has `rows` rows."""
+        y = _rebuilt(y)
+        if rows is not None and len(y) != rows:
+            raise InputError(f"X has {rows} rows but y has {len(y)}. Give one outcome for each row.")
+        given = {name: np.ascontiguousarray(y[name]) for name in y.dtype.names}
+        time, event = given["time"], given["event"]
+        codes, causes = np.where(event, 0, -1), np.array([])
+        if "cause" in given:
+            causes, codes[event] = np.unique(given["cause"][event], return_inverse=True)
+        return cls(
+            time=time,
+            event=event,
+            entry=given.get("entry", np.zeros(len(y))),
+            cutoff=given.get("cutoff", np.full(len(y), np.inf)),
+            upper=given.get("upper", np.where(event, time, np.inf)),
+            cause=codes,
+            subject=pd.factorize(given["subject"])[0] if "subject" in given else np.arange(len(y)),
+            causes=tuple(causes.tolist()),
+        )
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Any) -> Outcome:
+        arrays = {name: values[rows] for name, values in vars(self).items() if name != "causes"}
+        return Outcome(**arrays, causes=self.causes)
+
+    @property
+    def kinds(self) -> set[str]:
+        """Which of "entry", "cutoff", "upper" and "cause" change the meaning of some row."""
+        present = {
+            "entry": np.any(self.entry > 0),
+            "cutoff": np.any(np.isfinite(self.cutoff)),
+            "upper": np.any(self.event & (self.upper > self.time)),
+            "cause": len(self.causes) > 1,
+        }
+        return {kind for kind, found in present.items() if found}
+
+    def allow(self, *kinds: str, by: str) -> Outcome:
+        """Refuse, in the name of `by`, any kind of observation beyond right censoring and `kinds`."""
+        if refused := sorted(self.kinds - set(kinds)):
+            raise InputError(
+                f"{by} cannot handle {' or '.join(_KINDS[kind] for kind in refused)}. "
+                "Leave that field out of the outcome, or use a method that takes it, such as FlowSurvival."
+            )
+        return self
+
+    def require_events(self, weights: np.ndarray | None = None) -> Outcome:
+        if not np.any(self.event if weights is None else self.event & (weights > 0)):
+            raise InputError(
+                "There are no events: every row is censored or has no weight, so there is nothing to "
+                "learn from. Check that the event column is 1 or True where the event happened."
+            )
+        return self
+
+    def with_causes(self, causes: tuple[Any, ...]) -> Outcome:
+        """The same outcome with its causes numbered as in a fitted model."""
+        if (
+            causes == self.causes
+            or (len(causes) <= 1 and not self.causes)
+            or (not causes and len(self.causes) == 1)
+        ):
+            return self
+        if not self.event.any():
+            return dataclasses.replace(self, causes=causes)
+        if not self.causes or not set(self.causes) <= set(causes):
+            raise InputError(
+                f"The model knows the causes [{listing(causes)}], but y has [{listing(self.causes)}]. "
+                "Build y with the same cause labels as in training."
+            )
+        positions = np.array([*(causes.index(label) for label in self.causes), -1])
+        return dataclasses.replace(self, cause=positions[self.cause], causes=causes)
+
+
+def _rebuilt(y: Any) -> np.ndarray:
+    names = getattr(getattr(y, "dtype", None), "names", None)
+    if not names or len(names) < 2:
+        raise InputError(
+            f"y must come from survflow.outcome(time, event), but is a plain {type(y).__name__}."
+        )
+    if unknown := set(names[2:]) - set(_OPTIONAL_FIELDS):
+        raise InputError(
+            f"y has the unknown fields {listing(sorted(unknown))}. Build it with survflow.outcome."
+        )
+    # scikit-survival lets the first two fields have any name.
+    event, time = ("event", "time") if {"event", "time"} == set(names[:2]) else names[:2]
+    return outcome(y[time], y[event], **{name: y[name] for name in names[2:]})
+
+
+def _times(values: Any, name: str, rows: int | None = None) -> np.ndarray:
+    times = as_floats(values, name, rows)
+    refuse_rows(times < 0, f"{name} is negative", "Times count from 0: correct it or remove the row.", times)
+    refuse_rows(np.isinf(times), f"{name} is infinite", "Give the last time at which the row was seen.")
+    return times
+
+
+def _events(values: Any, rows: int) -> np.ndarray:
+    events = as_vector(values, "event", rows)
+    if events.dtype == bool:
+        return events
+    refuse_rows(pd.isna(events), "event is missing", "Use 1 for an event and 0 for a censoring.")
+    if events.dtype.kind not in "iufO" or not np.all((events == 0) | (events == 1)):
+        found = sorted(set(map(str, events)))
+        raise InputError(
+            f"event must be 0/1 or booleans, but holds {', '.join(found[:8])}. Compare it with the code of "
+            "the event, as in status == 2, or pass it as cause= for competing risks."
+        )
+    return events == 1
+
+
+def _labels(values: np.ndarray, name: str) -> np.ndarray:
+    """Whole numbers with 0 for none, or else text with "" for none."""
+    missing = pd.isna(values)
+    if values.dtype.kind in "biuf" or all(isinstance(value, numbers.Real) for value in values[~missing]):
+        codes = as_floats(np.where(missing, 0, values), name)
+        whole = (np.abs(codes) < 2**53) & (codes == np.round(codes))
+        refuse_rows(~whole, f"{name} is not a whole number", "Label causes with integers or text.", codes)
+        return codes.astype(np.int64)
+    labels = np.char.strip(np.where(missing, "", values.astype(str)))
+    return np.where(np.isin(labels, ("0", "0.0")), "", labels)
+
+
+def _is_named(labels: np.ndarray) -> np.ndarray:
+    return labels != ("" if labels.dtype.kind == "U" else 0)
+
+
+def _agreed(verdicts: dict[str, np.ndarray]) -> np.ndarray:
+    if not verdicts:
+        raise InputError("Say which rows had the event: pass event, upper or cause (event=True if all did).")
+    (first, event), *others = verdicts.items()
+    for name, other in others:
+        problem = f"{first} and {name} disagree on whether the event happened"
+        refuse_rows(event != other, problem, f"Correct the row, or pass only {name}.")
+    return event
+
+
+def _check_order(fields: dict[str, np.ndarray]) -> None:
+    time, event = fields["time"], fields["event"]
+    upper = fields.get("upper", time)
+    refuse_rows(upper < time, "upper is below time", "Give the interval as (time, upper].", upper)
+    last = np.where(event, upper, time)
+    if (entry := fields.get("entry")) is not None:
+        refuse_rows(entry > time, "entry is after time", "A row must enter before it leaves.", entry)
+        refuse_rows(
+            event & (entry > 0) & (entry == last),
+            "The event is at the entry time",
+            "A row is at risk in (entry, time]: if it was at risk in that period, enter it one unit earlier.",
+            entry,
+        )
+    if (cutoff := fields.get("cutoff")) is not None:
+        remedy = "Under right truncation only events up to the cutoff can be seen."
+        refuse_rows((last > cutoff) | (~event & (last == cutoff)), "time is past cutoff", remedy, last)
+        refuse_rows(cutoff == 0, "cutoff is 0", "Give a positive cutoff, or remove the row.")

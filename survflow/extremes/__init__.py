@@ -1,0 +1,1 @@
+"""Far tails under censoring."""

@@ -1,0 +1,1 @@
+"""Conditional continuous normalizing flows for a time to an event."""

@@ -1,0 +1,1 @@
+"""Local gradients from nearest neighbours."""

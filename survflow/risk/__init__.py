@@ -1,0 +1,1 @@
+"""Scenarios, loss measures and portfolios."""

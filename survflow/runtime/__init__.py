@@ -1,0 +1,1 @@
+"""Devices, fixed-size blocks, the compile cache and files. Internal."""

@@ -1,0 +1,18 @@
+"""The persistent compile cache. Only the command line turns it on: a library leaves JAX's settings alone."""
+
+import os
+from pathlib import Path
+
+import jax
+
+
+def enable_compile_cache() -> None:
+    """Keep compiled programs in JAX_COMPILATION_CACHE_DIR if it is set, or in the user's cache folder."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "survflow"
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # without a home folder, runs are slower but just as right
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)

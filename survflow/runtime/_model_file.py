@@ -1,0 +1,82 @@
+"""The model file: a zip of one JSON manifest and NumPy arrays."""
+
+import importlib.metadata
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import InputError
+from survflow.runtime._codec import decode, encode
+from survflow.runtime._files import atomic_write
+
+FORMAT_VERSION = 1
+_MANIFEST = "survflow.json"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    AttributeError,
+    EOFError,
+    ImportError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write `model` atomically. The same model always gives the same bytes."""
+    arrays: list[np.ndarray] = []
+    manifest = {
+        "format": FORMAT_VERSION,
+        "written_by": importlib.metadata.version("survflow"),
+        "model": encode(model, arrays),
+    }
+    with atomic_write(path) as draft, zipfile.ZipFile(draft, "w") as archive:
+        archive.writestr(_entry(_MANIFEST), json.dumps(manifest))
+        for index, array in enumerate(arrays):
+            with archive.open(_entry(f"{index}.npy"), "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, array, allow_pickle=False)
+
+
+def load(path: str | os.PathLike[str], *, network: Any = None) -> Any:
+    """Open a model written by `save`. No code in the file is run.
+
+    A flow fitted with your own covariate network needs `network`, a module of the same structure.
+    """
+    if not os.path.isfile(path):
+        raise InputError(f"There is no model file at {path}. Check the path.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            manifest = json.loads(archive.read(_MANIFEST))
+            if manifest["format"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format {manifest['format']}, from a newer survflow; this one reads up to "
+                    f"format {FORMAT_VERSION}. Upgrade survflow."
+                )
+            return decode(manifest["model"], lambda index: _read_array(archive, index), network)
+    except (InputError, PermissionError):
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is damaged, or is not a survflow model ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or fit the model again."
+        ) from error
+
+
+def _entry(name: str) -> zipfile.ZipInfo:
+    entry = zipfile.ZipInfo(name)  # dated 1980, so the bytes do not depend on the clock
+    entry.compress_type = zipfile.ZIP_DEFLATED
+    return entry
+
+
+def _read_array(archive: zipfile.ZipFile, index: int) -> np.ndarray:
+    with archive.open(f"{index}.npy") as stream:
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+        stream.read()  # the checksum is verified at the end of the entry
+    return array

@@ -1,0 +1,1 @@
+"""Searches over an estimator's settings."""
