@@ -1,0 +1,183 @@
+"""A command's flags and its TOML config, both made from its `Options` and checked by it."""
+
+import argparse
+import tomllib
+import typing
+from pathlib import Path
+from typing import Any, Literal, NoReturn, TypeVar
+
+import pydantic
+from pydantic.fields import FieldInfo
+
+from survflow._errors import InputError, listing, suggestion
+from survflow.cli._options import (
+    POSITIONAL,
+    Section,
+    alternatives,
+    sections_in,
+    shape_of,
+    split_list,
+    toml_value,
+)
+
+S = TypeVar("S", bound=Section)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def parse(command: str, about: str, schema: type[S], words: list[str]) -> S:
+    """The options that `words` give, on top of those of any --config."""
+    fields = _fields(schema)
+    parser = _Parser(
+        f"survflow {command}",
+        usage=" ".join(
+            ["%(prog)s", *(key.upper() for key in fields if _is_positional(fields[key])), "[options]"]
+        ),
+        description=about,
+        allow_abbrev=False,
+        argument_default=argparse.SUPPRESS,
+    )
+    _add_flags(parser, schema)
+    namespace, unknown = parser.parse_known_intermixed_args(words)
+    if unknown:
+        flag = unknown[0].partition("=")[0]
+        hint = suggestion(flag, ["--config", *(_flag(key, fields) for key in fields)])
+        raise InputError(f"Unknown argument {flag!r}.{hint or f' See `{parser.prog} --help`.'}")
+    flags = {key: value for key, value in vars(namespace).items() if value not in ([], None)}
+    config = flags.pop("config", None)
+    values = read_config(config) if config else {}
+    for key, given in flags.items():
+        values[key] = _flag_value(key, given, fields[key], values.get(key))
+    try:
+        return schema.model_validate(values)
+    except pydantic.ValidationError as error:
+        raise InputError(_explain(error, schema, config, set(flags))) from None
+
+
+def read_config(path: str | Path) -> dict[str, Any]:
+    from survflow.data._text import decode_text
+
+    if not Path(path).exists():
+        raise InputError(f"There is no config file at {path}. Check the path.")
+    try:
+        values = tomllib.loads(decode_text(Path(path).read_bytes(), str(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct it there.") from None
+    keys = {key.replace("-", "_"): key for key in values}
+    if repeated := set(values) - set(keys.values()):
+        raise InputError(f"{path} sets {listing(repeated)} twice, with - and with _. Keep one.")
+    return {name: values[key] for name, key in keys.items()}
+
+
+def _fields(schema: type[Section]) -> dict[str, FieldInfo]:
+    return {field.alias or name: field for name, field in schema.model_fields.items()}
+
+
+def _is_positional(field: FieldInfo) -> bool:
+    return POSITIONAL in field.metadata
+
+
+def _flag(key: str, fields: dict[str, FieldInfo]) -> str:
+    return key.upper() if _is_positional(fields[key]) else f"--{key.replace('_', '-')}"
+
+
+def _add_flags(parser: _Parser, schema: type[Section]) -> None:
+    """Add every field, under the heading of the shared group that declares it."""
+    groups: dict[str, Any] = {}
+    for owner in schema.__mro__:
+        for name in vars(owner).get("__annotations__", {}):
+            if name not in schema.model_fields or name in groups.setdefault("", []):
+                continue
+            groups[""].append(name)
+            heading = (owner.__doc__ or "").partition("\n")[0]
+            if owner is schema or not heading or heading.endswith("."):
+                _add_flag(parser, name, schema)
+            else:
+                groups[heading] = groups.get(heading) or parser.add_argument_group(heading)
+                _add_flag(groups[heading], name, schema)
+    parser.add_argument("--config", metavar="FILE", help="A TOML file of these options. Flags override it.")
+
+
+def _add_flag(group: Any, name: str, schema: type[Section]) -> None:
+    field = schema.model_fields[name]
+    key, shape = field.alias or name, shape_of(field.annotation)
+    default = None if field.is_required() else field.get_default(call_default_factory=True)
+    shown = ",".join(map(str, default)) if isinstance(default, tuple | list) else default
+    text = field.description or ""
+    if shown not in (None, "", {}) and shown is not False:
+        text += f" Default: {shown}."
+    text = text.replace("%", "%%")
+    flag = _flag(key, _fields(schema))
+    if _is_positional(field):
+        group.add_argument(key, metavar=flag, nargs="*" if shape == "list" else "?", default=None, help=text)
+    elif shape == "switch":
+        action = "store_true" if key == "json" else argparse.BooleanOptionalAction
+        group.add_argument(flag, dest=key, action=action, help=text)
+    else:
+        group.add_argument(flag, dest=key, action="append", metavar=_placeholder(key, field), help=text)
+
+
+def _placeholder(key: str, field: FieldInfo) -> str:
+    kinds = alternatives(field.annotation)
+    if all(typing.get_origin(kind) is Literal for kind in kinds):
+        return "|".join(str(choice) for kind in kinds for choice in typing.get_args(kind))
+    by_shape = {"list": "A,B", "mapping": "NAME=VALUE", "nested": "TOML"}
+    return "PATH" if kinds == [Path] else by_shape.get(shape_of(field.annotation), key.upper())
+
+
+def _flag_value(key: str, given: Any, field: FieldInfo, configured: Any) -> Any:
+    shape, flag = shape_of(field.annotation), _flag(key, {key: field})
+    if shape == "switch" or _is_positional(field):
+        return given
+    if shape == "list":
+        return [item for text in given for item in split_list(text)]
+    if shape == "mapping":
+        pairs = dict(configured) if isinstance(configured, dict) else {}
+        for text in given:
+            name, equals, value = text.partition("=")
+            if not equals:
+                raise InputError(f"{flag} takes NAME=VALUE, not {text!r}. Repeat the flag for each pair.")
+            pairs[name.strip()] = toml_value(value.strip())
+        return pairs
+    if len(set(given)) > 1:
+        raise InputError(f"{flag} is given more than once: {listing(given)}. Keep one.")
+    return given[0]
+
+
+def _explain(error: pydantic.ValidationError, schema: type[Section], config: Any, flags: set[str]) -> str:
+    # A misspelt key also makes the right one missing, and is the more useful to hear of.
+    problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+    first, fields = problems[0], _fields(schema)
+    path = [str(step) for step in first["loc"]]
+    if not path:
+        return first["msg"].removeprefix("Value error, ")
+    keys = _keys(schema)
+    if first["type"] == "extra_forbidden":
+        hint = suggestion(path[-1], fields if len(path) == 1 else keys)
+        source = _flag(path[0], fields) if path[0] in flags else config
+        return f"{source}: unknown key {'.'.join(path)!r}.{hint or ' Remove it.'}"
+    if first["type"] == "missing" and len(path) == 1:
+        about = fields[path[0]].description or ""
+        return f"Give {_flag(path[0], fields)}: {about[:1].lower()}{about[1:]}"
+    inner = [step for step in path[1:] if step in keys or shape_of(fields[path[0]].annotation) == "mapping"]
+    place = _flag(path[0], fields) if path[0] in flags else f"{config}: {path[0]}"
+    place = ".".join([place, *inner])
+    if first["type"] == "missing":
+        return f"{place} is missing. Add it."
+    if first["type"] == "value_error":
+        return f"{place}: {first['msg'].removeprefix('Value error, ')}"
+    wanted = [
+        problem["msg"].removeprefix("Input should be ").partition(", unable")[0]
+        for problem in problems
+        if problem["loc"][:1] == first["loc"][:1] and problem["input"] == first["input"]
+    ]
+    return f"{place} cannot be {first['input']!r}. Expected: {' or '.join(dict.fromkeys(wanted))}."
+
+
+def _keys(schema: type[Section]) -> set[str]:
+    """The keys of a schema and of every table inside it."""
+    inner = {section for field in schema.model_fields.values() for section in sections_in(field.annotation)}
+    return set(_fields(schema)).union(*(_keys(section) for section in inner - {schema}))

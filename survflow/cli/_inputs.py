@@ -1,0 +1,67 @@
+"""From a command's options to a model, an outcome and covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from survflow._errors import InputError
+from survflow.cli._options import FeatureOptions, FileOptions, OutcomeOptions
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+    from survflow.data._columns import OutcomeColumns
+    from survflow.data._table import Table
+
+_OUTCOME_KEYS = OutcomeOptions.model_fields.keys() - FileOptions.model_fields.keys()
+
+
+def load_model(path: Path) -> Any:
+    """A saved model that answers with a `Distribution`."""
+    from survflow.runtime._model_file import load
+
+    model = load(path)
+    if not hasattr(model, "predict_distribution"):
+        raise InputError(
+            f"{path} holds a {type(model).__name__}, which is not a survival model. "
+            "Give a file written by `survflow fit`."
+        )
+    return model
+
+
+def outcome_columns(options: OutcomeOptions, model: Any = None) -> OutcomeColumns:
+    """The outcome's columns: those that `model` was fitted on, if it remembers them, changed by `options`."""
+    from survflow.data._columns import OutcomeColumns
+
+    given = {key: getattr(options, key) for key in _OUTCOME_KEYS & options.model_fields_set}
+    return OutcomeColumns(**getattr(model, "outcome_columns_", {})).changed(given)
+
+
+def read_outcome(
+    table: Table, options: OutcomeOptions, model: Any = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """`y`, and the case weights if there are any."""
+    return outcome_columns(options, model).read(table, getattr(model, "causes_", ()))
+
+
+def read_covariates(
+    table: Table, options: FeatureOptions, exclude: Iterable[str | None] = (), y: np.ndarray | None = None
+) -> pd.DataFrame:
+    """The covariates to fit on: --features, or all but --drop, `exclude` and the outcome's columns.
+
+    It warns of identifiers and, given `y`, of columns that give the outcome away.
+    """
+    from survflow.data._screen import screen
+
+    taken = [name for name in exclude if name]
+    if isinstance(options, OutcomeOptions):
+        taken += outcome_columns(options).names(table)
+    dropped = {table.find(name) for name in options.drop}
+    skipped = dropped | {table.find(name) for name in taken}
+    names = [table.find(name) for name in options.features] or [n for n in table.names if n not in skipped]
+    X = table.frame([name for name in dict.fromkeys(names) if name not in dropped], options.categorical)
+    screen(X, y)
+    return X

@@ -1,0 +1,91 @@
+"""Find the command, run it, and turn what goes wrong into one message."""
+
+import ast
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from survflow import __version__
+from survflow._errors import InputError, SurvflowWarning, suggestion
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status: 0 for success, 2 for bad input."""
+    try:
+        _dispatch([str(word) for word in (sys.argv[1:] if argv is None else argv)])
+        sys.stdout.flush()
+    except SystemExit as stop:  # argparse, after printing a command's help
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (InputError, OSError, MemoryError) as error:
+        print(f"error: {_explain(error)}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def commands() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(Path(__file__).parent.glob("[a-z]*.py"))}
+
+
+def _dispatch(words: list[str]) -> None:
+    name = words[0] if words else "--help"
+    if name in ("-h", "--help", "--version"):
+        print(f"survflow {__version__}" if name == "--version" else _overview())
+        return
+    if name not in commands():
+        hint = suggestion(name, commands()) or " `survflow --help` lists them."
+        raise InputError(f"There is no command {name!r}.{hint}")
+
+    from survflow.cli._flags import parse
+    from survflow.cli._output import deliver
+
+    command = importlib.import_module(f"survflow.cli.{name}")
+    options = parse(name, command.__doc__ or "", command.Options, words[1:])
+    with _plain_warnings() as warned:
+        options.prepare()
+        deliver(command.run(options), getattr(options, "out", None), options.as_json, warned)
+
+
+def _overview() -> str:
+    lines = ["usage: survflow COMMAND [options]", "", "Learn the distribution of a time to an event.", ""]
+    for name, path in commands().items():
+        # Read, not imported: listing the commands must not wait for their libraries.
+        about = ast.get_docstring(ast.parse(path.read_bytes())) or ""
+        lines.append(f"  {name:<10}{about.partition(chr(10))[0]}")
+    return "\n".join([*lines, "", "`survflow COMMAND --help` lists a command's options."])
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[list[str]]:
+    """Print each distinct warning once, as one line, and collect them."""
+    seen: list[str] = []
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if (text := " ".join(str(message).split())) not in seen:
+            seen.append(text)
+            print(f"warning: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SurvflowWarning)
+        warnings.showwarning = show
+        yield seen
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Use fewer rows, columns or draws."
+    if isinstance(error, OSError):
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        place = f"{error.filename}: " if error.filename else ""
+        return f"{place}{reason}. Check the path, its permissions and the free space."
+    return str(error)

@@ -1,0 +1,176 @@
+"""The schema of a command's settings, and the groups of them that commands share."""
+
+from __future__ import annotations
+
+import csv
+import tomllib
+import types
+import typing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+
+import pydantic
+
+from survflow.runtime._files import check_writable
+
+if TYPE_CHECKING:
+    from survflow.data._table import Table
+
+T = TypeVar("T")
+POSITIONAL = "positional"
+Positional = Annotated[T, POSITIONAL]
+
+
+class Section(pydantic.BaseModel):
+    """A table of a config. An unknown key is an error, and the docstring under a field is its help.
+
+    Text given for a list is split at commas. Text given for a table or a list of tables is read as TOML.
+    """
+
+    model_config = pydantic.ConfigDict(
+        extra="forbid",
+        use_attribute_docstrings=True,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+        protected_namespaces=(),
+    )
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _read_loosely(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        values = {key.replace("-", "_"): value for key, value in values.items()}
+        for name, field in cls.model_fields.items():
+            value, shape = values.get(name), shape_of(field.annotation)
+            if isinstance(value, str) and shape == "list":
+                values[name] = split_list(value)
+            elif isinstance(value, str) and shape == "nested":
+                values[name] = toml_value(value)
+            elif isinstance(value, int | float) and shape == "list":
+                values[name] = [str(value).lower() if isinstance(value, bool) else value]
+        return values
+
+
+class BaseOptions(Section):
+    """What every command takes."""
+
+    as_json: bool = pydantic.Field(False, alias="json")
+    """Print a machine-readable summary."""
+
+    def prepare(self) -> None:
+        """Runs before the command: refuse an `out` that cannot be written, and turn the compile cache on."""
+        if out := getattr(self, "out", None):
+            check_writable(out)
+
+        from survflow.runtime._cache import enable_compile_cache
+
+        enable_compile_cache()
+
+
+class FileOptions(BaseOptions):
+    """Reading files"""
+
+    encoding: str | None = None
+    """The text encoding, such as cp1250, where the file does not tell."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, where the file does not tell."""
+    sheet: str | None = None
+    """The sheet of a workbook that has several."""
+    header_row: pydantic.PositiveInt | None = None
+    """The row that holds the column names, counted from 1, where the file does not tell."""
+
+    def read(self, path: Path) -> Table:
+        from survflow.data._read import read_table
+
+        return read_table(
+            path, encoding=self.encoding, decimal=self.decimal, sheet=self.sheet, header_row=self.header_row
+        )
+
+
+class OutcomeOptions(FileOptions):
+    """The outcome (a fitted model remembers these)"""
+
+    time: str | None = None
+    """The column of times to the event or the censoring; with --upper, of the intervals' lower ends."""
+    event: str | None = None
+    """The column that says whether the event happened: 1/0, true/false or yes/no."""
+    event_value: tuple[str, ...] = ()
+    """The values of --event that mean an event, if it is coded otherwise."""
+    cause: tuple[str, ...] = ()
+    """Competing risks: one column of causes, or an indicator column for each, as in default=D,prepaid=R."""
+    censored_value: tuple[str, ...] = ()
+    """The values of --cause that mean censored, besides 0 and an empty cell."""
+    entry: str | None = None
+    """The column of times after which rows were seen: delayed entry, or the start of (start, stop]."""
+    upper: str | None = None
+    """The column of upper ends, for events known only to lie in (time, upper]."""
+    cutoff: str | None = None
+    """The column of times by which the event had to come for the row to be in the data."""
+    subject: str | None = None
+    """The column that says which rows belong to one subject."""
+    weight: str | None = None
+    """The column of case weights."""
+    start: str | None = None
+    """Instead of --time, the column of start dates. --entry, --upper and --cutoff are then dates too."""
+    end: str | None = None
+    """The column of dates of the event or the censoring."""
+    as_of: str | None = None
+    """The date, as YYYY-MM-DD, that stands for an empty --end in a censored row."""
+    unit: Literal["days", "weeks", "months", "years"] = "days"
+    """The unit of durations between dates."""
+    date_format: str | None = None
+    """How dates are written, such as %d/%m/%Y, where the file does not tell."""
+
+
+class FeatureOptions(FileOptions):
+    """Covariates"""
+
+    features: tuple[str, ...] = ()
+    """The covariates. By default, every column that is not part of the outcome."""
+    drop: tuple[str, ...] = ()
+    """Columns to leave out."""
+    categorical: tuple[str, ...] = ()
+    """Columns to read as labels, even if they look like numbers."""
+
+
+def alternatives(annotation: Any) -> list[Any]:
+    """The types that a field may have, other than None."""
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is Annotated:
+        return alternatives(arguments[0])
+    if origin in (typing.Union, types.UnionType):
+        return [kind for argument in arguments for kind in alternatives(argument)]
+    return [] if annotation is type(None) else [annotation]
+
+
+def sections_in(annotation: Any) -> list[type[Section]]:
+    if typing.get_origin(annotation) is None and isinstance(annotation, type):
+        return [annotation] if issubclass(annotation, Section) else []
+    return [section for argument in typing.get_args(annotation) for section in sections_in(argument)]
+
+
+def shape_of(annotation: Any) -> Literal["switch", "list", "mapping", "nested", "value"]:
+    origins = {typing.get_origin(kind) or kind for kind in alternatives(annotation)}
+    if origins == {dict}:
+        return "mapping"
+    if sections_in(annotation):
+        return "nested"
+    if origins == {bool}:
+        return "switch"
+    return "list" if origins <= {tuple, list} else "value"
+
+
+def split_list(text: str) -> list[str]:
+    """Split at commas. An item with a comma in it goes in double quotes."""
+    rows = csv.reader(text.splitlines(), skipinitialspace=True)
+    return [item.strip() for row in rows for item in row if item.strip()]
+
+
+def toml_value(text: str) -> Any:
+    """A number, list or table as TOML writes it, true, false or none. Anything else is plain text."""
+    words = {"true": True, "false": False, "none": None}
+    try:
+        return words[text.lower()] if text.lower() in words else tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
