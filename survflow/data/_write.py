@@ -4,7 +4,7 @@ import gzip
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from survflow._errors import InputError
 from survflow.runtime._files import atomic_write
 
-Blocks = pd.DataFrame | Iterable[pd.DataFrame]
+Blocks: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
 
 _BLOCK_CELLS = 1 << 21
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_576, 16_384, 32_767
