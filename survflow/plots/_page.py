@@ -1,0 +1,99 @@
+"""The one writer of HTML reports: a single file, with no script and nothing to fetch."""
+
+from __future__ import annotations
+
+import base64
+import importlib.resources
+import io
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from survflow import __version__
+from survflow.plots._style import SIZE, styled
+from survflow.runtime._files import atomic_write
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Page:
+    """A report, built from the top down. Every string is shown as text, never read as markup.
+
+    page = Page("Stress test", "loans.sf on book.csv")
+    page.facts({"Expected loss": 1.2e6, "Scenarios": 100_000})
+    page.section("Losses")
+    page.table(frame, "By scenario")
+    page.figure(lambda ax: some_plot(result, ax=ax), "What the figure shows.")
+    page.write("stress.html")
+    """
+
+    def __init__(self, title: str, subtitle: str = "") -> None:
+        self.title, self.subtitle = title, subtitle
+        self.blocks: list[dict[str, Any]] = []
+
+    def section(self, heading: str) -> None:
+        self.blocks.append({"kind": "section", "text": heading})
+
+    def text(self, paragraph: str) -> None:
+        self.blocks.append({"kind": "text", "text": paragraph})
+
+    def warning(self, paragraph: str) -> None:
+        self.blocks.append({"kind": "warning", "text": paragraph})
+
+    def facts(self, values: Mapping[str, Any]) -> None:
+        """A row of headline values, each under its name."""
+        self.blocks.append({"kind": "facts", "pairs": [(name, cell_text(v)) for name, v in values.items()]})
+
+    def table(self, rows: Any, caption: str = "", digits: int = 4) -> None:
+        """A DataFrame, or what makes one, without its index. Numbers are aligned to the right."""
+        frame = pd.DataFrame(rows)
+        right = [values.dtype.kind in "iuf" for _, values in frame.items()]
+        cells = [[cell_text(value, digits) for value in row] for row in frame.itertuples(index=False)]
+        header = [str(name) for name in frame.columns]
+        self.blocks.append(
+            {"kind": "table", "header": header, "rows": cells, "right": right, "text": caption}
+        )
+
+    def figure(self, draw: Callable[[Axes], Any], caption: str, *, height: float = SIZE[1]) -> None:
+        """Call `draw(ax)` on fresh axes, `height` inches tall. Consecutive figures stand two abreast."""
+        from matplotlib import rc_context
+        from matplotlib.figure import Figure
+
+        figure, svg = Figure(figsize=(SIZE[0], height), layout="constrained"), io.BytesIO()
+        draw(styled(figure.add_subplot()))
+        # The browser sets the type, so letters that Matplotlib's font lacks still show.
+        with rc_context({"svg.fonttype": "none", "svg.hashsalt": "survflow"}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+            figure.savefig(svg, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+        self.blocks.append(
+            {"kind": "figure", "svg": base64.b64encode(svg.getvalue()).decode(), "text": caption}
+        )
+
+    def html(self) -> str:
+        import jinja2
+
+        source = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
+        template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+        return template.render(vars(self), version=__version__)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        html = self.html()
+        with atomic_write(path) as draft:
+            draft.write_text(html, "utf-8", errors="replace")
+
+
+def cell_text(value: Any, digits: int = 4) -> str:
+    """A number to `digits` significant digits but with all those before the point; nothing if missing."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return "" if value is None or value is pd.NA else str(value)
+    number = float(value)
+    if math.isnan(number):
+        return ""
+    whole = isinstance(value, numbers.Integral) or 10 ** (digits - 1) <= abs(number) < 1e15
+    return f"{number:,.0f}" if whole else f"{number:.{digits}g}"

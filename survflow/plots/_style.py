@@ -1,0 +1,46 @@
+"""The look that all figures share. Nothing here changes Matplotlib's global settings."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#6b7280"
+SIZE = (5.6, 3.8)
+_LONGEST_LABEL = 60
+
+
+def axes(ax: Axes | None, xlabel: Any = "", ylabel: Any = "") -> Axes:
+    """Label the user's `ax`, or else a new pyplot one in the shared style."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = styled(plt.figure(figsize=SIZE, layout="constrained").add_subplot())
+    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+    return ax
+
+
+def styled(ax: Axes) -> Axes:
+    ax.set_prop_cycle(color=COLORS)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(GREY)
+    ax.tick_params(color=GREY, labelsize=9)
+    ax.grid(color="#e5e7eb", linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def legend(ax: Axes, **settings: Any) -> None:
+    ax.legend(**{"frameon": False, "fontsize": 9, **settings})
+
+
+def plain(text: Any) -> str:
+    """A user's text as a label: not read as mathematics, not hidden from a legend, and of a size to fit."""
+    label = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    if len(label) > _LONGEST_LABEL:
+        label = f"{label[: _LONGEST_LABEL - 16]}…{label[-15:]}"
+    return (" " if label.startswith("_") else "") + label.replace("$", r"\$")
