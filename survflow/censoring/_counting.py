@@ -1,0 +1,83 @@
+"""Risk sets, and the product-limit arithmetic on them: for NumPy in float64, and for JAX."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from survflow.core._steps import CERTAIN
+from survflow.data._outcome import Outcome
+
+
+class RiskSets(NamedTuple):
+    """For each row, how many of the distinct event `times` had passed when it entered and when it left."""
+
+    times: Any
+    entered: Any
+    left: Any
+    event: Any
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "RiskSets":
+        times = np.unique(outcome.time[outcome.event])
+        # A row without delayed entry is at risk at time 0 too.
+        entered = np.where(outcome.entry > 0, np.searchsorted(times, outcome.entry, side="right"), 0)
+        return cls(times, entered, np.searchsorted(times, outcome.time, side="right"), outcome.event)
+
+
+def risk_sets(y: Any) -> RiskSets:
+    """The ranks that `kaplan_meier` and `nelson_aalen` work on. Its `times` are those of their results."""
+    return RiskSets.of(Outcome.parse(y).allow("entry", by="risk_sets"))
+
+
+def count(sets: RiskSets, weights: Any, xp: ModuleType) -> tuple[Any, Any]:
+    """The weight of the events at each time, and that of the rows at risk that outlive it."""
+
+    def total(position: Any, values: Any) -> Any:
+        size = {"minlength" if xp is np else "length": len(sets.times) + 1}
+        return xp.bincount(position, values, **size)[1:]
+
+    def from_end(values: Any) -> Any:
+        return xp.cumsum(values[::-1])[::-1]
+
+    def outliving(values: Any) -> Any:
+        return from_end(total(sets.left - sets.event, values) - total(sets.entered, values))
+
+    # Entries are subtracted, so only a count of rows can tell an empty risk set from a rounding error.
+    occupied = outliving(xp.where(weights > 0, 1.0, 0.0)) > 0.5
+    survivors = xp.where(occupied, xp.maximum(outliving(weights), 0), 0)
+    return total(sets.left, weights * sets.event), survivors
+
+
+def product_limit_jumps(events: Any, survivors: Any, xp: ModuleType) -> Any:
+    """Minus the log of each factor of the Kaplan-Meier product."""
+    odds = events / xp.where(survivors > 0, survivors, 1)
+    return xp.where((survivors > 0) | (events == 0), xp.log1p(odds), CERTAIN)
+
+
+def hazard_jumps(events: Any, survivors: Any, xp: ModuleType) -> Any:
+    return events / xp.where(events > 0, events + survivors, 1)
+
+
+@jax.jit
+def kaplan_meier(sets: RiskSets, weights: Float[Array, " rows"]) -> Float[Array, " times"]:
+    """The survival just after each of `sets.times`. Map it over `weights` for bootstraps or local fits."""
+    return jnp.exp(-jnp.cumsum(product_limit_jumps(*count(sets, weights, jnp), jnp)))
+
+
+@jax.jit
+def nelson_aalen(sets: RiskSets, weights: Float[Array, " rows"]) -> Float[Array, " times"]:
+    """The cumulative hazard just after each of `sets.times`."""
+    return jnp.cumsum(hazard_jumps(*count(sets, weights, jnp), jnp))
+
+
+@jax.jit
+def aalen_johansen(sets: RiskSets, weights: Float[Array, " rows"], of_cause: Array) -> Float[Array, " times"]:
+    """The incidence just after each of `sets.times` of the cause whose rows `of_cause` marks."""
+    events, survivors = count(sets, weights, jnp)
+    own = count(sets, weights * of_cause, jnp)[0]
+    before = jnp.concatenate([jnp.ones(1), kaplan_meier(sets, weights)])[:-1]
+    return jnp.cumsum(before * own / jnp.where(own > 0, events + survivors, 1))

@@ -1,0 +1,154 @@
+"""Kernel-weighted curves on the host: blocks of queries, empty neighbourhoods, and the `Distribution`."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from survflow._errors import warn
+from survflow.censoring._sweep import Queries, Records, arrange, nearest_squared, sweep
+from survflow.core._distribution import Distribution
+from survflow.core._steps import CERTAIN, Steps
+from survflow.runtime._blocks import bucket, map_blocks, row_slices
+from survflow.runtime._codec import saveable
+
+_QUERIES = 1024  # in one block: a chunk's weights then stay in a CPU's cache
+_CURVE_CELLS = 1 << 22
+_FAINT = 1e-8  # a Gaussian neighbourhood lighter than this is rescaled before float32 loses it
+
+
+@saveable("censoring.Sample")
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """The training rows of a local estimate. All weights are positive."""
+
+    points: np.ndarray
+    time: np.ndarray
+    event: np.ndarray
+    entry: np.ndarray
+    weight: np.ndarray
+    subject: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Smoother:
+    """A sample and the way to weigh it."""
+
+    sample: Sample
+    kernel: str
+    product: bool = True
+    drop_last: bool = False
+
+    @functools.cached_property
+    def times(self) -> np.ndarray:
+        return np.unique(self.sample.time[self.sample.event])
+
+    def queries(self, points: np.ndarray, bandwidth: Any, without: Any = -1) -> Queries:
+        rows = len(points)
+        precision = np.broadcast_to(np.maximum(bandwidth, 1e-9) ** -2.0, rows)
+        left_out = np.broadcast_to(without, rows).astype(np.int32)
+        return Queries(points, precision, np.zeros(rows), left_out, np.full(rows, len(self.times), np.int32))
+
+    def hazard_at(self, queries: Queries, times: np.ndarray) -> np.ndarray:
+        """Minus the log survival at one time for each query."""
+        jumps = np.searchsorted(self.times, times, side="right").astype(np.int32)
+        hazard = self._estimate(queries._replace(jumps=jumps), curves=False).astype(np.float64)
+        return np.where(hazard > 69, CERTAIN, hazard)  # the pass caps the odds at 1e30
+
+    def steps(self, queries: Queries) -> Steps:
+        jumps = self._estimate(queries, curves=True)
+        curves = np.cumsum(np.minimum(jumps, CERTAIN), axis=1, dtype=np.float64)
+        return Steps.of(self.times, curves, float(self.sample.time.max()))
+
+    def distribution(self, queries: Queries) -> Distribution:
+        small = len(queries.points) * len(self.times) <= _CURVE_CELLS
+        return self.steps(queries) if small else LocalSteps(self, queries)
+
+    @functools.cached_property
+    def _arranged(self) -> tuple[Records, np.ndarray]:
+        return arrange(**vars(self.sample))
+
+    def _estimate(self, queries: Queries, *, curves: bool) -> np.ndarray:
+        entries = bool(np.any(self.sample.entry > 0))
+        # Subtracting entries, and telling the k-th neighbour from the next, take more digits than float32's.
+        wide = entries or self.kernel == "uniform"
+        with jax.enable_x64(True) if wide else contextlib.nullcontext():
+            records, closing = jax.device_put(self._arranged[0]), self._arranged[1]
+            most = min(_QUERIES, bucket(_CURVE_CELLS // records.jump.size, 32)) if curves else _QUERIES
+            size = min(most, bucket(len(queries.points), 256))
+            settings = {"kernel": self.kernel, "product": self.product, "drop_last": self.drop_last}
+
+            def block(*fields: Any) -> tuple[Any, Any]:
+                result, mass = sweep(records, Queries(*fields), entries=entries, curves=curves, **settings)
+                return np.asarray(result)[:, closing] if curves else result, mass
+
+            result, mass = map_blocks(block, *queries, size=size)
+            if self.kernel == "gaussian" and np.any(faint := mass < _FAINT):
+                far = _select(queries, faint)
+                nearest = map_blocks(
+                    lambda *fields: nearest_squared(records, Queries(*fields)), *far, size=size
+                )
+                result[faint], mass[faint] = map_blocks(block, *far._replace(nearest=nearest), size=size)
+            if np.any(empty := mass <= 0):
+                warn(
+                    f"{empty.sum()} of {len(empty)} rows have no training row within the bandwidth, and get "
+                    "the estimate that ignores the covariates. Widen the bandwidth."
+                )
+                everyone = _select(queries, empty)._replace(precision=np.zeros(empty.sum()))
+                result[empty] = map_blocks(block, *everyone, size=size)[0]
+        return result
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LocalSteps(Distribution):
+    """A step curve for each query, computed a block at a time when asked, as all would not fit in memory."""
+
+    smoother: Smoother
+    queries: Queries
+
+    def __len__(self) -> int:
+        return len(self.queries.points)
+
+    @property
+    def follow_up(self) -> np.ndarray:
+        return np.full(len(self), self.smoother.sample.time.max())
+
+    def _take(self, rows: np.ndarray) -> LocalSteps:
+        return LocalSteps(self.smoother, _select(self.queries, rows))
+
+    def _by_steps(self, method: Callable[[Steps, np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+        result = np.empty((len(self), values.shape[1]))
+        for rows in row_slices(len(self), bucket(_CURVE_CELLS // len(self.smoother.times), 32)):
+            steps = self.smoother.steps(_select(self.queries, rows))
+            result[rows] = method(steps, values if len(values) == 1 else values[rows])
+        return result
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        if times.shape[1] == 1:
+            return self.smoother.hazard_at(self.queries, np.broadcast_to(times[:, 0], len(self)))[:, None]
+        return self._by_steps(Steps._cumulative_hazard, times)
+
+    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self._by_steps(Steps._log_hazard, times)
+
+    def _jump(self, times: np.ndarray) -> np.ndarray:
+        return self._by_steps(Steps._jump, times)
+
+    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
+        return self._by_steps(Steps._time_at, hazards)
+
+    def _area(self, horizon: np.ndarray) -> np.ndarray:
+        return self._by_steps(Steps._area, horizon)
+
+    def _nodes(self, after: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.smoother.times, (len(self), len(self.smoother.times)))
+
+
+def _select(queries: Queries, rows: Any) -> Queries:
+    return Queries(*(field[rows] for field in queries))

@@ -1,0 +1,261 @@
+"""S_C(t | x), the probability of staying uncensored past t, from any model of the censoring time."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from survflow._errors import InputError
+from survflow.censoring._beran import Beran, LocalModel
+from survflow.censoring._counting import RiskSets, count, product_limit_jumps
+from survflow.censoring._local import LocalSteps, Sample, Smoother
+from survflow.censoring._marginal import KaplanMeier
+from survflow.core._distribution import Distribution
+from survflow.core._observations import choose_resolution
+from survflow.core._steps import CERTAIN, Steps
+from survflow.data._checks import as_floats, check_weights, refuse_rows
+from survflow.data._outcome import Outcome, outcome
+from survflow.data._schema import as_frame
+
+Hazard = Callable[[np.ndarray], np.ndarray]  # minus the log survival of some rows, at a matrix of times
+
+_FOLDS = 5
+_MOST_DISTINCT_WEIGHTS = 64  # up to here, a closed form for each weight beats the quadratic pass
+
+
+class CensoringModel:
+    """`model`, fitted on demand to the censoring times of (X, y). The one source of S_C in survflow.
+
+    `model` is a survival estimator, which is cloned; a known function `f(times, X)` of one time a row; a
+    `Distribution` of the censoring time of each row asked about; or None, for `Beran` if there are covariates
+    and `KaplanMeier` if not. At a tied time events come first, so they are not at risk of that censoring.
+    With `drop_last_jump`, a product-limit curve stops short of the jump that would take it to 0.
+    """
+
+    def __init__(
+        self, model: Any, X: Any, y: Any, sample_weight: Any = None, *, drop_last_jump: bool = True
+    ) -> None:
+        seen = y if isinstance(y, Outcome) else Outcome.parse(y, None if X is None else len(as_frame(X)))
+        self.outcome = seen.allow("entry", "cause", by="A censoring model")
+        _refuse_split_rows(seen)
+        if model is None:
+            model = KaplanMeier() if X is None or as_frame(X).shape[1] == 0 else Beran()
+        self._known = isinstance(model, Distribution) or (callable(model) and not hasattr(model, "fit"))
+        if isinstance(model, type) or not (self._known or hasattr(model, "predict_survival_function")):
+            raise InputError(
+                f"The censoring model is {model!r}. Give a survival estimator such as KaplanMeier() or "
+                "Beran(), or a function f(times, X) that returns the probability of staying uncensored."
+            )
+        self.model, self._X, self._drop_last = model, X, drop_last_jump
+        # A row that leaves as it enters was never at risk.
+        never = (seen.entry > 0) & (seen.entry == seen.time)
+        self._weights = check_weights(sample_weight, len(seen)) * ~never
+        self._period = 0.0
+        if getattr(model, "resolution", None) is not None:
+            flipped = Outcome.parse(outcome(seen.time, ~seen.event))
+            self._period = choose_resolution(model.resolution, flipped) or 0.0
+
+    def survival(
+        self, X: Any, times: Any, *, left: Any = False, entry: Any = None, rows: int | None = None
+    ) -> np.ndarray:
+        """S_C(t | x) for new rows, of shape (rows, columns). Without `X`, `rows` says how many there are.
+
+        `times` is a list shared by all rows, or a matrix with a row for each. `left` asks for the left limit
+        P(C >= t), and is one flag or one for each column. With `entry`, the probability is that of staying
+        uncensored from each row's entry on.
+        """
+        times = np.atleast_2d(np.asarray(times, float))
+        rows = len(as_frame(X)) if X is not None else rows or len(times)
+        return self._conditional(self._hazard(self.fitted, X, rows), times, left, entry)
+
+    def own_survival(
+        self, times: Any, *, left: Any = False, leave_one_out: bool = True, rows: Any = None
+    ) -> np.ndarray:
+        """The same for the training rows, or those at the positions `rows`, each from its own entry on.
+
+        With `leave_one_out` no row's estimate rests on its own subject: exactly so for Kaplan-Meier and the
+        kernel and neighbour forms, and by five-fold cross-fitting for any other model.
+        """
+        rows = np.arange(len(self.outcome)) if rows is None else rows
+        times = np.atleast_2d(np.asarray(times, float))
+        return self._conditional(self.own_hazard(rows, leave_one_out), times, left, self.outcome.entry[rows])
+
+    def own_hazard(self, rows: np.ndarray, leave_one_out: bool) -> Hazard:
+        if isinstance(self.model, Distribution):
+            _check_length(self.model, len(self.outcome))
+            return self.model[rows].cumulative_hazard
+        X = take_rows(self._X, rows)
+        exact = isinstance(self.model, LocalModel | KaplanMeier)
+        if leave_one_out and not (exact or self._known):
+            return functools.partial(self._cross_fitted, rows)
+        if not leave_one_out or self._known or self.fitted is None:
+            return self._hazard(self.fitted, X, len(rows))
+        if isinstance(self.fitted, LocalModel):
+            return self._hazard(self.fitted, X, len(rows), without=Outcome.parse(self._flipped).subject[rows])
+        return self._kaplan_meier_without(rows)
+
+    @functools.cached_property
+    def fitted(self) -> Any:
+        """The model fitted to all rows; None if none of them is censored."""
+        return self.model if self._known else self._fit(np.arange(len(self.outcome)))
+
+    @functools.cached_property
+    def _flipped(self) -> np.ndarray:
+        """The censorings as events. An event leaves just before its time, ahead of tied censorings."""
+        seen = self.outcome
+        time = np.where(seen.event, np.maximum(self._just_before(seen.time), seen.entry), seen.time)
+        fields = {"entry": np.where(self._weights > 0, seen.entry, 0.0)} if "entry" in seen.kinds else {}
+        if len(np.unique(seen.subject)) < len(seen):
+            fields["subject"] = seen.subject
+        return outcome(time, ~seen.event, **fields)
+
+    @functools.cached_property
+    def _informative(self) -> np.ndarray:
+        """The weights, without events at time 0: those were never at risk of a censoring."""
+        return self._weights * ~(self.outcome.event & (self.outcome.time == 0))
+
+    def _just_before(self, times: np.ndarray) -> np.ndarray:
+        """A model of recorded periods puts a censoring at t anywhere in the period that ends at t."""
+        return np.maximum(times - self._period, 0.0) if self._period else np.nextafter(times, 0.0)
+
+    def _fit(self, rows: np.ndarray) -> Any:
+        rows = rows[self._informative[rows] > 0]
+        y, weights = self._flipped[rows], self._informative[rows]
+        if not y["event"].any():
+            return None
+        model = clone(self.model)
+        if isinstance(model, LocalModel):
+            # All rows keep their place, so that their subjects keep their codes.
+            return model.fit(self._X, self._flipped, self._informative)
+        extra = {} if np.all(weights == 1) else {"sample_weight": weights}
+        return model.fit(take_rows(self._X, rows), y, **extra)
+
+    def _hazard(self, fitted: Any, X: Any, rows: int, without: Any = -1) -> Hazard:
+        if fitted is None:
+            return lambda times: np.zeros((rows, times.shape[1]))
+        if isinstance(fitted, Distribution):
+            _check_length(fitted, rows)
+            return fitted.cumulative_hazard
+        if self._known:
+            return functools.partial(_known_hazard, fitted, X, rows)
+        if isinstance(fitted, LocalModel):
+            smoother, points = fitted._smoother(self._drop_last), fitted._points(X)
+            queries = smoother.queries(points, fitted._bandwidths(points, without), without)
+            return LocalSteps(smoother, queries).cumulative_hazard
+        X = np.empty((rows, 0)) if X is None else X
+        if not hasattr(fitted, "predict_distribution"):
+            curves = fitted.predict_survival_function(X)
+            hazards = -np.log(np.clip([curve.y for curve in curves], np.exp(-CERTAIN), 1.0))
+            distribution: Distribution = Steps.of(curves[0].x, hazards, curves[0].x[-1])
+        else:
+            distribution = fitted.predict_distribution(X)
+        if self._drop_last and isinstance(distribution, Steps):
+            jumps = np.diff(distribution.curves, axis=1, prepend=0.0)
+            if np.any(ending := (jumps > CERTAIN / 2)):
+                distribution = dataclasses.replace(distribution, curves=np.cumsum(jumps * ~ending, axis=1))
+        return distribution.cumulative_hazard
+
+    def _conditional(self, hazard: Hazard, times: np.ndarray, left: Any, entry: Any) -> np.ndarray:
+        spent = hazard(np.where(left, self._just_before(times), times))
+        spent = np.where(np.logical_and(left, times == 0), 0.0, spent)
+        if entry is not None and np.any(entry > 0):
+            before = np.minimum(hazard(entry[:, None]), 1e300) * (entry[:, None] > 0)
+            spent = np.maximum(spent - before, 0.0)
+        return np.where(spent < CERTAIN / 2, np.exp(-spent), 0.0)
+
+    def _kaplan_meier_without(self, rows: np.ndarray) -> Hazard:
+        flipped, weights = Outcome.parse(self._flipped), self._informative
+        if flipped.subject.max() + 1 < len(flipped) or len(np.unique(weights)) > _MOST_DISTINCT_WEIGHTS:
+            fields = (
+                np.empty((len(flipped), 0)),
+                flipped.time,
+                flipped.event,
+                flipped.entry,
+                weights,
+                flipped.subject,
+            )
+            smoother = Smoother(
+                Sample(*(field[weights > 0] for field in fields)), "uniform", True, self._drop_last
+            )
+            queries = smoother.queries(np.empty((len(rows), 0)), np.inf, flipped.subject[rows])
+            return LocalSteps(smoother, queries).cumulative_hazard
+        sets = RiskSets.of(flipped)
+        events, survivors = count(sets, weights, np)
+
+        def jumps(events: np.ndarray, survivors: np.ndarray) -> np.ndarray:
+            tiny = 1e-9 * weights[weights > 0].min()
+            found = product_limit_jumps(events * (events > tiny), survivors * (survivors > tiny), np)
+            return found * (found < CERTAIN) if self._drop_last else found
+
+        def hazard(times: np.ndarray) -> np.ndarray:
+            """The whole sample's jumps, but for those at which the row itself was at risk."""
+            passed = np.broadcast_to(np.searchsorted(sets.times, times, "right"), (len(rows), times.shape[1]))
+            whole = np.r_[0.0, np.cumsum(jumps(events, survivors))]
+            result = whole[passed]
+            for weight in np.unique(weights[rows]):
+                same = weights[rows] == weight
+                first, last, own = (field[rows[same], None] for field in sets[1:])
+                change = np.r_[0.0, np.cumsum(jumps(events, survivors - weight))] - whole
+                at_own = np.r_[0.0, jumps(events - weight, survivors) - jumps(events, survivors)]
+                result[same] += (
+                    change[np.clip(passed[same], first, np.maximum(last - own, first))] - change[first]
+                )
+                result[same] += at_own[last] * (own & (passed[same] >= last))
+            return result
+
+        return hazard
+
+    @functools.cached_property
+    def _folds(self) -> tuple[np.ndarray, list[Any]]:
+        """Each row's fold, and the model fitted without it. Subjects are dealt out in order of their exit."""
+        subject = self.outcome.subject
+        last = np.unique(subject, return_index=True)[1]
+        place = np.argsort(np.lexsort((self.outcome.time[last], self.outcome.event[last])))
+        fold = (place % _FOLDS)[np.unique(subject, return_inverse=True)[1]]
+        return fold, [self._fit(np.flatnonzero(fold != k)) for k in range(fold.max() + 1)]
+
+    def _cross_fitted(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+        fold, models = self._folds
+        result = np.empty((len(rows), times.shape[1]))
+        for k in np.unique(fold[rows]):
+            held = fold[rows] == k
+            hazard = self._hazard(models[k], take_rows(self._X, rows[held]), held.sum())
+            result[held] = hazard(times if len(times) == 1 else times[held])
+        return result
+
+
+def take_rows(X: Any, rows: np.ndarray) -> Any:
+    if X is None or isinstance(X, np.ndarray):
+        return None if X is None else X[rows]
+    return X.iloc[rows] if hasattr(X, "iloc") else as_frame(X).iloc[rows]
+
+
+def _known_hazard(function: Callable[..., Any], X: Any, rows: int, times: np.ndarray) -> np.ndarray:
+    name = "The censoring function's result"
+    columns = np.broadcast_to(times, (rows, times.shape[1])).T
+    survival = np.column_stack([as_floats(function(column, X), name, rows) for column in columns])
+    outside = np.any((survival < 0) | (survival > 1), axis=1)
+    refuse_rows(outside, f"{name} is outside [0, 1]", "Return the probability of staying uncensored.")
+    return -np.log(np.maximum(survival, np.exp(-CERTAIN)))
+
+
+def _check_length(distribution: Distribution, rows: int) -> None:
+    if len(distribution) != rows:
+        raise InputError(
+            f"The censoring distribution has {len(distribution)} rows, but y has {rows}. Match them."
+        )
+
+
+def _refuse_split_rows(seen: Outcome) -> None:
+    order = np.lexsort((seen.time, seen.subject))
+    subject, entry, time, event = (
+        field[order] for field in (seen.subject, seen.entry, seen.time, seen.event)
+    )
+    if np.any((subject[1:] == subject[:-1]) & (entry[1:] > 0) & (entry[1:] == time[:-1]) & ~event[:-1]):
+        raise InputError(
+            "Censoring weights cannot handle (start, stop] rows that continue one another, since their ends "
+            "are not censorings. Give one row for each subject."
+        )

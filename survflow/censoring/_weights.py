@@ -1,0 +1,77 @@
+"""Inverse-probability-of-censoring weights."""
+
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import warn
+from survflow.censoring._models import CensoringModel
+from survflow.data._checks import check_number, check_weights, refuse_rows
+
+_FEW_EFFECTIVE = 0.1  # of the rows with a weight
+
+
+def ipcw_weights(
+    X: Any,
+    y: Any,
+    model: Any = None,
+    leave_one_out: bool = True,
+    *,
+    horizon: float | None = None,
+    floor: float = 0.0,
+    drop_last_jump: bool = True,
+    sample_weight: Any = None,
+) -> np.ndarray:
+    """event / S_C(time- | x) for each row: the rows seen in full then stand for the censored ones too.
+
+    Args:
+        model: A survival estimator, a clone of which is fitted to the censoring times, or a known function
+            `f(times, X)` of one time a row. By default `Beran()`, or `KaplanMeier()` if `X` is None.
+        leave_one_out: Whether each row's weight comes from the other subjects alone: exactly for
+            `KaplanMeier`, `Beran` and `KNNBeran`, and by five-fold cross-fitting for any other estimator.
+        horizon: Weigh min(time, horizon) instead: a row followed that far counts as seen in full.
+        floor: The least S_C to divide by, so that no weight exceeds 1 / floor.
+        drop_last_jump: Whether a product-limit curve stops short of the jump that would take it to 0.
+        sample_weight: Case weights for the fit of `model`. They do not multiply the result.
+    """
+    censoring = CensoringModel(model, X, y, sample_weight, drop_last_jump=drop_last_jump)
+    return weights_from(censoring, leave_one_out, horizon, floor)
+
+
+def weights_from(
+    censoring: CensoringModel, leave_one_out: bool, horizon: float | None, floor: float
+) -> np.ndarray:
+    seen = censoring.outcome
+    end = np.inf if horizon is None else check_number(horizon, "horizon")
+    floor = check_number(floor, "floor", 0, 1, "[]")
+    complete = np.flatnonzero(seen.event | (seen.time >= end))
+    if len(complete) == 0:
+        seen.require_events()
+    times = np.minimum(seen.time[complete], end)[:, None]
+    survival = np.ones(len(seen))
+    survival[complete] = censoring.own_survival(times, left=True, leave_one_out=leave_one_out, rows=complete)[
+        :, 0
+    ]
+    survival = np.maximum(survival, floor)
+    refuse_rows(
+        survival == 0,
+        "The censoring model gives no chance of staying uncensored until the event",
+        "Set a floor or a horizon, or smooth the model more.",
+        seen.time,
+    )
+    weights = np.zeros(len(seen))
+    weights[complete] = 1 / survival[complete]
+    if (size := effective_sample_size(weights)) < _FEW_EFFECTIVE * len(complete):
+        warn(
+            f"A few censoring weights dominate: the effective sample size is {size:.1f} for {len(complete)} "
+            f"weighted rows, and the largest weight is {weights.max() / weights.sum():.0%} of the total. "
+            "Set a horizon or a floor, or smooth the censoring model more."
+        )
+    return weights
+
+
+def effective_sample_size(weights: Any) -> float:
+    """Kish's (sum w)^2 / sum w^2: how many equally weighted rows would give a mean as precise."""
+    weights = check_weights(weights, len(weights))
+    weights = weights / weights.max()
+    return float(weights.sum() ** 2 / np.sum(weights**2))
