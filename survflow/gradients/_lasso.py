@@ -1,0 +1,117 @@
+"""Lassos on many neighbourhoods of one table, in blocks, however many columns it has."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from survflow.gradients._kernels import gather_moments, screen, solve, spreads
+from survflow.runtime._blocks import bucket, map_blocks, pad_rows
+
+NARROW = 64  # up to this many columns are solved at once; of more, a working set at a time
+_BLOCK_CELLS = 1 << 18
+_WIDE_BLOCK_CELLS = 1 << 21
+_ROUNDS = 50
+
+
+class Sample:
+    """Features, responses and weights, with the features held on the device."""
+
+    def __init__(self, features: np.ndarray, response: np.ndarray, weights: np.ndarray) -> None:
+        self.features, self.response, self.weights = features, response, weights
+        self.table = jnp.asarray(pad_rows(features, bucket(len(features), 256)))
+        self.wide = features.shape[1] > NARROW
+
+
+class Planes(NamedTuple):
+    """One fitted plane for each neighbourhood, with slopes in that neighbourhood's `columns` only."""
+
+    columns: np.ndarray  # (rows, width)
+    slopes: np.ndarray  # (rows, width)
+    intercept: np.ndarray  # (rows,)
+    solved: np.ndarray  # (rows,)
+
+    def height(self, points: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """Each plane at its own rows `which` (rows, any) of `points`."""
+        chosen = points[which[:, :, None], self.columns[:, None]]
+        return self.intercept[:, None] + np.einsum("rpd,rd->rp", chosen, self.slopes)
+
+
+class Lassos:
+    """The lassos on the neighbourhoods `members` (rows, k), to be solved for one penalty after another."""
+
+    def __init__(self, sample: Sample, members: np.ndarray) -> None:
+        rows, k = members.shape
+        self._sample = sample
+        padded = k + -k % (bucket(k) // 2)  # similar k share a compiled program
+        self._members = pad_rows(members.astype(np.int32), padded, axis=1)
+        self._y = sample.response[self._members]
+        self._shares = sample.weights[self._members] * ((np.arange(padded) < k) / k)
+        everyone = np.arange(rows)
+        if sample.wide:
+            start = np.tile(np.arange(NARROW), (rows, 1))
+            self._columns, _ = self._screen(everyone, start, np.zeros(start.shape), NARROW)
+        else:
+            self._columns = np.tile(np.arange(sample.features.shape[1]), (rows, 1))
+        self._moments = self._gather(everyone)
+
+    def flattening_penalty(self) -> np.ndarray:
+        """For each neighbourhood, the least penalty that leaves no slope. Ask before solving."""
+        return np.abs(self._moments.cross).max(axis=1)
+
+    def solve(self, alpha: np.ndarray) -> Planes:
+        """Solve with one penalty a row. The working sets stay, as the start for the next penalty."""
+        slopes, solved = self._solve(slice(None), alpha)
+        pending = np.arange(len(alpha) if self._sample.wide else 0)
+        for _ in range(_ROUNDS):
+            total, width = self._sample.features.shape[1], self._columns.shape[1]
+            if len(pending) == 0 or width == total:
+                break
+            if np.count_nonzero(slopes[pending], axis=1).max() > 0.8 * width:
+                pending, width = np.arange(len(alpha)), min(2 * width, total)
+            columns, outside = self._screen(pending, self._columns[pending], slopes[pending], width)
+            if width > self._columns.shape[1]:
+                self._columns = columns
+                self._moments = self._gather(pending)
+                slopes, solved = self._solve(pending, alpha)
+                continue
+            rounding = 1e-5 * np.abs(self._moments.cross[pending]).max(axis=1)
+            missed = outside > alpha[pending] + rounding
+            pending = pending[missed]
+            if len(pending):
+                self._columns[pending] = columns[missed]
+                for whole, part in zip(self._moments, self._gather(pending), strict=True):
+                    whole[pending] = part
+                slopes[pending], solved[pending] = self._solve(pending, alpha)
+        else:
+            solved[pending] = False
+        slopes = slopes.astype(np.float64)
+        intercept = self._moments.y_mean - np.sum(slopes * self._moments.x_mean, axis=1)
+        return Planes(self._columns.copy(), slopes, intercept, solved)
+
+    def _solve(self, rows: Any, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        size = min(128, _block_rows(_BLOCK_CELLS // 4, self._columns.shape[1] ** 2))
+        return map_blocks(solve, self._moments.gram[rows], self._moments.cross[rows], alpha[rows], size=size)
+
+    def _gather(self, rows: np.ndarray) -> Any:
+        own = [self._columns[rows]] if self._sample.wide else []
+        size = min(256, _block_rows(_BLOCK_CELLS, self._members.shape[1] * self._columns.shape[1]))
+        return map_blocks(
+            functools.partial(gather_moments, self._sample.table), *self._data(rows), *own, size=size
+        )
+
+    def _screen(self, rows: np.ndarray, columns: np.ndarray, slopes: np.ndarray, width: int) -> Any:
+        table, k = self._sample.table, self._members.shape[1]
+        cells = table.shape[1] * (1 if spreads(len(table), k) else k) + k * width
+        size = min(64, _block_rows(_WIDE_BLOCK_CELLS, cells))
+        return map_blocks(
+            functools.partial(screen, table, width=width), *self._data(rows), columns, slopes, size=size
+        )
+
+    def _data(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        return self._members[rows], self._y[rows], self._shares[rows]
+
+
+def _block_rows(budget: int, cells: int) -> int:
+    return bucket(budget // cells)

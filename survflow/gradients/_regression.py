@@ -1,0 +1,108 @@
+"""Gradients of a regression function from a table and a plain or censored outcome."""
+
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import InputError, listing
+from survflow.data._checks import as_floats, check_number, check_weights, refuse_rows
+from survflow.data._encoder import Encoder
+from survflow.data._outcome import Outcome
+from survflow.data._schema import as_frame
+from survflow.gradients._surface import Surface
+
+
+def knn_gradient(
+    X: Any,
+    y: Any,
+    at: Any,
+    k: int | str = "cv",
+    alpha: float | str = "cv",
+    standardize: bool = True,
+    *,
+    norm: str = "max",
+    search: str = "auto",
+    sample_weight: Any = None,
+    censoring: Any = None,
+    horizon: float | None = None,
+    log_time: bool = False,
+    return_value: bool = False,
+) -> Any:
+    """The gradient of E[y | x] at each row of `at`, of shape (len(at), columns) and in X's own units.
+
+    It is the b that minimises (1 / 2k) sum w (y - r - b'(x - at))^2 + alpha |b|_1 over the k nearest rows.
+
+    Args:
+        X: Numeric columns. `GradientSelector` also takes categorical ones.
+        y: Numbers, or a right-censored `outcome`, whose times are then weighted for censoring.
+        at: A table with X's columns, or one point.
+        k: The number of neighbours, censored ones included; "cv" chooses it near each point.
+        alpha: The penalty; "cv" chooses it near each point.
+        standardize: Measure distances, and penalise slopes, in standard deviations of the columns.
+        norm: "max" or "euclidean".
+        search: "device" or "tree", both exact; "auto" for the faster; or "approximate".
+        sample_weight: Case weights, which multiply any censoring weights and are not rescaled.
+        censoring: The model for the censoring times, as in `ipcw_weights`.
+        horizon: Cap an outcome's times here, so that every row followed that far counts.
+        log_time: Take the logarithm of an outcome's times.
+        return_value: Return (r, b), where r estimates E[y | x].
+    """
+    response, weights, cases = read_target(X, y, sample_weight, censoring, horizon, log_time, "knn_gradient")
+    encoder = Encoder.learn(X, cases)
+    if labelled := [column.name for column in encoder.schema.columns if column.levels is not None]:
+        raise InputError(
+            f"The column {listing(labelled)} is categorical, so it has no derivative. "
+            "Code it as numbers, or use GradientSelector."
+        )
+    if np.ndim(at) == 1:
+        at = np.reshape(np.asarray(at), (-1, 1) if len(encoder.schema.columns) == 1 else (1, -1))
+    points = features_of(encoder, at, standardize)
+    surface = Surface(features_of(encoder, X, standardize), response, weights, k, alpha, norm, search)
+    found = surface.tangents(points)
+    slopes = found.gradient / encoder.scale if standardize else found.gradient
+    # A column's own feature comes before its indicator of missing values.
+    gradient = slopes[:, np.unique(encoder.source, return_index=True)[1]]
+    return (found.value, gradient) if return_value else gradient
+
+
+def features_of(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
+    """Centred features, in standard deviations or in their own units."""
+    features = encoder.transform(X)
+    if not standardize:
+        features *= np.where(np.isfinite(encoder.scale), encoder.scale, 0.0)
+    return features
+
+
+def read_target(
+    X: Any, y: Any, sample_weight: Any, censoring: Any, horizon: Any, log_time: bool, by: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The response, its weights, and the case weights alone."""
+    if y is None:
+        raise InputError(f"{by} requires y to be passed, but the target y is None.")
+    rows = len(as_frame(X))
+    cases = check_weights(sample_weight, rows) if rows else np.ones(0)
+    if not getattr(getattr(y, "dtype", None), "names", None):
+        for name, setting in {
+            "censoring": censoring,
+            "horizon": horizon,
+            "log_time": log_time or None,
+        }.items():
+            if setting is not None:
+                raise InputError(
+                    f"{name} is set, but y is plain numbers. Unset it, or build y with outcome()."
+                )
+        response = as_floats(y, "y", rows)
+        refuse_rows(np.isinf(response), "y is infinite", "Give a finite value, or remove the row.")
+        return response, cases, cases
+
+    from survflow.censoring import ipcw_weights
+
+    outcome = Outcome.parse(y, rows).allow(by=by).require_events(cases)
+    time = np.minimum(outcome.time, np.inf if horizon is None else check_number(horizon, "horizon"))
+    weights = cases
+    if not outcome.event.all():
+        weights = cases * ipcw_weights(X, y, censoring, horizon=horizon, sample_weight=sample_weight)
+    if not log_time:
+        return time, weights, cases
+    first = np.min(time[time > 0], initial=time.max() or 1.0)
+    return np.log(np.maximum(time, first / 2)), weights, cases

@@ -1,0 +1,122 @@
+"""Choosing columns by how steeply the outcome changes along them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from survflow._errors import InputError, warn
+from survflow.core._estimator import Estimator
+from survflow.data._checks import as_seed, check_integer
+from survflow.data._encoder import Encoder
+from survflow.gradients._regression import features_of, read_target
+from survflow.gradients._summaries import IndexSpace, index_space
+from survflow.gradients._surface import Surface
+from survflow.runtime._codec import saveable
+
+
+@saveable("gradients.GradientSelector")
+class GradientSelector(SelectorMixin, Estimator):
+    """Keeps the columns with the largest mean absolute gradient, for a plain or a censored outcome.
+
+    Args:
+        n_features: How many columns to keep. None keeps those of more than average importance.
+        n_points: The gradients are averaged over at most this many rows, drawn with `random_state`.
+        k, alpha, standardize, norm, search, censoring, horizon, log_time: As in `knn_gradient`.
+
+    Attributes:
+        feature_importances_: For each column, the mean absolute change in the outcome for one standard
+            deviation of it (for one unit, without `standardize`). A column's levels are added up.
+        ranking_: For each column, its place by importance, from 1.
+        gradients_: The gradients at the rows `points_`, in the same unit, with columns `gradient_names_`.
+        k_, alpha_: The settings used at each of those rows.
+    """
+
+    def __init__(
+        self,
+        n_features: int | None = None,
+        *,
+        k: int | str = "cv",
+        alpha: float | str = "cv",
+        standardize: bool = True,
+        norm: str = "max",
+        search: str = "auto",
+        censoring: Any = None,
+        horizon: float | None = None,
+        log_time: bool = False,
+        n_points: int = 256,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_features = n_features
+        self.k = k
+        self.alpha = alpha
+        self.standardize = standardize
+        self.norm = norm
+        self.search = search
+        self.censoring = censoring
+        self.horizon = horizon
+        self.log_time = log_time
+        self.n_points = n_points
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> GradientSelector:
+        points, generator = (
+            check_integer(self.n_points, "n_points"),
+            np.random.default_rng(as_seed(self.random_state)),
+        )
+        response, weights, cases = read_target(
+            X, y, sample_weight, self.censoring, self.horizon, self.log_time, "GradientSelector"
+        )
+        self.encoder_ = Encoder.learn(X, cases, drop_first=True)
+        self._remember_columns(self.encoder_.schema)
+        self._wanted()
+        features = features_of(self.encoder_, X, self.standardize)
+        self.surface_ = Surface(features, response, weights, self.k, self.alpha, self.norm, self.search)
+        self.points_ = np.sort(generator.permutation(np.flatnonzero(cases))[:points])
+        _, self.gradients_, self.k_, self.alpha_ = self.surface_.tangents(features[self.points_])
+        self.gradient_names_ = np.array(self.encoder_.names, object)
+        importances = np.average(self._by_column(self.gradients_), axis=0, weights=cases[self.points_])
+        if not importances.any():
+            warn("Every gradient is zero: no column was found to matter, and the ranking means nothing.")
+        self.feature_importances_ = importances
+        self.ranking_ = np.argsort(np.argsort(-importances, kind="stable")) + 1
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """The kept columns, unchanged: a DataFrame for a DataFrame, and otherwise an array."""
+        support = self.get_support()
+        kept = self.schema_.align(X).loc[:, support]
+        return kept if isinstance(X, pd.DataFrame) else kept.infer_objects().to_numpy()
+
+    def local_importances(self, X: Any) -> np.ndarray:
+        """What matters for whom: as `feature_importances_`, but at each row of `X`."""
+        check_is_fitted(self, "ranking_")
+        return self._by_column(
+            self.surface_.tangents(features_of(self.encoder_, X, self.standardize)).gradient
+        )
+
+    def index_space(self, dimensions: int = 1) -> IndexSpace:
+        """The combinations of `gradient_names_` that the outcome depends on most, in the gradients' unit."""
+        check_is_fitted(self, "ranking_")
+        return index_space(self.gradients_, dimensions)
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self, "ranking_")
+        importances = self.feature_importances_
+        return self.ranking_ <= (self._wanted() or max(np.sum(importances > importances.mean()), 1))
+
+    def _wanted(self) -> int | None:
+        if self.n_features is not None and check_integer(self.n_features, "n_features") > self.n_features_in_:
+            raise InputError(
+                f"Cannot keep {self.n_features} columns of {self.n_features_in_}. Ask for fewer."
+            )
+        return self.n_features
+
+    def _by_column(self, gradients: np.ndarray) -> np.ndarray:
+        totals = np.zeros((self.n_features_in_, len(gradients)))
+        np.add.at(totals, self.encoder_.source, np.abs(gradients.T))
+        return totals.T

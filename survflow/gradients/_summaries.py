@@ -1,0 +1,51 @@
+"""What a matrix of gradients, one row a point, says as a whole. The gradients may come from any model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from survflow._errors import InputError
+from survflow.data._checks import as_floats, check_integer, refuse_rows
+
+
+class IndexSpace(NamedTuple):
+    directions: np.ndarray  # (dimensions, columns), orthonormal rows
+    shares: np.ndarray  # (dimensions,): each direction's share of the mean squared gradient
+
+
+def index_space(gradients: Any, dimensions: int = 1) -> IndexSpace:
+    """The directions along which the function varies most: leading eigenvectors of the mean of g g'."""
+    matrix = _checked(gradients)
+    if check_integer(dimensions, "dimensions") > min(matrix.shape):
+        raise InputError(
+            f"dimensions is {dimensions}, but gradients of shape {matrix.shape} span at most "
+            f"{min(matrix.shape)}. Ask for fewer."
+        )
+    # Singular vectors spare the columns x columns matrix, and sparse gradients leave most columns unused.
+    used = matrix.any(axis=0)
+    used[:dimensions] = True
+    _, sizes, vectors = np.linalg.svd(matrix[:, used], full_matrices=False)
+    directions = np.zeros((dimensions, matrix.shape[1]))
+    directions[:, used] = vectors[:dimensions]
+    largest = directions[np.arange(dimensions), np.abs(directions).argmax(axis=1)]
+    return IndexSpace(directions * np.sign(largest)[:, None], sizes[:dimensions] ** 2 / np.sum(sizes**2))
+
+
+def axis_concentration(gradients: Any) -> float:
+    """1 if all gradients lie along one axis, down to 1 / sqrt(columns) if every axis counts alike.
+
+    With m the mean absolute gradient, it is the cosine of m with each axis, averaged with weights m.
+    """
+    mean = np.abs(_checked(gradients)).mean(axis=0)
+    return float(np.linalg.norm(mean) / mean.sum())
+
+
+def _checked(gradients: Any) -> np.ndarray:
+    shape = np.shape(gradients)
+    if len(shape) != 2:
+        raise InputError(f"gradients must have one row for each point, but has shape {shape}.")
+    matrix = as_floats(np.ravel(gradients), "gradients", missing=True).reshape(shape)
+    refuse_rows(~np.isfinite(matrix).all(axis=1), "gradients is not finite", "Remove the row.")
+    if not matrix.any():
+        raise InputError("Every gradient is zero, so there is no direction to find. Lower the penalty.")
+    return matrix / np.abs(matrix).max()
