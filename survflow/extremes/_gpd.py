@@ -1,0 +1,165 @@
+"""Maximum likelihood for the excesses over a threshold."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq, minimize_scalar
+
+from survflow._errors import InputError, warn
+from survflow.censoring import KaplanMeier
+from survflow.core._distribution import Distribution
+from survflow.data._checks import as_floats, check_integer, check_number, check_weights, refuse_rows
+from survflow.data._outcome import Outcome, outcome
+from survflow.extremes._pareto import GeneralizedPareto, join
+from survflow.runtime import _model_file
+from survflow.runtime._codec import saveable
+
+_LEAST_EXCESSES = 3
+
+
+@saveable("extremes.GPDFit")
+@dataclasses.dataclass(frozen=True, eq=False)
+class GPDFit:
+    """A generalized Pareto law for the excesses over `threshold`, from `fit_gpd`.
+
+    Attributes:
+        covariance: Of (scale, shape), from the observed information; inf where that does not apply.
+        excesses: The count, or total weight, of the values above the threshold.
+        censored: How much of it is censored.
+        exceedance: Kaplan-Meier's probability of a value above the threshold.
+    """
+
+    threshold: float
+    scale: float
+    shape: float
+    log_likelihood: float
+    excesses: float
+    censored: float
+    exceedance: float
+    covariance: np.ndarray = dataclasses.field(repr=False)
+    _body: KaplanMeier = dataclasses.field(repr=False)
+
+    @property
+    def scale_se(self) -> float:
+        return float(np.sqrt(self.covariance[0, 0]))
+
+    @property
+    def shape_se(self) -> float:
+        return float(np.sqrt(self.covariance[1, 1]))
+
+    def quantile(self, probs: Any) -> np.ndarray:
+        """Quantiles of all values, not of the excesses alone: 0.999 is exceeded once in a thousand."""
+        return far_quantiles(self.distribution(), np.ravel(probs))[0].reshape(np.shape(probs))[()]
+
+    def distribution(self, rows: int = 1) -> Distribution:
+        """`rows` copies of the law of all values: Kaplan-Meier up to the threshold, and the fit past it."""
+        X = np.empty((check_integer(rows, "rows"), 0))
+        return join(self._body.predict_distribution(X), self._pareto(rows))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one file, which `survflow.load` opens."""
+        _model_file.save(self, path)
+
+    def _pareto(self, rows: int) -> GeneralizedPareto:
+        threshold, scale, shape = np.full((rows, 3), (self.threshold, self.scale, self.shape)).T
+        return GeneralizedPareto(threshold, scale, shape, self._body.follow_up_)
+
+
+def fit_gpd(values: Any, threshold: float, event: Any = None, *, sample_weight: Any = None) -> GPDFit:
+    """Fit a generalized Pareto law to the `values` strictly above `threshold`.
+
+    `event` is 0 or False where a value is only a lower bound, as at a policy limit. The shape may be zero
+    or negative, down to -1; below that the likelihood has no maximum. Weights count as frequencies.
+    """
+    values = as_floats(values, "values")
+    refuse_rows(np.isinf(values), "values is infinite", "Give the largest value known, as censored.")
+    threshold = check_number(threshold, "threshold", ends="[)")
+    # What lies below the threshold only sets the chance of reaching it, so gains may stand at 0.
+    y = outcome(np.maximum(values, 0), True if event is None else event)
+    seen, weights = Outcome.parse(y), check_weights(sample_weight, len(values))
+    above = (values > threshold) & (weights > 0)
+    excess, observed, weight = values[above] - threshold, seen.event[above], weights[above]
+    if observed.sum() < _LEAST_EXCESSES:
+        raise InputError(
+            f"There are {observed.sum()} uncensored values above the threshold {threshold:g}; a fit needs "
+            f"{_LEAST_EXCESSES} or more. Lower the threshold: the largest value is {values.max():g}."
+        )
+    scale, shape, log_likelihood = _maximise(excess, observed, weight)
+    body = KaplanMeier().fit(None, y, weights)
+    return GPDFit(
+        threshold,
+        scale,
+        shape,
+        log_likelihood,
+        excesses=float(weight.sum()),
+        censored=float(weight[~observed].sum()),
+        exceedance=float(body.predict_distribution().survival([threshold])[0, 0]),
+        covariance=_covariance(excess, observed, weight, scale, shape),
+        _body=body,
+    )
+
+
+def far_quantiles(distribution: Distribution, probs: Any) -> np.ndarray:
+    """`quantile` without its warning: going beyond the data is what a tail model is for."""
+    levels = distribution._matrix(probs, "probs")
+    if np.any((levels < 0) | (levels > 1)):
+        raise InputError(f"probs must lie in [0, 1], but range from {levels.min():g} to {levels.max():g}.")
+    with np.errstate(divide="ignore"):
+        return distribution._blockwise(lambda d, hazards: d._time_at(hazards), -np.log1p(-levels))
+
+
+def _maximise(excess: np.ndarray, event: np.ndarray, weight: np.ndarray) -> tuple[float, float, float]:
+    """Given shape / scale the best scale has a closed form, so the search is along one line.
+
+    Its coordinate is log(1 + shape * largest / scale), which is smooth through a shape of 0.
+    """
+    largest, events = excess.max(), weight @ event
+    unit = excess / largest
+
+    def fit_at(position: float) -> tuple[float, float, float]:
+        ratio = np.expm1(position) or 1e-100
+        logs = np.log1p(ratio * unit)
+        shape = weight @ logs / events
+        scale = shape / ratio * largest
+        return float(scale), float(shape), float(-events * (np.log(scale) + 1) - (weight * event) @ logs)
+
+    low, high = -30.0, min(20 - np.log(unit.min()), 600.0)
+    if fit_at(low)[1] < -1:
+        low = brentq(lambda position: fit_at(position)[1] + 1, low, 0.0)
+    grid = np.sinh(np.linspace(np.arcsinh(low), np.arcsinh(high), 60))
+    heights = np.array([fit_at(position)[2] for position in grid])
+    # The likelihood also climbs toward the edge at a shape of -1. A peak inside is the estimate.
+    peaks = np.flatnonzero(np.r_[False, (heights[1:-1] >= heights[:-2]) & (heights[1:-1] > heights[2:])])
+    if len(peaks) == 0:
+        return fit_at(grid[np.argmax(heights)])
+    best = peaks[np.argmax(heights[peaks])]
+    bounds = grid[best - 1], grid[best + 1]
+    return fit_at(minimize_scalar(lambda p: -fit_at(p)[2], bounds=bounds, options={"xatol": 1e-10}).x)
+
+
+def _covariance(
+    excess: np.ndarray, event: np.ndarray, weight: np.ndarray, scale: float, shape: float
+) -> np.ndarray:
+    if shape <= -0.5:
+        warn(
+            f"The fitted shape is {shape:.2f}. At -0.5 or below, standard errors do not hold, so they "
+            "are inf. Such values have a hard upper end: if that is a cap, mark the capped ones as censored."
+        )
+        return np.full((2, 2), np.inf)
+    u = excess / scale
+    x = shape * u
+    share, small = u / (1 + x), np.abs(x) < 1e-3
+    near, safe = np.where(small, x, 0.0), shape or 1e-100
+    # The second derivative of the cumulative hazard in the shape. Its closed form cancels near 0.
+    series = np.where(small, u, 0.0) ** 3 * (2 / 3 - near * (3 / 2 - near * (12 / 5 - near * 10 / 3)))
+    bend = np.where(small, series, ((2 * np.log1p(x) / safe - 2 * share) / safe - share**2) / safe)
+    inverse = 1 / (1 + x)
+    cross = weight @ (share * (share - event * inverse)) / scale
+    by_scale = weight @ (share * (1 + inverse) - event * inverse**2) / scale**2
+    by_shape = weight @ (bend - event * share**2)
+    if by_scale <= 0 or (determinant := by_scale * by_shape - cross**2) <= 0:
+        warn("The likelihood has no clear peak, so the standard errors are inf. Lower the threshold.")
+        return np.full((2, 2), np.inf)
+    return np.array([[by_shape, -cross], [-cross, by_scale]]) / determinant
