@@ -1,0 +1,58 @@
+"""Capital under Basel's internal ratings-based approach."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from survflow._errors import InputError
+from survflow.data._checks import as_floats, check_choice, check_number, refuse_rows
+
+ASSET_CLASSES = ("corporate", "financial", "mortgage", "revolving", "retail")
+# Below this the maturity adjustment nears its pole, at 2.9e-6, and then changes sign.
+_LEAST_ADJUSTED = 1e-5
+
+
+def basel_correlation(pd: Any, asset_class: str = "corporate") -> Any:
+    """The regulatory asset correlation for a one-year default probability."""
+    check_choice(asset_class, "asset_class", ASSET_CLASSES)
+    pd = _shares(pd, "pd")
+    if asset_class in ("mortgage", "revolving"):
+        return np.full_like(pd, 0.15 if asset_class == "mortgage" else 0.04)[()]
+    low, high, decay = (0.03, 0.16, 35) if asset_class == "retail" else (0.12, 0.24, 50)
+    correlation = high + (low - high) * np.expm1(-decay * pd) / np.expm1(-decay)
+    return correlation * (1.25 if asset_class == "financial" else 1)
+
+
+def basel_capital(
+    pd: Any, lgd: Any, maturity: Any = 2.5, asset_class: str = "corporate", pd_floor: float | None = None
+) -> Any:
+    """The capital requirement K for each unit of exposure. The risk weight is 12.5 K.
+
+    `pd` is the one-year default probability, raised to `pd_floor`: by default 0.05%, and 0.1% for
+    "revolving". `maturity` is in years and held within [1, 5]; only "corporate" and "financial" depend on it.
+    """
+    if pd_floor is None:
+        pd_floor = 0.001 if asset_class == "revolving" else 0.0005
+    pd = np.maximum(_shares(pd, "pd"), check_number(pd_floor, "pd_floor", 0, 1, "[)"))
+    lgd, years = _shares(lgd, "lgd"), as_floats(np.ravel(maturity), "maturity").reshape(np.shape(maturity))
+    refuse_rows(years < 0, "maturity is negative", "Give the years left to run.", years)
+    try:
+        pd, lgd, years = np.broadcast_arrays(pd, lgd, years)
+    except ValueError as error:
+        raise InputError("pd, lgd and maturity differ in length. Give one value, or one a name.") from error
+    correlation = basel_correlation(pd, asset_class)
+    worst = special.ndtr(
+        (special.ndtri(pd) + np.sqrt(correlation) * special.ndtri(0.999)) / np.sqrt(1 - correlation)
+    )
+    capital = lgd * (worst - pd)
+    if asset_class in ("corporate", "financial"):
+        slope = (0.11852 - 0.05478 * np.log(np.maximum(pd, _LEAST_ADJUSTED))) ** 2
+        capital *= (1 + (np.clip(years, 1, 5) - 2.5) * slope) / (1 - 1.5 * slope)
+    return capital[()]
+
+
+def _shares(values: Any, name: str) -> np.ndarray:
+    shares = as_floats(np.ravel(values), name)
+    refuse_rows((shares < 0) | (shares > 1), f"{name} is outside [0, 1]", "Write 1% as 0.01.", shares)
+    return shares.reshape(np.shape(values))

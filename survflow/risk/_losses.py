@@ -1,0 +1,175 @@
+"""The simulated loss distribution of a pool, and everything read from it."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survflow._errors import InputError, listing, warn
+from survflow.data._checks import as_floats, as_vector, check_choice, check_integer, check_number, refuse_rows
+from survflow.risk._draws import Draws
+from survflow.risk._measures import Sample
+from survflow.risk._pool import Pool
+
+_MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
+_FEWEST_TAIL_DRAWS = 10
+
+
+class LossDistribution:
+    """What `simulate` returns: the loss up to `horizon`. `at` gives the same draws at another horizon.
+
+    Only the pool's total is kept for each draw. Whatever needs single names replays the draws it needs.
+    """
+
+    def __init__(self, pool: Pool, draws: Draws, losses: np.ndarray, position: int = -1) -> None:
+        self._pool, self._draws, self._all_losses = pool, draws, losses
+        self.horizons = tuple(pool.schedule.horizons.tolist())
+        self.horizon: float = self.horizons[position]
+        self.losses: np.ndarray = np.ascontiguousarray(losses[:, position])
+        self.weights = draws.weights  # all 1 without importance sampling
+        self.exposure = float(pool.schedule.balance.sum())
+        self._sample = Sample(self.losses, self.weights)
+        self._last = pool.schedule.step_of(self.horizon)
+
+    def __repr__(self) -> str:
+        return (
+            f"<LossDistribution of {len(self._pool)} names at horizon {self.horizon:g}: "
+            f"{len(self.losses)} draws, expected loss {self.expected_loss:.6g}>"
+        )
+
+    def at(self, horizon: float) -> LossDistribution:
+        if horizon not in self.horizons:
+            raise InputError(f"Horizon {horizon!r} was not simulated. Use one of {listing(self.horizons)}.")
+        return LossDistribution(self._pool, self._draws, self._all_losses, self.horizons.index(horizon))
+
+    @property
+    def expected_loss(self) -> float:
+        return self._sample.mean()
+
+    @property
+    def exact_expected_loss(self) -> float:
+        """The value that `expected_loss` estimates, computed without simulation."""
+        return float(self._expected[1][:, self._last].sum())
+
+    def value_at_risk(self, level: float) -> float:
+        """The least loss that is exceeded with probability at most 1 - level."""
+        return self._sample.quantile(self._tail_level(level))
+
+    def expected_shortfall(self, level: float) -> float:
+        """The mean loss in the worst 1 - level of outcomes."""
+        return self._sample.shortfall(self._tail_level(level))
+
+    def interval(
+        self, measure: str, level: float | None = None, confidence: float = 0.95
+    ) -> tuple[float, float]:
+        """The Monte Carlo interval of "expected_loss", "value_at_risk" or "expected_shortfall"."""
+        check_choice(measure, "measure", _MEASURES)
+        z = float(special.ndtri((1 + check_number(confidence, "confidence", 0, 1)) / 2))
+        if measure == "value_at_risk":
+            return self._sample.quantile_interval(self._tail_level(level), z)
+        if measure == "expected_shortfall":
+            return self._sample.shortfall_interval(self._tail_level(level), z)
+        if level is not None:
+            raise InputError("The expected loss has no level. Set the interval's own with confidence=.")
+        return self._sample.mean_interval(z)
+
+    @functools.cached_property
+    def defaults(self) -> np.ndarray:
+        """The number of defaults in each draw."""
+        return self._pool.counts(self._draws, len(self.losses), np.array([self._last]))[:, 0]
+
+    def default_counts(self, probs: Any = (0.05, 0.5, 0.95), n: int | None = None) -> pd.DataFrame:
+        """Defaults up to each time: their exact mean, and their quantiles in the first `n` draws."""
+        levels = [check_number(prob, "probs", 0, 1) for prob in as_floats(np.atleast_1d(probs), "probs")]
+        n = len(self.losses) if n is None else min(check_integer(n, "n"), len(self.losses))
+        steps = np.arange(self._last + 1)
+        weights = self.weights[:n] / self.weights[:n].mean()
+        samples = [Sample(counts, weights) for counts in self._pool.counts(self._draws, n, steps).T]
+        table = {"time": self._pool.schedule.times[steps], "mean": self._expected[0].sum(axis=0)[steps]}
+        quantiles = {
+            f"q{100 * level:g}": [int(sample.quantile(level)) for sample in samples] for level in levels
+        }
+        return pd.DataFrame(table | quantiles)
+
+    def contributions(self, level: float, by: Any = None) -> pd.Series:
+        """Each name's mean loss in the shortfall's tail, or their sums `by` segment. They add up to it."""
+        shares = self._sample.tail_shares(self._tail_level(level))
+        tail, parts = np.flatnonzero((shares > 0) & (self.losses > 0)), np.zeros(len(self._pool))
+        for draws, names, _, losses in self._pool.replay(self._draws, tail, self._last):
+            parts[names] += shares[draws] @ losses
+        if parts.any():
+            parts *= self._sample.shortfall(level) / parts.sum()  # the totals were summed in float32
+        series = pd.Series(parts, name="contribution")
+        if by is None:
+            return series
+        segments = as_vector(by, "by", len(parts))
+        refuse_rows(pd.isna(segments), "The segment is missing", "Give every name a segment.")
+        return series.groupby(segments).sum()
+
+    def tranches(self, attachments: Any) -> pd.DataFrame:
+        """Losses of the tranches cut at these shares of today's exposure. They add up to the pool's."""
+        points = as_floats(np.atleast_1d(attachments), "attachments")
+        if np.any((points < 0) | (points > 1)) or np.any(np.diff(points) <= 0):
+            raise InputError(
+                f"Attachment points must be increasing shares of the pool in [0, 1], as in 0.03, 0.07, "
+                f"not {listing(points)}."
+            )
+        if self.exposure == 0:
+            raise InputError("The pool has no exposure to cut into tranches. Give a positive exposure.")
+        points, rows = np.union1d(points, [0.0, 1.0]), []
+        for attachment, detachment in itertools.pairwise(points):
+            size = (detachment - attachment) * self.exposure
+            # A severity above 1 can lose more than the pool; the last tranche takes that too.
+            losses = np.clip(self.losses - attachment * self.exposure, 0, size if detachment < 1 else np.inf)
+            sample, hit = Sample(losses, self.weights), Sample(losses > 1e-9 * size, self.weights)
+            low, high = sample.mean_interval(special.ndtri(0.975))
+            rows.append(
+                (attachment, detachment, sample.mean(), max(low, 0.0), high, sample.mean() / size, hit.mean())
+            )
+        columns = [
+            "attachment",
+            "detachment",
+            "expected_loss",
+            "low",
+            "high",
+            "loss_rate",
+            "loss_probability",
+        ]
+        return pd.DataFrame(rows, columns=columns)
+
+    def name_losses(self) -> np.ndarray:
+        """The loss of every name in every draw, (draws, names): what `minimize_shortfall` needs."""
+        matrix = np.empty((len(self.losses), len(self._pool)))
+        for draws, names, _, losses in self._pool.replay(self._draws, np.arange(len(matrix)), self._last):
+            matrix[draws, names] = losses
+        return matrix
+
+    def default_events(self) -> Iterator[pd.DataFrame]:
+        """Every simulated default, a block at a time: its draw, name, the end of its step, and its loss."""
+        for draws, names, steps, losses in self._pool.replay(
+            self._draws, np.arange(len(self.losses)), self._last
+        ):
+            row, column = np.nonzero(steps <= self._last)
+            time = self._pool.schedule.times[steps[row, column]]
+            yield pd.DataFrame(
+                {"draw": draws[row], "name": names.start + column, "time": time, "loss": losses[row, column]}
+            )
+
+    @functools.cached_property
+    def _expected(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._pool.expected()
+
+    def _tail_level(self, level: Any) -> float:
+        level = check_number(level, "level", 0, 1)
+        if self._sample.draws_beyond(level) < _FEWEST_TAIL_DRAWS:
+            warn(
+                f"Fewer than {_FEWEST_TAIL_DRAWS} of the {len(self.losses)} draws lie beyond {level:g}, "
+                "so its measures and intervals are unreliable. Use more draws, or importance sampling."
+            )
+        return level

@@ -1,0 +1,160 @@
+"""A pool of names, run through the kernels in tiles of names and blocks of draws."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from survflow.core._distribution import Distribution
+from survflow.risk._copula import Copula
+from survflow.risk._draws import Draws
+from survflow.risk._kernels import Tile, column_sums, name_outcomes
+from survflow.risk._schedule import Schedule
+from survflow.risk._severity import Severity
+from survflow.runtime._blocks import bucket, map_blocks, pad_rows, row_slices
+
+_SMALL_BLOCK = 256
+_CELLS = 1 << 22  # draws x names held at once when replaying name by name
+
+
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    members: tuple[Distribution, ...]  # one, or draws from a posterior
+    cause: Any
+    schedule: Schedule
+    severity: Severity
+    copula: Copula
+    block_size: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.members[0])
+
+    def profile(self, member: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each name and step, the probability of default by its end and the exposure lost within it."""
+        return self._first_profile if member == 0 else self._profile(member)
+
+    def expected(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each name's default probability and expected loss by the end of each step, without simulation."""
+        probabilities, losses = np.zeros((2, len(self), len(self.schedule.times)))
+        for member in range(len(self.members)):
+            probability, exposure = self.profile(member)
+            probability = self.copula.given_pin(probability) / len(self.members)
+            probabilities += probability
+            losses += np.cumsum(np.diff(probability, prepend=0.0) * exposure, axis=1)
+        return probabilities, losses * self.severity.mean[:, None]
+
+    def losses(self, draws: Draws) -> np.ndarray:
+        """The loss of each draw at each horizon."""
+        ends = np.array([self.schedule.step_of(horizon) for horizon in self.schedule.horizons])
+        result = np.empty((len(draws), len(ends)))
+        for member, chosen in _by_member(draws, np.arange(len(draws))):
+            probability, exposure = self.profile(member)
+            if not self.severity.random:
+                exposure = exposure * self.severity.mean[:, None]
+            # Summation by parts: a default costs the horizon's exposure, plus every fall in exposure after
+            # its own step. A constant exposure then needs one column a horizon, however many steps there are.
+            falls = -np.diff(exposure)
+            moving = np.flatnonzero(falls.any(axis=0))
+            amounts = np.hstack([exposure[:, ends], falls[:, moving]])
+            sums = self._sums(
+                draws, chosen, probability[:, np.r_[ends, moving]], amounts, self.severity.random
+            )
+            before = np.cumsum(np.c_[np.zeros(len(sums)), sums[:, len(ends) :]], axis=1)
+            result[chosen] = sums[:, : len(ends)] + before[:, np.searchsorted(moving, ends)]
+        return np.maximum(result, 0.0)
+
+    def counts(self, draws: Draws, n: int, steps: np.ndarray) -> np.ndarray:
+        """The number of defaults by the end of each of `steps`, in the first `n` draws."""
+        result = np.empty((n, len(steps)), int)
+        for member, chosen in _by_member(draws, np.arange(n)):
+            probability = self.profile(member)[0][:, steps]
+            result[chosen] = self._sums(draws, chosen, probability, np.ones_like(probability), False)
+        return result
+
+    def replay(
+        self, draws: Draws, wanted: np.ndarray, last: int
+    ) -> Iterator[tuple[np.ndarray, slice, np.ndarray, np.ndarray]]:
+        """Yield (draws, names, step of default, loss) up to step `last`. No default is step `last + 1`."""
+        for member, chosen in _by_member(draws, wanted):
+            probability, exposure = (array[:, : last + 1] for array in self.profile(member))
+            exposure = np.c_[exposure, np.zeros(len(self))]
+            fixed = self.severity.mean
+            for names, tile in self._tiles(probability, np.zeros_like(probability), self.severity.random):
+                width = names.stop - names.start
+                for block in row_slices(len(chosen), _CELLS // len(tile.pair)):
+                    inputs = self._inputs(draws, chosen[block])
+                    steps, severity = self._run(name_outcomes, draws, tile, inputs, _SMALL_BLOCK)
+                    steps = steps[:, :width]
+                    severity = fixed[names] if severity is None else severity[:, :width]
+                    yield chosen[block], names, steps, exposure[names][np.arange(width), steps] * severity
+
+    @functools.cached_property
+    def _first_profile(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._profile(0)
+
+    def _profile(self, member: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.schedule.profile(self.members[member].incidence(self.schedule.points, self.cause))
+
+    def _sums(
+        self, draws: Draws, chosen: np.ndarray, probability: np.ndarray, amounts: np.ndarray, random: bool
+    ) -> np.ndarray:
+        # In units of the smallest amount, a pool of equal loans is summed without any rounding.
+        sizes = np.abs(amounts[amounts != 0])
+        unit = max(sizes.min(), sizes.max() * 1e-9) if len(sizes) else 1.0
+        block = self.block_size or _block_for(len(chosen))
+        inputs, total = self._inputs(draws, chosen), np.zeros((len(chosen), amounts.shape[1]))
+        for _, tile in self._tiles(probability, amounts / unit, random):
+            total += self._run(column_sums, draws, tile, inputs, block)
+        return total * unit
+
+    def _inputs(self, draws: Draws, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        normals = draws.normals[chosen]
+        factors, scale = self.copula.factors(normals), self.copula.scale(normals[:, -1])
+        return chosen.astype(np.uint32), _real(factors), _real(scale)
+
+    def _run(
+        self, kernel: Callable[..., Any], draws: Draws, tile: Tile, inputs: tuple[np.ndarray, ...], block: int
+    ) -> Any:
+        return map_blocks(functools.partial(kernel, *jax.device_put((draws.keys, tile))), *inputs, size=block)
+
+    def _tiles(
+        self, probability: np.ndarray, amounts: np.ndarray, random: bool
+    ) -> Iterator[tuple[slice, Tile]]:
+        size = 1024 if len(self) > 2048 else 128
+        spread = np.sqrt(2 * (1 - self.copula.correlation))
+        loading = np.sqrt(self.copula.correlation) / spread
+        threshold = np.clip(self.copula.thresholds(probability) / spread[:, None], -1e30, 1e30)
+        for names in row_slices(len(self), size):
+            rows = pad_rows(np.arange(names.start, names.stop), size)
+            position = np.arange(names.start, names.start + size)
+            fields: list[Any] = [
+                (position // 2).astype(np.uint32),
+                (self.copula.sector[rows] * bool(self.copula.sectors)).astype(np.int32),
+                _real(loading[rows]),
+                _real(threshold[rows]),
+                _real(amounts[rows] * (position < names.stop)[:, None]),
+                _real(self.severity.table[self.severity.law[rows]]) if random else None,
+            ]
+            yield names, Tile(*fields)
+
+
+def _block_for(draws: int) -> int:
+    """One of a few sizes, so that few programs are compiled and little of a last block is padding."""
+    if jax.default_backend() != "cpu":
+        return min(bucket(draws, _SMALL_BLOCK), 1 << 17)
+    return 8192 if draws >= 65536 else 2048 if draws >= 1024 else _SMALL_BLOCK
+
+
+def _by_member(draws: Draws, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    members = draws.member[wanted]
+    for member in np.unique(members):
+        yield int(member), wanted[members == member]
+
+
+def _real(array: np.ndarray) -> np.ndarray:
+    return array.astype(jax.dtypes.canonicalize_dtype(float))

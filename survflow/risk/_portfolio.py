@@ -1,0 +1,160 @@
+"""The portfolio of least expected shortfall: Rockafellar and Uryasev's program, on HiGHS."""
+
+from __future__ import annotations
+
+import dataclasses
+import time
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse, special
+
+from survflow._errors import InputError, warn
+from survflow.data._checks import as_floats, check_number, refuse_rows
+from survflow.risk._limits import Limits
+from survflow.risk._measures import Sample
+
+_INFEASIBLE = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Portfolio:
+    """`shortfall` is measured on the scenarios that chose the weights, so it flatters them."""
+
+    weights: np.ndarray
+    shortfall: float
+    value_at_risk: float
+    expected_loss: float
+    fresh_shortfall: float | None
+    fresh_interval: tuple[float, float] | None  # 95%, Monte Carlo
+    optimal: bool  # False if the time limit ended the search
+
+
+def minimize_shortfall(
+    losses: Any,
+    prices: Any,
+    budget: float,
+    level: float,
+    *,
+    minimum_ticket: Any = None,
+    position_cap: Any = None,
+    segments: Any = None,
+    segment_cap: Any = None,
+    fresh: Any = None,
+    time_limit: float = 300.0,
+) -> Portfolio:
+    """The weights in [0, 1] with `prices @ weights == budget` whose loss has the least expected shortfall.
+
+    Tickets and caps are in the unit of the budget: they bound price x weight.
+
+    Args:
+        losses: The net loss of each name in equally likely scenarios, (scenarios, names); a gain is negative.
+        minimum_ticket: A name is held for at least this, or not at all. It makes the program mixed-integer.
+        position_cap: The most to hold of a name. Like the ticket, one number or one for each name.
+        segments: Each name's segment, for `segment_cap`: one cap for all, or a dict of caps by segment.
+        fresh: Other scenarios of the same law, on which the chosen weights are judged.
+        time_limit: Seconds after which the best portfolio found is returned, with a warning.
+    """
+    losses = _scenarios(losses, "losses")
+    fresh = None if fresh is None else _scenarios(fresh, "fresh", losses.shape[1])
+    level = check_number(level, "level", 0, 1)
+    limits = Limits.parse(
+        losses.shape[1], prices, budget, minimum_ticket, position_cap, segments, segment_cap
+    )
+    deadline = time.monotonic() + check_number(time_limit, "time_limit", ends="(]")
+    weights, optimal = _search(losses, limits, level, deadline)
+    if not optimal:
+        warn(f"The search stopped after {time_limit:g} s, so a better portfolio may exist. Raise time_limit.")
+    seen, unseen = Sample(losses @ weights), None if fresh is None else Sample(fresh @ weights)
+    return Portfolio(
+        weights=weights,
+        shortfall=seen.shortfall(level),
+        value_at_risk=seen.quantile(level),
+        expected_loss=seen.mean(),
+        fresh_shortfall=unseen.shortfall(level) if unseen else None,
+        fresh_interval=unseen.shortfall_interval(level, float(special.ndtri(0.975))) if unseen else None,
+        optimal=optimal,
+    )
+
+
+def _search(losses: np.ndarray, limits: Limits, level: float, deadline: float) -> tuple[np.ndarray, bool]:
+    """Solve on the worst scenarios only, and add any that the solution pushes into the tail.
+
+    A scenario left out can only lower the objective, so a solution that none of them disturbs is optimal.
+    """
+    tail = len(losses) * (1 - level)
+    batch = int(np.ceil(1.5 * tail)) + 50
+    floor = losses.min(axis=0)
+    # Taking out each name's best outcome leaves a sparse matrix, and moves the objective by w'floor.
+    unit = float(np.max(losses.max(axis=0) - floor)) or float(np.abs(floor).max()) or 1.0
+    active = np.argsort(-(losses @ limits.upper))[:batch]
+    # The relaxation is quick, and finds most of the scenarios that the integer program will need.
+    stages = [False, True] if limits.lower.any() else [False]
+    best: np.ndarray | None = None
+    while True:
+        rows = sparse.csr_array((losses[active] - floor) / unit)
+        found = _solve(rows, floor / unit, tail, limits, stages[0], max(deadline - time.monotonic(), 0.0))
+        if found.status == _INFEASIBLE:
+            raise limits.no_combination()
+        if found.x is not None:
+            weights = limits.tidy(found.x, stages[0])
+            if len(stages) == 1:
+                candidates = [weights] if best is None else [weights, best]
+                best = min(candidates, key=lambda w: Sample(losses @ w).shortfall(level))
+        if not found.success:
+            if best is None:
+                raise InputError(
+                    f"No portfolio was found ({found.message}). Raise time_limit, or use fewer scenarios."
+                )
+            return best, False
+        excess = (losses @ weights - floor @ weights) / unit - found.x[-1]
+        excess[active] = 0
+        missed = np.argsort(-excess)[: min(batch, np.count_nonzero(excess > 1e-9))]
+        active = np.r_[active, missed]
+        if len(missed) == 0:
+            if len(stages) == 1:
+                return weights, True
+            stages.pop(0)
+
+
+def _solve(rows: Any, floor: np.ndarray, tail: float, limits: Limits, integer: bool, seconds: float) -> Any:
+    """The variables: the weights, whether each name is held, each scenario's excess, the value at risk."""
+    count, names = rows.shape
+    held = names if integer else 0
+
+    def constraint(on_weights: Any, low: Any, high: Any, on_held: Any = None, rest: Any = None) -> Any:
+        height = on_weights.shape[0]
+        on_held = sparse.csr_array((height, held)) if on_held is None else on_held
+        rest = sparse.csr_array((height, count + 1)) if rest is None else rest
+        return optimize.LinearConstraint(
+            sparse.hstack([sparse.csr_array(on_weights), on_held, rest]), low, high
+        )
+
+    shares = limits.prices / limits.budget
+    constraints = [
+        constraint(rows, -np.inf, 0, rest=-sparse.hstack([sparse.eye_array(count), np.ones((count, 1))])),
+        constraint(shares[None], 1, 1),
+    ]
+    if len(limits.caps):
+        constraints.append(constraint(limits.membership * shares, -np.inf, limits.caps / limits.budget))
+    if integer:
+        constraints.append(constraint(sparse.eye_array(names), -np.inf, 0, -sparse.diags_array(limits.upper)))
+        constraints.append(constraint(sparse.eye_array(names), 0, np.inf, -sparse.diags_array(limits.lower)))
+    return optimize.milp(
+        np.r_[floor, np.zeros(held), np.full(count, 1 / tail), 1],
+        constraints=constraints,
+        integrality=np.r_[np.zeros(names), np.ones(held), np.zeros(count + 1)],
+        bounds=optimize.Bounds(0, np.r_[limits.upper, np.ones(held), np.full(count + 1, np.inf)]),
+        options={"time_limit": seconds},
+    )
+
+
+def _scenarios(values: Any, name: str, names: int | None = None) -> np.ndarray:
+    shape = np.shape(values)
+    if len(shape) != 2 or 0 in shape or names not in (None, shape[1]):
+        raise InputError(f"{name} has shape {shape}. Give one row a scenario, and one column for each name.")
+    matrix = np.asarray(values)
+    if matrix.dtype != np.float64:
+        matrix = as_floats(matrix.ravel(), name, missing=True).reshape(shape)
+    refuse_rows(~np.isfinite(matrix).all(axis=1), f"{name} is missing or infinite", "Give finite losses.")
+    return matrix

@@ -1,0 +1,107 @@
+"""From the law of each name's time to default to the law of a pool's loss."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow.core._distribution import Distribution
+from survflow.data._checks import as_seed, check_integer, check_number
+from survflow.risk._copula import Copula
+from survflow.risk._draws import Draws
+from survflow.risk._importance import find_shift
+from survflow.risk._losses import LossDistribution
+from survflow.risk._pool import Pool
+from survflow.risk._schedule import Schedule, default_cause
+from survflow.risk._severity import Severity
+from survflow.runtime._blocks import bucket
+
+
+def simulate(
+    d: Distribution | Sequence[Distribution],
+    exposure: Any,
+    lgd: Any,
+    horizon: Any,
+    correlation: Any = 0.0,
+    n: int = 100_000,
+    seed: Any = 0,
+    *,
+    cause: Any = None,
+    dof: float | None = None,
+    sectors: Any = None,
+    sector_correlation: float | None = None,
+    factor_quantile: float | None = None,
+    maturity: Any = None,
+    interest_rate: Any = None,
+    discount_rate: float = 0.0,
+    periods: int = 12,
+    importance: float | None = None,
+    block_size: int | None = None,
+) -> LossDistribution:
+    """Simulate the default losses of a pool. Times and rates are in the model's unit of time.
+
+    Args:
+        d: Each name's time to default from today; for live loans, `d.given_survival(age)`. A list of
+            distributions is a posterior: each draw uses one of them, for all names at once.
+        exposure: A number, one for each name, or a function from times to a (names, times) array.
+        lgd: The share of the exposure lost: a number, one for each name, or a random law. That is anything
+            with a `quantile` or `ppf` method, or a quantile function; it may exceed 1, as a claim size does.
+        horizon: One time or several.
+        correlation: The asset correlation of Basel's one-factor model, for all names or for each.
+        n: The number of draws.
+        cause: Which competing cause is default; the others end the loan without loss.
+        dof: The degrees of freedom of a Student copula. Without it the copula is Gaussian.
+        sectors: Each name's sector, for sector factors that have the correlation `sector_correlation`.
+        factor_quantile: Holds the common factor at this quantile of severity: 0.99 is a bad year.
+        maturity: Each name's time left to run. Nothing defaults after it.
+        interest_rate: With `maturity`, the exposure amortises by level payments at this rate.
+        discount_rate: Losses are discounted from the time of default at this rate.
+        periods: The number of even steps to the last horizon, within which default times are not told apart.
+        importance: Shifts the factors toward losses beyond this level, such as 0.999, and weights the draws.
+        block_size: Draws computed at once, rounded up to a power of two. It changes no result.
+    """
+    members = tuple(d) if isinstance(d, list | tuple) else (d,)
+    if not members or not all(isinstance(member, Distribution) for member in members):
+        raise InputError("d must be a Distribution, from model.predict_distribution(X), or a list of them.")
+    names = len(members[0])
+    if names == 0 or any(len(member) != names for member in members):
+        raise InputError("d must have at least one row, and every distribution in a list the same number.")
+    pool = Pool(
+        members,
+        default_cause(members[0], cause),
+        Schedule.parse(names, exposure, horizon, periods, maturity, interest_rate, discount_rate),
+        Severity.parse(lgd, names),
+        Copula.parse(names, correlation, dof, sectors, sector_correlation).pin(factor_quantile),
+        None if block_size is None else bucket(check_integer(block_size, "block_size"), least=64),
+    )
+    n, seed = check_integer(n, "n"), as_seed(seed)
+    if note := beyond_follow_up(pool):
+        warn(note, ExtrapolationWarning)
+    return run(pool, n, seed, choose_shift(pool, importance, seed))
+
+
+def run(pool: Pool, n: int, seed: int, shift: np.ndarray | None = None) -> LossDistribution:
+    draws = Draws.make(pool.copula, n, [seed, 0], shift, len(pool.members))
+    return LossDistribution(pool, draws, pool.losses(draws))
+
+
+def choose_shift(pool: Pool, importance: float | None, seed: int) -> np.ndarray | None:
+    if importance is None:
+        return None
+    level = check_number(importance, "importance", 0, 1)
+    if pool.copula.dof is None and not pool.copula.correlation.any():
+        warn("Importance sampling shifts the factors, so it gains nothing while the correlation is 0.")
+        return None
+    return find_shift(pool, level, seed)
+
+
+def beyond_follow_up(pool: Pool) -> str:
+    """A sentence on the names whose horizon the training data did not reach; empty if there are none."""
+    beyond = int(np.sum(pool.schedule.points[:, -1] > pool.members[0].follow_up * (1 + 1e-9)))
+    return (
+        f"For {beyond} of {len(pool)} names the horizon lies beyond the model's follow-up, "
+        "so their default probability is extrapolated."
+        if beyond
+        else ""
+    )
