@@ -1,4 +1,4 @@
-"""Several causes that compete for one event."""
+"""Several hazards that compete for one event."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from survflow.core._distribution import Distribution
+from survflow.core._steps import Steps
 from survflow.data._checks import as_seed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CompetingRisks(Distribution):
-    """The time of the first event, when each cause has the hazard of its own part."""
+class FirstOf(Distribution):
+    """The time of the first event, when the hazard is the sum of the parts' hazards."""
 
     parts: tuple[Distribution, ...]
-    labels: tuple[Any, ...]
 
     def __len__(self) -> int:
         return len(self.parts[0])
@@ -25,6 +25,35 @@ class CompetingRisks(Distribution):
     @property
     def follow_up(self) -> np.ndarray:
         return self.parts[0].follow_up
+
+    def _take(self, rows: np.ndarray) -> FirstOf:
+        return dataclasses.replace(self, parts=tuple(part._take(rows) for part in self.parts))
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        return np.sum([part._cumulative_hazard(times) for part in self.parts], axis=0)
+
+    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
+        return np.logaddexp.reduce([part._log_hazard(times) for part in self.parts], axis=0)
+
+    def _jump(self, times: np.ndarray) -> np.ndarray:
+        return np.sum([part._jump(times) for part in self.parts], axis=0)
+
+    def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
+        return np.min([part._draw(n, generator) for part in self.parts], axis=0)
+
+    def _nodes(self, after: np.ndarray) -> np.ndarray:
+        nodes = [part._nodes(after) for part in self.parts]
+        jumps = [times for part, times in zip(self.parts, nodes, strict=True) if isinstance(part, Steps)]
+        if len(jumps) < len(nodes):
+            nodes += [times * (1 - 1e-12) for times in jumps]  # parts a jump from the smooth rise before it
+        return np.hstack(nodes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CompetingRisks(FirstOf):
+    """The first event, with each part a named cause."""
+
+    labels: tuple[Any, ...]
 
     @property
     def causes(self) -> tuple[Any, ...]:
@@ -38,26 +67,11 @@ class CompetingRisks(Distribution):
         labels = np.array([*self.labels, "" if isinstance(self.labels[0], str) else 0])
         return times, labels[np.where(np.isfinite(times), winners, -1)]
 
-    def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
-        return np.min([part._draw(n, generator) for part in self.parts], axis=0)
-
-    def _take(self, rows: np.ndarray) -> CompetingRisks:
-        return CompetingRisks(tuple(part._take(rows) for part in self.parts), self.labels)
-
     def _parts(self) -> tuple[Distribution, ...]:
         return self.parts
 
     def _map_causes(self, change: Callable[[Distribution, int], Distribution]) -> CompetingRisks:
         return CompetingRisks(tuple(change(part, k) for k, part in enumerate(self.parts)), self.labels)
-
-    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
-        return np.sum([part._cumulative_hazard(times) for part in self.parts], axis=0)
-
-    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
-        return np.logaddexp.reduce([part._log_hazard(times) for part in self.parts], axis=0)
-
-    def _nodes(self, after: np.ndarray) -> np.ndarray:
-        return np.hstack([part._nodes(after) for part in self.parts])
 
     def _incidence(self, times: np.ndarray, cause: int) -> np.ndarray:
         """Between nodes, share the fall in survival by each cause's rise in cumulative hazard.

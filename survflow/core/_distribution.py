@@ -12,7 +12,7 @@ from survflow._errors import ExtrapolationWarning, InputError, listing, warn
 from survflow.data._checks import as_floats, as_seed, check_integer, refuse_rows
 from survflow.runtime._blocks import row_slices
 
-_BLOCK_CELLS = 1 << 20
+_BLOCK_CELLS, _BLOCK_ROWS = 1 << 20, 1 << 12
 _NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])  # even steps in the log odds
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -126,7 +126,7 @@ class Distribution(abc.ABC):
         """`n` independent times for each row; inf where the event never comes."""
         generator = np.random.default_rng(as_seed(seed))
         draws = np.empty((len(self), check_integer(n, "n")))
-        for rows in row_slices(len(self), _BLOCK_CELLS // n):
+        for rows in row_slices(len(self), int(np.clip(_BLOCK_CELLS // n, 64, _BLOCK_ROWS))):
             draws[rows] = self[rows]._draw(n, generator)
         return draws
 
@@ -212,7 +212,7 @@ class Distribution(abc.ABC):
         """Apply `function` to blocks of rows; `extra` counts its working columns."""
         result = np.empty((len(self), values.shape[1]))
         if result.size:
-            for rows in row_slices(len(self), _BLOCK_CELLS // (values.shape[1] + extra)):
+            for rows in row_slices(len(self), min(_BLOCK_CELLS // (values.shape[1] + extra), _BLOCK_ROWS)):
                 result[rows] = function(self[rows], values if len(values) == 1 else values[rows])
         return result
 

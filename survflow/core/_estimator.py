@@ -105,8 +105,11 @@ class SurvivalModel(Estimator, abc.ABC):
         return distribution_log_likelihood(distribution, self._observe(outcome))
 
     def _observe(self, outcome: Outcome) -> Observations:
+        return observe(outcome, self._first_time(), getattr(self, "resolution_", None))
+
+    def _first_time(self) -> float:
         positive = self.unique_times_[self.unique_times_ > 0]
-        return observe(outcome, positive[0] if len(positive) else 1.0, getattr(self, "resolution_", None))
+        return float(positive[0]) if len(positive) else 1.0
 
     def _start_fit(self, X: Any, y: Any, sample_weight: Any, *kinds: str) -> tuple[Outcome, np.ndarray]:
         """Check the outcome and the weights, refuse all but `kinds`, and record the times and causes seen."""

@@ -1,0 +1,82 @@
+"""Simulated data with a known truth, for the demo, the tests and the experiments."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from survflow.data._outcome import outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulation:
+    """Covariates, the censored outcome, and the truth: for each row, a mixture of Weibull laws."""
+
+    X: pd.DataFrame
+    y: np.ndarray
+    shares: np.ndarray  # (rows, components), like the two below
+    shapes: np.ndarray
+    scales: np.ndarray
+
+    @classmethod
+    def draw(
+        cls,
+        X: pd.DataFrame,
+        components: list[tuple[np.ndarray | float, ...]],
+        censoring: np.ndarray,
+        generator: np.random.Generator,
+    ) -> Simulation:
+        """`components` lists the (share, shape, scale) of each Weibull."""
+        shares, shapes, scales = (
+            np.column_stack([np.broadcast_to(value, len(X)) for value in values])
+            for values in zip(*components, strict=True)
+        )
+        chosen = (generator.random((len(X), 1)) > np.cumsum(shares, axis=1)[:, :-1]).sum(axis=1)
+        rows = np.arange(len(X))
+        times = scales[rows, chosen] * generator.weibull(shapes[rows, chosen])
+        return cls(X, outcome(np.minimum(times, censoring), times <= censoring), shares, shapes, scales)
+
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        """The true survival, (rows, times)."""
+        ratios = np.asarray(times, float) / self.scales[:, :, None]
+        return np.sum(self.shares[:, :, None] * np.exp(-(ratios ** self.shapes[:, :, None])), axis=1)
+
+
+def loan_book(rows: int, seed: int = 0) -> Simulation:
+    """Months to default. Weak borrowers fail early, and highly geared loans fail near their refinancing."""
+    generator = np.random.default_rng(seed)
+    X = pd.DataFrame(
+        {
+            "credit_score": generator.normal(680, 50, rows).round(),
+            "loan_to_value": (0.35 + 0.75 * generator.beta(4, 3, rows)).round(2),
+            "unemployment": generator.uniform(3, 11, rows).round(1),
+            "sector": generator.choice(["housing", "retail", "industry"], rows, p=[0.5, 0.3, 0.2]),
+            "balance": generator.lognormal(11.5, 0.5, rows).round(-2),
+        }
+    )
+    weakness, gearing = (680 - X.credit_score.to_numpy()) / 50, (X.loan_to_value.to_numpy() - 0.78) / 0.13
+    slump, retail = (X.unemployment.to_numpy() - 7) / 2.3, (X.sector == "retail").to_numpy()
+    odds = np.exp(
+        [-2.4 + weakness + 0.4 * slump + 0.6 * retail, -1.8 + gearing + 0.4 * slump, np.zeros(rows)]
+    )
+    early, refinancing, sound = odds / odds.sum(axis=0)
+    components = [(early, 2.0, 10.0), (refinancing, 7.0, 42.0), (sound, 1.2, 400 * np.exp(-0.3 * slump))]
+    return Simulation.draw(X, components, np.minimum(generator.uniform(12, 120, rows), 72), generator)
+
+
+def mixture_design(rows: int, seed: int = 0, censoring_scale: float = 0.53) -> Simulation:
+    """The design of Ausset (2021, 3.6.1) in ten uniform covariates, about 80% censored by default.
+
+    Its coefficients are not published. Ours are exponential draws, cubed so that a few covariates matter
+    most, and scaled to a stated sum.
+    """
+    betas = np.random.default_rng(2021).exponential(size=(6, 10)) ** 3
+    betas *= (np.array([8, 2, 8, 2, 4, 2]) / betas.sum(axis=1))[:, None]
+    generator = np.random.default_rng(seed)
+    X = generator.random((rows, 10))
+    b = betas @ X.T
+    censoring = censoring_scale * b[5] * 2 * generator.weibull(b[4])
+    frame = pd.DataFrame(X, columns=[f"x{j}" for j in range(10)])
+    return Simulation.draw(frame, [(0.3, b[0], b[1]), (0.7, 2 * b[2], 2 * b[3])], censoring, generator)

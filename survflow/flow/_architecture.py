@@ -1,0 +1,110 @@
+"""Building a flow, and its prior: which parameters are shrunk, and how hard."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from survflow._errors import InputError
+from survflow.flow._conditioner import Conditioner
+from survflow.flow._field import GatedField
+from survflow.flow._flow import AFFINE_CONTROLS, ConditionalFlow
+from survflow.flow._layers import Perceptron
+
+TUNE: dict = dict(
+    score=1.5, bias=4.0, loadings=10.0, shape=10.0, net=1.0, skip=1.0, gates=1.0, aft=1.0, head=1.0, basis=4.0
+)  # noqa: C408
+
+
+@dataclasses.dataclass(frozen=True)
+class Architecture:
+    base: str
+    basis: str
+    basis_size: int
+    stages: int
+    smooth_windows: bool
+    shared_stage: bool
+    cure: bool
+    masses: int
+    causes: int
+    hidden: tuple[int, ...]
+    network: Any  # the user's module, or None
+    encoded: int  # features that come straight from the encoder; only these go to the user's module
+    features: int  # with normal scores
+    padded: int
+
+    def build(self, shift: np.ndarray, generator: np.random.Generator) -> ConditionalFlow:
+        """A flow that starts as the same law for every row, with each cause's latent `shift`."""
+        gates = self.stages * self.basis_size
+        bias = np.zeros((AFFINE_CONTROLS + gates + self.cure + self.masses, self.causes))
+        bias[len(bias) - self.masses :] = -2.0
+        shared_gates = np.zeros((2 + self.basis_size, self.causes)) if self.shared_stage else None
+        (bias if shared_gates is None else shared_gates)[0] = shift
+        network, inputs, hidden = self._network(generator)
+        conditioner = Conditioner(
+            bias=bias,
+            score=np.zeros((self.padded, self.causes)),
+            loadings=np.zeros(bias.shape),
+            skip=np.zeros((self.padded, bias.size)),
+            head=np.zeros((hidden, bias.size)),
+            network=network,
+            inputs=inputs,
+        )
+        windows = [self.stages] if self.smooth_windows else [1] * self.stages
+        stages = tuple(GatedField.random(self.basis, self.basis_size, count, generator) for count in windows)
+        shared = GatedField.random(self.basis, self.basis_size, 1, generator) if self.shared_stage else None
+        return ConditionalFlow(
+            conditioner, stages, shared, shared_gates, self.base, self.basis_size, self.cure, self.masses
+        )
+
+    def precisions(self, flow: ConditionalFlow) -> tuple[ConditionalFlow, ConditionalFlow]:
+        """Gaussian prior precisions, shaped like `flow`: a fixed part, and a part that the penalty scales."""
+        T = TUNE
+        bias = np.full(flow.conditioner.bias.shape, 0.01)
+        bias[1] = 1.0
+        bias[AFFINE_CONTROLS : AFFINE_CONTROLS + self.stages * self.basis_size] = T["bias"]
+        loadings = np.full(bias.shape, T["shape"])
+        loadings[:AFFINE_CONTROLS] = T["loadings"]
+        relative = np.full(bias.shape, T["gates"])
+        relative[0] = 1
+        relative[1:3] = T["aft"]
+        relative[AFFINE_CONTROLS + self.stages * self.basis_size :] = 1
+        fixed = dataclasses.replace(
+            flow.conditioner,
+            bias=bias,
+            score=np.full(flow.conditioner.score.shape, T["score"] * max(self.features, 4)),
+            loadings=loadings,
+            network=_filled(flow.conditioner.network, T["net"] if self.network is None else 0.0),
+        )
+        scaled = dataclasses.replace(
+            _filled(flow.conditioner, 0.0),
+            skip=np.broadcast_to(T["skip"] * relative.ravel(), flow.conditioner.skip.shape),
+            head=np.broadcast_to(T["head"] * relative.ravel(), flow.conditioner.head.shape),
+        )
+        return (
+            dataclasses.replace(
+                _filled(flow, T["basis"] if self.basis == "steps" else 0.1), conditioner=fixed
+            ),
+            dataclasses.replace(_filled(flow, 0.0), conditioner=scaled),
+        )
+
+    def _network(self, generator: np.random.Generator) -> tuple[Any, int, int]:
+        if self.network is None:
+            sizes = (self.padded, *self.hidden)
+            return Perceptron.random(sizes, generator, self.features), self.padded, sizes[-1]
+        try:
+            output = eqx.filter_eval_shape(self.network, jax.ShapeDtypeStruct((self.encoded,), np.float32))
+            return self.network, self.encoded, output.size
+        except (AttributeError, RuntimeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"network must map one row of {self.encoded} encoded features to one array, without a random "
+                f"key, but failed with: {error}"
+            ) from error
+
+
+def _filled(tree: Any, value: float) -> Any:
+    return jax.tree.map(lambda leaf: np.full(leaf.shape, value) if eqx.is_inexact_array(leaf) else leaf, tree)

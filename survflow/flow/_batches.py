@@ -1,0 +1,80 @@
+"""Batches, gathered on the host: the compiled step never sees the number of rows, nor holds the data."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from survflow.core._observations import Observations
+from survflow.flow._objectives import Batch
+
+
+@dataclasses.dataclass
+class Batches:
+    """Member m trains on every row outside fold m, in an order fixed by the seed and the step alone."""
+
+    read_inputs: Callable[[np.ndarray], np.ndarray]  # from row positions to the flow's inputs
+    seen: Observations
+    weights: np.ndarray
+    folds: np.ndarray
+    members: int
+    size: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        self._relative_weights = self.weights / self.weights.mean()
+        self._epochs: dict[int, tuple[int, np.ndarray]] = {}
+        self._counts = [np.count_nonzero(self.folds != member) for member in range(self.members)]
+
+    @property
+    def cases(self) -> float:
+        """The total weight that a member trains on, on average."""
+        return float(np.mean(self._counts) * self.weights.mean())
+
+    def training(self, first: int, steps: int) -> Batch:
+        """The batches of these steps, with leading axes (steps, members, size). Weights sum to about 1."""
+        rows = np.zeros((steps, self.members, self.size), np.int64)
+        share = np.zeros((self.members, self.size))
+        for member, count in enumerate(self._counts):
+            used = min(count, self.size)
+            share[member, :used] = 1 / used
+            if count <= self.size:
+                rows[:, member, :used] = np.flatnonzero(self.folds != member)
+            else:
+                rows[:, member] = self._stream(member, first * used, steps * used).reshape(steps, used)
+        return self._gather(rows, share)
+
+    def held_out(self, size: int) -> Iterator[Batch]:
+        """Every member's held-out rows in blocks (members, size). Over all blocks, weights sum to 1."""
+        held = [np.flatnonzero(self.folds == member) for member in range(self.members)]
+        total = sum(self._relative_weights[rows].sum() for rows in held)
+        for start in range(0, max(map(len, held)), size):
+            rows, share = np.zeros((self.members, size), np.int64), np.zeros((self.members, size))
+            for member, own in enumerate(held):
+                block = own[start : start + size]
+                rows[member, : len(block)], share[member, : len(block)] = block, 1 / total
+            yield self._gather(rows, share)
+
+    def _gather(self, rows: np.ndarray, share: np.ndarray) -> Batch:
+        x = self.read_inputs(rows.ravel()).reshape(*rows.shape, -1)
+        return Batch(
+            x, jax.tree.map(lambda values: values[rows], self.seen), self._relative_weights[rows] * share
+        )
+
+    def _stream(self, member: int, start: int, length: int) -> np.ndarray:
+        """A stretch of the member's endless sequence of shuffled epochs."""
+        pieces = []
+        while length:
+            epoch, offset = divmod(start, self._counts[member])
+            if self._epochs.get(member, (-1,))[0] != epoch:
+                rows = np.flatnonzero(self.folds != member).astype(np.uint32)
+                self._epochs[member] = (
+                    epoch,
+                    np.random.default_rng([self.seed, member, epoch]).permutation(rows),
+                )
+            pieces.append(self._epochs[member][1][offset : offset + length])
+            start, length = start + len(pieces[-1]), length - len(pieces[-1])
+        return np.concatenate(pieces)

@@ -1,0 +1,88 @@
+"""The flow's time axis: its scale, and the times at which events pile up."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from survflow.core._observations import Observations
+from survflow.data._outcome import Outcome
+from survflow.runtime._codec import saveable
+
+_LEAST_MASS_SHARE, _LEAST_MASS_COUNT, _MASS_CONTRAST = 0.03, 8, 4.0
+_MASS_WIDTH = 2e-3  # as a share of its time: just wide enough to be scored as an interval
+
+
+@saveable("flow.Clock")
+class Clock(NamedTuple):
+    """Standardised log time is `log(time / unit) / spread`."""
+
+    unit: Any
+    spread: Any
+    masses: Any  # times with a probability of their own
+
+    @classmethod
+    def learn(cls, seen: Observations, weights: np.ndarray, masses: np.ndarray) -> Clock:
+        log_times, weights = np.log(typical_times(seen)[seen.cause >= 0]), weights[seen.cause >= 0]
+        center = np.average(log_times, weights=weights)
+        variance = np.average((log_times - center) ** 2, weights=weights)
+        # A few events say little about the spread, so a unit variance counts as one more.
+        spread = np.sqrt(variance + 1 / (1 + len(log_times)) ** 2)
+        return cls(np.exp(center), spread, masses)
+
+    def standardise(self, times: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return (np.log(times) - np.log(self.unit)) / self.spread
+
+    def rescale(self, seen: Observations) -> Observations:
+        """The observations in units of `unit`, where float32 holds them."""
+        ends = {name: getattr(seen, name) for name in ("lower", "upper", "entry", "cutoff")}
+        return seen._replace(
+            **{name: _within_float32(t / self.unit) for name, t in ends.items() if t is not None}
+        )
+
+
+def typical_times(seen: Observations) -> np.ndarray:
+    """One time for each row: the middle of its interval, if it has one."""
+    if seen.upper is None:
+        return seen.lower
+    return np.where(np.isfinite(seen.upper), (seen.lower + seen.upper) / 2, seen.lower)
+
+
+def find_masses(
+    outcome: Outcome, counts: np.ndarray, first_time: float, resolution: float | None
+) -> np.ndarray:
+    """Event times that hold a real share of the events, and far more than the periods beside them."""
+    recorded = outcome.event & (outcome.upper == outcome.time)
+    times, position = np.unique(
+        np.maximum(outcome.time[recorded], resolution or first_time), return_inverse=True
+    )
+    tied = np.bincount(position, counts[recorded])
+    beside = np.zeros(len(times))
+    if resolution is not None and len(times) > 1:
+        adjacent = np.diff(times) < 1.5 * resolution
+        beside = np.maximum(np.r_[0, tied[:-1] * adjacent], np.r_[tied[1:] * adjacent, 0])
+    heavy = tied >= max(_LEAST_MASS_COUNT, _LEAST_MASS_SHARE * counts[outcome.event].sum())
+    return times[heavy & (tied > _MASS_CONTRAST * beside)]
+
+
+def widen_masses(outcome: Outcome, masses: np.ndarray, resolution: float | None) -> Outcome:
+    """Score an event on a mass as a short interval that ends there, since it has no density."""
+    width = np.maximum(_MASS_WIDTH * outcome.time, resolution or 0.0)
+    on_mass = outcome.event & (outcome.upper == outcome.time) & np.isin(outcome.time, masses)
+    start = np.maximum(outcome.time - width, outcome.entry)
+    return dataclasses.replace(outcome, time=np.where(on_mass, start, outcome.time))
+
+
+def snap_to_masses(seen: Observations, masses: np.ndarray, resolution: float | None) -> Observations:
+    """Keep a mass out of the next period, whose start may have been rounded to just before it."""
+    lower = seen.lower
+    for mass in masses if resolution else ():
+        lower = np.where(np.abs(lower - mass) < 0.05 * (resolution or 0.0), mass, lower)
+    return seen._replace(lower=lower)
+
+
+def _within_float32(times: np.ndarray) -> np.ndarray:
+    return np.where((times > 0) & np.isfinite(times), np.clip(times, 1e-37, 1e37), times)

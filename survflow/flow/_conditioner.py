@@ -1,0 +1,40 @@
+"""From covariates to the flow's controls: a linear risk score, and departures from it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from survflow.flow._layers import Perceptron, Weights, matmul
+from survflow.runtime._codec import saveable
+
+
+@saveable("flow.Conditioner")
+class Conditioner(eqx.Module):
+    """Control 0 of each cause shifts the latent variable, and has a linear score of its own.
+
+    With everything else at zero the flow is a linear transformation model, such as Cox's. `loadings` let the
+    score move the other controls, which buys non-proportional hazards for few parameters. `skip` and `head`
+    add free linear and non-linear effects.
+    """
+
+    bias: Weights  # (controls, causes)
+    score: Weights  # (features, causes)
+    loadings: Weights  # (controls, causes)
+    skip: Weights  # (features, controls * causes)
+    head: Weights  # (hidden, controls * causes)
+    network: Any  # any module from (inputs,) to (hidden,)
+    inputs: int = eqx.field(static=True)  # how many leading features the network reads
+
+    def __call__(self, x: Float[Array, "rows features"]) -> Float[Array, "controls causes rows"]:
+        network = self.network if isinstance(self.network, Perceptron) else jax.vmap(self.network)
+        hidden = network(x[:, : self.inputs]).reshape(len(x), -1)
+        free = matmul(self.skip.T, x.T) + matmul(self.head.T, hidden.T)
+        free = free.reshape(*self.bias.shape, len(x))
+        score = matmul(self.score.T, x.T)
+        bent = 2 * jnp.tanh((score + free[0]) / 2)
+        return self.bias[:, :, None] + (free + self.loadings[:, :, None] * bent).at[0].add(score)

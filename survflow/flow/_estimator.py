@@ -1,0 +1,177 @@
+"""The scikit-learn face of the flow."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from survflow.core._competing import combine_causes
+from survflow.core._distribution import Distribution
+from survflow.core._estimator import SurvivalModel
+from survflow.core._observations import Observations, choose_resolution
+from survflow.data._checks import as_seed
+from survflow.data._encoder import Encoder
+from survflow.data._outcome import Outcome
+from survflow.flow._clock import find_masses, snap_to_masses, widen_masses
+from survflow.flow._fitting import fit_ensemble
+from survflow.flow._folds import training_rows
+from survflow.flow._gradient import encoded_gradient
+from survflow.flow._parameters import float_type
+from survflow.flow._settings import check_settings
+from survflow.runtime._codec import saveable
+
+
+@saveable("flow.FlowSurvival")
+class FlowSurvival(SurvivalModel):
+    """An ensemble of conditional continuous normalizing flows for the time to an event.
+
+    Training starts from a linear model and relaxes the penalty on everything else for as long as held-out
+    rows gain by it. It takes every kind of outcome that `survflow.outcome` describes.
+
+    Args:
+        base: The base law: "gumbel" (the linear start has proportional hazards), "logistic" or "normal".
+        basis: The field's basis: closed-form "steps", or the slower "neural" one.
+        basis_size: The number of basis functions in each stage.
+        hidden: The layer widths of the covariate network.
+        network: An Equinox module to use instead, from one row of encoded features to one array.
+        stages: The number of conditional stages.
+        windows: Whether stages are "discrete", one after another, or overlap in learned "smooth" windows.
+        shared_stage: The weight of an auxiliary loss on an unconditional stage next to the base law; None
+            for no such stage.
+        cure: Whether a fraction of rows, which depends on the covariates, never has the event.
+        resolution: The step in which times were recorded, None if they are exact, or "auto" to find it.
+        objective: "likelihood", or an inverse-weighted game: "brier_game" or "binomial_game".
+        members: The size of the ensemble. Each member holds out its own fold.
+        penalty: The ridge on departures from the linear model, or "auto" to choose it from the data.
+        learning_rate: Adam's rate.
+        batch_size: Rows in a step for each member, or "auto" to suit the data and the device.
+        max_steps: The most training steps.
+        patience: Stop after this many steps without a better held-out likelihood.
+        solver_steps: Fixed Runge-Kutta steps for each stage in training. Prediction takes what it needs.
+        solver_tolerance: If set, train with adaptive steps at this tolerance.
+        adjoint: "recursive" checkpointing, "backsolve", or a plain "scan". "auto" is recursive, except for
+            fixed steps on a GPU.
+        random_state: The seed, which reproduces the fit exactly on the same machine.
+        verbose: Whether to show progress on stderr.
+
+    Attributes:
+        resolution_: The step that was used, or None.
+        masses_: The times that got a probability of their own, because events pile up on them.
+        penalty_: The penalty of the kept parameters.
+        history_: The step, penalty and held-out loss at each check.
+    """
+
+    def __init__(
+        self,
+        *,
+        base: str = "gumbel",
+        basis: str = "steps",
+        basis_size: int = 8,
+        hidden: Sequence[int] = (32, 32),
+        network: Any = None,
+        stages: int = 1,
+        windows: str = "discrete",
+        shared_stage: float | None = None,
+        cure: bool = False,
+        resolution: float | str | None = "auto",
+        objective: str = "likelihood",
+        members: int = 5,
+        penalty: float | str = "auto",
+        learning_rate: float = 0.02,
+        batch_size: int | str = "auto",
+        max_steps: int = 5000,
+        patience: int = 250,
+        solver_steps: int = 3,
+        solver_tolerance: float | None = None,
+        adjoint: str = "auto",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.base = base
+        self.basis = basis
+        self.basis_size = basis_size
+        self.hidden = hidden
+        self.network = network
+        self.stages = stages
+        self.windows = windows
+        self.shared_stage = shared_stage
+        self.cure = cure
+        self.resolution = resolution
+        self.objective = objective
+        self.members = members
+        self.penalty = penalty
+        self.learning_rate = learning_rate
+        self.batch_size = batch_size
+        self.max_steps = max_steps
+        self.patience = patience
+        self.solver_steps = solver_steps
+        self.solver_tolerance = solver_tolerance
+        self.adjoint = adjoint
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> FlowSurvival:
+        """Fit to a table `X` and an outcome `y`. A weight counts as that many copies of its row."""
+        vars(self).pop("ensemble_", None)  # type: ignore[attr-defined]
+        settings = check_settings(self.get_params(deep=False))
+        outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
+        if settings.objective != "likelihood":
+            outcome.allow(by=f"The objective {settings.objective!r}")
+        self.encoder_ = Encoder.learn(X, weights)
+        self._remember_columns(self.encoder_.schema)
+        self.resolution_ = choose_resolution(self.resolution, outcome[weights > 0])
+        encoded = self.encoder_.transform(X, float_type())
+        rows, weights, counted = training_rows(encoded, outcome, weights)
+        if not np.array_equal(rows, np.arange(len(outcome))):
+            encoded, outcome = encoded[rows], outcome[rows]
+        if counted:
+            outcome = dataclasses.replace(outcome, subject=np.arange(len(rows)))
+        counts = weights if counted else np.ones(len(rows))
+        self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
+        self.ensemble_, self.penalty_, self.history_ = fit_ensemble(
+            settings,
+            encoded,
+            outcome,
+            self._observe(outcome),
+            weights,
+            self.masses_,
+            as_seed(self.random_state),
+        )
+        return self
+
+    def predict_distribution(self, X: Any) -> Distribution:
+        check_is_fitted(self)
+        return combine_causes(self.ensemble_.parts(self.encoder_.transform(X, float_type())), self.causes_)
+
+    def cumulative_hazard_gradient(self, X: Any, times: Any, cause: Any = None) -> np.ndarray:
+        """The slope of the cumulative hazard in each column of `X`, by automatic differentiation.
+
+        `times` is a list, or a matrix with a row for each row of `X`. Returns (rows, times, columns), in the
+        columns' own units and training order, for `cause` or summed over all causes. A categorical column
+        or a missing value has slope 0.
+        """
+        distribution = self.predict_distribution(X)
+        grid = distribution._times(times)
+        grid = np.broadcast_to(grid, (len(distribution), grid.shape[1]))
+        gradient = encoded_gradient(self.ensemble_, self.encoder_.transform(X, float_type()), grid)
+        gradient = gradient.sum(axis=2) if cause is None else gradient[:, :, distribution._cause_index(cause)]
+        result = np.zeros((*grid.shape, self.n_features_in_))
+        for index, column in enumerate(self.schema_.columns):
+            if column.levels is None:
+                feature = np.searchsorted(self.encoder_.source, index)
+                result[:, :, index] = gradient[:, :, feature] / self.encoder_.scale[feature]
+        return result * ~np.isnan(self.schema_.codes(X))[:, None]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "ensemble_")
+
+    def _observe(self, outcome: Outcome) -> Observations:
+        seen = super()._observe(widen_masses(outcome, self.masses_, self.resolution_))
+        if self.resolution_ is not None:
+            on_mass = (outcome.upper == outcome.time) & np.isin(outcome.time, self.masses_)
+            seen = seen._replace(offset=np.where(on_mass, -np.log(self.resolution_), seen.offset))
+        return snap_to_masses(seen, self.masses_, self.resolution_)

@@ -1,0 +1,126 @@
+"""From checked data and settings to a fitted ensemble."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from survflow.core._observations import Observations
+from survflow.data._outcome import Outcome
+from survflow.flow._architecture import Architecture
+from survflow.flow._batches import Batches
+from survflow.flow._clock import Clock, typical_times
+from survflow.flow._ensemble import Ensemble
+from survflow.flow._folds import assign_folds
+from survflow.flow._inputs import Inputs
+from survflow.flow._objectives import Game, Likelihood, Objective
+from survflow.flow._parameters import flatten
+from survflow.flow._solve import Solver
+from survflow.flow._step import Problem
+from survflow.flow._training import Plan, train
+
+_GAME_LEVELS = np.linspace(0.1, 0.9, 7)
+_PROBES = 64
+
+
+def fit_ensemble(
+    settings: SimpleNamespace,
+    encoded: np.ndarray,
+    outcome: Outcome,
+    seen: Observations,
+    weights: np.ndarray,
+    masses: np.ndarray,
+    seed: int,
+) -> tuple[Ensemble, float, list[dict[str, float]]]:
+    """The ensemble, the penalty at which it was kept, and the history of checks."""
+    generator = np.random.default_rng(seed)
+    inputs, clock = Inputs.learn(encoded, weights), Clock.learn(seen, weights, masses)
+    batches = Batches(
+        lambda rows: inputs(encoded[rows]),
+        clock.rescale(seen),
+        weights,
+        assign_folds(outcome, settings.members, generator),
+        settings.members,
+        settings.batch_size or 256,
+        seed,
+    )
+    architecture = _architecture(settings, inputs, len(masses), max(len(outcome.causes), 1))
+    shifts = [_starting_shift(seen, weights, clock, np.arange(architecture.causes))]
+    if settings.objective != "likelihood":
+        shifts.append(_starting_shift(seen, weights, clock, np.array([-1])))
+    members = [
+        tuple(architecture.build(shift, generator) for shift in shifts) for _ in range(settings.members)
+    ]
+    fixed, scaled = (
+        np.tile(flatten(part), len(shifts)) / batches.cases for part in architecture.precisions(members[0][0])
+    )
+    solver = Solver(settings.solver_steps, settings.solver_tolerance, settings.adjoint)
+    problem = Problem(members[0], _objective(settings, clock, outcome), solver, fixed, scaled)
+    plan = Plan(
+        settings.learning_rate, settings.penalty, settings.max_steps, settings.patience, settings.verbose
+    )
+    run = train(problem, np.stack([flatten(flows) for flows in members]), batches, plan)
+
+    event_flows = run.best[:, : run.best.shape[1] // len(shifts)]
+    follow_up = float(max(outcome.time.max(), outcome.upper[outcome.event].max()))
+    ensemble = Ensemble(members[0][0], event_flows, inputs, clock, _span(seen, clock, follow_up), follow_up)
+    return (
+        ensemble.refined(_probes(encoded, generator)),
+        float(plan.penalty_at(np.array([run.best_step]))[0]),
+        run.history,
+    )
+
+
+def _architecture(settings: SimpleNamespace, inputs: Inputs, masses: int, causes: int) -> Architecture:
+    return Architecture(
+        base=settings.base,
+        basis=settings.basis,
+        basis_size=settings.basis_size,
+        stages=settings.stages,
+        smooth_windows=settings.windows == "smooth",
+        shared_stage=settings.shared_stage is not None,
+        cure=bool(settings.cure),
+        masses=masses,
+        causes=causes,
+        hidden=settings.hidden,
+        network=settings.network,
+        encoded=len(inputs.gain),
+        features=inputs.width,
+        padded=inputs.padded_width,
+    )
+
+
+def _objective(settings: SimpleNamespace, clock: Clock, outcome: Outcome) -> Objective:
+    in_unit = Clock(None, clock.spread, clock.masses / clock.unit)
+    likelihood = Likelihood(in_unit, np.float64(settings.shared_stage or 0.0))
+    if settings.objective == "likelihood":
+        return likelihood
+    times = outcome.time[outcome.time > 0]
+    grid = np.quantile(times if len(times) else [clock.unit], _GAME_LEVELS, method="lower") / clock.unit
+    return Game(likelihood, grid, settings.objective.removesuffix("_game"))
+
+
+def _starting_shift(seen: Observations, weights: np.ndarray, clock: Clock, causes: np.ndarray) -> np.ndarray:
+    """For each cause, the shift at which a Weibull of unit shape on the flow's axis expects its events."""
+
+    def exposure(times: np.ndarray) -> float:
+        return weights @ np.exp(np.minimum(clock.standardise(times), 5.0))
+
+    at_risk = exposure(typical_times(seen)) - (0.0 if seen.entry is None else exposure(seen.entry))
+    events = np.array([weights[seen.cause == cause].sum() for cause in causes]) + weights.mean() / 2
+    return np.log(events / max(at_risk, 1e-3 * events.sum()))
+
+
+def _span(seen: Observations, clock: Clock, follow_up: float) -> tuple[float, float]:
+    """From well before the first event, where the map is straight, to the last time the likelihood used."""
+    first = clock.standardise(typical_times(seen)[seen.cause >= 0].min())
+    last = follow_up if seen.cutoff is None else seen.cutoff[np.isfinite(seen.cutoff)].max(initial=follow_up)
+    return float(min(first, -3.0) - 6.0), float(max(clock.standardise(np.maximum(last, clock.unit)), 0.0))
+
+
+def _probes(encoded: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Rows to test the solver on: the most unusual ones, some others, and those pushed further out."""
+    sample = encoded[generator.integers(len(encoded), size=4096)]
+    unusual = sample[np.argsort(-np.abs(sample).sum(axis=1), kind="stable")[: 4 * _PROBES : 16]]
+    return np.vstack([unusual, sample[: _PROBES // 2], 2 * sample[-_PROBES // 4 :]])

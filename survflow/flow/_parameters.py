@@ -1,0 +1,41 @@
+"""A module's weights as one vector, so that an update or a reduction across devices is one operation."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+T = TypeVar("T")
+
+
+def float_type() -> Any:
+    """float32, or float64 where the user has turned it on."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def flatten(tree: Any) -> np.ndarray:
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    return np.concatenate([np.ravel(jax.device_get(leaf)) for leaf in leaves]).astype(float_type())
+
+
+def unflatten(template: T, vector: Float[Array, " parameters"]) -> T:
+    """`template` with its weights taken from `vector`."""
+    weights, rest = eqx.partition(template, eqx.is_inexact_array)
+    leaves, structure = jax.tree.flatten(weights)
+    pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    shaped = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
+    return eqx.combine(jax.tree.unflatten(structure, shaped), rest)
+
+
+def on_device(tree: T, sharding: Any = None) -> T:
+    """Move a tree's arrays to the device, in the working precision, and leave its other leaves alone."""
+
+    def move(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray | np.generic):
+            leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        return jax.device_put(leaf, sharding) if eqx.is_array(leaf) else leaf
+
+    return jax.tree.map(move, tree)

@@ -1,0 +1,79 @@
+"""Checking the estimator's settings."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from survflow._errors import InputError
+from survflow.data._checks import check_choice, check_integer, check_number
+from survflow.flow._bases import BASES
+from survflow.flow._field import BASIS_KINDS
+from survflow.flow._solve import ADJOINTS
+
+_CHOICES = {
+    "base": tuple(BASES),
+    "basis": tuple(BASIS_KINDS),
+    "windows": ("discrete", "smooth"),
+    "objective": ("likelihood", "brier_game", "binomial_game"),
+    "adjoint": ("auto", *ADJOINTS),
+    "cure": (False, True),
+}
+_COUNTS = ("basis_size", "stages", "members", "max_steps", "patience", "solver_steps")
+
+
+def check_settings(given: dict[str, Any]) -> SimpleNamespace:
+    """The settings as plain Python values. "auto" becomes None, except for the adjoint, which is chosen."""
+    settings = SimpleNamespace(
+        **{name: value.item() if isinstance(value, np.generic) else value for name, value in given.items()}
+    )
+    for name, choices in _CHOICES.items():
+        check_choice(getattr(settings, name), name, choices)
+    for name in _COUNTS:
+        check_integer(getattr(settings, name), name)
+    settings.learning_rate = check_number(settings.learning_rate, "learning_rate")
+    settings.penalty = (
+        None
+        if settings.penalty == "auto"
+        else check_number(settings.penalty, 'penalty, unless "auto",', ends="[)")
+    )
+    settings.batch_size = (
+        None
+        if settings.batch_size == "auto"
+        else check_integer(settings.batch_size, 'batch_size, unless "auto",')
+    )
+    if settings.shared_stage is not None:
+        settings.shared_stage = check_number(
+            1.0 if settings.shared_stage is True else settings.shared_stage, "shared_stage", ends="[)"
+        )
+    if settings.solver_tolerance is not None:
+        settings.solver_tolerance = check_number(settings.solver_tolerance, "solver_tolerance", high=1.0)
+    if np.ndim(settings.hidden) != 1:
+        raise InputError(f"hidden must list the layer widths, as in (32, 32), not {settings.hidden!r}.")
+    settings.hidden = tuple(check_integer(width, "Each width in hidden") for width in settings.hidden)
+    _check_combinations(settings)
+    if settings.adjoint == "auto":
+        on_cpu = jax.default_backend() == "cpu"
+        settings.adjoint = "recursive" if on_cpu or settings.solver_tolerance is not None else "scan"
+    return settings
+
+
+def _check_combinations(settings: SimpleNamespace) -> None:
+    if settings.network is not None and not (
+        isinstance(settings.network, eqx.Module) and callable(settings.network)
+    ):
+        raise InputError(
+            f"network must be a callable Equinox module, not a {type(settings.network).__name__}."
+        )
+    if settings.network is not None and settings.hidden != (32, 32):
+        raise InputError(
+            "hidden sizes the built-in covariate network, which network replaces. Pass only one."
+        )
+    if settings.windows == "smooth" and settings.stages < 2:
+        raise InputError('windows="smooth" blends several stages. Set stages to 2 or more.')
+    if settings.adjoint == "scan" and settings.solver_tolerance is not None:
+        raise InputError('adjoint="scan" takes fixed steps. Leave solver_tolerance out, or use "recursive".')
+    if settings.objective != "likelihood" and settings.shared_stage is not None:
+        raise InputError('The auxiliary loss of shared_stage is a likelihood. Use objective="likelihood".')

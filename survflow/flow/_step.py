@@ -1,0 +1,98 @@
+"""The compiled parts of training. Rates, penalties and the number of rows are traced, never compiled in."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from survflow.flow._flow import ConditionalFlow
+from survflow.flow._objectives import Batch, Objective
+from survflow.flow._parameters import unflatten
+from survflow.flow._solve import Solver
+
+_OPTIMISER = optax.chain(optax.clip_by_global_norm(5.0), optax.scale_by_adam(b2=0.99))
+
+
+class Problem(eqx.Module):
+    """Everything about a fit that stays the same from step to step."""
+
+    flows: tuple[ConditionalFlow, ...]  # only their structure is used
+    objective: Objective
+    solver: Solver
+    fixed_precision: Any  # (parameters,), per case
+    scaled_precision: Any  # the same, to be multiplied by the penalty
+
+
+class Schedule(NamedTuple):
+    """One value for each step."""
+
+    rate: Any
+    penalty: Any
+    forgetting: Any  # the weight of the newest parameters in their running average
+
+
+class State(NamedTuple):
+    """Each array has one row for each member."""
+
+    parameters: Any
+    average: Any  # a running average of the parameters, which is what gets checked and kept
+    optimiser: Any
+
+    @classmethod
+    def start(cls, parameters: np.ndarray) -> State:
+        shapes = jax.eval_shape(jax.vmap(_OPTIMISER.init), parameters)
+        return cls(
+            parameters, parameters, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        )
+
+
+@eqx.filter_jit
+def train_steps(problem: Problem, state: State, batches: Batch, schedule: Schedule) -> tuple[State, Array]:
+    """Take one step for each batch, all members under one `vmap`. Also counts steps skipped as non-finite."""
+
+    def step(state: State, inputs: tuple[Batch, Schedule]) -> tuple[State, Array]:
+        batch, now = inputs
+        gradients = jax.vmap(jax.grad(lambda vector, batch: _loss(problem, vector, batch)))(
+            state.parameters, batch
+        )
+        return jax.vmap(lambda member, gradient: _update(problem, member, gradient, now))(state, gradients)
+
+    state, skipped = jax.lax.scan(step, state, (batches, schedule))
+    return state, skipped.sum(axis=0)
+
+
+@eqx.filter_jit
+def held_out_loss(problem: Problem, parameters: Float[Array, "members parameters"], batch: Batch) -> Array:
+    """Each member's weighted sum of losses. The solve is finer than in training, so it cannot be gamed."""
+    solver = Solver(2 * problem.solver.steps, adjoint="scan")
+
+    def total(vector: Array, batch: Batch) -> Array:
+        return _weighted(problem.objective.held_out(unflatten(problem.flows, vector), batch, solver), batch)
+
+    return jax.vmap(total)(parameters, batch)
+
+
+def _loss(problem: Problem, vector: Array, batch: Batch) -> Array:
+    return _weighted(problem.objective(unflatten(problem.flows, vector), batch, problem.solver), batch)
+
+
+def _weighted(losses: Array, batch: Batch) -> Array:
+    return jnp.sum(jnp.where(batch.weight > 0, losses, 0.0) * batch.weight)
+
+
+def _update(problem: Problem, state: State, gradient: Array, now: Schedule) -> tuple[State, Array]:
+    finite = jnp.all(jnp.isfinite(gradient))
+    precision = problem.fixed_precision + now.penalty * problem.scaled_precision
+    gradient = jnp.where(finite, gradient, 0.0) + precision * state.parameters
+    direction, optimiser = _OPTIMISER.update(gradient, state.optimiser)
+    # Adam's step has the size of the rate whatever the curvature; a stiff prior would make it rattle.
+    parameters = state.parameters - now.rate * direction / (1 + precision)
+    return State(
+        parameters, state.average + now.forgetting * (parameters - state.average), optimiser
+    ), ~finite
