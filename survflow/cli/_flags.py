@@ -1,6 +1,7 @@
 """A command's flags and its TOML config, both made from its `Options` and checked by it."""
 
 import argparse
+import inspect
 import tomllib
 import typing
 from pathlib import Path
@@ -86,18 +87,15 @@ def _flag(key: str, fields: dict[str, FieldInfo]) -> str:
 
 def _add_flags(parser: _Parser, schema: type[Section]) -> None:
     """Add every field, under the heading of the shared group that declares it."""
-    groups: dict[str, Any] = {}
+    left = set(schema.model_fields)
     for owner in schema.__mro__:
-        for name in vars(owner).get("__annotations__", {}):
-            if name not in schema.model_fields or name in groups.setdefault("", []):
-                continue
-            groups[""].append(name)
-            heading = (owner.__doc__ or "").partition("\n")[0]
-            if owner is schema or not heading or heading.endswith("."):
-                _add_flag(parser, name, schema)
-            else:
-                groups[heading] = groups.get(heading) or parser.add_argument_group(heading)
-                _add_flag(groups[heading], name, schema)
+        # A docstring that is a heading, with no full stop, makes a group.
+        is_group = owner is not schema and owner.__doc__ and "." not in owner.__doc__
+        group = parser.add_argument_group(owner.__doc__) if is_group else parser
+        for name in inspect.get_annotations(owner):
+            if name in left:
+                left.remove(name)
+                _add_flag(group, name, schema)
     parser.add_argument("--config", metavar="FILE", help="A TOML file of these options. Flags override it.")
 
 

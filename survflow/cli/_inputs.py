@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from survflow._errors import InputError
+from survflow._errors import InputError, listing, warn
 from survflow.cli._options import FeatureOptions, FileOptions, OutcomeOptions
 
 if TYPE_CHECKING:
@@ -59,9 +59,23 @@ def read_covariates(
     taken = [name for name in exclude if name]
     if isinstance(options, OutcomeOptions):
         taken += outcome_columns(options).names(table)
-    dropped = {table.find(name) for name in options.drop}
-    skipped = dropped | {table.find(name) for name in taken}
-    names = [table.find(name) for name in options.features] or [n for n in table.names if n not in skipped]
-    X = table.frame([name for name in dict.fromkeys(names) if name not in dropped], options.categorical)
+    dropped, used = {table.find(name) for name in options.drop}, {table.find(name) for name in taken}
+    names = [name for name in dict.fromkeys(map(table.find, options.features)) if name not in dropped]
+    if isinstance(options, OutcomeOptions):
+        columns = outcome_columns(options)
+        if answers := set(names) & set(columns.names(table, answers_only=True)):
+            raise InputError(
+                f"--features names {listing(sorted(answers))}, which is the outcome. Leave it out."
+            )
+    if not options.features:
+        labelled = {table.find(name) for name in options.categorical}
+        for name in table.names:
+            if name in dropped or name in used:
+                continue
+            if name not in labelled and table.is_unique_text(name):
+                warn(f"Column {name!r} is left out: like an identifier, it has another text in every row.")
+            else:
+                names.append(name)
+    X = table.frame(names, options.categorical)
     screen(X, y)
     return X

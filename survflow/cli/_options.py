@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import pydantic
 
+from survflow._errors import InputError
 from survflow.runtime._files import check_writable
 
 if TYPE_CHECKING:
@@ -62,6 +63,11 @@ class BaseOptions(Section):
         """Runs before the command: refuse an `out` that cannot be written, and turn the compile cache on."""
         if out := getattr(self, "out", None):
             check_writable(out)
+            others = [path for name, path in self if isinstance(path, Path) and name != "out"]
+            if any(path.resolve() == out.resolve() for path in others):
+                raise InputError(
+                    f"--out would overwrite {out}, which this command also uses. Name another file."
+                )
 
         from survflow.runtime._cache import enable_compile_cache
 
@@ -79,13 +85,14 @@ class FileOptions(BaseOptions):
     """The sheet of a workbook that has several."""
     header_row: pydantic.PositiveInt | None = None
     """The row that holds the column names, counted from 1, where the file does not tell."""
+    keep_case: bool = False
+    """Keep labels apart that differ only in case, such as AA and Aa."""
 
     def read(self, path: Path) -> Table:
         from survflow.data._read import read_table
 
-        return read_table(
-            path, encoding=self.encoding, decimal=self.decimal, sheet=self.sheet, header_row=self.header_row
-        )
+        settings = FileOptions.model_fields.keys() - BaseOptions.model_fields.keys()
+        return read_table(path, **{name: getattr(self, name) for name in settings})
 
 
 class OutcomeOptions(FileOptions):

@@ -37,12 +37,22 @@ def deliver(result: Result, out: Path | None, as_json: bool, warned: list[str]) 
         elif as_json:
             summary["table"] = [row for block in as_blocks(result.table) for row in _plain(block)]
         else:
-            write_csv(result.table, lambda data: sys.stdout.write(data.decode()))
+            write_csv(result.table, _to_stdout)
             stream = sys.stderr
     if as_json:
         print(to_json({**summary, "warnings": warned}, indent=2))
     elif result.text:
-        print(result.text, file=stream)
+        encoding = stream.encoding or "utf-8"
+        print(result.text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def _to_stdout(data: bytes) -> None:
+    """UTF-8, whatever the locale."""
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.flush()
+        sys.stdout.buffer.write(data)
+    else:
+        sys.stdout.write(data.decode())
 
 
 def say(message: str) -> None:

@@ -39,6 +39,14 @@ def as_vector(values: Any, name: str, length: int | None = None) -> np.ndarray:
         array = np.asarray(values)
     except ValueError as error:
         raise InputError(f"{name} must hold one value a row, but its rows differ in length.") from error
+    if np.ma.is_masked(values):
+        array = np.where(np.ma.getmaskarray(values), np.array(None), array)
+    elif array.dtype.kind in "SU" and isinstance(values, list | tuple):
+        array = np.array(values, object)  # or NaN beside text would become the text "nan"
+    elif array.dtype.names:
+        raise InputError(
+            f"{name} must hold one value a row, but has the fields {listing(array.dtype.names)}."
+        )
     if array.ndim == 0 and length is not None:
         return np.repeat(array, length)
     if array.ndim == 2 and array.shape[1] == 1:

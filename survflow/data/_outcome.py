@@ -64,7 +64,7 @@ def outcome(
     if subject is not None:
         ids = as_vector(subject, "subject", rows)
         refuse_rows(pd.isna(ids), "subject is missing", "Give every row its subject's id.")
-        fields["subject"] = ids if ids.dtype.kind in "iuf" else ids.astype(str)
+        fields["subject"] = ids if ids.dtype.kind in "iuf" else _texts(ids, "subject")
     fields = {"event": _agreed(verdicts), "time": time, **fields}
     _check_order(fields)
     y = np.empty(rows, [(name, values.dtype) for name, values in fields.items()])
@@ -206,8 +206,17 @@ def _labels(values: np.ndarray, name: str) -> np.ndarray:
         whole = (np.abs(codes) < 2**53) & (codes == np.round(codes))
         refuse_rows(~whole, f"{name} is not a whole number", "Label causes with integers or text.", codes)
         return codes.astype(np.int64)
-    labels = np.char.strip(np.where(missing, "", values.astype(str)))
+    labels = np.char.strip(np.where(missing, "", _texts(values, name)))
     return np.where(np.isin(labels, ("0", "0.0")), "", labels)
+
+
+def _texts(values: np.ndarray, name: str) -> np.ndarray:
+    try:
+        return values.astype(str)
+    except ValueError as error:
+        raise InputError(
+            f"{name} must hold a number or a text in each row. Decode or join its values."
+        ) from error
 
 
 def _is_named(labels: np.ndarray) -> np.ndarray:

@@ -1,0 +1,105 @@
+"""What `fit` and `sweep` share: the options of a fit, the model they describe, and its data."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import pydantic
+
+from survflow._errors import InputError, listing, suggestion
+from survflow.cli._inputs import outcome_columns, read_covariates
+from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+    from survflow.data._columns import OutcomeColumns
+    from survflow.data._table import Table
+
+# Any survival model with a default for every setting can be added here.
+MODELS = {
+    "flow": "flow.FlowSurvival",
+    "weibull": "hazards.Weibull",
+    "cox": "hazards.Cox",
+}
+
+
+class TrainingOptions(OutcomeOptions, FeatureOptions):
+    data: Positional[Path]
+    """The table to learn from: CSV, TSV, Parquet or xlsx."""
+    model: Literal[tuple(MODELS)] = "flow"  # type: ignore[valid-type]
+    """The kind of model."""
+    seed: pydantic.NonNegativeInt = 0
+    """The seed of everything random."""
+    resolution: float | Literal["auto", "none"] | None = None
+    """The step in which times were recorded, auto to find it, or none for exact times."""
+    set: dict[str, Any] = pydantic.Field(default_factory=dict)
+    """Any setting of the model's Python class. Repeat the flag for more."""
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainingData:
+    table: Table
+    columns: OutcomeColumns
+    X: pd.DataFrame
+    y: np.ndarray
+    weights: np.ndarray | None
+    sha256: str
+
+    @classmethod
+    def read(cls, options: TrainingOptions) -> TrainingData:
+        from survflow.runtime._record import hash_data
+
+        table, columns = options.read(options.data), outcome_columns(options)
+        y, weights = columns.read(table)
+        if not y["event"].any():
+            raise InputError(
+                f"{table.source} has no events: every row is censored. Check how they are coded."
+            )
+        X = read_covariates(table, options, y=y)
+        table.release()
+        return cls(table, columns, X, y, weights, hash_data(X, y, weights))
+
+    def fit(self, model: Any) -> Any:
+        """Fit `model`, and have it remember where its outcome came from and how it was run."""
+        from survflow.runtime._record import run_record
+
+        with self.table.located():
+            model.fit(self.X, self.y, sample_weight=self.weights)
+        model.outcome_columns_ = self.columns.given()
+        model.run_ = run_record(model.get_params(deep=False), self.sha256)
+        return model
+
+
+def build_model(options: TrainingOptions, verbose: bool = True) -> Any:
+    package, _, name = MODELS[options.model].partition(".")
+    model = getattr(importlib.import_module(f"survflow.{package}"), name)()
+    known = model.get_params(deep=False)
+    settings = {key.replace("-", "_"): as_setting(value) for key, value in options.set.items()}
+    for flag, key in (("seed", "random_state"), ("resolution", "resolution")):
+        if flag in options.model_fields_set and key in settings:
+            raise InputError(f"Both --{flag} and the setting {key} are given. Keep one.")
+    if options.resolution is not None:
+        settings["resolution"] = as_setting(options.resolution)
+    check_settings(settings, model, options.model)
+    defaults = {"random_state": options.seed, "verbose": verbose}
+    return model.set_params(**({key: value for key, value in defaults.items() if key in known} | settings))
+
+
+def check_settings(names: Any, model: Any, kind: str) -> None:
+    known = model.get_params(deep=False)
+    for name in names:
+        if name not in known:
+            hint = suggestion(name, known) or f" It has {listing(known, 40)}."
+            raise InputError(f"The {kind} model has no setting {name!r}.{hint}")
+
+
+def as_setting(value: Any) -> Any:
+    """TOML has neither None nor tuples: "none" and lists stand for them."""
+    if isinstance(value, list):
+        return tuple(map(as_setting, value))
+    return None if value == "none" else value

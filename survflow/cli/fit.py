@@ -1,0 +1,80 @@
+"""Fit a survival model to a table, and save it."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+from typing import Any
+
+from survflow._errors import listing
+from survflow.cli._output import Result, format_table, to_json
+from survflow.cli._training import TrainingData, TrainingOptions, build_model
+from survflow.runtime._files import atomic_write, check_writable
+
+
+class Options(TrainingOptions):
+    out: Path
+    """The model file to write."""
+    log: Path | None = None
+    """A file for the run's record and metrics, as JSON lines."""
+
+
+def run(options: Options) -> Result:
+    if options.log:
+        check_writable(options.log)
+    model, data = build_model(options), TrainingData.read(options)
+    started = time.perf_counter()
+    data.fit(model)
+    seconds = time.perf_counter() - started
+    model.save(options.out)
+    summary = {"model": options.model, "out": options.out, **_facts(model, data), "seconds": seconds}
+    if options.log:
+        with atomic_write(options.log) as draft:
+            lines = [{"kind": "run", **model.run_}, {"kind": "result", **summary}]
+            draft.write_text("".join(f"{to_json(line)}\n" for line in lines))
+    return Result(summary | {"run": model.run_}, _describe(summary))
+
+
+def _facts(model: Any, data: TrainingData) -> dict[str, Any]:
+    columns = model.schema_.columns
+    return {
+        "rows": len(data.y),
+        "events": int(data.y["event"].sum()),
+        "causes": {cause: int((data.y["cause"] == cause).sum()) for cause in model.causes_},
+        "numeric": [column.name for column in columns if column.levels is None],
+        "categorical": {column.name: len(column.levels) for column in columns if column.levels is not None},
+        "follow_up": model.follow_up_,
+        "resolution": getattr(model, "resolution_", None),
+        "coefficients": _coefficients(model),
+    }
+
+
+def _coefficients(model: Any) -> list[dict[str, Any]]:
+    if not hasattr(model, "standard_errors_"):
+        return []
+    causes = [{"cause": cause} for cause in model.causes_] or [{}]
+    shape = (len(causes), len(model.coef_names_))
+    tables = zip(causes, model.coef_.reshape(shape), model.standard_errors_.reshape(shape), strict=True)
+    return [
+        {**cause, "feature": name, "coef": coef, "standard_error": error}
+        for cause, coefs, errors in tables
+        for name, coef, error in zip(model.coef_names_, coefs, errors, strict=True)
+    ]
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    causes = ", ".join(f"{count:,} {cause}" for cause, count in summary["causes"].items())
+    lines = [
+        f"Fitted {summary['model']} to {summary['rows']:,} rows with {summary['events']:,} events"
+        f"{causes and f' ({causes})'}, followed up to {summary['follow_up']:g}."
+    ]
+    if summary["resolution"]:
+        lines.append(f"Times are taken as recorded in steps of {summary['resolution']:g}.")
+    lines += [
+        f"{kind.title()}: {listing(summary[kind], 20)}"
+        for kind in ("numeric", "categorical")
+        if summary[kind]
+    ]
+    if summary["coefficients"]:
+        lines += ["", format_table(summary["coefficients"]), ""]
+    return "\n".join([*lines, f"Saved {summary['out']}."])

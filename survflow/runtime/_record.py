@@ -1,0 +1,37 @@
+"""What a run leaves behind so that it can be repeated: its settings, data, versions and device."""
+
+import hashlib
+import importlib.metadata
+import platform
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+_PACKAGES = ("survflow", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy")
+
+
+def run_record(settings: dict[str, Any], data_hash: str) -> dict[str, Any]:
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    device = jax.local_devices()[0]
+    return {
+        "settings": settings,
+        "data_sha256": data_hash,
+        "versions": {"python": platform.python_version(), **versions},
+        "device": {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count()},
+    }
+
+
+def hash_data(X: pd.DataFrame, y: np.ndarray, weights: np.ndarray | None) -> str:
+    """SHA-256 of the values as they were read, so that it does not depend on the file's format."""
+    digest = hashlib.sha256()
+    for name, column in X.items():
+        codes, levels = (column, []) if column.dtype.kind in "biuf" else pd.factorize(column)
+        digest.update(repr((name, list(levels))).encode())
+        values = np.asarray(codes, float)
+        digest.update(np.where(np.isnan(values), np.nan, values).data)  # a NaN has many bit patterns
+    digest.update(repr(y.dtype).encode())
+    digest.update(y.tobytes())
+    digest.update(b"" if weights is None else weights.tobytes())
+    return digest.hexdigest()
