@@ -94,7 +94,7 @@ class CensoringModel:
         if not leave_one_out or self._known or self.fitted is None:
             return self._hazard(self.fitted, X, len(rows))
         if isinstance(self.fitted, LocalModel):
-            return self._hazard(self.fitted, X, len(rows), without=Outcome.parse(self._flipped).subject[rows])
+            return self._hazard(self.fitted, X, len(rows), without=Outcome.parse(self._target).subject[rows])
         return self._kaplan_meier_without(rows)
 
     @functools.cached_property
@@ -103,14 +103,12 @@ class CensoringModel:
         return self.model if self._known else self._fit(np.arange(len(self.outcome)))
 
     @functools.cached_property
-    def _flipped(self) -> np.ndarray:
+    def _target(self) -> np.ndarray:
         """The censorings as events. An event leaves just before its time, ahead of tied censorings."""
         seen = self.outcome
         time = np.where(seen.event, np.maximum(self._just_before(seen.time), seen.entry), seen.time)
         fields = {"entry": np.where(self._weights > 0, seen.entry, 0.0)} if "entry" in seen.kinds else {}
-        if len(np.unique(seen.subject)) < len(seen):
-            fields["subject"] = seen.subject
-        return outcome(time, ~seen.event, **fields)
+        return outcome(time, ~seen.event, **fields, **_grouping(seen))
 
     @functools.cached_property
     def _informative(self) -> np.ndarray:
@@ -123,13 +121,13 @@ class CensoringModel:
 
     def _fit(self, rows: np.ndarray) -> Any:
         rows = rows[self._informative[rows] > 0]
-        y, weights = self._flipped[rows], self._informative[rows]
+        y, weights = self._target[rows], self._informative[rows]
         if not y["event"].any():
             return None
         model = clone(self.model)
         if isinstance(model, LocalModel):
             # All rows keep their place, so that their subjects keep their codes.
-            return model.fit(self._X, self._flipped, self._informative)
+            return model.fit(self._X, self._target, self._informative)
         extra = {} if np.all(weights == 1) else {"sample_weight": weights}
         return model.fit(take_rows(self._X, rows), y, **extra)
 
@@ -167,7 +165,7 @@ class CensoringModel:
         return np.where(spent < CERTAIN / 2, np.exp(-spent), 0.0)
 
     def _kaplan_meier_without(self, rows: np.ndarray) -> Hazard:
-        flipped, weights = Outcome.parse(self._flipped), self._informative
+        flipped, weights = Outcome.parse(self._target), self._informative
         if flipped.subject.max() + 1 < len(flipped) or len(np.unique(weights)) > _MOST_DISTINCT_WEIGHTS:
             fields = (
                 np.empty((len(flipped), 0)),
@@ -227,6 +225,20 @@ class CensoringModel:
         return result
 
 
+class EventModel(CensoringModel):
+    """The same service for the event time itself: `own_survival` is then a held-out S(t | x)."""
+
+    def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> None:
+        super().__init__(model, X, y, sample_weight, drop_last_jump=False)
+        seen = self.outcome
+        self._target = outcome(seen.time, seen.event, **_grouping(seen))
+        self._informative = self._weights
+
+
+def _grouping(seen: Outcome) -> dict[str, np.ndarray]:
+    return {"subject": seen.subject} if len(np.unique(seen.subject)) < len(seen) else {}
+
+
 def take_rows(X: Any, rows: np.ndarray) -> Any:
     if X is None or isinstance(X, np.ndarray):
         return None if X is None else X[rows]
@@ -249,12 +261,18 @@ def _check_length(distribution: Distribution, rows: int) -> None:
         )
 
 
-def _refuse_split_rows(seen: Outcome) -> None:
+def continued_rows(seen: Outcome) -> bool:
+    """Whether some subject's (start, stop] row begins where another of its rows ends."""
     order = np.lexsort((seen.time, seen.subject))
     subject, entry, time, event = (
         field[order] for field in (seen.subject, seen.entry, seen.time, seen.event)
     )
-    if np.any((subject[1:] == subject[:-1]) & (entry[1:] > 0) & (entry[1:] == time[:-1]) & ~event[:-1]):
+    follows = (subject[1:] == subject[:-1]) & (entry[1:] > 0) & (entry[1:] == time[:-1])
+    return bool(np.any(follows & ~event[:-1]))
+
+
+def _refuse_split_rows(seen: Outcome) -> None:
+    if continued_rows(seen):
         raise InputError(
             "Censoring weights cannot handle (start, stop] rows that continue one another, since their ends "
             "are not censorings. Give one row for each subject."
