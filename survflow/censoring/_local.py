@@ -20,6 +20,7 @@ from survflow.runtime._codec import saveable
 
 _QUERIES = 1024  # in one block: a chunk's weights then stay in a CPU's cache
 _CURVE_CELLS = 1 << 22
+_MOST_HAZARD = 69.0  # the pass caps the odds at 1e30
 _FAINT = 1e-8  # a Gaussian neighbourhood lighter than this is rescaled before float32 loses it
 
 
@@ -59,11 +60,13 @@ class Smoother:
         """Minus the log survival at one time for each query."""
         jumps = np.searchsorted(self.times, times, side="right").astype(np.int32)
         hazard = self._estimate(queries._replace(jumps=jumps), curves=False).astype(np.float64)
-        return np.where(hazard > 69, CERTAIN, hazard)  # the pass caps the odds at 1e30
+        return np.where(hazard > _MOST_HAZARD, _MOST_HAZARD if self.drop_last else CERTAIN, hazard)
 
     def steps(self, queries: Queries) -> Steps:
         jumps = self._estimate(queries, curves=True)
         curves = np.cumsum(np.minimum(jumps, CERTAIN), axis=1, dtype=np.float64)
+        if self.drop_last:
+            np.minimum(curves, _MOST_HAZARD, out=curves)
         return Steps.of(self.times, curves, float(self.sample.time.max()))
 
     def distribution(self, queries: Queries) -> Distribution:

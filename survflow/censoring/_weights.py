@@ -6,7 +6,7 @@ import numpy as np
 
 from survflow._errors import warn
 from survflow.censoring._models import CensoringModel
-from survflow.data._checks import check_number, check_weights, refuse_rows
+from survflow.data._checks import as_floats, check_number, check_weights, refuse_rows
 
 _FEW_EFFECTIVE = 0.1  # of the rows with a weight
 
@@ -35,15 +35,8 @@ def ipcw_weights(
         sample_weight: Case weights for the fit of `model`. They do not multiply the result.
     """
     censoring = CensoringModel(model, X, y, sample_weight, drop_last_jump=drop_last_jump)
-    return weights_from(censoring, leave_one_out, horizon, floor)
-
-
-def weights_from(
-    censoring: CensoringModel, leave_one_out: bool, horizon: float | None, floor: float
-) -> np.ndarray:
     seen = censoring.outcome
     end = np.inf if horizon is None else check_number(horizon, "horizon")
-    floor = check_number(floor, "floor", 0, 1, "[]")
     complete = np.flatnonzero(seen.event | (seen.time >= end))
     if len(complete) == 0:
         seen.require_events()
@@ -52,15 +45,8 @@ def weights_from(
     survival[complete] = censoring.own_survival(times, left=True, leave_one_out=leave_one_out, rows=complete)[
         :, 0
     ]
-    survival = np.maximum(survival, floor)
-    refuse_rows(
-        survival == 0,
-        "The censoring model gives no chance of staying uncensored until the event",
-        "Set a floor or a horizon, or smooth the model more.",
-        seen.time,
-    )
     weights = np.zeros(len(seen))
-    weights[complete] = 1 / survival[complete]
+    weights[complete] = 1 / floored(survival[:, None], floor, seen.time)[complete, 0]
     if (size := effective_sample_size(weights)) < _FEW_EFFECTIVE * len(complete):
         warn(
             f"A few censoring weights dominate: the effective sample size is {size:.1f} for {len(complete)} "
@@ -68,6 +54,43 @@ def weights_from(
             "Set a horizon or a floor, or smooth the censoring model more."
         )
     return weights
+
+
+def ipcw_status(
+    X: Any,
+    y: Any,
+    times: Any,
+    model: Any = None,
+    leave_one_out: bool = True,
+    *,
+    floor: float = 0.0,
+    sample_weight: Any = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each row survived each of `times`, and its weight: what `brier_loss` and `binomial_loss` take.
+
+    A survivor weighs 1 / S_C(t | x), an event by then 1 / S_C(time- | x), and a row censored by then 0.
+    The other arguments are as in `ipcw_weights`.
+    """
+    censoring, grid = CensoringModel(model, X, y, sample_weight), as_floats(np.atleast_1d(times), "times")
+    seen = censoring.outcome.allow("cause", by="ipcw_status")
+    survived = seen.time[:, None] > grid
+    asked = np.column_stack([seen.time, np.broadcast_to(grid, survived.shape)])
+    found = censoring.own_survival(asked, left=np.arange(len(grid) + 1) == 0, leave_one_out=leave_one_out)
+    known = survived | seen.event[:, None]
+    survival = np.where(known, np.where(survived, found[:, 1:], found[:, :1]), 1.0)
+    return survived, known / floored(survival, floor, seen.time)
+
+
+def floored(survival: np.ndarray, floor: float, times: np.ndarray) -> np.ndarray:
+    """A matrix of S_C that is safe to divide by."""
+    survival = np.maximum(survival, check_number(floor, "floor", 0, 1, "[]"))
+    refuse_rows(
+        np.any(survival == 0, axis=1),
+        "The censoring model gives no chance of staying uncensored until the time",
+        "Set a floor or a horizon, or smooth the model more.",
+        times,
+    )
+    return survival
 
 
 def effective_sample_size(weights: Any) -> float:

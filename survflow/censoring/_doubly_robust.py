@@ -1,0 +1,58 @@
+"""The doubly robust loss of Rubin and van der Laan (2007), as signed weights on a few values a row."""
+
+from typing import Any
+
+import numpy as np
+
+from survflow.censoring._models import CensoringModel, EventModel
+from survflow.censoring._weights import floored
+from survflow.data._checks import check_number
+
+_CELLS = 64
+
+
+def doubly_robust_targets(
+    X: Any,
+    y: Any,
+    event_model: Any,
+    censoring: Any = None,
+    *,
+    horizon: float | None = None,
+    floor: float = 0.0,
+    leave_one_out: bool = True,
+    sample_weight: Any = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Targets and weights, both (rows, values), for learning min(time, horizon) with `doubly_robust_loss`.
+
+    The loss is unbiased if either `event_model` or `censoring` is right. Each is a survival estimator or a
+    known function, as in `ipcw_weights`. A row's weights add up to 1, and some are negative. For the squared
+    loss, `(targets * weights).sum(axis=1)` is a response that any regressor can be fitted to.
+    """
+    censor = CensoringModel(censoring, X, y, sample_weight)
+    seen = censor.outcome.allow("cause", by="The doubly robust loss").require_events()
+    end = seen.time.max() if horizon is None else check_number(horizon, "horizon")
+    time, complete = np.minimum(seen.time, end), seen.event | (seen.time >= end)
+    edges, tied = np.unique(np.r_[0.0, time, end]), len(np.unique(time)) <= len(time) / 2
+    if not (discrete := tied and len(edges) <= 2 * _CELLS):
+        # Quantiles follow the data, and even steps keep the cells of a long tail narrow.
+        shares = np.linspace(0, 1, _CELLS // 2 + 1)
+        edges = np.unique(np.r_[np.quantile(time, shares), end * shares])
+
+    reached = np.minimum(edges, time[:, None])
+    inverse = 1 / floored(censor.own_survival(reached, left=True, leave_one_out=leave_one_out), floor, time)
+    own = inverse[:, -1]
+    # What each cell adds to the censoring martingale: that much weight goes to the times beyond it.
+    censored_in = np.searchsorted(edges, time, side="right")[:, None] == np.arange(1, len(edges))
+    passed_on = censored_in * (own * ~complete)[:, None] - np.diff(inverse, axis=1)
+
+    alive = EventModel(event_model, X, seen, sample_weight).own_survival(edges, leave_one_out=leave_one_out)
+    stays = np.minimum(alive[:, 1:] / np.where(alive[:, :-1] > 0, alive[:, :-1], 1.0), 1.0)
+    # With continuous times, a row censored within a cell has half of it still ahead.
+    stays_after = stays if discrete else np.sqrt(stays)
+    weights, carried = np.empty(passed_on.shape), np.zeros(len(time))
+    for cell in range(weights.shape[1]):
+        onward = carried * stays[:, cell] + passed_on[:, cell] * stays_after[:, cell]
+        weights[:, cell], carried = carried + passed_on[:, cell] - onward, onward
+    values = np.r_[edges[1:] if discrete else (edges[1:] + edges[:-1]) / 2, end]
+    targets = np.column_stack([time, np.broadcast_to(values, (len(time), len(values)))])
+    return targets, np.column_stack([own * complete, weights, carried])

@@ -1,0 +1,131 @@
+"""Any regressor, on censored data."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import RegressorMixin, clone
+from sklearn.metrics import r2_score
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
+
+from survflow._errors import InputError
+from survflow.censoring._doubly_robust import doubly_robust_targets
+from survflow.censoring._models import take_rows
+from survflow.censoring._weights import effective_sample_size, ipcw_weights
+from survflow.core._estimator import Estimator
+from survflow.data._checks import as_floats, check_weights, refuse_rows
+from survflow.data._outcome import Outcome
+from survflow.data._schema import Schema, as_frame
+from survflow.runtime._codec import saveable
+
+
+@saveable("censoring.IPCWRegressor")
+class IPCWRegressor(RegressorMixin, Estimator):
+    """Fits `estimator` to the rows seen in full, each weighted to stand for the censored rows like it.
+
+    Args:
+        estimator: A regressor whose `fit` takes `sample_weight`, or a pipeline that ends in one.
+        censoring: The model of the censoring time. It, `horizon`, `floor` and `leave_one_out` are as in
+            `ipcw_weights`. With a horizon, the prediction is of min(time, horizon).
+        event_model: A model of the event time, which makes the fit doubly robust. `estimator` is then
+            fitted to a corrected response of every row, and must be one that minimises squared error.
+
+    Attributes:
+        estimator_: The fitted clone.
+        weights_: The weight of each training row.
+        effective_sample_size_: Kish's, of those weights.
+    """
+
+    def __init__(
+        self,
+        estimator: Any,
+        censoring: Any = None,
+        *,
+        horizon: float | None = None,
+        floor: float = 0.0,
+        leave_one_out: bool = True,
+        event_model: Any = None,
+    ) -> None:
+        self.estimator = estimator
+        self.censoring = censoring
+        self.horizon = horizon
+        self.floor = floor
+        self.leave_one_out = leave_one_out
+        self.event_model = event_model
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
+        """Learn the duration, or an `amount` known only once the event happens: it may be missing before."""
+        keyword, schema = _weight_keyword(self.estimator), Schema.learn(X)
+        if self.event_model is None:
+            target, weights = self._weighted(X, y, sample_weight, amount)
+        else:
+            target, weights = self._corrected(X, y, sample_weight, amount)
+        rows = np.flatnonzero(weights > 0)
+        self.estimator_ = clone(self.estimator).fit(
+            take_rows(X, rows), target[rows], **{keyword: weights[rows]}
+        )
+        self.weights_, self.effective_sample_size_ = weights, effective_sample_size(weights)
+        self._remember_columns(schema)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        columns = self.schema_.align(X)
+        return self.estimator_.predict(columns if self.schema_.named else columns.to_numpy())
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> float:
+        """R squared, with censoring weights fitted to these rows."""
+        predicted = self.predict(X)
+        target, weights = self._weighted(self.schema_.align(X), y, sample_weight, amount)
+        return float(
+            r2_score(target[weights > 0], predicted[weights > 0], sample_weight=weights[weights > 0])
+        )
+
+    def _weighted(self, X: Any, y: Any, sample_weight: Any, amount: Any) -> tuple[np.ndarray, np.ndarray]:
+        seen = Outcome.parse(y, len(as_frame(X))).allow("cause", by="IPCWRegressor")
+        cases = check_weights(sample_weight, len(seen))
+        seen.require_events(cases)
+        weights = cases * ipcw_weights(X, y, self.censoring, **self._settings(), sample_weight=sample_weight)
+        if amount is None:
+            return np.minimum(seen.time, self.horizon or np.inf), weights
+        amounts = as_floats(amount, "amount", len(seen), missing=True)
+        if self.horizon is not None:
+            amounts = np.where(seen.event & (seen.time <= self.horizon), amounts, 0.0)
+        unknown = ~np.isfinite(amounts) & (weights > 0)
+        refuse_rows(unknown, "amount is missing or infinite", "Give it for every row whose event happened.")
+        return amounts, weights
+
+    def _corrected(self, X: Any, y: Any, sample_weight: Any, amount: Any) -> tuple[np.ndarray, np.ndarray]:
+        if amount is not None:
+            raise InputError("event_model describes the time, not an amount. Leave out one of the two.")
+        for name, value in self.estimator.get_params().items():
+            if name.rpartition("__")[2] in ("loss", "criterion") and value in _NOT_SQUARED:
+                raise InputError(
+                    f"With event_model the estimator must minimise squared error, but its {name} is "
+                    f"{value!r}. Change that, or minimise doubly_robust_loss yourself."
+                )
+        targets, shares = doubly_robust_targets(
+            X, y, self.event_model, self.censoring, **self._settings(), sample_weight=sample_weight
+        )
+        return np.sum(targets * shares, axis=1), check_weights(sample_weight, len(targets))
+
+    def _settings(self) -> dict[str, Any]:
+        return {"horizon": self.horizon, "floor": self.floor, "leave_one_out": self.leave_one_out}
+
+
+_NOT_SQUARED = ("absolute", "absolute_error", "epsilon_insensitive", "huber", "pinball", "quantile")
+
+
+def _weight_keyword(estimator: Any) -> str:
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        return f"{name}__{_weight_keyword(last)}"
+    # A search, such as GridSearchCV, passes keywords on to the estimator inside it.
+    if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
+        return _weight_keyword(estimator.estimator)
+    if isinstance(estimator, type) or not has_fit_parameter(estimator, "sample_weight"):
+        raise InputError(
+            f"IPCWRegressor needs a regressor whose fit takes sample_weight, which {estimator!r} is not. "
+            "Use one that does, such as Ridge() or survflow.censoring.NeuralRegressor()."
+        )
+    return "sample_weight"

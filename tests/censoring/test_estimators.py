@@ -1,0 +1,140 @@
+import functools
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import survflow as sf
+from survflow import censoring as c
+from survflow.censoring import _learning, _local, _surrogate, _sweep
+
+pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame({"x": RNG.normal(size=300)})
+TRUE, LIMIT = np.exp(X.x + RNG.normal(0, 0.3, 300)), RNG.exponential(4.0, 300)
+Y = sf.outcome(np.minimum(TRUE, LIMIT), TRUE <= LIMIT)
+TIMES = [0.3, 1.0, 3.0]
+
+
+@pytest.mark.parametrize(
+    "model", [c.KaplanMeier(), c.NelsonAalen(), c.AalenJohansen(), c.Beran(), c.KNNBeran()]
+)
+def test_saved_models_predict_the_same(model, tmp_path):
+    model.fit(X, Y).save(tmp_path / "model.sf")
+    expected = model.predict_distribution(X[:7]).survival(TIMES)
+    assert expected.shape == (7, 3)
+    np.testing.assert_array_equal(
+        sf.load(tmp_path / "model.sf").predict_distribution(X[:7]).survival(TIMES), expected
+    )
+    assert model.predict_distribution(X[:0]).survival(TIMES).shape == (0, 3)
+
+
+@pytest.mark.parametrize(("model", "chosen"), [(c.Beran(), "bandwidth_"), (c.KNNBeran(), "k_")])
+def test_cross_validation_smooths_more_when_the_covariate_is_noise(model, chosen):
+    medians = model.fit(X, Y).predict_distribution(pd.DataFrame({"x": [-1, 0, 1]})).quantile([0.5])[:, 0]
+    np.testing.assert_allclose(np.log(medians), [-1, 0, 1], atol=0.25)
+    narrow = getattr(model, chosen)
+    assert getattr(model.fit(np.random.default_rng(1).normal(size=(300, 1)), Y), chosen) > 3 * narrow
+
+
+def test_neighbours_that_tie_are_all_taken():
+    groups = (X > 0).astype(float)
+    curve = c.KNNBeran(5).fit(groups, Y).predict_distribution([[1.0]])
+    expected = c.KaplanMeier().fit(None, Y[X.x > 0]).predict_distribution()
+    np.testing.assert_allclose(curve.survival(TIMES), expected.survival(TIMES))
+
+
+def test_a_far_query_follows_its_nearest_rows():
+    rows = np.repeat([0.0, 1.0], 150)[:, None]
+    curve = c.Beran(0.05, standardize=False).fit(rows, Y).predict_distribution([[30.0]])
+    expected = c.KaplanMeier().fit(None, Y[150:]).predict_distribution()
+    np.testing.assert_allclose(curve.survival(TIMES), expected.survival(TIMES), rtol=1e-5)
+
+
+def test_curves_made_on_demand_equal_those_held_whole(monkeypatch):
+    model = c.Beran(0.5).fit(X, Y)
+    whole = model.predict_distribution(X)
+    monkeypatch.setattr(_local, "_CURVE_CELLS", 1 << 14)
+    lazy = model.predict_distribution(X)
+    assert isinstance(lazy, _local.LocalSteps)
+    for method, values in [
+        ("survival", [1.0]),
+        ("hazard", TIMES),
+        ("quantile", [0.2]),
+        ("mean", 2.0),
+        ("sample", 2),
+    ]:
+        np.testing.assert_allclose(getattr(lazy, method)(values), getattr(whole, method)(values), atol=1e-6)
+
+
+def test_many_columns_give_the_same_weights():
+    wide = np.repeat(X.to_numpy(), 25, axis=1)
+    np.testing.assert_allclose(
+        c.ipcw_weights(wide, Y, c.Beran(5.0)), c.ipcw_weights(X, Y, c.Beran(1.0)), rtol=1e-4
+    )
+
+
+def test_the_jitted_curves_match_the_estimators():
+    cause, weights = np.where(Y["event"], 1 + (X.x > 0), 0), RNG.random(300)
+    entry = Y["time"] * (np.arange(300) % 2) / 2
+    y = sf.outcome(Y["time"], Y["event"], entry=entry)
+    sets = c.risk_sets(y)
+    expected = c.AalenJohansen().fit(None, sf.outcome(Y["time"], cause=cause, entry=entry), weights)
+    curves = expected.predict_distribution()
+    np.testing.assert_allclose(c.kaplan_meier(sets, weights), curves.survival(sets.times)[0], atol=1e-5)
+    incidence = c.aalen_johansen(sets, weights, cause == 2)
+    np.testing.assert_allclose(incidence, curves.incidence(sets.times, 2)[0], atol=1e-5)
+    hazard = c.NelsonAalen().fit(None, y, weights).predict_distribution().cumulative_hazard(sets.times)[0]
+    np.testing.assert_allclose(c.nelson_aalen(sets, weights), hazard, rtol=1e-5)
+
+
+def test_an_emptied_risk_set_is_announced():
+    with pytest.warns(sf.SurvflowWarning, match="Nobody at risk outlives time 1"):
+        model = c.KaplanMeier().fit(None, sf.outcome([1, 3, 4], True, entry=[0, 2, 2]), [0.1, 0.2, 0.7])
+    np.testing.assert_allclose(model.survival_band([0.5, 1]), [[1, 0], [1, 0]], atol=1e-12)
+
+
+def test_kernels_export_for_cuda():
+    smoother = c.Beran(1.0).fit(X, Y)._smoother()
+    sweeping = smoother._arranged[0], smoother.queries(np.zeros((8, 1)), 1.0)
+    sets, ones, table = c.risk_sets(Y), np.ones(300), np.ones((300, 2))
+    linear = [(np.ones((2, 1)), np.ones(1))]
+    kernels = [
+        (functools.partial(_sweep.sweep, kernel="gaussian", entries=True), sweeping),
+        (functools.partial(_sweep.sweep, kernel="biweight", curves=True), sweeping),
+        (_sweep.nearest_squared, sweeping),
+        (
+            functools.partial(_surrogate.kernel_regression, kernel="gaussian"),
+            (table.T, ones, ones, ones, ones[:3], table, ones),
+        ),
+        (c.aalen_johansen, (sets, ones, ones)),
+        (c.nelson_aalen, (sets, ones)),
+        *[(loss, (ones, ones, ones)) for loss in (c.absolute_loss, c.brier_loss, c.binomial_loss)],
+        (c.doubly_robust_loss, (ones, table, table)),
+        (functools.partial(_learning.fit_linear, squared=False), (table, ones, ones, 0.0, 0.5)),
+        (
+            functools.partial(
+                _learning.fit_network, key=jax.random.key(0), hidden=(4,), steps=1, squared=True
+            ),
+            (linear, table, ones, ones, ones, 0.1, 0.5),
+        ),
+    ]
+    for kernel, arguments in kernels:
+        assert jax.export.export(jax.jit(kernel), platforms=["cuda"])(*arguments).platforms == ("cuda",)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "message"),
+    [
+        (c.KaplanMeier(), sf.outcome([1, 2], cause=[1, 2]), "KaplanMeier cannot handle competing risks"),
+        (c.Beran(), sf.outcome([1, 2], True, cutoff=3), "Beran cannot handle right truncation"),
+        (c.Beran(kernel="gausian"), Y[:2], "Did you mean 'gaussian'"),
+        (c.Beran(0), Y[:2], "bandwidth"),
+        (c.KNNBeran(3), Y[:2], "only 2 rows"),
+    ],
+)
+def test_refusals(model, y, message):
+    with pytest.raises(sf.InputError, match=message):
+        model.fit(X[:2], y)
