@@ -37,7 +37,7 @@ def minimize(
     radius: float = 0.1,
     batch: int | None = None,
     k: int | None = None,
-    sparsity: float = 0.01,
+    sparsity: float = 0.001,
     seed: Any = 0,
 ) -> Descent:
     """Estimated gradient descent: minimise a smooth, noiseless `function` in at most `budget` evaluations.
@@ -49,8 +49,8 @@ def minimize(
         function: Takes a vector like `x0`. It may return inf where it is not defined.
         step: "nesterov" (momentum), "gradient", or "mirror", which favours moving few coordinates.
         radius: The standard deviation of the first random points. Later ones follow the steps' length.
-        batch: New points in each round; by default half the dimension, and at least 4.
-        k: By default, three batches.
+        batch: New points in each round; by default 3 more than half the dimension.
+        k: By default, two batches.
         sparsity: The penalty, as a share of the one that would leave no slope.
     """
     check_choice(step, "step", ("nesterov", "gradient", "mirror"))
@@ -59,33 +59,38 @@ def minimize(
     refuse_rows(np.isinf(x), "x0 is infinite", "Start from a finite point.")
     if len(x) == 0:
         raise InputError("x0 is empty. Give one value for each coordinate.")
-    batch = max(len(x) // 2, 4) if batch is None else check_integer(batch, "batch")
-    k = 3 * batch if k is None else check_integer(k, "k", 2)
+    batch = len(x) // 2 + 3 if batch is None else check_integer(batch, "batch")
+    k = 2 * batch if k is None else check_integer(k, "k", 2)
     length = check_number(radius, "radius") * np.sqrt(len(x)) / _SPREAD
     record = _Record(function, check_integer(budget, "budget", batch + 2))
-    generator, start, value = np.random.default_rng(as_seed(seed)), x, record(x)
-    if value == np.inf:
+    generator, start = np.random.default_rng(as_seed(seed)), x
+    if record(x) == np.inf:
         raise InputError("The function is inf at x0. Start from a point where it is finite.")
     previous, streak = x, 0
     with contextlib.suppress(_Spent):
-        while length > 1e-14 * np.linalg.norm(x) + 1e-100:
-            centre = x + streak / (streak + 3) * (x - previous) if step == "nesterov" else x
+        while length > 1e-14 * np.linalg.norm(record.best) + 1e-100:
+            x = centre = record.best
+            level = record.least
+            if step == "nesterov" and streak:
+                ahead = x + streak / (streak + 3) * (x - previous)
+                if record(ahead) < level:
+                    centre, level = ahead, record.least
+                else:
+                    streak = 0  # momentum that leads uphill is dropped
             for noise in generator.standard_normal((batch, len(x))):
                 record(centre + noise * (_SPREAD * length / np.sqrt(len(x))))
             slope = record.slope(centre, k, sparsity)
             for _ in range(_BACKTRACKS):
                 trial = (
-                    _mirror(centre - start, slope, length) + start
+                    start + _mirror(centre - start, slope, length)
                     if step == "mirror"
                     else centre - length * slope
                 )
-                if record(trial) < value:
-                    length *= 1.2
+                if record(trial) < level:
+                    length *= 1.5
                     break
                 length *= 0.5
-            # Momentum that led nowhere is dropped.
-            streak = streak + 1 if record.least < value else 0
-            previous, x, value = x, record.best, record.least
+            previous, streak = x, streak + 1
     return Descent(record.best, record.least, np.minimum.accumulate(record.values))
 
 

@@ -1,6 +1,6 @@
 """Gradients of a regression function from a table and a plain or censored outcome."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,13 @@ from survflow.data._encoder import Encoder
 from survflow.data._outcome import Outcome
 from survflow.data._schema import as_frame
 from survflow.gradients._surface import Surface
+
+
+class Target(NamedTuple):
+    response: np.ndarray
+    weights: np.ndarray
+    cases: np.ndarray  # the case weights alone, without those for censoring
+    horizon: float | None
 
 
 def knn_gradient(
@@ -24,7 +31,7 @@ def knn_gradient(
     search: str = "auto",
     sample_weight: Any = None,
     censoring: Any = None,
-    horizon: float | None = None,
+    horizon: float | str | None = None,
     log_time: bool = False,
     return_value: bool = False,
 ) -> Any:
@@ -43,11 +50,14 @@ def knn_gradient(
         search: "device" or "tree", both exact; "auto" for the faster; or "approximate".
         sample_weight: Case weights, which multiply any censoring weights and are not rescaled.
         censoring: The model for the censoring times, as in `ipcw_weights`.
-        horizon: Cap an outcome's times here, so that every row followed that far counts.
+        horizon: Cap an outcome's times here, so that every row followed that far counts and no
+            weight is extreme. "auto" is the time that a tenth of the rows were followed beyond.
         log_time: Take the logarithm of an outcome's times.
         return_value: Return (r, b), where r estimates E[y | x].
     """
-    response, weights, cases = read_target(X, y, sample_weight, censoring, horizon, log_time, "knn_gradient")
+    response, weights, cases, _ = read_target(
+        X, y, sample_weight, censoring, horizon, log_time, "knn_gradient"
+    )
     encoder = Encoder.learn(X, cases)
     if labelled := [column.name for column in encoder.schema.columns if column.levels is not None]:
         raise InputError(
@@ -75,8 +85,7 @@ def features_of(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
 
 def read_target(
     X: Any, y: Any, sample_weight: Any, censoring: Any, horizon: Any, log_time: bool, by: str
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The response, its weights, and the case weights alone."""
+) -> Target:
     if y is None:
         raise InputError(f"{by} requires y to be passed, but the target y is None.")
     rows = len(as_frame(X))
@@ -87,22 +96,24 @@ def read_target(
             "horizon": horizon,
             "log_time": log_time or None,
         }.items():
-            if setting is not None:
+            if setting not in (None, "auto"):
                 raise InputError(
                     f"{name} is set, but y is plain numbers. Unset it, or build y with outcome()."
                 )
         response = as_floats(y, "y", rows)
         refuse_rows(np.isinf(response), "y is infinite", "Give a finite value, or remove the row.")
-        return response, cases, cases
+        return Target(response, cases, cases, None)
 
     from survflow.censoring import ipcw_weights
 
     outcome = Outcome.parse(y, rows).allow(by=by).require_events(cases)
+    if horizon == "auto":
+        horizon = float(np.quantile(outcome.time[cases > 0], 0.9)) or None
     time = np.minimum(outcome.time, np.inf if horizon is None else check_number(horizon, "horizon"))
     weights = cases
     if not outcome.event.all():
         weights = cases * ipcw_weights(X, y, censoring, horizon=horizon, sample_weight=sample_weight)
-    if not log_time:
-        return time, weights, cases
-    first = np.min(time[time > 0], initial=time.max() or 1.0)
-    return np.log(np.maximum(time, first / 2)), weights, cases
+    if log_time:
+        first = np.min(time[time > 0], initial=time.max() or 1.0)
+        time = np.log(np.maximum(time, first / 2))
+    return Target(time, weights, cases, horizon)

@@ -24,7 +24,7 @@ class GradientSelector(SelectorMixin, Estimator):
     """Keeps the columns with the largest mean absolute gradient, for a plain or a censored outcome.
 
     Args:
-        n_features: How many columns to keep. None keeps those of more than average importance.
+        n_features: How many columns to keep. None keeps those of at least average importance.
         n_points: The gradients are averaged over at most this many rows, drawn with `random_state`.
         k, alpha, standardize, norm, search, censoring, horizon, log_time: As in `knn_gradient`.
 
@@ -34,6 +34,7 @@ class GradientSelector(SelectorMixin, Estimator):
         ranking_: For each column, its place by importance, from 1.
         gradients_: The gradients at the rows `points_`, in the same unit, with columns `gradient_names_`.
         k_, alpha_: The settings used at each of those rows.
+        horizon_: The time at which an outcome was capped, or None.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class GradientSelector(SelectorMixin, Estimator):
         norm: str = "max",
         search: str = "auto",
         censoring: Any = None,
-        horizon: float | None = None,
+        horizon: float | str | None = "auto",
         log_time: bool = False,
         n_points: int = 256,
         random_state: Any = 0,
@@ -68,7 +69,7 @@ class GradientSelector(SelectorMixin, Estimator):
             check_integer(self.n_points, "n_points"),
             np.random.default_rng(as_seed(self.random_state)),
         )
-        response, weights, cases = read_target(
+        response, weights, cases, self.horizon_ = read_target(
             X, y, sample_weight, self.censoring, self.horizon, self.log_time, "GradientSelector"
         )
         self.encoder_ = Encoder.learn(X, cases, drop_first=True)
@@ -107,7 +108,9 @@ class GradientSelector(SelectorMixin, Estimator):
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self, "ranking_")
         importances = self.feature_importances_
-        return self.ranking_ <= (self._wanted() or max(np.sum(importances > importances.mean()), 1))
+        if wanted := self._wanted():
+            return self.ranking_ <= wanted
+        return importances >= min(importances.mean(), importances.max())
 
     def _wanted(self) -> int | None:
         if self.n_features is not None and check_integer(self.n_features, "n_features") > self.n_features_in_:

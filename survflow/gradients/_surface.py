@@ -13,6 +13,7 @@ from survflow.runtime._blocks import bucket, row_slices
 from survflow.runtime._codec import saveable
 
 _CHUNK_CELLS = 1 << 21
+_FEW_VALUES = 5
 _POOR_RECALL = 0.7
 
 
@@ -60,20 +61,14 @@ class Surface:
     def tangents(self, at: np.ndarray) -> Tangents:
         at = at / self.x_unit
         sample, index = self._prepare()
-        k, alpha = self._settings(at)
-        value, gradient, solved = np.empty(len(at)), np.zeros(at.shape), np.ones(len(at), bool)
-        asked, size = k.copy(), 0
-        while np.any(k > size):
-            size = int(k[k > size].min())
-            group = np.flatnonzero(k == size)
-            for chunk in row_slices(len(group), bucket(_CHUNK_CELLS // (size + min(at.shape[1], 128) ** 2))):
-                rows = group[chunk]
-                members = index.query(at[rows], size)[1]
-                # A neighbourhood without weight comes round again, twice as large.
-                k[rows[~self.weights[members].any(axis=1)]] = min(2 * size, len(self.features))
-                planes = Lassos(sample, members).solve(alpha[rows])
-                value[rows], solved[rows] = planes.height(at, rows[:, None])[:, 0], planes.solved
-                gradient[rows[:, None], planes.columns] = planes.slopes
+        asked, alpha = self._settings(at)
+        value, gradient, k, solved = _fit_planes(sample, index, at, at, asked, alpha)
+        if self.trials and self.k is None and (coarse := _has_few_values(self.features)).any():
+            # Neighbours share their values of such columns, and so say nothing of the slope in them.
+            # It comes from larger neighbourhoods, drawn without regard to those columns.
+            across = Neighbours(self.features[:, ~coarse], self.norm, self.search)
+            wider = np.minimum(asked * (len(self.features) if coarse.all() else 4), self.trials.sizes[-1])
+            gradient[:, coarse] = _fit_planes(sample, across, at[:, ~coarse], at, wider, alpha)[1][:, coarse]
         self._report(index, at, k, asked, solved)
         gradient *= self.y_unit / self.x_unit
         return Tangents(self.level + value * self.y_unit, gradient, k, alpha * self.alpha_unit)
@@ -110,6 +105,32 @@ class Surface:
                     f"The approximate search finds only {recall:.0%} of the nearest neighbours in these "
                     'data, so the gradients are less local than k suggests. search="auto" is exact.'
                 )
+
+
+def _fit_planes(
+    sample: Sample, index: Neighbours, keys: np.ndarray, at: np.ndarray, k: np.ndarray, alpha: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Values, gradients, the k used and whether each lasso was solved. `keys` are `at` as `index` sees it."""
+    value, gradient, solved = np.empty(len(at)), np.zeros(at.shape), np.ones(len(at), bool)
+    k, size = k.copy(), 0
+    while np.any(k > size):
+        size = int(k[k > size].min())
+        group = np.flatnonzero(k == size)
+        for chunk in row_slices(len(group), bucket(_CHUNK_CELLS // (size + min(at.shape[1], 128) ** 2))):
+            rows = group[chunk]
+            members = index.query(keys[rows], size)[1]
+            # A neighbourhood without weight comes round again, twice as large.
+            k[rows[~sample.weights[members].any(axis=1)]] = min(2 * size, len(sample.features))
+            planes = Lassos(sample, members).solve(alpha[rows])
+            value[rows], solved[rows] = planes.height(at, rows[:, None])[:, 0], planes.solved
+            gradient[rows[:, None], planes.columns] = planes.slopes
+    return value, gradient, k, solved
+
+
+def _has_few_values(features: np.ndarray) -> np.ndarray:
+    few = np.count_nonzero(np.diff(np.sort(features[:32], axis=0), axis=0), axis=0) < _FEW_VALUES
+    few[few] = [1 < len(np.unique(features[:, column])) <= _FEW_VALUES for column in np.flatnonzero(few)]
+    return few
 
 
 def _is_cv(value: Any, name: str) -> bool:

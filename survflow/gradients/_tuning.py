@@ -52,9 +52,10 @@ class Trials:
         errors = self.middle[voters[:, :, None], np.arange(len(self.sizes)), penalty[:, None]]
         best = errors.mean(axis=1).argmin(axis=1)
         excess = errors - np.take_along_axis(errors, best[:, None, None], axis=2)
-        # A slope needs more points than a height, so take the largest k within a standard error of the best.
         tied = excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(voters.shape[1])
-        size = len(self.sizes) - 1 - tied[:, ::-1].argmax(axis=1)
+        # Curvature spoils a plane's height sooner than its slope, so a gradient wants more neighbours: take
+        # the candidate after the largest that is within a standard error of the best.
+        size = np.minimum(len(self.sizes) - tied[:, ::-1].argmax(axis=1), len(self.sizes) - 1)
         alpha = self.penalties[size, penalty[np.arange(len(size)), size]]
         return np.broadcast_to(self.sizes[size], len(at)), np.broadcast_to(alpha, len(at))
 
