@@ -48,7 +48,8 @@ def choose_neighbours(sample: Sample) -> int:
     weights = sample.weight[found] * (sample.subject[found] != sample.subject[rows, None])
     means = np.cumsum(weights * target[found], axis=1) / np.maximum(np.cumsum(weights, axis=1), 1e-300)
     errors = sample.weight[rows] @ (means - target[rows, None]) ** 2
-    return max(int(np.argmin(errors)), 1)  # the first row found is the row itself
+    # Until another subject is found the mean is the overall one, so a win there asks for the widest choice.
+    return int(np.argmin(errors)) or max(len(errors) - 1, 1)
 
 
 def held_out(sample: Sample) -> np.ndarray:
