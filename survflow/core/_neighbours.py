@@ -16,7 +16,8 @@ from survflow.runtime._blocks import bucket, map_blocks, pad_rows, row_slices
 _ORDERS = {"max": np.inf, "euclidean": 2}
 _SEARCHES = ("auto", "device", "tree", "approximate")
 _BLOCK_CELLS = 1 << 20
-_TREE_COLUMNS = 7  # on a CPU, the tree is the faster up to about here
+_TREE_GROWTH = 3.5
+_SCAN_K = 256  # the scan sorts by insertion
 _TREE_WORK = 2e8  # queries x points x columns that a tree gets through while a kernel would compile
 _PRODUCT_COLUMNS = 64  # beyond this, Euclidean distances come from a matrix product
 _AXES = 16  # principal axes that the approximate search keeps
@@ -27,8 +28,8 @@ _SLACK = 0.5  # the approximate search skips cells that cannot cut a third off t
 class Neighbours:
     """An index of `points`, a finite matrix whose columns are already on comparable scales.
 
-    `norm` is "max" or "euclidean". `search` is "device" or "tree", both exact, "auto" for the faster of the
-    two, or "approximate". Equally distant points are taken in a fixed shuffled order, so that a table sorted
+    `norm` is "max" or "euclidean". `search` is "device" or "tree", both exact, "auto" for the fastest exact
+    way, or "approximate". Equally distant points are taken in a fixed shuffled order, so that a table sorted
     by its outcome does not bias the neighbourhoods of duplicated points.
     """
 
@@ -71,10 +72,15 @@ class Neighbours:
 
     def _exact(self, at: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = self._points.shape
-        narrow = columns <= _TREE_COLUMNS and jax.default_backend() == "cpu"
-        small = len(at) * rows * columns <= _TREE_WORK
-        if self.search == "tree" or (self.search != "device" and (narrow or small)):
+        free, on_cpu = self.search not in ("tree", "device"), jax.default_backend() == "cpu"
+        # A tree visits a share of the points that grows with the columns and falls with the points.
+        narrow = on_cpu and k * _TREE_GROWTH ** min(columns, 64) < rows
+        if self.search == "tree" or (free and (narrow or len(at) * rows * columns <= _TREE_WORK)):
             return _ask(self._tree, at, k, _ORDERS[self.norm])
+        if free and on_cpu and k <= _SCAN_K and (self.norm == "max" or columns <= _PRODUCT_COLUMNS):
+            from survflow.core._scan import scan
+
+            return scan(self._points, at.astype(jnp.result_type(float)), k, self.norm)
         table = self._table
         kernel = functools.partial(nearest, table, rows, k=k, norm=self.norm)
         size = min(bucket(len(at)), bucket(_BLOCK_CELLS // table.shape[1]))

@@ -11,7 +11,13 @@ from survflow.core._neighbours import Neighbours, nearest
 METRICS = {"max": "chebyshev", "euclidean": "euclidean"}
 
 
-@pytest.mark.parametrize("search", ["device", "tree"])
+@pytest.fixture(autouse=True)
+def scan_small_tables_too(monkeypatch):
+    monkeypatch.setattr("survflow.core._neighbours._TREE_WORK", 0)
+    monkeypatch.setattr("survflow.core._neighbours._TREE_GROWTH", 1000)
+
+
+@pytest.mark.parametrize("search", ["device", "tree", "auto"])
 @pytest.mark.parametrize("norm", METRICS)
 @pytest.mark.parametrize("columns", [3, 70])
 def test_exact_searches_match_scipy_far_from_the_origin(search, norm, columns):
@@ -23,7 +29,7 @@ def test_exact_searches_match_scipy_far_from_the_origin(search, norm, columns):
     np.testing.assert_allclose(distances, np.sort(truth, axis=1)[:, :5], rtol=1e-4)
 
 
-@pytest.mark.parametrize("search", ["device", "tree", "approximate"])
+@pytest.mark.parametrize("search", ["device", "tree", "auto", "approximate"])
 def test_leaving_a_point_out_keeps_its_duplicates(search):
     points = np.repeat(np.random.default_rng(0).normal(size=(13, 3)), 10, axis=0)
     rows = np.arange(len(points))
@@ -33,7 +39,7 @@ def test_leaving_a_point_out_keeps_its_duplicates(search):
     assert not distances.any()
 
 
-@pytest.mark.parametrize("search", ["device", "tree"])
+@pytest.mark.parametrize("search", ["device", "tree", "auto"])
 @pytest.mark.parametrize("columns", [0, 1])
 def test_ties_do_not_follow_the_order_of_the_rows(search, columns):
     found = Neighbours(np.zeros((1000, columns)), search=search).query(np.zeros((1, columns)), 100)[1]
