@@ -1,0 +1,152 @@
+"""How well predictions put the events in order: Harrell's, Uno's and Antolini's C."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from survflow._errors import InputError
+from survflow.core._concordance import NO_PAIRS, RiskSets, Rivals, dense_ranks
+from survflow.core._distribution import Distribution
+from survflow.data._checks import as_floats, check_number
+from survflow.metrics._inputs import Cohort, as_probabilities, as_times, check_distribution
+from survflow.metrics._weighting import Weighting, warn_if_few_dominate
+from survflow.metrics.kernels import ordered_pairs
+from survflow.runtime._blocks import bucket, row_slices
+
+_BLOCK_CELLS = 1 << 20
+
+
+def concordance(y: Any, risk: Any, *, cause: Any = None, sample_weight: Any = None) -> float:
+    """Harrell's C: the share of comparable pairs in which the earlier event has the higher risk.
+
+    An event is compared with the rows at risk after it, including those censored at its time. With `cause`,
+    also with the rows that another cause had taken by then. Equal risks count a half.
+    """
+    cohort = Cohort.of(y, cause, sample_weight, "concordance")
+    return Pairs(cohort, risk).concordance(cohort.weights)
+
+
+def uno_concordance(
+    y: Any,
+    risk: Any,
+    censoring: Any = None,
+    *,
+    X: Any = None,
+    horizon: float | None = None,
+    cause: Any = None,
+    sample_weight: Any = None,
+) -> float:
+    """C for the events up to `horizon`, with each pair weighted by its chance of staying uncensored.
+
+    It takes O(n log n) time with Kaplan-Meier weights, and O(n * event times) with conditional ones.
+    """
+    cohort = Cohort.of(y, cause, sample_weight, "uno_concordance")
+    end = np.inf if horizon is None else check_number(horizon, "horizon", ends="[]")
+    risk, weighting = as_floats(risk, "risk", len(cohort)), Weighting(cohort, censoring, X)
+    own = weighting.at_events(end)
+    warn_if_few_dominate(own * cohort.cases)
+    ended = own * cohort.weights
+    if not weighting.marginal:
+
+        def at_risk(times: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+            return weighting.inverse(
+                weighting.uncensored(times, True), rivals & (cohort.weights[:, None] > 0)
+            )
+
+        return _time_by_time(cohort, lambda _: risk[:, None], ended, at_risk)
+    # With one curve G, the weight G(entry) / G(t-) of a rival splits into its own part and the case's.
+    entry = cohort.outcome.entry
+    start = np.where(entry > 0, weighting.model.survival(None, entry[:, None])[:, 0], 1.0)
+    return Pairs(cohort, risk).weighted(ended, cohort.weights * start, own / start)
+
+
+def antolini_concordance(
+    y: Any, survival: Any, times: Any = None, *, cause: Any = None, sample_weight: Any = None
+) -> float:
+    """C for curves that may cross: each pair is ordered by its survival at the time of the earlier event.
+
+    `survival` is a `Distribution`, or a matrix at `times`, read at the last of them up to the event's time,
+    or else at the first. It takes O(n * event times) time.
+    """
+    cohort = Cohort.of(y, cause, sample_weight, "antolini_concordance")
+    if isinstance(survival, Distribution) != (times is None):
+        raise InputError("Give a Distribution without times, or a matrix of survivals with its times.")
+    if times is None:
+        curves = check_distribution(survival, len(cohort))
+        risk = curves.cumulative_hazard if cause is None else lambda at: curves.incidence(at, cause)
+    else:
+        grid = as_times(times)
+        matrix, order = as_probabilities(survival, len(cohort), len(grid)), np.argsort(grid)
+
+        def risk(at: np.ndarray) -> np.ndarray:  # type: ignore[misc]
+            return -matrix[:, order[np.maximum(np.searchsorted(grid[order], at, side="right") - 1, 0)]]
+
+    return _time_by_time(cohort, risk, cohort.weights, lambda _, rivals: rivals)
+
+
+class Pairs:
+    """The comparable pairs under one risk a row, sorted once for any weights."""
+
+    def __init__(self, cohort: Cohort, risk: Any) -> None:
+        outcome, self.cases = cohort.outcome, cohort.cases
+        rank = dense_ranks(as_floats(risk, "risk", len(cohort)))
+        self.at_risk, self.taken = RiskSets(outcome, rank, self.cases), None
+        if np.any(others := outcome.event & ~self.cases):
+            bound = np.nextafter(-outcome.time[self.cases], -np.inf)
+            self.taken = Rivals(np.where(others, -outcome.time, -np.inf), rank, bound, rank[self.cases])
+
+    def concordance(self, weights: np.ndarray) -> float:
+        return self.weighted(weights, weights, np.ones(len(weights)))
+
+    def weighted(self, ended: np.ndarray, alive: np.ndarray, factor: np.ndarray) -> float:
+        """Rows weigh `ended` after an event, and before it `alive` times the case's `factor`."""
+        sums = self.at_risk.weigh(alive) * factor[self.cases]
+        if self.taken is not None:
+            sums += self.taken.weigh(ended)
+        agree, pairs = sums @ ended[self.cases]
+        # Entries are subtracted, so an empty risk set can leave a rounding error.
+        return _share(agree, pairs if pairs > 1e-13 * alive.sum() * ended[self.cases].sum() else 0.0)
+
+
+def _time_by_time(
+    cohort: Cohort,
+    risk: Callable[[np.ndarray], np.ndarray],
+    ended: np.ndarray,
+    at_risk: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> float:
+    """C when the risks or the rivals' weights change with time. Both functions give (rows, times)."""
+    outcome, cases = cohort.outcome, np.flatnonzero(cohort.cases & (ended > 0))
+    cases = cases[np.argsort(outcome.time[cases])]
+    times, first, ties = np.unique(outcome.time[cases], return_index=True, return_counts=True)
+    rows, width = bucket(len(cohort), 256), bucket(int(ties.max(initial=1)), 1)
+    size = min(max(_BLOCK_CELLS // rows, 1), bucket(len(times), 64))
+    exit_time, taken = outcome.time[:, None], (ended * (outcome.event & ~cohort.cases))[:, None]
+    agree = pairs = 0.0
+    for block in row_slices(len(times), size) if len(times) else ():
+        at = times[block]
+        rivals = ((exit_time > at) | ((exit_time == at) & ~outcome.event[:, None])) & cohort.entered(at)
+        weight = (at_risk(at, rivals) * cohort.weights[:, None] + taken * (exit_time <= at)).T
+        risks = np.broadcast_to(risk(at).T, weight.shape)
+        tied = cases[np.minimum(first[block, None] + np.arange(width), len(cases) - 1)]
+        case_weight = ended[tied] * (np.arange(width) < ties[block, None])
+        parts = [
+            (np.take_along_axis(risks, tied, 1), width),
+            (case_weight, width),
+            (risks, rows),
+            (weight, rows),
+        ]
+        with jax.enable_x64():
+            padded = (np.pad(part, [(0, size - len(at)), (0, to - part.shape[1])]) for part, to in parts)
+            agree += np.asarray(ordered_pairs(*padded)).sum()
+        pairs += case_weight.sum(axis=1) @ weight.sum(axis=1)
+    return _share(agree, pairs)
+
+
+def _share(agree: float, pairs: float) -> float:
+    if pairs == 0:
+        raise InputError(NO_PAIRS)
+    return float(agree / pairs)

@@ -1,0 +1,75 @@
+"""Lower bounds on the time that hold at a stated rate, however wrong the model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from survflow._errors import warn
+from survflow.censoring._models import CensoringModel
+from survflow.core._estimator import Estimator
+from survflow.data._checks import check_number
+from survflow.data._outcome import Outcome
+from survflow.metrics._inputs import distribution_of
+from survflow.runtime._codec import saveable
+
+
+@saveable("metrics.ConformalLowerBound")
+class ConformalLowerBound(Estimator):
+    """A time that a share `coverage` of new rows will reach without the event, by split conformal prediction.
+
+    The bound is the same quantile of every row's predicted distribution: the highest one that the calibration
+    rows fall short of rarely enough, counting each event by its censoring weight.
+
+    Args:
+        model: A survival model, fitted on other rows than those given to `fit`. It is not refitted.
+        censoring: The model of the censoring times, as in `ipcw_weights`: by default `Beran()`.
+        horizon: No bound exceeds it. By default, the last time of the calibration rows.
+
+    Attributes:
+        level_: The probability whose quantile is the bound; 1 - coverage for a calibrated model.
+    """
+
+    def __init__(
+        self, model: Any, coverage: float = 0.9, *, censoring: Any = None, horizon: float | None = None
+    ) -> None:
+        self.model = model
+        self.coverage = coverage
+        self.censoring = censoring
+        self.horizon = horizon
+
+    def fit(self, X: Any, y: Any) -> ConformalLowerBound:
+        miss = 1 - check_number(self.coverage, "coverage", 0, 1)
+        distribution = distribution_of(self.model, X)
+        outcome = (
+            Outcome.parse(y, len(distribution)).allow("cause", by="ConformalLowerBound").require_events()
+        )
+        last = float(outcome.time.max())
+        self.horizon_ = last if self.horizon is None else check_number(self.horizon, "horizon", 0, last, "(]")
+        early = np.flatnonzero(outcome.event & (outcome.time < self.horizon_))
+        scores, missed = np.empty(0), np.empty(0)
+        if len(early):
+            times = outcome.time[early, None]
+            scores = distribution[early].cumulative_hazard(times)[:, 0]
+            chance = CensoringModel(self.censoring, X, outcome).own_survival(times, left=True, rows=early)
+            missed = np.cumsum(1 / np.maximum(chance[np.argsort(scores), 0], 1e-100))
+        # A new row counts as one more, which makes the rate exact when nothing is censored.
+        allowed = np.searchsorted(missed, miss * (len(outcome) + 1) * (1 + 1e-12), side="right")
+        enough = miss * (len(outcome) + 1) >= missed[-1:].sum() + 1
+        self.hazard_ = np.inf if enough else float(np.r_[0.0, np.sort(scores)][allowed])
+        self.level_ = float(-np.expm1(-self.hazard_))
+        if self.hazard_ == 0:
+            warn(
+                f"{len(outcome)} calibration rows support no bound above 0 at a coverage of "
+                f"{self.coverage:g}. Give more rows, or lower the coverage."
+            )
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """For each row, a time L such that T >= L with probability `coverage`, on average over rows."""
+        check_is_fitted(self)
+        distribution = distribution_of(self.model, X)
+        times = distribution._blockwise(lambda d, hazard: d._time_at(hazard), np.array([[self.hazard_]]))
+        return np.minimum(times[:, 0], self.horizon_)

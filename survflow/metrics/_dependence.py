@@ -1,0 +1,42 @@
+"""Whether censoring depends on the covariates, in which case Kaplan-Meier weights mislead."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from survflow.data._checks import check_weights
+from survflow.data._encoder import Encoder
+from survflow.data._outcome import Outcome
+from survflow.data._schema import as_frame
+from survflow.hazards._partial_likelihood import PartialLikelihood
+
+_FEATURES_TESTED_JOINTLY = 200
+
+
+def censoring_dependence(X: Any, y: Any, *, sample_weight: Any = None) -> float:
+    """The p-value of the score test of a Cox model for the censoring time. Small means dependent.
+
+    With many features for the number of censorings, each is tested alone, with Bonferroni's correction.
+    """
+    outcome = Outcome.parse(y, len(as_frame(X))).allow("entry", "cause", by="censoring_dependence")
+    weights = check_weights(sample_weight, len(outcome))
+    kept = (weights > 0) & ((outcome.entry == 0) | (outcome.entry < outcome.time))
+    features = Encoder.learn(X, weights, drop_first=True).transform(X)[kept]
+    outcome, weights = outcome[kept], weights[kept]
+    if outcome.event.all() or features.shape[1] == 0:
+        return 1.0
+    # An event leaves just ahead of the censorings tied with it.
+    time = np.where(outcome.event, np.nextafter(outcome.time, -1), outcome.time)
+    flipped = dataclasses.replace(outcome, time=time, cause=np.where(outcome.event, -1, 0))
+    likelihood = PartialLikelihood(flipped, 0, weights * weights.sum() / (weights @ weights), efron=False)
+    joint = features.shape[1] <= min(_FEATURES_TESTED_JOINTLY, np.sum(~outcome.event) / 5)
+    p_values = []
+    for block in [features] if joint else features.T[:, :, None]:
+        score, information = likelihood.slopes(block, np.zeros(len(block)))
+        sizes, directions = np.linalg.eigh(information)
+        if np.any(varies := sizes > 1e-9 * likelihood.deaths.sum()):
+            statistic = np.sum((score @ directions[:, varies]) ** 2 / sizes[varies])
+            p_values.append(special.chdtrc(varies.sum(), statistic))
+    return min(float(min(p_values) * len(p_values)), 1.0) if p_values else 1.0

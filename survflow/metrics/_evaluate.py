@@ -1,0 +1,221 @@
+"""A model's scores beside those of simple baselines, with the weights that the data call for."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError
+from survflow.data._checks import as_seed, check_integer, check_weights
+from survflow.data._outcome import Outcome
+from survflow.data._schema import as_frame
+from survflow.metrics._auc import Ranking
+from survflow.metrics._calibration import DCalibration, calibration_table, d_calibration
+from survflow.metrics._concordance import Pairs
+from survflow.metrics._forecasts import FOLDS, Forecast, Rows, baseline_forecasts, forecast
+from survflow.metrics._inputs import distribution_of
+from survflow.metrics._plan import Plan, plan
+from survflow.metrics._resampling import comparison, percentiles, replicate
+from survflow.metrics._scores import Losses, time_average, weighted_mean
+from survflow.metrics.kernels import binomial_terms, brier_terms
+
+MODEL = "Model"
+TITLES = {
+    "concordance": "Harrell's C",
+    "auc": "AUC at the horizon",
+    "brier": "Brier score",
+    "binomial": "Binomial score",
+    "log_likelihood": "Log-likelihood",
+}
+_LEVEL = 0.95
+_ROWS_IN_A_GROUP = 30
+_COLUMNS = ["metric", "model", "score", "lower", "upper", "gap", "gap_lower", "gap_upper", "p_value"]
+
+Score = Callable[[np.ndarray], float]  # of the rows' weights
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """What `evaluate` found.
+
+    Attributes:
+        scores: A row for each metric and model: score, lower and upper. A baseline's row adds gap, the
+            model's score minus its own, with gap_lower, gap_upper and p_value. Intervals are 95%.
+        brier: The Brier score of each model (columns) at each time (index).
+        calibration: The model's `calibration` at `horizon`; None if there are no weighted scores.
+        censoring: The name of the censoring model behind the weights.
+        censoring_p_value: From `censoring_dependence`.
+        notes: Sentences on how the scores were made, and on any that are missing.
+    """
+
+    scores: pd.DataFrame
+    brier: pd.DataFrame
+    horizon: float | None
+    calibration: pd.DataFrame | None
+    d_calibration: DCalibration
+    cause: Any
+    censoring: str | None
+    censoring_p_value: float | None
+    notes: tuple[str, ...]
+
+    def table(self) -> pd.DataFrame:
+        """The scores as text for reading: a row for each metric and model."""
+
+        def span(value: float, lower: float, upper: float, sign: str = "") -> str:
+            ends = "" if np.isnan(lower) else f" ({lower:{sign}.4f} to {upper:{sign}.4f})"
+            return "" if np.isnan(value) else f"{value:{sign}.4f}{ends}"
+
+        rows = list(self.scores.itertuples())
+        return pd.DataFrame(
+            {
+                "Metric": [TITLES[row.metric] if row.model == MODEL else "" for row in rows],
+                "Of": [row.model for row in rows],
+                "Score": [span(row.score, row.lower, row.upper) for row in rows],
+                "Model minus baseline": [span(row.gap, row.gap_lower, row.gap_upper, "+") for row in rows],
+            }
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join([self.table().to_string(index=False), "", *self.notes])
+
+
+def evaluate(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    train: tuple[Any, ...] | None = None,
+    times: Any = None,
+    horizon: float | None = None,
+    cause: Any = None,
+    censoring: Any = "auto",
+    sample_weight: Any = None,
+    resamples: int = 200,
+    seed: Any = 0,
+) -> Evaluation:
+    """Score a fitted model on held-out rows, beside Kaplan-Meier, Cox and Weibull baselines.
+
+    Args:
+        train: (X, y) or (X, y, sample_weight) to fit the baselines on. Without it, they are cross-fitted.
+        times: The grid of the integrated scores. By default, from the 5% to the 90% point of the times.
+        horizon: The time of the AUC and the calibration. By default, the middle of `times`.
+        censoring: "auto" takes Cox weights if censoring depends on the covariates, and Kaplan-Meier weights
+            if not. Otherwise as in `brier_score`.
+        resamples: The number of bootstrap resamples; 0 gives no intervals.
+    """
+    resamples = check_integer(resamples, "resamples, unless 0,", 20) if resamples != 0 else 0
+    seed, distribution = as_seed(seed), distribution_of(model, X)
+    rows = _rows(model, X, y, sample_weight)
+    outcome, resolution = Outcome.parse(y, len(distribution)), getattr(model, "resolution_", None)
+    if train is not None and (not isinstance(train, tuple | list) or len(train) not in (2, 3)):
+        raise InputError("train must be a pair (X, y), or (X, y, sample_weight).")
+    seen = None if train is None else _rows(model, *train)
+    setup = plan(rows, times, horizon, cause, censoring)
+    ranked = setup.cohort is not None
+    forecasts = {MODEL: forecast(model, rows, setup.times, cause, ranked)}
+    baselines, skipped = baseline_forecasts(rows, seen, setup.times, cause, ranked, resolution, seed)
+    source = "fitted on the training rows" if train else f"cross-fitted on {FOLDS} folds of these rows"
+    notes = [*setup.notes, f"The baselines were {source}.", *skipped]
+
+    scorers, brier = {}, {}
+    for name, predicted in (forecasts | baselines).items():
+        scorers[name], curve = _scorers(predicted, setup)
+        if curve is not None:
+            brier[name] = curve.mean(rows.weights)
+    records = []
+    for metric in (metric for metric in TITLES if metric in scorers[MODEL]):
+        scores = {name: found[metric] for name, found in scorers.items() if metric in found}
+        try:
+            estimates = [score(rows.weights) for score in scores.values()]
+        except InputError as error:
+            notes.append(f"{TITLES[metric]} is missing. {error}")
+            continue
+        draws = None
+        try:
+            if resamples and np.isfinite(estimates).all():
+                draws = replicate(
+                    functools.partial(_each, scores), outcome.subject, rows.weights, resamples, seed
+                )
+        except InputError as error:
+            notes.append(f"{TITLES[metric]} has no interval. {error}")
+        records += _records(metric, list(scores), estimates, draws)
+    if not records:
+        raise InputError(f"These rows allow no score. {' '.join(notes)}")
+
+    table = None
+    if setup.at_horizon is not None:
+        bins = int(np.clip(len(outcome) // _ROWS_IN_A_GROUP, 2, 10))
+        chances = 1 - forecasts[MODEL]["survival"][:, setup.column]
+        table = calibration_table(chances, setup.at_horizon, rows.weights, bins)
+    return Evaluation(
+        scores=pd.DataFrame(records, columns=_COLUMNS),
+        brier=pd.DataFrame(brier, index=pd.Index(setup.times, name="time")),
+        horizon=None if table is None else float(setup.times[setup.column]),
+        calibration=table,
+        d_calibration=d_calibration(
+            y, distribution, resolution=resolution or "auto", sample_weight=rows.weights
+        ),
+        cause=cause,
+        censoring=setup.censoring,
+        censoring_p_value=setup.p_value,
+        notes=tuple(notes),
+    )
+
+
+def causes_to_score(y: Any, cause: Any) -> tuple[Any, ...]:
+    """`cause` if it is given, and otherwise each competing cause that can be scored alone."""
+    outcome = Outcome.parse(y)
+    apart = cause is None and "cause" in outcome.kinds and not outcome.kinds & {"upper", "cutoff"}
+    return outcome.causes if apart else (cause,)
+
+
+def _rows(model: Any, X: Any, y: Any, sample_weight: Any = None) -> Rows:
+    """The rows, with the model's own covariates if it uses any."""
+    frame = as_frame(np.empty((len(y), 0)) if X is None else X)
+    if model.schema_.columns:
+        frame = model.schema_.align(X)
+    return Rows(frame, y, check_weights(sample_weight, len(Outcome.parse(y, len(frame)))))
+
+
+def _scorers(predicted: Forecast, setup: Plan) -> tuple[dict[str, Score], Losses | None]:
+    """Each score that the forecast allows, and its Brier losses."""
+    scorers: dict[str, Score] = {}
+    if "likelihood" in predicted:
+        scorers["log_likelihood"] = functools.partial(weighted_mean, predicted["likelihood"])
+    if setup.cohort is not None:
+        scorers["concordance"] = Pairs(setup.cohort, predicted["risk"]).concordance
+    if setup.status is None or setup.at_horizon is None:
+        return scorers, None
+    survival, (failed, spared, _) = predicted["survival"], setup.at_horizon
+    ranking, horizon = Ranking(-survival[:, setup.column]), setup.times[setup.column]
+    brier, binomial = (Losses(loss, survival, setup.status) for loss in (brier_terms, binomial_terms))
+
+    def average(losses: Losses, weights: np.ndarray) -> float:
+        scores, times = losses.mean(weights)[setup.integrated], setup.times[setup.integrated]
+        return time_average(scores, times) if len(times) > 1 else float(scores[0])
+
+    scorers["auc"] = lambda weights: ranking.auc(weights * failed, weights * spared, horizon)
+    scorers["brier"] = functools.partial(average, brier)
+    scorers["binomial"] = functools.partial(average, binomial)
+    return scorers, brier
+
+
+def _each(scores: dict[str, Score], weights: np.ndarray) -> list[float]:
+    return [score(weights) for score in scores.values()]
+
+
+def _records(metric: str, names: list[str], estimates: list[float], draws: np.ndarray | None) -> list[tuple]:
+    """The rows of `Evaluation.scores` for one metric. The model comes first."""
+    records = []
+    for j, (name, estimate) in enumerate(zip(names, estimates, strict=True)):
+        ends, gap = (np.nan, np.nan), (estimates[0] - estimate if j else np.nan, np.nan, np.nan, np.nan)
+        if draws is not None:
+            ends = percentiles(draws[:, j], _LEVEL)
+            gap = comparison(gap[0], draws[:, 0] - draws[:, j], _LEVEL) if j else gap
+        records.append((metric, name, estimate, *ends, *gap))
+    return records

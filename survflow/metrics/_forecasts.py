@@ -1,0 +1,96 @@
+"""What a model, and the baselines beside it, predict for the rows being evaluated."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from survflow._errors import InputError, SurvflowWarning
+from survflow.censoring import AalenJohansen
+from survflow.censoring._models import take_rows
+from survflow.data._outcome import Outcome
+from survflow.hazards import Cox, Weibull
+from survflow.metrics._inputs import distribution_of, event_free
+from survflow.metrics._scores import has_jumps
+
+FOLDS = 5
+RIDGE = 0.1  # too light to matter, but it keeps a rare level or a collinear column from upsetting a baseline
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """Covariates, outcomes and case weights."""
+
+    X: Any
+    y: np.ndarray
+    weights: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> Rows:
+        return Rows(take_rows(self.X, rows), self.y[rows], self.weights[rows])
+
+
+Forecast = dict[str, np.ndarray]  # "risk", "survival" at the times, and "likelihood" if there is a density
+
+
+def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Any, ranked: bool) -> Forecast:
+    distribution, result = distribution_of(model, rows.X), {}
+    if len(times):
+        result["survival"] = event_free(distribution, times, cause, Outcome.parse(rows.y).entry)
+    if ranked and cause is None:
+        result["risk"] = model.predict(rows.X) if model.schema_.columns else np.zeros(len(distribution))
+    elif ranked:
+        last = times[-1] if len(times) else distribution.follow_up.max()
+        result["risk"] = distribution.incidence([last], cause)[:, 0]
+    if not has_jumps(distribution):
+        result["likelihood"] = model.log_likelihood(rows.X, rows.y)
+    return result
+
+
+def baseline_forecasts(
+    rows: Rows,
+    train: Rows | None,
+    times: np.ndarray,
+    cause: Any,
+    ranked: bool,
+    resolution: float | None,
+    seed: int,
+) -> tuple[dict[str, Forecast], list[str]]:
+    """The forecasts of the baselines that can be fitted, and a note on each that cannot."""
+    outcome = Outcome.parse(rows.y)
+    marginal = "Aalen-Johansen" if len(outcome.causes) > 1 else "Kaplan-Meier"
+    models = {marginal: AalenJohansen(), "Cox": Cox(alpha=RIDGE)} if ranked else {}
+    models["Weibull"] = Weibull(alpha=RIDGE, resolution=resolution)
+    forecasts, notes = {}, []
+    for name, model in models.items():
+        # One curve for all has nothing to overfit, and folds would only add noise to its ranking.
+        splits = [(train or rows, np.arange(len(outcome)))]
+        if train is None and name != marginal:
+            fold = _folds(outcome, seed)
+            splits = [(rows[np.flatnonzero(fold != k)], np.flatnonzero(fold == k)) for k in np.unique(fold)]
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter(
+                    "ignore", SurvflowWarning
+                )  # they are about a model the user did not make
+                parts = [
+                    forecast(clone(model).fit(seen.X, seen.y, seen.weights), rows[held], times, cause, ranked)
+                    for seen, held in splits
+                ]
+        except InputError as error:
+            notes.append(f"There is no {name} baseline. {error}")
+            continue
+        order = np.argsort(np.concatenate([held for _, held in splits]))
+        forecasts[name] = {key: np.concatenate([part[key] for part in parts])[order] for key in parts[0]}
+    return forecasts, notes
+
+
+def _folds(outcome: Outcome, seed: int) -> np.ndarray:
+    """Whole subjects, dealt out at random within each cause."""
+    cause = np.full(outcome.subject.max() + 1, -1)
+    np.maximum.at(cause, outcome.subject, outcome.cause)
+    order = np.lexsort((np.random.default_rng(seed).random(len(cause)), cause))
+    return (np.argsort(order) % FOLDS)[outcome.subject]

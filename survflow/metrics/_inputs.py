@@ -1,0 +1,116 @@
+"""The rows to score and the predictions for them, checked once for all metrics."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import InputError, listing
+from survflow.core._distribution import Distribution
+from survflow.data._checks import as_floats, check_weights, refuse_rows
+from survflow.data._outcome import Outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class Cohort:
+    """Outcomes, their case weights, and which events are of the cause being scored."""
+
+    outcome: Outcome
+    weights: np.ndarray
+    cause: Any  # None for the first event of any cause
+    cases: np.ndarray
+
+    @classmethod
+    def of(cls, y: Any, cause: Any, sample_weight: Any, by: str) -> Cohort:
+        outcome = Outcome.parse(y)
+        if refused := outcome.kinds & {"upper", "cutoff"}:
+            raise InputError(
+                f"{by} cannot handle intervals or right truncation ({', '.join(sorted(refused))}). "
+                "Score such data with log_likelihood or d_calibration."
+            )
+        labels = [str(label) for label in outcome.causes or (1,)]
+        if cause is not None and str(cause) not in labels:
+            known = f"Use one of {listing(outcome.causes)}." if outcome.causes else "Build y with cause=."
+            raise InputError(f"y has no event of the cause {cause!r}. {known}")
+        cases = outcome.event if cause is None else outcome.cause == labels.index(str(cause))
+        return cls(outcome, check_weights(sample_weight, len(outcome)), cause, cases)
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    def entered(self, times: np.ndarray) -> np.ndarray:
+        """Whether each row had come under observation before each time: (rows, times)."""
+        entry = self.outcome.entry[:, None]
+        return (entry < times) | (entry == 0)
+
+    def survival(self, survival: Any, times: np.ndarray, given_entry: bool) -> np.ndarray:
+        """Each row's predicted chance of escaping the event from its entry to each time."""
+        if isinstance(survival, Distribution):
+            entry = self.outcome.entry * (not given_entry)
+            return event_free(check_distribution(survival, len(self)), times, self.cause, entry)
+        if "entry" in self.outcome.kinds and not given_entry:
+            raise InputError(
+                "With delayed entry, predictions must be conditional on surviving to each row's entry. Pass "
+                "the model's predict_distribution(X), or given_entry=True if this matrix already is."
+            )
+        return as_probabilities(survival, len(self), len(times))
+
+
+def event_free(distribution: Distribution, times: np.ndarray, cause: Any, entry: np.ndarray) -> np.ndarray:
+    """One minus the incidence of `cause` by each time, given survival to `entry`."""
+    result, late = np.empty((len(distribution), len(times))), entry > 0
+    result[~late] = distribution[~late].incidence(times, cause)
+    if late.any():
+        remaining = distribution.given_survival(entry)[late]
+        result[late] = remaining.incidence(np.maximum(times - entry[late, None], 0.0), cause)
+    return np.clip(1 - result, 0.0, 1.0)
+
+
+def distribution_of(model: Any, X: Any) -> Distribution:
+    if not hasattr(model, "predict_distribution"):
+        raise InputError(
+            f"A {type(model).__name__} has no predict_distribution. Give a fitted survival model."
+        )
+    return model.predict_distribution(X)
+
+
+def check_distribution(distribution: Any, rows: int) -> Distribution:
+    if not isinstance(distribution, Distribution):
+        raise InputError(
+            f"This metric needs the model's predict_distribution(X), not a {type(distribution).__name__}."
+        )
+    if len(distribution) != rows:
+        raise InputError(f"The distribution has {len(distribution)} rows, but y has {rows}. Match them.")
+    return distribution
+
+
+def as_times(times: Any, name: str = "times") -> np.ndarray:
+    grid = as_floats(np.atleast_1d(times), name)
+    if len(grid) == 0 or not np.all((grid >= 0) & np.isfinite(grid)):
+        raise InputError(f"{name} must hold finite times of 0 or more, not [{listing(grid)}].")
+    return grid
+
+
+def as_matrix(values: Any, name: str, rows: int, columns: int) -> np.ndarray:
+    """One number for each row and time. A vector serves for a single time."""
+    try:
+        shape = np.shape(values)
+    except ValueError as error:
+        raise InputError(f"The rows of {name} differ in length. Give a matrix.") from error
+    if shape != (rows, columns) and (shape, columns) != ((rows,), 1):
+        raise InputError(
+            f"{name} has shape {shape}, but there are {rows} rows and {columns} times. Give a "
+            f"({rows}, {columns}) matrix, or the model's predict_distribution(X)."
+        )
+    matrix = as_floats(np.ravel(values), name, missing=True).reshape(rows, columns)
+    refuse_rows(np.isnan(matrix).any(axis=1), f"{name} is missing", "Give a prediction for every row.")
+    return matrix
+
+
+def as_probabilities(values: Any, rows: int, columns: int) -> np.ndarray:
+    matrix = as_matrix(values, "survival", rows, columns)
+    outside = np.any(np.abs(matrix - 0.5) > 0.5 + 1e-6, axis=1)
+    refuse_rows(outside, "survival is outside [0, 1]", "Give probabilities, not risks or hazards.")
+    return np.clip(matrix, 0.0, 1.0, out=matrix)

@@ -1,0 +1,111 @@
+"""How `evaluate` scores a set of rows: at which times, and with which censoring weights."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import InputError, SurvflowWarning
+from survflow.censoring import effective_sample_size
+from survflow.censoring._models import continued_rows
+from survflow.data._checks import check_choice, check_number
+from survflow.data._encoder import Encoder
+from survflow.data._outcome import Outcome
+from survflow.hazards import Cox
+from survflow.metrics._dependence import censoring_dependence
+from survflow.metrics._forecasts import Rows
+from survflow.metrics._inputs import Cohort, as_times
+from survflow.metrics._weighting import Status, Weighting
+
+_DEPENDENT = 0.01  # the p-value below which censoring is taken to depend on the covariates
+_LEAST_CHANCE = 0.05  # of being followed to a time, for a row to count then under conditional weights
+_GRID_POINTS = 50
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    notes: list[str]
+    cohort: Cohort | None = None  # None if the rows allow only a likelihood
+    status: Status | None = None  # None if they allow no censoring weights
+    times: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))  # the grid and the horizon
+    integrated: np.ndarray | None = None  # which of `times` are the grid
+    column: int = 0  # and which is the horizon
+    censoring: str | None = None
+    p_value: float | None = None
+
+    @property
+    def at_horizon(self) -> Status | None:
+        return None if self.status is None else Status(*(part[:, self.column].copy() for part in self.status))
+
+
+def plan(rows: Rows, times: Any, horizon: float | None, cause: Any, censoring: Any) -> Plan:
+    outcome, automatic = Outcome.parse(rows.y), isinstance(censoring, str)
+    if automatic:
+        check_choice(censoring, "censoring, unless a model,", ("auto",))
+    asked = times is not None or horizon is not None or not automatic
+    if outcome.kinds & {"upper", "cutoff"}:
+        return _without_weights("Intervals and right truncation", None, asked or cause is not None)
+    cohort = Cohort.of(rows.y, cause, rows.weights, "evaluate")
+    if continued_rows(outcome):
+        return _without_weights("Rows that continue one another", cohort, asked)
+
+    p_value = censoring_dependence(rows.X, rows.y, sample_weight=rows.weights)
+    weighting, name, notes = _choose_weights(cohort, rows.X, censoring, p_value)
+    grid = _default_grid(cohort) if times is None else np.unique(as_times(times))
+    middle = grid[len(grid) // 2] if horizon is None else check_number(horizon, "horizon", ends="[)")
+    every = np.union1d(grid, middle)
+    column = int(np.searchsorted(every, middle))
+    status = weighting.status(every, 0.0 if weighting.marginal else _LEAST_CHANCE)
+    if lost := int(np.sum(cohort.entered(every[-1:])[:, 0] & ~status.counted[:, -1])):
+        notes.append(
+            f"A row counts at a time only if it had over a {_LEAST_CHANCE:.0%} chance of being followed that "
+            f"far. At time {every[-1]:g}, {lost} of {len(cohort)} rows do not."
+        )
+    if np.any(known := rows.weights * (status.failed + status.spared)[:, -1]):
+        notes.append(
+            f"The effective sample size at time {every[-1]:.4g} is {effective_sample_size(known):,.0f}."
+        )
+    span = f"means over the times {grid[0]:.4g} to {grid[-1]:.4g}" if len(grid) > 1 else f"at {grid[0]:.4g}"
+    notes.insert(0, f"The Brier and binomial scores are {span}. The horizon is {middle:.4g}.")
+    return Plan(notes, cohort, status, every, np.isin(every, grid), column, name, p_value)
+
+
+def _without_weights(what: str, cohort: Cohort | None, asked: bool) -> Plan:
+    note = f"{what} allow no censoring weights, so there is no Brier score, AUC or calibration at a horizon."
+    if asked:
+        raise InputError(f"{note} Leave out the times, horizon, censoring model and cause to score.")
+    return Plan([note], cohort)
+
+
+def _choose_weights(
+    cohort: Cohort, X: Any, censoring: Any, p_value: float
+) -> tuple[Weighting, str, list[str]]:
+    dependent = p_value < _DEPENDENT
+    test = "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
+    finding = f"Censoring {'depends' if dependent else 'shows no dependence'} on the covariates ({test})."
+    if isinstance(censoring, str) and dependent:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SurvflowWarning)  # the model has already spoken of these columns
+            features = Encoder.learn(X, drop_first=True).transform(X)  # so that no fold meets an unseen level
+        weighting, name = Weighting(cohort, Cox(alpha=1.0), features), "Cox"
+    else:
+        censoring = None if isinstance(censoring, str) else censoring
+        weighting = Weighting(cohort, censoring, None if isinstance(censoring, np.ndarray | None) else X)
+        name = type(censoring).__name__ if hasattr(censoring, "fit") else "known"
+        name = "Kaplan-Meier" if weighting.marginal else name
+    caution = ", which can then favour the worse model" if dependent and weighting.marginal else ""
+    return weighting, name, [f"{finding} The scores use {name} censoring weights{caution}."]
+
+
+def _default_grid(cohort: Cohort) -> np.ndarray:
+    """Even steps from the 5% to the 90% point of the times, or the times there if they are fewer."""
+    seen = cohort.outcome[cohort.weights > 0]
+    times = seen.time[(seen.entry < seen.time) | (seen.entry == 0)]
+    if len(times) == 0:
+        raise InputError("Every row leaves as it enters, so none can be scored. Check the entry times.")
+    low, high = np.quantile(times, [0.05, 0.9], method="inverted_cdf")
+    distinct = np.unique(times[(times >= low) & (times <= high)])
+    return distinct if len(distinct) <= _GRID_POINTS else np.linspace(low, high, _GRID_POINTS)
