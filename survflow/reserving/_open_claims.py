@@ -1,0 +1,210 @@
+"""Reserves for claims that are reported but not settled, after Lopez, Milhaud and Thérond (2016)."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError, warn
+from survflow.censoring import KaplanMeier
+from survflow.data._checks import as_floats, as_seed, check_integer, check_number, refuse_rows
+from survflow.data._outcome import Outcome
+from survflow.data._schema import Schema, as_frame
+
+if TYPE_CHECKING:
+    from survflow.trees._engine import Grower
+
+_FEWEST_SETTLED = 10
+_LONGEST_SHARE = 0.1  # of the settled claims, which stand for those that outlast the follow-up
+_NOTABLE_SHARE = 0.05
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class OpenClaimReserves:
+    """What remains to be paid on the open claims.
+
+    Attributes:
+        claims: One row for each open claim, under its index in `X`: its `age`, what is `paid`, the expected
+            `ultimate` amount, the `reserve` between the two, `lower` and `upper` bounds on what will really
+            be paid from now on, and whether the claim is `unusual`, with few comparable ones in all the data.
+        reserve: The sum of the claims' reserves.
+        interval: Bootstrap bounds on that expected sum: the error of estimation.
+        payment_interval: Bounds on what will really be paid, which adds the claims' own randomness.
+        level: The level of all these bounds.
+        outlasting: The estimated share of claims that take longer than any settlement seen so far.
+        payments: The simulated totals behind `payment_interval`.
+    """
+
+    claims: pd.DataFrame = dataclasses.field(repr=False)
+    reserve: float
+    interval: tuple[float, float]
+    payment_interval: tuple[float, float]
+    level: float
+    outlasting: float
+    payments: np.ndarray = dataclasses.field(repr=False)
+
+
+def open_claim_reserves(
+    X: Any,
+    y: Any,
+    amount: Any,
+    *,
+    censoring: Any = None,
+    level: float = 0.95,
+    n_bootstrap: int = 200,
+    min_samples_leaf: int = 50,
+    min_comparable: int = 30,
+    random_state: Any = 0,
+) -> OpenClaimReserves:
+    """E[M | M > paid so far, T > age, X] less what is paid, for each open claim and in total.
+
+    Each bootstrap replicate reweights the claims, estimates the censoring again, and grows a tree of the
+    amount M. The reserve is the mean over the replicates, and the intervals come from their spread.
+
+    Args:
+        X: The covariates of all claims, settled and open; or None.
+        y: `outcome(duration, settled)`, where an open claim's duration is its age.
+        amount: The final amount of a settled claim, and what has been paid so far on an open one.
+        censoring: The model of the censoring time, such as `Beran()`. None is `KaplanMeier()`.
+        level: The level of the intervals.
+        n_bootstrap: The number of replicates, and so of trees.
+        min_samples_leaf: The fewest settled claims in a leaf.
+        min_comparable: An open claim widens its leaf until this many of the claims in it lasted longer than
+            its age and cost more than it has been paid.
+    """
+    from survflow.trees._engine import Grower, Limits
+    from survflow.trees._regression_criteria import squared_criterion
+
+    outcome = Outcome.parse(y, None if X is None else len(as_frame(X))).allow(by="open_claim_reserves")
+    frame = as_frame(np.empty((len(outcome), 0)) if X is None else X)
+    amounts = _check_amounts(amount, outcome)
+    level = check_number(level, "level", 0, 1)
+    replicates = check_integer(n_bootstrap, "n_bootstrap", least=2)
+    generator = np.random.default_rng(as_seed(random_state))
+    schema = Schema.learn(frame)
+    limits = Limits(check_integer(min_samples_leaf, "min_samples_leaf"))
+    grower = Grower(schema, schema.codes(frame), squared_criterion(amounts), limits)
+    book = _Book(y, amounts, _tilt(X, y, censoring), grower, check_integer(min_comparable, "min_comparable"))
+
+    age, paid = outcome.time[book.open], amounts[book.open]
+    everyone = np.ones(len(outcome))
+    # With nothing paid yet, a claim may still close at no cost.
+    floor = np.where(paid > 0, paid, -np.inf)
+    comparable = book.compare(everyone, age, floor, generator)[2]
+    # A claim beyond all comparison gets the excess of the largest settled amounts over the next one.
+    alone = comparable == 0
+    base = np.where(alone, _below_largest(amounts[outcome.event], book.fewest), paid)
+    question = np.where(alone, -np.inf, age), np.where(alone, base, floor)
+
+    totals, reserves, draws = np.empty(replicates), np.zeros(len(age)), np.empty((replicates, len(age)))
+    for index in range(replicates):
+        multipliers = generator.standard_exponential(len(outcome))
+        expected, draws[index] = book.compare(multipliers, *question, generator)[:2] - base
+        totals[index] = expected.sum()
+        reserves += expected / replicates
+
+    ends = [(1 - level) / 2, (1 + level) / 2]
+    lower, upper = np.quantile(draws, ends, axis=0, method="median_unbiased")
+    columns = {"age": age, "paid": paid, "ultimate": paid + reserves, "reserve": reserves}
+    claims = pd.DataFrame(
+        {**columns, "lower": lower, "upper": upper, "unusual": comparable < book.fewest},
+        frame.index[book.open],
+    )
+    payments = draws.sum(axis=1)
+    result = OpenClaimReserves(
+        claims=claims,
+        reserve=float(reserves.sum()),
+        interval=tuple(np.quantile(totals, ends, method="median_unbiased").tolist()),
+        payment_interval=tuple(np.quantile(payments, ends, method="median_unbiased").tolist()),
+        level=level,
+        outlasting=book.product_limit(everyone)[1],
+        payments=payments,
+    )
+    _report(result, outcome.time[outcome.event].max(), book.fewest)
+    return result
+
+
+class _Book:
+    """The claims, and one evaluation of the reserve formula under any weighting of them."""
+
+    def __init__(self, y: Any, amounts: np.ndarray, tilt: Any, grower: Grower, fewest: int) -> None:
+        self.y, self.amounts, self.tilt, self.grower, self.fewest = y, amounts, tilt, grower, fewest
+        self.outcome = outcome = Outcome.parse(y)
+        self.open = np.flatnonzero(~outcome.event)
+        self._open_codes = grower.covariates.codes[self.open]
+        durations = np.sort(outcome.time[outcome.event])
+        longest = min(max(int(_LONGEST_SHARE * len(durations)), fewest), len(durations))
+        self._long = outcome.time >= durations[-longest]
+
+    def product_limit(self, multipliers: np.ndarray) -> tuple[np.ndarray, float]:
+        """Kaplan-Meier's mass on each settled claim, and the mass that it leaves beyond the last one."""
+        fitted = KaplanMeier().fit(None, self.y, multipliers)
+        at_risk = fitted.events_[0] + fitted.survivors_
+        survival = np.r_[1.0, np.cumprod(fitted.survivors_ / at_risk)]
+        step = np.minimum(np.searchsorted(fitted.times_, self.outcome.time), len(at_risk) - 1)
+        return self.outcome.event * multipliers * survival[step] / at_risk[step], float(survival[-1])
+
+    def compare(
+        self, multipliers: np.ndarray, age: np.ndarray, floor: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        """For each open claim: its comparable claims' mean amount, one of those amounts, and their count."""
+        from survflow.reserving._comparables import compare_claims
+
+        mass, beyond = self.product_limit(multipliers)
+        mass *= self.tilt * (1 - beyond) / np.sum(mass * self.tilt)
+        outlasting = beyond * mass * self._long / mass[self._long].sum()
+        tree, rows = self.grower.grow(mass + outlasting)
+        settled = np.column_stack([self.amounts, self.outcome.time, mass, outlasting])[rows]
+        out, leaves = np.empty((3, len(age))), tree.descend(self._open_codes)
+        compare_claims(tree.nodes, settled, leaves, age, floor, self.fewest, generator.random(len(age)), out)
+        return out
+
+
+def _check_amounts(amount: Any, outcome: Outcome) -> np.ndarray:
+    if (settled := int(outcome.event.sum())) < _FEWEST_SETTLED:
+        raise InputError(
+            f"Only {settled} claims are settled, and a reserve needs at least {_FEWEST_SETTLED}. "
+            "Give the settled claims as well as the open ones."
+        )
+    amounts = as_floats(amount, "amount", len(outcome), missing=True)
+    remedy = "Give a settled claim its final amount, and an open one what has been paid so far, or 0."
+    refuse_rows(np.isnan(amounts), "amount is missing", remedy)
+    refuse_rows((amounts < 0) | (amounts > 1e100), "amount is negative or infinite", remedy, amounts)
+    return amounts
+
+
+def _tilt(X: Any, y: Any, censoring: Any) -> Any:
+    """How a model's censoring weights differ from Kaplan-Meier's. The bootstrap holds this factor fixed."""
+    from survflow.trees._regression import censoring_weights
+
+    if censoring is None or isinstance(censoring, KaplanMeier):
+        return 1.0
+    marginal = censoring_weights(None, y, None)
+    return censoring_weights(X, y, censoring) / np.where(marginal > 0, marginal, 1.0)
+
+
+def _below_largest(amounts: np.ndarray, count: int) -> float:
+    """The next amount below the `count` largest, or the least of all if there is none."""
+    ordered = np.sort(amounts)
+    smaller = ordered[ordered < ordered[-min(count, len(ordered))]]
+    return float(smaller[-1] if len(smaller) else ordered[0])
+
+
+def _report(result: OpenClaimReserves, longest: float, fewest: int) -> None:
+    if result.outlasting > _NOTABLE_SHARE:
+        warn(
+            f"An estimated {result.outlasting:.0%} of claims take longer than the longest settlement seen "
+            f"({longest:g}). They are taken to cost what the slowest tenth of the settled claims did, and "
+            "the intervals do not cover that assumption. If slower claims cost more, the reserve is too low."
+        )
+    unusual = result.claims["reserve"][result.claims["unusual"]]
+    if len(unusual):
+        share = unusual.sum() / (result.reserve or 1)
+        warn(
+            f"{len(unusual)} of {len(result.claims)} open claims, with {share:.0%} "
+            f"of the reserve, have fewer than {fewest} settled claims that lasted longer and cost more. "
+            'They are marked "unusual": review them one by one.'
+        )

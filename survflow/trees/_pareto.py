@@ -1,0 +1,277 @@
+"""Generalized Pareto regression trees, for the excesses of an amount over a threshold."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import exprel
+from sklearn.utils.validation import check_is_fitted
+
+from survflow._errors import InputError
+from survflow.censoring import KaplanMeier
+from survflow.data._checks import as_floats, check_number, check_weights
+from survflow.data._outcome import Outcome, outcome
+from survflow.runtime._codec import saveable
+from survflow.trees._base import Forest, SingleTree, TreeEstimator, read_response
+from survflow.trees._engine import Criterion, Tree
+from survflow.trees._pareto_criterion import log_likelihood, pareto_criterion, with_prior
+from survflow.trees._rules import number_text
+
+_DEFAULT_LEVEL = 0.9
+_FEWEST_EVENTS = 5
+_BODY_STEPS = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Excesses:
+    """The rows above the threshold."""
+
+    codes: np.ndarray
+    size: np.ndarray
+    event: np.ndarray
+    weights: np.ndarray
+    subject: np.ndarray
+
+
+class ParetoRegression(TreeEstimator):
+    """Above `threshold_`, P(Y > threshold + z | Y > threshold, x) = (1 + shape z / scale) ** (-1 / shape)."""
+
+    threshold: float | None
+    shrinkage: float
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`y` holds the amounts of all rows, or is an outcome in which an amount at its limit is censored."""
+        codes = self._learn_codes(X)
+        seen, weights = (
+            read_response(y, len(codes), type(self).__name__),
+            check_weights(sample_weight, len(codes)),
+        )
+        codes, seen, weights = codes[weights > 0], seen[weights > 0], weights[weights > 0]
+        if self.threshold is None:
+            self.threshold_ = float(
+                np.quantile(seen.time, _DEFAULT_LEVEL, weights=weights, method="inverted_cdf")
+            )
+        else:
+            self.threshold_ = check_number(self.threshold, "threshold", -np.inf)
+        tail = self._excesses(codes, seen, weights)
+        if tail.event.sum() < _FEWEST_EVENTS:
+            raise InputError(
+                f"Only {tail.event.sum()} uncensored values of {len(seen)} sample(s) exceed the threshold "
+                f"{self.threshold_:g}, and a tail needs at least {_FEWEST_EVENTS}. Lower the threshold."
+            )
+        least_events = max(self._limits().min_leaf // 2, _FEWEST_EVENTS)
+        criterion = pareto_criterion(tail.size, tail.event, least_events)
+        strength = check_number(self.shrinkage, "shrinkage", ends="[)")
+        self._fit_tail(tail, with_prior(criterion, tail.weights, strength))
+        body = seen.time[seen.time <= self.threshold_]
+        steps = np.quantile(body, np.linspace(0, 1, _BODY_STEPS), method="lower") if len(body) else []
+        self.body_values_ = np.unique(np.r_[steps, self.threshold_])
+        self.body_survival_ = [
+            _life_table(tree, codes, seen, weights, self.body_values_) for tree in self._trees()
+        ]
+        return self
+
+    def tail_index(self, X: Any) -> np.ndarray:
+        """The shape for each row. Moments of order 1 / shape and above are infinite."""
+        return self._parameters(self._codes(X))[1]
+
+    def tail_scale(self, X: Any) -> np.ndarray:
+        """The scale of each row's excess over `threshold_`."""
+        return self._parameters(self._codes(X))[0]
+
+    def exceedance(self, X: Any) -> np.ndarray:
+        """P(Y > threshold | x), from all the training rows in each row's leaf."""
+        return self._body(self._codes(X), slice(-1, None))[:, 0]
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The median amount, given that it exceeds the threshold. The mean may be infinite."""
+        scale, shape = self._parameters(self._codes(X))
+        return self.threshold_ + _excess_at(np.log(2), scale, shape)
+
+    def quantile(self, X: Any, probs: Any) -> np.ndarray:
+        """Quantiles of the amount itself, of shape (rows, len(probs)).
+
+        Those below the threshold are interpolated from the training rows in the leaf.
+        """
+        levels, codes = as_floats(np.atleast_1d(probs), "probs"), self._codes(X)
+        for level in levels:
+            check_number(float(level), "Each of probs", 0, 1)
+        scale, shape = self._parameters(codes)
+        survival = self._body(codes, slice(None))
+        hazards = np.log(survival[:, -1:] / (1 - levels))
+        result = self.threshold_ + _excess_at(np.maximum(hazards, 0.0), scale[:, None], shape[:, None])
+        for row in np.flatnonzero(np.any(hazards < 0, axis=1)):
+            inside = hazards[row] < 0
+            result[row, inside] = np.interp(levels[inside], 1 - survival[row], self.body_values_)
+        return result
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean log-likelihood of the excesses over `threshold_`."""
+        codes = self._codes(X)
+        tail = self._excesses(
+            codes, read_response(y, len(codes), "score"), check_weights(sample_weight, len(codes))
+        )
+        if not tail.weights.any():
+            raise InputError(f"No value exceeds the threshold {self.threshold_:g}. Score on more rows.")
+        fits = log_likelihood(tail.size, tail.event, *self._parameters(tail.codes))
+        return float(np.average(fits, weights=tail.weights))
+
+    def _fit_tail(self, tail: Excesses, criterion: Criterion) -> None:
+        self._grow(tail.codes, criterion, tail.weights, tail.subject)
+
+    def _excesses(self, codes: np.ndarray, seen: Outcome, weights: np.ndarray) -> Excesses:
+        over = seen.time > self.threshold_
+        size = seen.time[over] - self.threshold_
+        return Excesses(codes[over], size, seen.event[over], weights[over], seen.subject[over])
+
+    def _parameters(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Over the trees, the geometric mean of the scale and the mean of the shape."""
+        log_scale, shape = np.zeros((2, len(codes)))
+        for tree in self._trees():
+            values = tree.predict(codes)
+            log_scale, shape = log_scale + np.log(values[:, 0]), shape + values[:, 1]
+        return np.exp(log_scale / len(self._trees())), shape / len(self._trees())
+
+    def _body(self, codes: np.ndarray, steps: slice) -> np.ndarray:
+        tables = zip(self._trees(), self.body_survival_, strict=True)
+        total = sum(table[tree.leaf_numbers(codes), steps] for tree, table in tables)
+        return np.divide(total, len(self._trees()))
+
+
+@saveable("trees.ParetoTree")
+class ParetoTree(ParetoRegression, SingleTree):
+    """A tree whose leaves differ in the tail of an amount, split by the generalized Pareto likelihood.
+
+    Shapes are 0 or more: a leaf with a bounded tail gets the exponential law, which errs on the safe side.
+
+    Args:
+        threshold: The amount above which the tail is fitted. None is the 90% point of the training amounts.
+        prune: "cv" or "test" chooses the penalty for a leaf by cross-validation or on a third of the rows.
+            A number is the penalty itself, in log-likelihood for each excess. None keeps the whole tree.
+        cv: The number of folds.
+        shrinkage: The strength of a prior that draws each node's log(shape / scale) toward that of all the
+            excesses, as the theory of heavy tails suggests. 0 is plain maximum likelihood.
+        min_samples_leaf: The fewest excesses in a leaf. Half that many, and at least 5, must be uncensored.
+        max_depth: The most splits on the way to a leaf.
+
+    Attributes:
+        threshold_: The threshold used.
+        alpha_: The penalty used.
+        n_leaves_: The number of leaves.
+    """
+
+    def __init__(
+        self,
+        threshold: float | None = None,
+        *,
+        prune: Any = "cv",
+        cv: int = 10,
+        shrinkage: float = 2.0,
+        min_samples_leaf: int = 40,
+        max_depth: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.threshold = threshold
+        self.prune = prune
+        self.cv = cv
+        self.shrinkage = shrinkage
+        self.min_samples_leaf = min_samples_leaf
+        self.max_depth = max_depth
+        self.random_state = random_state
+
+    def apply(self, X: Any) -> np.ndarray:
+        """Each row's leaf, as `leaf_table` numbers them."""
+        codes = self._codes(X)
+        return self.tree_.leaf_numbers(codes)
+
+    def leaf_table(self) -> pd.DataFrame:
+        """Each leaf's rule and fit, with the fitted median and mean excess beside the empirical ones.
+
+        Under censoring the empirical ones are Kaplan-Meier's, and the mean stops at the largest excess.
+        """
+        check_is_fitted(self)
+        scale, shape = self.tree_.values[self.tree_.leaves].T
+        return self._leaf_frame(
+            shape=shape,
+            scale=scale,
+            empirical_median=self.empirical_[:, 0],
+            theoretical_median=_excess_at(np.log(2), scale, shape),
+            empirical_mean=self.empirical_[:, 1],
+            theoretical_mean=np.divide(scale, 1 - shape, out=np.full(len(scale), np.inf), where=shape < 1),
+        )
+
+    def _fit_tail(self, tail: Excesses, criterion: Criterion) -> None:
+        super()._fit_tail(tail, criterion)
+        leaf = self.tree_.leaf_numbers(tail.codes)
+        self.empirical_ = np.array([_median_and_mean(tail, leaf == k) for k in range(self.n_leaves_)])
+
+    def _summaries(self) -> list[tuple[str, ...]]:
+        counts = self.tree_.nodes["stop"] - self.tree_.nodes["start"]
+        return [
+            (f"shape {shape:.2f}", f"scale {number_text(scale, 3)}", f"{count} excesses")
+            for (scale, shape), count in zip(self.tree_.values, counts, strict=True)
+        ]
+
+
+@saveable("trees.ParetoForest")
+class ParetoForest(ParetoRegression, Forest):
+    """Unpruned `ParetoTree`s on bootstrap samples: the mean of their shapes and of their log scales.
+
+    Args:
+        n_estimators: The number of trees.
+        max_features: The columns tried at each split: a count, a share, "sqrt", or None for all.
+        n_jobs: Threads; -1 for one on each core.
+
+    The other arguments are those of `ParetoTree`.
+    """
+
+    def __init__(
+        self,
+        threshold: float | None = None,
+        *,
+        n_estimators: int = 100,
+        shrinkage: float = 2.0,
+        min_samples_leaf: int = 40,
+        max_depth: int | None = 3,
+        max_features: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.threshold = threshold
+        self.n_estimators = n_estimators
+        self.shrinkage = shrinkage
+        self.min_samples_leaf = min_samples_leaf
+        self.max_depth = max_depth
+        self.max_features = max_features
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+
+def _excess_at(hazard: Any, scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """The excess whose survival is exp(-hazard)."""
+    return scale * hazard * exprel(shape * hazard)
+
+
+def _life_table(
+    tree: Tree, codes: np.ndarray, seen: Outcome, weights: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """P(Y > each end) in each leaf. A row censored between two ends is at risk for half of that step."""
+    step, shape = np.searchsorted(ends, seen.time), (len(tree.leaves), len(ends) + 1)
+    cell = tree.leaf_numbers(codes) * shape[1] + step
+
+    def table(counted: Any) -> np.ndarray:
+        return np.bincount(cell, weights * counted, shape[0] * shape[1]).reshape(shape)
+
+    at_risk = (
+        np.cumsum(table(True)[:, ::-1], axis=1)[:, ::-1] - table(~seen.event & ~np.isin(seen.time, ends)) / 2
+    )
+    return np.cumprod(1 - table(seen.event)[:, :-1] / at_risk[:, :-1], axis=1)
+
+
+def _median_and_mean(tail: Excesses, rows: np.ndarray) -> tuple[float, float]:
+    model = KaplanMeier().fit(None, outcome(tail.size[rows], tail.event[rows]), tail.weights[rows])
+    curve = model.predict_distribution()
+    return curve._time_at(np.log([[2.0]]))[0, 0], curve.mean(model.follow_up_)[0]

@@ -1,0 +1,281 @@
+"""Regression trees and forests on censoring weights, after Lopez, Milhaud and Thérond (2016)."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import RegressorMixin
+from sklearn.metrics import d2_pinball_score, r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from survflow._errors import InputError
+from survflow.censoring import Beran, KaplanMeier, KNNBeran, ipcw_weights
+from survflow.data._checks import as_floats, check_number, check_weights
+from survflow.data._encoder import Encoder
+from survflow.data._schema import Column, Schema
+from survflow.runtime._codec import saveable
+from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, is_outcome, read_response
+from survflow.trees._engine import Criterion
+from survflow.trees._regression_criteria import quantile_criterion, squared_criterion
+from survflow.trees._rules import number_text
+
+
+def censoring_weights(
+    X: Any, y: Any, model: Any, horizon: Any = None, sample_weight: Any = None
+) -> np.ndarray:
+    """By Kaplan-Meier unless there is a `model`. Any but a product-limit model is cross-fitted.
+
+    A row stays in its own product-limit curve: its weight is then that curve's jump, and cannot explode.
+    """
+    model = KaplanMeier() if model is None else model
+    others_only = not isinstance(model, KaplanMeier | Beran | KNNBeran)
+    return ipcw_weights(X, y, model, others_only, horizon=horizon, sample_weight=sample_weight)
+
+
+class Targets(NamedTuple):
+    response: np.ndarray  # 0 where it is not known
+    weights: np.ndarray  # case weights times censoring weights
+    duration: np.ndarray
+    subject: np.ndarray
+
+
+class Regression(RegressorMixin, TreeEstimator):
+    """Predicts a duration, or an amount that is known only once the duration has ended."""
+
+    quantile: float | None = None
+    use_duration: bool = False
+    censoring: Any
+    horizon: float | None
+
+    def predict(self, X: Any, duration: Any = None) -> np.ndarray:
+        """The mean or the quantile for each row. With `use_duration`, at these durations."""
+        return self._mean_values(self._with_duration(self._codes(X), duration))[:, 0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> float:
+        """The share of the loss explained, with censoring weights from these rows: R² for the mean."""
+        codes = self._codes(X)
+        seen = self._targets(X, len(codes), y, sample_weight, amount)
+        if (amount is not None) != self.predicts_amount_:
+            raise InputError("Pass amount to score if, and only if, it was passed to fit.")
+        predicted = self._mean_values(
+            self._with_duration(codes, seen.duration if self.use_duration else None)
+        )
+        if self.quantile is None:
+            return float(r2_score(seen.response, predicted, sample_weight=seen.weights))
+        return float(
+            d2_pinball_score(seen.response, predicted, sample_weight=seen.weights, alpha=self.quantile)
+        )
+
+    def _prepare(
+        self, X: Any, y: Any, sample_weight: Any, amount: Any
+    ) -> tuple[np.ndarray, Criterion, Targets]:
+        codes = self._learn_codes(X)
+        if self.use_duration and amount is None:
+            raise InputError("use_duration explains an amount by its duration. Pass amount to fit.")
+        seen = self._targets(X, len(codes), y, sample_weight, amount)
+        self.predicts_amount_ = amount is not None
+        if self.quantile is None:
+            criterion = squared_criterion(seen.response)
+        else:
+            criterion = quantile_criterion(seen.response, check_number(self.quantile, "quantile", 0, 1))
+        return self._with_duration(codes, seen.duration if self.use_duration else None), criterion, seen
+
+    def _targets(self, X: Any, rows: int, y: Any, sample_weight: Any, amount: Any) -> Targets:
+        outcome, weights = read_response(y, rows, type(self).__name__), check_weights(sample_weight, rows)
+        response = outcome.time
+        if self.horizon is not None:
+            if amount is not None:
+                raise InputError("horizon caps a duration, and has no meaning for an amount. Leave it out.")
+            response = np.minimum(response, check_number(self.horizon, "horizon"))
+        if is_outcome(y):
+            outcome.require_events(weights)
+            weights = weights * censoring_weights(X, y, self.censoring, self.horizon, weights)
+        if amount is not None:
+            response = as_floats(amount, "amount", rows, missing=True)
+            response = finite_numbers(np.where(weights > 0, response, 0.0), "amount", rows)
+        return Targets(response, weights, outcome.time, outcome.subject)
+
+    def _split_schema(self) -> Schema:
+        if not self.use_duration:
+            return self.schema_
+        name = "duration"
+        while name in self.schema_.names:
+            name += "_"
+        return dataclasses.replace(self.schema_, columns=(*self.schema_.columns, Column(name, None)))
+
+    def _with_duration(self, codes: np.ndarray, duration: Any) -> np.ndarray:
+        if (duration is not None) != bool(self.use_duration):
+            raise InputError("Pass duration if, and only if, the model was fitted with use_duration=True.")
+        if duration is None:
+            return codes
+        return np.column_stack([codes, as_floats(duration, "duration", len(codes))])
+
+
+@saveable("trees.CensoredTree")
+class CensoredTree(Regression, SingleTree):
+    """A regression tree in which the rows seen in full stand for the censored ones too.
+
+    Args:
+        quantile: The quantile to estimate, by the quantile loss. None is the mean, by the squared loss.
+        censoring: The model of the censoring time, such as `Beran()`. None is `KaplanMeier()`.
+        horizon: Predict min(duration, horizon), which the data determine even if the follow-up is short.
+        use_duration: Whether the duration is a covariate of the amount.
+        prune: "cv" or "test" chooses the penalty for a leaf by cross-validation or on a third of the rows.
+            A number is the penalty itself, as scikit-learn's `ccp_alpha`. None keeps the whole tree.
+        cv: The number of folds.
+        min_samples_leaf: The fewest uncensored rows in a leaf.
+        max_depth: The most splits on the way to a leaf.
+
+    Attributes:
+        alpha_: The penalty used.
+        n_leaves_: The number of leaves.
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: float | None = None,
+        censoring: Any = None,
+        horizon: float | None = None,
+        use_duration: bool = False,
+        prune: Any = "cv",
+        cv: int = 10,
+        min_samples_leaf: int = 10,
+        max_depth: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.quantile = quantile
+        self.censoring = censoring
+        self.horizon = horizon
+        self.use_duration = use_duration
+        self.prune = prune
+        self.cv = cv
+        self.min_samples_leaf = min_samples_leaf
+        self.max_depth = max_depth
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
+        """`y` is an outcome, or plain numbers. `amount` is read only in rows that had the event."""
+        codes, criterion, seen = self._prepare(X, y, sample_weight, amount)
+        self._grow(codes, criterion, seen.weights, seen.subject)
+        return self
+
+    def apply(self, X: Any, duration: Any = None) -> np.ndarray:
+        """Each row's leaf, as `leaf_table` numbers them."""
+        codes = self._with_duration(self._codes(X), duration)
+        return self.tree_.leaf_numbers(codes)
+
+    def leaf_table(self) -> pd.DataFrame:
+        """Each leaf's rule, uncensored rows, share of the weight, and prediction."""
+        check_is_fitted(self)
+        return self._leaf_frame(prediction=self.tree_.values[self.tree_.leaves, 0])
+
+    def _summaries(self) -> list[tuple[str, ...]]:
+        name = "mean" if self.quantile is None else f"{100 * self.quantile:g}% quantile"
+        shares = self.tree_.nodes["weight"] / self.tree_.nodes["weight"][0]
+        pairs = zip(self.tree_.values[:, 0], shares, strict=True)
+        return [(f"{name} {number_text(value)}", f"share {share:.1%}") for value, share in pairs]
+
+
+@saveable("trees.CensoredForest")
+class CensoredForest(Regression, Forest):
+    """The mean of unpruned `CensoredTree`s on bootstrap samples. Plain numbers give an ordinary forest.
+
+    Args:
+        n_estimators: The number of trees.
+        max_features: The columns tried at each split: a count, a share, "sqrt", or None for all.
+        n_jobs: Threads; -1 for one on each core.
+
+    The other arguments are those of `CensoredTree`.
+    """
+
+    def __init__(
+        self,
+        n_estimators: int = 200,
+        *,
+        quantile: float | None = None,
+        censoring: Any = None,
+        horizon: float | None = None,
+        use_duration: bool = False,
+        min_samples_leaf: int = 10,
+        max_depth: int | None = None,
+        max_features: Any = None,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.quantile = quantile
+        self.censoring = censoring
+        self.horizon = horizon
+        self.use_duration = use_duration
+        self.min_samples_leaf = min_samples_leaf
+        self.max_depth = max_depth
+        self.max_features = max_features
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
+        """`y` is an outcome, or plain numbers. `amount` is read only in rows that had the event."""
+        codes, criterion, seen = self._prepare(X, y, sample_weight, amount)
+        self._grow(codes, criterion, seen.weights, seen.subject)
+        return self
+
+
+@saveable("trees.GradientGuidedForest")
+class GradientGuidedForest(Regression, Forest):
+    """A regression forest whose nodes try the columns along which the response changes there (Ausset, 2021).
+
+    The gradient is estimated once at each row, for standardised columns. A node draws its candidate columns
+    with odds equal to their absolute gradients, summed over its rows.
+
+    Args:
+        k: The neighbours of each gradient, as in `knn_gradient`.
+        alpha: The lasso penalty of each gradient, as in `knn_gradient`.
+
+    The other arguments are those of `CensoredForest`.
+    """
+
+    def __init__(
+        self,
+        n_estimators: int = 200,
+        *,
+        k: Any = "cv",
+        alpha: Any = "cv",
+        censoring: Any = None,
+        horizon: float | None = None,
+        min_samples_leaf: int = 5,
+        max_depth: int | None = None,
+        max_features: Any = "sqrt",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.k = k
+        self.alpha = alpha
+        self.censoring = censoring
+        self.horizon = horizon
+        self.min_samples_leaf = min_samples_leaf
+        self.max_depth = max_depth
+        self.max_features = max_features
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
+        """`y` is an outcome, or plain numbers. `amount` is read only in rows that had the event."""
+        codes, criterion, seen = self._prepare(X, y, sample_weight, amount)
+        self._grow(codes, criterion, seen.weights, seen.subject, self._guidance(X, seen))
+        return self
+
+    def _guidance(self, X: Any, seen: Targets) -> np.ndarray:
+        from survflow.gradients._surface import Surface
+
+        encoder, rows = Encoder.learn(X), np.flatnonzero(seen.weights)
+        features = encoder.transform(X)
+        surface = Surface(features, seen.response, seen.weights, self.k, self.alpha)
+        slopes = np.abs(surface.tangents(features[rows]).gradient) * seen.weights[rows, None]
+        guidance = np.zeros((len(features), self.n_features_in_))
+        np.add.at(guidance, (rows[:, None], encoder.source), slopes)
+        return guidance

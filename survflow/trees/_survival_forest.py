@@ -1,0 +1,132 @@
+"""The random survival forest of Ishwaran, Kogalur, Blackstone and Lauer (2008)."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from survflow.core._competing import combine_causes
+from survflow.core._distribution import Distribution
+from survflow.core._estimator import SurvivalModel
+from survflow.data._outcome import Outcome
+from survflow.runtime._codec import saveable
+from survflow.trees._base import Forest
+from survflow.trees._engine import Grower, Tree
+from survflow.trees._forest_curves import ForestCurves
+from survflow.trees._log_rank_criterion import log_rank_criterion
+
+
+@saveable("trees.LeafHazards")
+@dataclasses.dataclass(frozen=True, eq=False)
+class LeafHazards:
+    """One cause's trees, and the Nelson-Aalen jumps of their leaves as a sparse matrix of nodes by times."""
+
+    trees: list[Tree]
+    times: np.ndarray
+    jumps: np.ndarray
+    columns: np.ndarray
+    row_starts: np.ndarray
+
+    def curves(self, codes: np.ndarray, last_seen: float, counted: np.ndarray | None = None) -> ForestCurves:
+        """The mean over the trees, or over those `counted` (rows, trees) for each row."""
+        first = np.cumsum([0, *(len(tree.nodes) for tree in self.trees)])
+        leaves = np.empty((len(codes), len(self.trees)), np.int32)
+        for index, tree in enumerate(self.trees):
+            leaves[:, index] = first[index] + tree.descend(codes)
+        counted = np.ones(leaves.shape, bool) if counted is None else counted
+        jumps = scipy.sparse.csr_array(
+            (self.jumps, self.columns, self.row_starts), (first[-1], len(self.times))
+        )
+        return ForestCurves(self.times, jumps, leaves, counted, last_seen)
+
+
+@saveable("trees.SurvivalForest")
+class SurvivalForest(Forest, SurvivalModel):
+    """Bagged trees split by the log-rank statistic. The cumulative hazard is the mean of their leaves'.
+
+    It takes right censoring, delayed entry and competing risks, for which each cause has its own trees.
+
+    Args:
+        n_estimators: The number of trees.
+        min_samples_leaf: The fewest distinct rows in a leaf.
+        max_depth: The most splits on the way to a leaf.
+        max_features: The columns tried at each split: a count, a share, "sqrt", or None for all.
+        n_jobs: Threads; -1 for one on each core.
+    """
+
+    def __init__(
+        self,
+        n_estimators: int = 200,
+        *,
+        min_samples_leaf: int = 15,
+        max_depth: int | None = None,
+        max_features: Any = "sqrt",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.min_samples_leaf = min_samples_leaf
+        self.max_depth = max_depth
+        self.max_features = max_features
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SurvivalForest:
+        outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cause")
+        codes = self._learn_codes(X)
+        weights = weights / weights[weights > 0].mean()
+        causes = range(len(outcome.causes) or 1)
+        self.hazards_ = [self._fit_cause(codes, outcome, outcome.cause == k, weights) for k in causes]
+        return self
+
+    def predict_distribution(self, X: Any) -> Distribution:
+        codes = self._codes(X)
+        return combine_causes([part.curves(codes, self.follow_up_) for part in self.hazards_], self.causes_)
+
+    def _trees(self) -> list[Tree]:
+        return [tree for part in self.hazards_ for tree in part.trees]
+
+    def _fit_cause(
+        self, codes: np.ndarray, outcome: Outcome, event: np.ndarray, weights: np.ndarray
+    ) -> LeafHazards:
+        criterion = log_rank_criterion(outcome.time, event, outcome.entry, weights[weights > 0].min())
+        grower = Grower(self.schema_, codes, criterion, self._limits(self.max_features))
+        times = np.unique(outcome.time[event & (weights > 0)])
+        exits = np.searchsorted(times, outcome.time, "right")
+        entries = np.where(outcome.entry > 0, np.searchsorted(times, outcome.entry, "right"), 0)
+        finish = functools.partial(_leaf_jumps, exits, entries, event, len(times) + 1)
+        trees, jumps, columns, counts = zip(*self._bag(grower, weights, outcome.subject, finish), strict=True)
+        row_starts = np.r_[0, np.cumsum(np.concatenate(counts))]
+        return LeafHazards(list(trees), times, np.concatenate(jumps), np.concatenate(columns), row_starts)
+
+
+def _leaf_jumps(
+    exits: np.ndarray,
+    entries: np.ndarray,
+    event: np.ndarray,
+    slots: int,
+    tree: Tree,
+    rows: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[Tree, np.ndarray, np.ndarray, np.ndarray]:
+    """The jumps of every leaf, their positions among the times, and how many each node has.
+
+    `exits` and `entries` count the event times up to each row's own.
+    """
+    leaves = tree.leaves
+    offset = np.repeat(leaves * slots, tree.nodes["stop"][leaves] - tree.nodes["start"][leaves])
+    weights, event = weights[rows], event[rows]
+    keys, which = np.unique((offset + exits[rows])[event], return_inverse=True)
+    deaths = np.bincount(which, weights[event], len(keys))
+
+    def weight_before(ends: np.ndarray) -> np.ndarray:
+        order = np.argsort(ends, kind="stable")
+        return np.r_[0.0, np.cumsum(weights[order])][np.searchsorted(ends[order], keys)]
+
+    at_risk = weight_before(offset + entries[rows]) - weight_before(offset + exits[rows])
+    counts = np.bincount(keys // slots, minlength=len(tree.nodes))
+    return tree, deaths / np.maximum(at_risk, deaths), (keys % slots - 1).astype(np.int32), counts
