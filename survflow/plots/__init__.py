@@ -1,6 +1,19 @@
 """Figures and reports."""
 
+from survflow.plots._curves import risk_groups, survival_curves
 from survflow.plots._gradients import gradient_importances
+from survflow.plots._report import report
+from survflow.plots._scores import brier_scores, calibration, d_calibration, importance
 from survflow.plots._trees import tree_diagram
 
-__all__ = ["gradient_importances", "tree_diagram"]
+__all__ = [
+    "brier_scores",
+    "calibration",
+    "d_calibration",
+    "gradient_importances",
+    "importance",
+    "report",
+    "risk_groups",
+    "survival_curves",
+    "tree_diagram",
+]

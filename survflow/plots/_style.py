@@ -11,7 +11,6 @@ if TYPE_CHECKING:
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#6b7280"
 SIZE = (5.6, 3.8)
-_LONGEST_LABEL = 60
 
 
 def axes(ax: Axes | None, xlabel: Any = "", ylabel: Any = "") -> Axes:
@@ -38,9 +37,9 @@ def legend(ax: Axes, **settings: Any) -> None:
     ax.legend(**{"frameon": False, "fontsize": 9, **settings})
 
 
-def plain(text: Any) -> str:
+def plain(text: Any, longest: int = 60) -> str:
     """A user's text as a label: not read as mathematics, not hidden from a legend, and of a size to fit."""
     label = "".join(letter if letter.isprintable() else " " for letter in str(text))
-    if len(label) > _LONGEST_LABEL:
-        label = f"{label[: _LONGEST_LABEL - 16]}…{label[-15:]}"
+    if len(label) > longest:
+        label = f"{label[: longest - 11]}…{label[-10:]}"
     return (" " if label.startswith("_") else "") + label.replace("$", r"\$")

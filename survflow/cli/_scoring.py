@@ -1,0 +1,84 @@
+"""What `evaluate` and `report` share."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import pydantic
+
+import survflow as sf
+from survflow.cli._inputs import read_outcome
+from survflow.cli._options import OutcomeOptions, Positional
+
+if TYPE_CHECKING:
+    from survflow.data._table import Table
+    from survflow.metrics import Evaluation
+
+
+class ScoringOptions(OutcomeOptions):
+    """The scores."""
+
+    model: Positional[Path]
+    """A file written by `survflow fit`."""
+    data: Positional[Path]
+    """The table to score: rows that the model was not fitted on."""
+    train: Path | None = None
+    """The table to fit the baselines on. Without it, they are cross-fitted on DATA."""
+    times: tuple[float, ...] = ()
+    """The grid of the Brier and binomial scores. By default, from the 5% to the 90% point of the times."""
+    horizon: float | None = None
+    """The time of the AUC and the calibration. By default, the middle of the grid."""
+    score_cause: str | None = None
+    """The one competing cause to score. By default, each in turn."""
+    censoring: Literal["auto", "kaplan-meier", "cox", "beran"] = "auto"
+    """The model behind the censoring weights. auto takes cox if censoring depends on the covariates."""
+    resamples: pydantic.NonNegativeInt = 200
+    """The number of bootstrap resamples; 0 gives no intervals."""
+    seed: pydantic.NonNegativeInt = 0
+    """The seed of the resamples and the folds."""
+
+
+def scoring_arguments(options: ScoringOptions, model: Any, table: Table) -> dict[str, Any]:
+    """The arguments of `metrics.evaluate`, but for the cause."""
+
+    def rows(table: Table) -> tuple[Any, ...]:
+        return table.frame_for(model.schema_), *read_outcome(table, options, model)
+
+    X, y, weights = rows(table)
+    censoring = {
+        "auto": "auto",
+        "kaplan-meier": sf.censoring.KaplanMeier(),
+        "cox": sf.hazards.Cox(alpha=1.0),
+        "beran": sf.censoring.Beran(),
+    }
+    return {
+        "model": model,
+        "X": X,
+        "y": y,
+        "sample_weight": weights,
+        "train": None if options.train is None else rows(options.read(options.train)),
+        "times": options.times or None,
+        "horizon": options.horizon,
+        "censoring": censoring[options.censoring],
+        "resamples": options.resamples,
+        "seed": options.seed,
+    }
+
+
+def summarise(evaluations: list[Evaluation], rows: int) -> dict[str, Any]:
+    parts = [
+        {
+            "cause": found.cause,
+            "censoring": found.censoring,
+            "censoring_p_value": found.censoring_p_value,
+            "times": found.brier.index,
+            "horizon": found.horizon,
+            "scores": found.scores,
+            "calibration": found.calibration,
+            "d_calibration_p_value": found.d_calibration.p_value,
+            "notes": found.notes,
+        }
+        for found in evaluations
+    ]
+    return {"rows": rows, "evaluations": parts}

@@ -1,0 +1,44 @@
+"""Score a model on a table, beside Kaplan-Meier, Cox and Weibull baselines."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from survflow.cli._inputs import load_model
+from survflow.cli._output import Result, format_table, format_value
+from survflow.cli._scoring import ScoringOptions, scoring_arguments, summarise
+
+if TYPE_CHECKING:
+    from survflow.metrics import Evaluation
+
+
+class Options(ScoringOptions):
+    out: Path | None = None
+    """A file for the scores, as a table."""
+
+
+def run(options: Options) -> Result:
+    import pandas as pd
+
+    from survflow.metrics._evaluate import causes_to_score, evaluate
+
+    model, table = load_model(options.model), options.read(options.data)
+    arguments = scoring_arguments(options, model, table)
+    with table.located():
+        found = [
+            evaluate(**arguments, cause=one) for one in causes_to_score(arguments["y"], options.score_cause)
+        ]
+    scores = [one.scores if one.cause is None else one.scores.assign(cause=one.cause) for one in found]
+    text = "\n\n".join(map(_describe, found))
+    return Result(summarise(found, len(table)), text, pd.concat(scores) if options.out else None)
+
+
+def _describe(found: Evaluation) -> str:
+    from survflow.metrics._calibration import mean_gap
+
+    heading = [] if found.cause is None else [f"Cause: {format_value(found.cause)}", ""]
+    checks = [f"D-calibration: p = {found.d_calibration.p_value:.3f}."]
+    if found.calibration is not None:
+        checks.insert(0, f"Mean calibration gap at the horizon: {mean_gap(found.calibration):.3f}.")
+    return "\n".join([*heading, format_table(found.table()), "", " ".join(checks), *found.notes])

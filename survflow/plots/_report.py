@@ -1,0 +1,132 @@
+"""The page that says how well a model does on a set of rows."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import InputError, SurvflowWarning, warn
+from survflow.data._checks import as_seed
+from survflow.data._outcome import Outcome
+from survflow.metrics import Evaluation, evaluate, permutation_importance
+from survflow.metrics._calibration import mean_gap
+from survflow.metrics._evaluate import causes_to_score
+from survflow.metrics._inputs import distribution_of
+from survflow.plots._curves import risk_groups, survival_curves
+from survflow.plots._page import Page
+from survflow.plots._scores import brier_scores, calibration, d_calibration, importance
+from survflow.plots._style import SIZE
+from survflow.runtime._files import check_writable
+
+_CURVES = 30
+_SHUFFLED_CELLS = 100_000  # rows times columns, beyond which importance is measured on a sample of the rows
+_LEAST_SHUFFLED_ROWS = 1000
+
+
+def report(
+    model: Any,
+    X: Any,
+    y: Any,
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Model report",
+    subtitle: str | None = None,
+    cause: Any = None,
+    sample_weight: Any = None,
+    seed: Any = 0,
+    **settings: Any,
+) -> list[Evaluation]:
+    """Write one self-contained HTML page of scores, curves, calibration and variable importance.
+
+    Without `cause`, each competing cause gets its own part. `settings` go to `metrics.evaluate`, whose
+    results are returned, one for each part.
+    """
+    check_writable(path)
+    outcome, seed = Outcome.parse(y), as_seed(seed)
+    page, evaluations = Page(title, subtitle or type(model).__name__), []
+    events = {f"Events: {label}": np.sum(outcome.cause == k) for k, label in enumerate(outcome.causes)}
+    counts = {**(events or {"Events": outcome.event.sum()}), "Censored": f"{np.mean(~outcome.event):.0%}"}
+    page.facts({"Rows": len(outcome), **counts, "Longest time": outcome.time.max()})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SurvflowWarning)
+        for label in causes_to_score(y, cause):
+            found = evaluate(model, X, y, cause=label, sample_weight=sample_weight, seed=seed, **settings)
+            evaluations.append(found)
+            _add_scores(page, found)
+            _add_figures(page, found, model, X, y, sample_weight, seed)
+    if cautions := {str(item.message): item.category for item in caught}:
+        page.section("Warnings")
+    for message, category in cautions.items():
+        page.warning(message)
+        warn(message, category)
+    page.write(path)
+    return evaluations
+
+
+def _add_scores(page: Page, found: Evaluation) -> None:
+    page.section("Scores" if found.cause is None else f"Scores for the cause {found.cause}")
+    page.table(
+        found.table(),
+        "Higher is better for C, the AUC and the likelihood; lower for the Brier and binomial scores. Ranges "
+        "are 95% bootstrap intervals, paired for the differences.",
+    )
+    page.text(" ".join(found.notes))
+
+
+def _add_figures(page: Page, found: Evaluation, model: Any, X: Any, y: Any, weights: Any, seed: int) -> None:
+    cause, distribution = found.cause, distribution_of(model, X)
+    about, order = "" if cause is None else f": {cause}", np.random.default_rng(seed).permutation(len(y))
+    page.section(f"Curves{about}")
+    if not Outcome.parse(y).kinds & {"upper", "cutoff"}:
+        page.figure(
+            lambda ax: risk_groups(model, X, y, cause=cause, sample_weight=weights, ax=ax),
+            "The mean predicted curve of each risk group, and the nonparametric estimate for its rows.",
+        )
+    some = distribution[order[:_CURVES]]
+    page.figure(
+        lambda ax: survival_curves(some, cause=cause, ax=ax),
+        f"The predicted curves of {len(some)} random rows.",
+    )
+
+    page.section(f"Calibration{about}")
+    if (table := found.calibration) is not None:
+        page.figure(
+            lambda ax: calibration(table, ax=ax),
+            f"The chance of the event by time {found.horizon:.4g}, in groups of like predictions, with 95% "
+            f"intervals. The mean gap is {mean_gap(table):.3f}.",
+        )
+    page.figure(
+        lambda ax: d_calibration(found.d_calibration, ax=ax),
+        f"D-calibration{', for an event of any cause' if cause else ''}: a calibrated model fills the bins "
+        f"evenly (p = {found.d_calibration.p_value:.3f}).",
+    )
+
+    page.section(f"Accuracy and variable importance{about}")
+    if not found.brier.empty:
+        page.figure(lambda ax: brier_scores(found, ax=ax), "The Brier score at each time. Lower is better.")
+    if model.schema_.columns:
+        _add_importance(page, model, X, y, cause, weights, order, seed)
+
+
+def _add_importance(
+    page: Page, model: Any, X: Any, y: Any, cause: Any, weights: Any, order: np.ndarray, seed: int
+) -> None:
+    frame = model.schema_.align(X)
+    rows = order[: max(_SHUFFLED_CELLS // frame.shape[1], _LEAST_SHUFFLED_ROWS)]
+    weights = None if weights is None else np.asarray(weights)[rows]
+    try:
+        falls = permutation_importance(
+            model, frame.iloc[rows], y[rows], cause=cause, sample_weight=weights, seed=seed
+        )
+    except InputError as error:
+        page.text(f"Variable importance could not be measured on {len(rows):,} rows. {error}")
+        return
+    page.figure(
+        lambda ax: importance(falls, ax=ax),
+        f"Permutation importance on {len(rows):,} rows, with the spread over five shuffles. Correlated "
+        "columns share their credit.",
+        height=max(SIZE[1], 0.22 * min(len(falls), 20) + 0.8),
+    )
