@@ -12,16 +12,20 @@ import jax
 import numpy as np
 
 from survflow._errors import warn
-from survflow.censoring._sweep import Queries, Records, arrange, nearest_squared, sweep
+from survflow.censoring._sweep import Plan, Queries, Records, arrange, nearest_squared, sweep
 from survflow.core._distribution import Distribution
 from survflow.core._steps import CERTAIN, Steps
 from survflow.runtime._blocks import bucket, map_blocks, row_slices
 from survflow.runtime._codec import saveable
 
-_QUERIES = 1024  # in one block: a chunk's weights then stay in a CPU's cache
+_QUERIES = 1008  # in one block; at a power of two, a chunk's rows would fight for the same cache lines
 _CURVE_CELLS = 1 << 22
 _MOST_HAZARD = 69.0  # the pass caps the odds at 1e30
 _FAINT = 1e-8  # a Gaussian neighbourhood lighter than this is rescaled before float32 loses it
+_SMALL = 4096
+_CENTRAL = 256.0  # squared bandwidths, at which float32 still gives a weight five digits
+
+_sweep = jax.jit(sweep, static_argnames="plan", compiler_options={"xla_cpu_prefer_vector_width": 512})
 
 
 @saveable("censoring.Sample")
@@ -77,18 +81,32 @@ class Smoother:
     def _arranged(self) -> tuple[Records, np.ndarray]:
         return arrange(**vars(self.sample))
 
+    def _plan(self, queries: Queries, curves: bool) -> Plan:
+        sample = self.sample
+        reach = max(np.sum(points**2, axis=1).max(initial=0.0) for points in (sample.points, queries.points))
+        # A small sample takes no shortcut, since each costs a compilation.
+        large = len(sample.time) > _SMALL
+        return Plan(
+            self.kernel,
+            self.product,
+            self.drop_last,
+            curves,
+            entries=bool(np.any(sample.entry > 0)),
+            ties=not large or len(self.times) < int(sample.event.sum()),
+            central=bool(large and reach * queries.precision.max(initial=0.0) < _CENTRAL),
+        )
+
     def _estimate(self, queries: Queries, *, curves: bool) -> np.ndarray:
-        entries = bool(np.any(self.sample.entry > 0))
+        plan = self._plan(queries, curves)
         # Subtracting entries, and telling the k-th neighbour from the next, take more digits than float32's.
-        wide = entries or self.kernel == "uniform"
+        wide = plan.entries or self.kernel == "uniform"
         with jax.enable_x64(True) if wide else contextlib.nullcontext():
             records, closing = jax.device_put(self._arranged[0]), self._arranged[1]
             most = min(_QUERIES, bucket(_CURVE_CELLS // records.jump.size, 32)) if curves else _QUERIES
             size = min(most, bucket(len(queries.points), 256))
-            settings = {"kernel": self.kernel, "product": self.product, "drop_last": self.drop_last}
 
             def block(*fields: Any) -> tuple[Any, Any]:
-                result, mass = sweep(records, Queries(*fields), entries=entries, curves=curves, **settings)
+                result, mass = _sweep(records, Queries(*fields), plan)
                 return np.asarray(result)[:, closing] if curves else result, mass
 
             result, mass = map_blocks(block, *queries, size=size)

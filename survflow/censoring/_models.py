@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
-from survflow._errors import InputError
+from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring._beran import Beran, LocalModel
-from survflow.censoring._counting import RiskSets, count, product_limit_jumps
-from survflow.censoring._local import LocalSteps, Sample, Smoother
+from survflow.censoring._leave_out import kaplan_meier_without
+from survflow.censoring._local import LocalSteps
 from survflow.censoring._marginal import KaplanMeier
 from survflow.core._distribution import Distribution
 from survflow.core._observations import choose_resolution
@@ -23,7 +24,7 @@ from survflow.data._schema import as_frame
 Hazard = Callable[[np.ndarray], np.ndarray]  # minus the log survival of some rows, at a matrix of times
 
 _FOLDS = 5
-_MOST_DISTINCT_WEIGHTS = 64  # up to here, a closed form for each weight beats the quadratic pass
+_WIDENINGS = (1.7, 3.0, 5.0)
 
 
 class CensoringModel:
@@ -94,13 +95,39 @@ class CensoringModel:
         if not leave_one_out or self._known or self.fitted is None:
             return self._hazard(self.fitted, X, len(rows))
         if isinstance(self.fitted, LocalModel):
-            return self._hazard(self.fitted, X, len(rows), without=Outcome.parse(self._target).subject[rows])
+            return self._local_without(self.fitted, rows)
         return self._kaplan_meier_without(rows)
 
     @functools.cached_property
     def fitted(self) -> Any:
         """The model fitted to all rows; None if none of them is censored."""
-        return self.model if self._known else self._fit(np.arange(len(self.outcome)))
+        if self._known:
+            return self.model
+        fitted = self._fit(np.arange(len(self.outcome)))
+        if isinstance(fitted, Beran) and fitted.bandwidth == "cv":
+            self._widen(fitted)
+        return fitted
+
+    def _widen(self, fitted: Beran) -> None:
+        """Go from the surrogate's bandwidth toward five times it, until no single weight runs away.
+
+        Left out of its own risk sets, a late event can otherwise get a weight of thousands.
+        """
+        rows, chosen = np.flatnonzero(self.outcome.event & (self._weights > 0)), fitted.bandwidth_
+        if len(rows) == 0:
+            return
+        times, entry = self.outcome.time[rows, None], self.outcome.entry[rows]
+        marginal = self._conditional(self._kaplan_meier_without(rows), times, True, entry)
+        least = min(len(self.outcome) ** -0.5, marginal.min() / 2)
+        for factor in _WIDENINGS:
+            with warnings.catch_warnings(action="ignore", category=SurvflowWarning):
+                if self._conditional(self._local_without(fitted, rows), times, True, entry).min() > least:
+                    return
+            fitted.bandwidth_ = factor * chosen
+
+    def _local_without(self, fitted: LocalModel, rows: np.ndarray) -> Hazard:
+        subjects = Outcome.parse(self._target).subject[rows]
+        return self._hazard(fitted, take_rows(self._X, rows), len(rows), without=subjects)
 
     @functools.cached_property
     def _target(self) -> np.ndarray:
@@ -165,46 +192,7 @@ class CensoringModel:
         return np.where(spent < CERTAIN / 2, np.exp(-spent), 0.0)
 
     def _kaplan_meier_without(self, rows: np.ndarray) -> Hazard:
-        flipped, weights = Outcome.parse(self._target), self._informative
-        if flipped.subject.max() + 1 < len(flipped) or len(np.unique(weights)) > _MOST_DISTINCT_WEIGHTS:
-            fields = (
-                np.empty((len(flipped), 0)),
-                flipped.time,
-                flipped.event,
-                flipped.entry,
-                weights,
-                flipped.subject,
-            )
-            smoother = Smoother(
-                Sample(*(field[weights > 0] for field in fields)), "uniform", True, self._drop_last
-            )
-            queries = smoother.queries(np.empty((len(rows), 0)), np.inf, flipped.subject[rows])
-            return LocalSteps(smoother, queries).cumulative_hazard
-        sets = RiskSets.of(flipped)
-        events, survivors = count(sets, weights, np)
-
-        def jumps(events: np.ndarray, survivors: np.ndarray) -> np.ndarray:
-            tiny = 1e-9 * weights[weights > 0].min()
-            found = product_limit_jumps(events * (events > tiny), survivors * (survivors > tiny), np)
-            return found * (found < CERTAIN) if self._drop_last else found
-
-        def hazard(times: np.ndarray) -> np.ndarray:
-            """The whole sample's jumps, but for those at which the row itself was at risk."""
-            passed = np.broadcast_to(np.searchsorted(sets.times, times, "right"), (len(rows), times.shape[1]))
-            whole = np.r_[0.0, np.cumsum(jumps(events, survivors))]
-            result = whole[passed]
-            for weight in np.unique(weights[rows]):
-                same = weights[rows] == weight
-                first, last, own = (field[rows[same], None] for field in sets[1:])
-                change = np.r_[0.0, np.cumsum(jumps(events, survivors - weight))] - whole
-                at_own = np.r_[0.0, jumps(events - weight, survivors) - jumps(events, survivors)]
-                result[same] += (
-                    change[np.clip(passed[same], first, np.maximum(last - own, first))] - change[first]
-                )
-                result[same] += at_own[last] * (own & (passed[same] >= last))
-            return result
-
-        return hazard
+        return kaplan_meier_without(Outcome.parse(self._target), self._informative, rows, self._drop_last)
 
     @functools.cached_property
     def _folds(self) -> tuple[np.ndarray, list[Any]]:
@@ -233,6 +221,9 @@ class EventModel(CensoringModel):
         seen = self.outcome
         self._target = outcome(seen.time, seen.event, **_grouping(seen))
         self._informative = self._weights
+
+    def _widen(self, fitted: Beran) -> None:
+        """Nothing is divided by this survival."""
 
 
 def _grouping(seen: Outcome) -> dict[str, np.ndarray]:

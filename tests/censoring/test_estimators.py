@@ -102,8 +102,8 @@ def test_kernels_export_for_cuda():
     sets, ones, table = c.risk_sets(Y), np.ones(300), np.ones((300, 2))
     linear = [(np.ones((2, 1)), np.ones(1))]
     kernels = [
-        (functools.partial(_sweep.sweep, kernel="gaussian", entries=True), sweeping),
-        (functools.partial(_sweep.sweep, kernel="biweight", curves=True), sweeping),
+        (functools.partial(_sweep.sweep, plan=_sweep.Plan("gaussian", ties=False, central=True)), sweeping),
+        (functools.partial(_sweep.sweep, plan=_sweep.Plan("biweight", curves=True)), sweeping),
         (_sweep.nearest_squared, sweeping),
         (
             functools.partial(_surrogate.kernel_regression, kernel="gaussian"),
@@ -138,3 +138,9 @@ def test_kernels_export_for_cuda():
 def test_refusals(model, y, message):
     with pytest.raises(sf.InputError, match=message):
         model.fit(X[:2], y)
+
+
+def test_the_shortcuts_of_large_samples_change_nothing(monkeypatch):
+    careful = c.ipcw_weights(X, Y, c.Beran(1.0))
+    monkeypatch.setattr(_local, "_SMALL", 0)
+    np.testing.assert_allclose(c.ipcw_weights(X, Y, c.Beran(1.0)), careful, rtol=1e-5)

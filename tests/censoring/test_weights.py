@@ -137,3 +137,12 @@ def test_without_censoring_every_weight_is_one():
 def test_refusals(y, settings, message):
     with pytest.raises(sf.InputError, match=message):
         ipcw_weights([[0.0], [1.0]], y, **settings)
+
+
+def test_the_default_bandwidth_lets_no_weight_run_away():
+    X, y = dependent_censoring(300)
+    X["near"] = y["time"]  # a covariate that foretells the time makes the surrogate's bandwidth tiny
+    surrogate = Beran().fit(X, y).bandwidth_
+    with pytest.warns(sf.SurvflowWarning, match="dominate"):
+        narrow = ipcw_weights(X, y, Beran(surrogate))
+    assert ipcw_weights(X, y).max() < narrow.max() / 10
