@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ class Simulation:
     def draw(
         cls,
         X: pd.DataFrame,
-        components: list[tuple[np.ndarray | float, ...]],
+        components: Sequence[tuple[np.ndarray | float, ...]],
         censoring: np.ndarray,
         generator: np.random.Generator,
     ) -> Simulation:
@@ -66,7 +67,7 @@ def loan_book(rows: int, seed: int = 0) -> Simulation:
     return Simulation.draw(X, components, np.minimum(generator.uniform(12, 120, rows), 72), generator)
 
 
-def mixture_design(rows: int, seed: int = 0, censoring_scale: float = 0.53) -> Simulation:
+def mixture_design(rows: int, seed: int = 0, censoring_scale: float = 0.48) -> Simulation:
     """The design of Ausset (2021, 3.6.1) in ten uniform covariates, about 80% censored by default.
 
     Its coefficients are not published. Ours are exponential draws, cubed so that a few covariates matter

@@ -1,5 +1,6 @@
 """Conditional continuous normalizing flows for a time to an event."""
 
 from survflow.flow._estimator import FlowSurvival
+from survflow.flow._multilevel import MultilevelFlow
 
-__all__ = ["FlowSurvival"]
+__all__ = ["FlowSurvival", "MultilevelFlow"]

@@ -15,9 +15,18 @@ from survflow.flow._field import GatedField
 from survflow.flow._flow import AFFINE_CONTROLS, ConditionalFlow
 from survflow.flow._layers import Perceptron
 
-TUNE: dict = dict(
-    score=1.5, bias=4.0, loadings=10.0, shape=10.0, net=1.0, skip=1.0, gates=1.0, aft=1.0, head=1.0, basis=4.0
-)  # noqa: C408
+TUNE: dict = {
+    "score": 1.5,
+    "bias": 2.0,
+    "loadings": 4.0,
+    "shape": 4.0,
+    "net": 2.0,
+    "skip": 2.0,
+    "gates": 0.3,
+    "aft": 0.5,
+    "head": 1.0,
+    "basis": 4.0,
+}
 
 
 @dataclasses.dataclass(frozen=True)

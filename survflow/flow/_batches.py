@@ -27,7 +27,7 @@ class Batches:
     def __post_init__(self) -> None:
         self._relative_weights = self.weights / self.weights.mean()
         self._epochs: dict[int, tuple[int, np.ndarray]] = {}
-        self._counts = [np.count_nonzero(self.folds != member) for member in range(self.members)]
+        self._counts = [int(np.sum(self.folds != member)) for member in range(self.members)]
 
     @property
     def cases(self) -> float:

@@ -37,4 +37,4 @@ class Conditioner(eqx.Module):
         free = free.reshape(*self.bias.shape, len(x))
         score = matmul(self.score.T, x.T)
         bent = 2 * jnp.tanh((score + free[0]) / 2)
-        return self.bias[:, :, None] + (free + self.loadings[:, :, None] * bent).at[0].add(score)
+        return (free + self.loadings[:, :, None] * bent).at[0].add(score) + self.bias[:, :, None]

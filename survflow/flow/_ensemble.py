@@ -67,7 +67,7 @@ def tabulate(
 @saveable("flow.Ensemble")
 @dataclasses.dataclass(frozen=True)
 class Ensemble:
-    """Members are averaged by their hazards, which stays meaningful under delayed entry and competing risks."""
+    """Members are averaged by their hazards, which keeps its meaning under late entry and competing risks."""
 
     template: ConditionalFlow  # the members' structure
     parameters: np.ndarray  # (members, parameters), in the order of the template's leaves
@@ -138,7 +138,7 @@ class Ensemble:
 
     def _knot_positions(self) -> np.ndarray:
         """Densest around the typical event time."""
-        return np.sinh(np.linspace(*np.arcsinh(self.span), self.knots))
+        return np.sinh(np.linspace(np.arcsinh(self.span[0]), np.arcsinh(self.span[1]), self.knots))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

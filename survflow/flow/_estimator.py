@@ -33,7 +33,7 @@ class FlowSurvival(SurvivalModel):
     rows gain by it. It takes every kind of outcome that `survflow.outcome` describes.
 
     Args:
-        base: The base law: "gumbel" (the linear start has proportional hazards), "logistic" or "normal".
+        base: The base law: "logistic", "normal", or "gumbel", whose linear start has proportional hazards.
         basis: The field's basis: closed-form "steps", or the slower "neural" one.
         basis_size: The number of basis functions in each stage.
         hidden: The layer widths of the covariate network.
@@ -68,7 +68,7 @@ class FlowSurvival(SurvivalModel):
     def __init__(
         self,
         *,
-        base: str = "gumbel",
+        base: str = "logistic",
         basis: str = "steps",
         basis_size: int = 8,
         hidden: Sequence[int] = (32, 32),
@@ -84,7 +84,7 @@ class FlowSurvival(SurvivalModel):
         learning_rate: float = 0.02,
         batch_size: int | str = "auto",
         max_steps: int = 5000,
-        patience: int = 250,
+        patience: int = 200,
         solver_steps: int = 3,
         solver_tolerance: float | None = None,
         adjoint: str = "auto",

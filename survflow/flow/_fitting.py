@@ -116,7 +116,7 @@ def _span(seen: Observations, clock: Clock, follow_up: float) -> tuple[float, fl
     """From well before the first event, where the map is straight, to the last time the likelihood used."""
     first = clock.standardise(typical_times(seen)[seen.cause >= 0].min())
     last = follow_up if seen.cutoff is None else seen.cutoff[np.isfinite(seen.cutoff)].max(initial=follow_up)
-    return float(min(first, -3.0) - 6.0), float(max(clock.standardise(np.maximum(last, clock.unit)), 0.0))
+    return min(float(first), -3.0) - 6.0, float(clock.standardise(np.maximum(last, clock.unit)))
 
 
 def _probes(encoded: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -18,9 +18,9 @@ def training_rows(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The rows to train on, their weights, and whether those weights count independent cases.
 
-    Copies of a row are merged into one with their total weight: a copy in the training rows would make a
-    held-out row flatter the fit, and whole weights then give the same model as repeated rows. In a table of
-    counts over a few covariate patterns, equal rows are different cases, and are dealt to different folds.
+    Copies of a row are merged into one with their total weight, since a copy among the training rows would
+    flatter the held-out score. Whole weights then give the same model as repeated rows. In a table of counts
+    over a few covariate patterns, equal rows are different cases, and are dealt to different folds.
     """
     rows = np.flatnonzero(weights > 0)
     if len(rows) > _ROWS_FOR_MERGING or len(np.unique(outcome.subject)) < len(outcome):

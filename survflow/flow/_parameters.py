@@ -30,7 +30,7 @@ def unflatten(template: T, vector: Float[Array, " parameters"]) -> T:
     return eqx.combine(jax.tree.unflatten(structure, shaped), rest)
 
 
-def on_device(tree: T, sharding: Any = None) -> T:
+def on_device(tree: Any, sharding: Any = None) -> Any:
     """Move a tree's arrays to the device, in the working precision, and leave its other leaves alone."""
 
     def move(leaf: Any) -> Any:

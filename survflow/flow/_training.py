@@ -17,7 +17,7 @@ from survflow.runtime._progress import progress
 CHUNK = 25  # steps between checks
 _HELD_OUT_BLOCK = 512
 _MOST_RECOVERIES = 6
-TUNE: dict = dict(warm=100, first=3000.0, halve=50, last=3.0, forget=0.05, margin=0.5, trace=None)  # noqa: C408
+TUNE: dict = dict(warm=100, first=3000.0, halve=75, last=3.0, forget=0.05, margin=2.0, trace=None)  # noqa: C408
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +51,7 @@ class Run:
     rate: float
     step: int = 0
     best_step: int = 0
+    improved_at: int = 0
     best_loss: float = np.inf
     recoveries: int = 0
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
@@ -68,7 +69,7 @@ def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan
     start_loss = check(run.state.average)
     chunk = on_device(batches.training(0, CHUNK))
     with progress("Training", plan.max_steps, show=plan.verbose) as report:
-        while run.step < plan.max_steps and run.step - run.best_step < plan.patience:
+        while run.step < plan.max_steps and run.step - run.improved_at < plan.patience:
             schedule = plan.schedule(run.step, run.rate)
             run.state, skipped = train_steps(problem, run.state, chunk, on_device(schedule))
             run.step = min(run.step + CHUNK, plan.max_steps)
@@ -82,8 +83,10 @@ def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan
             run.history.append(
                 {"step": run.step, "penalty": float(schedule.penalty[-1]), "held_out_loss": loss}
             )
-            if loss < run.best_loss - TUNE["margin"] / batches.cases or run.step <= TUNE["warm"]:
-                run.best, run.best_loss, run.best_step = jax.device_get(run.state.average), loss, run.step
+            if loss < run.best_loss or run.step <= TUNE["warm"]:
+                run.best_loss, run.improved_at = loss, run.step
+            if loss <= run.best_loss + TUNE["margin"] / batches.cases:
+                run.best, run.best_step = jax.device_get(run.state.average), run.step
             report(run.step, f"held-out loss {loss:.4f}")
     return run
 
