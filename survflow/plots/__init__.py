@@ -4,6 +4,7 @@ from survflow.plots._curves import risk_groups, survival_curves
 from survflow.plots._gradients import gradient_importances
 from survflow.plots._report import report
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importance
+from survflow.plots._stress import stress_report
 from survflow.plots._trees import tree_diagram
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "importance",
     "report",
     "risk_groups",
+    "stress_report",
     "survival_curves",
     "tree_diagram",
 ]

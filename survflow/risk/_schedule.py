@@ -110,6 +110,6 @@ def _exposures(exposure: Any, times: np.ndarray, names: int) -> np.ndarray:
 
 def _share_owed(times: np.ndarray, maturity: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """The balance of a loan with level payments, as a share of today's."""
-    refuse_rows((rate < 0) | np.isinf(rate), "The interest rate is negative or infinite", "Correct it.", rate)
+    refuse_rows((rate < 0) | np.isinf(rate), "interest_rate is negative or infinite", "Correct it.", rate)
     force = np.maximum(np.log1p(rate), 1e-12 / maturity)[:, None]  # no interest is the limit: a straight line
     return np.expm1(-force * (maturity[:, None] - times)) / np.expm1(-force * maturity[:, None])

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from survflow._errors import InputError
-from survflow.data._checks import as_floats, refuse_rows
+from survflow.data._checks import as_floats, check_number, refuse_rows
 from survflow.risk._kernels import LOGIT_RANGE
 
 _NODES = np.linspace(-LOGIT_RANGE, LOGIT_RANGE, 1025)
@@ -52,6 +52,24 @@ class Severity:
     @property
     def mean(self) -> np.ndarray:
         return (self.table @ _node_weights() if self.random else self.table[:, 0])[self.law]
+
+    def beta(self, sd: float) -> Severity:
+        """Beta laws with these fixed values as their means."""
+        if self.random:
+            raise InputError(
+                "lgd_sd makes a fixed lgd random, but this one is random already. Remove lgd_sd."
+            )
+        means, law = np.unique(self.mean, return_inverse=True)
+        size = means * (1 - means) / check_number(sd, "lgd_sd") ** 2 - 1
+        certain = (means == 0) | (means == 1)
+        remedy = "Lower it below sqrt(lgd (1 - lgd))."
+        refuse_rows(
+            ((size <= 0) & ~certain)[law], "lgd_sd is too large for a beta law around lgd", remedy, means[law]
+        )
+        table = np.repeat(means[:, None], len(_NODES), axis=1)
+        shapes = (means * size)[~certain, None], ((1 - means) * size)[~certain, None]
+        table[~certain] = special.betaincinv(*shapes, special.expit(_NODES))
+        return Severity(table, law)
 
     def changed(self, rows: np.ndarray, change: Callable[[np.ndarray], np.ndarray]) -> Severity:
         """Apply `change` to the values of the chosen names. A law within [0, 1] stays within it."""

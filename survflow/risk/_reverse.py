@@ -1,0 +1,209 @@
+"""The reverse stress test: the smallest shock to named covariates that reaches a given loss."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from survflow._errors import InputError, listing
+from survflow.data._checks import as_floats, check_number
+from survflow.risk._book import Book, ages, baseline_pool, remaining_life
+from survflow.risk._pool import Pool
+from survflow.risk._scenario import Scenario, path_of
+from survflow.risk._shocks import covariate, shocked_table, stressed_pool
+
+_FARTHEST = 16.0  # units of the covariates' scales
+_MOST_TURNS = 20
+_DIFFERENCE = 0.1  # wide enough to see over the steps of a forest
+
+
+@dataclasses.dataclass(frozen=True)
+class ReverseStress:
+    scenario: Scenario  # its `shift` is the shock, in the covariates' own units; `stress` can run it
+    scales: dict[str, float]
+    distance: float  # the length of shift / scale
+    loss: float  # the expected loss under the shock
+    baseline_loss: float
+    horizon: float
+
+    def table(self) -> pd.DataFrame:
+        rows = [(name, shift, shift / self.scales[name]) for name, shift in self.scenario.shift.items()]
+        return pd.DataFrame(rows, columns=["covariate", "shift", "standard shift"])
+
+
+def reverse_stress(
+    model: Any,
+    book: Book,
+    covariates: Any,
+    loss: float,
+    horizon: float,
+    *,
+    factor_quantile: float | None = None,
+    periods: int = 12,
+) -> ReverseStress:
+    """The shortest shift of `covariates`, the same for every loan, that raises the expected loss to `loss`.
+
+    The search follows the gradient of the loss, by automatic differentiation for a flow and by differences
+    for other models, so the shock is the smallest among its neighbours.
+
+    Args:
+        covariates: Names, whose shifts are then measured in training standard deviations, or a dict of
+            the scale to measure each in.
+        factor_quantile: Takes the expected loss with the systematic factor held at this quantile. For a
+            large book on one Gaussian factor, that is the value at risk at that level.
+    """
+    target, horizon = check_number(loss, "loss"), check_number(horizon, "horizon")
+    baseline = baseline_pool(model, book, horizon, periods)
+    surface = _Surface(model, book, baseline, _scales(model, book, covariates), factor_quantile)
+    origin = np.zeros(len(surface.scales))
+    if surface.loss(origin) >= target:
+        raise InputError(
+            f"The book's expected loss is {surface.loss(origin):.6g} with no shock, which already reaches "
+            f"{target:.6g}. Give a larger loss."
+        )
+    point = _nearest(surface, target)
+    scenario = surface.scenario(point)
+    reached = stressed_pool(model, book, baseline, scenario).expected()[1][:, -1].sum()
+    return ReverseStress(
+        scenario, surface.scales, float(np.linalg.norm(point)), float(reached), surface.loss(origin), horizon
+    )
+
+
+class _Surface:
+    """The expected loss as a function of the shifts, each in units of its scale."""
+
+    def __init__(
+        self, model: Any, book: Book, pool: Pool, scales: dict[str, float], quantile: float | None
+    ) -> None:
+        self.model, self.book, self.scales, self.quantile = model, book, scales, quantile
+        self.pool = dataclasses.replace(pool, copula=pool.copula.pin(quantile))
+        self.seen: dict[tuple[float, ...], float] = {}
+
+    def scenario(self, point: np.ndarray) -> Scenario:
+        shift = {
+            name: float(step * scale) for (name, scale), step in zip(self.scales.items(), point, strict=True)
+        }
+        return Scenario("reverse stress", shift=shift, factor_quantile=self.quantile)
+
+    def loss(self, point: np.ndarray) -> float:
+        if tuple(point) not in self.seen:
+            d = remaining_life(self.model, self.book, self._table(point))
+            self.seen[tuple(point)] = float(
+                dataclasses.replace(self.pool, members=(d,)).expected()[1][:, -1].sum()
+            )
+        return self.seen[tuple(point)]
+
+    def gradient(self, point: np.ndarray) -> np.ndarray:
+        if not hasattr(self.model, "cumulative_hazard_gradient"):
+            steps = _DIFFERENCE * np.eye(len(point))
+            return np.array([self.loss(point + step) - self.loss(point - step) for step in steps]) / (
+                2 * _DIFFERENCE
+            )
+        names, schedule = self.model.schema_.names, self.pool.schedule
+        X = self._table(point)[names]
+        ends = schedule.points.reshape(len(schedule.points), len(schedule.times), -1)[:, :, -1]
+        times = ages(self.book)[:, None] + np.c_[np.zeros(len(ends)), ends]
+        d, columns = self.model.predict_distribution(X), [names.index(name) for name in self.scales]
+        hazards = np.array([part.cumulative_hazard(times) for part in d._parts()])
+        slopes = np.array(
+            [
+                self.model.cumulative_hazard_gradient(X, times, cause)[:, :, columns]
+                for cause in d.causes or [None]
+            ]
+        )
+        # The rest of the chain, from hazards to money, is smooth float64 arithmetic: differences will do.
+        nudges = 1e-5 * np.moveaxis(slopes * list(self.scales.values()), -1, 0)
+        return (
+            np.array([self._loss_of(hazards + nudge) - self._loss_of(hazards - nudge) for nudge in nudges])
+            / 2e-5
+        )
+
+    def _table(self, point: np.ndarray) -> pd.DataFrame:
+        return shocked_table(
+            self.model, self.book, [(self.scenario(point), np.ones(len(self.pool), bool))], 0.0
+        )
+
+    def _loss_of(self, hazards: np.ndarray) -> float:
+        """From each cause's cumulative hazard, today and at the end of each step."""
+        pool, rises = self.pool, np.maximum(np.diff(hazards), 0.0)
+        own, total = (
+            rises[0 if pool.cause is None else pool.members[0]._cause_index(pool.cause)],
+            rises.sum(axis=0),
+        )
+        falls = np.exp(total - np.cumsum(total, axis=1)) * -np.expm1(-total)
+        probability = np.minimum(np.cumsum(falls * own / np.maximum(total, 1e-300), axis=1), 1.0)
+        within = np.diff(pool.copula.given_pin(probability), prepend=0.0)
+        return float(np.sum(within * pool.profile(0)[1], axis=1) @ pool.severity.mean)
+
+
+def _nearest(surface: _Surface, target: float) -> np.ndarray:
+    """The nearest point of the level set is where the gradient points along the shock: turn until it does."""
+    direction = _unit(surface.gradient(np.zeros(len(surface.scales))))
+    if not direction.any():
+        raise InputError(f"The loss does not respond to {listing(surface.scales)}. Name other covariates.")
+
+    def gap(direction: np.ndarray, radius: float) -> float:
+        return surface.loss(radius * direction) / target - 1
+
+    radius, turn = _first_crossing(functools.partial(gap, direction), 1.0), 1.0
+    toward = None
+    for _ in range(_MOST_TURNS if len(direction) > 1 else 0):
+        reach = min(radius, _FARTHEST)
+        toward = _unit(surface.gradient(reach * direction)) if toward is None else toward
+        if turn * np.linalg.norm(toward - direction) < 2e-3:
+            break
+        trial = _unit(direction + turn * (toward - direction))
+        if gap(trial, reach) > min(gap(direction, reach), 0.0):
+            direction, radius, toward = trial, _first_crossing(functools.partial(gap, trial), reach), None
+        else:
+            turn /= 2
+    if np.isinf(radius):
+        raise InputError(
+            f"No shock to {listing(surface.scales)} within {_FARTHEST:g} standard deviations was found that "
+            f"loses {target:.6g}; the most was {max(surface.seen.values()):.6g}. "
+            "Give a smaller loss, or name more covariates."
+        )
+    return radius * direction
+
+
+def _first_crossing(gap: Callable[[float], float], guess: float) -> float:
+    low, high = 0.0, guess
+    while gap(high) < 0:
+        if high >= _FARTHEST:
+            return np.inf
+        low, high = high, min(2 * high, _FARTHEST)
+    root = optimize.brentq(gap, low, high, xtol=1e-9, rtol=1e-5)
+    # A loss that jumps, as a forest's does, must be taken on its far side.
+    return next(radius for radius in (root, root * (1 + 3e-5) + 3e-9, high) if gap(radius) >= -1e-6)
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / (np.linalg.norm(vector) or 1.0)
+
+
+def _scales(model: Any, book: Book, covariates: Any) -> dict[str, float]:
+    given: dict[str, Any] = (
+        dict(covariates) if isinstance(covariates, Mapping) else dict.fromkeys(path_of(covariates))
+    )
+    if not given:
+        raise InputError("Name at least one covariate to shock.")
+    for name, scale in given.items():
+        if covariate(model, book, name).levels is not None:
+            raise InputError(f"{name!r} holds labels, which have no smallest shock. Name numeric covariates.")
+        if scale is None:
+            if hasattr(model, "encoder_"):
+                scale = model.encoder_.scale[model.encoder_.names.index(name)]
+            else:
+                scale = np.nanstd(as_floats(book.table[name], name, missing=True))
+            if not 0 < scale < np.inf:
+                raise InputError(
+                    f"{name!r} does not vary, so its shock has no scale. Give it one, or leave it out."
+                )
+        given[name] = check_number(scale, f"The scale of {name!r}")
+    return given

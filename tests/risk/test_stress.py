@@ -1,0 +1,195 @@
+import numpy as np
+import pytest
+from scipy import integrate
+
+import survflow as sf
+from survflow.risk import Book, Scenario, Shock, basel_capital, reverse_stress, stress
+
+pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
+
+
+@pytest.fixture(scope="module")
+def book(loans):
+    return Book(
+        loans, "balance", 0.5, age="age", year=12, correlation=0.1, segment="region", asset_class="retail"
+    )
+
+
+def run(model, book, *scenarios, horizons=12):
+    return stress(model, book, scenarios, horizons, levels=0.99, n=2000)
+
+
+def integrated_loss(model, loans, stages):
+    """The expected loss by quadrature, for stages of (start, stop, covariates, default multiplier)."""
+    alive, total = np.ones(len(loans)), np.zeros(len(loans))
+    for start, stop, X, multiplier in stages:
+        times = loans["age"].to_numpy()[:, None] + np.linspace(start, stop, 401)
+        default, prepaid = model.predict_distribution(X)._parts()
+        spent = multiplier * default.cumulative_hazard(times) + prepaid.cumulative_hazard(times)
+        survival = alive[:, None] * np.exp(spent[:, :1] - spent)
+        total += integrate.simpson(survival * multiplier * default.hazard(times), x=times)
+        alive = survival[:, -1]
+    return 0.5 * loans["balance"] @ total
+
+
+def test_shocks_have_the_expected_losses_of_their_definitions(weibull, book, loans):
+    south, weak = loans["region"] == "south", loans["score"] <= 650
+    test = run(
+        weibull,
+        book,
+        Scenario("path", times=[3, 7], shift={"jobless": [2, 1]}, hazard=[1.5, 1]),
+        {
+            "name": "segments",
+            "where": {"region": "South"},
+            "scale": {"score": 0.9},
+            "shocks": [Shock(where={"score": {"max": 650}}, set={"region": "north", "jobless": 9})],
+        },
+    )
+    path = [
+        (0, 3, loans, 1),
+        (3, 7, loans.assign(jobless=loans["jobless"] + 2), 1.5),
+        (7, 12, loans.assign(jobless=loans["jobless"] + 1), 1),
+    ]
+    changed = loans.assign(
+        score=loans["score"] * np.where(south, 0.9, 1),
+        region=loans["region"].mask(weak, "north"),
+        jobless=loans["jobless"].mask(weak, 9),
+    )
+    for name, stages in {
+        "baseline": [(0, 12, loans, 1)],
+        "path": path,
+        "segments": [(0, 12, changed, 1)],
+    }.items():
+        assert test.losses[name].exact_expected_loss == pytest.approx(
+            integrated_loss(weibull, loans, stages), rel=2e-4
+        )
+
+
+def test_scenarios_share_their_draws(weibull, book):
+    test = run(
+        weibull,
+        book,
+        Scenario("lgd", lgd_scale=1.5),
+        Scenario("capped", lgd_shift=0.9),
+        Scenario("locked", hazard={"prepaid": 0.2}),
+        Scenario("pinned", factor_quantile=0.99),
+    )
+    baseline = test.losses["baseline"].losses
+    np.testing.assert_allclose(test.losses["lgd"].losses, 1.5 * baseline, rtol=1e-6)
+    np.testing.assert_allclose(test.losses["capped"].losses, 2 * baseline, rtol=1e-6)
+    assert np.all(test.losses["locked"].defaults >= test.losses["baseline"].defaults)
+    assert test.losses["locked"].expected_loss > baseline.mean()
+    assert np.mean(test.losses["pinned"].losses >= baseline) > 0.98
+
+
+def test_the_tables_tie_out(weibull, book, loans):
+    test = run(weibull, book, Scenario("worse", hazard=2), horizons=[12, 24])
+    summary, keys = test.summary.set_index(["scenario", "horizon"]), ["scenario", "horizon"]
+    for table, column, total in (
+        (test.contributions, "contribution", "expected_shortfall_99"),
+        (test.segments, "contribution", "expected_shortfall_99"),
+        (test.tranches, "expected_loss", "expected_loss"),
+    ):
+        np.testing.assert_allclose(table.groupby(keys)[column].sum(), summary[total], rtol=1e-12)
+    annual = weibull.predict_distribution(loans).given_survival(loans["age"]).incidence([12], "default")[:, 0]
+    assert summary["capital"]["baseline", 12] == pytest.approx(
+        basel_capital(annual, 0.5, asset_class="retail") @ loans["balance"]
+    )
+    assert summary["expected_defaults"]["baseline", 12] == pytest.approx(annual.sum(), rel=1e-3)
+
+
+def test_annual_rates_and_a_beta_lgd_reach_the_simulation(weibull, loans):
+    from scipy import stats
+
+    book = Book(
+        loans,
+        "balance",
+        0.5,
+        lgd_sd=0.25,
+        age="age",
+        term="term",
+        interest_rate="apr",
+        discount_rate=0.05,
+        year=12,
+    )
+    d = weibull.predict_distribution(loans).given_survival(loans["age"])
+    direct = sf.risk.simulate(
+        d,
+        loans["balance"],
+        stats.beta(1.5, 1.5),
+        12,
+        n=2000,
+        maturity=60 - loans["age"],
+        interest_rate=0.08 / 12,
+        discount_rate=1.05 ** (1 / 12) - 1,
+    )
+    np.testing.assert_allclose(run(weibull, book).losses["baseline"].losses, direct.losses, rtol=1e-5)
+
+
+def test_shocks_that_go_too_far_or_nowhere_are_flagged(weibull, book):
+    with pytest.warns(sf.SurvflowWarning) as caught:
+        test = run(
+            weibull, book, Scenario("far", set={"jobless": 15}), Scenario("late", times=[50], hazard=2)
+        )
+    assert "'jobless' outside its training range" in test.notes[0] and "100 of 100 loans" in test.notes[0]
+    assert "'late' changes no loan's" in test.notes[1]
+    assert caught[0].category is sf.ExtrapolationWarning
+
+
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        ({"shfit": {"score": 1}}, "Scenario 'a': Unknown key 'shfit'. Did you mean 'shift'"),
+        ({"shift": {"balance": 1}}, "does not use 'balance'"),
+        ({"shift": {"region": 1}}, "Use set"),
+        ({"set": {"region": "west"}}, "never saw the level 'west'"),
+        ({"shift": {"score": [1, 2]}}, "2 values for 1 times"),
+        ({"hazard": 0}, "hazard must be a number in"),
+        ({"hazard": {"prepay": 2}}, "Unknown cause 'prepay'"),
+        ({"hazard": 2, "where": {"region": ["north", "suoth"]}}, "Did you mean 'south'"),
+        ({"hazard": 2, "where": {"score": {"min": 2000}}}, "matches no loan"),
+        ({"name": "baseline", "hazard": 2}, "is taken"),
+    ],
+)
+def test_a_bad_scenario_is_named(weibull, book, scenario, message):
+    with pytest.raises(sf.InputError, match=message):
+        run(weibull, book, {"name": "a"} | scenario)
+
+
+def test_the_reverse_stress_of_a_linear_model_follows_its_coefficients(history, book):
+    X, y = history
+    model = sf.hazards.Cox().fit(X, sf.outcome(y["time"], y["cause"] == "default"))
+    found = reverse_stress(model, book, ["score", "jobless"], 200_000, 12)
+    slopes = np.ravel(model.coef_)[:2] * X[["score", "jobless"]].std(ddof=0).to_numpy()
+    np.testing.assert_allclose(
+        found.table()["standard shift"], found.distance * slopes / np.linalg.norm(slopes), rtol=2e-3
+    )
+    assert run(model, book, found.scenario).losses["reverse stress"].exact_expected_loss == pytest.approx(
+        200_000, rel=1e-4
+    )
+    for loss, message in ((1, "already reaches"), (1e7, "the most was")):
+        with pytest.raises(sf.InputError, match=message):
+            reverse_stress(model, book, ["score", "jobless"], loss, 12)
+
+
+def test_through_a_flow_no_shock_of_the_same_length_loses_more(history, book):
+    flow = sf.FlowSurvival(members=2, hidden=(8,), max_steps=200, random_state=0).fit(*history)
+    found = reverse_stress(flow, book, ["score", "jobless"], 300_000, 12, factor_quantile=0.99)
+    assert found.loss == pytest.approx(300_000, rel=1e-4)
+    standard, scales = found.table()["standard shift"], found.scales
+    angles = np.arctan2(standard[1], standard[0]) + np.array([-0.5, -0.05, 0.05, 0.5])
+    others = [
+        Scenario(
+            f"{angle}",
+            factor_quantile=0.99,
+            shift={
+                "score": found.distance * np.cos(angle) * scales["score"],
+                "jobless": found.distance * np.sin(angle) * scales["jobless"],
+            },
+        )
+        for angle in angles
+    ]
+    beyond = [Scenario(f"at {value}", set={"jobless": value}) for value in (9, 12, 15)]
+    losses = [result.exact_expected_loss for result in run(flow, book, *others, *beyond).losses.values()]
+    assert max(losses[1:5]) < found.loss
+    assert losses[6] > 1.1 * losses[5] and losses[7] > 1.1 * losses[6]
