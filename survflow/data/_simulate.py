@@ -67,7 +67,9 @@ def loan_book(rows: int, seed: int = 0) -> Simulation:
     return Simulation.draw(X, components, np.minimum(generator.uniform(12, 120, rows), 72), generator)
 
 
-def mixture_design(rows: int, seed: int = 0, censoring_scale: float = 0.48) -> Simulation:
+def mixture_design(
+    rows: int, seed: int = 0, censoring_scale: float = 0.48, X: np.ndarray | None = None
+) -> Simulation:
     """The design of Ausset (2021, 3.6.1) in ten uniform covariates, about 80% censored by default.
 
     Its coefficients are not published. Ours are exponential draws, cubed so that a few covariates matter
@@ -76,7 +78,7 @@ def mixture_design(rows: int, seed: int = 0, censoring_scale: float = 0.48) -> S
     betas = np.random.default_rng(2021).exponential(size=(6, 10)) ** 3
     betas *= (np.array([8, 2, 8, 2, 4, 2]) / betas.sum(axis=1))[:, None]
     generator = np.random.default_rng(seed)
-    X = generator.random((rows, 10))
+    X = generator.random((rows, 10)) if X is None else X
     b = betas @ X.T
     censoring = censoring_scale * b[5] * 2 * generator.weibull(b[4])
     frame = pd.DataFrame(X, columns=[f"x{j}" for j in range(10)])
