@@ -52,10 +52,10 @@ def choose_neighbours(sample: Sample) -> int:
     return int(np.argmin(errors)) or max(len(errors) - 1, 1)
 
 
-def held_out(sample: Sample) -> np.ndarray:
+def held_out(sample: Sample, most: int = _HELD_OUT) -> np.ndarray:
     """Rows spread evenly over the order of the times."""
     order = np.argsort(sample.time, kind="stable")
-    count = min(len(order), _HELD_OUT)
+    count = min(len(order), most)
     return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
 
 

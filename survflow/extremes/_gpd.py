@@ -12,7 +12,7 @@ from survflow.censoring import KaplanMeier
 from survflow.core._distribution import Distribution
 from survflow.data._checks import as_floats, check_integer, check_number, check_weights, refuse_rows
 from survflow.data._outcome import Outcome, outcome
-from survflow.extremes._pareto import GeneralizedPareto, join
+from survflow.extremes._pareto import GeneralizedPareto, far_quantiles, join
 from survflow.runtime import _model_file
 from survflow.runtime._codec import saveable
 
@@ -99,15 +99,6 @@ def fit_gpd(values: Any, threshold: float, event: Any = None, *, sample_weight: 
         covariance=_covariance(excess, observed, weight, scale, shape),
         _body=body,
     )
-
-
-def far_quantiles(distribution: Distribution, probs: Any) -> np.ndarray:
-    """`quantile` without its warning: going beyond the data is what a tail model is for."""
-    levels = distribution._matrix(probs, "probs")
-    if np.any((levels < 0) | (levels > 1)):
-        raise InputError(f"probs must lie in [0, 1], but range from {levels.min():g} to {levels.max():g}.")
-    with np.errstate(divide="ignore"):
-        return distribution._blockwise(lambda d, hazards: d._time_at(hazards), -np.log1p(-levels))
 
 
 def _maximise(excess: np.ndarray, event: np.ndarray, weight: np.ndarray) -> tuple[float, float, float]:

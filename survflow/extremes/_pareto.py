@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy.special import exprel
@@ -10,6 +11,8 @@ from scipy.special import exprel
 from survflow._errors import InputError
 from survflow.core._derived import Piecewise
 from survflow.core._distribution import Distribution
+from survflow.data._checks import as_floats
+from survflow.data._outcome import outcome
 
 _FLAT = 1e-100  # stands for a shape of 0: log1p and expm1 make the exponential limit exact
 
@@ -84,3 +87,17 @@ def join(body: Distribution, tail: GeneralizedPareto) -> Distribution:
         raise InputError("A Pareto tail cannot be joined to competing risks (cause). Fit one kind of event.")
     starts = np.column_stack([np.zeros(len(tail)), tail.threshold])
     return body._map_causes(lambda part, _: Joined((part, tail), starts))
+
+
+def far_quantiles(distribution: Distribution, probs: Any) -> np.ndarray:
+    """`quantile` without its warning: going beyond the data is what a tail model is for."""
+    levels = distribution._matrix(probs, "probs")
+    if np.any((levels < 0) | (levels > 1)):
+        raise InputError(f"probs must lie in [0, 1], but range from {levels.min():g} to {levels.max():g}.")
+    with np.errstate(divide="ignore"):
+        return distribution._blockwise(lambda d, hazards: d._time_at(hazards), -np.log1p(-levels))
+
+
+def as_outcome(y: Any) -> np.ndarray:
+    """Plain values are an outcome with no censoring."""
+    return y if getattr(getattr(y, "dtype", None), "names", None) else outcome(as_floats(y, "y"), True)

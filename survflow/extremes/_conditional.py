@@ -1,0 +1,202 @@
+"""A heavy tail whose index depends on covariates."""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from survflow._errors import InputError, warn
+from survflow.censoring._beran import kernel_features
+from survflow.censoring._local import Sample, Smoother
+from survflow.core._distribution import Distribution
+from survflow.core._estimator import SurvivalModel
+from survflow.core._kernels import KERNELS
+from survflow.data._checks import as_floats, check_choice, check_number
+from survflow.data._encoder import Encoder
+from survflow.extremes._bandwidth import choose_bandwidth
+from survflow.extremes._hill import Hill, hill, rank, stable_hill
+from survflow.extremes._pareto import GeneralizedPareto, as_outcome, far_quantiles, join
+from survflow.runtime._blocks import bucket, map_blocks
+from survflow.runtime._codec import saveable
+
+_BLOCK_CELLS = 1 << 19
+
+
+class _Tails(NamedTuple):
+    """One value a row."""
+
+    estimate: Hill
+    threshold: np.ndarray
+    pooled: np.ndarray
+
+
+@saveable("extremes.ConditionalTail")
+class ConditionalTail(SurvivalModel):
+    """Ndao, Diop and Dupuy's (2016) tail: a kernel Hill estimate, divided by the uncensored share.
+
+    Past each row's threshold the survival is Beran's at the threshold times (t / threshold)^(-1 / index),
+    which gives Weissman's quantiles. The index is always positive: for a light tail use `fit_gpd`.
+    Without covariates, pass None for `X`.
+
+    Args:
+        bandwidth: As in `Beran`. "cv" takes the one whose leave-one-out curves predict best.
+        threshold: One value for all rows, or "stable" for each row's own: the middle of the block of
+            thresholds over which its estimate varies least.
+        max_share: The stable rule looks at this top share of a neighbourhood, or at 60 rows if that is more.
+        kernel: "biweight", "epanechnikov" or "gaussian".
+        standardize: Whether distances count in each feature's standard deviations, or in its own unit.
+        criterion: Of the bandwidth: "ipcw", or "observed" for the published one, which ignores censoring.
+
+    Attributes:
+        bandwidth_: The bandwidth in use; inf without covariates.
+    """
+
+    def __init__(
+        self,
+        bandwidth: float | str = "cv",
+        threshold: float | str = "stable",
+        *,
+        max_share: float = 0.3,
+        kernel: str = "biweight",
+        standardize: bool = True,
+        criterion: str = "ipcw",
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.threshold = threshold
+        self.max_share = max_share
+        self.kernel = kernel
+        self.standardize = standardize
+        self.criterion = criterion
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`y` is an outcome, or plain values of which none is censored. Weights count as frequencies."""
+        check_choice(self.kernel, "kernel", KERNELS)
+        check_choice(self.criterion, "criterion", ("ipcw", "observed"))
+        check_choice(self.standardize, "standardize", (True, False))
+        check_number(self.max_share, "max_share", 0, 1)
+        if self.threshold != "stable":
+            check_number(self.threshold, 'threshold, unless "stable",')
+        seen, weights = self._start_fit(X, as_outcome(y), sample_weight)
+        X = np.empty((len(seen), 0)) if X is None else X
+        self.encoder_ = Encoder.learn(X, weights)
+        self._remember_columns(self.encoder_.schema)
+        fields = (self._points(X), seen.time, seen.event, seen.entry, weights, seen.subject)
+        self.sample_ = sample = Sample(*(field[weights > 0] for field in fields))
+        if sample.time.max() == 0 or self._local(np.zeros((1, sample.points.shape[1])), np.inf).pooled[0]:
+            raise InputError(
+                "There is no uncensored value above the threshold, so the tail cannot be estimated. Set a "
+                f"lower one: the largest uncensored value is {sample.time[sample.event].max():g}."
+            )
+        if self.bandwidth != "cv":
+            self.bandwidth_ = check_number(self.bandwidth, 'bandwidth, unless "cv",', ends="(]")
+        else:
+            self.bandwidth_ = (
+                choose_bandwidth(sample, self.kernel, self.criterion) if sample.points.any() else np.inf
+            )
+        return self
+
+    def tail_index(self, X: Any = None) -> np.ndarray:
+        """The extreme value index of each row. Moments of order 1 / index and above are infinite."""
+        return self._tails(self._points(X)).estimate.index
+
+    def tail_table(self, X: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Each row's index, its asymptotic interval, and what they rest on.
+
+        `excesses` is their effective number. `pooled` marks rows whose neighbourhood has no uncensored
+        excess, and which get the estimate of all rows together.
+        """
+        tails = self._tails(self._points(X))
+        return _table(tails.estimate, tails.threshold, level).assign(pooled=tails.pooled)
+
+    def hill_path(self, X: Any, thresholds: Any, level: float = 0.95) -> pd.DataFrame:
+        """The same table for each `row` of `X` at each threshold that leaves it an uncensored excess."""
+        points, levels = self._points(X), as_floats(np.atleast_1d(thresholds), "thresholds")
+        if np.any(levels <= 0):
+            raise InputError(f"thresholds must be positive, but include {levels.min():g}.")
+        path = jax.tree.map(np.ravel, self._hill(points, self.bandwidth_, levels))
+        rows, known = np.repeat(np.arange(len(points)), len(levels)), path.share > 0
+        table = _table(Hill(*(field[known] for field in path)), np.tile(levels, len(points))[known], level)
+        table.insert(0, "row", rows[known])
+        return table
+
+    def quantile(self, X: Any, probs: Any) -> np.ndarray:
+        """Of shape (rows, len(probs)): 0.999 is exceeded once in a thousand. Below the threshold, Beran's."""
+        return far_quantiles(self.predict_distribution(X), probs)
+
+    def predict_distribution(self, X: Any = None) -> Distribution:
+        points = self._points(X)
+        tails, smoother = self._tails(points), Smoother(self.sample_, self.kernel)
+        body = smoother.distribution(
+            smoother.queries(points, np.where(tails.pooled, np.inf, self.bandwidth_))
+        )
+        return join(body, self._law(tails))
+
+    def _pareto(self, X: Any) -> GeneralizedPareto:
+        return self._law(self._tails(self._points(X)))
+
+    def _law(self, tails: _Tails) -> GeneralizedPareto:
+        index = tails.estimate.index
+        return GeneralizedPareto(tails.threshold, index * tails.threshold, index, self.follow_up_)
+
+    def _points(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        if X is None and self.schema_.columns:
+            raise InputError(
+                "X is None, but the tail was fitted on covariates. Give the rows to estimate at."
+            )
+        return kernel_features(self.encoder_, np.empty((1, 0)) if X is None else X, self.standardize)
+
+    def _tails(self, points: np.ndarray) -> _Tails:
+        distinct, position = np.unique(points, axis=0, return_inverse=True)
+        tails = jax.tree.map(lambda field: field[position.ravel()], self._local(distinct, self.bandwidth_))
+        if not (pooled := tails.pooled).any():
+            return tails
+        warn(
+            f"{pooled.sum()} of {len(pooled)} rows have no uncensored excess in their neighbourhood, the "
+            f"first being row {pooled.argmax()}. They get the tail of all rows together. Widen the "
+            "bandwidth or lower the threshold."
+        )
+        everyone = self._local(points[:1], np.inf)._replace(pooled=np.ones(1, bool))
+        return jax.tree.map(lambda own, shared: np.where(pooled, shared, own), tails, everyone)
+
+    def _local(self, points: np.ndarray, bandwidth: float) -> _Tails:
+        if self.threshold == "stable":
+            (estimate, rows), values = self._run(stable_hill, points, bandwidth, lambda _: [self.max_share])
+            threshold = values[rows[:, 0]]
+        else:
+            threshold = np.full(len(points), float(self.threshold))
+            estimate = self._hill(points, bandwidth, np.array([self.threshold], float))
+        estimate = Hill(*(field[:, 0].astype(float) for field in estimate))
+        return _Tails(estimate, threshold, estimate.share == 0)
+
+    def _hill(self, points: np.ndarray, bandwidth: float, thresholds: np.ndarray) -> Hill:
+        def locate(values: np.ndarray) -> list[np.ndarray]:
+            above = np.searchsorted(-values, -thresholds)
+            return [above, np.log(np.maximum(values[above - 1] / thresholds, 1.0))]
+
+        return self._run(hill, points, bandwidth, locate)[0]
+
+    def _run(
+        self, kernel: Any, points: np.ndarray, bandwidth: float, arguments: Any
+    ) -> tuple[Any, np.ndarray]:
+        """Apply a Hill kernel, given the `arguments` that go with the ranked values, and return those too."""
+        sample = self.sample_
+        ranked, values = rank(sample.points, sample.time, sample.event, sample.weight)
+        block = functools.partial(kernel, jax.device_put(ranked), *arguments(values), kernel=self.kernel)
+        size = min(bucket(_BLOCK_CELLS // len(ranked.weight)), bucket(len(points), 64))
+        return map_blocks(
+            block, points, np.full(len(points), max(bandwidth, 1e-9) ** -2.0), size=size
+        ), values
+
+
+def _table(estimate: Hill, threshold: np.ndarray, level: float) -> pd.DataFrame:
+    """The variance is index^2 / (share x excesses). The interval is normal for the logarithm."""
+    index, share, excesses = (field.astype(float) for field in estimate)
+    margin = ndtri(0.5 + check_number(level, "level", 0, 1) / 2) / np.sqrt(share * excesses)
+    factor = np.exp(np.minimum(margin, 100.0))
+    columns = {"tail_index": index, "lower": index / factor, "upper": index * factor, "threshold": threshold}
+    return pd.DataFrame({**columns, "excesses": excesses, "uncensored_share": share})
