@@ -30,7 +30,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(command: str, about: str, schema: type[S], words: list[str]) -> S:
-    """The options that `words` give, on top of those of any --config."""
+    """The options that `words` give, on top of those of a config: --config FILE, or a .toml given first."""
     fields = _fields(schema)
     parser = _Parser(
         f"survflow {command}",
@@ -42,6 +42,8 @@ def parse(command: str, about: str, schema: type[S], words: list[str]) -> S:
         argument_default=argparse.SUPPRESS,
     )
     _add_flags(parser, schema)
+    if words and words[0].lower().endswith(".toml") and not words[0].startswith("-"):
+        words = ["--config", *words]
     namespace, unknown = parser.parse_known_intermixed_args(words)
     if unknown:
         flag = unknown[0].partition("=")[0]
@@ -149,7 +151,8 @@ def _explain(error: pydantic.ValidationError, schema: type[Section], config: Any
     # A misspelt key also makes the right one missing, and is the more useful to hear of.
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     first, fields = problems[0], _fields(schema)
-    path = [str(step) for step in first["loc"]]
+    sections = {section.__name__ for field in fields.values() for section in sections_in(field.annotation)}
+    path = [str(step) for step in first["loc"] if step not in sections and "[" not in str(step)]
     if not path:
         return first["msg"].removeprefix("Value error, ")
     keys = _keys(schema)

@@ -50,8 +50,8 @@ def _dispatch(words: list[str]) -> None:
     from survflow.cli._output import deliver
 
     command = importlib.import_module(f"survflow.cli.{name}")
-    options = parse(name, command.__doc__ or "", command.Options, words[1:])
     with _plain_warnings() as warned:
+        options = parse(name, command.__doc__ or "", command.Options, words[1:])
         options.prepare()
         deliver(command.run(options), getattr(options, "out", None), options.as_json, warned)
 

@@ -60,18 +60,20 @@ class BaseOptions(Section):
     """Print a machine-readable summary."""
 
     def prepare(self) -> None:
-        """Runs before the command: refuse an `out` that cannot be written, and turn the compile cache on."""
-        if out := getattr(self, "out", None):
-            check_writable(out)
-            others = [path for name, path in self if isinstance(path, Path) and name != "out"]
-            if any(path.resolve() == out.resolve() for path in others):
-                raise InputError(
-                    f"--out would overwrite {out}, which this command also uses. Name another file."
-                )
+        """Runs before the command."""
+        self.check_out()
 
         from survflow.runtime._cache import enable_compile_cache
 
         enable_compile_cache()
+
+    def check_out(self) -> None:
+        """Refuse an `out` that cannot be written, and any file to write that is named twice."""
+        paths = {name: path.resolve() for name, path in self if isinstance(path, Path)}
+        for flag in paths.keys() & {"out", "log"}:
+            path = check_writable(getattr(self, flag))
+            if list(paths.values()).count(paths[flag]) > 1:
+                raise InputError(f"--{flag} would overwrite {path}, which is also in use. Name another file.")
 
 
 class FileOptions(BaseOptions):

@@ -10,6 +10,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from survflow.runtime._files import atomic_write
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -63,6 +65,11 @@ def say(message: str) -> None:
 def to_json(value: Any, indent: int | None = None) -> str:
     """Strict JSON: NaN becomes null, and infinities "inf" and "-inf"."""
     return json.dumps(_plain(value), indent=indent, allow_nan=False)
+
+
+def write_json_lines(lines: Iterable[Any], path: Path) -> None:
+    with atomic_write(path) as draft:
+        draft.write_text("".join(f"{to_json(line)}\n" for line in lines))
 
 
 def format_table(rows: Any, digits: int = 4) -> str:

@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from survflow._errors import listing
-from survflow.cli._output import Result, format_table, to_json
+from survflow.cli._output import Result, format_table, write_json_lines
 from survflow.cli._training import TrainingData, TrainingOptions, build_model
-from survflow.runtime._files import atomic_write, check_writable
 
 
 class Options(TrainingOptions):
@@ -20,8 +19,6 @@ class Options(TrainingOptions):
 
 
 def run(options: Options) -> Result:
-    if options.log:
-        check_writable(options.log)
     model, data = build_model(options), TrainingData.read(options)
     started = time.perf_counter()
     data.fit(model)
@@ -29,9 +26,8 @@ def run(options: Options) -> Result:
     model.save(options.out)
     summary = {"model": options.model, "out": options.out, **_facts(model, data), "seconds": seconds}
     if options.log:
-        with atomic_write(options.log) as draft:
-            lines = [{"kind": "run", **model.run_}, {"kind": "result", **summary}]
-            draft.write_text("".join(f"{to_json(line)}\n" for line in lines))
+        checks = [{"kind": "check", **check} for check in getattr(model, "history_", ())]
+        write_json_lines([{"kind": "run", **model.run_}, *checks, {"kind": "result", **summary}], options.log)
     return Result(summary | {"run": model.run_}, _describe(summary))
 
 

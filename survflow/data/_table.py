@@ -19,6 +19,7 @@ from survflow.data._numbers import MISSING, TRUTHS, Notation, distinct, is_text,
 from survflow.data._schema import MAX_LEVELS, Schema
 
 _FEW_LEVELS = 10
+_MEASUREMENT = r"^[^\pL\d]*\d[\d.,'\pZ\x{2019}]*([eE][-+]?\d+)?\D*$"
 _WITH_UNIT = re.compile(r"(\D*?)[-+]?\d+(?:[.,]\d+)*( ?[^\d\s]*)")
 
 
@@ -127,14 +128,12 @@ class Table:
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
 
     def is_unique_text(self, name: str) -> bool:
-        """Whether nearly every row has a text of its own, and none of the first is a number."""
+        """Whether nearly every row has a text of its own that is not a number, with or without a unit."""
         column = self._columns[self.find(name)]
         if not is_text(column) or len(column) < 20 or len(column[:1000].unique()) < 0.95 * len(column[:1000]):
             return False
-        with self.located():
-            values, _ = parse_numbers(column[:1000], Notation(), name)
-        lettered = pc.match_substring_regex(column[:1000], r"^[^\d]*$|\pL|\d-\d").fill_null(False).to_numpy()
-        return bool(np.mean(np.isnan(values) & lettered) > 0.9 and len(column.unique()) >= 0.95 * len(column))
+        measured = pc.match_substring_regex(column[:1000], _MEASUREMENT).fill_null(False).to_numpy()
+        return bool(measured.mean() < 0.1 and len(column.unique()) >= 0.95 * len(column))
 
     def refuse(self, bad: np.ndarray, name: str, problem: str, remedy: str) -> None:
         """Raise if any row is `bad`, showing its cell of the column `name`."""

@@ -18,7 +18,8 @@ _SAMPLE_BYTES = 1 << 20
 
 
 def decode_text(data: bytes, source: str) -> str:
-    return as_utf8(data, source).decode()
+    """UTF-8 unless a byte-order mark says otherwise."""
+    return as_utf8(data, source, "utf-8").decode()
 
 
 def as_utf8(data: bytes, source: str, encoding: str | None = None) -> bytes:
@@ -29,6 +30,7 @@ def as_utf8(data: bytes, source: str, encoding: str | None = None) -> bytes:
     if encoding is None and re.search(rb"[\x01-\x08\x0e-\x19]", data[:1024]):
         raise InputError(f"{source} is not a text file. Save it as CSV, Parquet or xlsx.")
     if encoding is not None or not _is_utf8(data):
+        remedy = "Save it as UTF-8." if encoding else "Save it as UTF-8, or give its --encoding."
         encoding = encoding or _code_page(data, source)
         try:
             data = data.decode(encoding).encode()
@@ -36,9 +38,7 @@ def as_utf8(data: bytes, source: str, encoding: str | None = None) -> bytes:
             raise InputError(f"Unknown encoding {encoding!r}. Use a name such as cp1252 or utf-16.") from None
         except UnicodeError as error:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(
-                f"{source}: line {line} is not {encoding} text. Save it as UTF-8, or give its --encoding."
-            ) from None
+            raise InputError(f"{source}: line {line} is not {encoding} text. {remedy}") from None
     data = data.removeprefix(codecs.BOM_UTF8)
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 

@@ -1,1 +1,1 @@
-"""Searches over an estimator's settings."""
+"""Searches over a model's settings, on Optuna. Internal: `survflow sweep` is their face."""

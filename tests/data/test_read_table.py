@@ -216,3 +216,8 @@ def test_numbers_survive_any_notation(read, values, marks, delimiter):
 def test_no_row_is_lost_to_quoting(read, texts):
     frame = pd.DataFrame({"n": range(len(texts)), "m": 1, "text": texts})
     assert list(read(frame.to_csv(index=False, quoting=2)).ids("text")) == texts
+
+
+def test_only_codes_count_as_unique_text(read):
+    table = read("code;weight;sum\n" + "".join(f"L{i};{i}.5 kg;{i + 1} 000,5\n" for i in range(30)))
+    assert [table.is_unique_text(name) for name in table.names] == [True, False, False]

@@ -1,0 +1,61 @@
+"""A sweep's leaderboard as figures."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from survflow.plots._page import Page
+from survflow.plots._style import COLORS, GREY, axes, legend, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def sweep_page(board: pd.DataFrame, metric: str, settings: list[str], subtitle: str) -> Page:
+    """`board` has the best trial first."""
+    page, best = Page("Sweep", subtitle), board.iloc[0]
+    counts = {f"Trials {state}": count for state, count in board["state"].value_counts().items()}
+    page.facts({f"Best {metric}": best["score"], **counts})
+    page.text(
+        "The best of many scores flatters its trial. Judge the refitted model on rows the sweep never saw."
+    )
+    page.section("Search")
+    page.figure(functools.partial(_progress, board, metric), "Each trial's mean score over the folds it ran.")
+    for name in settings:
+        page.figure(functools.partial(_by_setting, board, metric, name), f"Scores by {name}.")
+    page.section("Leaderboard")
+    page.table(board.dropna(axis=1, how="all"), digits=5)
+    return page
+
+
+def _progress(board: pd.DataFrame, metric: str, ax: Axes) -> None:
+    complete = board[board["state"] == "complete"].reset_index(drop=True)
+    in_order = complete.sort_values("trial")
+    leaders = complete["score"].to_numpy()[np.minimum.accumulate(in_order.index)]
+    ax.step(in_order["trial"], leaders, where="post", color=COLORS[1], label="best so far")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    _points(board, board["trial"], axes(ax, "Trial", metric))
+
+
+def _by_setting(board: pd.DataFrame, metric: str, name: str, ax: Axes) -> None:
+    values = board[name]
+    if values.dtype.kind not in "iuf":
+        codes, labels = pd.factorize(values.astype(str), sort=True)
+        values = pd.Series(codes, board.index)
+        ax.set_xticks(range(len(labels)), [plain(label) for label in labels])
+        ax.set_xlim(-0.5, len(labels) - 0.5)
+    elif 0 < 20 * values.min() < values.max():
+        ax.set_xscale("log")
+    _points(board, values, axes(ax, name, metric))
+
+
+def _points(board: pd.DataFrame, values: pd.Series, ax: Axes) -> None:
+    for state, fill, edge in (("complete", COLORS[0], COLORS[0]), ("pruned", "none", GREY)):
+        if (rows := board["state"] == state).any():
+            ax.scatter(values[rows], board["score"][rows], 22, facecolors=fill, edgecolors=edge, label=state)
+    ax.scatter(values[:1], board["score"][:1], 130, marker="*", color=COLORS[1], label="best", zorder=3)
+    legend(ax)
