@@ -73,6 +73,11 @@ class Schema:
     def codes(self, X: Any) -> np.ndarray:
         """`X` as floats: numbers as they are, levels by position, NaN if missing, -1 for an unseen level."""
         frame = self.align(X)
+        plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes))
+        if plain and all(column.levels is None for column in self.columns):
+            codes = np.array(frame.to_numpy(float), order="F")  # thousands of columns are slow one by one
+            if not np.isinf(codes).any():
+                return codes
         codes = np.empty(frame.shape, order="F")
         for index, (column, (_, values)) in enumerate(zip(self.columns, frame.items(), strict=True)):
             codes[:, index] = (
