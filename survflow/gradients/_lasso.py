@@ -60,8 +60,11 @@ class Lassos:
         """For each neighbourhood, the least penalty that leaves no slope. Ask before solving."""
         return np.abs(self._moments.cross).max(axis=1)
 
-    def solve(self, alpha: np.ndarray) -> Planes:
-        """Solve with one penalty a row. The working sets stay, as the start for the next penalty."""
+    def solve(self, alpha: np.ndarray, widest: float = np.inf) -> Planes:
+        """Solve with one penalty a row. The working sets stay, as the start for the next penalty.
+
+        If they would have to grow beyond `widest` columns, it gives up, and no row counts as solved.
+        """
         slopes, solved = self._solve(slice(None), alpha)
         pending = np.arange(len(alpha) if self._sample.wide else 0)
         for _ in range(_ROUNDS):
@@ -70,6 +73,9 @@ class Lassos:
                 break
             if np.count_nonzero(slopes[pending], axis=1).max() > 0.8 * width:
                 pending, width = np.arange(len(alpha)), min(2 * width, total)
+            if width > widest:
+                solved[:] = False
+                break
             columns, outside = self._screen(pending, self._columns[pending], slopes[pending], width)
             if width > self._columns.shape[1]:
                 self._columns = columns
@@ -91,12 +97,17 @@ class Lassos:
         return Planes(self._columns.copy(), slopes, intercept, solved)
 
     def _solve(self, rows: Any, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        size = min(128, _block_rows(_BLOCK_CELLS // 4, self._columns.shape[1] ** 2))
+        size = min(512, _block_rows(_BLOCK_CELLS // 4, self._columns.shape[1] ** 2))
         return map_blocks(solve, self._moments.gram[rows], self._moments.cross[rows], alpha[rows], size=size)
 
     def _gather(self, rows: np.ndarray) -> Any:
         own = [self._columns[rows]] if self._sample.wide else []
-        size = min(256, _block_rows(_BLOCK_CELLS, self._members.shape[1] * self._columns.shape[1]))
+        cells = self._members.shape[1] * self._columns.shape[1]
+        size = (
+            min(128, _block_rows(_BLOCK_CELLS, cells))
+            if own
+            else min(1024, _block_rows(2 * _BLOCK_CELLS, cells))
+        )
         return map_blocks(
             functools.partial(gather_moments, self._sample.table), *self._data(rows), *own, size=size
         )

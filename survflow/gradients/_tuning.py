@@ -10,6 +10,7 @@ _TRIAL_ROWS = 384
 _VOTERS = 128  # trial rows that decide for one query point
 _LARGEST_K = 2048
 _PENALTIES = 20
+_WIDEST = 128  # among very many columns, penalties that keep about this many are not tried
 _PROBES = 4  # neighbours left out with each trial row
 
 
@@ -61,9 +62,13 @@ class Trials:
 
     def _try_penalties(self, j: int, sample: Sample, lassos: Lassos, left_out: np.ndarray) -> None:
         """Lower the penalty until the error has turned up, because small ones are the slow ones."""
-        least = np.inf
+        least, widest = np.inf, _WIDEST if sample.features.shape[1] > 4 * _WIDEST else np.inf
         for step, alpha in enumerate(self.penalties[j]):
-            heights = lassos.solve(np.full(len(left_out), alpha)).height(sample.features, left_out)
+            planes = lassos.solve(np.full(len(left_out), alpha), widest)
+            if step and not planes.solved.any():
+                self.penalties[j, step:] = self.penalties[j, step - 1]
+                return
+            heights = planes.height(sample.features, left_out)
             errors = sample.weights[left_out] * (heights - sample.response[left_out]) ** 2
             # Penalties never tried repeat this one's errors, and lose the tie to it.
             self.middle[:, j, step:], self.around[:, j, step:] = errors[:, :1], errors.sum(axis=1)[:, None]
