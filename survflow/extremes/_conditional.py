@@ -47,6 +47,7 @@ class ConditionalTail(SurvivalModel):
         threshold: One value for all rows, or "stable" for each row's own: the middle of the block of
             thresholds over which its estimate varies least.
         max_share: The stable rule looks at this top share of a neighbourhood, or at 60 rows if that is more.
+            "auto" is 2 / cbrt(its effective number of rows).
         kernel: "biweight", "epanechnikov" or "gaussian".
         standardize: Whether distances count in each feature's standard deviations, or in its own unit.
         criterion: Of the bandwidth: "ipcw", or "observed" for the published one, which ignores censoring.
@@ -60,7 +61,7 @@ class ConditionalTail(SurvivalModel):
         bandwidth: float | str = "cv",
         threshold: float | str = "stable",
         *,
-        max_share: float = 0.3,
+        max_share: float | str = "auto",
         kernel: str = "biweight",
         standardize: bool = True,
         criterion: str = "ipcw",
@@ -77,7 +78,8 @@ class ConditionalTail(SurvivalModel):
         check_choice(self.kernel, "kernel", KERNELS)
         check_choice(self.criterion, "criterion", ("ipcw", "observed"))
         check_choice(self.standardize, "standardize", (True, False))
-        check_number(self.max_share, "max_share", 0, 1)
+        if self.max_share != "auto":
+            check_number(self.max_share, 'max_share, unless "auto",', 0, 1)
         if self.threshold != "stable":
             check_number(self.threshold, 'threshold, unless "stable",')
         seen, weights = self._start_fit(X, as_outcome(y), sample_weight)
@@ -118,7 +120,7 @@ class ConditionalTail(SurvivalModel):
         if np.any(levels <= 0):
             raise InputError(f"thresholds must be positive, but include {levels.min():g}.")
         path = jax.tree.map(np.ravel, self._hill(points, self.bandwidth_, levels))
-        rows, known = np.repeat(np.arange(len(points)), len(levels)), path.share > 0
+        rows, known = np.repeat(np.arange(len(points)), len(levels)), path.known
         table = _table(Hill(*(field[known] for field in path)), np.tile(levels, len(points))[known], level)
         table.insert(0, "row", rows[known])
         return table
@@ -165,13 +167,14 @@ class ConditionalTail(SurvivalModel):
 
     def _local(self, points: np.ndarray, bandwidth: float) -> _Tails:
         if self.threshold == "stable":
-            (estimate, rows), values = self._run(stable_hill, points, bandwidth, lambda _: [self.max_share])
+            share = 0.0 if self.max_share == "auto" else self.max_share
+            (estimate, rows), values = self._run(stable_hill, points, bandwidth, lambda _: [share])
             threshold = values[rows[:, 0]]
         else:
             threshold = np.full(len(points), float(self.threshold))
             estimate = self._hill(points, bandwidth, np.array([self.threshold], float))
         estimate = Hill(*(field[:, 0].astype(float) for field in estimate))
-        return _Tails(estimate, threshold, estimate.share == 0)
+        return _Tails(estimate, threshold, ~estimate.known)
 
     def _hill(self, points: np.ndarray, bandwidth: float, thresholds: np.ndarray) -> Hill:
         def locate(values: np.ndarray) -> list[np.ndarray]:

@@ -33,6 +33,11 @@ class Hill(NamedTuple):
     share: Any  # of the excesses' weight that is uncensored
     excesses: Any  # their effective number
 
+    @property
+    def known(self) -> Any:
+        """Whether the uncensored excesses amount to one row. Less is only the rim of the kernel."""
+        return self.share * self.excesses > 0.99
+
 
 def rank(
     points: np.ndarray, values: np.ndarray, event: np.ndarray, weight: np.ndarray
@@ -71,18 +76,23 @@ def stable_hill(
     *,
     kernel: str,
 ) -> tuple[Hill, Int[Array, "queries 1"]]:
-    """The estimate in the middle of the block of thresholds over which it varies least, and that row."""
+    """The estimate in the middle of the block of thresholds over which it varies least, and that row.
+
+    The search covers the top `most_share` of each neighbourhood; 0 chooses the share by its size.
+    """
     sums = _running_sums(ranked, at, precision, kernel)
     total = sums[0][:, -1:]
     rows = total * _ratio(total, sums[1][:, -1:])
-    share = jnp.maximum(most_share, jnp.minimum(_ratio(_LEAST_SEARCHED, rows), 0.9))
+    # Searching a share that shrinks with the sample makes the bias shrink too.
+    share = jnp.where(most_share > 0, most_share, 2 / jnp.cbrt(jnp.maximum(rows, 64)))
+    share = jnp.maximum(share, jnp.minimum(_ratio(_LEAST_SEARCHED, rows), 0.9))
     blocks = jnp.clip(jnp.floor(share * rows / _BLOCK + 1e-3), 1, _MOST_BLOCKS)
     levels = total * share * (1 + 1e-5) * jnp.arange(1, _BLOCK * _MOST_BLOCKS + 1)[None] / (_BLOCK * blocks)
     reached = jax.vmap(functools.partial(jnp.searchsorted, side="right"))(sums[0], levels)
     above = ranked.first[jnp.minimum(reached, len(ranked.first) - 1)]
     path = _read(sums, above, ranked.drop[above])
     index = path.index.reshape(len(at), _MOST_BLOCKS, _BLOCK)
-    unsteadiness = jnp.std(index, axis=2) + 1e3 * jnp.sum(index == 0, axis=2)
+    unsteadiness = jnp.std(index, axis=2) + 1e3 * jnp.sum(~path.known.reshape(index.shape), axis=2)
     best = jnp.argmin(jnp.where(jnp.arange(_MOST_BLOCKS)[None] < blocks, unsteadiness, jnp.inf), axis=1)
     return jax.tree.map(
         lambda a: jnp.take_along_axis(a, best[:, None] * _BLOCK + _BLOCK // 2, 1), (path, above)

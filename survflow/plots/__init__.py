@@ -5,6 +5,7 @@ from survflow.plots._gradients import gradient_importances
 from survflow.plots._report import report
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importance
 from survflow.plots._stress import stress_report
+from survflow.plots._tails import hill, leaf_qq, mean_excess, tail_index, tail_qq
 from survflow.plots._trees import tree_diagram
 
 __all__ = [
@@ -12,10 +13,15 @@ __all__ = [
     "calibration",
     "d_calibration",
     "gradient_importances",
+    "hill",
     "importance",
+    "leaf_qq",
+    "mean_excess",
     "report",
     "risk_groups",
     "stress_report",
     "survival_curves",
+    "tail_index",
+    "tail_qq",
     "tree_diagram",
 ]

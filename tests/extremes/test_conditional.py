@@ -49,7 +49,7 @@ def test_without_covariates_it_is_hill_in_the_steadiest_block():
     values = np.sort(TRUE[:500])[::-1]
     hills = np.array([np.mean(np.log(values[:k] / values[k])) for k in range(1, 151)])
     k = 15 * np.argmin(hills.reshape(10, 15).std(axis=1)) + 8
-    table = ConditionalTail().fit(None, np.r_[TRUE[:500], 0, 0]).tail_table()
+    table = ConditionalTail(max_share=0.3).fit(None, np.r_[TRUE[:500], 0, 0]).tail_table()
     assert (table.threshold[0], table.excesses[0]) == (values[k], pytest.approx(k))
     assert table.tail_index[0] == pytest.approx(hills[k - 1], rel=1e-5)
 

@@ -1,0 +1,254 @@
+"""Fit the far tail of an amount or a duration, and give its extreme quantiles."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import pydantic
+
+import survflow as sf
+from survflow._errors import InputError, listing, warn
+from survflow.cli._inputs import outcome_columns, read_covariates
+from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional
+from survflow.cli._output import Result, format_table, format_value
+from survflow.runtime._files import check_writable
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+    from survflow.data._table import Table
+
+_GRID = 41
+_GRID_SHOWN = slice(None, None, 10)
+
+
+class Options(OutcomeOptions, FeatureOptions):
+    data: Positional[Path]
+    """The table."""
+    value: str | None = None
+    """The column of amounts, instead of --time. Without --event or --limit, none is censored."""
+    limit: str | None = None
+    """The column of policy limits: an amount that reaches its limit is censored. Empty means no limit."""
+    threshold: pydantic.PositiveFloat | None = None
+    """Where the tail starts. By default, where Hill's estimate is steadiest."""
+    probs: tuple[Annotated[float, pydantic.Field(gt=0, lt=1)], ...] = pydantic.Field(
+        (0.99, 0.999), min_length=1
+    )
+    """The quantiles to give."""
+    features: tuple[str, ...] = ()
+    """Covariates that the tail may depend on. By default, none."""
+    method: Literal["both", "kernel", "tree"] = "both"
+    """How it depends on them: by the kernel Hill estimate, or by a Pareto tree."""
+    bandwidth: float | Literal["cv"] = "cv"
+    """The kernel's radius in standard deviations, or cv."""
+    seed: pydantic.NonNegativeInt = 0
+    """Decides the folds that prune the tree."""
+    out: Path | None = None
+    """A file for the quantiles; with --features, for the index and quantiles of every row."""
+    report: Path | None = None
+    """An HTML page with the Hill, mean-excess and QQ plots."""
+    save: Path | None = None
+    """A file for the Pareto fit of all rows, which `survflow stress --severity` takes."""
+
+
+def run(options: Options) -> Result:
+    import pandas as pd
+
+    _check(options)
+    table = options.read(options.data)
+    y, weights = _read_values(table, options)
+    name = table.find(column) if (column := options.value or options.time) else "duration"
+    with table.located():
+        pooled = sf.extremes.ConditionalTail(threshold=options.threshold or "stable").fit(None, y, weights)
+        hill = pooled.tail_table().iloc[0]
+        fit = sf.extremes.fit_gpd(y["time"], hill.threshold, y["event"], sample_weight=weights)
+    if caution := _caution(fit, hill):
+        warn(caution)
+    estimates = _estimates(fit, hill)
+    quantiles = pd.DataFrame(
+        {
+            "prob": options.probs,
+            "pareto": fit.quantile(options.probs),
+            "weissman": pooled.quantile(None, options.probs)[0],
+        }
+    )
+    summary: dict[str, Any] = {
+        "rows": len(y),
+        **{key: getattr(fit, key) for key in ("threshold", "excesses", "censored", "exceedance")},
+        **{key: getattr(fit, key) for key in ("scale", "scale_se", "shape", "shape_se", "log_likelihood")},
+        "hill": hill[["tail_index", "lower", "upper"]].to_dict(),
+        "quantiles": quantiles,
+    }
+    shown = quantiles.assign(prob=[repr(prob) for prob in options.probs])
+    parts = [
+        f"{format_value(fit.excesses)} values of {name!r} exceed {format_value(fit.threshold, 6)} "
+        f"({fit.exceedance:.1%} of the distribution); {format_value(fit.censored)} of them are censored.",
+        format_table(estimates),
+        format_table(shown),
+    ]
+    page = None
+    if options.report:
+        from survflow.plots._tail_report import tail_page
+
+        tables = {
+            "Estimates, with 95% intervals.": estimates,
+            "Quantiles of all values, by either method.": shown,
+        }
+        page = tail_page(f"The tail of {name}", options.data.name, y, weights, fit, tables)
+        if caution:
+            page.warning(caution)
+    rows = quantiles
+    if options.features:
+        X = _read_features(table, options, name)
+        methods = (
+            [_kernel, _tree]
+            if options.method == "both"
+            else [_kernel if options.method == "kernel" else _tree]
+        )
+        with table.located():
+            results = [method(options, X, y, weights, fit.threshold, page) for method in methods]
+        summary |= {key: value for result in results for key, value in result.summary.items()}
+        parts += [result.text for result in results]
+        rows = pd.concat([X, *(result.table for result in results)], axis=1)
+    if page and options.report:
+        page.write(options.report)
+    if options.save:
+        fit.save(options.save)
+    if written := [str(path) for path in (options.out, options.report, options.save) if path]:
+        parts.append(f"Wrote {', '.join(written)}.")
+    return Result(summary, "\n\n".join(parts), rows if options.out else None)
+
+
+def _check(options: Options) -> None:
+    paths = [check_writable(path) for path in (options.out, options.report, options.save) if path]
+    if len({path.resolve() for path in (options.data, *paths)}) <= len(paths):
+        raise InputError("The data, --out, --report and --save must be different files. Rename one.")
+    if options.report and options.report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--report must end in .html, not {options.report.name!r}.")
+    if sum(map(bool, (options.value, options.time, options.start))) != 1:
+        raise InputError(
+            "Give one of --value for amounts, --time for durations, or --start and --end for dates."
+        )
+    unused = set() if options.features else {"method", "bandwidth", "seed", "drop", "categorical"}
+    if given := sorted(unused & options.model_fields_set):
+        raise InputError(f"--{given[0]} has no use without --features. Name the covariates, or leave it out.")
+    unused = {"kernel": {"seed"}, "tree": {"bandwidth"}}.get(options.method, set())
+    if given := sorted(unused & options.model_fields_set):
+        raise InputError(f"--{given[0]} has no use with --method {options.method}. Leave one of them out.")
+
+
+def _read_values(table: Table, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
+    import numpy as np
+
+    from survflow.data._checks import check_weights
+
+    columns = outcome_columns(options)
+    columns = columns.changed({"time": options.value}) if options.value else columns
+    if options.event or options.cause or options.upper or not columns.time:
+        if options.limit:
+            raise InputError("--limit and --event both say which values are censored. Keep one.")
+        return columns.read(table)
+    if others := sorted(columns.given().keys() - {"time", "weight"}):
+        raise InputError(
+            f"--{others[0].replace('_', '-')} has no use without --event. Give that, or leave it out."
+        )
+    values = table.numbers(columns.time)
+    table.refuse(values < 0, columns.time, "is negative", "Give sizes of 0 or more: write a gain as 0.")
+    limits = table.numbers(options.limit, missing=True) if options.limit else np.full(len(values), np.inf)
+    if options.limit:
+        table.refuse(
+            limits <= 0, options.limit, "is not positive", "Leave the cell empty if there is no limit."
+        )
+    with table.located(time=columns.time, sample_weight=options.weight):
+        weights = check_weights(table.numbers(options.weight), len(table)) if options.weight else None
+        return sf.outcome(values, ~(values >= limits)), weights
+
+
+def _read_features(table: Table, options: Options, name: str) -> pd.DataFrame:
+    X = read_covariates(table, options)
+    if name in X.columns:
+        raise InputError(f"--features names {name!r}, which is the outcome. Leave it out.")
+    if X.shape[1] == 0:
+        raise InputError("--drop removes every one of --features. Keep one, or leave both out.")
+    return X
+
+
+def _caution(fit: Any, hill: Any) -> str:
+    highest = fit.shape + 2 * fit.shape_se
+    if highest < 0 or fit.shape <= -0.5:
+        return "The tail is bounded, not heavy. Hill's index, Weissman's quantiles and trees overstate it."
+    if hill.lower > highest:
+        return (
+            "Hill's index is well above the Pareto shape: it and Weissman's quantiles are likely too high. "
+            "Trust the Pareto fit, or raise --threshold."
+        )
+    return ""
+
+
+def _estimates(fit: Any, hill: Any) -> pd.DataFrame:
+    import pandas as pd
+
+    rows = [
+        (f"Pareto {name}", value, value - 1.96 * error, value + 1.96 * error)
+        for name, value, error in (("scale", fit.scale, fit.scale_se), ("shape", fit.shape, fit.shape_se))
+    ]
+    rows.append(("Hill index", hill.tail_index, hill.lower, hill.upper))
+    return pd.DataFrame(rows, columns=["parameter", "estimate", "lower", "upper"])
+
+
+def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: float, page: Any) -> Result:
+    import numpy as np
+    import pandas as pd
+
+    model = sf.extremes.ConditionalTail(options.bandwidth, options.threshold or "stable").fit(X, y, weights)
+
+    if page:
+        page.section("Kernel Hill estimates")
+
+    def estimate(rows: pd.DataFrame) -> pd.DataFrame:
+        return model.tail_table(rows).assign(**_named(model.quantile(rows, options.probs), options))
+
+    if X.shape[1] == 1 and model.schema_.columns[0].levels is None and X.notna().any(axis=None):
+        low, high = np.nanquantile(X, [0.05, 0.95])
+        grid = pd.DataFrame({X.columns[0]: np.linspace(low, high, _GRID)})
+        some = grid[_GRID_SHOWN]
+        if page:
+            from survflow.plots._tail_report import add_curve
+
+            add_curve(page, model, grid)
+    else:  # typical rows, from lighter tails to heavier
+        some = X.iloc[np.linspace(0, len(X) - 1, 500).astype(int)].drop_duplicates()
+        with warnings.catch_warnings(action="ignore", category=sf.SurvflowWarning):
+            order = np.argsort(model.tail_index(some))
+        some = some.iloc[order[np.unique((np.linspace(0.1, 0.9, 5) * len(some)).astype(int))]]
+    shown = pd.concat([some.reset_index(drop=True), estimate(some)], axis=1)
+    about = f"Kernel Hill estimates along {listing(X.columns)}, with a bandwidth of {model.bandwidth_:.3g}"
+    brief = shown.iloc[:, [*range(X.shape[1] + 4), *range(-len(set(options.probs)), 0)]]
+    brief = brief.astype(object)
+    brief.iloc[:, : X.shape[1]] = some.astype(object).map(lambda v: f"{v:g}" if isinstance(v, float) else v)
+    brief = brief.infer_objects()
+    if page:
+        page.table(brief, f"{about}.", digits=3)
+    summary = {"kernel": {"bandwidth": model.bandwidth_, "estimates": shown}}
+    return Result(summary, f"{about}:\n{format_table(brief, 3)}", estimate(X) if options.out else None)
+
+
+def _tree(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: float, page: Any) -> Result:
+    import pandas as pd
+
+    tree = sf.trees.ParetoTree(threshold, random_state=options.seed).fit(X, y, weights)
+    if page:
+        from survflow.plots._tail_report import add_leaves
+
+        add_leaves(page, tree, X, y, weights)
+    leaves = tree.leaf_table().reset_index()
+    columns = {"leaf": tree.apply(X), "shape": tree.tail_index(X), "scale": tree.tail_scale(X)}
+    rows = pd.DataFrame(columns | _named(tree.quantile(X, options.probs), options)).add_prefix("tree_")
+    return Result({"leaves": leaves}, f"Pareto tree of the excesses:\n{format_table(leaves, 3)}", rows)
+
+
+def _named(quantiles: np.ndarray, options: Options) -> dict[str, np.ndarray]:
+    return {f"quantile_{prob}": column for prob, column in zip(options.probs, quantiles.T, strict=True)}
