@@ -9,6 +9,7 @@ import contextlib
 import glob
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -52,6 +53,18 @@ def attempts(storage):
     return storage.get_all_trials(storage.get_study_id_from_name("sweep")) if studies else []
 
 
+def kill_in_a_trial(worker, storage):
+    """The attempts at the moment of the kill, or None if it is not yet time."""
+    if sum(a.state in FINISHED for a in attempts(storage)) < WORKERS:
+        return None
+    worker.send_signal(signal.SIGSTOP)  # so that it cannot finish between the look and the kill
+    time.sleep(0.3)
+    seen = attempts(storage)
+    busy = any(a.state == TrialState.RUNNING and a.params and a.user_attrs["pid"] == worker.pid for a in seen)
+    worker.send_signal(signal.SIGKILL if busy else signal.SIGCONT)
+    return seen if busy else None
+
+
 def kill_one(location, data, out, trials):
     command = [
         sys.executable,
@@ -68,23 +81,20 @@ def kill_one(location, data, out, trials):
     ]
     command += ["--space", "alpha={low = 1, high = 1e5, log = true}", "--metric", "concordance"]
     command += ["--trials", str(trials), "--heartbeat", "1", "--storage", location, "--out", out]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    workers = [subprocess.Popen([*command, *["--no-finish"] * (k > 0)], **quiet) for k in range(WORKERS)]
+    workers = [
+        subprocess.Popen([*command, *["--no-finish"] * (k > 0)], stdout=subprocess.DEVNULL)
+        for k in range(WORKERS)
+    ]
     try:
         deadline = time.monotonic() + 600
         while not Path(out).exists() and time.monotonic() < deadline:
             time.sleep(0.2)
         time.sleep(1)  # leave it to the workers to race for the empty storage
         with open_storage(location) as storage:
-            while True:
-                before = attempts(storage)
-                running = [a for a in before if a.state == TrialState.RUNNING and a.params]
-                if len(running) == WORKERS and len(before) >= 2 * WORKERS:
-                    break
-                if time.monotonic() > deadline or workers[0].poll() is not None:
-                    sys.exit("The four workers were never in a trial together. Raise --trials.")
-                time.sleep(0.2)
-            workers[-1].kill()
+            while (before := kill_in_a_trial(workers[-1], storage)) is None:
+                if time.monotonic() > deadline or workers[-1].poll() is not None:
+                    sys.exit("The worker was never caught in a trial. If it did not fail, raise --trials.")
+                time.sleep(0.3)
             statuses = [worker.wait(600) for worker in workers]
             after = attempts(storage)
     finally:
@@ -94,6 +104,7 @@ def kill_one(location, data, out, trials):
     counts = collections.Counter(a.user_attrs["slot"] for a in done)
     killed = [a for a in after if a.state == TrialState.FAIL and "released" not in a.user_attrs]
     return {
+        "Workers that ran trials": len({a.user_attrs["pid"] for a in after}),
         "Workers that ended well": statuses.count(0),
         "Trials on the leaderboard": len(pd.read_csv(Path(out) / "leaderboard.csv").dropna(subset="score")),
         "Cut short": len(killed),
@@ -112,7 +123,7 @@ def main():
     if args.postgres is None:
         parser.error("Install PostgreSQL, or name the folder of its binaries with --postgres.")
     generator = np.random.default_rng(0)
-    book = pd.DataFrame(generator.normal(size=(20_000, 5))).add_prefix("x")
+    book = pd.DataFrame(generator.normal(size=(5000, 5))).add_prefix("x")
     book = book.assign(t=generator.exponential(np.exp(book["x0"])), e=generator.random(len(book)) < 0.7)
     with tempfile.TemporaryDirectory() as folder, postgres(args.postgres) as url:
         book.to_parquet(data := f"{folder}/book.parquet")

@@ -10,6 +10,8 @@ from __future__ import annotations
 import collections
 import contextlib
 import json
+import os
+import socket
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -81,7 +83,12 @@ class Study:
         earlier = [a.params for a in self.attempts() if a.user_attrs["slot"] == slot and a.params]
         template = optuna.trial.create_trial(
             state=TrialState.RUNNING,
-            user_attrs={"slot": slot, "heartbeat": self.heartbeat},
+            user_attrs={
+                "slot": slot,
+                "heartbeat": self.heartbeat,
+                "host": socket.gethostname(),
+                "pid": os.getpid(),
+            },
             system_attrs={"fixed_params": dict(earlier[-1] if earlier else fixed)},
         )
         # A fresh view, since one shows its sampler only the trials that there were when it first looked.
