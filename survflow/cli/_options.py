@@ -70,7 +70,7 @@ class BaseOptions(Section):
     def check_out(self) -> None:
         """Refuse an `out` that cannot be written, and any file to write that is named twice."""
         paths = {name: path.resolve() for name, path in self if isinstance(path, Path)}
-        for flag in paths.keys() & {"out", "log"}:
+        for flag in paths.keys() & {"out", "log", "report", "plot", "save"}:
             path = check_writable(getattr(self, flag))
             if list(paths.values()).count(paths[flag]) > 1:
                 raise InputError(f"--{flag} would overwrite {path}, which is also in use. Name another file.")
