@@ -36,9 +36,10 @@ def run(options: Options) -> Result:
 
 def _describe(found: Evaluation) -> str:
     from survflow.metrics._calibration import mean_gap
+    from survflow.metrics._dependence import p_text
 
     heading = [] if found.cause is None else [f"Cause: {format_value(found.cause)}", ""]
-    checks = [f"D-calibration: p = {found.d_calibration.p_value:.3f}."]
+    checks = [f"D-calibration: {p_text(found.d_calibration.p_value)}."]
     if found.calibration is not None:
         checks.insert(0, f"Mean calibration gap at the horizon: {mean_gap(found.calibration):.3f}.")
     return "\n".join([*heading, format_table(found.table()), "", " ".join(checks), *found.notes])

@@ -21,38 +21,34 @@ def weight_below(
     Ranks lie in [0, n). This is a wavelet matrix: bit by bit from the top, the items are partitioned stably,
     and each query follows the range of those that share its leading bits.
     """
-    size = len(rank)
-
-    def running(values: Array) -> Array:
-        return jnp.pad(jnp.cumsum(values, dtype=values.dtype), (1, 0))
+    size, places = len(rank), jnp.arange(len(rank), dtype=rank.dtype)
 
     def split(state: tuple[Array, ...], bit: Array) -> tuple[tuple[Array, ...], None]:
-        rank, weight, start, stop, below = state
-        low, goes_high = (rank >> bit) & 1 == 0, (query >> bit) & 1 == 1
-        lows, low_weight = running(low.astype(rank.dtype)), running(weight * low)
+        rank, weight, ends, below = state
+        # A further bit below the last, 0 for items and 1 for queries, counts the ties.
+        low, goes_high = (2 * rank >> bit) & 1 == 0, (2 * query + 1 >> bit) & 1 == 1
+        sums = jnp.pad(jnp.cumsum(jnp.stack([low, weight * low], axis=1), axis=0), ((1, 0), (0, 0)))
+        lows, (start, stop) = sums[:, 0].astype(rank.dtype), sums[ends, 1]
+        below += jnp.where(goes_high, stop - start, 0) / jnp.where(bit == 0, 2, 1)
+        target = jnp.where(low, lows[:-1], lows[-1] + places - lows[:-1])
+        source = jnp.zeros_like(rank).at[target].set(places, unique_indices=True)
+        ends = jnp.where(goes_high[None], lows[-1] + ends - lows[ends], lows[ends])
+        return (rank[source], weight[source], ends, below), None
 
-        def follow(position: Array, high: Array) -> Array:
-            return jnp.where(high, lows[-1] + position - lows[position], lows[position])
-
-        below += jnp.where(goes_high, low_weight[stop] - low_weight[start], 0)
-        target = follow(jnp.arange(size, dtype=rank.dtype), ~low)
-        moved = (jnp.zeros_like(item).at[target].set(item, unique_indices=True) for item in (rank, weight))
-        return (*moved, follow(start, goes_high), follow(stop, goes_high), below), None
-
-    bits = jnp.arange((size - 1).bit_length(), dtype=rank.dtype)[::-1]
-    first: tuple[Array, ...] = (rank, weight, jnp.zeros_like(stop), stop, jnp.zeros(len(stop), weight.dtype))
-    (_, weight, start, stop, below), _ = jax.lax.scan(split, first, bits)
-    total = running(weight)
-    return below + (total[stop] - total[start]) / 2
+    bits = jnp.arange((size - 1).bit_length() + 1, dtype=rank.dtype)[::-1]
+    ends = jnp.stack([jnp.zeros_like(stop), stop])
+    first: tuple[Array, ...] = (rank, weight, ends, jnp.zeros(len(stop), weight.dtype))
+    return jax.lax.scan(split, first, bits)[0][-1]
 
 
 class Rivals:
     """Each case against the rows whose `key` is above its `bound`: sorted once, then weighed many times."""
 
     def __init__(self, key: np.ndarray, rank: np.ndarray, bound: np.ndarray, case_rank: np.ndarray) -> None:
+        self.given = key, rank, bound, case_rank
         self.order = np.argsort(-key)
         self.stop = np.searchsorted(-key[self.order], -bound)
-        self.size = bucket(len(key), 1024)
+        self.size = bucket(max(len(key), len(bound)), 1024)
         self.ranks = [
             self._padded(part.astype(np.int32)) for part in (rank[self.order], self.stop, case_rank)
         ]
@@ -63,6 +59,11 @@ class Rivals:
         with jax.enable_x64():  # float32 cannot count the pairs of even 10,000 rows
             below = weight_below(self.ranks[0], self._padded(ordered), *self.ranks[1:])
         return np.array([np.asarray(below)[: len(self.stop)], np.r_[0.0, np.cumsum(ordered)][self.stop]])
+
+    def weigh_cases(self, weights: np.ndarray) -> np.ndarray:
+        """The other way round: for each row, the weight of its cases of higher risk, and of all its cases."""
+        key, rank, bound, case_rank = self.given
+        return Rivals(-bound, rank.max() - case_rank, -key, rank.max() - rank).weigh(weights)
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
         return np.pad(values, (0, self.size - len(values)))
@@ -83,6 +84,11 @@ class RiskSets:
         """As `Rivals.weigh`."""
         later = self.later.weigh(weights)
         return later if self.absent is None else later - self.absent.weigh(weights)
+
+    def weigh_cases(self, weights: np.ndarray) -> np.ndarray:
+        """As `Rivals.weigh_cases`."""
+        later = self.later.weigh_cases(weights)
+        return later if self.absent is None else later - self.absent.weigh_cases(weights)
 
 
 def dense_ranks(values: np.ndarray) -> np.ndarray:

@@ -49,10 +49,10 @@ def maximize(
     def penalised(point: np.ndarray) -> float:
         return value(point) - ridge @ point**2 / 2
 
-    point, best = start, penalised(start)
+    point, best, sharpest = start, penalised(start), 0.0
     for _ in range(_MOST_STEPS):
         gradient, information = slopes(point)
-        gradient = gradient - ridge * point
+        gradient, sharpest = gradient - ridge * point, max(sharpest, np.diag(information).max(initial=0.0))
         factor = _cholesky(information + np.diag(ridge))
         step = scipy.linalg.cho_solve(factor, gradient) if len(point) else point
         longest = np.abs(step).max(initial=0.0)
@@ -64,8 +64,10 @@ def maximize(
                 break
         else:
             break
-    # At a true maximum the steps vanish. Along a ridge that rises for ever they keep their length.
-    adrift = np.abs(step) > max(1e-3, 0.05 * longest)
+    # At a true maximum the steps vanish. Along a ridge that rises for ever they keep their length, until
+    # the slope is lost in rounding and no curvature is left.
+    flat = np.abs(np.diag(information)) + ridge <= 1e-13 * sharpest
+    adrift = flat | (np.abs(step) > max(1e-3, 0.05 * longest))
     if adrift.any():
         warn(
             f"{model} did not converge in {listing(np.array(names)[adrift])}: the likelihood keeps rising, "

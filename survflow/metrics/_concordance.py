@@ -102,6 +102,15 @@ class Pairs:
     def concordance(self, weights: np.ndarray) -> float:
         return self.weighted(weights, weights, np.ones(len(weights)))
 
+    def linearised(self, weights: np.ndarray) -> Callable[[np.ndarray], float]:
+        """`concordance` with its sums taken to first order about `weights`, so that a resample costs O(n)."""
+        slopes = np.zeros((2, len(weights)))
+        groups: list[RiskSets | Rivals | None] = [self.at_risk, self.taken]
+        for rivals in filter(None, groups):
+            slopes[:, self.cases] += rivals.weigh(weights)
+            slopes += rivals.weigh_cases(weights[self.cases])
+        return lambda other: _share(*slopes @ (other - weights / 2))
+
     def weighted(self, ended: np.ndarray, alive: np.ndarray, factor: np.ndarray) -> float:
         """Rows weigh `ended` after an event, and before it `alive` times the case's `factor`."""
         sums = self.at_risk.weigh(alive) * factor[self.cases]
@@ -147,6 +156,6 @@ def _time_by_time(
 
 
 def _share(agree: float, pairs: float) -> float:
-    if pairs == 0:
+    if pairs <= 0:
         raise InputError(NO_PAIRS)
     return float(agree / pairs)

@@ -12,6 +12,7 @@ from survflow.censoring._models import CensoringModel
 from survflow.core._estimator import Estimator
 from survflow.data._checks import check_number
 from survflow.data._outcome import Outcome
+from survflow.metrics._dependence import cox_censoring
 from survflow.metrics._inputs import distribution_of
 from survflow.runtime._codec import saveable
 
@@ -25,7 +26,7 @@ class ConformalLowerBound(Estimator):
 
     Args:
         model: A survival model, fitted on other rows than those given to `fit`. It is not refitted.
-        censoring: The model of the censoring times, as in `ipcw_weights`: by default `Beran()`.
+        censoring: The model of the censoring times, as in `ipcw_weights`. By default, a Cox model.
         horizon: No bound exceeds it. By default, the last time of the calibration rows.
 
     Attributes:
@@ -53,7 +54,7 @@ class ConformalLowerBound(Estimator):
         if len(early):
             times = outcome.time[early, None]
             scores = distribution[early].cumulative_hazard(times)[:, 0]
-            chance = CensoringModel(self.censoring, X, outcome).own_survival(times, left=True, rows=early)
+            chance = CensoringModel(*self._censoring(X), outcome).own_survival(times, left=True, rows=early)
             missed = np.cumsum(1 / np.maximum(chance[np.argsort(scores), 0], 1e-100))
         # A new row counts as one more, which makes the rate exact when nothing is censored.
         allowed = np.searchsorted(missed, miss * (len(outcome) + 1) * (1 + 1e-12), side="right")
@@ -66,6 +67,13 @@ class ConformalLowerBound(Estimator):
                 f"{self.coverage:g}. Give more rows, or lower the coverage."
             )
         return self
+
+    def _censoring(self, X: Any) -> tuple[Any, Any]:
+        if self.censoring is not None or X is None:
+            return self.censoring, X
+        # Columns that the model ignores, such as an id, stay out of the default.
+        schema = getattr(self.model, "schema_", None)
+        return cox_censoring(schema.align(X) if schema and schema.columns else X)
 
     def predict(self, X: Any) -> np.ndarray:
         """For each row, a time L such that T >= L with probability `coverage`, on average over rows."""

@@ -10,9 +10,19 @@ from survflow.data._checks import check_weights
 from survflow.data._encoder import Encoder
 from survflow.data._outcome import Outcome
 from survflow.data._schema import as_frame
+from survflow.hazards import Cox
 from survflow.hazards._partial_likelihood import PartialLikelihood
 
 _FEATURES_TESTED_JOINTLY = 200
+
+
+def cox_censoring(X: Any) -> tuple[Cox, np.ndarray]:
+    """The default conditional model, and X encoded once so that none of its folds meets an unseen level."""
+    return Cox(alpha=1.0), Encoder.learn(X, drop_first=True).transform(X)
+
+
+def p_text(p_value: float) -> str:
+    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
 
 
 def censoring_dependence(X: Any, y: Any, *, sample_weight: Any = None) -> float:

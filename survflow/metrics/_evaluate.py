@@ -18,7 +18,7 @@ from survflow.metrics._auc import Ranking
 from survflow.metrics._calibration import DCalibration, calibration_table, d_calibration
 from survflow.metrics._concordance import Pairs
 from survflow.metrics._forecasts import FOLDS, Forecast, Rows, baseline_forecasts, forecast
-from survflow.metrics._inputs import distribution_of
+from survflow.metrics._inputs import covariates, distribution_of
 from survflow.metrics._plan import Plan, plan
 from survflow.metrics._resampling import comparison, percentiles, replicate
 from survflow.metrics._scores import Losses, time_average, weighted_mean
@@ -34,6 +34,7 @@ TITLES = {
 }
 _LEVEL = 0.95
 _ROWS_IN_A_GROUP = 30
+_EVENTS_RESAMPLED_EXACTLY = 500
 _COLUMNS = ["metric", "model", "score", "lower", "upper", "gap", "gap_lower", "gap_upper", "p_value"]
 
 Score = Callable[[np.ndarray], float]  # of the rows' weights
@@ -109,6 +110,7 @@ def evaluate(
         resamples: The number of bootstrap resamples; 0 gives no intervals.
     """
     resamples = check_integer(resamples, "resamples, unless 0,", 20) if resamples != 0 else 0
+    X = covariates(X, y)
     seed, distribution = as_seed(seed), distribution_of(model, X)
     rows = _rows(model, X, y, sample_weight)
     outcome, resolution = Outcome.parse(y, len(distribution)), getattr(model, "resolution_", None)
@@ -119,7 +121,8 @@ def evaluate(
     ranked = setup.cohort is not None
     forecasts = {MODEL: forecast(model, rows, setup.times, cause, ranked)}
     baselines, skipped = baseline_forecasts(rows, seen, setup.times, cause, ranked, resolution, seed)
-    source = "fitted on the training rows" if train else f"cross-fitted on {FOLDS} folds of these rows"
+    source = f"cross-fitted on {FOLDS} folds of these rows, which is fair only if the model never saw them"
+    source = "fitted on the training rows" if train else source
     notes = [*setup.notes, f"The baselines were {source}.", *skipped]
 
     scorers, brier = {}, {}
@@ -176,7 +179,7 @@ def causes_to_score(y: Any, cause: Any) -> tuple[Any, ...]:
 
 def _rows(model: Any, X: Any, y: Any, sample_weight: Any = None) -> Rows:
     """The rows, with the model's own covariates if it uses any."""
-    frame = as_frame(np.empty((len(y), 0)) if X is None else X)
+    frame = as_frame(covariates(X, y))
     if model.schema_.columns:
         frame = model.schema_.align(X)
     return Rows(frame, y, check_weights(sample_weight, len(Outcome.parse(y, len(frame)))))
@@ -188,7 +191,9 @@ def _scorers(predicted: Forecast, setup: Plan) -> tuple[dict[str, Score], Losses
     if "likelihood" in predicted:
         scorers["log_likelihood"] = functools.partial(weighted_mean, predicted["likelihood"])
     if setup.cohort is not None:
-        scorers["concordance"] = Pairs(setup.cohort, predicted["risk"]).concordance
+        pairs, weights = Pairs(setup.cohort, predicted["risk"]), setup.cohort.weights
+        many = np.count_nonzero(weights[setup.cohort.cases]) > _EVENTS_RESAMPLED_EXACTLY
+        scorers["concordance"] = pairs.linearised(weights) if many else pairs.concordance
     if setup.status is None or setup.at_horizon is None:
         return scorers, None
     survival, (failed, spared, _) = predicted["survival"], setup.at_horizon

@@ -70,6 +70,9 @@ def baseline_forecasts(
         splits = [(train or rows, np.arange(len(outcome)))]
         if train is None and name != marginal:
             fold = _folds(outcome, seed)
+            if not fold.any():
+                notes.append(f"There is no {name} baseline: one subject cannot be cross-fitted.")
+                continue
             splits = [(rows[np.flatnonzero(fold != k)], np.flatnonzero(fold == k)) for k in np.unique(fold)]
         try:
             with warnings.catch_warnings():

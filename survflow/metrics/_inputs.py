@@ -68,6 +68,11 @@ def event_free(distribution: Distribution, times: np.ndarray, cause: Any, entry:
     return np.clip(1 - result, 0.0, 1.0)
 
 
+def covariates(X: Any, y: Any) -> Any:
+    """`X`, or a table with no columns for a model that takes none."""
+    return np.empty((len(Outcome.parse(y)), 0)) if X is None else X
+
+
 def distribution_of(model: Any, X: Any) -> Distribution:
     if not hasattr(model, "predict_distribution"):
         raise InputError(

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
-from survflow._errors import InputError, SurvflowWarning
+from survflow._errors import InputError
 from survflow.censoring import effective_sample_size
 from survflow.censoring._models import continued_rows
 from survflow.data._checks import check_choice, check_number
-from survflow.data._encoder import Encoder
 from survflow.data._outcome import Outcome
-from survflow.hazards import Cox
-from survflow.metrics._dependence import censoring_dependence
+from survflow.metrics._dependence import censoring_dependence, cox_censoring, p_text
 from survflow.metrics._forecasts import Rows
 from survflow.metrics._inputs import Cohort, as_times
 from survflow.metrics._weighting import Status, Weighting
@@ -62,14 +59,14 @@ def plan(rows: Rows, times: Any, horizon: float | None, cause: Any, censoring: A
     if lost := int(np.sum(cohort.entered(every[-1:])[:, 0] & ~status.counted[:, -1])):
         notes.append(
             f"A row counts at a time only if it had over a {_LEAST_CHANCE:.0%} chance of being followed that "
-            f"far. At time {every[-1]:g}, {lost} of {len(cohort)} rows do not."
+            f"far. At time {every[-1]:.5g}, {lost:,} of {len(cohort):,} rows do not."
         )
     if np.any(known := rows.weights * (status.failed + status.spared)[:, -1]):
         notes.append(
-            f"The effective sample size at time {every[-1]:.4g} is {effective_sample_size(known):,.0f}."
+            f"The effective sample size at time {every[-1]:.5g} is {effective_sample_size(known):,.0f}."
         )
-    span = f"means over the times {grid[0]:.4g} to {grid[-1]:.4g}" if len(grid) > 1 else f"at {grid[0]:.4g}"
-    notes.insert(0, f"The Brier and binomial scores are {span}. The horizon is {middle:.4g}.")
+    span = f"means over the times {grid[0]:.5g} to {grid[-1]:.5g}" if len(grid) > 1 else f"at {grid[0]:.5g}"
+    notes.insert(0, f"The Brier and binomial scores are {span}. The horizon is {middle:.5g}.")
     return Plan(notes, cohort, status, every, np.isin(every, grid), column, name, p_value)
 
 
@@ -84,13 +81,10 @@ def _choose_weights(
     cohort: Cohort, X: Any, censoring: Any, p_value: float
 ) -> tuple[Weighting, str, list[str]]:
     dependent = p_value < _DEPENDENT
-    test = "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
+    test = p_text(p_value)
     finding = f"Censoring {'depends' if dependent else 'shows no dependence'} on the covariates ({test})."
     if isinstance(censoring, str) and dependent:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SurvflowWarning)  # the model has already spoken of these columns
-            features = Encoder.learn(X, drop_first=True).transform(X)  # so that no fold meets an unseen level
-        weighting, name = Weighting(cohort, Cox(alpha=1.0), features), "Cox"
+        weighting, name = Weighting(cohort, *cox_censoring(X)), "Cox"
     else:
         censoring = None if isinstance(censoring, str) else censoring
         weighting = Weighting(cohort, censoring, None if isinstance(censoring, np.ndarray | None) else X)

@@ -12,12 +12,13 @@ from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
 from survflow.core._distribution import Distribution
 from survflow.data._checks import as_vector, check_integer
-from survflow.metrics._inputs import Cohort, as_times, distribution_of, event_free
+from survflow.metrics._inputs import Cohort, as_times, covariates, distribution_of, event_free
 from survflow.plots._style import COLORS, GREY, axes, legend, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_RISING_RISK = (COLORS[0], COLORS[4], COLORS[1])
 _POINTS = 200
 _MOST_CURVES = 1000
 _ROWS_AVERAGED = 1000
@@ -65,7 +66,8 @@ def risk_groups(
 
     With delayed entry, all curves start from the 5% point of the times, when the risk sets have filled.
     """
-    cohort, distribution = Cohort.of(y, cause, sample_weight, "risk_groups"), distribution_of(model, X)
+    cohort = Cohort.of(y, cause, sample_weight, "risk_groups")
+    distribution = distribution_of(model, covariates(X, y))
     outcome, present = cohort.outcome, cohort.weights > 0
     start, end = np.quantile(outcome.time[present], [0.05, 0.95])
     start = start if "entry" in outcome.kinds else 0.0
@@ -73,7 +75,9 @@ def risk_groups(
     edges = np.quantile(risk[present], np.arange(1, check_integer(groups, "groups")) / groups)
     group = np.unique(np.searchsorted(edges, risk[present]), return_inverse=True)[1]
     ax, names = _time_axes(ax, cause), _group_names(group.max() + 1)
-    for index, (name, color) in enumerate(zip(names, itertools.cycle(COLORS))):
+    for index, (name, color) in enumerate(
+        zip(names, itertools.cycle(_RISING_RISK if len(names) == 3 else COLORS))
+    ):
         rows = np.flatnonzero(present)[group == index]
         grid = np.linspace(start, max(min(end, outcome.time[rows].max()), start), _POINTS)
         some = rows[np.argsort(risk[rows])][:: len(rows) // _ROWS_AVERAGED + 1]

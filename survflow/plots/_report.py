@@ -13,8 +13,9 @@ from survflow.data._checks import as_seed
 from survflow.data._outcome import Outcome
 from survflow.metrics import Evaluation, evaluate, permutation_importance
 from survflow.metrics._calibration import mean_gap
+from survflow.metrics._dependence import p_text
 from survflow.metrics._evaluate import causes_to_score
-from survflow.metrics._inputs import distribution_of
+from survflow.metrics._inputs import covariates, distribution_of
 from survflow.plots._curves import risk_groups, survival_curves
 from survflow.plots._page import Page
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importance
@@ -22,7 +23,7 @@ from survflow.plots._style import SIZE
 from survflow.runtime._files import check_writable
 
 _CURVES = 30
-_SHUFFLED_CELLS = 100_000  # rows times columns, beyond which importance is measured on a sample of the rows
+_SHUFFLED_CELLS = 30_000  # rows times columns, beyond which importance is measured on a sample of the rows
 _LEAST_SHUFFLED_ROWS = 1000
 
 
@@ -45,7 +46,7 @@ def report(
     results are returned, one for each part.
     """
     check_writable(path)
-    outcome, seed = Outcome.parse(y), as_seed(seed)
+    X, outcome, seed = covariates(X, y), Outcome.parse(y), as_seed(seed)
     page, evaluations = Page(title, subtitle or type(model).__name__), []
     events = {f"Events: {label}": np.sum(outcome.cause == k) for k, label in enumerate(outcome.causes)}
     counts = {**(events or {"Events": outcome.event.sum()}), "Censored": f"{np.mean(~outcome.event):.0%}"}
@@ -95,13 +96,13 @@ def _add_figures(page: Page, found: Evaluation, model: Any, X: Any, y: Any, weig
     if (table := found.calibration) is not None:
         page.figure(
             lambda ax: calibration(table, ax=ax),
-            f"The chance of the event by time {found.horizon:.4g}, in groups of like predictions, with 95% "
+            f"The chance of the event by time {found.horizon:.5g}, in groups of like predictions, with 95% "
             f"intervals. The mean gap is {mean_gap(table):.3f}.",
         )
     page.figure(
         lambda ax: d_calibration(found.d_calibration, ax=ax),
         f"D-calibration{', for an event of any cause' if cause else ''}: a calibrated model fills the bins "
-        f"evenly (p = {found.d_calibration.p_value:.3f}).",
+        f"evenly ({p_text(found.d_calibration.p_value)}).",
     )
 
     page.section(f"Accuracy and variable importance{about}")

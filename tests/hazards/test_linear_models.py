@@ -192,3 +192,9 @@ def test_refusals():
         Cox("effron").fit(X, Y)
     with pytest.raises(sf.InputError, match="cause 2 has weight 0"):
         Weibull().fit(X, sf.outcome(D.time, cause=D.cause), D.cause != 2)
+
+
+@pytest.mark.parametrize("time", [0, 5])
+def test_weibull_with_one_time_for_all_says_so(time):
+    with pytest.warns(sf.SurvflowWarning, match="did not converge"):
+        Weibull().fit(None, sf.outcome([time] * 9, True))

@@ -6,6 +6,8 @@ import survflow as sf
 from survflow import metrics
 from survflow.censoring import Beran, KaplanMeier
 from survflow.hazards import Cox, Weibull
+from survflow.metrics._concordance import Pairs
+from survflow.metrics._inputs import Cohort
 
 
 def test_scores_are_those_of_the_single_metrics(design):
@@ -96,3 +98,22 @@ def test_importance_of_the_only_signal_is_all_of_the_concordance(design):
     table = metrics.permutation_importance(model, data.X[:, ::-1], data.y)
     assert list(table.column) == ["x1", "x0"]
     assert list(table.importance) == pytest.approx([model.score(data.X[:, ::-1], data.y) - 0.5, 0], abs=0.02)
+
+
+def test_the_linearised_bootstrap_of_concordance_follows_the_exact_one(design):
+    data = design(2000)
+    time, cause = np.ceil(data.y["time"] * 10), data.y["event"] * (1 + (data.X[:, 1] > 0.7))
+    y = sf.outcome(time, cause=cause, entry=time // 2 * (np.arange(2000) % 2))
+    cohort = Cohort.of(y, 1, 1 + np.arange(2000) % 3, "test")
+    pairs = Pairs(cohort, data.X[:, 0].round(1))
+    quick = pairs.linearised(cohort.weights)
+    assert quick(cohort.weights) == pytest.approx(pairs.concordance(cohort.weights))
+    resamples = cohort.weights * np.random.default_rng(0).poisson(size=(20, 2000))
+    exact, linear = np.array([[pairs.concordance(w), quick(w)] for w in resamples]).T
+    assert np.std(linear - exact) < 0.1 * np.std(exact)
+
+
+def test_a_model_without_covariates_needs_no_table(design):
+    y = design(200).y
+    found = metrics.evaluate(KaplanMeier().fit(None, y), None, y, resamples=0)
+    assert list(found.brier["Model"]) == pytest.approx(list(found.brier["Kaplan-Meier"]))

@@ -53,6 +53,6 @@ def test_conformal_bound_covers_with_a_wrong_model_and_dependent_censoring(desig
     train, held, test = design(300, seed=1), design(4000, 1.5, seed=2), design(20_000, seed=3)
     wrong = Cox().fit(train.X, sf.outcome(3 * train.latent, True))
     assert np.mean(test.latent >= wrong.predict_distribution(test.X).quantile([0.2])[:, 0]) < 0.6
-    metrics.ConformalLowerBound(wrong, 0.8, censoring=Cox()).fit(held.X, held.y).save(tmp_path / "bound.sf")
+    metrics.ConformalLowerBound(wrong, 0.8).fit(held.X, held.y).save(tmp_path / "bound.sf")
     bounds = sf.load(tmp_path / "bound.sf").predict(test.X)
     assert np.mean(test.latent >= bounds) == pytest.approx(0.8, abs=0.02)

@@ -1,0 +1,27 @@
+"""Harrell's C on many rows, against scikit-survival and lifelines."""
+
+import numpy as np
+from common import parser, print_table, timed
+from lifelines.utils import concordance_index
+from sksurv.metrics import concordance_index_censored
+
+import survflow as sf
+from survflow.metrics import concordance
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("--rows", type=int, default=100_000)
+    rows, rng = arguments.parse_args().rows, np.random.default_rng(0)
+    risk = rng.normal(size=rows)
+    latent, censor = rng.exponential(np.exp(-risk)), rng.exponential(2, rows)
+    time, event = np.minimum(latent, censor), latent <= censor
+    first, _ = timed(lambda: concordance(sf.outcome(time, event), risk))
+    results = {
+        "survflow": timed(lambda: concordance(sf.outcome(time, event), risk), 3),
+        "lifelines": timed(lambda: concordance_index(time, -risk, event), 2),
+        "scikit-survival": timed(lambda: concordance_index_censored(event, time, risk)[0]),
+    }
+    later = results["survflow"][0]
+    table = [(name, f"{c:.6f}", took, took / later, took / first) for name, (took, c) in results.items()]
+    header = ["Library", "C", "Seconds", "Times survflow's", "Times survflow's first call, which compiles"]
+    print_table(header, table, digits=3)
