@@ -107,7 +107,7 @@ def _estimated(options: Options, table: Table) -> _Gradients:
         _refuse(options, (_OUTCOME_KEYS - {"weight"}) | {"horizon", "log_time"}, "--target")
         y, weights = table.numbers(options.target), table.numbers(options.weight) if options.weight else None
         # Without the outcome's flags, which would ask for a time column.
-        plain = FeatureOptions(features=options.features, drop=options.drop, categorical=options.categorical)
+        plain = FeatureOptions(**options.model_dump(include={"features", "drop", "categorical"}))
         X = read_covariates(table, plain, exclude=[options.target, options.weight])
     elif not _OUTCOME_KEYS & options.model_fields_set:
         raise InputError("Say what to explain: give --time and --event, or --target, or --model.")

@@ -68,7 +68,7 @@ class Neighbours:
 
     def _centred(self, rows: np.ndarray) -> np.ndarray:
         """Centring keeps the digits of differences in float32. Without columns, all points coincide."""
-        return rows - self._centre if len(self._centre) else np.zeros((len(rows), 1))
+        return rows - self._centre if self._centre.size else np.zeros((len(rows), 1))
 
     def _exact(self, at: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         rows, columns = self._points.shape

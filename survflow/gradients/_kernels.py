@@ -1,7 +1,7 @@
 """The weighted lasso on a batch of neighbourhoods, as pure JAX functions."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,7 +93,7 @@ def solve(
         leaves = jnp.where(base * signs < 0, jnp.abs(base) / jnp.maximum(drift * signs, 1e-30), 0)
         return jnp.where(signs != 0, leaves, jnp.where(jnp.diagonal(table) > spanned, enters, 0))
 
-    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def turn(state: Any) -> Any:
         table, base, drift, signs, penalties, steps = state
         j = jnp.argmax(penalties)
         own, entering = positions == j, signs[j] == 0

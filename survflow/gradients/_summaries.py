@@ -22,8 +22,7 @@ def index_space(gradients: Any, dimensions: int = 1) -> IndexSpace:
             f"{min(matrix.shape)}. Ask for fewer."
         )
     # Singular vectors spare the columns x columns matrix, and sparse gradients leave most columns unused.
-    used = matrix.any(axis=0)
-    used[:dimensions] = True
+    used = matrix.any(axis=0) | (np.arange(matrix.shape[1]) < dimensions)
     _, sizes, vectors = np.linalg.svd(matrix[:, used], full_matrices=False)
     directions = np.zeros((dimensions, matrix.shape[1]))
     directions[:, used] = vectors[:dimensions]
@@ -45,7 +44,7 @@ def _checked(gradients: Any) -> np.ndarray:
     if len(shape) != 2:
         raise InputError(f"gradients must have one row for each point, but has shape {shape}.")
     matrix = as_floats(np.ravel(gradients), "gradients", missing=True).reshape(shape)
-    refuse_rows(~np.isfinite(matrix).all(axis=1), "gradients is not finite", "Remove the row.")
+    refuse_rows(np.sum(~np.isfinite(matrix), axis=1) > 0, "gradients is not finite", "Remove the row.")
     if not matrix.any():
         raise InputError("Every gradient is zero, so there is no direction to find. Lower the penalty.")
     return matrix / np.abs(matrix).max()

@@ -80,7 +80,7 @@ class Trials:
 
 def _sizes(most: int, least: int) -> list[int]:
     most = min(most, _LARGEST_K)
-    return [k for k in least * 2 ** np.arange(12) if 1.3 * k < most] + [most]
+    return [least << step for step in range(12) if 1.3 * (least << step) < most] + [most]
 
 
 def _penalties(flattening: np.ndarray, wide: bool) -> np.ndarray:

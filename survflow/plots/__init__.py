@@ -1,5 +1,6 @@
 """Figures and reports."""
 
+from survflow.plots._backfitting import hazard_factor, hazard_factors
 from survflow.plots._curves import risk_groups, survival_curves
 from survflow.plots._gradients import gradient_importances
 from survflow.plots._report import report
@@ -13,6 +14,8 @@ __all__ = [
     "calibration",
     "d_calibration",
     "gradient_importances",
+    "hazard_factor",
+    "hazard_factors",
     "hill",
     "importance",
     "leaf_qq",
