@@ -39,32 +39,41 @@ def back_test(folder):
         yield cut, settled.sum(), (~settled).sum(), f"{result.outlasting:.0%}", paid, reserve, bounds, *naive
 
 
-def simulated(seed, window, rows=1500):
+def simulated(seed, bounded, window, rows=1500):
     """Slow claims cost more. Returns the reserves, their true expectation, and what was paid."""
     generator = np.random.default_rng(seed)
     X = generator.random((rows, 3))
     mean_time, rate = 1 + (X[:, 0] > 0.5), 1 + 2 * X[:, 1]
-    time, age = generator.exponential(mean_time), generator.uniform(0, window, rows)
+    time = generator.uniform(0, 2 * mean_time) if bounded else generator.exponential(mean_time)
+    age = generator.uniform(0, window, rows)
+    expected_time = age / 2 + mean_time if bounded else age + mean_time
     final, settled = rate * (1 + time) * generator.gamma(2, 0.5, rows), time <= age
     y = sf.outcome(np.minimum(time, age), settled)
     result = sf.reserving.open_claim_reserves(X, y, final * settled, n_bootstrap=100, random_state=seed)
-    return result, np.sum((rate * (1 + age + mean_time))[~settled]), final[~settled].sum()
+    return result, np.sum((rate * (1 + expected_time))[~settled]), final[~settled].sum()
 
 
 def simulation(repetitions):
-    for window in (15, 5):
-        runs = [simulated(seed, window) for seed in range(repetitions)]
+    for bounded, window in ((True, 8), (False, 15), (False, 5)):
+        runs = [simulated(seed, bounded, window) for seed in range(repetitions)]
         ratios = [result.reserve / truth for result, truth, _ in runs]
         covered = np.mean([r.interval[0] <= truth <= r.interval[1] for r, truth, _ in runs])
         met = np.mean([r.payment_interval[0] <= paid <= r.payment_interval[1] for r, _, paid in runs])
         outlasting = np.mean([result.outlasting for result, _, _ in runs])
         ratio = f"{np.mean(ratios):.3f} ± {np.std(ratios, ddof=1) / np.sqrt(repetitions):.3f}"
-        yield window, f"{outlasting:.1%}", ratio, f"{covered:.0%}", f"{met:.0%}"
+        yield (
+            "uniform" if bounded else "exponential",
+            window,
+            f"{outlasting:.1%}",
+            ratio,
+            f"{covered:.0%}",
+            f"{met:.0%}",
+        )
 
 
 def main():
     arguments = parser(__doc__, data=True)
-    arguments.add_argument("--repetitions", type=int, default=60)
+    arguments.add_argument("--repetitions", type=int, default=50)
     settings = arguments.parse_args()
     warnings.simplefilter("ignore", sf.SurvflowWarning)
     header = [
@@ -78,7 +87,14 @@ def main():
     ]
     print_table([*header, "Unweighted forest", "Unweighted, by age"], back_test(settings.data))
     print()
-    header = ["Follow-up", "Outlasting", "Reserve / truth", "Interval covers", "Payment interval covers"]
+    header = [
+        "Durations",
+        "Follow-up",
+        "Outlasting",
+        "Reserve / truth",
+        "Interval covers",
+        "Payment interval covers",
+    ]
     print_table(header, simulation(settings.repetitions))
 
 

@@ -31,20 +31,16 @@ def summary(values):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--repetitions", type=int, default=200)
-    seeds = range(arguments.parse_args().repetitions)
-    tree, forest = sf.trees.ParetoTree(), sf.trees.ParetoForest(n_estimators=25, random_state=0)
-    rows = [
-        (
-            name,
-            size,
-            f"{published:.3f}",
-            *(summary(errors(model, index, size, seeds)) for model in (tree, forest)),
-        )
-        for name, (index, table) in DESIGNS.items()
-        for size, published in zip(EXCESSES, table, strict=True)
-    ]
-    print_table(["Design", "Excesses", "Published tree", "ParetoTree", "ParetoForest"], rows)
+    arguments.add_argument("--repetitions", type=int, default=300, help="up to 250 excesses; fewer above")
+    repetitions = arguments.parse_args().repetitions
+    models = sf.trees.ParetoTree(), sf.trees.ParetoForest(n_estimators=10, random_state=0)
+    rows = []
+    for name, (index, table) in DESIGNS.items():
+        for size, published in zip(EXCESSES, table, strict=True):
+            seeds = range(max(repetitions * 250 // max(size, 250), 2))
+            cells = (summary(errors(model, index, size, seeds)) for model in models)
+            rows.append((name, size, len(seeds), f"{published:.3f}", *cells))
+    print_table(["Design", "Excesses", "Runs", "Published tree", "ParetoTree", "ParetoForest"], rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 
 from survflow.trees._compile import kernel
 
-AMOUNT, DURATION, MASS, OUTLASTING_MASS = range(4)
+_AMOUNT, _DURATION, _MASS, _OUTLASTING_MASS = range(4)
 
 
 @kernel
@@ -18,30 +18,30 @@ def compare_claims(
     uniforms: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write into `out[:, claim]` the mean amount of its comparable claims, one drawn amount, and their count.
+    """Write into `out[:, claim]` its comparable claims' mean amount, one drawn amount, count and mass.
 
     `settled` has a row for each settled claim, in the order of the tree's rows. A claim with fewer than
     `fewest` comparable ones in its leaf looks in the leaf's ancestors. With none at all, it keeps its floor.
     """
     for claim in range(len(leaves)):
-        index = leaves[claim]
+        node = nodes[leaves[claim]]
         while True:
             count, total, moment = 0, 0.0, 0.0
-            for row in range(nodes[index].start, nodes[index].stop):
-                mass = settled[row, OUTLASTING_MASS] + settled[row, MASS] * (
-                    settled[row, DURATION] > age[claim]
-                )
-                mass *= settled[row, AMOUNT] > floor[claim]
-                count, total, moment = count + (mass > 0), total + mass, moment + mass * settled[row, AMOUNT]
-            if count >= fewest or index == 0:
+            for row in range(node.start, node.stop):
+                longer, dearer = settled[row, _DURATION] > age[claim], settled[row, _AMOUNT] > floor[claim]
+                mass = (settled[row, _OUTLASTING_MASS] + settled[row, _MASS] * longer) * dearer
+                count += longer & dearer
+                total += mass
+                moment += mass * settled[row, _AMOUNT]
+            if count >= fewest or node.depth == 0:
                 break
-            index = nodes[index].parent
-        mean = drawn = moment / total if count else floor[claim]
+            node = nodes[node.parent]
+        mean = drawn = moment / total if total else floor[claim]
         remaining = uniforms[claim] * total
-        for row in range(nodes[index].start, nodes[index].stop):
-            mass = settled[row, OUTLASTING_MASS] + settled[row, MASS] * (settled[row, DURATION] > age[claim])
-            remaining -= mass * (settled[row, AMOUNT] > floor[claim])
+        for row in range(node.start, node.stop):
+            longer, dearer = settled[row, _DURATION] > age[claim], settled[row, _AMOUNT] > floor[claim]
+            remaining -= (settled[row, _OUTLASTING_MASS] + settled[row, _MASS] * longer) * dearer
             if remaining < 0:
-                drawn = settled[row, AMOUNT]
+                drawn = settled[row, _AMOUNT]
                 break
-        out[0, claim], out[1, claim], out[2, claim] = mean, drawn, count
+        out[0, claim], out[1, claim], out[2, claim], out[3, claim] = mean, drawn, count, total

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from survflow.trees._engine import Grower
 
 _FEWEST_SETTLED = 10
-_LONGEST_SHARE = 0.1  # of the settled claims, which stand for those that outlast the follow-up
+_LONGEST_SHARE = 0.02  # of the settled claims, which stand for those that outlast the follow-up
 _NOTABLE_SHARE = 0.05
 
 
@@ -86,16 +86,18 @@ def open_claim_reserves(
     generator = np.random.default_rng(as_seed(random_state))
     schema = Schema.learn(frame)
     limits = Limits(check_integer(min_samples_leaf, "min_samples_leaf"))
-    grower = Grower(schema, schema.codes(frame), squared_criterion(amounts), limits)
+    # The trees only say which claims are alike. Grown on raw amounts and censoring weights they would wall
+    # off the few large, slow claims in small leaves, and the total would come out too low.
+    grower = Grower(schema, schema.codes(frame), squared_criterion(np.sqrt(amounts)), limits)
     book = _Book(y, amounts, _tilt(X, y, censoring), grower, check_integer(min_comparable, "min_comparable"))
 
     age, paid = outcome.time[book.open], amounts[book.open]
     everyone = np.ones(len(outcome))
     # With nothing paid yet, a claim may still close at no cost.
     floor = np.where(paid > 0, paid, -np.inf)
-    comparable = book.compare(everyone, age, floor, generator)[2]
+    comparable, mass = book.compare(everyone, age, floor, generator)[2:]
     # A claim beyond all comparison gets the excess of the largest settled amounts over the next one.
-    alone = comparable == 0
+    alone = mass == 0
     base = np.where(alone, _below_largest(amounts[outcome.event], book.fewest), paid)
     question = np.where(alone, -np.inf, age), np.where(alone, base, floor)
 
@@ -150,15 +152,15 @@ class _Book:
     def compare(
         self, multipliers: np.ndarray, age: np.ndarray, floor: np.ndarray, generator: np.random.Generator
     ) -> np.ndarray:
-        """For each open claim: its comparable claims' mean amount, one of those amounts, and their count."""
+        """For each open claim: its comparable claims' mean amount, one such amount, their count and mass."""
         from survflow.reserving._comparables import compare_claims
 
         mass, beyond = self.product_limit(multipliers)
         mass *= self.tilt * (1 - beyond) / np.sum(mass * self.tilt)
         outlasting = beyond * mass * self._long / mass[self._long].sum()
-        tree, rows = self.grower.grow(mass + outlasting)
+        tree, rows = self.grower.grow(multipliers * self.outcome.event)
         settled = np.column_stack([self.amounts, self.outcome.time, mass, outlasting])[rows]
-        out, leaves = np.empty((3, len(age))), tree.descend(self._open_codes)
+        out, leaves = np.empty((4, len(age))), tree.descend(self._open_codes)
         compare_claims(tree.nodes, settled, leaves, age, floor, self.fewest, generator.random(len(age)), out)
         return out
 
@@ -197,7 +199,7 @@ def _report(result: OpenClaimReserves, longest: float, fewest: int) -> None:
     if result.outlasting > _NOTABLE_SHARE:
         warn(
             f"An estimated {result.outlasting:.0%} of claims take longer than the longest settlement seen "
-            f"({longest:g}). They are taken to cost what the slowest tenth of the settled claims did, and "
+            f"({longest:g}). They are taken to cost what the slowest settled claims did, and "
             "the intervals do not cover that assumption. If slower claims cost more, the reserve is too low."
         )
     unusual = result.claims["reserve"][result.claims["unusual"]]

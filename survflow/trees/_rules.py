@@ -42,20 +42,22 @@ class Condition:
             verb, shown = ("in", inside) if len(inside) <= max(4, len(outside)) else ("not in", outside)
             text = f"{name} {verb} {{{', '.join(shown)}}}"
         elif self.high < np.inf:
-            start = f"{number_text(self.low, 5)} < " if self.low > -np.inf else ""
-            text = f"{start}{name} <= {number_text(self.high, 5)}"
+            start = f"{number_text(self.low, 5, 1)} < " if self.low > -np.inf else ""
+            text = f"{start}{name} <= {number_text(self.high, 5, 1)}"
         elif self.low > -np.inf:
-            text = f"{name} > {number_text(self.low, 5)}"
+            text = f"{name} > {number_text(self.low, 5, 1)}"
         else:
             return f"{name} is not missing"
         return f"({text} or missing)" if self.missing and self.missing_seen else text
 
 
-def number_text(value: float, digits: int = 4) -> str:
-    """At least this many significant digits, and no exponent for an everyday amount."""
+def number_text(value: float, digits: int = 4, decimals: int = 0) -> str:
+    """At least this many significant digits and decimals, and no exponent for an everyday amount."""
     if not 1 <= abs(value) < 1e15:
         return f"{value:.{digits}g}"
-    return f"{value:.{max(digits, int(math.log10(abs(value))) + digits - 3)}g}"
+    return np.format_float_positional(
+        value, max(digits - int(math.log10(abs(value))) - 1, decimals), trim="-"
+    )
 
 
 def branch_condition(tree: Tree, schema: Schema, index: int) -> Condition:
