@@ -51,6 +51,11 @@ def stress_report(
             else ""
         ),
     )
+    if pinned := [each.name for each in test.scenarios if each.factor_quantile is not None]:
+        page.text(
+            f"Where the systematic factor is held fixed ({', '.join(pinned)}), VaR and ES measure only the "
+            "risk that is left, and can be below the baseline's."
+        )
     height = max(3.8, 0.35 * len(test.losses) + 1)
     page.figure(
         functools.partial(_measures, test),
@@ -186,7 +191,9 @@ def _method(test: StressTest) -> str:
 
 
 def _style(index: int) -> dict[str, Any]:
-    return {"color": COLORS[index % len(COLORS)], "linestyle": ("-", "--", ":")[index // len(COLORS) % 3]}
+    if index == 0:  # dashed and on top, since a scenario may run exactly along the baseline
+        return {"color": COLORS[0], "linestyle": "--", "zorder": 3}
+    return {"color": COLORS[index % len(COLORS)], "linestyle": ("-", ":", "-.")[index // len(COLORS) % 3]}
 
 
 def _money(ax: Axes) -> None:
@@ -213,7 +220,7 @@ def _measures(test: StressTest, ax: Axes) -> None:
 
 def _exceedance(test: StressTest, ax: Axes) -> None:
     axes(ax, "Loss", "Probability of a larger loss").set_yscale("log")
-    chances = np.geomspace(0.999, (1 - test.levels[-1]) / 3, 200)
+    chances = np.geomspace(0.9, (1 - test.levels[-1]) / 3, 200)
     for index, (name, result) in enumerate(test.losses.items()):
         ax.plot(
             [result._sample.quantile(1 - chance) for chance in chances],

@@ -53,7 +53,7 @@ class Shock:
         ):
             for name, value in values.items():
                 label, steps = key if name is None else f"{key} of {name!r}", path_of(value)
-                if np.ndim(value) > 1 or (np.ndim(value) == 1 and len(steps) != len(times)):
+                if _is_list(value) and len(steps) != len(times):
                     raise InputError(
                         f"{label} has {len(steps)} values for {len(times)} times. Give one for each of times."
                     )
@@ -132,7 +132,7 @@ class Scenario(Shock):
             raise InputError(f"A scenario's name must be text, not {self.name!r}.")
         if self.factor_quantile is not None:
             check_number(self.factor_quantile, "factor_quantile", 0, 1)
-        object.__setattr__(self, "shocks", tuple(_build(Shock, shock) for shock in _items(self.shocks)))
+        object.__setattr__(self, "shocks", tuple(_build(Shock, shock) for shock in path_of(self.shocks)))
 
     @property
     def parts(self) -> list[Shock]:
@@ -147,13 +147,13 @@ class Scenario(Shock):
 
 def path_of(value: Any) -> list[Any]:
     """A list of values as it is, and a single one as a list."""
-    return list(value) if np.ndim(value) else [value]
+    return list(value) if _is_list(value) else [value]
 
 
 def parse_scenarios(given: Any) -> list[Scenario]:
     """The baseline, then each scenario. Dicts are read as a `Scenario`'s arguments."""
     scenarios = [Scenario(BASELINE)]
-    for position, item in enumerate(_items(given), start=1):
+    for position, item in enumerate(path_of(given), start=1):
         try:
             if isinstance(item, Mapping) and "name" not in item:
                 raise InputError("It has no name. Give it one.")
@@ -169,8 +169,8 @@ def parse_scenarios(given: Any) -> list[Scenario]:
     return scenarios
 
 
-def _items(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, Mapping | str) else [given]
+def _is_list(given: Any) -> bool:
+    return isinstance(given, Iterable) and not isinstance(given, Mapping | str)
 
 
 def _build(kind: type[Shock], given: Any) -> Any:

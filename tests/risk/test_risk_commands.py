@@ -94,6 +94,16 @@ def test_bad_settings_are_named(files, capsys, file, old, new, message):
     assert message in capsys.readouterr().err
 
 
+def test_a_saved_pareto_fit_is_a_severity(files, capsys, weibull, loans):
+    sizes = np.random.default_rng(0).pareto(4, 3000)
+    sf.extremes.fit_gpd(sizes, 0.5).save("tail.sf")
+    command = "stress model.sf book.csv --exposure 1 --severity tail.sf --horizons 12 --n 2000 --json"
+    assert main([*command.split(), "--scenario", '{name = "dearer", lgd_scale = 3}']) == 0
+    baseline, dearer = json.loads(capsys.readouterr().out)["losses"]
+    assert baseline["expected_loss"] == pytest.approx(baseline["expected_defaults"] * sizes.mean(), rel=0.04)
+    assert dearer["expected_loss"] == pytest.approx(3 * baseline["expected_loss"], rel=1e-5)
+
+
 def test_the_shipped_scenarios_parse():
     path = Path(__file__).parents[2] / "configs" / "stress.toml"
     options = parse("stress", "", Options, ["m.sf", "b.csv", "--scenarios", str(path), "--n", "5"])
