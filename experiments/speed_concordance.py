@@ -15,13 +15,12 @@ if __name__ == "__main__":
     risk = rng.normal(size=rows)
     latent, censor = rng.exponential(np.exp(-risk)), rng.exponential(2, rows)
     time, event = np.minimum(latent, censor), latent <= censor
-    first, _ = timed(lambda: concordance(sf.outcome(time, event), risk))
     results = {
-        "survflow": timed(lambda: concordance(sf.outcome(time, event), risk), 3),
-        "lifelines": timed(lambda: concordance_index(time, -risk, event), 2),
+        "survflow": timed(lambda: concordance(sf.outcome(time, event), risk)),
+        "lifelines": timed(lambda: concordance_index(time, -risk, event)),
         "scikit-survival": timed(lambda: concordance_index_censored(event, time, risk)[0]),
     }
-    later = results["survflow"][0]
-    table = [(name, f"{c:.6f}", took, took / later, took / first) for name, (took, c) in results.items()]
-    header = ["Library", "C", "Seconds", "Times survflow's", "Times survflow's first call, which compiles"]
+    ours = results["survflow"][0]
+    table = [(name, f"{c:.6f}", took, took / ours) for name, (took, c) in results.items()]
+    header = ["Library", "C", "Seconds", "Times survflow's"]
     print_table(header, table, digits=3)

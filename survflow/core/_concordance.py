@@ -1,4 +1,7 @@
-"""Concordance in O(n log n): the host sorts, and a jitted kernel counts."""
+"""Concordance in O(n log n), written once for NumPy and for JAX."""
+
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +10,6 @@ from jaxtyping import Array, Float, Int
 
 from survflow._errors import InputError
 from survflow.data._outcome import Outcome
-from survflow.runtime._blocks import bucket
 
 NO_PAIRS = "No pair of rows is comparable. Score on more rows, with an event before some other row's time."
 
@@ -18,55 +20,58 @@ def weight_below(
 ) -> Float[Array, " m"]:
     """For each query, the weight among the first `stop` items whose rank is lower. Equal ranks count a half.
 
-    Ranks lie in [0, n). This is a wavelet matrix: bit by bit from the top, the items are partitioned stably,
-    and each query follows the range of those that share its leading bits.
+    Ranks lie in [0, n).
     """
-    size, places = len(rank), jnp.arange(len(rank), dtype=rank.dtype)
+    bits = jnp.arange((len(rank) - 1).bit_length() + 1, dtype=rank.dtype)[::-1]
+    state = (rank, weight, jnp.zeros_like(stop), stop, jnp.zeros(len(stop), weight.dtype))
+    return jax.lax.scan(lambda state, bit: (_split(state, query, bit, jnp), None), state, bits)[0][-1]
 
-    def split(state: tuple[Array, ...], bit: Array) -> tuple[tuple[Array, ...], None]:
-        rank, weight, ends, below = state
-        # A further bit below the last, 0 for items and 1 for queries, counts the ties.
-        low, goes_high = (2 * rank >> bit) & 1 == 0, (2 * query + 1 >> bit) & 1 == 1
-        sums = jnp.pad(jnp.cumsum(jnp.stack([low, weight * low], axis=1), axis=0), ((1, 0), (0, 0)))
-        lows, (start, stop) = sums[:, 0].astype(rank.dtype), sums[ends, 1]
-        below += jnp.where(goes_high, stop - start, 0) / jnp.where(bit == 0, 2, 1)
-        target = jnp.where(low, lows[:-1], lows[-1] + places - lows[:-1])
-        source = jnp.zeros_like(rank).at[target].set(places, unique_indices=True)
-        ends = jnp.where(goes_high[None], lows[-1] + ends - lows[ends], lows[ends])
-        return (rank[source], weight[source], ends, below), None
 
-    bits = jnp.arange((size - 1).bit_length() + 1, dtype=rank.dtype)[::-1]
-    ends = jnp.stack([jnp.zeros_like(stop), stop])
-    first: tuple[Array, ...] = (rank, weight, ends, jnp.zeros(len(stop), weight.dtype))
-    return jax.lax.scan(split, first, bits)[0][-1]
+def _split(state: Any, query: Any, bit: Any, xp: ModuleType) -> Any:
+    """One level of a wavelet matrix, in `numpy` or `jax.numpy`.
+
+    The items are partitioned stably by one bit of their rank, and each query follows the range of those that
+    share its leading bits. A further bit below the last, 0 for items and 1 for queries, counts the ties.
+    """
+    rank, weight, start, stop, below = state
+    low, goes_high = (2 * rank >> bit) & 1 == 0, (2 * query + 1 >> bit) & 1 == 1
+    lows, low_weight = (xp.pad(xp.cumsum(part), (1, 0)) for part in (low, weight * low))
+    below = below + goes_high * (low_weight[stop] - low_weight[start]) / xp.where(bit == 0, 2, 1)
+
+    def follow(position: Any) -> Any:
+        return xp.where(goes_high, lows[-1] + position - lows[position], lows[position]).astype(stop.dtype)
+
+    order = xp.argsort(~low, stable=True)  # NumPy sorts booleans in linear time
+    return rank[order], weight[order], follow(start), follow(stop), below
 
 
 class Rivals:
     """Each case against the rows whose `key` is above its `bound`: sorted once, then weighed many times."""
 
     def __init__(self, key: np.ndarray, rank: np.ndarray, bound: np.ndarray, case_rank: np.ndarray) -> None:
-        self.given = key, rank, bound, case_rank
+        self.key, self.rank, self.bound, self.case_rank = key, rank, bound, case_rank
         self.order = np.argsort(-key)
         self.stop = np.searchsorted(-key[self.order], -bound)
-        self.size = bucket(max(len(key), len(bound)), 1024)
-        self.ranks = [
-            self._padded(part.astype(np.int32)) for part in (rank[self.order], self.stop, case_rank)
-        ]
 
     def weigh(self, weights: np.ndarray) -> np.ndarray:
         """For each case, the weight of its rivals of lower risk, and of all its rivals: (2, cases)."""
-        ordered = weights[self.order]
-        with jax.enable_x64():  # float32 cannot count the pairs of even 10,000 rows
-            below = weight_below(self.ranks[0], self._padded(ordered), *self.ranks[1:])
-        return np.array([np.asarray(below)[: len(self.stop)], np.r_[0.0, np.cumsum(ordered)][self.stop]])
+        ordered, top = weights[self.order], max(self.rank.max(initial=0), self.case_rank.max(initial=0))
+        state = (
+            self.rank[self.order],
+            ordered,
+            np.zeros_like(self.stop),
+            self.stop,
+            np.zeros(len(self.stop)),
+        )
+        # On the host: compiling `weight_below` takes longer than NumPy needs for half a million rows.
+        for bit in range(int(top).bit_length(), -1, -1):
+            state = _split(state, self.case_rank, bit, np)
+        return np.array([state[-1], np.r_[0.0, np.cumsum(ordered)][self.stop]])
 
     def weigh_cases(self, weights: np.ndarray) -> np.ndarray:
         """The other way round: for each row, the weight of its cases of higher risk, and of all its cases."""
-        key, rank, bound, case_rank = self.given
-        return Rivals(-bound, rank.max() - case_rank, -key, rank.max() - rank).weigh(weights)
-
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        return np.pad(values, (0, self.size - len(values)))
+        top = self.rank.max()
+        return Rivals(-self.bound, top - self.case_rank, -self.key, top - self.rank).weigh(weights)
 
 
 class RiskSets:

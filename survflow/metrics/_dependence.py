@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from survflow.data._checks import check_weights
@@ -21,6 +22,17 @@ def cox_censoring(X: Any) -> tuple[Cox, np.ndarray]:
     return Cox(alpha=1.0), Encoder.learn(X, drop_first=True).transform(X)
 
 
+def with_entry(X: Any, outcome: Outcome) -> pd.DataFrame:
+    """X and any entry times: a study of fixed length censors each row a set time after it entered."""
+    frame = as_frame(X)
+    if "entry" in outcome.kinds:
+        name = "entry"
+        while name in frame:
+            name += "_"
+        frame[name] = outcome.entry
+    return frame
+
+
 def p_text(p_value: float) -> str:
     return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
 
@@ -28,11 +40,13 @@ def p_text(p_value: float) -> str:
 def censoring_dependence(X: Any, y: Any, *, sample_weight: Any = None) -> float:
     """The p-value of the score test of a Cox model for the censoring time. Small means dependent.
 
-    With many features for the number of censorings, each is tested alone, with Bonferroni's correction.
+    Entry times count as a covariate. With many features for the number of censorings, each is tested
+    alone, with Bonferroni's correction.
     """
     outcome = Outcome.parse(y, len(as_frame(X))).allow("entry", "cause", by="censoring_dependence")
     weights = check_weights(sample_weight, len(outcome))
     kept = (weights > 0) & ((outcome.entry == 0) | (outcome.entry < outcome.time))
+    X = with_entry(X, outcome)
     features = Encoder.learn(X, weights, drop_first=True).transform(X)[kept]
     outcome, weights = outcome[kept], weights[kept]
     if outcome.event.all() or features.shape[1] == 0:

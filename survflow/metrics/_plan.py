@@ -12,7 +12,7 @@ from survflow.censoring import effective_sample_size
 from survflow.censoring._models import continued_rows
 from survflow.data._checks import check_choice, check_number
 from survflow.data._outcome import Outcome
-from survflow.metrics._dependence import censoring_dependence, cox_censoring, p_text
+from survflow.metrics._dependence import censoring_dependence, cox_censoring, p_text, with_entry
 from survflow.metrics._forecasts import Rows
 from survflow.metrics._inputs import Cohort, as_times
 from survflow.metrics._weighting import Status, Weighting
@@ -81,8 +81,11 @@ def _choose_weights(
     cohort: Cohort, X: Any, censoring: Any, p_value: float
 ) -> tuple[Weighting, str, list[str]]:
     dependent = p_value < _DEPENDENT
+    if isinstance(censoring, str) or hasattr(censoring, "fit"):
+        X = with_entry(X, cohort.outcome)
     test = p_text(p_value)
-    finding = f"Censoring {'depends' if dependent else 'shows no dependence'} on the covariates ({test})."
+    sources = "the covariates or the entry time" if "entry" in cohort.outcome.kinds else "the covariates"
+    finding = f"Censoring {'depends' if dependent else 'shows no dependence'} on {sources} ({test})."
     if isinstance(censoring, str) and dependent:
         weighting, name = Weighting(cohort, *cox_censoring(X)), "Cox"
     else:

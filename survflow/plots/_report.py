@@ -50,7 +50,13 @@ def report(
     page, evaluations = Page(title, subtitle or type(model).__name__), []
     events = {f"Events: {label}": np.sum(outcome.cause == k) for k, label in enumerate(outcome.causes)}
     counts = {**(events or {"Events": outcome.event.sum()}), "Censored": f"{np.mean(~outcome.event):.0%}"}
-    page.facts({"Rows": len(outcome), **counts, "Longest time": outcome.time.max()})
+    page.facts(
+        {
+            "Rows": len(outcome),
+            **counts,
+            "Longest time": np.where(outcome.event, outcome.upper, outcome.time).max(),
+        }
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SurvflowWarning)
         for label in causes_to_score(y, cause):

@@ -56,6 +56,7 @@ def importance(table: pd.DataFrame, *, most: int = 20, ax: Axes | None = None) -
     places = -np.arange(len(shown))
     ax.barh(places, shown["importance"], xerr=shown["std"], color=COLORS[0], error_kw={"linewidth": 1})
     ax.set_yticks(places, [plain(name, 32) for name in shown["column"]])
+    ax.set_ylim(0.4 - max(len(shown), 5), 0.6)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.grid(False, axis="y")
     return ax

@@ -123,3 +123,12 @@ def test_kernels_export_for_cuda():
         assert jax.export.export(getattr(metrics.kernels, name), platforms=["cuda"])(
             *arguments[name]
         ).platforms == ("cuda",)
+
+
+def test_the_counting_kernel_matches_its_definition():
+    rank, stop, query = np.random.default_rng(0).integers(13, size=(3, 13))
+    weight = np.arange(13.0)
+    expected = [
+        weight[:end] @ (np.sign(value - rank[:end]) + 1) / 2 for end, value in zip(stop, query, strict=True)
+    ]
+    assert metrics.kernels.weight_below(rank, weight, stop, query).tolist() == expected

@@ -117,3 +117,16 @@ def test_a_model_without_covariates_needs_no_table(design):
     y = design(200).y
     found = metrics.evaluate(KaplanMeier().fit(None, y), None, y, resamples=0)
     assert list(found.brier["Model"]) == pytest.approx(list(found.brier["Kaplan-Meier"]))
+
+
+def test_a_study_of_fixed_length_does_not_make_a_true_model_look_miscalibrated():
+    rng = np.random.default_rng(0)
+    entry, wait, stay = rng.uniform(0, 6, 3000), rng.exponential(6, 3000), rng.uniform(1, 3, 3000)
+    y = sf.outcome(entry + np.minimum(wait, stay), wait <= stay, entry=entry)
+    model = Weibull().fit(None, y)
+
+    def gap(**settings):
+        table = metrics.evaluate(model, None, y, times=5, resamples=0, **settings).calibration
+        return table.share @ (table.predicted - table.observed).abs()
+
+    assert gap() < 0.06 < 0.2 < gap(censoring=KaplanMeier())
