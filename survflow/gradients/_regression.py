@@ -1,10 +1,11 @@
 """Gradients of a regression function from a table and a plain or censored outcome."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, warn
 from survflow.data._checks import as_floats, check_number, check_weights, refuse_rows
 from survflow.data._encoder import Encoder
 from survflow.data._outcome import Outcome
@@ -67,7 +68,9 @@ def knn_gradient(
     if np.ndim(at) == 1:
         at = np.reshape(np.asarray(at), (-1, 1) if len(encoder.schema.columns) == 1 else (1, -1))
     points = features_of(encoder, at, standardize)
-    surface = Surface(features_of(encoder, X, standardize), response, weights, k, alpha, norm, search)
+    features = features_of(encoder, X, standardize)
+    check_balance(features, encoder.names, weights, cases)
+    surface = Surface(features, response, weights, k, alpha, norm, search)
     found = surface.tangents(points)
     slopes = found.gradient / encoder.scale if standardize else found.gradient
     # A column's own feature comes before its indicator of missing values.
@@ -81,6 +84,21 @@ def features_of(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
     if not standardize:
         features *= np.where(np.isfinite(encoder.scale), encoder.scale, 0.0)
     return features
+
+
+def check_balance(features: np.ndarray, names: Sequence[str], weights: np.ndarray, cases: np.ndarray) -> None:
+    """Censoring weights should average 1 everywhere. A trend in them turns into a false gradient."""
+    if weights is cases:
+        return
+    excess = weights / weights.sum() - cases / cases.sum()
+    trend, noise = np.abs(excess @ features), np.sqrt(np.einsum("i,ij,ij->j", excess**2, features, features))
+    spread = np.sqrt(np.einsum("i,ij,ij->j", cases / cases.sum(), features, features))
+    if len(tilted := np.flatnonzero((trend > 5 * noise) & (trend > 0.1 * spread))):
+        warn(
+            f"The censoring weights do not balance {listing(names[j] for j in tilted)}: some of its values "
+            "are not followed for long enough, so its gradient partly shows the follow-up. "
+            "Set an earlier horizon."
+        )
 
 
 def read_target(

@@ -13,7 +13,7 @@ from survflow._errors import InputError, warn
 from survflow.core._estimator import Estimator
 from survflow.data._checks import as_seed, check_integer
 from survflow.data._encoder import Encoder
-from survflow.gradients._regression import features_of, read_target
+from survflow.gradients._regression import check_balance, features_of, read_target
 from survflow.gradients._summaries import IndexSpace, index_space
 from survflow.gradients._surface import Surface
 from survflow.runtime._codec import saveable
@@ -76,6 +76,7 @@ class GradientSelector(SelectorMixin, Estimator):
         self._remember_columns(self.encoder_.schema)
         self._wanted()
         features = features_of(self.encoder_, X, self.standardize)
+        check_balance(features, self.encoder_.names, weights, cases)
         self.surface_ = Surface(features, response, weights, self.k, self.alpha, self.norm, self.search)
         self.points_ = np.sort(generator.permutation(np.flatnonzero(cases))[:points])
         _, self.gradients_, self.k_, self.alpha_ = self.surface_.tangents(features[self.points_])

@@ -16,7 +16,8 @@ from survflow.hazards._sweep import Rows, Smooth, exposures, sweep
 from survflow.hazards._table import backfit_table, local_constant, local_linear
 from survflow.runtime._blocks import bucket
 
-_PRIOR = 0.1  # pseudo-events on each axis
+_PRIOR = 0.5  # pseudo-events in the middle of each kernel window, and at each level
+_FLOOR = 0.1  # pseudo-events on the whole time axis
 _ROUNDS = 4
 _ROUGH = 1e-3  # the tolerance of the fits between which bandwidths are chosen
 
@@ -39,7 +40,8 @@ class Backfit:
         self._happened, self._weights, self._kernel = happened, weights, kernel
         time = Axis.of_time(self.edges, np.bincount(cells[1], weights * happened, len(self.edges) - 1))
         self.axes = [time, *columns]
-        self._prior = _PRIOR * min(weights[happened].mean(), 1.0)
+        unit = min(weights[happened].mean(), 1.0)
+        self._prior, self._floor = _PRIOR * unit, _FLOOR * unit
         # Padded sizes: the cells, the places of the widest column, and the rows.
         self._shape = (
             bucket(len(time.nodes), 128),
@@ -83,7 +85,7 @@ class Backfit:
         Given the others, an axis is a one-dimensional table of events and exposures, so that trying a
         bandwidth does not touch the rows.
         """
-        free = [j for j, axis in enumerate(self.axes) if given[j] is None and len(axis.nodes) > 1]
+        free = [j for j, axis in enumerate(self.axes) if given[j] is None and len(axis.nodes) > 2]
         chosen = [self.axes[j].first_guess(self._kernel) if j in free else h for j, h in enumerate(given)]
         parts = [self._weights * (folds == fold) for fold in np.unique(folds)]
         if not free or sum(part[self._happened].any() for part in parts) < 2:
@@ -109,9 +111,9 @@ class Backfit:
         others = 1 - np.eye(len(events))
         counted, exposed = (others @ events).T, (others @ exposure).T
         overall = counted.sum(axis=0) / np.maximum(exposed.sum(axis=0), 1e-300)
-        prior = self._prior / len(axis.shares)
         for bandwidth in axis.candidates(self._kernel):
             weights = [axis.weights(bandwidth, self._kernel)]
+            prior = (self._prior if j else self._floor) * np.diag(weights[0][0])[:, None]
             top, bottom = local_constant(counted, weights), local_constant(exposed, weights)
             rates = (top + prior) / np.where(bottom > 0, bottom + (j > 0) * prior / overall, prior / overall)
             if linear:
@@ -149,7 +151,7 @@ class Backfit:
         )
         axes = [axis.weights(h, self._kernel) for axis, h in zip(self.axes, bandwidths, strict=True)]
         events = table(1, weights * self._happened)
-        events += self._prior * exposure / exposure.sum()
+        events += self._floor * exposure / exposure.sum()
         return backfit_table(events, exposure, axes, linear=True, prior=self._prior, tol=tol, most=most)
 
     def _smooths(self, bandwidths: Sequence[Any], weights: np.ndarray) -> tuple[Smooth, Smooth]:
@@ -165,9 +167,9 @@ class Backfit:
                     self._cells[0], minlength=used
                 )
                 present = np.cumsum(present[::-1])[::-1] + np.bincount(self._cells[0], minlength=used)
-                padded = events + self._prior * present / present.sum()
+                padded = events + self._floor * present / present.sum()
                 events = padded * (events.sum() / padded.sum())
-            prior = _padded(np.full(used, self._prior / used), size)
+            prior = _padded(self._prior * np.diag(shared)[:used], size)
             smooths.append((shared, shared @ _padded(events, size), prior))
         shapes = [(-1, places, places), (-1, places), (-1, places)]
         stacked = [np.reshape([one[part] for one in smooths[1:]], shapes[part]) for part in range(3)]

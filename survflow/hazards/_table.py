@@ -50,8 +50,8 @@ def backfit_table(
 ) -> tuple[list[np.ndarray], Convergence]:
     """The log factors of the multiplicative table nearest to the pilot, within `support`.
 
-    The first axis is time, whose log factor is -inf where nothing happens. `prior` pseudo-events pull each
-    other axis toward its mean.
+    The first axis is time, whose log factor is -inf where nothing happens. `prior` pseudo-events in each
+    kernel window pull the other axes toward their means.
     """
     counted, total = local_constant(events, axes), local_constant(exposure, axes)
     least = np.maximum(counted, 0.0) / np.where(total > 0, total, 1.0) * _LEAST_SHARE
@@ -63,14 +63,16 @@ def backfit_table(
     active, cuts = (margins[0] > 0) & (_margin(total, 0) > 0), np.cumsum(total.shape)[:-1]
     total = total * active.reshape(-1, *[1] * (total.ndim - 1))
 
+    priors = [prior * np.diag(shared) for shared, _ in axes]
+
     def step(point: np.ndarray) -> tuple[np.ndarray, float]:
         logs = np.split(point.copy(), cuts)
         objective = np.concatenate(margins) @ point - _others(total, logs, 0) @ np.exp(logs[0])
-        objective += prior * sum(log.mean() - np.log(np.exp(log).mean()) for log in logs[1:])
         logs[0][active] = np.log(margins[0][active] / _others(total, logs, 0)[active])
         for j in range(1, total.ndim):
-            pull = prior / np.exp(logs[j]).sum()
-            logs[j] = np.log((margins[j] + prior / len(logs[j])) / (_others(total, logs, j) + pull))
+            mean = np.average(np.exp(logs[j]), weights=priors[j])
+            objective += priors[j] @ (logs[j] - np.log(mean))
+            logs[j] = np.log((margins[j] + priors[j]) / (_others(total, logs, j) + priors[j] / mean))
         return np.concatenate(logs), objective
 
     point, convergence = iterate(step, np.zeros(sum(total.shape)), tol, most)

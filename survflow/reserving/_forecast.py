@@ -20,7 +20,7 @@ from survflow.reserving._triangle import RunOff, check_triangle, develop
 
 _DELAY_BANDWIDTHS = (0.0, 0.1, 0.3)
 _ORIGIN_SHARES = (np.inf, 1 / 4, 1 / 10)
-_PRIOR = 1e-6  # of the triangle's development
+_PRIOR = 1e-7  # of the triangle's development
 _LEAST_ORIGINS = 3
 
 

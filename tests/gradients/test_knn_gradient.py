@@ -120,6 +120,17 @@ def test_censoring_weights_undo_the_bias():
     assert knn_gradient(X, y["time"], [0.5], 4096, 0.0)[0, 0] < 1.4
 
 
+@pytest.mark.filterwarnings("error")
+def test_follow_up_that_depends_on_a_column_is_reported():
+    generator = np.random.default_rng(0)
+    vintage, time = generator.uniform(0, 4, (2, 4096))
+    y = sf.outcome(np.minimum(time, 5 - vintage), time <= 5 - vintage)
+    settings = {"at": [2.0], "k": 4096, "alpha": 0.0, "censoring": sf.censoring.KaplanMeier()}
+    with pytest.warns(sf.SurvflowWarning, match="do not balance 'x0'"):
+        assert knn_gradient(vintage[:, None], y, **settings) < -0.2
+    assert abs(knn_gradient(vintage[:, None], y, horizon=1.0, **settings)) < 0.02
+
+
 def test_a_neighbourhood_without_weight_is_widened_with_a_warning():
     X = np.arange(256.0)[:, None]
     with pytest.warns(sf.SurvflowWarning, match="At 1 of 2 points, all 16 neighbours"):
