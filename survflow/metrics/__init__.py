@@ -8,6 +8,7 @@ from survflow.metrics._conformal import ConformalLowerBound
 from survflow.metrics._dependence import censoring_dependence
 from survflow.metrics._evaluate import Evaluation, evaluate
 from survflow.metrics._importance import permutation_importance
+from survflow.metrics._ranking import sampled_risk
 from survflow.metrics._resampling import bootstrap, compare
 from survflow.metrics._scores import (
     binomial_score,
@@ -38,5 +39,6 @@ __all__ = [
     "kernels",
     "log_likelihood",
     "permutation_importance",
+    "sampled_risk",
     "uno_concordance",
 ]
