@@ -34,7 +34,7 @@ def trial(rows, scale, power, seed):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--repetitions", type=int, default=40)
+    arguments.add_argument("--repetitions", type=int, default=30)
     repetitions = arguments.parse_args().repetitions
     warnings.simplefilter("ignore", sf.SurvflowWarning)
     table = []

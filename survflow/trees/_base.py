@@ -26,7 +26,7 @@ _LARGEST = 1e100  # so that a sum of squares stays finite
 class TreeEstimator(Estimator, abc.ABC):
     """An estimator made of trees on the columns of a table."""
 
-    min_samples_leaf: int
+    min_samples_leaf: Any
     max_depth: int | None
     random_state: Any
 
@@ -57,9 +57,13 @@ class TreeEstimator(Estimator, abc.ABC):
         check_is_fitted(self)
         return np.ascontiguousarray(self.schema_.codes(X))
 
-    def _limits(self, max_features: Any = None) -> Limits:
+    def _limits(self, weights: np.ndarray, max_features: Any = None) -> Limits:
+        leaf = self.min_samples_leaf
+        if isinstance(leaf, str):
+            check_choice(leaf, "min_samples_leaf", ("auto",))
+            leaf = int(2 * np.sqrt(np.count_nonzero(weights)))
         return Limits(
-            check_integer(self.min_samples_leaf, "min_samples_leaf"),
+            check_integer(leaf, "min_samples_leaf"),
             None if self.max_depth is None else check_integer(self.max_depth, "max_depth"),
             _count_features(max_features, len(self._split_schema().columns)),
         )
@@ -92,7 +96,7 @@ class SingleTree(TreeEstimator):
         return [self.tree_]
 
     def _grow(self, codes: np.ndarray, criterion: Criterion, weights: np.ndarray, groups: np.ndarray) -> None:
-        grower = Grower(self._split_schema(), codes, criterion, self._limits())
+        grower = Grower(self._split_schema(), codes, criterion, self._limits(weights))
         self.tree_, self.alpha_, self.path_ = grow_pruned(
             grower, weights, groups, self.prune, self.cv, as_seed(self.random_state)
         )
@@ -127,7 +131,8 @@ class Forest(TreeEstimator):
         groups: np.ndarray,
         guidance: np.ndarray | None = None,
     ) -> None:
-        grower = Grower(self._split_schema(), codes, criterion, self._limits(self.max_features), guidance)
+        limits = self._limits(weights, self.max_features)
+        grower = Grower(self._split_schema(), codes, criterion, limits, guidance)
         self.trees_ = self._bag(grower, weights, groups, lambda tree, rows, drawn: tree)
 
     def _bag(

@@ -62,7 +62,7 @@ class ParetoRegression(TreeEstimator):
                 f"Only {tail.event.sum()} uncensored values of {len(seen)} sample(s) exceed the threshold "
                 f"{self.threshold_:g}, and a tail needs at least {_FEWEST_EVENTS}. Lower the threshold."
             )
-        least_events = max(self._limits().min_leaf // 2, _FEWEST_EVENTS)
+        least_events = max(self._limits(tail.weights).min_leaf // 2, _FEWEST_EVENTS)
         criterion = pareto_criterion(tail.size, tail.event, least_events)
         strength = check_number(self.shrinkage, "shrinkage", ends="[)")
         self._fit_tail(tail, with_prior(criterion, tail.weights, strength))

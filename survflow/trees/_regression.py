@@ -126,7 +126,8 @@ class CensoredTree(Regression, SingleTree):
         prune: "cv" or "test" chooses the penalty for a leaf by cross-validation or on a third of the rows.
             A number is the penalty itself, as scikit-learn's `ccp_alpha`. None keeps the whole tree.
         cv: The number of folds.
-        min_samples_leaf: The fewest uncensored rows in a leaf.
+        min_samples_leaf: The fewest uncensored rows in a leaf. "auto" is twice the square root of their
+            number: small leaves chase the few long durations that carry large weights.
         max_depth: The most splits on the way to a leaf.
 
     Attributes:
@@ -143,7 +144,7 @@ class CensoredTree(Regression, SingleTree):
         use_duration: bool = False,
         prune: Any = "cv",
         cv: int = 10,
-        min_samples_leaf: int = 10,
+        min_samples_leaf: int | str = "auto",
         max_depth: int | None = None,
         random_state: Any = 0,
     ) -> None:

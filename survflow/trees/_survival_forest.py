@@ -94,7 +94,7 @@ class SurvivalForest(Forest, SurvivalModel):
         self, codes: np.ndarray, outcome: Outcome, event: np.ndarray, weights: np.ndarray
     ) -> LeafHazards:
         criterion = log_rank_criterion(outcome.time, event, outcome.entry, weights[weights > 0].min())
-        grower = Grower(self.schema_, codes, criterion, self._limits(self.max_features))
+        grower = Grower(self.schema_, codes, criterion, self._limits(weights, self.max_features))
         times = np.unique(outcome.time[event & (weights > 0)])
         exits = np.searchsorted(times, outcome.time, "right")
         entries = np.where(outcome.entry > 0, np.searchsorted(times, outcome.entry, "right"), 0)
