@@ -95,7 +95,7 @@ def check_balance(features: np.ndarray, names: Sequence[str], weights: np.ndarra
     spread = np.sqrt(np.einsum("i,ij,ij->j", cases / cases.sum(), features, features))
     if len(tilted := np.flatnonzero((trend > 5 * noise) & (trend > 0.1 * spread))):
         warn(
-            f"The censoring weights do not balance {listing(names[j] for j in tilted)}: some of its values "
+            f"The censoring weights do not balance {listing(names[j] for j in tilted.tolist())}: some of its values "
             "are not followed for long enough, so its gradient partly shows the follow-up. "
             "Set an earlier horizon."
         )
