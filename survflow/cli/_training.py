@@ -25,6 +25,7 @@ MODELS = {
     "flow": "flow.FlowSurvival",
     "weibull": "hazards.Weibull",
     "cox": "hazards.Cox",
+    "backfitting": "hazards.SmoothBackfitting",
     "forest": "trees.SurvivalForest",
 }
 
