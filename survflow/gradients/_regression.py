@@ -93,9 +93,9 @@ def check_balance(features: np.ndarray, names: Sequence[str], weights: np.ndarra
     excess = weights / weights.sum() - cases / cases.sum()
     trend, noise = np.abs(excess @ features), np.sqrt(np.einsum("i,ij,ij->j", excess**2, features, features))
     spread = np.sqrt(np.einsum("i,ij,ij->j", cases / cases.sum(), features, features))
-    if len(tilted := np.flatnonzero((trend > 5 * noise) & (trend > 0.1 * spread))):
+    if tilted := [names[j] for j in np.flatnonzero((trend > 5 * noise) & (trend > 0.1 * spread)).tolist()]:
         warn(
-            f"The censoring weights do not balance {listing(names[j] for j in tilted.tolist())}: some of its values "
+            f"The censoring weights do not balance {listing(tilted)}: some of its values "
             "are not followed for long enough, so its gradient partly shows the follow-up. "
             "Set an earlier horizon."
         )
