@@ -106,7 +106,9 @@ def kill_one(location, data, out, trials):
     return {
         "Workers that ran trials": len({a.user_attrs["pid"] for a in after}),
         "Workers that ended well": statuses.count(0),
-        "Trials on the leaderboard": len(pd.read_csv(Path(out) / "leaderboard.csv").dropna(subset="score")),
+        "Trials on the leaderboard": len(
+            pd.read_csv(Path(out) / "leaderboard.csv").query("state != 'failed'")
+        ),
         "Cut short": len(killed),
         "Run again alike": sum(any(a.params == b.params for b in done) for a in killed),
         "Finished, then lost": sum(a.state in FINISHED and a.value != after[a.number].value for a in before),

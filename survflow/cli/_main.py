@@ -1,6 +1,8 @@
 """Find the command, run it, and turn what goes wrong into one message."""
 
 import ast
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -16,6 +18,9 @@ from survflow._errors import InputError, SurvflowWarning, suggestion
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0 for success, 2 for bad input."""
+    if argv is None:  # the process is ours. Imports and tracing make many objects, and little garbage.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         _dispatch([str(word) for word in (sys.argv[1:] if argv is None else argv)])
         sys.stdout.flush()

@@ -24,7 +24,10 @@ def sweep_page(board: pd.DataFrame, metric: str, settings: list[str], subtitle: 
         "The best of many scores flatters its trial. Judge the refitted model on rows the sweep never saw."
     )
     page.section("Search")
-    page.figure(functools.partial(_progress, board, metric), "Each trial's mean score over the folds it ran.")
+    page.figure(
+        functools.partial(_progress, board, metric),
+        "Mean scores over the folds. Trials with none are along the top.",
+    )
     for name in settings:
         page.figure(functools.partial(_by_setting, board, metric, name), f"Scores by {name}.")
     page.section("Leaderboard")
@@ -54,8 +57,11 @@ def _by_setting(board: pd.DataFrame, metric: str, name: str, ax: Axes) -> None:
 
 
 def _points(board: pd.DataFrame, values: pd.Series, ax: Axes) -> None:
-    for state, fill, edge in (("complete", COLORS[0], COLORS[0]), ("pruned", "none", GREY)):
-        if (rows := board["state"] == state).any():
-            ax.scatter(values[rows], board["score"][rows], 22, facecolors=fill, edgecolors=edge, label=state)
+    complete = board["state"] == "complete"
+    ax.scatter(values[complete], board["score"][complete], 22, color=COLORS[0], label="complete")
+    for state, marker in (("pruned", "|"), ("failed", "x")):
+        if len(shown := values[board["state"] == state]):
+            top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            ax.plot(shown, np.ones(len(shown)), marker, color=GREY, label=state, **top)
     ax.scatter(values[:1], board["score"][:1], 130, marker="*", color=COLORS[1], label="best", zorder=3)
     legend(ax)

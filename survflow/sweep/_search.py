@@ -65,7 +65,8 @@ class Search:
                 with self.study.beating(trial):
                     state, score, error = self._run(trial)
                 self.study.finish(trial.number, state, score)
-                self.say(f"Trial {slot + 1} of {total}: {_STATES[state]}, {error or f'{score:.5g}'}")
+                detail = f", {error or f'{score:.5g}'}" if state != TrialState.PRUNED else ""
+                self.say(f"Trial {slot + 1} of {total}: {_STATES[state]}{detail}")
         except KeyboardInterrupt:
             self.study.release(trial)
             raise
@@ -122,7 +123,8 @@ def _record(slot: int, trial: FrozenTrial) -> dict[str, Any]:
     return {
         "trial": slot + 1,
         "state": _STATES[trial.state],
-        "score": trial.value,
+        # Folds differ in difficulty, so a mean over the first few does not compare with one over all.
+        "score": trial.value if trial.state == TrialState.COMPLETE else None,
         "settings": settings_of(trial.params),
         "error": trial.user_attrs.get("error", lost),
         **trial.user_attrs.get("result", {}),

@@ -1,4 +1,6 @@
+import shutil
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -143,3 +145,11 @@ def test_workers_share_out_the_gpus():
     shares = [(e["CUDA_VISIBLE_DEVICES"], e.get("XLA_PYTHON_CLIENT_MEM_FRACTION")) for e in environments]
     assert shares == [("4", "0.400"), ("7", None), ("4", "0.400")]
     assert environments[0]["OMP_NUM_THREADS"] == "9"
+
+
+def test_a_study_of_format_1_continues(join, tmp_path):
+    shutil.copy(Path(__file__).with_name("format_1.journal"), tmp_path / "study.journal")
+    saved = records(join())
+    assert [trial["state"] for trial in saved] == ["complete"] * 2
+    assert saved[0]["score"] == pytest.approx((saved[0]["settings"]["rate"] - 0.3) ** 2)
+    assert all(trial in search(join(), 3) for trial in saved)
