@@ -143,4 +143,12 @@ class KNNBeran(LocalModel):
 def kernel_features(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
     """Centred features, in standard deviations or in their own units."""
     features = encoder.transform(X)
-    return features if standardize else features * np.where(np.isinf(encoder.scale), 0.0, encoder.scale)
+    if standardize:
+        return features
+    spreads = np.where(np.isinf(encoder.scale), 0.0, encoder.scale)
+    if spreads.any() and not 1e-6 < spreads.max() < 1e12:  # squared distances must fit in float32
+        raise InputError(
+            f"The widest column of X has a standard deviation of {spreads.max():g}, which is too extreme for "
+            "distances in its own unit. Rescale it, or set standardize=True."
+        )
+    return features * spreads

@@ -144,3 +144,10 @@ def test_the_shortcuts_of_large_samples_change_nothing(monkeypatch):
     careful = c.ipcw_weights(X, Y, c.Beran(1.0))
     monkeypatch.setattr(_local, "_SMALL", 0)
     np.testing.assert_allclose(c.ipcw_weights(X, Y, c.Beran(1.0)), careful, rtol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e25])
+def test_extreme_units_need_standardising(unit):
+    np.testing.assert_allclose(c.ipcw_weights(X * unit, Y, c.Beran(1.0)), c.ipcw_weights(X, Y, c.Beran(1.0)))
+    with pytest.raises(sf.InputError, match="set standardize=True"):
+        c.Beran(standardize=False).fit(X * unit, Y)
