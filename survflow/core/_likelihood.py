@@ -19,7 +19,7 @@ def log_likelihood(hazards: Callable[[Any], tuple[Any, Any]], seen: Observations
     the log hazard of each cause, both (causes, points, rows). Where a time is 0 or inf it is asked for time
     1 instead, so a model that wants gradients should work in a unit where 1 is an ordinary time.
 
-    Within an interval, causes share the probability in proportion to their rise in cumulative hazard.
+    Rows may span several axes. Causes share an interval in proportion to their rise in cumulative hazard.
     """
     ends = {name: getattr(seen, name) for name in ("lower", "upper", "entry", "cutoff")}
     ends = {name: times for name, times in ends.items() if times is not None}
@@ -28,7 +28,7 @@ def log_likelihood(hazards: Callable[[Any], tuple[Any, Any]], seen: Observations
     log_cumulative, log_hazard = hazards(xp.where(inside, times, 1.0))
     log_cumulative = xp.maximum(xp.where(times > 0, log_cumulative, _LOG_ZERO), _LOG_ZERO)
     at = {name: log_cumulative[:, index] for index, name in enumerate(ends)}
-    own = (xp.arange(len(log_hazard))[:, None] == seen.cause) | (seen.cause < 0)
+    own = (xp.arange(len(log_hazard)).reshape(-1, *[1] * seen.cause.ndim) == seen.cause) | (seen.cause < 0)
 
     start = at.get("entry", _LOG_ZERO)
     survived = _log_rise(start, at["lower"], xp) if "entry" in at else at["lower"]

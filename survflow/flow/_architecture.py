@@ -15,18 +15,16 @@ from survflow.flow._field import GatedField
 from survflow.flow._flow import AFFINE_CONTROLS, ConditionalFlow
 from survflow.flow._layers import Perceptron
 
-TUNE: dict = {
-    "score": 1.5,
-    "bias": 2.0,
-    "loadings": 4.0,
-    "shape": 4.0,
-    "net": 2.0,
-    "skip": 2.0,
-    "gates": 0.3,
-    "aft": 0.5,
-    "head": 1.0,
-    "basis": 4.0,
-}
+# Precisions of the Gaussian priors. They were chosen on simulations and on subsamples of training splits.
+_SCORE_PER_FEATURE = 1.5  # so that the linear score has the same prior variance at any width
+_SHAPE = 4.0  # the baseline's gates, and the places of the basis
+_LOADINGS = 10.0
+_NETWORK = 2.0
+_NEURAL_BASIS = 0.1
+_NEARLY_FLAT = 0.01
+# These two multiply the penalty.
+_SKIP = 2.0
+_GATES = 0.3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +41,7 @@ class Architecture:
     hidden: tuple[int, ...]
     network: Any  # the user's module, or None
     encoded: int  # features that come straight from the encoder; only these go to the user's module
-    features: int  # with normal scores
+    features: int  # with normal scores, but without bends, which are small
     padded: int
 
     def build(self, shift: np.ndarray, generator: np.random.Generator) -> ConditionalFlow:
@@ -72,32 +70,28 @@ class Architecture:
 
     def precisions(self, flow: ConditionalFlow) -> tuple[ConditionalFlow, ConditionalFlow]:
         """Gaussian prior precisions, shaped like `flow`: a fixed part, and a part that the penalty scales."""
-        T = TUNE
-        bias = np.full(flow.conditioner.bias.shape, 0.01)
-        bias[1] = 1.0
-        bias[AFFINE_CONTROLS : AFFINE_CONTROLS + self.stages * self.basis_size] = T["bias"]
-        loadings = np.full(bias.shape, T["shape"])
-        loadings[:AFFINE_CONTROLS] = T["loadings"]
-        relative = np.full(bias.shape, T["gates"])
-        relative[0] = 1
-        relative[1:3] = T["aft"]
-        relative[AFFINE_CONTROLS + self.stages * self.basis_size :] = 1
+        conditioner = flow.conditioner
+        is_gate = np.zeros(conditioner.bias.shape, bool)
+        is_gate[AFFINE_CONTROLS : AFFINE_CONTROLS + self.stages * self.basis_size] = True
+        bias = np.where(is_gate, _SHAPE, _NEARLY_FLAT)
+        bias[1] = 1.0  # the shift of log time nearly duplicates the latent shift
         fixed = dataclasses.replace(
-            flow.conditioner,
+            conditioner,
             bias=bias,
-            score=np.full(flow.conditioner.score.shape, T["score"] * max(self.features, 4)),
-            loadings=loadings,
-            network=_filled(flow.conditioner.network, T["net"] if self.network is None else 0.0),
+            score=_filled(conditioner.score, _SCORE_PER_FEATURE * max(self.features, 4)),
+            loadings=_filled(conditioner.loadings, _LOADINGS),
+            # A user's network may be pretrained, so it is not pulled toward zero.
+            network=_filled(conditioner.network, _NETWORK if self.network is None else 0.0),
         )
+        by_control = np.where(is_gate, _GATES, 1.0).ravel()
         scaled = dataclasses.replace(
-            _filled(flow.conditioner, 0.0),
-            skip=np.broadcast_to(T["skip"] * relative.ravel(), flow.conditioner.skip.shape),
-            head=np.broadcast_to(T["head"] * relative.ravel(), flow.conditioner.head.shape),
+            _filled(conditioner, 0.0),
+            skip=_filled(conditioner.skip, _SKIP) * by_control,
+            head=_filled(conditioner.head, 1.0) * by_control,
         )
+        fields = _filled(flow, _SHAPE if self.basis == "steps" else _NEURAL_BASIS)
         return (
-            dataclasses.replace(
-                _filled(flow, T["basis"] if self.basis == "steps" else 0.1), conditioner=fixed
-            ),
+            dataclasses.replace(fields, conditioner=fixed, shared_gates=_filled(flow.shared_gates, 1.0)),
             dataclasses.replace(_filled(flow, 0.0), conditioner=scaled),
         )
 

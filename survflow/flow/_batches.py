@@ -34,6 +34,10 @@ class Batches:
         """The total weight that a member trains on, on average."""
         return float(np.mean(self._counts) * self.weights.mean())
 
+    @property
+    def held_out_cases(self) -> float:
+        return float(self.weights[(self.folds >= 0) & (self.folds < self.members)].sum())
+
     def training(self, first: int, steps: int) -> Batch:
         """The batches of these steps, with leading axes (steps, members, size). Weights sum to about 1."""
         rows = np.zeros((steps, self.members, self.size), np.int64)

@@ -30,11 +30,15 @@ class Clock(NamedTuple):
         variance = np.average((log_times - center) ** 2, weights=weights)
         # A few events say little about the spread, so a unit variance counts as one more.
         spread = np.sqrt(variance + 1 / (1 + len(log_times)) ** 2)
-        return cls(np.exp(center), spread, masses)
+        return cls(float(np.exp(center)), float(spread), masses)
 
     def standardise(self, times: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return (np.log(times) - np.log(self.unit)) / self.spread
+
+    def in_own_unit(self) -> Clock:
+        """The clock for rescaled times, as arrays, so that a compiled program traces its values."""
+        return Clock(np.ones(()), np.asarray(self.spread), self.masses / self.unit)
 
     def rescale(self, seen: Observations) -> Observations:
         """The observations in units of `unit`, where float32 holds them."""

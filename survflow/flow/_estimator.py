@@ -81,7 +81,7 @@ class FlowSurvival(SurvivalModel):
         objective: str = "likelihood",
         members: int = 5,
         penalty: float | str = "auto",
-        learning_rate: float = 0.02,
+        learning_rate: float = 0.015,
         batch_size: int | str = "auto",
         max_steps: int = 5000,
         patience: int = 200,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,10 @@ from survflow.runtime._codec import saveable
 
 _REACH = 2.5  # the steps start evenly spread over this many standard deviations of log time, each way
 _GATE_BOUND = 3.0  # bounds the field's slope, and with it the solver's error and the density's sharpness
+
+Terms = tuple[
+    Float[Array, " basis"], Float[Array, "basis states"], Float[Array, "basis states"]
+]  # sigma, g, g'
 
 
 @saveable("flow.SmoothSteps")
@@ -30,16 +36,22 @@ class SmoothSteps(eqx.Module):
     def random(cls, size: int, generator: np.random.Generator) -> SmoothSteps:
         return cls(np.zeros(size), np.zeros(size), np.zeros(size))
 
-    def timing(self, s: Array) -> Float[Array, " basis"]:
-        return 1 + jnp.tanh(self.tilt) * (2 * s - 1)
+    def prepared(self) -> _PlacedSteps:
+        size = self.offset.shape[-1]
+        center = jnp.asarray(_REACH * (2 * np.arange(size) + 1 - size) / size + self.offset)
+        sharpness = size / (2 * _REACH) * jnp.exp(jnp.tanh(self.sharpening))
+        return _PlacedSteps(center, sharpness, 1 / sharpness, jnp.tanh(self.tilt))
 
-    def __call__(self, z: Float[Array, " states"]) -> tuple[Array, Array]:
-        """g and its derivative, both (basis, states)."""
-        size = len(self.offset)
-        center = (_REACH * (2 * np.arange(size) + 1 - size) / size + self.offset)[:, None]
-        sharpness = (size / (2 * _REACH) * jnp.exp(jnp.tanh(self.sharpening)))[:, None]
-        step = jnp.tanh(sharpness * (z - center))
-        return step * (1 / sharpness), 1 - step**2
+
+class _PlacedSteps(eqx.Module):
+    center: Array
+    sharpness: Array
+    width: Array
+    tilt: Array
+
+    def __call__(self, s: Array, z: Float[Array, " states"]) -> Terms:
+        step = jnp.tanh(self.sharpness[:, None] * (z - self.center[:, None]))
+        return 1 + self.tilt * (2 * s - 1), step * self.width[:, None], 1 - step**2
 
 
 @saveable("flow.NeuralBasis")
@@ -55,12 +67,13 @@ class NeuralBasis(eqx.Module):
             Perceptron.random((1, 12, 12, size), generator), Perceptron.random((1, 4, size), generator)
         )
 
-    def timing(self, s: Array) -> Float[Array, " basis"]:
-        logits = 2 * self.of_time(jnp.reshape(2 * s - 1, (1,)))
-        return len(logits) * jax.nn.softmax(logits)
+    def prepared(self) -> NeuralBasis:
+        return self
 
-    def __call__(self, z: Float[Array, " states"]) -> tuple[Array, Array]:
-        return jax.jvp(lambda z: self.of_state(z[:, None]).T, (z,), (jnp.ones_like(z),))
+    def __call__(self, s: Array, z: Float[Array, " states"]) -> Terms:
+        logits = 2 * self.of_time(jnp.reshape(2 * s - 1, (1,)))
+        value, derivative = jax.jvp(lambda z: self.of_state(z[:, None]).T, (z,), (jnp.ones_like(z),))
+        return len(logits) * jax.nn.softmax(logits), value, derivative
 
 
 BASIS_KINDS: dict[str, type[SmoothSteps] | type[NeuralBasis]] = {"steps": SmoothSteps, "neural": NeuralBasis}
@@ -68,10 +81,7 @@ BASIS_KINDS: dict[str, type[SmoothSteps] | type[NeuralBasis]] = {"steps": Smooth
 
 @saveable("flow.GatedField")
 class GatedField(eqx.Module):
-    """dz/ds for s in [0, 1], with its exact derivative in z.
-
-    With several bases, basis h acts in the learned window exp(-c_h (s - s_h)^2).
-    """
+    """dz/ds for s in [0, 1]. With several bases, basis h acts in the learned window exp(-c_h (s - s_h)^2)."""
 
     bases: tuple[SmoothSteps | NeuralBasis, ...]
     window_offset: Weights
@@ -82,23 +92,47 @@ class GatedField(eqx.Module):
         bases = tuple(BASIS_KINDS[kind].random(size, generator) for _ in range(windows))
         return cls(bases, np.zeros(windows), np.zeros(windows))
 
-    def __call__(
-        self, s: Array, z: Float[Array, " states"], gates: Float[Array, "windows basis states"]
-    ) -> tuple[Array, Array]:
+    def gated(self, gates: Float[Array, "*members windows basis states"]) -> Dynamics:
+        """The field for one batch, with all that does not depend on s or z worked out before the solve."""
+        count = len(self.bases)
+        center = jnp.asarray((np.arange(count) + 0.5) / count + self.window_offset)
+        narrowness = 2 * count**2 * jnp.exp(2 * jnp.tanh(self.window_narrowing))
+        return Dynamics(
+            tuple(basis.prepared() for basis in self.bases),
+            gates,
+            (center, narrowness) if count > 1 else None,
+        )
+
+
+class Dynamics(eqx.Module):
+    bases: tuple[_PlacedSteps | NeuralBasis, ...]
+    gates: Array
+    windows: tuple[Array, Array] | None
+
+    def __call__(self, s: Array, z: Float[Array, " states"]) -> tuple[Array, Array]:
+        """dz/ds, and its derivative in z."""
         velocity = slope = jnp.zeros_like(z)
-        for basis, window, gate in zip(self.bases, self._windows(s), gates, strict=True):
-            weight = gate * (window * basis.timing(s))[:, None]
-            value, derivative = basis(z)
-            velocity += jnp.sum(weight * value, axis=0)
-            slope += jnp.sum(weight * derivative, axis=0)
+        for index, basis in enumerate(self.bases):
+            timing, value, derivative = basis(s, z)
+            if self.windows is not None:
+                center, narrowness = self.windows
+                timing *= jnp.exp(-narrowness[index] * (s - center[index]) ** 2)
+            weight = self.gates[index] * timing[:, None]
+            sums = _sum_both(weight * value, weight * derivative)
+            velocity, slope = velocity + sums[0], slope + sums[1]
         return velocity, slope
 
-    def _windows(self, s: Array) -> Array:
-        count = len(self.bases)
-        if count == 1:
-            return jnp.ones(1)
-        center = (np.arange(count) + 0.5) / count + self.window_offset
-        return jnp.exp(-2 * count**2 * jnp.exp(2 * jnp.tanh(self.window_narrowing)) * (s - center) ** 2)
+
+@jax.custom_jvp
+def _sum_both(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two sums over the basis in one pass, so that XLA evaluates the basis once and never stores it."""
+    zero = np.zeros((), first.dtype)
+    return jax.lax.reduce((first, second), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+
+
+@_sum_both.defjvp
+def _sum_both_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    return _sum_both(*primals), (tangents[0].sum(axis=0), tangents[1].sum(axis=0))
 
 
 def bounded(gates: Array) -> Array:

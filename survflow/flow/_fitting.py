@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,12 +17,14 @@ from survflow.flow._folds import assign_folds
 from survflow.flow._inputs import Inputs
 from survflow.flow._objectives import Game, Likelihood, Objective
 from survflow.flow._parameters import flatten
+from survflow.flow._refining import refine
 from survflow.flow._solve import Solver
 from survflow.flow._step import Problem
 from survflow.flow._training import Plan, train
+from survflow.runtime._blocks import bucket
 
 _GAME_LEVELS = np.linspace(0.1, 0.9, 7)
-_PROBES = 64
+_MOST_INPUTS_HELD = 1 << 25
 
 
 def fit_ensemble(
@@ -35,14 +38,17 @@ def fit_ensemble(
 ) -> tuple[Ensemble, float, list[dict[str, float]]]:
     """The ensemble, the penalty at which it was kept, and the history of checks."""
     generator = np.random.default_rng(seed)
-    inputs, clock = Inputs.learn(encoded, weights), Clock.learn(seen, weights, masses)
+    inputs, clock = (
+        Inputs.learn(encoded, weights, int(outcome.event.sum())),
+        Clock.learn(seen, weights, masses),
+    )
     batches = Batches(
-        lambda rows: inputs(encoded[rows]),
+        _reader(inputs, encoded),
         clock.rescale(seen),
         weights,
         assign_folds(outcome, settings.members, generator),
         settings.members,
-        settings.batch_size or 256,
+        settings.batch_size or bucket(min(len(outcome) // 128, 1024), least=256),
         seed,
     )
     architecture = _architecture(settings, inputs, len(masses), max(len(outcome.causes), 1))
@@ -62,14 +68,18 @@ def fit_ensemble(
     )
     run = train(problem, np.stack([flatten(flows) for flows in members]), batches, plan)
 
-    event_flows = run.best[:, : run.best.shape[1] // len(shifts)]
+    event_flows = run.kept[:, : run.kept.shape[1] // len(shifts)]
     follow_up = float(max(outcome.time.max(), outcome.upper[outcome.event].max()))
-    ensemble = Ensemble(members[0][0], event_flows, inputs, clock, _span(seen, clock, follow_up), follow_up)
-    return (
-        ensemble.refined(_probes(encoded, generator)),
-        float(plan.penalty_at(np.array([run.best_step]))[0]),
-        run.history,
-    )
+    span = _span(seen, clock, follow_up)
+    ensemble = Ensemble(members[0][0], event_flows, inputs, clock, follow_up, span, settings.solver_steps)
+    return refine(ensemble, encoded, generator), float(plan.penalty_at(np.array(run.kept_at))), run.history
+
+
+def _reader(inputs: Inputs, encoded: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A small table's inputs are worked out once, and a large one's batch by batch."""
+    if len(encoded) * inputs.padded_width <= _MOST_INPUTS_HELD:
+        return inputs(encoded).__getitem__
+    return lambda rows: inputs(encoded[rows])
 
 
 def _architecture(settings: SimpleNamespace, inputs: Inputs, masses: int, causes: int) -> Architecture:
@@ -86,14 +96,13 @@ def _architecture(settings: SimpleNamespace, inputs: Inputs, masses: int, causes
         hidden=settings.hidden,
         network=settings.network,
         encoded=len(inputs.gain),
-        features=inputs.width,
+        features=len(inputs.gain) + len(inputs.scores),
         padded=inputs.padded_width,
     )
 
 
 def _objective(settings: SimpleNamespace, clock: Clock, outcome: Outcome) -> Objective:
-    in_unit = Clock(None, clock.spread, clock.masses / clock.unit)
-    likelihood = Likelihood(in_unit, np.float64(settings.shared_stage or 0.0))
+    likelihood = Likelihood(clock.in_own_unit(), np.float64(settings.shared_stage or 0.0))
     if settings.objective == "likelihood":
         return likelihood
     times = outcome.time[outcome.time > 0]
@@ -112,15 +121,8 @@ def _starting_shift(seen: Observations, weights: np.ndarray, clock: Clock, cause
     return np.log(events / max(at_risk, 1e-3 * events.sum()))
 
 
-def _span(seen: Observations, clock: Clock, follow_up: float) -> tuple[float, float]:
+def _span(seen: Observations, clock: Clock, follow_up: float) -> np.ndarray:
     """From well before the first event, where the map is straight, to the last time the likelihood used."""
     first = clock.standardise(typical_times(seen)[seen.cause >= 0].min())
     last = follow_up if seen.cutoff is None else seen.cutoff[np.isfinite(seen.cutoff)].max(initial=follow_up)
-    return min(float(first), -3.0) - 6.0, float(clock.standardise(np.maximum(last, clock.unit)))
-
-
-def _probes(encoded: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """Rows to test the solver on: the most unusual ones, some others, and those pushed further out."""
-    sample = encoded[generator.integers(len(encoded), size=4096)]
-    unusual = sample[np.argsort(-np.abs(sample).sum(axis=1), kind="stable")[: 4 * _PROBES : 16]]
-    return np.vstack([unusual, sample[: _PROBES // 2], 2 * sample[-_PROBES // 4 :]])
+    return np.array([min(float(first), -3.0) - 6.0, clock.standardise(np.maximum(last, clock.unit))])

@@ -1,4 +1,4 @@
-"""One conditional flow: the monotone map from log time to a base law."""
+"""The conditional flow: the monotone map from log time to a base law."""
 
 from __future__ import annotations
 
@@ -11,12 +11,14 @@ from survflow.flow._bases import BASES
 from survflow.flow._conditioner import Conditioner
 from survflow.flow._field import GatedField, bounded
 from survflow.flow._layers import Weights
+from survflow.flow._parameters import each_member
 from survflow.flow._solve import Solver
 from survflow.runtime._codec import saveable
 
 AFFINE_CONTROLS = 3  # the latent shift, and the shift and log scale of log time
 
-Hazards = tuple[Float[Array, "causes points rows"], Float[Array, "causes points rows"]]
+Controls = Float[Array, "controls causes members rows"]
+Hazards = tuple[Float[Array, "causes points members rows"], Float[Array, "causes points members rows"]]
 
 
 @saveable("flow.ConditionalFlow")
@@ -25,6 +27,8 @@ class ConditionalFlow(eqx.Module):
 
     Every step but the `shared` stage depends on the covariates. Each cause has its own controls, in this
     order: the affine ones, the stages' gates, the log odds of cure, and the log size of each point mass.
+
+    The methods are for an ensemble, as `unflatten` makes it: every weight has a leading axis of members.
     """
 
     conditioner: Conditioner
@@ -36,13 +40,13 @@ class ConditionalFlow(eqx.Module):
     cure: bool = eqx.field(static=True)
     masses: int = eqx.field(static=True)
 
-    def __call__(
-        self, x: Float[Array, "rows features"], y: Float[Array, "points rows"], solver: Solver
+    def controls(self, x: Float[Array, "members rows features"]) -> Controls:
+        return jnp.moveaxis(each_member(self.conditioner, x), 0, 2)
+
+    def hazards(
+        self, controls: Controls, y: Float[Array, "points #members #rows"], solver: Solver
     ) -> Hazards:
         """The log cumulative hazard and log hazard at standardised log times `y`, without point masses."""
-        return self.hazards(self.conditioner(x), y, solver)
-
-    def hazards(self, controls: Float[Array, "controls causes rows"], y: Array, solver: Solver) -> Hazards:
         controls = controls[:, :, None]
         log_scale = bounded(controls[2])
         z = (y - controls[1]) * jnp.exp(log_scale)
@@ -54,16 +58,16 @@ class ConditionalFlow(eqx.Module):
         hazards = self._finish(z + controls[0], log_slope, solver)
         return _with_cure(*hazards, controls[first]) if self.cure else hazards
 
-    def marginal(self, y: Float[Array, "points rows"], solver: Solver) -> Hazards:
+    def marginal(self, y: Float[Array, "points members rows"], solver: Solver) -> Hazards:
         """The law that the shared stage gives on its own, without covariates."""
-        z = jnp.broadcast_to(y, (self.conditioner.bias.shape[1], *y.shape))
+        z = jnp.broadcast_to(y, (self.conditioner.bias.shape[-1], *y.shape))
         return self._finish(z, jnp.zeros_like(z), solver)
 
-    def log_jumps(self, controls: Array) -> Float[Array, "masses causes rows"]:
+    def log_jumps(self, controls: Controls) -> Float[Array, "masses causes members rows"]:
         """The log rise in cumulative hazard at each point mass."""
         return controls[len(controls) - self.masses :]
 
-    def final_hazard(self, controls: Array) -> Float[Array, "causes rows"]:
+    def final_hazard(self, controls: Controls) -> Float[Array, "causes members rows"]:
         """The limit of the cumulative hazard: minus the log of the cured fraction."""
         if not self.cure:
             return jnp.full(controls.shape[1:], jnp.inf)
@@ -71,7 +75,7 @@ class ConditionalFlow(eqx.Module):
 
     def _finish(self, z: Array, log_slope: Array, solver: Solver) -> Hazards:
         if self.shared is not None and self.shared_gates is not None:
-            controls = jnp.asarray(self.shared_gates)[:, :, None, None]
+            controls = jnp.moveaxis(self.shared_gates, 0, 2)[:, :, None, :, None]
             z, log_slope = _carry(self.shared, z, log_slope, controls[2:], solver)
             z, log_slope = z * jnp.exp(controls[1]) + controls[0], log_slope + controls[1]
         log_cumulative, log_hazard = BASES[self.base](z)
@@ -81,9 +85,14 @@ class ConditionalFlow(eqx.Module):
 def _carry(
     field: GatedField, z: Array, log_slope: Array, gates: Array, solver: Solver
 ) -> tuple[Array, Array]:
-    gates = jnp.broadcast_to(bounded(gates), (len(gates), *z.shape)).reshape(len(field.bases), -1, z.size)
-    end, gained = solver(field, z.ravel(), gates)
-    return end.reshape(z.shape), log_slope + gained.reshape(z.shape)
+    gates = jnp.moveaxis(jnp.broadcast_to(bounded(gates), (len(gates), *z.shape)), 3, 0)
+    start = jnp.moveaxis(z, 2, 0)
+    members, states = len(start), start[0].size
+    solved = solver(
+        field.gated(gates.reshape(members, len(field.bases), -1, states)), start.reshape(members, states)
+    )
+    end, gained = (jnp.moveaxis(values.reshape(start.shape), 0, 2) for values in solved)
+    return end, log_slope + gained
 
 
 def _with_cure(log_cumulative: Array, log_hazard: Array, log_odds: Array) -> Hazards:

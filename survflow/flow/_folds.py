@@ -40,7 +40,7 @@ def assign_folds(outcome: Outcome, members: int, generator: np.random.Generator)
     count, folds = subjects.max() + 1, max(members, LEAST_FOLDS)
     if count < folds:
         raise InputError(
-            f"FlowSurvival needs at least {folds} distinct rows or subjects, to hold some out, but got {count}. "
+            f"FlowSurvival holds rows out, so it needs {folds} distinct rows or subjects, but got {count}. "
             "Give more data, or use a Weibull model."
         )
     last = np.zeros(count, int)

@@ -1,5 +1,7 @@
 """The gradient of a fitted ensemble's cumulative hazard in its inputs."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,15 +21,12 @@ _ROWS_PER_CALL = 512
 def encoded_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray) -> np.ndarray:
     """d H / d encoded features, as (rows, times, causes, features), for `times` of shape (rows, times)."""
     clock = ensemble.clock
-    fixed = on_device(
-        (ensemble.template, ensemble.parameters, clock._replace(masses=clock.masses / clock.unit, unit=None))
-    )
-    end = np.exp(ensemble.span[1] * clock.spread)
+    fixed = on_device((ensemble.template, ensemble.parameters, clock.in_own_unit()))
+    end = np.exp(ensemble.knots[-1] * clock.spread)
     x, solver = ensemble.inputs(encoded).astype(float_type()), Solver(ensemble.steps, adjoint="scan")
-    gradients = []
+    kernel, gradients = functools.partial(input_gradient, *fixed, solver), []
     for column in np.clip(times.T / clock.unit, 1e-30, 1e30):
         within, beyond = np.minimum(column, end), np.maximum(column / end - 1, 0)
-        kernel = lambda *rows: input_gradient(*fixed, solver, *rows)  # noqa: E731
         gradients.append(map_blocks(kernel, x, within, beyond, size=_ROWS_PER_CALL))
     gradient = np.stack(gradients, axis=1) * (times > 0)[:, :, None, None]
     return ensemble.inputs.pull_back(encoded, gradient.astype(float))
@@ -44,21 +43,17 @@ def input_gradient(
     beyond: Float[Array, " rows"],
 ) -> Float[Array, "rows causes features"]:
     """`beyond` is how far past the table's end each time lay, as a share of that end."""
-
-    def member(vector: Array, x: Array) -> tuple[Array, ...]:
-        flow = unflatten(template, vector)
-        controls = flow.conditioner(x)
-        hazards = flow.hazards(controls, jnp.log(times)[None] / clock.spread, solver)
-        jumps = jnp.sum(jnp.exp(flow.log_jumps(controls)) * (times >= clock.masses[:, None, None]), axis=0)
-        return *(jnp.exp(value[:, 0].clip(max=60)) for value in hazards), flow.final_hazard(controls), jumps
+    flows = unflatten(template, parameters)
 
     def totals(x: Array) -> Float[Array, " causes"]:
-        cumulative, hazard, limit, jumps = (
-            value.mean(axis=0) for value in jax.vmap(member, (0, None))(parameters, x)
-        )
+        controls = flows.controls(jnp.broadcast_to(x, (len(parameters), *x.shape)))
+        logs = flows.hazards(controls, jnp.log(times)[None, None] / clock.spread, solver)
+        cumulative, hazard = (jnp.exp(value[:, 0].clip(max=60)).mean(axis=1) for value in logs)
+        passed = times >= clock.masses[:, None, None]
+        jumps = jnp.sum(jnp.exp(flows.log_jumps(controls)).mean(axis=2) * passed, axis=0)
         rise = hazard / clock.spread * beyond
         if template.cure:
-            room = jnp.maximum(limit - cumulative, 1e-6)
+            room = jnp.maximum(flows.final_hazard(controls).mean(axis=1) - cumulative, 1e-6)
             rise = room * -jnp.expm1(-rise / room)
         return jnp.sum(cumulative + rise + jumps, axis=1)  # rows are independent, so one pass serves all
 

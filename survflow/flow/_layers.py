@@ -31,7 +31,7 @@ class Perceptron(eqx.Module):
     def random(
         cls, sizes: Sequence[int], generator: np.random.Generator, used: int | None = None
     ) -> Perceptron:
-        """Only the first `used` inputs carry data; the others are padding."""
+        """Only the first `used` inputs start with weights; the others are minor, or padding."""
         weights = []
         for layer, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
             live = inputs if layer or used is None else used

@@ -1,4 +1,4 @@
-"""What training minimises, for one member of the ensemble and one batch."""
+"""What training minimises, for each member of the ensemble and each row of its batch."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Likelihood(eqx.Module):
 
     def __call__(
         self, flows: tuple[ConditionalFlow, ...], batch: Batch, solver: Solver
-    ) -> Float[Array, " rows"]:
+    ) -> Float[Array, "members rows"]:
         loss = self.held_out(flows, batch, solver)
         if flows[0].shared is None:
             return loss
@@ -46,7 +46,7 @@ class Likelihood(eqx.Module):
 
     def held_out(
         self, flows: tuple[ConditionalFlow, ...], batch: Batch, solver: Solver
-    ) -> Float[Array, " rows"]:
+    ) -> Float[Array, "members rows"]:
         """Minus the log-likelihood of each row."""
         return -log_likelihood(
             lambda times: hazards_at(flows[0], batch.x, times, self.clock, solver), batch.seen, jnp
@@ -66,13 +66,13 @@ class Game(eqx.Module):
 
     def __call__(
         self, flows: tuple[ConditionalFlow, ...], batch: Batch, solver: Solver
-    ) -> Float[Array, " rows"]:
+    ) -> Float[Array, "members rows"]:
         seen, clock = batch.seen, self.likelihood.clock
         event = seen.cause >= 0
         time = seen.lower if seen.upper is None else jnp.where(event & ~seen.exact, seen.upper, seen.lower)
-        grid = jnp.broadcast_to(self.grid[:, None], (len(self.grid), len(time)))
+        grid = jnp.broadcast_to(self.grid[:, None, None], (len(self.grid), *time.shape))
         # At a tie the event comes first: it is weighted by the censoring survival at the start of its period.
-        times = jnp.maximum(jnp.vstack([seen.lower, grid]), 1e-30)
+        times = jnp.maximum(jnp.concatenate([seen.lower[None], grid]), 1e-30)
         cumulative = [
             jnp.exp(hazards_at(flow, batch.x, times, clock, solver)[0][0].clip(-30, 4)) for flow in flows
         ]
@@ -87,7 +87,7 @@ class Game(eqx.Module):
 
     def held_out(
         self, flows: tuple[ConditionalFlow, ...], batch: Batch, solver: Solver
-    ) -> Float[Array, " rows"]:
+    ) -> Float[Array, "members rows"]:
         return self.likelihood.held_out(flows, batch, solver)
 
     def _costs(self, cumulative: Array) -> tuple[Array, Array]:
@@ -103,10 +103,10 @@ Objective = Likelihood | Game
 
 
 def hazards_at(
-    flow: ConditionalFlow, x: Array, times: Float[Array, "points rows"], clock: Clock, solver: Solver
+    flow: ConditionalFlow, x: Array, times: Float[Array, "points members rows"], clock: Clock, solver: Solver
 ) -> Hazards:
     """The log cumulative hazard, point masses included, and the log hazard, at times in the clock's unit."""
-    controls = flow.conditioner(x)
+    controls = flow.controls(x)
     hazards = flow.hazards(controls, jnp.log(times) / clock.spread, solver)
     log_cumulative, log_hazard = _per_unit_time(hazards, times, clock)
     for mass, log_jump in zip(clock.masses, flow.log_jumps(controls), strict=True):

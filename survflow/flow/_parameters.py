@@ -21,13 +21,21 @@ def flatten(tree: Any) -> np.ndarray:
     return np.concatenate([np.ravel(jax.device_get(leaf)) for leaf in leaves]).astype(float_type())
 
 
-def unflatten(template: T, vector: Float[Array, " parameters"]) -> T:
-    """`template` with its weights taken from `vector`."""
+def unflatten(template: T, vectors: Float[Array, "*members parameters"]) -> T:
+    """`template` with its weights taken from `vectors`, whose leading axis each weight gains."""
     weights, rest = eqx.partition(template, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(weights)
-    pieces = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    shaped = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
+    pieces = jnp.split(vectors, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    shaped = [
+        piece.reshape(*vectors.shape[:-1], *leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)
+    ]
     return eqx.combine(jax.tree.unflatten(structure, shaped), rest)
+
+
+def each_member(module: Any, *arrays: Array) -> Any:
+    """Call each member of a stacked module on its own slice of `arrays`."""
+    weights, rest = eqx.partition(module, eqx.is_inexact_array)
+    return jax.vmap(lambda own, *slices: eqx.combine(own, rest)(*slices))(weights, *arrays)
 
 
 def on_device(tree: Any, sharding: Any = None) -> Any:

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array, Float
 
-from survflow.flow._field import GatedField
+from survflow.flow._field import Dynamics
+from survflow.flow._parameters import each_member
 
 ADJOINTS = ("recursive", "backsolve", "scan")
 _MOST_ADAPTIVE_STEPS = 256
 
 
 class Solver(eqx.Module):
-    """How to solve. The batch is one ODE system, so an adaptive step is set by its worst row.
+    """How to solve. All members and rows are one ODE system, whose worst row sets an adaptive step.
 
     Attributes:
         steps: The number of fixed Runge-Kutta steps. Under "scan" it may be traced, if no reverse-mode
@@ -32,13 +33,11 @@ class Solver(eqx.Module):
     tolerance: float | None = None
     adjoint: str = "recursive"
 
-    def __call__(
-        self, field: GatedField, z: Float[Array, " states"], gates: Float[Array, "windows basis states"]
-    ) -> tuple[Array, Array]:
+    def __call__(self, dynamics: Dynamics, z: Float[Array, "members states"]) -> tuple[Array, Array]:
         """The states at s = 1 and their log derivatives in `z`. NaN if an adaptive solve gives up."""
-        start, args, term = (z, jnp.zeros_like(z)), (field, gates), diffrax.ODETerm(_dynamics)
-        width = jnp.asarray(1 / self.steps, z.dtype)
+        start, args, term = (z, jnp.zeros_like(z)), dynamics, diffrax.ODETerm(_all_members)
         if self.adjoint == "scan":
+            width = jnp.asarray(1 / self.steps, z.dtype)
 
             def step(index: Array, state: Any) -> Any:
                 return _ClassicalRungeKutta().step(
@@ -46,8 +45,9 @@ class Solver(eqx.Module):
                 )[0]
 
             return jax.lax.fori_loop(0, self.steps, step, start)
+        # Plain numbers for the times, and throw=False, keep host callbacks out of the program.
         solution = diffrax.diffeqsolve(
-            term, t0=0.0, t1=1.0, dt0=width, y0=start, args=args, throw=False, **self._options()
+            term, t0=0.0, t1=1.0, dt0=1 / self.steps, y0=start, args=args, throw=False, **self._options()
         )
         solved = solution.result == diffrax.RESULTS.successful
         return jax.tree.map(lambda end: jnp.where(solved, end[0], jnp.nan), solution.ys)
@@ -66,9 +66,9 @@ class Solver(eqx.Module):
         return options | {"adjoint": diffrax.RecursiveCheckpointAdjoint(min(options["max_steps"], 16))}
 
 
-def _dynamics(s: Any, state: tuple[Array, Array], args: tuple[GatedField, Array]) -> tuple[Array, Array]:
-    field, gates = args
-    return field(s, state[0], gates)
+def _all_members(s: Any, state: tuple[Array, Array], dynamics: Dynamics) -> tuple[Array, Array]:
+    # The vmap is inside the solve: around it, diffrax's checkpointed loop would need a host callback.
+    return each_member(dynamics, jnp.full(len(state[0]), s), state[0])
 
 
 class _ClassicalRungeKutta(diffrax.AbstractSolver):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from survflow.flow._parameters import unflatten
 from survflow.flow._solve import Solver
 
 _OPTIMISER = optax.chain(optax.clip_by_global_norm(5.0), optax.scale_by_adam(b2=0.99))
+_start_optimiser = jax.vmap(_OPTIMISER.init)
 
 
 class Problem(eqx.Module):
@@ -46,7 +48,7 @@ class State(NamedTuple):
 
     @classmethod
     def start(cls, parameters: np.ndarray) -> State:
-        shapes = jax.eval_shape(jax.vmap(_OPTIMISER.init), parameters)
+        shapes = jax.eval_shape(_start_optimiser, parameters)
         return cls(
             parameters, parameters, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         )
@@ -54,45 +56,44 @@ class State(NamedTuple):
 
 @eqx.filter_jit
 def train_steps(problem: Problem, state: State, batches: Batch, schedule: Schedule) -> tuple[State, Array]:
-    """Take one step for each batch, all members under one `vmap`. Also counts steps skipped as non-finite."""
+    """Take one step for each batch, for all members at once.
+
+    Also returns the losses, (steps, members): NaN where a gradient was not finite, and so was left out.
+    """
 
     def step(state: State, inputs: tuple[Batch, Schedule]) -> tuple[State, Array]:
         batch, now = inputs
-        gradients = jax.vmap(jax.grad(lambda vector, batch: _loss(problem, vector, batch)))(
-            state.parameters, batch
+        losses, pull_back = jax.vjp(lambda parameters: _losses(problem, parameters, batch), state.parameters)
+        (gradients,) = pull_back(
+            jnp.ones_like(losses)
+        )  # members share nothing, so each gets its own gradient
+        finite = jnp.all(jnp.isfinite(gradients), axis=1)
+        state = jax.vmap(functools.partial(_update, problem, now))(
+            state, jnp.where(finite[:, None], gradients, 0.0)
         )
-        return jax.vmap(lambda member, gradient: _update(problem, member, gradient, now))(state, gradients)
+        return state, jnp.where(finite, losses, jnp.nan)
 
-    state, skipped = jax.lax.scan(step, state, (batches, schedule))
-    return state, skipped.sum(axis=0)
+    return jax.lax.scan(step, state, (batches, schedule))
 
 
 @eqx.filter_jit
 def held_out_loss(problem: Problem, parameters: Float[Array, "members parameters"], batch: Batch) -> Array:
     """Each member's weighted sum of losses. The solve is finer than in training, so it cannot be gamed."""
     solver = Solver(2 * problem.solver.steps, adjoint="scan")
-
-    def total(vector: Array, batch: Batch) -> Array:
-        return _weighted(problem.objective.held_out(unflatten(problem.flows, vector), batch, solver), batch)
-
-    return jax.vmap(total)(parameters, batch)
+    return _weighted(problem.objective.held_out(unflatten(problem.flows, parameters), batch, solver), batch)
 
 
-def _loss(problem: Problem, vector: Array, batch: Batch) -> Array:
-    return _weighted(problem.objective(unflatten(problem.flows, vector), batch, problem.solver), batch)
+def _losses(problem: Problem, parameters: Array, batch: Batch) -> Float[Array, " members"]:
+    return _weighted(problem.objective(unflatten(problem.flows, parameters), batch, problem.solver), batch)
 
 
 def _weighted(losses: Array, batch: Batch) -> Array:
-    return jnp.sum(jnp.where(batch.weight > 0, losses, 0.0) * batch.weight)
+    return jnp.sum(jnp.where(batch.weight > 0, losses, 0.0) * batch.weight, axis=1)
 
 
-def _update(problem: Problem, state: State, gradient: Array, now: Schedule) -> tuple[State, Array]:
-    finite = jnp.all(jnp.isfinite(gradient))
+def _update(problem: Problem, now: Schedule, state: State, gradient: Array) -> State:
     precision = problem.fixed_precision + now.penalty * problem.scaled_precision
-    gradient = jnp.where(finite, gradient, 0.0) + precision * state.parameters
-    direction, optimiser = _OPTIMISER.update(gradient, state.optimiser)
+    direction, optimiser = _OPTIMISER.update(gradient + precision * state.parameters, state.optimiser)
     # Adam's step has the size of the rate whatever the curvature; a stiff prior would make it rattle.
     parameters = state.parameters - now.rate * direction / (1 + precision)
-    return State(
-        parameters, state.average + now.forgetting * (parameters - state.average), optimiser
-    ), ~finite
+    return State(parameters, state.average + now.forgetting * (parameters - state.average), optimiser)

@@ -1,9 +1,8 @@
-"""The training loop: follow a path of falling penalties, and keep the point that held-out rows like best."""
+"""The training loop: follow a path of falling penalties for as long as held-out rows gain by it."""
 
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,10 +13,13 @@ from survflow.flow._parameters import on_device
 from survflow.flow._step import Problem, Schedule, State, held_out_loss, train_steps
 from survflow.runtime._progress import progress
 
-CHUNK = 25  # steps between checks
+CHUNK = 25  # steps in one compiled call, and between checks
 _HELD_OUT_BLOCK = 512
 _MOST_RECOVERIES = 6
-TUNE: dict = dict(warm=100, first=3000.0, halve=75, last=3.0, forget=0.05, margin=2.0, trace=None)  # noqa: C408
+_SETTLING_STEPS = 100
+_FIRST_PENALTY, _LAST_PENALTY, _HALVING_STEPS = 3000.0, 3.0, 75
+_FORGETTING = 0.05
+_LEAST_GAIN, _MARGIN = 0.5, 2.0  # in the total log-likelihood of the held-out rows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,15 +32,15 @@ class Plan:
 
     def penalty_at(self, steps: np.ndarray) -> np.ndarray:
         if self.penalty is not None:
-            return np.full(len(steps), self.penalty)
-        T = TUNE
-        return np.maximum(T["first"] * 0.5 ** (np.maximum(steps - T["warm"], 0) / T["halve"]), T["last"])
+            return np.full(steps.shape, self.penalty)
+        halvings = np.maximum(steps - _SETTLING_STEPS, 0) / _HALVING_STEPS
+        return np.maximum(_FIRST_PENALTY * 0.5**halvings, _LAST_PENALTY)
 
     def schedule(self, first: int, rate: float) -> Schedule:
         steps = np.arange(first, first + CHUNK)
         going = steps < self.max_steps
         return Schedule(
-            rate * going, self.penalty_at(steps), np.maximum(TUNE["forget"], 3 / (steps + 3)) * going
+            rate * going, self.penalty_at(steps), np.maximum(_FORGETTING, 3 / (steps + 3)) * going
         )
 
 
@@ -47,54 +49,75 @@ class Run:
     """All that a fit needs in order to go on."""
 
     state: State
-    best: np.ndarray
+    kept: np.ndarray  # the parameters to return
     rate: float
     step: int = 0
-    best_step: int = 0
+    kept_at: int = 0
     improved_at: int = 0
     best_loss: float = np.inf
+    ceiling: float = np.inf  # a training loss above this has blown up
     recoveries: int = 0
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
+
+    def finished(self, plan: Plan) -> bool:
+        return self.step >= plan.max_steps or self.step - self.improved_at >= plan.patience
 
 
 def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan) -> Run:
     problem = on_device(problem)
     held_out = on_device(list(batches.held_out(_HELD_OUT_BLOCK)))
-
-    def check(parameters: Any) -> float:
-        losses = jax.device_get([held_out_loss(problem, parameters, block) for block in held_out])
-        return float(np.sum(losses, dtype=np.float64))
-
     run = Run(on_device(State.start(parameters)), parameters, plan.learning_rate)
-    start_loss = check(run.state.average)
-    chunk = on_device(batches.training(0, CHUNK))
+    chunk = on_device(batches.training(run.step, CHUNK))
     with progress("Training", plan.max_steps, show=plan.verbose) as report:
-        while run.step < plan.max_steps and run.step - run.improved_at < plan.patience:
-            schedule = plan.schedule(run.step, run.rate)
-            run.state, skipped = train_steps(problem, run.state, chunk, on_device(schedule))
+        while not run.finished(plan):
+            run.state, losses = train_steps(
+                problem, run.state, chunk, on_device(plan.schedule(run.step, run.rate))
+            )
+            checks = [held_out_loss(problem, run.state.average, block) for block in held_out]
             run.step = min(run.step + CHUNK, plan.max_steps)
             chunk = on_device(batches.training(run.step, CHUNK))  # gathered while the device works
-            loss = check(run.state.average)
-            if TUNE["trace"]:
-                TUNE["trace"](run, loss)
-            if not loss < start_loss + 10 or jax.device_get(skipped).max() > CHUNK // 2:
-                _recover(run, plan)
-                continue
-            run.history.append(
-                {"step": run.step, "penalty": float(schedule.penalty[-1]), "held_out_loss": loss}
-            )
-            if loss < run.best_loss or run.step <= TUNE["warm"]:
-                run.best_loss, run.improved_at = loss, run.step
-            if loss <= run.best_loss + TUNE["margin"] / batches.cases:
-                run.best, run.best_step = jax.device_get(run.state.average), run.step
-            report(run.step, f"held-out loss {loss:.4f}")
+            loss = float(np.sum(jax.device_get(checks), dtype=np.float64))
+            if trouble := _trouble(run, jax.device_get(losses), loss):
+                _recover(run, trouble)
+                chunk = on_device(batches.training(run.step, CHUNK))
+            else:
+                _record(run, loss, plan, batches.held_out_cases)
+                report(run.step, f"held-out loss {loss:.4f}")
+    if run.recoveries:
+        warn(f"Training diverged, and went on from its last good point with learning_rate={run.rate:g}.")
     return run
 
 
-def _recover(run: Run, plan: Plan) -> None:
-    run.recoveries += 1
-    if run.recoveries > _MOST_RECOVERIES:
-        raise InputError("Training diverged")
-    run.rate /= 10
-    run.state = on_device(State.start(run.best))
-    warn("diverged")
+def _record(run: Run, loss: float, plan: Plan, held_out: float) -> None:
+    penalty = float(plan.penalty_at(np.array(run.step)))
+    run.history.append({"step": run.step, "penalty": penalty, "held_out_loss": loss})
+    # Until the linear start has settled, a lucky score only rewards a model that is not yet fitted.
+    if loss < run.best_loss - _LEAST_GAIN / held_out or run.step <= _SETTLING_STEPS:
+        run.best_loss, run.improved_at = loss, run.step
+    # Averaging cancels some of each member's overfit, so the ensemble's best point comes a little later.
+    if loss <= run.best_loss + _MARGIN / held_out:
+        run.kept, run.kept_at = jax.device_get(run.state.average), run.step
+
+
+def _trouble(run: Run, losses: np.ndarray, held_out: float) -> str | None:
+    """What has gone wrong in the last chunk, if anything."""
+    finite = np.isfinite(losses)
+    if finite.mean(axis=0).min() < 0.5:
+        return "its gradients are not finite"
+    if run.step <= CHUNK:
+        first = float(losses[finite][: losses.shape[1]].mean())
+        run.ceiling = first + abs(first) + 1
+    if np.median(losses[finite]) > run.ceiling:
+        return "its loss grows instead of falling"
+    return None if np.isfinite(held_out) else "its held-out loss is not finite"
+
+
+def _recover(run: Run, trouble: str) -> None:
+    if run.recoveries == _MOST_RECOVERIES:
+        raise InputError(
+            f"Training diverged: {trouble}, even with learning_rate={run.rate:g}. Lower the rate, loosen "
+            "solver_tolerance if it is set, and check that a network of your own gives finite values."
+        )
+    run.recoveries, run.rate = run.recoveries + 1, run.rate / 10
+    run.state, run.step = on_device(State.start(run.kept)), run.kept_at
+    run.history = [check for check in run.history if check["step"] <= run.step]

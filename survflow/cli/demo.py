@@ -1,0 +1,94 @@
+"""Fit a simulated loan book, score the fit against the truth, and stress the book."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pydantic
+
+import survflow as sf
+from survflow.cli._options import BaseOptions
+from survflow.cli._output import Result, format_table, say
+
+if TYPE_CHECKING:
+    from survflow.data._simulate import Simulation
+    from survflow.risk import StressTest
+
+_BOOK_SIZE = 1000
+_SCENARIOS = [
+    {"name": "recession", "shift": {"unemployment": 2.0}},
+    {
+        "name": "house price fall",
+        "where": {"sector": "housing"},
+        "scale": {"loan_to_value": 1.15},
+        "lgd": 0.55,
+    },
+]
+
+
+class Options(BaseOptions):
+    folder: Path = Path("survflow-demo")
+    """Where the tables, the model, the figure and the report go."""
+    rows: int = pydantic.Field(20_000, ge=200)
+    """The number of loans to learn from."""
+    seed: pydantic.NonNegativeInt = 0
+    """The seed of everything random."""
+
+
+def run(options: Options) -> Result:
+    from survflow.data._simulate import loan_book
+    from survflow.data._write import write_table
+    from survflow.plots._truth import save_against_truth
+
+    folder = options.folder
+    folder.mkdir(parents=True, exist_ok=True)
+    history, book = loan_book(options.rows, options.seed), loan_book(_BOOK_SIZE, options.seed + 1)
+    write_table(
+        history.X.assign(months=history.y["time"], default=history.y["event"].astype(int)),
+        folder / "loans.csv",
+    )
+    write_table(book.X, folder / "book.csv")
+
+    say(f"Fitting {options.rows:,} simulated loans, of which {history.y['event'].sum():,} defaulted.")
+    models = {"flow": sf.FlowSurvival(random_state=options.seed, verbose=True), "Cox": sf.hazards.Cox()}
+    for model in models.values():
+        model.fit(history.X, history.y)
+    models["flow"].outcome_columns_ = {"time": "months", "event": "default"}
+    models["flow"].save(folder / "loans.sf")
+    scores = _scores(models, book)
+    save_against_truth(models, book, folder / "curves.png")
+
+    say(f"Stressing a book of {_BOOK_SIZE:,} new loans.")
+    test = _stress(models["flow"], book, options.seed)
+    sf.plots.stress_report(test, folder / "stress.html", "A simulated loan book")
+    parts = [
+        f"On {_BOOK_SIZE:,} new loans; error is the mean distance from the true survival curve:",
+        format_table(scores, digits=3),
+        "Losses within 48 months:",
+        format_table(test.table()),
+        f"Look at {folder / 'curves.png'} and {folder / 'stress.html'}. The model is beside them.",
+    ]
+    return Result({"folder": folder, "scores": scores, "losses": test.summary}, "\n\n".join(parts))
+
+
+def _scores(models: dict[str, Any], book: Simulation) -> list[dict[str, Any]]:
+    import numpy as np
+
+    months = np.arange(2.0, 62, 2)
+    curves = {"truth": book.survival(months)}
+    curves |= {name: model.predict_distribution(book.X).survival(months) for name, model in models.items()}
+    return [
+        {
+            "model": name,
+            "error": np.abs(survival - curves["truth"]).mean(),
+            "concordance": sf.metrics.concordance(book.y, -survival.sum(axis=1)),
+            "brier": sf.metrics.integrated_brier_score(book.y, survival, months),
+        }
+        for name, survival in curves.items()
+    ]
+
+
+def _stress(model: Any, book: Simulation, seed: int) -> StressTest:
+    loans = sf.risk.Book(book.X, exposure="balance", lgd=0.45, correlation=0.15, year=12, segment="sector")
+    return sf.risk.stress(model, loans, _SCENARIOS, [48], n=50_000, seed=seed)
