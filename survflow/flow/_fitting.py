@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,8 +10,10 @@ from survflow.core._observations import Observations
 from survflow.data._outcome import Outcome
 from survflow.flow._architecture import Architecture
 from survflow.flow._batches import Batches
+from survflow.flow._checkpoint import Job
 from survflow.flow._clock import Clock, typical_times
 from survflow.flow._ensemble import Ensemble
+from survflow.flow._feed import default_batch_size, reader
 from survflow.flow._folds import assign_folds
 from survflow.flow._inputs import Inputs
 from survflow.flow._objectives import Game, Likelihood, Objective
@@ -21,10 +22,8 @@ from survflow.flow._refining import refine
 from survflow.flow._solve import Solver
 from survflow.flow._step import Problem
 from survflow.flow._training import Plan, train
-from survflow.runtime._blocks import bucket
 
-_GAME_LEVELS = np.linspace(0.1, 0.9, 7)
-_MOST_INPUTS_HELD = 1 << 25
+_GAME_LEVELS = np.array([0.04, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])
 
 
 def fit_ensemble(
@@ -35,6 +34,7 @@ def fit_ensemble(
     weights: np.ndarray,
     masses: np.ndarray,
     seed: int,
+    job: Job,
 ) -> tuple[Ensemble, float, list[dict[str, float]]]:
     """The ensemble, the penalty at which it was kept, and the history of checks."""
     generator = np.random.default_rng(seed)
@@ -42,13 +42,14 @@ def fit_ensemble(
         Inputs.learn(encoded, weights, int(outcome.event.sum())),
         Clock.learn(seen, weights, masses),
     )
+    size = settings.batch_size or default_batch_size(len(outcome), settings.members, inputs.padded_width)
     batches = Batches(
-        _reader(inputs, encoded),
+        reader(inputs, encoded),
         clock.rescale(seen),
         weights,
         assign_folds(outcome, settings.members, generator),
         settings.members,
-        settings.batch_size or bucket(min(len(outcome) // 128, 1024), least=256),
+        job.batch_size(size),
         seed,
     )
     architecture = _architecture(settings, inputs, len(masses), max(len(outcome.causes), 1))
@@ -66,20 +67,13 @@ def fit_ensemble(
     plan = Plan(
         settings.learning_rate, settings.penalty, settings.max_steps, settings.patience, settings.verbose
     )
-    run = train(problem, np.stack([flatten(flows) for flows in members]), batches, plan)
+    run = train(problem, np.stack([flatten(flows) for flows in members]), batches, plan, job)
 
     event_flows = run.kept[:, : run.kept.shape[1] // len(shifts)]
     follow_up = float(max(outcome.time.max(), outcome.upper[outcome.event].max()))
     span = _span(seen, clock, follow_up)
     ensemble = Ensemble(members[0][0], event_flows, inputs, clock, follow_up, span, settings.solver_steps)
     return refine(ensemble, encoded, generator), float(plan.penalty_at(np.array(run.kept_at))), run.history
-
-
-def _reader(inputs: Inputs, encoded: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A small table's inputs are worked out once, and a large one's batch by batch."""
-    if len(encoded) * inputs.padded_width <= _MOST_INPUTS_HELD:
-        return inputs(encoded).__getitem__
-    return lambda rows: inputs(encoded[rows])
 
 
 def _architecture(settings: SimpleNamespace, inputs: Inputs, masses: int, causes: int) -> Architecture:
