@@ -49,7 +49,7 @@ def one_run(seed, inference):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--seeds", type=int, default=10)
+    arguments.add_argument("--seeds", type=int, default=8)
     arguments.add_argument("--inference", choices=["nuts", "variational"], default="nuts")
     options = arguments.parse_args()
     warnings.simplefilter("ignore", sf.SurvflowWarning)

@@ -28,7 +28,13 @@ def default_probabilities(seed):
 
     history, names = sample(TRAINING_ROWS), sample(NAMES)
     own = [(history.X.iloc[k::CLASSES, :0], history.y[k::CLASSES]) for k in range(CLASSES)]
-    by_class = [predicted(sf.hazards.Weibull().fit(X, y), X[:1])[0] for X, y in own]
+    # A class that saw no default has no Weibull fit, and is priced as if it had seen half of one.
+    by_class = [
+        predicted(sf.hazards.Weibull().fit(X, y), X[:1])[0]
+        if y["event"].any()
+        else 0.5 * HORIZON / y["time"].sum()
+        for X, y in own
+    ]
     return {
         "Weibull for each class": np.resize(by_class, NAMES),
         "Weibull regression": predicted(sf.hazards.Weibull().fit(history.X, history.y), names.X),
