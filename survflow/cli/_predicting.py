@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +12,12 @@ from survflow.cli._inputs import load_model
 from survflow.cli._options import FileOptions, Positional
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
     from survflow.core._distribution import Distribution
 
+_BLOCK_ROWS = 4096  # few enough for a flow to solve them once, and answer every question from that table
 _MARGIN = 0.1  # of a covariate's training range: new data nearly always reach a little beyond it
 
 
@@ -33,36 +36,69 @@ class PredictionOptions(FileOptions):
     """The table to write: .csv, .tsv, .csv.gz, .parquet or .xlsx. By default, CSV on stdout."""
 
 
-def read_distribution(options: PredictionOptions) -> tuple[Distribution, pd.DataFrame]:
-    """The distributions, and the --id columns with a row for each."""
-    import numpy as np
-    import pandas as pd
+class Predictions:
+    """The rows of a table, or its paths, ready to be predicted block by block."""
 
-    from survflow.data._columns import read_subjects
-    from survflow.data._write import table_format
+    def __init__(self, options: PredictionOptions) -> None:
+        import numpy as np
+        import pandas as pd
 
-    if options.out:
-        table_format(options.out)
-    model, table = load_model(options.model), options.read(options.data)
-    X = table.frame_for(model.schema_)
-    warn_of_new_ranges(model, X)
-    ids = pd.DataFrame({table.find(name): table.ids(name) for name in options.id}, index=X.index)
-    ages = table.numbers(options.age) if options.age else None
-    with table.located(start=options.path, t=options.age):
-        if options.path:
-            subjects = np.zeros(len(table), int)
-            for name in options.id:
-                subjects = pd.factorize(subjects * len(table) + read_subjects(table, name))[0]
-            distribution = model.predict_path(X, table.numbers(options.path), subjects)
-            firsts = np.unique(subjects, return_index=True)[1]
-            if options.age and ages is not None:
-                remedy = "Give every row of a path the same age."
-                table.refuse(ages != ages[firsts][subjects], options.age, "changes along a path", remedy)
-                ages = ages[firsts]
-            ids, table.rows = ids.iloc[firsts].reset_index(drop=True), table.rows[firsts]
-        else:
-            distribution = model.predict_distribution(X)
-        return distribution if ages is None else distribution.given_survival(ages), ids
+        from survflow.data._columns import read_subjects
+        from survflow.data._write import table_format
+
+        if options.out:
+            table_format(options.out)
+        self._options, self._model = options, load_model(options.model)
+        self._table = table = options.read(options.data)
+        self._X = table.frame_for(self._model.schema_)
+        self.ids = pd.DataFrame(
+            {table.find(name): table.ids(name) for name in options.id}, index=self._X.index
+        )
+        self._ages = table.numbers(options.age) if options.age else None
+        self._starts = table.numbers(options.path) if options.path else None
+        self._subjects = np.zeros(len(table), int) if options.path else np.arange(len(table))
+        for name in options.id if options.path else ():
+            self._subjects = pd.factorize(self._subjects * len(table) + read_subjects(table, name))[0]
+        self._firsts = np.unique(self._subjects, return_index=True)[1]
+        self.ids = self.ids.iloc[self._firsts].reset_index(drop=True)
+        if options.age and self._ages is not None:
+            varies = self._ages != self._ages[self._firsts][self._subjects]
+            table.refuse(
+                varies, options.age, "changes along a path", "Give every row of a path the same age."
+            )
+        with table.located():
+            self._model.schema_.codes(self._X)  # to warn of new labels once, rather than for each block
+        warn_of_new_ranges(self._model, self._X)
+        # The longest that the training data speak for any of the rows.
+        self.follow_up = float(self._model.follow_up_ - (0.0 if self._ages is None else self._ages.min()))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def blocks(self, size: int = _BLOCK_ROWS) -> Iterator[tuple[slice, Distribution]]:
+        """Positions in `ids`, and their distributions."""
+        import numpy as np
+
+        from survflow.runtime._blocks import row_slices
+
+        order = np.argsort(self._subjects, kind="stable")
+        bounds = np.searchsorted(self._subjects[order], np.arange(len(self) + 1))
+        for block in row_slices(len(self), _BLOCK_ROWS):
+            rows = order[bounds[block.start] : bounds[block.stop]]
+            distribution = self._predict(rows, self._firsts[block])
+            for part in row_slices(len(distribution), size):
+                yield slice(block.start + part.start, block.start + part.stop), distribution[part]
+
+    def _predict(self, rows: np.ndarray, firsts: np.ndarray) -> Distribution:
+        with self._table.located(rows, start=self._options.path), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* has levels not seen in training")
+            X = self._X.iloc[rows]
+            if self._starts is None:
+                distribution = self._model.predict_distribution(X)
+            else:
+                distribution = self._model.predict_path(X, self._starts[rows], self._subjects[rows])
+        with self._table.located(firsts, t=self._options.age):
+            return distribution if self._ages is None else distribution.given_survival(self._ages[firsts])
 
 
 def refuse_clashes(ids: pd.DataFrame, names: Iterable[str]) -> None:

@@ -9,12 +9,10 @@ import pydantic
 
 from survflow._errors import ExtrapolationWarning, warn
 from survflow.cli._output import Result
-from survflow.cli._predicting import PredictionOptions, read_distribution, refuse_clashes
+from survflow.cli._predicting import PredictionOptions, Predictions, refuse_clashes
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from survflow.core._distribution import Distribution
 
 _BLOCK_DRAWS = 1 << 19
 
@@ -29,25 +27,25 @@ class Options(PredictionOptions):
 
 
 def run(options: Options) -> Result:
-    distribution, ids = read_distribution(options)
+    predictions = Predictions(options)
+    ids = predictions.ids
     refuse_clashes(ids, ["draw", "time", "event", "cause"])
     if not options.id:
         ids["row"] = range(1, len(ids) + 1)
     summary = {"rows": len(ids), "n": options.n, "seed": options.seed, "out": options.out}
     text = f"Wrote {len(ids) * options.n:,} draws to {options.out}." if options.out else ""
-    return Result(summary, text, _blocks(distribution, ids, options))
+    return Result(summary, text, _blocks(predictions, options))
 
 
-def _blocks(distribution: Distribution, ids: pd.DataFrame, options: Options) -> Iterator[pd.DataFrame]:
+def _blocks(predictions: Predictions, options: Options) -> Iterator[pd.DataFrame]:
     """A line for each draw, in blocks, so that memory does not grow with the output."""
     import numpy as np
     import pandas as pd
 
     from survflow.runtime._blocks import row_slices
 
-    seeds, beyond = np.random.default_rng(options.seed), 0
-    for rows in row_slices(len(ids), _BLOCK_DRAWS // options.n):
-        part = distribution[rows]
+    ids, seeds, beyond = predictions.ids, np.random.default_rng(options.seed), 0
+    for rows, part in predictions.blocks(_BLOCK_DRAWS // options.n):
         for draws in row_slices(options.n, _BLOCK_DRAWS):
             count = draws.stop - draws.start
             times, causes = part.sample_with_cause(count, seeds)

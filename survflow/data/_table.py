@@ -17,6 +17,7 @@ from survflow.data._dates import IS_DATE_NUMBER, LOOKS_LIKE_DATE, parse_dates
 from survflow.data._labels import as_labels, fold, tidy
 from survflow.data._numbers import MISSING, TRUTHS, Notation, distinct, is_text, parse_numbers
 from survflow.data._schema import MAX_LEVELS, Schema
+from survflow.runtime import _scratch
 
 _FEW_LEVELS = 10
 _MEASUREMENT = r"^[^\pL\d]*\d[\d.,'\pZ\x{2019}]*([eE][-+]?\d+)?\D*$"
@@ -111,10 +112,11 @@ class Table:
     def frame(self, names: Iterable[str] | None = None, categorical: Iterable[str] = ()) -> pd.DataFrame:
         """Columns as numbers, or as labels if they are text or named in `categorical`."""
         labelled = {self.find(name) for name in categorical}
-        columns = {
-            name: self.labels(name) if self.find(name) in labelled else self._infer(self.find(name))
-            for name in (self.names if names is None else names)
-        }
+        names, columns = list(self.names if names is None else names), {}
+        large = len(self) * len(names) > _scratch.LARGE_CELLS
+        for name in _scratch.releasing(names):
+            values = self.labels(name) if self.find(name) in labelled else self._infer(self.find(name))
+            columns[name] = _scratch.spill(values) if large and isinstance(values, np.ndarray) else values
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
 
     def frame_for(self, schema: Schema) -> pd.DataFrame:
@@ -150,16 +152,20 @@ class Table:
         pa.default_memory_pool().release_unused()
 
     @contextmanager
-    def located(self, **columns: str | None) -> Iterator[None]:
-        """Make an error about a row name this file's row, and an argument's column, as in exposure="EAD"."""
+    def located(self, subset: np.ndarray | None = None, /, **columns: str | None) -> Iterator[None]:
+        """Make an error about a row name this file's row, and an argument's column, as in exposure="EAD".
+
+        `subset` gives the positions of the rows at work, if they are not all.
+        """
+        rows = self.rows if subset is None else self.rows[subset]
         try:
             yield
         except RowError as error:
-            if error.row >= len(self):
+            if error.row >= len(rows):
                 raise
             named = [repr(name) for role, name in columns.items() if name and role in error.problem.split()]
             place = f"column {' and '.join(named)}, " if named else ""
-            raise InputError(f"{self.source}: {error.at(f'{place}row {self.rows[error.row]}')}") from None
+            raise InputError(f"{self.source}: {error.at(f'{place}row {rows[error.row]}')}") from None
 
     def _text(self, name: str) -> pa.ChunkedArray:
         column = self._columns[self.find(name)]

@@ -61,7 +61,14 @@ def _points(board: pd.DataFrame, values: pd.Series, ax: Axes) -> None:
     ax.scatter(values[complete], board["score"][complete], 22, color=COLORS[0], label="complete")
     for state, marker in (("pruned", "|"), ("failed", "x")):
         if len(shown := values[board["state"] == state]):
-            top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-            ax.plot(shown, np.ones(len(shown)), marker, color=GREY, label=state, **top)
+            ax.plot(
+                shown,
+                np.ones(len(shown)),
+                marker,
+                color=GREY,
+                label=state,
+                transform=ax.get_xaxis_transform(),
+                clip_on=False,
+            )
     ax.scatter(values[:1], board["score"][:1], 130, marker="*", color=COLORS[1], label="best", zorder=3)
     legend(ax)
