@@ -58,19 +58,29 @@ class BaseOptions(Section):
 
     as_json: bool = pydantic.Field(False, alias="json")
     """Print a machine-readable summary."""
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    """Where to compute: auto takes the GPUs if there are any."""
 
     def prepare(self) -> None:
         """Runs before the command."""
         self.check_out()
 
         from survflow.runtime._cache import enable_compile_cache
+        from survflow.runtime._devices import prefer_device
 
         enable_compile_cache()
+        prefer_device(self.device)
+        self.start_devices()
+
+    def start_devices(self) -> None:
+        from survflow.runtime._devices import require_device
+
+        require_device(self.device)
 
     def check_out(self) -> None:
         """Refuse an `out` that cannot be written, and any file to write that is named twice."""
         paths = {name: path.resolve() for name, path in self if isinstance(path, Path)}
-        for flag in paths.keys() & {"out", "log", "report", "plot", "save"}:
+        for flag in paths.keys() & {"out", "log", "report", "plot", "save", "checkpoint"}:
             path = check_writable(getattr(self, flag))
             if list(paths.values()).count(paths[flag]) > 1:
                 raise InputError(f"--{flag} would overwrite {path}, which is also in use. Name another file.")

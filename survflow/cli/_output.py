@@ -18,18 +18,20 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Result:
-    """`summary` is printed under --json, and `text` otherwise.
+    """`summary` is printed under --json, and `text` otherwise. A process with no summary says nothing.
 
     `table` is data, whole or in blocks. It goes to the file `options.out`. Without one it goes to stdout,
     as CSV with `text` moved to stderr, or under --json as the summary's "table".
     """
 
-    summary: Mapping[str, Any]
+    summary: Mapping[str, Any] | None
     text: str = ""
     table: pd.DataFrame | Iterable[pd.DataFrame] | None = None
 
 
 def deliver(result: Result, out: Path | None, as_json: bool, warned: list[str]) -> None:
+    if result.summary is None:
+        return
     summary, stream = dict(result.summary), sys.stdout
     if result.table is not None:
         from survflow.data._write import as_blocks, write_csv, write_table

@@ -66,12 +66,12 @@ class TrainingData:
         table.release()
         return cls(table, columns, X, y, weights, hash_data(X, y, weights))
 
-    def fit(self, model: Any) -> Any:
+    def fit(self, model: Any, **how: Any) -> Any:
         """Fit `model`, and have it remember where its outcome came from and how it was run."""
         from survflow.runtime._record import run_record
 
         with self.table.located():
-            model.fit(self.X, self.y, sample_weight=self.weights)
+            model.fit(self.X, self.y, sample_weight=self.weights, **how)
         model.outcome_columns_ = self.columns.given()
         model.run_ = run_record(model.get_params(deep=False), self.sha256)
         return model

@@ -6,22 +6,62 @@ import time
 from pathlib import Path
 from typing import Any
 
-from survflow._errors import listing
+import pydantic
+
+from survflow._errors import InputError, listing
+from survflow.cli._options import BaseOptions
 from survflow.cli._output import Result, format_table, write_json_lines
 from survflow.cli._training import TrainingData, TrainingOptions, build_model
 
 
-class Options(TrainingOptions):
+class JobOptions(BaseOptions):
+    """Checkpoints and several processes (for the flow)"""
+
+    checkpoint: Path | None = None
+    """A file for the state of training, written at intervals and on SIGTERM."""
+    checkpoint_seconds: pydantic.NonNegativeFloat = 60
+    """The time between checkpoints."""
+    resume: bool = False
+    """Go on from --checkpoint, if it exists yet."""
+    coordinator: str | None = None
+    """HOST:PORT of process 0. Under srun, this and the next two are found."""
+    processes: pydantic.PositiveInt | None = None
+    """How many processes train together. With 1, the tasks of an srun each fit on their own."""
+    process_id: pydantic.NonNegativeInt | None = None
+    """This process's number, from 0. Only process 0 writes."""
+
+
+class Options(TrainingOptions, JobOptions):
     out: Path
     """The model file to write."""
     log: Path | None = None
     """A file for the run's record and metrics, as JSON lines."""
 
+    def start_devices(self) -> None:
+        from survflow.runtime._processes import find_group, join
+
+        group = find_group(self.coordinator, self.processes, self.process_id)
+        if self.checkpoint is None and (self.resume or "checkpoint_seconds" in self.model_fields_set):
+            flag = "--resume" if self.resume else "--checkpoint-seconds"
+            raise InputError(f"{flag} needs --checkpoint. Name the checkpoint's file.")
+        if self.model != "flow" and self.checkpoint:
+            raise InputError(f"The {self.model} model has no checkpoints. Leave --checkpoint out.")
+        if self.model != "flow" and group:
+            raise InputError(f"The {self.model} model fits in one process. Start one, or give --processes 1.")
+        if group:
+            join(group)
+        super().start_devices()
+
 
 def run(options: Options) -> Result:
+    import jax
+
     model, data = build_model(options), TrainingData.read(options)
+    how = options.model_dump(include={"checkpoint", "checkpoint_seconds", "resume"})
     started = time.perf_counter()
-    data.fit(model)
+    data.fit(model, **(how if options.checkpoint else {}))
+    if jax.process_index() > 0:
+        return Result(None)
     seconds = time.perf_counter() - started
     model.save(options.out)
     summary = {"model": options.model, "out": options.out, **_facts(model, data), "seconds": seconds}

@@ -58,6 +58,10 @@ class Options(TrainingOptions):
     finish: bool = True
     """Wait for all trials, then write the results. The tasks of a job array take --no-finish."""
 
+    def start_devices(self) -> None:
+        if self.workers == 1:  # otherwise the cards are left to the workers until they have ended
+            super().start_devices()
+
     def check_out(self) -> None:
         if self.out.exists() and not self.out.is_dir():
             raise InputError(f"{self.out} is a file, but a sweep writes a folder. Give another --out.")
@@ -67,6 +71,7 @@ def run(options: Options) -> Result:
     if not all(map(importlib.util.find_spec, ("optuna", "tomli_w"))):
         raise InputError('Sweeps need Optuna. Install it with: pip install "survflow[sweep]"')
 
+    from survflow.runtime._devices import require_device
     from survflow.runtime._record import run_record
     from survflow.sweep._search import Search, records
     from survflow.sweep._space import Space
@@ -96,6 +101,7 @@ def run(options: Options) -> Result:
         study = Study(storage, options.study, design, validation.lower_is_better, options.heartbeat)
         if options.workers > 1:
             _run_workers(options)
+            require_device(options.device)
         record = run_record(design, data.sha256)  # only now may this process take a GPU
         provenance = {key: record[key] for key in ("versions", "device")}
         how = options.model_dump(include={"trials", "folds", "seed", "sampler", "prune"})

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, warn
-from survflow.data._schema import MAX_COLUMNS, Column, Schema
+from survflow.data._schema import MAX_COLUMNS, Column, Schema, as_frame
+from survflow.runtime._blocks import row_slices
 from survflow.runtime._codec import saveable
+from survflow.runtime._scratch import is_mapped, releasing, scratch_array
 
 
 @saveable("data.Encoder")
@@ -37,14 +39,18 @@ class Encoder:
         width = sum(1 if column.levels is None else len(column.levels) for column in schema.columns)
         if width > MAX_COLUMNS:
             raise InputError(f"X expands to {width} features; the limit is {MAX_COLUMNS}. Group rare levels.")
-        codes = schema.codes(X)
-        weights = np.ones(len(codes)) if weights is None else weights
-        flagged = np.isnan(codes).any(axis=0)
+        frame = as_frame(X)
+        weights = np.ones(len(frame)) if weights is None else weights
+        flagged = np.zeros(len(schema.columns), bool)
         names, source, moments = [], [], []
-        for index, name, values in _features(schema, codes, flagged, drop_first):
-            names.append(name)
-            source.append(index)
-            moments.append(_moments(values, weights))
+        for group in releasing(row_slices(len(schema.columns), _BLOCK_CELLS // len(frame))):
+            part = Schema(schema.columns[group], named=False)
+            codes = part.codes(frame.iloc[:, group])
+            flagged[group] = np.isnan(codes).any(axis=0)
+            for index, name, values in _features(part, codes, flagged[group], drop_first):
+                names.append(name)
+                source.append(group.start + index)
+                moments.append(_moments(values, weights))
         center, scale = np.array(moments).reshape(-1, 2).T
         return cls(schema, drop_first, flagged, tuple(names), np.array(source, int), center, scale)
 
@@ -61,7 +67,20 @@ class Encoder:
             features[:, j] = np.clip(np.nan_to_num(standard), -_FARTHEST, _FARTHEST)
         return features
 
+    def transform_training(self, X: Any, dtype: type) -> np.ndarray:
+        """`transform` of the table that was learnt from, in blocks. From a mapped file, it goes to one."""
+        frame = as_frame(X)
+        shape = (len(frame), len(self.names))
+        if shape[0] * shape[1] <= _BLOCK_CELLS:
+            return self.transform(frame, dtype)
+        mapped = any(is_mapped(values.values) for _, values in frame.items())
+        features = (scratch_array if mapped else np.empty)(shape, dtype)
+        for rows in releasing(row_slices(len(frame), max(_BLOCK_CELLS // shape[1], 4096))):
+            features[rows] = self.transform(frame.iloc[rows], dtype)
+        return features
 
+
+_BLOCK_CELLS = 1 << 22
 _FARTHEST = 1e6  # standard deviations; keeps products finite in float32
 
 

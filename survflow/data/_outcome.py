@@ -89,7 +89,7 @@ class Outcome:
     @classmethod
     def parse(cls, y: Any, rows: int | None = None) -> Outcome:
         """Check `y`, from `outcome` or scikit-survival, and that it has `rows` rows."""
-        y = _rebuilt(y)
+        y = checked_array(y)
         if rows is not None and len(y) != rows:
             raise InputError(f"X has {rows} rows but y has {len(y)}. Give one outcome for each row.")
         given = {name: np.ascontiguousarray(y[name]) for name in y.dtype.names}
@@ -162,7 +162,8 @@ class Outcome:
         return dataclasses.replace(self, cause=positions[self.cause], causes=causes)
 
 
-def _rebuilt(y: Any) -> np.ndarray:
+def checked_array(y: Any) -> np.ndarray:
+    """`y` as `outcome` would have built it."""
     names = getattr(getattr(y, "dtype", None), "names", None)
     if not names or len(names) < 2:
         raise InputError(

@@ -5,6 +5,7 @@ import os
 import re
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,7 @@ from survflow._errors import InputError, listing, suggestion
 from survflow.data._delimited import split_text
 from survflow.data._labels import tidy
 from survflow.data._numbers import Notation, is_text
+from survflow.data._parquet import open_large, unpack
 from survflow.data._schema import MAX_COLUMNS
 from survflow.data._table import Table
 from survflow.data._text import as_utf8
@@ -32,10 +34,11 @@ def read_table(
     keep_case: bool = False,
 ) -> Table:
     """Open delimited text, Parquet or a workbook, gzipped or not. Only wholly empty rows are left out."""
-    source, data, delimiter = str(path), _contents(Path(path)), None
-    if data.startswith(b"PAR1") and not data[4:5].isalnum() and data[4:5] not in b",;\t|_ \r\n":
+    source, large, delimiter = str(path), open_large(path), None
+    data = b"" if large else _contents(Path(path))
+    if large or (data.startswith(b"PAR1") and not data[4:5].isalnum() and data[4:5] not in b",;\t|_ \r\n"):
         _refuse(source, "Parquet", encoding=encoding, sheet=sheet, header_row=header_row)
-        names, columns, header = *_split_parquet(data, source), -1
+        names, columns, header = *_split_parquet(data, large, source), -1
     elif data.startswith(_WORKBOOKS):
         from survflow.data._workbook import split_workbook
 
@@ -77,15 +80,15 @@ def _refuse(source: str, kind: str, **settings: object) -> None:
             )
 
 
-def _split_parquet(data: bytes, source: str) -> tuple[list[str], list[pa.ChunkedArray]]:
+def _split_parquet(data: bytes, large: Any, source: str) -> tuple[list[str], list[pa.ChunkedArray]]:
     import pyarrow.parquet as pq
 
     try:
-        file = pq.ParquetFile(pa.BufferReader(data))
+        file = large or pq.ParquetFile(pa.BufferReader(data))
         too_wide = file.metadata.num_columns > MAX_COLUMNS
         if not too_wide:
-            table = file.read()
-            table.validate(full=True)
+            table = unpack(file) if large else file.read()
+            table.validate(full=not large)  # a large one was checked as it was unpacked
             kept = [j for j, name in enumerate(table.column_names) if not name.startswith("__index_level_")]
             return [table.column_names[j] for j in kept], [table.column(j) for j in kept]
     except (pa.ArrowException, OSError, UnicodeError) as error:

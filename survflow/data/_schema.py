@@ -14,6 +14,7 @@ import scipy.sparse
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data._checks import as_floats, refuse_rows
 from survflow.runtime._codec import saveable
+from survflow.runtime._scratch import releasing
 
 MAX_COLUMNS = 50_000
 MAX_LEVELS = 2_000
@@ -45,7 +46,8 @@ class Schema:
             raise InputError(
                 f"X has {frame.shape[1]} columns; the limit is {MAX_COLUMNS}. Select some first."
             )
-        return cls(tuple(_learn_column(str(name), values) for name, values in frame.items()), _has_names(X))
+        columns = (_learn_column(str(name), values) for name, values in releasing(frame.items()))
+        return cls(tuple(columns), _has_names(X))
 
     @property
     def names(self) -> list[str]:

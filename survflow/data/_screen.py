@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import warn
+from survflow.runtime._scratch import releasing
 
 _MOST_ROWS = 20_000
 _LEAST_ROWS = 20
@@ -20,7 +21,7 @@ def screen(X: pd.DataFrame, y: np.ndarray | None = None) -> None:
         return
     rows = np.sort(np.random.default_rng(0).choice(len(X), min(len(X), _MOST_ROWS), replace=False))
     seen = None if y is None else _Seen(y[rows])
-    for name, column in X.items():
+    for name, column in releasing(X.items()):
         is_label = isinstance(column.dtype, pd.CategoricalDtype)
         values = (column.cat.codes.where(column.notna()) if is_label else column).to_numpy(float)[rows]
         if _is_identifier(str(name), values, is_label, len(X)):

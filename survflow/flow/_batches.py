@@ -1,8 +1,9 @@
-"""Batches, gathered on the host: the compiled step never sees the number of rows, nor holds the data."""
+"""Which rows make each batch. The compiled step never sees the number of rows, nor holds the data."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -34,12 +35,12 @@ class Batches:
         """The total weight that a member trains on, on average."""
         return float(np.mean(self._counts) * self.weights.mean())
 
-    @property
+    @functools.cached_property
     def held_out_cases(self) -> float:
         return float(self.weights[(self.folds >= 0) & (self.folds < self.members)].sum())
 
-    def training(self, first: int, steps: int) -> Batch:
-        """The batches of these steps, with leading axes (steps, members, size). Weights sum to about 1."""
+    def training(self, first: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of these steps, (steps, members, size), and each one's share of its batch."""
         rows = np.zeros((steps, self.members, self.size), np.int64)
         share = np.zeros((self.members, self.size))
         for member, count in enumerate(self._counts):
@@ -49,10 +50,10 @@ class Batches:
                 rows[:, member, :used] = np.flatnonzero(self.folds != member)
             else:
                 rows[:, member] = self._stream(member, first * used, steps * used).reshape(steps, used)
-        return self._gather(rows, share)
+        return rows, share
 
-    def held_out(self, size: int) -> Iterator[Batch]:
-        """Every member's held-out rows in blocks (members, size). Over all blocks, weights sum to 1."""
+    def held_out(self, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Every member's held-out rows in blocks (members, size), with shares that make weights sum to 1."""
         held = [np.flatnonzero(self.folds == member) for member in range(self.members)]
         total = sum(self._relative_weights[rows].sum() for rows in held)
         for start in range(0, max(map(len, held)), size):
@@ -60,9 +61,9 @@ class Batches:
             for member, own in enumerate(held):
                 block = own[start : start + size]
                 rows[member, : len(block)], share[member, : len(block)] = block, 1 / total
-            yield self._gather(rows, share)
+            yield rows, share
 
-    def _gather(self, rows: np.ndarray, share: np.ndarray) -> Batch:
+    def gather(self, rows: np.ndarray, share: np.ndarray) -> Batch:
         x = self.read_inputs(rows.ravel()).reshape(*rows.shape, -1)
         return Batch(
             x, jax.tree.map(lambda values: values[rows], self.seen), self._relative_weights[rows] * share

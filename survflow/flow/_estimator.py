@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,9 +15,10 @@ from survflow.core._competing import combine_causes
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
 from survflow.core._observations import Observations, choose_resolution
-from survflow.data._checks import as_seed
 from survflow.data._encoder import Encoder
-from survflow.data._outcome import Outcome
+from survflow.data._outcome import Outcome, checked_array
+from survflow.data._schema import as_frame
+from survflow.flow._checkpoint import Job
 from survflow.flow._clock import find_masses, snap_to_masses, widen_masses
 from survflow.flow._fitting import fit_ensemble
 from survflow.flow._folds import training_rows
@@ -23,6 +26,7 @@ from survflow.flow._gradient import encoded_gradient
 from survflow.flow._parameters import float_type
 from survflow.flow._settings import check_settings
 from survflow.runtime._codec import saveable
+from survflow.runtime._record import hash_data
 
 
 @saveable("flow.FlowSurvival")
@@ -114,17 +118,32 @@ class FlowSurvival(SurvivalModel):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> FlowSurvival:
-        """Fit to a table `X` and an outcome `y`. A weight counts as that many copies of its row."""
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        checkpoint: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        checkpoint_seconds: float = 60.0,
+    ) -> FlowSurvival:
+        """Fit to a table `X` and an outcome `y`. A weight counts as that many copies of a row.
+
+        The state of training is written to `checkpoint` every `checkpoint_seconds`, at the end, and on
+        SIGTERM, after which the program exits. `resume` goes on from that file, if there is one yet.
+        """
         vars(self).pop("ensemble_", None)  # type: ignore[attr-defined]
         settings = check_settings(self.get_params(deep=False))
+        job = Job(checkpoint, resume, checkpoint_seconds)
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
         if settings.objective != "likelihood":
             outcome.allow(by=f"The objective {settings.objective!r}")
         self.encoder_ = Encoder.learn(X, weights)
         self._remember_columns(self.encoder_.schema)
+        seed = job.begin(self.get_params(deep=False), lambda: self._fingerprint(X, y, weights))
         self.resolution_ = choose_resolution(self.resolution, outcome[weights > 0])
-        encoded = self.encoder_.transform(X, float_type())
+        encoded = self.encoder_.transform_training(X, float_type())
         rows, weights, counted = training_rows(encoded, outcome, weights)
         if not np.array_equal(rows, np.arange(len(outcome))):
             encoded, outcome = encoded[rows], outcome[rows]
@@ -139,7 +158,8 @@ class FlowSurvival(SurvivalModel):
             self._observe(outcome),
             weights,
             self.masses_,
-            as_seed(self.random_state),
+            seed,
+            job,
         )
         return self
 
@@ -168,6 +188,11 @@ class FlowSurvival(SurvivalModel):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "ensemble_")
+
+    def _fingerprint(self, X: Any, y: Any, weights: np.ndarray) -> str:
+        """With the features' names, since the order of a column's levels decides what a weight means."""
+        values = hash_data(as_frame(X), checked_array(y), weights)
+        return hashlib.sha256(repr((values, self.encoder_.names)).encode()).hexdigest()
 
     def _observe(self, outcome: Outcome) -> Observations:
         seen = super()._observe(widen_masses(outcome, self.masses_, self.resolution_))

@@ -4,7 +4,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from survflow._errors import InputError
@@ -12,6 +11,7 @@ from survflow.data._checks import check_choice, check_integer, check_number
 from survflow.flow._bases import BASES
 from survflow.flow._field import BASIS_KINDS
 from survflow.flow._solve import ADJOINTS
+from survflow.runtime._devices import on_accelerator
 
 _CHOICES = {
     "base": tuple(BASES),
@@ -55,8 +55,7 @@ def check_settings(given: dict[str, Any]) -> SimpleNamespace:
     settings.hidden = tuple(check_integer(width, "Each width in hidden") for width in settings.hidden)
     _check_combinations(settings)
     if settings.adjoint == "auto":
-        on_cpu = jax.default_backend() == "cpu"
-        settings.adjoint = "recursive" if on_cpu or settings.solver_tolerance is not None else "scan"
+        settings.adjoint = "scan" if on_accelerator() and settings.solver_tolerance is None else "recursive"
     return settings
 
 

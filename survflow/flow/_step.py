@@ -13,6 +13,7 @@ import optax
 from jaxtyping import Array, Float
 
 from survflow.flow._flow import ConditionalFlow
+from survflow.flow._mesh import ONE_DEVICE, RowMesh
 from survflow.flow._objectives import Batch, Objective
 from survflow.flow._parameters import unflatten
 from survflow.flow._solve import Solver
@@ -55,32 +56,49 @@ class State(NamedTuple):
 
 
 @eqx.filter_jit
-def train_steps(problem: Problem, state: State, batches: Batch, schedule: Schedule) -> tuple[State, Array]:
+def train_steps(
+    problem: Problem, state: State, batches: Batch, schedule: Schedule, mesh: RowMesh = ONE_DEVICE
+) -> tuple[State, Array]:
     """Take one step for each batch, for all members at once.
 
     Also returns the losses, (steps, members): NaN where a gradient was not finite, and so was left out.
     """
 
-    def step(state: State, inputs: tuple[Batch, Schedule]) -> tuple[State, Array]:
-        batch, now = inputs
-        losses, pull_back = jax.vjp(lambda parameters: _losses(problem, parameters, batch), state.parameters)
-        (gradients,) = pull_back(
-            jnp.ones_like(losses)
-        )  # members share nothing, so each gets its own gradient
-        finite = jnp.all(jnp.isfinite(gradients), axis=1)
-        state = jax.vmap(functools.partial(_update, problem, now))(
-            state, jnp.where(finite[:, None], gradients, 0.0)
-        )
-        return state, jnp.where(finite, losses, jnp.nan)
+    def steps(shared: tuple[Problem, State, Schedule], batches: Batch) -> tuple[State, Array]:
+        problem, state, schedule = shared
+        return jax.lax.scan(functools.partial(_step, problem, mesh), state, (batches, schedule))
 
-    return jax.lax.scan(step, state, (batches, schedule))
+    return mesh.run(steps, (problem, state, schedule), batches, axis=2)
 
 
 @eqx.filter_jit
-def held_out_loss(problem: Problem, parameters: Float[Array, "members parameters"], batch: Batch) -> Array:
+def held_out_loss(
+    problem: Problem, parameters: Float[Array, "members parameters"], batch: Batch, mesh: RowMesh = ONE_DEVICE
+) -> Array:
     """Each member's weighted sum of losses. The solve is finer than in training, so it cannot be gamed."""
-    solver = Solver(2 * problem.solver.steps, adjoint="scan")
-    return _weighted(problem.objective.held_out(unflatten(problem.flows, parameters), batch, solver), batch)
+
+    def total(shared: tuple[Problem, Array], batch: Batch) -> Array:
+        problem, parameters = shared
+        flows, solver = unflatten(problem.flows, parameters), Solver(2 * problem.solver.steps, adjoint="scan")
+        return mesh.total(_weighted(problem.objective.held_out(flows, batch, solver), batch))
+
+    return mesh.run(total, (problem, parameters), batch, axis=1)
+
+
+def _step(
+    problem: Problem, mesh: RowMesh, state: State, inputs: tuple[Batch, Schedule]
+) -> tuple[State, Array]:
+    batch, now = inputs
+    losses, pull_back = jax.vjp(lambda parameters: _losses(problem, parameters, batch), state.parameters)
+    (gradients,) = pull_back(jnp.ones_like(losses))  # members share nothing, so each gets its own gradient
+    if mesh.size > 1:  # the losses ride along, so that a step has one reduction
+        totals = mesh.total(jnp.column_stack([gradients, losses]))
+        gradients, losses = totals[:, :-1], totals[:, -1]
+    finite = jnp.all(jnp.isfinite(gradients), axis=1)
+    state = jax.vmap(functools.partial(_update, problem, now))(
+        state, jnp.where(finite[:, None], gradients, 0.0)
+    )
+    return state, jnp.where(finite, losses, jnp.nan)
 
 
 def _losses(problem: Problem, parameters: Array, batch: Batch) -> Float[Array, " members"]:

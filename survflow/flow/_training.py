@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
 from survflow._errors import InputError, warn
 from survflow.flow._batches import Batches
-from survflow.flow._parameters import on_device
+from survflow.flow._checkpoint import Job
+from survflow.flow._feed import CHUNK, Feed
+from survflow.flow._mesh import RowMesh
 from survflow.flow._step import Problem, Schedule, State, held_out_loss, train_steps
+from survflow.runtime._devices import training_devices
 from survflow.runtime._progress import progress
+from survflow.runtime._signals import deferred_termination
 
-CHUNK = 25  # steps in one compiled call, and between checks
-_HELD_OUT_BLOCK = 512
 _MOST_RECOVERIES = 6
 _SETTLING_STEPS = 100
 _FIRST_PENALTY, _LAST_PENALTY, _HALVING_STEPS = 3000.0, 3.0, 75
@@ -46,7 +49,7 @@ class Plan:
 
 @dataclasses.dataclass
 class Run:
-    """All that a fit needs in order to go on."""
+    """All that a fit needs in order to go on. Its names are part of the checkpoint's format."""
 
     state: State
     kept: np.ndarray  # the parameters to return
@@ -62,27 +65,45 @@ class Run:
     def finished(self, plan: Plan) -> bool:
         return self.step >= plan.max_steps or self.step - self.improved_at >= plan.patience
 
+    def saved(self) -> dict[str, Any]:
+        parameters, average, (_, adam) = jax.device_get(self.state)
+        return vars(self) | {"state": {"parameters": parameters, "average": average, **adam._asdict()}}
 
-def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan) -> Run:
-    problem = on_device(problem)
-    held_out = on_device(list(batches.held_out(_HELD_OUT_BLOCK)))
-    run = Run(on_device(State.start(parameters)), parameters, plan.learning_rate)
-    chunk = on_device(batches.training(run.step, CHUNK))
-    with progress("Training", plan.max_steps, show=plan.verbose) as report:
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> Run:
+        arrays = dict(saved["state"])
+        parameters, average = arrays.pop("parameters"), arrays.pop("average")
+        clipping, adam = State.start(parameters).optimiser
+        return cls(**saved | {"state": State(parameters, average, (clipping, adam._replace(**arrays)))})
+
+
+def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan, job: Job) -> Run:
+    mesh = RowMesh(tuple(training_devices()))
+    run = (
+        Run.restored(job.saved.run)
+        if job.saved
+        else Run(State.start(parameters), parameters, plan.learning_rate)
+    )
+    problem, run.state, feed = mesh.replicate(problem), mesh.replicate(run.state), Feed(batches, mesh)
+    held_out, chunk = feed.held_out(), feed.training(run.step)
+    with (
+        deferred_termination(job.path is not None) as terminated,
+        progress("Training", plan.max_steps, show=plan.verbose and job.leads) as report,
+    ):
         while not run.finished(plan):
-            run.state, losses = train_steps(
-                problem, run.state, chunk, on_device(plan.schedule(run.step, run.rate))
-            )
-            checks = [held_out_loss(problem, run.state.average, block) for block in held_out]
+            schedule = mesh.replicate(plan.schedule(run.step, run.rate))
+            run.state, losses = train_steps(problem, run.state, chunk, schedule, mesh)
+            checks = [held_out_loss(problem, run.state.average, block, mesh) for block in held_out]
             run.step = min(run.step + CHUNK, plan.max_steps)
-            chunk = on_device(batches.training(run.step, CHUNK))  # gathered while the device works
+            chunk = feed.training(run.step)  # fetched while the devices work
             loss = float(np.sum(jax.device_get(checks), dtype=np.float64))
             if trouble := _trouble(run, jax.device_get(losses), loss):
                 _recover(run, trouble)
-                chunk = on_device(batches.training(run.step, CHUNK))
+                run.state, chunk = mesh.replicate(run.state), feed.training(run.step)
             else:
                 _record(run, loss, plan, batches.held_out_cases)
                 report(run.step, f"held-out loss {loss:.4f}")
+            job.after_check(run.saved, last=run.finished(plan), terminated=terminated())
     if run.recoveries:
         warn(f"Training diverged, and went on from its last good point with learning_rate={run.rate:g}.")
     return run
@@ -119,5 +140,5 @@ def _recover(run: Run, trouble: str) -> None:
             "solver_tolerance if it is set, and check that a network of your own gives finite values."
         )
     run.recoveries, run.rate = run.recoveries + 1, run.rate / 10
-    run.state, run.step = on_device(State.start(run.kept)), run.kept_at
+    run.state, run.step = State.start(run.kept), run.kept_at
     run.history = [check for check in run.history if check["step"] <= run.step]

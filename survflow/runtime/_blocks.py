@@ -1,10 +1,13 @@
 """The one block loop: kernels see a few fixed shapes, and memory follows the output."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+
+from survflow.runtime._devices import local_devices, on_accelerator
 
 
 def bucket(size: int, least: int = 8) -> int:
@@ -28,19 +31,34 @@ def pad_rows(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
     return np.pad(array, widths, mode="edge" if array.shape[axis] else "constant")
 
 
-def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, size: int) -> Any:
+def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, size: int, card_size: int = 0) -> Any:
     """Apply a row-wise `kernel` to blocks of exactly `size` rows, and gather its results on the host.
 
-    `arrays` share their first axis. The kernel returns an array, or a pytree of them, with `size` rows.
+    `arrays` share their first axis. The kernel returns an array, or a pytree of them, with a row for each.
+    On an accelerator, blocks grow toward `card_size` rows if there are rows enough.
+
+    Blocks are dealt in turn to this process's devices, which work at once and never talk to each other.
+    What the kernel closes over follows each block, so it must not be committed to a device.
     """
-    rows = len(arrays[0])
-    outputs = None
-    for block in row_slices(rows, size):
-        inputs = jax.device_put([pad_rows(np.asarray(array[block]), size) for array in arrays])
-        results, structure = jax.tree.flatten(jax.device_get(kernel(*inputs)))
-        if outputs is None:
-            outputs = [np.empty((rows, *result.shape[1:]), result.dtype) for result in results]
-        for output, result in zip(outputs, results, strict=True):
+    rows, devices = len(arrays[0]), [None, *local_devices()[1:]]
+    while on_accelerator() and 4 * size <= card_size and size * len(devices) < rows:
+        size *= 4  # few sizes, since each is compiled
+    outputs: list[np.ndarray] = []
+    running: deque[tuple[slice, list[Any]]] = deque()
+
+    def collect() -> None:
+        block, results = running.popleft()
+        if not outputs:
+            outputs.extend(np.empty((rows, *result.shape[1:]), result.dtype) for result in results)
+        for output, result in zip(outputs, jax.device_get(results), strict=True):
             output[block] = result[: block.stop - block.start]
-    assert outputs is not None
+
+    for index, block in enumerate(row_slices(rows, size)):
+        inputs = [pad_rows(np.asarray(array[block]), size) for array in arrays]
+        results, structure = jax.tree.flatten(kernel(*jax.device_put(inputs, devices[index % len(devices)])))
+        running.append((block, results))
+        if len(running) > len(devices):
+            collect()
+    while running:
+        collect()
     return jax.tree.unflatten(structure, outputs)

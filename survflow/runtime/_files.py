@@ -1,5 +1,6 @@
 """Writing a file so that a reader sees the old one or the new one, never a part."""
 
+import glob
 import os
 import shutil
 import uuid
@@ -39,4 +40,11 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
             shutil.copymode(path, draft)
         os.replace(draft, path)
     finally:
+        draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Delete what `atomic_write` left behind when it was killed. No other process may be writing `path`."""
+    path = path.resolve()
+    for draft in path.parent.glob(f".{'[0-9a-f]' * 8}.{glob.escape(path.name)}"):
         draft.unlink(missing_ok=True)

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from survflow.runtime._scratch import releasing
+
 _PACKAGES = ("survflow", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy")
 
 
@@ -26,7 +28,7 @@ def run_record(settings: dict[str, Any], data_hash: str) -> dict[str, Any]:
 def hash_data(X: pd.DataFrame, y: np.ndarray, weights: np.ndarray | None) -> str:
     """SHA-256 of the values as they were read, so that it does not depend on the file's format."""
     digest = hashlib.sha256()
-    for name, column in X.items():
+    for name, column in releasing(X.items()):
         codes, levels = (column, []) if column.dtype.kind in "biuf" else pd.factorize(column)
         digest.update(repr((name, list(levels))).encode())
         values = np.asarray(codes, float)

@@ -1,0 +1,45 @@
+"""Parquet too large to hold: it is unpacked a few rows at a time into a scratch file, which is mapped."""
+
+import os
+import tempfile
+from typing import Any
+
+import pyarrow as pa
+
+from survflow.runtime import _scratch
+
+_BATCH_CELLS = 1 << 21
+_BUFFER_BYTES = 1 << 20
+
+
+def open_large(path: str | os.PathLike[str]) -> Any:
+    """The `ParquetFile` at `path` if it is a large one. Anything else is None, to be read whole."""
+    if not os.path.isfile(path):
+        return None
+    with open(path, "rb") as file:
+        if file.read(4) != b"PAR1":
+            return None
+
+    import pyarrow.parquet as pq
+
+    try:
+        parquet = pq.ParquetFile(pa.OSFile(os.fspath(path)), buffer_size=_BUFFER_BYTES, pre_buffer=False)
+    except (pa.ArrowException, OSError, UnicodeError):
+        return None
+    cells = parquet.metadata.num_rows * parquet.metadata.num_columns
+    return parquet if cells > _scratch.LARGE_CELLS else None
+
+
+def unpack(parquet: Any) -> pa.Table:
+    rows = max(_BATCH_CELLS // parquet.metadata.num_columns, 1024)
+    with tempfile.TemporaryFile(buffering=0) as file:
+        writer = pa.ipc.new_stream(file, parquet.schema_arrow)
+        for batch in parquet.iter_batches(rows):
+            batch.validate(full=True)
+            try:
+                writer.write_batch(batch)
+            except OSError as error:
+                raise _scratch.no_room(error) from None
+        writer.close()
+        pa.default_memory_pool().release_unused()
+        return pa.ipc.open_stream(pa.py_buffer(_scratch.map_file(file))).read_all()
