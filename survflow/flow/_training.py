@@ -21,7 +21,7 @@ from survflow.runtime._signals import deferred_termination
 _MOST_RECOVERIES = 6
 _SETTLING_STEPS = 100
 _FIRST_PENALTY, _LAST_PENALTY, _HALVING_STEPS = 3000.0, 3.0, 75
-_FORGETTING = 0.05
+_FORGETTING = 0.012  # a long average: on large data, the noise of the batches is what limits the fit
 _LEAST_GAIN, _MARGIN = 0.5, 2.0  # in the total log-likelihood of the held-out rows
 
 

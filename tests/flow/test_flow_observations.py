@@ -164,7 +164,7 @@ def test_a_cured_fraction():
     [
         {"stages": 2, "shared_stage": 1.0},
         {"stages": 2, "windows": "smooth", "basis": "neural", "basis_size": 4},
-        {"objective": "brier_game"},
+        {"objective": "brier_game", "batch_size": 1024},
     ],
     ids=["shared-and-discrete", "smooth-neural", "game"],
 )
