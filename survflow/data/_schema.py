@@ -47,7 +47,7 @@ class Schema:
                 f"X has {frame.shape[1]} columns; the limit is {MAX_COLUMNS}. Select some first."
             )
         columns = (_learn_column(str(name), values) for name, values in releasing(frame.items()))
-        return cls(tuple(columns), _has_names(X))
+        return cls(tuple(columns), has_names(X))
 
     @property
     def names(self) -> list[str]:
@@ -58,7 +58,7 @@ class Schema:
         frame = as_frame(X)
         if not self.columns:
             return frame.iloc[:, :0]
-        if self.named and _has_names(X):
+        if self.named and has_names(X):
             if absent := [name for name in self.names if name not in frame.columns]:
                 raise InputError(
                     f"X lacks the column {listing(absent)}, which the model was fitted on."
@@ -109,7 +109,7 @@ def as_frame(X: Any) -> pd.DataFrame:
                 "Reshape your data: X.reshape(-1, 1) for one column, X.reshape(1, -1) for one row."
             )
         X = pd.DataFrame(array)
-    names = [str(name) for name in X.columns] if _has_names(X) else [f"x{j}" for j in range(X.shape[1])]
+    names = [str(name) for name in X.columns] if has_names(X) else [f"x{j}" for j in range(X.shape[1])]
     if len(set(names)) < len(names):
         repeated = pd.Index(names)[pd.Index(names).duplicated()]
         raise InputError(f"X has more than one column named {listing(repeated)}. Rename or drop one.")
@@ -125,7 +125,7 @@ def level_text(value: Any) -> str:
     return str(value).strip()
 
 
-def _has_names(X: Any) -> bool:
+def has_names(X: Any) -> bool:
     names = [X.name] if isinstance(X, pd.Series) else getattr(X, "column_names", getattr(X, "columns", ()))
     return any(isinstance(name, str) for name in names)
 

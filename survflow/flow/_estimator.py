@@ -189,6 +189,12 @@ class FlowSurvival(SurvivalModel):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "ensemble_")
 
+    def _predict_tabulated(self, X: Any) -> Distribution:
+        """`predict_distribution`, with every row solved now and kept, however many there are."""
+        check_is_fitted(self)
+        encoded = self.encoder_.transform(X, float_type())
+        return combine_causes(self.ensemble_.tabulated_parts(encoded), self.causes_)
+
     def _fingerprint(self, X: Any, y: Any, weights: np.ndarray) -> str:
         """With the features' names, since the order of a column's levels decides what a weight means."""
         values = hash_data(as_frame(X), checked_array(y), weights)

@@ -19,7 +19,7 @@ from survflow.core._posterior import diagnose, import_numpyro, run_nuts, run_var
 from survflow.data._checks import as_seed, check_choice, check_integer, check_number, refuse_rows
 from survflow.data._encoder import Encoder
 from survflow.data._outcome import Outcome
-from survflow.data._schema import Schema, _has_names, as_frame
+from survflow.data._schema import Schema, as_frame, has_names
 from survflow.flow._estimator import FlowSurvival
 from survflow.flow._multilevel_model import gather_evidence, hierarchy
 from survflow.flow._multilevel_stage import SLOPES, Staged
@@ -150,7 +150,7 @@ class MultilevelFlow(SurvivalModel):
         if unknown := [name for name in varying if name not in others]:
             raise InputError(f"varying names {listing(unknown)}, but the covariates are {listing(others)}.")
         schema = Schema.learn(frame.astype({self.population: "category"}))
-        self._remember_columns(Schema(schema.columns, _has_names(X)))
+        self._remember_columns(Schema(schema.columns, has_names(X)))
         self.populations_ = schema.columns[schema.names.index(self.population)].levels or ()
         if not 2 <= len(self.populations_) <= _MOST_POPULATIONS:
             raise InputError(
