@@ -68,7 +68,7 @@ def loan_book(rows: int, seed: int = 0) -> Simulation:
 
 
 def mixture_design(
-    rows: int, seed: int = 0, censoring_scale: float = 0.48, X: np.ndarray | None = None
+    rows: int, seed: int = 0, censoring_scale: float = 0.45, X: np.ndarray | None = None
 ) -> Simulation:
     """The design of Ausset (2021, 3.6.1) in ten uniform covariates, about 80% censored by default.
 
