@@ -149,6 +149,9 @@ class FlowSurvival(SurvivalModel):
             encoded, outcome = encoded[rows], outcome[rows]
         if counted:
             outcome = dataclasses.replace(outcome, subject=np.arange(len(rows)))
+        else:  # the prior is weighed against the effective sample size, whatever the weights' scale
+            weights = weights / weights.max()
+            weights *= weights.sum() / (weights @ weights)
         counts = weights if counted else np.ones(len(rows))
         self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
         self.ensemble_, self.penalty_, self.history_ = fit_ensemble(

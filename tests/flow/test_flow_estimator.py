@@ -151,6 +151,12 @@ def test_whole_weights_equal_repeated_rows(small):
     )
 
 
+def test_the_scale_of_weights_does_not_matter(small, fitted):
+    for scale in (1e-6, 1e6):
+        model = quick().fit(*small, sample_weight=np.full(len(small[1]), scale))
+        np.testing.assert_allclose(curves(model, small[0]), curves(fitted, small[0]), atol=1e-6)
+
+
 def test_a_diverging_run_recovers(small):
     with pytest.warns(sf.SurvflowWarning, match="diverged"):
         model = quick(learning_rate=1e3, max_steps=200).fit(*small)
