@@ -15,6 +15,7 @@ from survflow.cli._options import (
     POSITIONAL,
     Section,
     alternatives,
+    refuse_overwrites,
     sections_in,
     shape_of,
     split_list,
@@ -55,9 +56,11 @@ def parse(command: str, about: str, schema: type[S], words: list[str]) -> S:
     for key, given in flags.items():
         values[key] = _flag_value(key, given, fields[key], values.get(key))
     try:
-        return schema.model_validate(values)
+        options = schema.model_validate(values)
     except pydantic.ValidationError as error:
-        raise InputError(_explain(error, schema, config, set(flags))) from None
+        raise InputError(explain(error, schema, config, set(flags))) from None
+    refuse_overwrites(options, config)
+    return options
 
 
 def read_config(path: str | Path) -> dict[str, Any]:
@@ -147,7 +150,8 @@ def _flag_value(key: str, given: Any, field: FieldInfo, configured: Any) -> Any:
     return given[0]
 
 
-def _explain(error: pydantic.ValidationError, schema: type[Section], config: Any, flags: set[str]) -> str:
+def explain(error: pydantic.ValidationError, schema: type[Section], config: Any, flags: set[str]) -> str:
+    """One message for the first problem. `flags` are the keys that did not come from the file `config`."""
     # A misspelt key also makes the right one missing, and is the more useful to hear of.
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
     first, fields = problems[0], _fields(schema)
@@ -171,7 +175,7 @@ def _explain(error: pydantic.ValidationError, schema: type[Section], config: Any
     if first["type"] == "value_error":
         return f"{place}: {first['msg'].removeprefix('Value error, ')}"
     wanted = [
-        problem["msg"].removeprefix("Input should be ").partition(", unable")[0]
+        problem["msg"].removeprefix("Input should be ").partition(", unable")[0].partition(" or instance")[0]
         for problem in problems
         if problem["loc"][:1] == first["loc"][:1] and problem["input"] == first["input"]
     ]

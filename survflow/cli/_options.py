@@ -20,6 +20,24 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 POSITIONAL = "positional"
 Positional = Annotated[T, POSITIONAL]
+_WRITTEN = (
+    "out",
+    "log",
+    "report",
+    "plot",
+    "save",
+    "checkpoint",
+)  # the last word of a flag that names an output
+
+
+def _writable_table(path: Path) -> Path:
+    from survflow.data._write import table_format
+
+    table_format(path)
+    return path
+
+
+TablePath = Annotated[Path, pydantic.AfterValidator(_writable_table)]
 
 
 class Section(pydantic.BaseModel):
@@ -78,12 +96,8 @@ class BaseOptions(Section):
         require_device(self.device)
 
     def check_out(self) -> None:
-        """Refuse an `out` that cannot be written, and any file to write that is named twice."""
-        paths = {name: path.resolve() for name, path in self if isinstance(path, Path)}
-        for flag in paths.keys() & {"out", "log", "report", "plot", "save", "checkpoint"}:
-            path = check_writable(getattr(self, flag))
-            if list(paths.values()).count(paths[flag]) > 1:
-                raise InputError(f"--{flag} would overwrite {path}, which is also in use. Name another file.")
+        for path in _outputs(self).values():
+            check_writable(path)
 
 
 class FileOptions(BaseOptions):
@@ -151,6 +165,23 @@ class FeatureOptions(FileOptions):
     """Columns to leave out."""
     categorical: tuple[str, ...] = ()
     """Columns to read as labels, even if they look like numbers."""
+
+
+def refuse_overwrites(options: Section, config: str | None) -> None:
+    """Refuse to write a file that the command also reads, or writes for another flag."""
+    used = [
+        Path(path).resolve() for path in (config, *(v for _, v in options if isinstance(v, Path))) if path
+    ]
+    for name, path in _outputs(options).items():
+        if used.count(path.resolve()) > 1:
+            flag = name.replace("_", "-")
+            raise InputError(f"--{flag} would overwrite {path}, which is also in use. Name another file.")
+
+
+def _outputs(options: Section) -> dict[str, Path]:
+    return {
+        name: path for name, path in options if isinstance(path, Path) and name.rpartition("_")[2] in _WRITTEN
+    }
 
 
 def alternatives(annotation: Any) -> list[Any]:

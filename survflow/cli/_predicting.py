@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, warn
 from survflow.cli._inputs import load_model
-from survflow.cli._options import FileOptions, Positional
+from survflow.cli._options import FileOptions, Positional, TablePath
 
 if TYPE_CHECKING:
     import numpy as np
@@ -32,7 +32,7 @@ class PredictionOptions(FileOptions):
     """The column of times that rows have already survived. All times then count from there."""
     path: str | None = None
     """For covariates that change: the column of times from which each row holds. One --id is one path."""
-    out: Path | None = None
+    out: TablePath | None = None
     """The table to write: .csv, .tsv, .csv.gz, .parquet or .xlsx. By default, CSV on stdout."""
 
 
@@ -44,10 +44,7 @@ class Predictions:
         import pandas as pd
 
         from survflow.data._columns import read_subjects
-        from survflow.data._write import table_format
 
-        if options.out:
-            table_format(options.out)
         self._options, self._model = options, load_model(options.model)
         self._table = table = options.read(options.data)
         self._X = table.frame_for(self._model.schema_)

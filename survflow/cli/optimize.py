@@ -5,14 +5,14 @@ A loan's net loss is its default loss up to the horizon, less its income.
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Annotated
 
 import pydantic
 
 import survflow as sf
-from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow._errors import InputError
 from survflow.cli._book import BookOptions, open_book
+from survflow.cli._options import TablePath
 from survflow.cli._output import Result, format_table, format_value
 
 _MOST_CELLS = 100_000_000
@@ -41,20 +41,16 @@ class Options(BookOptions):
     """The number of draws that choose the portfolio, and of the fresh ones that judge it."""
     time_limit: pydantic.PositiveFloat = 300.0
     """Seconds after which the best portfolio found is taken."""
-    out: Path | None = None
+    out: TablePath | None = None
     """The table of weights. By default, CSV on stdout."""
 
 
 def run(options: Options) -> Result:
     import pandas as pd
 
-    from survflow.data._write import table_format
     from survflow.risk._book import baseline_pool, labels
-    from survflow.risk._simulate import beyond_follow_up
-    from survflow.risk._simulate import run as draw
+    from survflow.risk._simulate import draw_losses, warn_beyond_follow_up
 
-    if options.out:
-        table_format(options.out)
     with open_book(options) as (model, book, table), table.located(prices=options.price):
         if len(table) * options.n > _MOST_CELLS:
             raise InputError(
@@ -67,9 +63,8 @@ def run(options: Options) -> Result:
         if options.segment_cap is not None:
             caps = dict.fromkeys([""] if segments is None else segments, options.segment_cap) | caps
         pool = baseline_pool(model, book, options.horizon, options.periods)
-        if note := beyond_follow_up(pool):
-            warn(note, ExtrapolationWarning)
-        losses = draw(pool, 2 * options.n, options.seed).name_losses()
+        warn_beyond_follow_up(pool)
+        losses = draw_losses(pool, 2 * options.n, options.seed).name_losses()
         losses -= income
         portfolio = sf.risk.minimize_shortfall(
             losses[: options.n],

@@ -12,10 +12,9 @@ import pydantic
 import survflow as sf
 from survflow._errors import InputError
 from survflow.cli._book import BookOptions, open_book
-from survflow.cli._flags import _explain, read_config
-from survflow.cli._options import toml_value
+from survflow.cli._flags import explain, read_config
+from survflow.cli._options import TablePath, toml_value
 from survflow.cli._output import Result, format_table, format_value
-from survflow.runtime._files import check_writable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,15 +47,15 @@ class Options(BookOptions):
     """The expected loss to reach by the last horizon."""
     reverse_quantile: Level | None = None
     """Reach that loss with the systematic factor held at this quantile."""
-    out: Path | None = None
+    out: TablePath | None = None
     """A table of the measures and their intervals, by scenario and horizon."""
     report: Path | None = None
     """An HTML report with figures."""
-    contributions_out: Path | None = None
+    contributions_out: TablePath | None = None
     """A table of every loan's contribution to the shortfall."""
-    draws_out: Path | None = None
+    draws_out: TablePath | None = None
     """A table, such as draws.parquet, of each draw's weight and loss."""
-    defaults_out: Path | None = None
+    defaults_out: TablePath | None = None
     """A table, such as defaults.parquet, of every simulated default. It is written in blocks."""
 
     @pydantic.model_validator(mode="wrap")
@@ -73,7 +72,7 @@ class Options(BookOptions):
             return check(filed | values | {"scenario": joined})
         except pydantic.ValidationError as error:
             if any(problem["loc"][0] in filed.keys() - values.keys() for problem in error.errors()):
-                raise InputError(_explain(error, cls, path, set(values))) from None
+                raise InputError(explain(error, cls, path, set(values))) from None
             raise
 
 
@@ -82,8 +81,7 @@ def run(options: Options) -> Result:
     from survflow.risk._scenario import parse_scenarios
     from survflow.risk._stress import recorded_warnings
 
-    _check_destinations(options)
-    scenarios = parse_scenarios(options.scenario or [])
+    scenarios = parse_scenarios(options.scenario)
     selecting = [name for scenario in scenarios for shock in scenario.parts for name in shock.where]
     with recorded_warnings() as notes, open_book(options, selecting) as (model, book, _):
         reverse = _reverse(options, model, book)
@@ -98,24 +96,6 @@ def run(options: Options) -> Result:
     if options.report:
         sf.plots.stress_report(test, options.report, f"{options.model.name} on {options.book.name}", reverse)
     return Result(_summary(test, reverse), _text(test, reverse))
-
-
-def _check_destinations(options: Options) -> None:
-    from survflow.data._write import table_format
-
-    taken = {
-        path.resolve() for path in (options.model, options.book, options.scenarios, options.severity) if path
-    }
-    for key in (*_TABLES, "report"):
-        if path := getattr(options, key):
-            if check_writable(path).resolve() in taken:
-                flag = key.replace("_", "-")
-                raise InputError(
-                    f"--{flag} would overwrite {path}, which this command also uses. Name another file."
-                )
-            taken.add(path.resolve())
-            if key != "report":
-                table_format(path)
 
 
 def _reverse(options: Options, model: Any, book: Any) -> ReverseStress | None:

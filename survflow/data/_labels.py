@@ -23,6 +23,11 @@ def fold(text: str) -> str:
     return unicodedata.normalize("NFKC", tidy(text)).casefold().rstrip(".")
 
 
+def name_key(name: str) -> str:
+    """Equal for two spellings of one column's name."""
+    return fold(name.replace("_", " "))
+
+
 def as_number(text: str) -> float | None:
     return float(text.replace(",", ".")) if _DECIMAL.fullmatch(text) else None
 

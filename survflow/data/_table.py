@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from survflow._errors import InputError, listing, suggestion
 from survflow.data._checks import RowError
 from survflow.data._dates import IS_DATE_NUMBER, LOOKS_LIKE_DATE, parse_dates
-from survflow.data._labels import as_labels, fold, tidy
+from survflow.data._labels import as_labels, fold, name_key, tidy
 from survflow.data._numbers import MISSING, TRUTHS, Notation, distinct, is_text, parse_numbers
 from survflow.data._schema import MAX_LEVELS, Schema
 from survflow.runtime import _scratch
@@ -42,17 +42,17 @@ class Table:
         self._columns, self._notation, self._keep_case = columns, notation, keep_case
         self._spellings: dict[str, list[str]] = {}
         for name in columns:
-            self._spellings.setdefault(_name_key(name), []).append(name)
+            self._spellings.setdefault(name_key(name), []).append(name)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __contains__(self, name: str) -> bool:
-        return _name_key(name) in self._spellings
+        return name_key(name) in self._spellings
 
     def find(self, name: str) -> str:
         """The file's own spelling of a column's name."""
-        found = [name] if name in self._columns else self._spellings.get(_name_key(name), [])
+        found = [name] if name in self._columns else self._spellings.get(name_key(name), [])
         if not found:
             hint = suggestion(name, self.names) or f" Its columns are {listing(self.names, 20)}."
             raise InputError(f"{self.source} has no column {name!r}.{hint}")
@@ -225,7 +225,3 @@ class Table:
             remedy = "Remove the unit, or name the column in --categorical if it holds labels."
             self.refuse(words, name, "has a unit beside its number", remedy)
         return self.labels(name)
-
-
-def _name_key(name: str) -> str:
-    return fold(name.replace("_", " "))

@@ -158,13 +158,9 @@ def _method(test: StressTest) -> str:
     def source(value: Any) -> str:
         if isinstance(value, str):
             return "Basel's" if value == "basel" else f"from the column {value}"
-        return (
-            f"{value:g}"
-            if isinstance(value, int | float)
-            else "given for each loan"
-            if np.ndim(value)
-            else "random"
-        )
+        if isinstance(value, int | float):
+            return f"{value:g}"
+        return "given for each loan" if np.ndim(value) else "random"
 
     copula = "Gaussian copula" if book.dof is None else f"Student copula of {book.dof:g} degrees of freedom"
     sentences = [

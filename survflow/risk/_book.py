@@ -109,7 +109,9 @@ def remaining_life(model: Any, book: Book, table: pd.DataFrame) -> Distribution:
             f"A {type(model).__name__} is not a survival model. Give one with predict_distribution."
         )
     names = model.schema_.names if hasattr(model, "schema_") else []
-    d = model.predict_distribution(table[names] if names and set(names) <= set(table.columns) else table)
+    # A flow would solve a large book afresh for every question, and each scenario asks several.
+    predict = getattr(model, "_predict_tabulated", model.predict_distribution)
+    d = predict(table[names] if names and set(names) <= set(table.columns) else table)
     return d if book.age is None else d.given_survival(ages(book))
 
 

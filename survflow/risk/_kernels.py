@@ -4,7 +4,8 @@ A name's random number is a hash of (seed, draw, name), so no draw depends on th
 and any draw can be replayed alone. Sums run over names in a fixed order, for the same reason.
 """
 
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 LOGIT_RANGE = 17.4  # of a severity table; just beyond the log odds of the extreme 24-bit uniform
+_GROUP = 16  # names hashed at once
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -51,31 +53,59 @@ def column_sums(
     scale: Float[Array, " draws"],
 ) -> Float[Array, "draws columns"]:
     """The sum of amount x severity over the names that have defaulted by each column."""
-    columns = tile.threshold.shape[1]
-    # With one column the whole step is a single loop in registers. With more, that would hash once a column.
-    fused = columns == 1 and tile.severity is None and factors.shape[1] == 1
-    width = 4 if fused else 16
-    factors = factors.T
+    columns, factors = tile.threshold.shape[1], factors.T
 
-    def uniforms(key: Array, pairs: Array) -> list[Array]:
-        if fused:
-            return [_uniform(word) for pair in pairs[::2] for word in threefry(key, draw, pair)]
-        words = lax.optimization_barrier([*map(_uniform, threefry(key, draw[None], pairs[::2, None]))])
-        return [words[j % 2][j // 2] for j in range(width)]
+    def add_name(total: Array, name: tuple[Tile, Array, Any]) -> tuple[Array, None]:
+        own, uniform, severity = name
+        shift = own.loading * factors[own.sector if len(factors) > 1 else 0]
+        hit = uniform[None] <= lax.erf(own.threshold[:, None] * scale[None] - shift[None])
+        amount = own.amount[:, None] if severity is None else own.amount[:, None] * severity[None]
+        return total + jnp.where(hit, amount, 0), None
 
-    def add(total: Array, names: Tile) -> tuple[Array, None]:
-        severity = None
-        if names.severity is not None:
-            severity = lax.optimization_barrier(_severity(names.severity, _by_name(keys[1], names, draw)))
-        for j, uniform in enumerate(uniforms(keys[0], names.pair)):
-            shift = names.loading[j] * factors[names.sector[j] if len(factors) > 1 else 0]
-            hit = uniform[None] <= lax.erf(names.threshold[j][:, None] * scale[None] - shift[None])
-            amount = names.amount[j][:, None]
-            total += jnp.where(hit, amount if severity is None else amount * severity[j][None], 0)
+    def add_fused(total: Array, names: Tile) -> tuple[Array, None]:
+        words = [word for pair in names.pair[::2] for word in threefry(keys[0], draw, pair)]
+        for j, word in enumerate(words):
+            total = add_name(total, (jax.tree.map(itemgetter(j), names), _uniform(word), None))[0]
         return total, None
 
-    steps = jax.tree.map(lambda array: array.reshape(-1, width, *array.shape[1:]), tile)
-    return lax.scan(add, jnp.zeros((columns, len(draw)), scale.dtype), steps)[0].T
+    def add_in_turn(total: Array, names: Tile) -> tuple[Array, None]:
+        # Unrolled, this loop is too long for XLA to vectorise on a CPU, and takes six times as long.
+        each = (names._replace(severity=None), *_random_parts(keys, names, draw))
+        return lax.platform_dependent(
+            cpu=lambda: lax.scan(add_name, total, each)[0],
+            default=lambda: lax.scan(add_name, total, each, unroll=True)[0],
+        ), None
+
+    # With one column a step is a single loop in registers. With more, that would hash once a column.
+    fused = columns == 1 and tile.severity is None and len(factors) == 1
+    add, width = (add_fused, 4) if fused else (add_in_turn, _GROUP)
+    return lax.scan(add, jnp.zeros((columns, len(draw)), scale.dtype), _groups(tile, width))[0].T
+
+
+@jax.jit
+def name_sums(
+    keys: UInt32[Array, "2 2"],
+    tile: Tile,
+    draw: UInt32[Array, "1 draws"],
+    factors: Float[Array, "1 draws sectors"],
+    scale: Float[Array, "1 draws"],
+    weight: Float[Array, "1 draws"],
+) -> Float[Array, "1 names"]:
+    """The same terms, summed over columns and weighted draws. A row is a whole batch of draws."""
+
+    def weigh(names: Tile) -> Array:
+        uniform, severity = _random_parts(keys, names, draw[0])
+        shift = names.loading[:, None] * factors[0].T[names.sector]
+
+        def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
+            threshold, amount = column
+            hit = uniform <= lax.erf(threshold[:, None] * scale - shift)
+            return total + jnp.where(hit, amount[:, None], 0), None
+
+        total = lax.scan(add, jnp.zeros_like(shift), (names.threshold.T, names.amount.T))[0]
+        return jnp.dot(total if severity is None else total * severity, weight[0], precision="highest")
+
+    return lax.map(weigh, _groups(tile, _GROUP)).reshape(1, -1)
 
 
 @jax.jit
@@ -87,16 +117,26 @@ def name_outcomes(
     scale: Float[Array, " draws"],
 ) -> tuple[Int[Array, "draws names"], Float[Array, "draws names"] | None]:
     """The same draws name by name: how many columns pass before the default, and its severity."""
-    uniform = _by_name(keys[0], tile, draw)
+    uniform, severity = _random_parts(keys, tile, draw)
     shift = tile.loading[:, None] * factors.T[tile.sector]
 
     def count(passed: Array, threshold: Array) -> tuple[Array, None]:
         return passed + (uniform > lax.erf(threshold[:, None] * scale[None] - shift)), None
 
     passed = lax.scan(count, jnp.zeros(uniform.shape, jnp.int32), tile.threshold.T)[0]
-    if tile.severity is None:
-        return passed.T, None
-    return passed.T, _severity(tile.severity, _by_name(keys[1], tile, draw)).T
+    return passed.T, None if severity is None else severity.T
+
+
+def _groups(tile: Tile, width: int) -> Tile:
+    return jax.tree.map(lambda array: array.reshape(-1, width, *array.shape[1:]), tile)
+
+
+def _random_parts(keys: Array, names: Tile, draw: Array) -> tuple[Array, Array | None]:
+    """Each name's uniform and severity, as (names, draws)."""
+    uniform = _by_name(keys[0], names, draw)
+    if names.severity is None:
+        return uniform, None
+    return uniform, lax.optimization_barrier(_severity(names.severity, _by_name(keys[1], names, draw)))
 
 
 def _uniform(bits: Array) -> Array:

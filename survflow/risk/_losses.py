@@ -100,9 +100,7 @@ class LossDistribution:
     def contributions(self, level: float, by: Any = None) -> pd.Series:
         """Each name's mean loss in the shortfall's tail, or their sums `by` segment. They add up to it."""
         shares = self._sample.tail_shares(self._tail_level(level))
-        tail, parts = np.flatnonzero((shares > 0) & (self.losses > 0)), np.zeros(len(self._pool))
-        for draws, names, _, losses in self._pool.replay(self._draws, tail, self._last):
-            parts[names] += shares[draws] @ losses
+        parts = self._pool.weighted_losses(self._draws, shares * (self.losses > 0), self._last)
         if parts.any():
             parts *= self._sample.shortfall(level) / parts.sum()  # the totals were summed in float32
         series = pd.Series(parts, name="contribution")
@@ -146,15 +144,13 @@ class LossDistribution:
     def name_losses(self) -> np.ndarray:
         """The loss of every name in every draw, (draws, names): what `minimize_shortfall` needs."""
         matrix = np.empty((len(self.losses), len(self._pool)))
-        for draws, names, _, losses in self._pool.replay(self._draws, np.arange(len(matrix)), self._last):
+        for draws, names, _, losses in self._pool.replay(self._draws, self._last):
             matrix[draws, names] = losses
         return matrix
 
     def default_events(self) -> Iterator[pd.DataFrame]:
         """Every simulated default, a block at a time: its draw, name, the end of its step, and its loss."""
-        for draws, names, steps, losses in self._pool.replay(
-            self._draws, np.arange(len(self.losses)), self._last
-        ):
+        for draws, names, steps, losses in self._pool.replay(self._draws, self._last):
             row, column = np.nonzero(steps <= self._last)
             time = self._pool.schedule.times[steps[row, column]]
             yield pd.DataFrame(

@@ -13,12 +13,14 @@ import numpy as np
 from survflow.core._distribution import Distribution
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws
-from survflow.risk._kernels import Tile, column_sums, name_outcomes
+from survflow.risk._kernels import Tile, column_sums, name_outcomes, name_sums
 from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity
 from survflow.runtime._blocks import bucket, map_blocks, pad_rows, row_slices
+from survflow.runtime._devices import on_accelerator
 
 _SMALL_BLOCK = 256
+_BATCH = 512  # draws that are summed on the device, in its own precision
 _CELLS = 1 << 22  # draws x names held at once when replaying name by name
 
 
@@ -53,20 +55,26 @@ class Pool:
         ends = np.array([self.schedule.step_of(horizon) for horizon in self.schedule.horizons])
         result = np.empty((len(draws), len(ends)))
         for member, chosen in _by_member(draws, np.arange(len(draws))):
-            probability, exposure = self.profile(member)
-            if not self.severity.random:
-                exposure = exposure * self.severity.mean[:, None]
-            # Summation by parts: a default costs the horizon's exposure, plus every fall in exposure after
-            # its own step. A constant exposure then needs one column a horizon, however many steps there are.
-            falls = -np.diff(exposure)
-            moving = np.flatnonzero(falls.any(axis=0))
-            amounts = np.hstack([exposure[:, ends], falls[:, moving]])
-            sums = self._sums(
-                draws, chosen, probability[:, np.r_[ends, moving]], amounts, self.severity.random
-            )
+            probability, amounts, moving = self._by_parts(member, ends)
+            sums = self._sums(draws, chosen, probability, amounts, self.severity.random)
             before = np.cumsum(np.c_[np.zeros(len(sums)), sums[:, len(ends) :]], axis=1)
             result[chosen] = sums[:, : len(ends)] + before[:, np.searchsorted(moving, ends)]
         return np.maximum(result, 0.0)
+
+    def weighted_losses(self, draws: Draws, weights: np.ndarray, last: int) -> np.ndarray:
+        """Each name's loss up to step `last`, summed over the draws with these weights."""
+        result = np.zeros(len(self))
+        for member, chosen in _by_member(draws, np.flatnonzero(weights)):
+            probability, amounts, _ = self._by_parts(member, np.array([last]))
+            size = -(-len(chosen) // _BATCH) * _BATCH
+            inputs = [pad_rows(array, size) for array in self._inputs(draws, chosen)]
+            inputs.append(_real(np.pad(weights[chosen], (0, size - len(chosen)))))
+            batches = tuple(array.reshape(-1, _BATCH, *array.shape[1:]) for array in inputs)
+            unit = np.abs(amounts).max() or 1.0
+            for names, tile in self._tiles(probability, amounts / unit, self.severity.random):
+                sums = self._run(name_sums, draws, tile, batches, 1).sum(axis=0, dtype=float)
+                result[names] += unit * sums[: names.stop - names.start]
+        return result
 
     def counts(self, draws: Draws, n: int, steps: np.ndarray) -> np.ndarray:
         """The number of defaults by the end of each of `steps`, in the first `n` draws."""
@@ -76,11 +84,9 @@ class Pool:
             result[chosen] = self._sums(draws, chosen, probability, np.ones_like(probability), False)
         return result
 
-    def replay(
-        self, draws: Draws, wanted: np.ndarray, last: int
-    ) -> Iterator[tuple[np.ndarray, slice, np.ndarray, np.ndarray]]:
+    def replay(self, draws: Draws, last: int) -> Iterator[tuple[np.ndarray, slice, np.ndarray, np.ndarray]]:
         """Yield (draws, names, step of default, loss) up to step `last`. No default is step `last + 1`."""
-        for member, chosen in _by_member(draws, wanted):
+        for member, chosen in _by_member(draws, np.arange(len(draws))):
             probability, exposure = (array[:, : last + 1] for array in self.profile(member))
             exposure = np.c_[exposure, np.zeros(len(self))]
             fixed = self.severity.mean
@@ -99,6 +105,19 @@ class Pool:
 
     def _profile(self, member: int) -> tuple[np.ndarray, np.ndarray]:
         return self.schedule.profile(self.members[member].incidence(self.schedule.points, self.cause))
+
+    def _by_parts(self, member: int, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The probability and amount of a column for each of `ends`, then for each of the steps returned.
+
+        Summation by parts: a default costs the horizon's exposure, plus every fall in exposure after its own
+        step. A constant exposure then needs one column a horizon, however many steps there are.
+        """
+        probability, exposure = (array[:, : ends[-1] + 1] for array in self.profile(member))
+        if not self.severity.random:
+            exposure = exposure * self.severity.mean[:, None]
+        falls = -np.diff(exposure)
+        moving = np.flatnonzero(falls.any(axis=0))
+        return probability[:, np.r_[ends, moving]], np.hstack([exposure[:, ends], falls[:, moving]]), moving
 
     def _sums(
         self, draws: Draws, chosen: np.ndarray, probability: np.ndarray, amounts: np.ndarray, random: bool
@@ -145,7 +164,7 @@ class Pool:
 
 def _block_for(draws: int) -> int:
     """One of a few sizes, so that few programs are compiled and little of a last block is padding."""
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         return min(bucket(draws, _SMALL_BLOCK), 1 << 17)
     return 8192 if draws >= 65536 else 2048 if draws >= 1024 else _SMALL_BLOCK
 

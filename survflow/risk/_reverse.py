@@ -188,9 +188,8 @@ def _unit(vector: np.ndarray) -> np.ndarray:
 
 
 def _scales(model: Any, book: Book, covariates: Any) -> dict[str, float]:
-    given: dict[str, Any] = (
-        dict(covariates) if isinstance(covariates, Mapping) else dict.fromkeys(path_of(covariates))
-    )
+    named = covariates if isinstance(covariates, Mapping) else dict.fromkeys(path_of(covariates))
+    given: dict[str, Any] = {covariate(model, book, name).name: scale for name, scale in named.items()}
     if not given:
         raise InputError("Name at least one covariate to shock.")
     for name, scale in given.items():

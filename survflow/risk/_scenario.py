@@ -58,7 +58,7 @@ class Shock:
                         f"{label} has {len(steps)} values for {len(times)} times. Give one for each of times."
                     )
                 for step in steps if key != "set" else ():
-                    check_number(step, label, 0 if key == "hazard" else -np.inf)
+                    check_number(step, label, *((0, np.inf, "[)") if key == "hazard" else (-np.inf,)))
         for key, low, high in (("lgd", 0, 1), ("lgd_scale", 0, np.inf), ("lgd_shift", -1, 1)):
             if getattr(self, key) is not None:
                 check_number(getattr(self, key), key, low, high, "[]" if high == 1 else "[)")
@@ -153,7 +153,7 @@ def path_of(value: Any) -> list[Any]:
 def parse_scenarios(given: Any) -> list[Scenario]:
     """The baseline, then each scenario. Dicts are read as a `Scenario`'s arguments."""
     scenarios = [Scenario(BASELINE)]
-    for position, item in enumerate(path_of(given), start=1):
+    for position, item in enumerate([] if given is None else path_of(given), start=1):
         try:
             if isinstance(item, Mapping) and "name" not in item:
                 raise InputError("It has no name. Give it one.")

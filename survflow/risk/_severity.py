@@ -15,6 +15,7 @@ from survflow.data._checks import as_floats, check_number, refuse_rows
 from survflow.risk._kernels import LOGIT_RANGE
 
 _NODES = np.linspace(-LOGIT_RANGE, LOGIT_RANGE, 1025)
+_MOST_BETAS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Severity:
                 "lgd_sd makes a fixed lgd random, but this one is random already. Remove lgd_sd."
             )
         means, law = np.unique(self.mean, return_inverse=True)
+        if len(means) > _MOST_BETAS:  # each law takes milliseconds and 8 kB
+            means, law = np.unique(np.round(self.mean * _MOST_BETAS) / _MOST_BETAS, return_inverse=True)
         size = means * (1 - means) / check_number(sd, "lgd_sd") ** 2 - 1
         certain = (means == 0) | (means == 1)
         remedy = "Lower it below sqrt(lgd (1 - lgd))."

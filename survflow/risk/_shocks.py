@@ -12,16 +12,19 @@ from survflow._errors import ExtrapolationWarning, InputError, listing, suggesti
 from survflow.core._derived import ScaledHazard, along_path
 from survflow.core._distribution import Distribution
 from survflow.data._checks import RowError, as_floats, check_number
+from survflow.data._labels import name_key
 from survflow.data._schema import Column, Schema, level_text
 from survflow.risk._book import Book, column, remaining_life
 from survflow.risk._pool import Pool
 from survflow.risk._scenario import Scenario, Shock, path_of
 
+_NO_HAZARD = 1e-12  # stands for a multiplier of 0, which a distribution could not invert
+
 
 def stressed_pool(model: Any, book: Book, baseline: Pool, scenario: Scenario) -> Pool:
     """The pool under `scenario`. Shocks start today: the ages survived so far are taken as given."""
     try:
-        shocks = [(shock, _select(book, shock.where)) for shock in scenario.parts]
+        shocks = [(shock, _select(model, book, shock.where)) for shock in scenario.parts]
         starts = sorted({0.0, *(time for shock, _ in shocks for time in shock.times)})
         tables = [shocked_table(model, book, shocks, start) for start in starts]
         lives = [
@@ -56,18 +59,20 @@ def shocked_table(
                 known, value = covariate(model, book, name), _value_at(shock, path, time)
                 if value is not None:
                     table = table.copy(deep=False)
-                    table[name] = _changed(known, table[name], rows, key, value)
+                    table[known.name] = _changed(known, table[known.name], rows, key, value)
     return table
 
 
 def covariate(model: Any, book: Book, name: str) -> Column:
     """What the model knows of a column that is to be shocked."""
     schema = model.schema_ if hasattr(model, "schema_") else Schema.learn(column(book, name).to_frame())
-    if name not in schema.names:
+    alike = [known for known in schema.columns if name_key(known.name) == name_key(str(name))]
+    found = [known for known in alike if known.name == name] or alike
+    if len(found) != 1:
         hint = suggestion(name, schema.names) or f" Its covariates are [{listing(schema.names, 20)}]."
         raise InputError(f"The model does not use {name!r}, so a shock to it would change nothing.{hint}")
-    column(book, name)
-    return schema.columns[schema.names.index(name)]
+    column(book, found[0].name)
+    return found[0]
 
 
 def _value_at(shock: Shock, path: Any, time: float) -> Any:
@@ -91,7 +96,7 @@ def _changed(known: Column, values: pd.Series, rows: np.ndarray, key: str, value
     return np.where(rows, {"set": value, "scale": numbers * value, "shift": numbers + value}[key], numbers)
 
 
-def _select(book: Book, where: Mapping[str, Any]) -> np.ndarray:
+def _select(model: Any, book: Book, where: Mapping[str, Any]) -> np.ndarray:
     rows = np.ones(len(book.table), bool)
     for name, wanted in where.items():
         values = column(book, name)
@@ -105,19 +110,33 @@ def _select(book: Book, where: Mapping[str, Any]) -> np.ndarray:
             numbers = as_floats(values, f"Column {name!r}", missing=True)
             rows &= (numbers >= bounds.get("min", -np.inf)) & (numbers <= bounds.get("max", np.inf))
         else:
-            rows &= np.any([_equal(values, name, value) for value in path_of(wanted)], axis=0)
+            known = _levels(model, name)
+            rows &= np.any([_equal(values, name, value, known) for value in path_of(wanted)], axis=0)
     if not rows.any():
         raise InputError("where matches no loan. Widen it.")
     return rows
 
 
-def _equal(values: pd.Series, name: str, value: Any) -> np.ndarray:
+def _levels(model: Any, name: str) -> set[str]:
+    columns = model.schema_.columns if hasattr(model, "schema_") else ()
+    return {
+        level.casefold()
+        for known in columns
+        if name_key(known.name) == name_key(name)
+        for level in known.levels or ()
+    }
+
+
+def _equal(values: pd.Series, name: str, value: Any, known: set[str]) -> np.ndarray:
+    """A label that no loan has is taken for a slip, unless it is `known`: one file serves many books."""
     if values.dtype.kind in "biuf" and not isinstance(value, str):
         return (values == value).to_numpy(bool, na_value=False)
     texts, text = values.astype(object).map(level_text, na_action="ignore").fillna(""), level_text(value)
     for found in (texts == text, texts.str.casefold() == text.casefold()):
         if found.any():
             return found.to_numpy()
+    if text.casefold() in known:
+        return np.zeros(len(values), bool)
     hint = suggestion(text, texts.unique()) or f" It holds {listing(texts.unique())}."
     raise InputError(f"No loan has {text!r} in {name!r}.{hint}")
 
@@ -129,9 +148,9 @@ def _scale_hazards(
     for shock, rows in shocks:
         for cause, path in shock.hazards.items():
             cause = default if cause is None else cause
-            factors[0 if cause is None else d._cause_index(cause), rows] *= (
-                _value_at(shock, path, time) or 1.0
-            )
+            index, factor = 0 if cause is None else d._cause_index(cause), _value_at(shock, path, time)
+            if factor is not None:
+                factors[index, rows] *= max(factor, _NO_HAZARD)
     return d._map_causes(lambda part, k: part if np.all(factors[k] == 1) else ScaledHazard(part, factors[k]))
 
 
@@ -148,7 +167,7 @@ def _flag_covariates(model: Any, book: Book, scenario: Scenario, tables: list[pd
         known = covariate(model, book, name)
         if known.levels is not None:
             continue
-        before, *after = (as_floats(table[name], name, missing=True) for table in (book.table, *tables))
+        before, *after = (as_floats(table[known.name], name, missing=True) for table in (book.table, *tables))
         outside = [(values != before) & ((values < known.low) | (values > known.high)) for values in after]
         if count := int(np.any(outside, axis=0).sum()):
             warn(

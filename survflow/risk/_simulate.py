@@ -76,12 +76,11 @@ def simulate(
         None if block_size is None else bucket(check_integer(block_size, "block_size"), least=64),
     )
     n, seed = check_integer(n, "n"), as_seed(seed)
-    if note := beyond_follow_up(pool):
-        warn(note, ExtrapolationWarning)
-    return run(pool, n, seed, choose_shift(pool, importance, seed))
+    warn_beyond_follow_up(pool)
+    return draw_losses(pool, n, seed, choose_shift(pool, importance, seed))
 
 
-def run(pool: Pool, n: int, seed: int, shift: np.ndarray | None = None) -> LossDistribution:
+def draw_losses(pool: Pool, n: int, seed: int, shift: np.ndarray | None = None) -> LossDistribution:
     draws = Draws.make(pool.copula, n, [seed, 0], shift, len(pool.members))
     return LossDistribution(pool, draws, pool.losses(draws))
 
@@ -96,12 +95,10 @@ def choose_shift(pool: Pool, importance: float | None, seed: int) -> np.ndarray 
     return find_shift(pool, level, seed)
 
 
-def beyond_follow_up(pool: Pool) -> str:
-    """A sentence on the names whose horizon the training data did not reach; empty if there are none."""
-    beyond = int(np.sum(pool.schedule.points[:, -1] > pool.members[0].follow_up * (1 + 1e-9)))
-    return (
-        f"For {beyond} of {len(pool)} names the horizon lies beyond the model's follow-up, "
-        "so their default probability is extrapolated."
-        if beyond
-        else ""
-    )
+def warn_beyond_follow_up(pool: Pool) -> None:
+    if beyond := int(np.sum(pool.schedule.points[:, -1] > pool.members[0].follow_up * (1 + 1e-9))):
+        warn(
+            f"For {beyond} of {len(pool)} names the horizon lies beyond the model's follow-up, "
+            "so their default probability is extrapolated.",
+            ExtrapolationWarning,
+        )

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import ExtrapolationWarning, InputError, SurvflowWarning, warn
+from survflow._errors import InputError, SurvflowWarning, warn
 from survflow.data._checks import as_floats, as_seed, as_vector, check_integer, check_number
 from survflow.risk._book import Book, baseline_pool, capital, labels, setting
 from survflow.risk._losses import LossDistribution
 from survflow.risk._pool import Pool
 from survflow.risk._scenario import Scenario, parse_scenarios
 from survflow.risk._shocks import stressed_pool
-from survflow.risk._simulate import beyond_follow_up, choose_shift, run
+from survflow.risk._simulate import choose_shift, draw_losses, warn_beyond_follow_up
 from survflow.runtime._progress import progress
 
 _COUNTED_DRAWS = 8192  # enough for the 5% and 95% points of the default counts
@@ -84,14 +84,8 @@ def stress(
             "book must be a survflow.risk.Book, as in Book(table, exposure='balance', lgd=0.45)."
         )
     scenarios, n, seed = parse_scenarios(scenarios), check_integer(n, "n"), as_seed(seed)
-    levels = tuple(
-        sorted(
-            {
-                check_number(level, "levels", 0, 1)
-                for level in as_floats(np.atleast_1d(levels), "levels").tolist()
-            }
-        )
-    )
+    distinct = np.unique(as_floats(np.atleast_1d(levels), "levels")).tolist()
+    levels = tuple(check_number(level, "levels", 0, 1) for level in distinct)
     if not levels:
         raise InputError("levels is empty. Give at least one, such as 0.99.")
     losses, tables = {}, []
@@ -103,7 +97,7 @@ def stress(
         shift = choose_shift(baseline, importance, seed)
         for done, (scenario, pool) in enumerate(zip(scenarios, pools, strict=True)):
             report(done, scenario.name)
-            losses[scenario.name] = run(pool, n, seed, shift)
+            losses[scenario.name] = draw_losses(pool, n, seed, shift)
             tables.append(_tables(book, pool, losses[scenario.name], names, levels, tranches))
     summary, defaults, contributions, cuts = (
         pd.concat(frames, keys=list(losses), names=["scenario"])
@@ -143,8 +137,7 @@ def _names(book: Book) -> pd.DataFrame:
 
 
 def _flag_gaps(book: Book, pools: list[Pool], scenarios: list[Scenario]) -> None:
-    if note := beyond_follow_up(pools[0]):
-        warn(note, ExtrapolationWarning)
+    warn_beyond_follow_up(pools[0])
     if book.year is None:
         warn(
             "Basel capital is left out. For it, give year: the length of a year in the model's unit of time."

@@ -171,6 +171,11 @@ def test_bad_input_is_one_line(cli, line, message):
     assert message in printed.err
 
 
+def test_the_config_is_never_overwritten(cli, tmp_path):
+    (config := tmp_path / "fit.toml").write_text("seed = 1")
+    assert "would overwrite" in cli(f"{FIT} --config {config} --out {config}", status=2).err
+
+
 def test_a_full_disk_is_one_line(cli, monkeypatch, tmp_path):
     def full(descriptor):
         raise OSError(28, "No space left on device")

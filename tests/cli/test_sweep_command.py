@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 from pathlib import Path
 
 import jax
@@ -113,3 +114,21 @@ def test_bad_sweeps_are_explained(book, capsys, flags, message):
     printed = capsys.readouterr().err
     assert re.search(message, printed)
     assert "secret" not in printed
+
+
+def test_the_command_continues_a_study_of_format_1(tmp_path, monkeypatch, capsys):
+    """The saved study pins the data's hash, the folds and the score as well as the journal's layout."""
+    monkeypatch.chdir(tmp_path)
+    rows = [f"{i % 7},{'ab'[i % 2]},{1 + i * 37 % 41 + i % 7},{int(i % 4 > 0)}\n" for i in range(80)]
+    Path("book.csv").write_text("".join(["x,group,t,e\n", *rows]))
+
+    def leaderboard(*words):
+        assert main([*COX.split(), "--space", "alpha={low = 0.1, high = 99.0}", "--json", *words]) == 0
+        return {trial["trial"]: trial for trial in json.loads(capsys.readouterr().out)["leaderboard"]}
+
+    shutil.copy(Path(__file__).with_name("sweep_format_1.journal"), "saved.journal")
+    continued = leaderboard("--storage", "saved.journal", "--trials", "3")
+    assert sorted(continued) == [1, 2, 3]
+    for number, fresh in leaderboard("--trials", "2").items():
+        assert continued[number]["seconds"] == 1.0  # read, and not run again
+        assert continued[number]["score"] == pytest.approx(fresh["score"])

@@ -9,7 +9,7 @@ import survflow as sf
 from survflow.core._competing import combine_causes
 from survflow.core._steps import Steps
 from survflow.risk import simulate
-from survflow.risk._kernels import Tile, column_sums, name_outcomes, threefry
+from survflow.risk._kernels import Tile, column_sums, name_outcomes, name_sums, threefry
 
 
 def conditional_pd(pd, correlation, factor):
@@ -53,13 +53,15 @@ def test_the_hash_is_jaxs_threefry():
     np.testing.assert_array_equal(ours, jax.extend.random.threefry_2x32(key, counts))
 
 
-@pytest.mark.parametrize("kernel", [column_sums, name_outcomes])
+@pytest.mark.parametrize("kernel", [column_sums, name_outcomes, name_sums])
 def test_kernels_export_for_cuda(kernel):
     def ones(*shape, dtype=np.float32):
         return np.ones(shape, dtype)
 
     tile = Tile(ones(16, dtype="u4"), ones(16, dtype="i4"), ones(16), ones(16, 2), ones(16, 2), ones(16, 5))
     arguments = (ones(2, 2, dtype="u4"), tile, ones(8, dtype="u4"), ones(8, 2), ones(8))
+    if kernel is name_sums:
+        arguments = (*arguments[:2], *(array[None] for array in arguments[2:]), ones(1, 8))
     assert "callback" not in jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
 
 

@@ -4,6 +4,7 @@ from scipy import integrate
 
 import survflow as sf
 from survflow.risk import Book, Scenario, Shock, basel_capital, reverse_stress, stress
+from survflow.risk._severity import Severity
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
 
@@ -144,7 +145,7 @@ def test_shocks_that_go_too_far_or_nowhere_are_flagged(weibull, book):
         ({"shift": {"region": 1}}, "Use set"),
         ({"set": {"region": "west"}}, "never saw the level 'west'"),
         ({"shift": {"score": [1, 2]}}, "2 values for 1 times"),
-        ({"hazard": 0}, "hazard must be a number in"),
+        ({"hazard": -1}, "hazard must be a number in"),
         ({"hazard": {"prepay": 2}}, "Unknown cause 'prepay'"),
         ({"hazard": 2, "where": {"region": ["north", "suoth"]}}, "Did you mean 'south'"),
         ({"hazard": 2, "where": {"score": {"min": 2000}}}, "matches no loan"),
@@ -193,3 +194,30 @@ def test_through_a_flow_no_shock_of_the_same_length_loses_more(history, book):
     losses = [result.exact_expected_loss for result in run(flow, book, *others, *beyond).losses.values()]
     assert max(losses[1:5]) < found.loss
     assert losses[6] > 1.1 * losses[5] and losses[7] > 1.1 * losses[6]
+
+
+def test_a_hazard_of_zero_stops_a_cause(weibull, book, loans):
+    test = run(weibull, book, Scenario("no prepayment", hazard={"prepaid": 0}))
+    default = weibull.predict_distribution(loans)._parts()[0].given_survival(loans["age"])
+    expected = 0.5 * loans["balance"] @ default.incidence([12])[:, 0]
+    assert test.losses["no prepayment"].exact_expected_loss == pytest.approx(expected)
+
+
+def test_a_shocked_name_matches_in_any_case(weibull, book):
+    scenarios = (Scenario(name, shift={name: 1}) for name in ("jobless", "Jobless "))
+    _, exact, loose = run(weibull, book, *scenarios).summary["expected_loss"]
+    assert loose == exact
+
+
+def test_where_may_name_a_trained_level_that_this_book_lacks(weibull, loans):
+    book = Book(loans[loans["region"] == "north"], "balance", 0.5, year=12)
+    both = Scenario("both", where={"region": ["north", "south"]}, hazard=2)
+    losses = run(weibull, book, both, Scenario("all", hazard=2)).losses
+    np.testing.assert_array_equal(losses["both"].losses, losses["all"].losses)
+
+
+def test_many_distinct_beta_laws_keep_their_means():
+    means = np.linspace(0.44, 0.46, 5000)
+    severity = Severity.parse(means, len(means)).beta(0.2)
+    assert len(severity.table) == 21
+    np.testing.assert_allclose(severity.mean, means, atol=6e-4)
