@@ -22,9 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     try:
-        _dispatch([str(word) for word in (sys.argv[1:] if argv is None else argv)])
+        status = _dispatch([str(word) for word in (sys.argv[1:] if argv is None else argv)])
         sys.stdout.flush()
-    except SystemExit as stop:  # argparse, after printing a command's help
+    except SystemExit as stop:  # argparse after a command's help, or a fit that SIGTERM has stopped
         return int(stop.code or 0)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -35,18 +35,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError, MemoryError) as error:
         print(f"error: {_explain(error)}", file=sys.stderr)
         return 2
-    return 0
+    return status
 
 
 def commands() -> dict[str, Path]:
     return {path.stem: path for path in sorted(Path(__file__).parent.glob("[a-z]*.py"))}
 
 
-def _dispatch(words: list[str]) -> None:
+def _dispatch(words: list[str]) -> int:
     name = words[0] if words else "--help"
     if name in ("-h", "--help", "--version"):
         print(f"survflow {__version__}" if name == "--version" else _overview())
-        return
+        return 0
     if name not in commands():
         hint = suggestion(name, commands()) or " `survflow --help` lists them."
         raise InputError(f"There is no command {name!r}.{hint}")
@@ -58,7 +58,9 @@ def _dispatch(words: list[str]) -> None:
     with _plain_warnings() as warned:
         options = parse(name, command.__doc__ or "", command.Options, words[1:])
         options.prepare()
-        deliver(command.run(options), getattr(options, "out", None), options.as_json, warned)
+        result = command.run(options)
+        deliver(result, getattr(options, "out", None), options.as_json, warned)
+    return result.status
 
 
 def _overview() -> str:

@@ -27,6 +27,7 @@ class Result:
     summary: Mapping[str, Any] | None
     text: str = ""
     table: pd.DataFrame | Iterable[pd.DataFrame] | None = None
+    status: int = 0  # to exit with
 
 
 def deliver(result: Result, out: Path | None, as_json: bool, warned: list[str]) -> None:

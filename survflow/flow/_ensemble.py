@@ -24,7 +24,7 @@ from survflow.runtime._blocks import map_blocks
 from survflow.runtime._codec import saveable
 
 KNOTS_PER_CALL = 16
-_ROWS_PER_CALL = 64
+_ROWS_PER_CALL, CARD_ROWS = 64, 4096
 _MOST_TABLE_CELLS = 1 << 22  # a larger batch is tabulated block by block, when it is asked for something
 
 
@@ -88,7 +88,12 @@ class Ensemble:
         template, parameters, solver = on_device((self.template, self.parameters, solver))
         x, clock = self.inputs(encoded).astype(float_type()), self.clock
         calls = [
-            map_blocks(lambda x, y=y: tabulate(template, parameters, x, y, solver), x, size=_ROWS_PER_CALL)
+            map_blocks(
+                lambda x, y=y: tabulate(template, parameters, x, y, solver),
+                x,
+                size=_ROWS_PER_CALL,
+                card_size=CARD_ROWS,
+            )
             for y in on_device(list(self.knots.reshape(-1, KNOTS_PER_CALL)))
         ]
         values, slopes = (

@@ -15,7 +15,7 @@ from survflow.flow._parameters import float_type, on_device, unflatten
 from survflow.flow._solve import Solver
 from survflow.runtime._blocks import map_blocks
 
-_ROWS_PER_CALL = 512
+_ROWS_PER_CALL, CARD_ROWS = 512, 32768
 
 
 def encoded_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -27,7 +27,7 @@ def encoded_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray)
     kernel, gradients = functools.partial(input_gradient, *fixed, solver), []
     for column in np.clip(times.T / clock.unit, 1e-30, 1e30):
         within, beyond = np.minimum(column, end), np.maximum(column / end - 1, 0)
-        gradients.append(map_blocks(kernel, x, within, beyond, size=_ROWS_PER_CALL))
+        gradients.append(map_blocks(kernel, x, within, beyond, size=_ROWS_PER_CALL, card_size=CARD_ROWS))
     gradient = np.stack(gradients, axis=1) * (times > 0)[:, :, None, None]
     return ensemble.inputs.pull_back(encoded, gradient.astype(float))
 

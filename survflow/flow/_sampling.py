@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from survflow.flow._parameters import float_type
 from survflow.runtime._blocks import map_blocks
 
 LEVELS = 1024
 LOWEST, HIGHEST = -17.5, 2.9  # the log cumulative hazards that a float32 uniform can reach
-_ROWS, _COLUMNS = 64, 4096
+_ROWS, CARD_ROWS, _COLUMNS = 64, 1024, 4096
 
 
 class Inverse(NamedTuple):
@@ -25,13 +26,13 @@ class Inverse(NamedTuple):
 
 def time_after_end(excess: Any, rate: Any, room: Any, xp: Any) -> Any:
     """How long a hazard that starts at `rate`, and has `room` left in all, takes to add up to `excess`."""
-    return xp.where(room < xp.inf, -room * xp.log1p(-xp.minimum(excess / room, 1)), excess) / rate
+    return xp.where(room < xp.inf, -room * xp.log(1 - xp.minimum(excess / room, 1)), excess) / rate
 
 
 @jax.jit
 def look_up(inverse: Inverse, uniforms: Float[Array, "rows draws"]) -> Float[Array, "rows draws"]:
     """The times, in the table's unit, at which each row's distribution function reaches `uniforms`."""
-    hazards = jnp.maximum(-jnp.log1p(-uniforms), 2.0**-25)
+    hazards = jnp.maximum(-jnp.log(1 - uniforms), 2.0**-25)  # the difference is exact, and log1p is slow
     position = jnp.clip((jnp.log(hazards) - LOWEST) * ((LEVELS - 1) / (inverse.top - LOWEST)), 0, LEVELS - 1)
     cell = jnp.minimum(position.astype(jnp.int32), LEVELS - 2)
     flat, index = inverse.log_times.ravel(), cell + LEVELS * jnp.arange(len(cell), dtype=jnp.int32)[:, None]
@@ -47,8 +48,11 @@ def look_up(inverse: Inverse, uniforms: Float[Array, "rows draws"]) -> Float[Arr
 def draw(inverse: Inverse, unit: float, n: int, generator: np.random.Generator) -> np.ndarray:
     """`n` times for each row. The uniforms come from the host, so every device gives the same draws."""
     draws = np.empty((len(inverse.top), n))
+    inverse = Inverse(*(array.astype(float_type()) for array in inverse))
     for start in range(0, n, _COLUMNS):
         uniforms = generator.random((len(draws), _COLUMNS), np.float32)
-        times = map_blocks(lambda u, *table: look_up(Inverse(*table), u), uniforms, *inverse, size=_ROWS)
+        times = map_blocks(
+            lambda u, *table: look_up(Inverse(*table), u), uniforms, *inverse, size=_ROWS, card_size=CARD_ROWS
+        )
         np.multiply(times[:, : n - start], np.float64(unit), out=draws[:, start : start + _COLUMNS])
     return draws

@@ -15,6 +15,11 @@ def bucket(size: int, least: int = 8) -> int:
     return max(least, 1 << max(size - 1, 0).bit_length())
 
 
+def cell_budget(cells: int) -> int:
+    """How many cells a block may have, given the `cells` that suit a CPU's cache. A card needs far more."""
+    return 64 * cells if on_accelerator() else cells
+
+
 def row_slices(rows: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` rows. No rows give one empty slice, so results keep a shape."""
     size = max(size, 1)

@@ -14,13 +14,16 @@ from survflow.runtime._scratch import releasing
 _PACKAGES = ("survflow", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy")
 
 
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{n: importlib.metadata.version(n) for n in _PACKAGES}}
+
+
 def run_record(settings: dict[str, Any], data_hash: str) -> dict[str, Any]:
-    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     device = jax.local_devices()[0]
     return {
         "settings": settings,
         "data_sha256": data_hash,
-        "versions": {"python": platform.python_version(), **versions},
+        "versions": versions(),
         "device": {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count()},
     }
 

@@ -1,0 +1,96 @@
+"""Compile every hot kernel for one A100 and for eight, with no card present, and tabulate the programs.
+
+It needs the `cuda` extra. It exits with 1 if the training step has a loop of unknown length, a host callback,
+or other than one reduction across the cards.
+"""
+
+import argparse
+import os
+import re
+import sys
+
+os.environ |= {
+    "JAX_PLATFORMS": "cpu",
+    "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
+    # Both would run trial kernels on a real card.
+    "XLA_FLAGS": "--xla_gpu_autotune_level=0 --xla_gpu_enable_cub_radix_sort=false",
+    "JAX_ENABLE_COMPILATION_CACHE": "false",
+}
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental.topologies import get_topology_desc
+
+from survflow.doctor._catalogue import KERNELS
+from survflow.flow._mesh import RowMesh
+from survflow.flow._objectives import Batch
+
+A100 = """
+gpu_device_info {
+  threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
+  shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912 shared_memory_per_core: 167936
+  core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41 cuda_compute_capability { major: 8 }
+  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+  memory_bandwidth: 2039040000000 l2_cache_size: 41943040 device_memory_size: 85100068864
+  registers_per_core_limit: 65536 registers_per_block_limit: 65536
+}
+platform_name: "CUDA" device_description_str: "A100"
+"""
+# The kernels that are one program across the cards, and the axis of their batch's rows. Every other kernel
+# runs its one-card program on each card.
+SHARDED = {"flow_training": 2, "flow_held_out": 1}
+COLLECTIVE = r" (?:all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute)(?:-start)?\("
+
+
+def compiled(name, devices):
+    kernel, mesh = KERNELS[name], RowMesh(tuple(devices))
+    function, arguments = kernel.build(np.random.default_rng(0), True, *([mesh] if name in SHARDED else []))
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+    def described(tree):
+        sharding = mesh.sharding(SHARDED[name] if isinstance(tree, Batch) else None)
+        kind = jax.dtypes.canonicalize_dtype
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, kind(a.dtype), sharding=sharding), tree)
+
+    with jax.enable_x64(kernel.wide):
+        program = jax.jit(lambda *arrays: function(*eqx.combine(arrays, rest)))
+        return program.lower(*map(described, arrays)).compile()
+
+
+def facts(program):
+    text, memory = program.as_text(), program.memory_analysis()
+    loops = [line for line in text.splitlines() if " while(" in line]
+    peak = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    return {
+        "Fusions": text.count(" fusion("),
+        "Library calls": text.count(" custom-call("),
+        "Loops": len(loops),
+        "Of unknown length": sum("known_trip_count" not in loop for loop in loops),
+        "Host callbacks": len(re.findall(r'custom_call_target="[^"]*callback', text)),
+        "Collectives": len(re.findall(COLLECTIVE, text)),
+        "Peak MB a card": round(peak / 1e6),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kernels", nargs="*", help=f"any of {', '.join(KERNELS)}; by default all")
+    names = parser.parse_args().kernels or list(KERNELS)
+    if unknown := set(names) - set(KERNELS):
+        parser.error(f"no kernel {', '.join(sorted(unknown))}")
+    cards = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x8").devices
+    sound = True
+    for index, (name, count) in enumerate((n, c) for n in names for c in ((1, 8) if n in SHARDED else (1,))):
+        found = facts(compiled(name, cards[:count]))
+        row = {"Kernel": f"`{name}`", "Cards": count if name in SHARDED else "1 or 8", **found}
+        for cells in ([] if index else [row, ["---"] * len(row)]) + [row.values()]:
+            print(f"| {' | '.join(map(str, cells))} |", flush=True)
+        if name == "flow_training":
+            stalls = found["Of unknown length"] + found["Host callbacks"]
+            sound &= stalls == 0 and found["Collectives"] == (count > 1)
+    return 0 if sound else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

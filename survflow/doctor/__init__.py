@@ -1,0 +1,1 @@
+"""Checks of the device kernels on the machine at hand. Internal."""

@@ -1,0 +1,94 @@
+"""The flow's kernels with made-up arguments, for a default model of 20 covariates as a GPU runs it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from survflow.core._observations import Observations
+from survflow.flow import _ensemble, _gradient, _sampling
+from survflow.flow._architecture import Architecture
+from survflow.flow._clock import Clock
+from survflow.flow._feed import CARD_BATCH, CHUNK
+from survflow.flow._mesh import ONE_DEVICE, RowMesh
+from survflow.flow._objectives import Batch, Likelihood
+from survflow.flow._parameters import flatten
+from survflow.flow._solve import Solver
+from survflow.flow._step import Problem, Schedule, State, held_out_loss, train_steps
+
+Call = tuple[Callable[..., Any], tuple[Any, ...]]
+
+_MEMBERS, _WIDTH = 5, 64
+_CLOCK = Clock(1.0, 1.0, np.zeros(0)).in_own_unit()
+_SOLVER = Solver(3, adjoint="scan")
+_ARCHITECTURE = Architecture(
+    base="logistic",
+    basis="steps",
+    basis_size=8,
+    stages=1,
+    smooth_windows=False,
+    shared_stage=False,
+    cure=False,
+    masses=0,
+    causes=1,
+    hidden=(32, 32),
+    network=None,
+    encoded=20,
+    features=20,
+    padded=_WIDTH,
+)
+
+
+def training(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE) -> Call:
+    problem, parameters = _problem(generator)
+    batches = _batch(generator, (CHUNK, _MEMBERS, CARD_BATCH if card else 256))
+    schedule = Schedule(*(np.full(CHUNK, value) for value in (0.003, 10.0, 0.05)))
+
+    def losses(*arguments: Any) -> Any:
+        """Not the weights one by one: where a gradient is about 0, rounding decides the sign of a step."""
+        state, losses = train_steps(*arguments, mesh)
+        return losses, (state.average**2).sum(axis=1)
+
+    return losses, (problem, State.start(parameters), batches, schedule)
+
+
+def held_out(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE) -> Call:
+    arguments = (*_problem(generator), _batch(generator, (_MEMBERS, CARD_BATCH if card else 512)))
+    return lambda *arguments: held_out_loss(*arguments, mesh), arguments
+
+
+def curves(generator: np.random.Generator, card: bool) -> Call:
+    problem, parameters = _problem(generator)
+    x = generator.normal(size=(_ensemble.CARD_ROWS if card else 64, _WIDTH))
+    knots, solver = np.linspace(-3, 2, _ensemble.KNOTS_PER_CALL), Solver(np.int32(6), adjoint="scan")
+    return _ensemble.tabulate, (problem.flows[0], parameters, x, knots, solver)
+
+
+def gradient(generator: np.random.Generator, card: bool) -> Call:
+    problem, parameters = _problem(generator)
+    x = generator.normal(size=(_gradient.CARD_ROWS if card else 512, _WIDTH))
+    times = generator.uniform(0.1, 2, len(x))
+    return _gradient.input_gradient, (problem.flows[0], parameters, _CLOCK, _SOLVER, x, times, 0 * times)
+
+
+def sampling(generator: np.random.Generator, card: bool) -> Call:
+    ones = np.ones((_sampling.CARD_ROWS if card else 64, 1))
+    log_times = np.linspace(_sampling.LOWEST, _sampling.HIGHEST, _sampling.LEVELS) / (
+        1 + generator.random(ones.shape)
+    )
+    inverse = _sampling.Inverse(log_times, _sampling.HIGHEST * ones, ones, np.inf * ones)
+    return _sampling.look_up, (inverse, generator.random((len(ones), 4096), np.float32))
+
+
+def _problem(generator: np.random.Generator) -> tuple[Problem, np.ndarray]:
+    flow = _ARCHITECTURE.build(np.zeros(1), generator)
+    fixed, scaled = (flatten(part) / 10_000 for part in _ARCHITECTURE.precisions(flow))
+    parameters = flatten(flow) + generator.normal(0, 0.03, (_MEMBERS, len(fixed)))
+    return Problem((flow,), Likelihood(_CLOCK, np.zeros(())), _SOLVER, fixed, scaled), parameters
+
+
+def _batch(generator: np.random.Generator, shape: tuple[int, ...]) -> Batch:
+    x, event = generator.normal(size=(*shape, _WIDTH)), generator.random(shape) < 0.6
+    time = np.exp(x[..., 0] / 2 + generator.normal(size=shape))
+    seen = Observations(time, None, None, None, np.where(event, 0, -1), event, np.zeros(shape))
+    return Batch(x, seen, np.full(shape, 1 / shape[-1]))
