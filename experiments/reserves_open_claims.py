@@ -49,7 +49,7 @@ def simulated(seed, bounded, window, rows=1500):
     expected_time = age / 2 + mean_time if bounded else age + mean_time
     final, settled = rate * (1 + time) * generator.gamma(2, 0.5, rows), time <= age
     y = sf.outcome(np.minimum(time, age), settled)
-    result = sf.reserving.open_claim_reserves(X, y, final * settled, n_bootstrap=100, random_state=seed)
+    result = sf.reserving.open_claim_reserves(X, y, final * settled, resamples=100, seed=seed)
     return result, np.sum((rate * (1 + expected_time))[~settled]), final[~settled].sum()
 
 

@@ -11,6 +11,7 @@ from survflow.censoring._local import Sample, Smoother
 from survflow.censoring._surrogate import choose_bandwidth, choose_neighbours
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
+from survflow.core._inputs import points_of
 from survflow.core._kernels import KERNELS
 from survflow.core._neighbours import Neighbours
 from survflow.data._checks import check_choice, check_integer, check_number
@@ -141,14 +142,13 @@ class KNNBeran(LocalModel):
 
 
 def kernel_features(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
-    """Centred features, in standard deviations or in their own units."""
-    features = encoder.transform(X)
-    if standardize:
-        return features
-    spreads = np.where(np.isinf(encoder.scale), 0.0, encoder.scale)
-    if spreads.any() and not 1e-6 < spreads.max() < 1e12:  # squared distances must fit in float32
+    """`points_of`, checked for the range that the kernels can hold."""
+    spreads = encoder.scale[np.isfinite(encoder.scale)]
+    if (
+        not standardize and spreads.any() and not 1e-6 < spreads.max() < 1e12
+    ):  # squared distances must fit in float32
         raise InputError(
             f"The widest column of X has a standard deviation of {spreads.max():g}, which is too extreme for "
             "distances in its own unit. Rescale it, or set standardize=True."
         )
-    return features * spreads
+    return points_of(encoder, X, standardize)

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from survflow._errors import InputError
 from survflow.censoring._learning import Layers, fit_linear, fit_network, forward
 from survflow.core._estimator import Estimator
+from survflow.core._inputs import is_outcome
 from survflow.data._checks import (
     as_floats,
     as_seed,
@@ -28,16 +29,16 @@ class Learner(RegressorMixin, Estimator):
     """Encodes the table, standardises the target, and fits `layers_`."""
 
     loss: str
-    level: float
+    quantile: float
     alpha: float
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`y` is a plain number a row. For censored data, wrap the regressor in `IPCWRegressor`."""
         check_choice(self.loss, "loss", ("squared", "absolute", "pinball"))
-        if check_number(self.level, "level", 0, 1) != 0.5 and self.loss != "pinball":
-            raise InputError(f'level is {self.level}, but only loss="pinball" uses it. Set that loss.')
+        if check_number(self.quantile, "quantile", 0, 1) != 0.5 and self.loss != "pinball":
+            raise InputError(f'quantile is {self.quantile}, but only loss="pinball" uses it. Set that loss.')
         check_number(self.alpha, "alpha", ends="[)")
-        if getattr(getattr(y, "dtype", None), "names", None):
+        if is_outcome(y):
             raise InputError(f"y is a censored outcome. Fit IPCWRegressor({type(self).__name__}()) to it.")
         target = as_floats(y, "y", np.shape(X)[0] if np.ndim(X) else None)
         refuse_rows(np.isinf(target), "y is infinite", "Give a finite value or remove the row.")
@@ -62,7 +63,7 @@ class Learner(RegressorMixin, Estimator):
     def _fit_layers(self, features: np.ndarray, target: np.ndarray, weights: np.ndarray) -> Layers:
         penalty = float(self.alpha) / (2 if self.loss == "absolute" else 1)  # twice the pinball loss at 0.5
         return fit_linear(
-            features, target, weights, penalty, float(self.level), squared=self.loss == "squared"
+            features, target, weights, penalty, float(self.quantile), squared=self.loss == "squared"
         )
 
 
@@ -72,13 +73,13 @@ class LinearRegressor(Learner):
 
     Args:
         loss: "squared", "absolute" or "pinball".
-        level: The quantile that the pinball loss aims at.
+        quantile: The quantile that the pinball loss aims at.
         alpha: The weight of the squared slopes, with features and target standardised, beside the mean loss.
     """
 
-    def __init__(self, loss: str = "squared", *, level: float = 0.5, alpha: float = 0.0) -> None:
+    def __init__(self, loss: str = "squared", *, quantile: float = 0.5, alpha: float = 0.0) -> None:
         self.loss = loss
-        self.level = level
+        self.quantile = quantile
         self.alpha = alpha
 
     @property
@@ -99,7 +100,7 @@ class NeuralRegressor(Learner):
 
     Args:
         hidden: The width of each hidden layer.
-        steps: The most steps of 128 rows each.
+        max_steps: The most steps of 128 rows each.
         alpha: The penalty of the linear fit that training starts from.
     """
 
@@ -107,18 +108,18 @@ class NeuralRegressor(Learner):
         self,
         loss: str = "squared",
         *,
-        level: float = 0.5,
+        quantile: float = 0.5,
         alpha: float = 1e-3,
         hidden: tuple[int, ...] = (32, 32),
-        steps: int = 2000,
+        max_steps: int = 2000,
         learning_rate: float = 3e-3,
         random_state: Any = None,
     ) -> None:
         self.loss = loss
-        self.level = level
+        self.quantile = quantile
         self.alpha = alpha
         self.hidden = hidden
-        self.steps = steps
+        self.max_steps = max_steps
         self.learning_rate = learning_rate
         self.random_state = random_state
 
@@ -136,9 +137,9 @@ class NeuralRegressor(Learner):
             training,
             weights * held * len(weights),
             check_number(self.learning_rate, "learning_rate"),
-            float(self.level),
+            float(self.quantile),
             key=jax.random.key(generator.integers(2**31)),
             hidden=tuple(check_integer(width, "Each hidden width") for width in np.atleast_1d(self.hidden)),
-            steps=check_integer(self.steps, "steps"),
+            steps=check_integer(self.max_steps, "max_steps"),
             squared=self.loss == "squared",
         )

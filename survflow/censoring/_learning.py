@@ -33,7 +33,7 @@ def fit_linear(
     target: Float[Array, " rows"],
     weights: Float[Array, " rows"],
     alpha: float,
-    level: float,
+    quantile: float,
     *,
     squared: bool,
 ) -> Layers:
@@ -47,7 +47,7 @@ def fit_linear(
     def improve(coefficients: Array, softness: Array) -> tuple[Array, None]:
         error = target - jnp.matmul(design, coefficients, precision="highest")
         curvature = weights if squared else weights / (4 * (jnp.abs(error) + softness))
-        pull = curvature * error + (0 if squared else weights * (level - 0.5) / 2)
+        pull = curvature * error + (0 if squared else weights * (quantile - 0.5) / 2)
         gram = jnp.matmul(design.T * curvature[None], design, precision="highest") + jnp.diag(penalty)
         # The damping makes collinear features solvable. It slows the steps, but does not move their limit.
         gram += 1e-5 * jnp.mean(jnp.diag(gram)) * jnp.eye(len(gram))
@@ -67,7 +67,7 @@ def fit_network(
     training: Float[Array, " rows"],
     validation: Float[Array, " rows"],
     learning_rate: float,
-    level: float,
+    quantile: float,
     *,
     key: PRNGKeyArray,
     hidden: tuple[int, ...],
@@ -94,7 +94,7 @@ def fit_network(
         return (
             squared_loss(predicted, target, weights)
             if squared
-            else pinball_loss(predicted, target, weights, level)
+            else pinball_loss(predicted, target, weights, quantile)
         )
 
     def step(state: Any, rows: Array) -> tuple[Any, None]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ import numpy as np
 from survflow._errors import warn
 from survflow.censoring._sweep import Plan, Queries, Records, arrange, nearest_squared, sweep
 from survflow.core._distribution import Distribution
-from survflow.core._steps import CERTAIN, Steps
+from survflow.core._steps import CERTAIN, DeferredSteps, Steps
 from survflow.runtime._blocks import bucket, map_blocks, row_slices
 from survflow.runtime._codec import saveable
 
@@ -127,8 +127,8 @@ class Smoother:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LocalSteps(Distribution):
-    """A step curve for each query, computed a block at a time when asked, as all would not fit in memory."""
+class LocalSteps(DeferredSteps):
+    """The curve of each query."""
 
     smoother: Smoother
     queries: Queries
@@ -143,32 +143,17 @@ class LocalSteps(Distribution):
     def _take(self, rows: np.ndarray) -> LocalSteps:
         return LocalSteps(self.smoother, _select(self.queries, rows))
 
-    def _by_steps(self, method: Callable[[Steps, np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
-        result = np.empty((len(self), values.shape[1]))
+    def _blocks(self) -> Iterator[tuple[slice, Steps]]:
         for rows in row_slices(len(self), bucket(_CURVE_CELLS // len(self.smoother.times), 32)):
-            steps = self.smoother.steps(_select(self.queries, rows))
-            result[rows] = method(steps, values if len(values) == 1 else values[rows])
-        return result
+            yield rows, self.smoother.steps(_select(self.queries, rows))
 
     def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
         if times.shape[1] == 1:
             return self.smoother.hazard_at(self.queries, np.broadcast_to(times[:, 0], len(self)))[:, None]
-        return self._by_steps(Steps._cumulative_hazard, times)
-
-    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
-        return self._by_steps(Steps._log_hazard, times)
-
-    def _jump(self, times: np.ndarray) -> np.ndarray:
-        return self._by_steps(Steps._jump, times)
-
-    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
-        return self._by_steps(Steps._time_at, hazards)
-
-    def _area(self, horizon: np.ndarray) -> np.ndarray:
-        return self._by_steps(Steps._area, horizon)
+        return super()._cumulative_hazard(times)
 
     def _nodes(self, after: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(self.smoother.times, (len(self), len(self.smoother.times)))
+        return self.smoother.times[None]
 
 
 def _select(queries: Queries, rows: Any) -> Queries:

@@ -28,11 +28,11 @@ def absolute_loss(prediction: ArrayLike, target: ArrayLike, weights: ArrayLike) 
 
 @jax.jit
 def pinball_loss(
-    prediction: ArrayLike, target: ArrayLike, weights: ArrayLike, level: float = 0.5
+    prediction: ArrayLike, target: ArrayLike, weights: ArrayLike, quantile: float = 0.5
 ) -> Float[Array, ""]:
-    """Least for the conditional quantile at `level`."""
+    """Least for the conditional `quantile`."""
     error = _known(prediction, target, weights) - prediction
-    return jnp.mean(weights * jnp.maximum(level * error, (level - 1) * error))
+    return jnp.mean(weights * jnp.maximum(quantile * error, (quantile - 1) * error))
 
 
 @jax.jit

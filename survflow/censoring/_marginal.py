@@ -57,6 +57,10 @@ class Marginal(SurvivalModel):
         ]
         return combine_causes(parts, self.causes_)
 
+    def predict(self, X: Any) -> np.ndarray:
+        """The same risk for every row."""
+        return np.repeat(super().predict(None), 1 if X is None else len(as_frame(X)))
+
     @abc.abstractmethod
     def _jumps(self, events: np.ndarray) -> np.ndarray:
         """The rise in minus the log survival at each time, from all causes."""

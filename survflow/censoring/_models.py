@@ -15,6 +15,7 @@ from survflow.censoring._leave_out import kaplan_meier_without
 from survflow.censoring._local import LocalSteps
 from survflow.censoring._marginal import KaplanMeier
 from survflow.core._distribution import Distribution
+from survflow.core._inputs import take_rows
 from survflow.core._observations import choose_resolution
 from survflow.core._steps import CERTAIN, Steps
 from survflow.data._checks import as_floats, check_weights, refuse_rows
@@ -228,12 +229,6 @@ class EventModel(CensoringModel):
 
 def _grouping(seen: Outcome) -> dict[str, np.ndarray]:
     return {"subject": seen.subject} if len(np.unique(seen.subject)) < len(seen) else {}
-
-
-def take_rows(X: Any, rows: np.ndarray) -> Any:
-    if X is None or isinstance(X, np.ndarray):
-        return None if X is None else X[rows]
-    return X.iloc[rows] if hasattr(X, "iloc") else as_frame(X).iloc[rows]
 
 
 def _known_hazard(function: Callable[..., Any], X: Any, rows: int, times: np.ndarray) -> np.ndarray:

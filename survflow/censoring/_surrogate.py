@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from survflow.censoring._local import Sample
+from survflow.core._inputs import fine_bucket
 from survflow.core._kernels import profile, spread, squared_distances
 from survflow.core._neighbours import Neighbours
 from survflow.runtime._blocks import bucket, map_blocks, pad_rows
@@ -28,7 +29,7 @@ def candidate_bandwidths(points: np.ndarray, kernel: str) -> np.ndarray:
 def choose_bandwidth(sample: Sample, kernel: str) -> float:
     """The bandwidth at which the leave-one-out Nadaraya-Watson regression of the time errs least."""
     bandwidths, target, rows = candidate_bandwidths(sample.points, kernel), _target(sample), held_out(sample)
-    size = len(target) + -len(target) % max(bucket(len(target)) // 8, 512)
+    size = fine_bucket(len(target))
     weights = np.pad(sample.weight / sample.weight.mean(), (0, size - len(target)))
     table = jax.device_put(
         (pad_rows(sample.points, size).T, pad_rows(sample.subject, size), weights, pad_rows(target, size))

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from survflow.core._inputs import fine_bucket
 from survflow.core._kernels import profile, squared_distances
-from survflow.runtime._blocks import bucket
 
 _CHUNK = 16  # records in one step of the pass
+_STEEPEST = 100.0  # odds of a jump that count as ordinary however few the rows
 _NEVER = np.iinfo(np.int32).max
 _ROUNDING = 1e-12  # of the weight that has passed: what subtracting entries can leave of an empty risk set
 
@@ -52,8 +53,7 @@ def arrange(
     order = np.lexsort((stage, times))[::-1]
     rows, times, stage = rows[order], times[order], stage[order]
     closes = (stage == 0) & np.r_[times[1:] != times[:-1], True]
-    step = max(bucket(len(rows)) // 8, 512)  # an eighth of a bucket wastes little and still shares programs
-    padding = -len(rows) % step
+    padding = fine_bucket(len(rows)) - len(rows)
 
     def chunks(values: np.ndarray, fill: int = 0) -> np.ndarray:
         padded = np.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1), constant_values=fill)
@@ -75,7 +75,7 @@ class Plan(NamedTuple):
 
     kernel: str
     product: bool = True  # Kaplan-Meier's jumps, or else Nelson-Aalen's
-    drop_last: bool = False  # a jump that would end the curve is 0, rather than inf
+    drop_last: bool = False  # a jump that would end the curve, or all but, is 0, rather than inf
     curves: bool = False  # return the jump at every record, (queries, records), rather than their sum
     entries: bool = True
     ties: bool = True
@@ -88,6 +88,10 @@ def sweep(records: Records, queries: Queries, plan: Plan) -> tuple[Array, Float[
     # One product with these gives the squared distances in bandwidths.
     offset = jnp.sum(at**2, axis=0) - queries.nearest
     lifted = jnp.vstack([-2 * at, jnp.ones_like(offset), offset]) * queries.precision[None]
+
+    # Whole rows cannot give odds beyond their number: only the rim of the kernel outlives such a jump.
+    exits = jnp.maximum(records.weight, 0)
+    steepest = jnp.maximum(exits.sum() / jnp.min(exits, where=exits > 0, initial=jnp.inf), _STEEPEST)
 
     def distances(chunk: Records) -> Array:
         if not plan.central:
@@ -111,7 +115,7 @@ def sweep(records: Records, queries: Queries, plan: Plan) -> tuple[Array, Float[
         entered = state.entered + jnp.sum(jnp.maximum(weights, 0), axis=0) if plan.entries else state.entered
         survivors = jnp.where(later > _ROUNDING * entered[None], later, 0) if plan.entries else later
         counts = chunk.jump[:, None] < queries.jumps[None]
-        counts &= (survivors if plan.product and plan.drop_last else current) > 0
+        counts &= current < steepest * survivors if plan.product and plan.drop_last else current > 0
         # Odds, not probabilities: they keep their digits for tiny jumps and for near-certain ones.
         odds = jnp.where(counts, current / (survivors if plan.product else survivors + current), 0)
         state = _State(later[-1], current[-1], chunk.group[-1], entered, state.hazard)

@@ -36,8 +36,8 @@ def reserve_open_claims(options: Options) -> Result:
             amount,
             censoring=censoring,
             level=options.level,
-            n_bootstrap=options.bootstrap,
-            random_state=options.seed,
+            resamples=options.resamples,
+            seed=options.seed,
         )
     refuse_clashes(ids, result.claims.columns)
     claims = ids.join(result.claims, how="inner")

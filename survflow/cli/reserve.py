@@ -38,8 +38,8 @@ class OpenClaimOptions(FeatureOptions):
     """Kaplan-Meier weights, or Beran's if the mix of claims has changed over time."""
     level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
     """The level of the intervals."""
-    bootstrap: Annotated[int, pydantic.Field(ge=2)] = 200
-    """The number of bootstrap replicates."""
+    resamples: Annotated[int, pydantic.Field(ge=2)] = 200
+    """The number of bootstrap resamples."""
     seed: pydantic.NonNegativeInt = 0
     """Decides the replicates."""
 

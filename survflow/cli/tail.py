@@ -110,7 +110,7 @@ def run(options: Options) -> Result:
         )
         with table.located():
             results = [method(options, X, y, weights, fit.threshold, page) for method in methods]
-        summary |= {key: value for result in results for key, value in result.summary.items()}
+        summary |= {key: value for result in results for key, value in (result.summary or {}).items()}
         parts += [result.text for result in results]
         rows = pd.concat([X, *(result.table for result in results)], axis=1)
     if page and options.report:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from survflow.core._distribution import Distribution
+from survflow.core._distribution import Distribution, side_by_side
 from survflow.core._steps import Steps
 from survflow.data._checks import as_seed
 
@@ -46,7 +47,7 @@ class FirstOf(Distribution):
         jumps = [times for part, times in zip(self.parts, nodes, strict=True) if isinstance(part, Steps)]
         if len(jumps) < len(nodes):
             nodes += [times * (1 - 1e-12) for times in jumps]  # parts a jump from the smooth rise before it
-        return np.hstack(nodes)
+        return side_by_side(*nodes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +59,12 @@ class CompetingRisks(FirstOf):
     @property
     def causes(self) -> tuple[Any, ...]:
         return self.labels
+
+    def incidence(self, times: Any, cause: Any = None) -> np.ndarray:
+        if len(self) < 2 or not all(isinstance(part, Steps) and part.rows_alike for part in self.parts):
+            return super().incidence(times, cause)
+        grid = self._times(times)
+        return self[0].incidence(grid.ravel(), cause).reshape(grid.shape) * np.ones((len(self), 1))
 
     def sample_with_cause(self, n: int, seed: Any = 0) -> tuple[np.ndarray, np.ndarray]:
         seed = as_seed(seed)
@@ -78,17 +85,24 @@ class CompetingRisks(FirstOf):
 
         This is exact at a jump and of second order elsewhere, and the causes add up to one minus survival.
         """
-        nodes = self._nodes(np.zeros((len(self), 1)))
-        times = np.broadcast_to(times, (len(self), times.shape[1]))
-        grid = np.hstack([times, np.minimum(nodes, times.max(axis=1, keepdims=True))])
+        last = times.max(axis=1, keepdims=True)
+        nodes = np.minimum(self._nodes(np.zeros((len(self), 1))), last)
+        grid = side_by_side(times, np.zeros((1, 1)), nodes[:, np.any((nodes > 0) & (nodes < last), axis=0)])
         order = np.argsort(grid, axis=1, kind="stable")
         grid = np.take_along_axis(grid, order, axis=1)
-        hazards = np.array([np.minimum(part._cumulative_hazard(grid), 1e6) for part in self.parts])
-        rises = np.diff(np.maximum.accumulate(hazards, axis=2), axis=2, prepend=0.0)
-        total = rises.sum(axis=0)
-        falls = np.exp(total - np.cumsum(total, axis=1)) * -np.expm1(-total)
-        incidence = np.cumsum(falls * rises[cause] / np.where(total > 0, total, 1.0), axis=1)
-        return np.take_along_axis(incidence, np.argsort(order, axis=1)[:, : times.shape[1]], axis=1)
+        places = np.argsort(order, axis=1)[:, : times.shape[1]]
+        rises = [_rises(part._cumulative_hazard(grid)) for part in self.parts]
+        total = functools.reduce(np.add, rises)
+        falls = np.exp(total - np.cumsum(total, axis=1))
+        falls *= np.expm1(-total)
+        falls *= rises[cause] / np.maximum(total, 1e-300)
+        return 0.0 - np.take_along_axis(np.cumsum(falls, axis=1, out=falls), places, axis=1)
+
+
+def _rises(cumulative: np.ndarray) -> np.ndarray:
+    rises = np.minimum(cumulative, 1e6)
+    rises[:, 1:] = np.maximum(np.diff(rises, axis=1), 0.0)
+    return rises
 
 
 def _draw_causes(

@@ -74,7 +74,7 @@ class Rivals:
         return Rivals(-self.bound, top - self.case_rank, -self.key, top - self.rank).weigh(weights)
 
 
-class RiskSets:
+class RivalsAtRisk:
     """Each of the `cases` against the rows still at risk at its time, which include ties censored then."""
 
     def __init__(self, outcome: Outcome, rank: np.ndarray, cases: np.ndarray) -> None:
@@ -102,7 +102,7 @@ def dense_ranks(values: np.ndarray) -> np.ndarray:
 
 def harrell_concordance(outcome: Outcome, risk: np.ndarray) -> float:
     """The share of comparable pairs in which the earlier event has the higher risk. Ties count a half."""
-    sets = RiskSets(outcome, dense_ranks(risk), outcome.event)
+    sets = RivalsAtRisk(outcome, dense_ranks(risk), outcome.event)
     agree, pairs = sets.weigh(np.ones(len(outcome))).sum(axis=1)
     if pairs == 0:
         raise InputError(NO_PAIRS)

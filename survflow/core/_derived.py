@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from survflow.core._distribution import Distribution
+from survflow.core._distribution import Distribution, side_by_side
 
 _NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
 
@@ -83,7 +83,8 @@ class ScaledHazard(Distribution):
         return self.base._time_at(hazards / self.factor[:, None])
 
     def _nodes(self, after: np.ndarray) -> np.ndarray:
-        return self.base._nodes(after)
+        # A small factor leaves much of the curve beyond the base's nodes.
+        return side_by_side(self.base._nodes(after), super()._nodes(after))
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +146,7 @@ class Piecewise(Distribution):
             np.clip(piece._nodes(np.maximum(after, start)), start, stop)
             for piece, start, stop in self._spans()
         ]
-        return np.hstack([self.starts, *inside])
+        return side_by_side(self.starts, *inside)
 
 
 def along_path(pieces: Sequence[Distribution], starts: np.ndarray) -> Distribution:

@@ -12,6 +12,7 @@ from survflow._errors import ExtrapolationWarning, InputError, listing, warn
 from survflow.data._checks import as_floats, as_seed, check_integer, refuse_rows
 from survflow.runtime._blocks import row_slices
 
+NOBODY = 1e-12  # a survival that may last for ever without making the mean infinite
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 20, 1 << 12
 _NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])  # even steps in the log odds
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -88,18 +89,13 @@ class Distribution(abc.ABC):
         if cause is None or (not self.causes and cause == 1):
             return self._blockwise(lambda d, t: -np.expm1(-d._cumulative_hazard(t)), self._times(times))
         index = self._cause_index(cause)
-        return self._blockwise(lambda d, t: d._incidence(t, index), self._times(times), self._node_count())
+        return self._blockwise(
+            lambda d, t: d._incidence(t, index), self._times(times), 8 * self._node_count()
+        )
 
     def quantile(self, probs: Any) -> np.ndarray:
         """The first time by which the event has come with each probability; inf if it never does."""
-        levels = self._matrix(probs, "probs")
-        if np.any((levels < 0) | (levels > 1)):
-            raise InputError(
-                f"probs must lie in [0, 1], but range from {levels.min():g} to {levels.max():g}."
-            )
-        with np.errstate(divide="ignore"):
-            hazards = -np.log1p(-levels)
-        times = self._blockwise(lambda d, h: d._time_at(h), hazards)
+        times = self._quantile(probs)
         if beyond := int(np.any(times > self.follow_up[:, None], axis=1).sum()):
             never = " Those that the curve never reaches are inf." if np.isinf(times).any() else ""
             warn(
@@ -112,7 +108,8 @@ class Distribution(abc.ABC):
     def mean(self, horizon: Any = None) -> np.ndarray:
         """E[min(T, horizon)] for each row. Without a horizon, inf where the event may never come."""
         ends = self._per_row(np.inf if horizon is None else horizon, "horizon")
-        means = self._blockwise(lambda d, t: d._area(t), ends[:, None], 4 * self._node_count())[:, 0]
+        horizons = (ends[:1] if np.all(ends == ends[:1]) else ends)[:, None]
+        means = self._blockwise(lambda d, t: d._area(t), horizons, 4 * self._node_count())[:, 0]
         alive = self.survival(self.follow_up[:, None])[:, 0]
         if beyond := int(np.sum((ends > self.follow_up) & ((alive > 0.01) | np.isinf(means)))):
             warn(
@@ -146,6 +143,17 @@ class Distribution(abc.ABC):
         )
         return self._map_causes(lambda part, _: Remaining(part, ages))
 
+    def _quantile(self, probs: Any) -> np.ndarray:
+        """`quantile` without its warning, for callers whose job is to go beyond the data."""
+        levels = self._matrix(probs, "probs")
+        if np.any((levels < 0) | (levels > 1)):
+            raise InputError(
+                f"probs must lie in [0, 1], but range from {levels.min():g} to {levels.max():g}."
+            )
+        with np.errstate(divide="ignore"):
+            hazards = -np.log1p(-levels)
+        return self._blockwise(lambda d, h: d._time_at(h), hazards)
+
     def _time_at(self, hazards: np.ndarray) -> np.ndarray:
         """The first time at which the cumulative hazard reaches each value, here by bisection."""
         shape = (len(self), hazards.shape[1])
@@ -167,7 +175,8 @@ class Distribution(abc.ABC):
     def _nodes(self, after: np.ndarray) -> np.ndarray:
         """Times that cut the axis beyond `after` (rows, 1) into pieces on which the curve is simple.
 
-        Every jump is a node. They need not be sorted, and may include inf and times before `after`.
+        Every jump is a node. They need not be sorted, may include inf and times before `after`, and may be
+        a single row shared by all.
         """
         return self._time_at(self._cumulative_hazard(after) + _NODE_HAZARDS)
 
@@ -175,18 +184,24 @@ class Distribution(abc.ABC):
         return self[:1]._nodes(np.zeros((1, 1))).shape[1] if len(self) else 1
 
     def _area(self, horizon: np.ndarray) -> np.ndarray:
-        """The area under the survival curve up to `horizon` (rows, 1)."""
-        start = np.zeros((len(self), 1))
-        nodes = np.minimum(np.hstack([start, self._nodes(start), horizon]), horizon)
+        """The area under the survival curve up to `horizon`, a column."""
+        nodes = side_by_side(np.zeros((1, 1)), self._nodes(np.zeros((len(self), 1))), horizon)
+        nodes = np.minimum(nodes, horizon)
         nodes = np.sort(np.where(np.isinf(nodes), 0.0, nodes), axis=1)
-        left, width = nodes[:, :-1, None], np.diff(nodes, axis=1)[:, :, None]
-        points = left + width * (_GAUSS_POINTS + 1) / 2
-        alive = np.exp(-self._cumulative_hazard(points.reshape(len(self), -1))).reshape(points.shape)
-        area = np.sum(alive * width * _GAUSS_WEIGHTS / 2, axis=(1, 2))[:, None]
+        points, weights = _quadrature(nodes)
+        area = np.sum(np.exp(-self._cumulative_hazard(points)) * weights, axis=1, keepdims=True)
         if np.isinf(horizon).any():
-            immortal = np.exp(-self._cumulative_hazard(np.full((1, 1), np.inf))) > 1e-12
-            area = np.where(np.isinf(horizon) & immortal, np.inf, area)
+            area += np.where(np.isinf(horizon), self._area_beyond(nodes[:, -1:]), 0.0)
         return area
+
+    def _area_beyond(self, last: np.ndarray) -> np.ndarray:
+        """Past the last node the curve is read as a power law, which tells a heavy tail's infinite mean."""
+        limit = self._cumulative_hazard(np.full((1, 1), np.inf))
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            power = last * np.exp(self._log_hazard(last))
+            rest = last * np.exp(-self._cumulative_hazard(last)) / (power - 1)
+        endless = np.where(np.isinf(limit), ~(power > 1 + 1e-9), np.exp(-limit) > NOBODY)
+        return np.where(endless, np.inf, np.where(np.isinf(limit), rest, 0.0))
 
     def _parts(self) -> tuple[Distribution, ...]:
         """One distribution for each cause, whose hazard is that cause's."""
@@ -232,3 +247,20 @@ class Distribution(abc.ABC):
         times = as_floats(values, name, len(self))
         refuse_rows(times < 0, f"{name} is negative", "Give a time of 0 or more.", times)
         return times
+
+
+def side_by_side(*matrices: np.ndarray) -> np.ndarray:
+    """Join columns. The result is a single shared row only if every matrix is."""
+    (rows,) = np.broadcast_shapes(*(matrix.shape[:1] for matrix in matrices))
+    return np.hstack([np.broadcast_to(matrix, (rows, matrix.shape[1])) for matrix in matrices])
+
+
+def _quadrature(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's points and weights between sorted nodes, in log time: a far cell can span decades."""
+    left, right, shares = nodes[:, :-1, None], nodes[:, 1:, None], (_GAUSS_POINTS + 1) / 2
+    logs = np.log(np.maximum(nodes, 1e-300))[:, :, None]
+    growth = np.exp(np.diff(logs, axis=1) * (shares - 1))
+    points = right * np.where(left > 0, growth, shares)
+    weights = np.where(left > 0, growth, 1.0) * _GAUSS_WEIGHTS
+    weights *= (right - left) / weights.sum(axis=2, keepdims=True)  # so that a flat step is exact
+    return points.reshape(len(nodes), -1), weights.reshape(len(nodes), -1)

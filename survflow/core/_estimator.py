@@ -1,7 +1,9 @@
 """What every estimator shares, and what every survival model adds to it."""
 
 import abc
+import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,10 +27,30 @@ from survflow.runtime import _model_file
 _MOST_UNIQUE_TIMES = 10_000
 
 
+def _all_or_nothing(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """A fit that fails leaves the estimator unfitted, never with one fit's encoder and another's weights."""
+
+    @functools.wraps(fit)
+    def guarded(self: Any, *arguments: Any, **settings: Any) -> Any:
+        try:
+            return fit(self, *arguments, **settings)
+        except BaseException:
+            for name in [name for name in vars(self) if name.endswith("_")]:
+                delattr(self, name)
+            raise
+
+    return guarded
+
+
 class Estimator(BaseEstimator):
     """A scikit-learn estimator that takes tables as they come, and saves to a model file."""
 
     schema_: Schema
+
+    def __init_subclass__(cls, **settings: Any) -> None:
+        super().__init_subclass__(**settings)
+        if "fit" in vars(cls):
+            cls.fit = _all_or_nothing(cls.fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, which `survflow.load` opens."""

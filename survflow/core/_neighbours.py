@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
 from survflow._errors import InputError
+from survflow.core._inputs import fine_bucket
 from survflow.data._checks import check_choice, check_integer
 from survflow.runtime._blocks import bucket, map_blocks, pad_rows, row_slices
 
@@ -109,9 +110,7 @@ class Neighbours:
 
     @functools.cached_property
     def _table(self) -> Array:
-        rows = len(self._points)
-        step = bucket(rows, 64) // 8  # an eighth of a bucket wastes little and still shares programs
-        return jnp.asarray(pad_rows(self._points.T, rows + -rows % step, axis=1))
+        return jnp.asarray(pad_rows(self._points.T, fine_bucket(len(self._points), 8), axis=1))
 
     @functools.cached_property
     def _projection(self) -> tuple[np.ndarray, KDTree]:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from survflow.core._distribution import Distribution
+from survflow.core._distribution import NOBODY, Distribution
 
 CERTAIN = 700.0  # the jump in cumulative hazard that stands for a survival of 0, and keeps differences finite
 
@@ -37,6 +39,10 @@ class Steps(Distribution):
     def follow_up(self) -> np.ndarray:
         return np.full(len(self), self.last_seen)
 
+    @property
+    def rows_alike(self) -> bool:
+        return len(self.curves) == 1 and bool(np.all(self.multiplier == self.multiplier[:1]))
+
     def _take(self, rows: np.ndarray) -> Steps:
         return dataclasses.replace(self, curve=self.curve[rows], multiplier=self.multiplier[rows])
 
@@ -44,7 +50,7 @@ class Steps(Distribution):
         """The cumulative hazard once this many jumps have happened."""
         if len(self.times) == 0:
             return np.zeros((len(self), jumps.shape[1]))
-        values = self.curves[self.curve[:, None], np.maximum(jumps - 1, 0)]
+        values = self.curves[self.curve[:, None] if len(self.curves) > 1 else 0, jumps - 1]
         return np.where(jumps > 0, values, 0.0) * self.multiplier[:, None]
 
     def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
@@ -73,9 +79,40 @@ class Steps(Distribution):
         return np.where(targets > 0, np.r_[self.times, np.inf][jumps.reshape(targets.shape)], 0.0)
 
     def _nodes(self, after: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(self.times, (len(self), len(self.times)))
+        return self.times[None]
 
     def _area(self, horizon: np.ndarray) -> np.ndarray:
         alive = np.exp(-self._after(np.arange(len(self.times) + 1)[None]))
         widths = np.diff(np.minimum(np.r_[0.0, self.times, np.inf], horizon), axis=1)
-        return np.sum(alive * np.where(alive > 1e-300, widths, 0.0), axis=1, keepdims=True)
+        return np.sum(
+            alive * np.where((alive > NOBODY) | (widths < np.inf), widths, 0.0), axis=1, keepdims=True
+        )
+
+
+class DeferredSteps(Distribution):
+    """A step curve for each row, worked out a block at a time when asked, as all would not fit in memory."""
+
+    @abc.abstractmethod
+    def _blocks(self) -> Iterator[tuple[slice, Steps]]:
+        """Consecutive rows, and their curves."""
+
+    def _by_blocks(self, method: Callable[[Steps, np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+        result = np.empty((len(self), values.shape[1]))
+        for rows, steps in self._blocks():
+            result[rows] = method(steps, values if len(values) == 1 else values[rows])
+        return result
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self._by_blocks(Steps._cumulative_hazard, times)
+
+    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self._by_blocks(Steps._log_hazard, times)
+
+    def _jump(self, times: np.ndarray) -> np.ndarray:
+        return self._by_blocks(Steps._jump, times)
+
+    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
+        return self._by_blocks(Steps._time_at, hazards)
+
+    def _area(self, horizon: np.ndarray) -> np.ndarray:
+        return self._by_blocks(Steps._area, horizon)

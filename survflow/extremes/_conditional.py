@@ -19,7 +19,7 @@ from survflow.data._checks import as_floats, check_choice, check_number
 from survflow.data._encoder import Encoder
 from survflow.extremes._bandwidth import choose_bandwidth
 from survflow.extremes._hill import Hill, hill, rank, stable_hill
-from survflow.extremes._pareto import GeneralizedPareto, as_outcome, far_quantiles, join
+from survflow.extremes._pareto import GeneralizedPareto, as_outcome, join
 from survflow.runtime._blocks import bucket, map_blocks
 from survflow.runtime._codec import saveable
 
@@ -127,7 +127,7 @@ class ConditionalTail(SurvivalModel):
 
     def quantile(self, X: Any, probs: Any) -> np.ndarray:
         """Of shape (rows, len(probs)): 0.999 is exceeded once in a thousand. Below the threshold, Beran's."""
-        return far_quantiles(self.predict_distribution(X), probs)
+        return self.predict_distribution(X)._quantile(probs)
 
     def predict_distribution(self, X: Any = None) -> Distribution:
         points = self._points(X)

@@ -12,7 +12,7 @@ from survflow.censoring import KaplanMeier
 from survflow.core._distribution import Distribution
 from survflow.data._checks import as_floats, check_integer, check_number, check_weights, refuse_rows
 from survflow.data._outcome import Outcome, outcome
-from survflow.extremes._pareto import GeneralizedPareto, far_quantiles, join
+from survflow.extremes._pareto import GeneralizedPareto, join
 from survflow.runtime import _model_file
 from survflow.runtime._codec import saveable
 
@@ -51,7 +51,7 @@ class GPDFit:
 
     def quantile(self, probs: Any) -> np.ndarray:
         """Quantiles of all values, not of the excesses alone: 0.999 is exceeded once in a thousand."""
-        return far_quantiles(self.distribution(), np.ravel(probs))[0].reshape(np.shape(probs))[()]
+        return self.distribution()._quantile(np.ravel(probs))[0].reshape(np.shape(probs))[()]
 
     def distribution(self, rows: int = 1) -> Distribution:
         """`rows` copies of the law of all values: Kaplan-Meier up to the threshold, and the fit past it."""
@@ -74,6 +74,8 @@ def fit_gpd(values: Any, threshold: float, event: Any = None, *, sample_weight: 
     or negative, down to -1; below that the likelihood has no maximum. Weights count as frequencies.
     """
     values = as_floats(values, "values")
+    if len(values) == 0:
+        raise InputError(f"values is empty. Give {_LEAST_EXCESSES} or more above the threshold.")
     refuse_rows(np.isinf(values), "values is infinite", "Give the largest value known, as censored.")
     threshold = check_number(threshold, "threshold", ends="[)")
     # What lies below the threshold only sets the chance of reaching it, so gains may stand at 0.

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from survflow.core._inputs import fine_bucket
 from survflow.core._kernels import profile, squared_distances
-from survflow.runtime._blocks import bucket, pad_rows
+from survflow.runtime._blocks import pad_rows
 
 _BLOCK = 15  # thresholds in a block of the stable rule, and the fewest rows that it spans
 _MOST_BLOCKS = 10
@@ -44,7 +45,7 @@ def rank(
 ) -> tuple[Ranked, np.ndarray]:
     """The rows as the kernels take them, and their values in that order."""
     order = np.argsort(-values, kind="stable")[: np.count_nonzero(values > 0)]
-    size = len(order) + -len(order) % max(bucket(len(order)) // 8, 512)
+    size = fine_bucket(len(order))
     rows = pad_rows(order, size)
     logs = np.log(values[rows])
     weights = np.pad(weight[order], (0, size - len(order)))

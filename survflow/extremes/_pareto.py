@@ -11,6 +11,7 @@ from scipy.special import exprel
 from survflow._errors import InputError
 from survflow.core._derived import Piecewise
 from survflow.core._distribution import Distribution
+from survflow.core._inputs import is_outcome
 from survflow.data._checks import as_floats
 from survflow.data._outcome import outcome
 
@@ -75,7 +76,7 @@ class Joined(Piecewise):
         return Joined(tuple(piece._take(rows) for piece in self.pieces), self.starts[rows])
 
     def _area(self, horizon: np.ndarray) -> np.ndarray:
-        """In closed form past the threshold: no quadrature finds that a heavy tail's mean is infinite."""
+        """In closed form past the threshold."""
         (body, tail), threshold = self.pieces, self.starts[:, 1:]
         within = np.minimum(horizon, threshold)
         reach = np.exp(-body._cumulative_hazard(threshold))
@@ -89,15 +90,6 @@ def join(body: Distribution, tail: GeneralizedPareto) -> Distribution:
     return body._map_causes(lambda part, _: Joined((part, tail), starts))
 
 
-def far_quantiles(distribution: Distribution, probs: Any) -> np.ndarray:
-    """`quantile` without its warning: going beyond the data is what a tail model is for."""
-    levels = distribution._matrix(probs, "probs")
-    if np.any((levels < 0) | (levels > 1)):
-        raise InputError(f"probs must lie in [0, 1], but range from {levels.min():g} to {levels.max():g}.")
-    with np.errstate(divide="ignore"):
-        return distribution._blockwise(lambda d, hazards: d._time_at(hazards), -np.log1p(-levels))
-
-
 def as_outcome(y: Any) -> np.ndarray:
     """Plain values are an outcome with no censoring."""
-    return y if getattr(getattr(y, "dtype", None), "names", None) else outcome(as_floats(y, "y"), True)
+    return y if is_outcome(y) else outcome(as_floats(y, "y"), True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from survflow.core._inputs import fine_bucket
 from survflow.gradients._kernels import gather_moments, screen, solve, spreads
 from survflow.runtime._blocks import bucket, map_blocks, pad_rows
 
@@ -44,7 +45,7 @@ class Lassos:
     def __init__(self, sample: Sample, members: np.ndarray) -> None:
         rows, k = members.shape
         self._sample = sample
-        padded = k + -k % (bucket(k) // 2)  # similar k share a compiled program
+        padded = fine_bucket(k, 4, 2)
         self._members = pad_rows(members.astype(np.int32), padded, axis=1)
         self._y = sample.response[self._members]
         self._shares = sample.weights[self._members] * ((np.arange(padded) < k) / k)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow._errors import InputError, listing, warn
+from survflow.censoring import ipcw_weights
+from survflow.core._inputs import is_outcome, points_of
 from survflow.data._checks import as_floats, check_number, check_weights, refuse_rows
 from survflow.data._encoder import Encoder
 from survflow.data._outcome import Outcome
@@ -67,8 +69,8 @@ def knn_gradient(
         )
     if np.ndim(at) == 1:
         at = np.reshape(np.asarray(at), (-1, 1) if len(encoder.schema.columns) == 1 else (1, -1))
-    points = features_of(encoder, at, standardize)
-    features = features_of(encoder, X, standardize)
+    points = points_of(encoder, at, standardize)
+    features = points_of(encoder, X, standardize)
     check_balance(features, encoder.names, weights, cases)
     surface = Surface(features, response, weights, k, alpha, norm, search)
     found = surface.tangents(points)
@@ -76,14 +78,6 @@ def knn_gradient(
     # A column's own feature comes before its indicator of missing values.
     gradient = slopes[:, np.unique(encoder.source, return_index=True)[1]]
     return (found.value, gradient) if return_value else gradient
-
-
-def features_of(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
-    """Centred features, in standard deviations or in their own units."""
-    features = encoder.transform(X)
-    if not standardize:
-        features *= np.where(np.isfinite(encoder.scale), encoder.scale, 0.0)
-    return features
 
 
 def check_balance(features: np.ndarray, names: Sequence[str], weights: np.ndarray, cases: np.ndarray) -> None:
@@ -108,7 +102,7 @@ def read_target(
         raise InputError(f"{by} requires y to be passed, but the target y is None.")
     rows = len(as_frame(X))
     cases = check_weights(sample_weight, rows) if rows else np.ones(0)
-    if not getattr(getattr(y, "dtype", None), "names", None):
+    if not is_outcome(y):
         for name, setting in {
             "censoring": censoring,
             "horizon": horizon,
@@ -121,8 +115,6 @@ def read_target(
         response = as_floats(y, "y", rows)
         refuse_rows(np.isinf(response), "y is infinite", "Give a finite value, or remove the row.")
         return Target(response, cases, cases, None)
-
-    from survflow.censoring import ipcw_weights
 
     outcome = Outcome.parse(y, rows).allow(by=by).require_events(cases)
     if horizon == "auto":

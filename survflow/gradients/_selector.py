@@ -11,9 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
 from survflow.core._estimator import Estimator
+from survflow.core._inputs import points_of
 from survflow.data._checks import as_seed, check_integer
 from survflow.data._encoder import Encoder
-from survflow.gradients._regression import check_balance, features_of, read_target
+from survflow.gradients._regression import check_balance, read_target
 from survflow.gradients._summaries import IndexSpace, index_space
 from survflow.gradients._surface import Surface
 from survflow.runtime._codec import saveable
@@ -75,7 +76,7 @@ class GradientSelector(SelectorMixin, Estimator):
         self.encoder_ = Encoder.learn(X, cases, drop_first=True)
         self._remember_columns(self.encoder_.schema)
         self._wanted()
-        features = features_of(self.encoder_, X, self.standardize)
+        features = points_of(self.encoder_, X, self.standardize)
         check_balance(features, self.encoder_.names, weights, cases)
         self.surface_ = Surface(features, response, weights, self.k, self.alpha, self.norm, self.search)
         self.points_ = np.sort(generator.permutation(np.flatnonzero(cases))[:points])
@@ -97,9 +98,7 @@ class GradientSelector(SelectorMixin, Estimator):
     def local_importances(self, X: Any) -> np.ndarray:
         """What matters for whom: as `feature_importances_`, but at each row of `X`."""
         check_is_fitted(self, "ranking_")
-        return self._by_column(
-            self.surface_.tangents(features_of(self.encoder_, X, self.standardize)).gradient
-        )
+        return self._by_column(self.surface_.tangents(points_of(self.encoder_, X, self.standardize)).gradient)
 
     def index_space(self, dimensions: int = 1) -> IndexSpace:
         """The combinations of `gradient_names_` that the outcome depends on most, in the gradients' unit."""

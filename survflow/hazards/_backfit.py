@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from survflow.core._inputs import fine_bucket
 from survflow.data._outcome import Outcome
 from survflow.hazards._axes import Axis, Bandwidth, time_edges
 from survflow.hazards._fixed_point import Convergence, iterate
@@ -47,7 +48,7 @@ class Backfit:
             bucket(len(time.nodes), 128),
             bucket(max((len(a.shares) for a in columns), default=1), 64),
         )
-        self._rows = len(weights) + -len(weights) % (bucket(len(weights), 1024) // 4)
+        self._rows = fine_bucket(len(weights), 256, 4)
         self._fixed = jax.device_put(
             [
                 *(_padded(part, self._rows) for part in (places, cells, self._depths)),

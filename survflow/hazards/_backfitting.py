@@ -42,7 +42,7 @@ class SmoothBackfitting(SurvivalModel):
             on ranks. One for all axes, a list with time's first, or a dict by name (the rest are "cv").
         kernel: "epanechnikov", "biweight" or "gaussian".
         pilot: "constant", or "linear", which is less biased at the edges and takes up to two columns.
-        n_bootstrap: How many refits to keep for `band`.
+        resamples: How many refits to keep for `component_band`.
         tol: Sweeps stop when no log factor moves by this much.
 
     Attributes:
@@ -56,7 +56,7 @@ class SmoothBackfitting(SurvivalModel):
         *,
         kernel: str = "epanechnikov",
         pilot: str = "constant",
-        n_bootstrap: int = 0,
+        resamples: int = 0,
         tol: float = 1e-6,
         max_iter: int = 5000,
         random_state: Any = 0,
@@ -64,7 +64,7 @@ class SmoothBackfitting(SurvivalModel):
         self.bandwidth = bandwidth
         self.kernel = kernel
         self.pilot = pilot
-        self.n_bootstrap = n_bootstrap
+        self.resamples = resamples
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
@@ -72,7 +72,7 @@ class SmoothBackfitting(SurvivalModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SmoothBackfitting:
         check_choice(self.kernel, "kernel", KERNELS)
         check_choice(self.pilot, "pilot", _MOST_COLUMNS)
-        check_integer(self.n_bootstrap, "n_bootstrap", 0)
+        check_integer(self.resamples, "resamples", 0)
         check_integer(self.max_iter, "max_iter")
         check_number(self.tol, "tol")
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cause")
@@ -104,13 +104,13 @@ class SmoothBackfitting(SurvivalModel):
         index = self._cause_index(cause)
         return self._evaluate([self.factors_[index]], j, values)[0]
 
-    def band(
+    def component_band(
         self, j: int | str, values: Any, level: float = 0.95, cause: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bootstrap limits for `component`. They show its variance, not its smoothing bias."""
         index, tail = self._cause_index(cause), (1 - check_number(level, "level", high=1.0)) / 2
         if not self.replicates_[index]:
-            raise InputError("This model has no bootstrap. Fit it with n_bootstrap=200, say.")
+            raise InputError("This model has no bootstrap. Fit it with resamples=200, say.")
         lower, upper = np.quantile(
             self._evaluate(self.replicates_[index], j, values), [tail, 1 - tail], axis=0
         )
@@ -148,7 +148,7 @@ class SmoothBackfitting(SurvivalModel):
         bandwidths = problem.choose(given, np.argsort(order)[subjects] % _FOLDS, linear, self.max_iter)
         factors, report = problem.fit(bandwidths, linear, self.tol, self.max_iter)
         # Exponential weights are the Bayesian bootstrap, in which no level ever loses all its rows.
-        draws = (weights * generator.exponential(size=len(order))[subjects] for _ in range(self.n_bootstrap))
+        draws = (weights * generator.exponential(size=len(order))[subjects] for _ in range(self.resamples))
         refits = [problem.fit(bandwidths, linear, max(self.tol, 1e-4), self.max_iter, draw) for draw in draws]
         if failed := [one for one in (report, *(refit[1] for refit in refits)) if not one.converged]:
             warn(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.core._concordance import NO_PAIRS, RiskSets, Rivals, dense_ranks
+from survflow.core._concordance import NO_PAIRS, Rivals, RivalsAtRisk, dense_ranks
 from survflow.core._distribution import Distribution
 from survflow.data._checks import as_floats, check_number
 from survflow.metrics._inputs import Cohort, as_probabilities, as_times, check_distribution
@@ -94,7 +94,7 @@ class Pairs:
     def __init__(self, cohort: Cohort, risk: Any) -> None:
         outcome, self.cases = cohort.outcome, cohort.cases
         rank = dense_ranks(as_floats(risk, "risk", len(cohort)))
-        self.at_risk, self.taken = RiskSets(outcome, rank, self.cases), None
+        self.at_risk, self.taken = RivalsAtRisk(outcome, rank, self.cases), None
         if np.any(others := outcome.event & ~self.cases):
             bound = np.nextafter(-outcome.time[self.cases], -np.inf)
             self.taken = Rivals(np.where(others, -outcome.time, -np.inf), rank, bound, rank[self.cases])
@@ -105,7 +105,7 @@ class Pairs:
     def linearised(self, weights: np.ndarray) -> Callable[[np.ndarray], float]:
         """`concordance` with its sums taken to first order about `weights`, so that a resample costs O(n)."""
         slopes = np.zeros((2, len(weights)))
-        groups: list[RiskSets | Rivals | None] = [self.at_risk, self.taken]
+        groups: list[RivalsAtRisk | Rivals | None] = [self.at_risk, self.taken]
         for rivals in filter(None, groups):
             slopes[:, self.cases] += rivals.weigh(weights)
             slopes += rivals.weigh_cases(weights[self.cases])

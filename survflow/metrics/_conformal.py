@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import warn
 from survflow.censoring._models import CensoringModel
 from survflow.core._estimator import Estimator
-from survflow.data._checks import check_number
+from survflow.data._checks import check_number, check_weights
 from survflow.data._outcome import Outcome
 from survflow.metrics._dependence import cox_censoring
 from survflow.metrics._inputs import distribution_of
@@ -41,24 +42,33 @@ class ConformalLowerBound(Estimator):
         self.censoring = censoring
         self.horizon = horizon
 
-    def fit(self, X: Any, y: Any) -> ConformalLowerBound:
+    def __sklearn_clone__(self) -> ConformalLowerBound:
+        """The model stays fitted."""
+        censoring = clone(self.censoring, safe=False)
+        return type(self)(self.model, self.coverage, censoring=censoring, horizon=self.horizon)
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ConformalLowerBound:
+        """Weights count as frequencies: a weight of 2 is the row twice."""
         miss = 1 - check_number(self.coverage, "coverage", 0, 1)
         distribution = distribution_of(self.model, X)
-        outcome = (
-            Outcome.parse(y, len(distribution)).allow("cause", by="ConformalLowerBound").require_events()
-        )
-        last = float(outcome.time.max())
+        outcome = Outcome.parse(y, len(distribution)).allow("cause", by="ConformalLowerBound")
+        weights = check_weights(sample_weight, len(outcome))
+        outcome.require_events(weights)
+        if schema := getattr(self.model, "schema_", None):
+            self._remember_columns(schema)
+        last = float(outcome.time[weights > 0].max())
         self.horizon_ = last if self.horizon is None else check_number(self.horizon, "horizon", 0, last, "(]")
-        early = np.flatnonzero(outcome.event & (outcome.time < self.horizon_))
+        early = np.flatnonzero(outcome.event & (outcome.time < self.horizon_) & (weights > 0))
         scores, missed = np.empty(0), np.empty(0)
         if len(early):
             times = outcome.time[early, None]
             scores = distribution[early].cumulative_hazard(times)[:, 0]
-            chance = CensoringModel(*self._censoring(X), outcome).own_survival(times, left=True, rows=early)
-            missed = np.cumsum(1 / np.maximum(chance[np.argsort(scores), 0], 1e-100))
+            censoring = CensoringModel(*self._censoring(X), outcome, weights)
+            chance = censoring.own_survival(times, left=True, rows=early)[:, 0]
+            missed = np.cumsum((weights[early] / np.maximum(chance, 1e-100))[np.argsort(scores)])
         # A new row counts as one more, which makes the rate exact when nothing is censored.
-        allowed = np.searchsorted(missed, miss * (len(outcome) + 1) * (1 + 1e-12), side="right")
-        enough = miss * (len(outcome) + 1) >= missed[-1:].sum() + 1
+        allowed = np.searchsorted(missed, miss * (weights.sum() + 1) * (1 + 1e-12), side="right")
+        enough = miss * (weights.sum() + 1) >= missed[-1:].sum() + 1
         self.hazard_ = np.inf if enough else float(np.r_[0.0, np.sort(scores)][allowed])
         self.level_ = float(-np.expm1(-self.hazard_))
         if self.hazard_ == 0:

@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
-from survflow.censoring._models import take_rows
+from survflow.core._inputs import take_rows
 from survflow.data._outcome import Outcome
 from survflow.hazards import Cox, Weibull
 from survflow.metrics._inputs import distribution_of, event_free

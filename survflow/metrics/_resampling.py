@@ -33,13 +33,13 @@ def bootstrap(
     y: Any,
     prediction: Any,
     *arguments: Any,
-    n: int = 1000,
+    resamples: int = 1000,
     level: float = 0.95,
     seed: Any = 0,
     sample_weight: Any = None,
     **settings: Any,
 ) -> Interval:
-    """`metric(y, prediction, *arguments, **settings)` with a percentile interval from `n` resamples.
+    """`metric(y, prediction, *arguments, **settings)` with a percentile interval from `resamples` draws.
 
     Subjects are resampled whole, and reach the metric as `sample_weight`, so it refits its censoring model.
     """
@@ -48,7 +48,7 @@ def bootstrap(
     def score(weights: np.ndarray) -> float:
         return metric(y, prediction, *arguments, sample_weight=weights, **settings)
 
-    estimate, draws = _resampled(score, y, sample_weight, n, seed)
+    estimate, draws = _resampled(score, y, sample_weight, resamples, seed)
     return Interval(estimate, *percentiles(draws, level))
 
 
@@ -58,7 +58,7 @@ def compare(
     first: Any,
     second: Any,
     *arguments: Any,
-    n: int = 1000,
+    resamples: int = 1000,
     level: float = 0.95,
     seed: Any = 0,
     sample_weight: Any = None,
@@ -71,7 +71,7 @@ def compare(
         scores = [metric(y, one, *arguments, sample_weight=weights, **settings) for one in (first, second)]
         return scores[0] - scores[1]
 
-    return comparison(*_resampled(gap, y, sample_weight, n, seed), level)
+    return comparison(*_resampled(gap, y, sample_weight, resamples, seed), level)
 
 
 def comparison(difference: float, draws: np.ndarray, level: float) -> Comparison:
@@ -87,36 +87,36 @@ def percentiles(draws: np.ndarray, level: float) -> tuple[float, float]:
 
 
 def replicate(
-    score: Callable[[np.ndarray], Any], subject: np.ndarray, weights: np.ndarray, n: int, seed: int
+    score: Callable[[np.ndarray], Any], subject: np.ndarray, weights: np.ndarray, resamples: int, seed: int
 ) -> np.ndarray:
     """The score under each resample's weights. The same seed gives the same resamples."""
     draws, problem = [], None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SurvflowWarning)  # the whole sample has already had its say
-        for counts in _counts(subject, n, seed):
+        for counts in _counts(subject, resamples, seed):
             try:
                 draws.append(score(weights * counts))
             except InputError as error:
                 problem = error
     if problem is not None:
-        message = f"The score is undefined in {n - len(draws)} of {n} resamples"
-        if len(draws) < (1 - _MOST_UNDEFINED) * n:
+        message = f"The score is undefined in {resamples - len(draws)} of {resamples} resamples"
+        if len(draws) < (1 - _MOST_UNDEFINED) * resamples:
             raise InputError(f"{message}, too many for an interval. {problem}")
         warn(f"{message}, which are left out. {problem}")
     return np.array(draws)
 
 
-def _counts(subject: np.ndarray, n: int, seed: int) -> Iterator[np.ndarray]:
+def _counts(subject: np.ndarray, resamples: int, seed: int) -> Iterator[np.ndarray]:
     generator, subjects = np.random.default_rng(seed), subject.max() + 1
-    for _ in range(n):
+    for _ in range(resamples):
         yield np.bincount(generator.integers(subjects, size=subjects), minlength=subjects)[subject]
 
 
 def _resampled(
-    score: Callable[[np.ndarray], float], y: Any, sample_weight: Any, n: int, seed: Any
+    score: Callable[[np.ndarray], float], y: Any, sample_weight: Any, resamples: int, seed: Any
 ) -> tuple[float, np.ndarray]:
-    outcome, n, seed = Outcome.parse(y), check_integer(n, "n", 20), as_seed(seed)
+    outcome, resamples, seed = Outcome.parse(y), check_integer(resamples, "resamples", 20), as_seed(seed)
     weights = check_weights(sample_weight, len(outcome))
     if np.ndim(estimate := score(weights)):
         raise InputError("The metric must return one number. Give it one time, or use its integrated form.")
-    return float(estimate), replicate(score, outcome.subject, weights, n, seed)
+    return float(estimate), replicate(score, outcome.subject, weights, resamples, seed)

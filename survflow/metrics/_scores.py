@@ -41,12 +41,8 @@ def brier_score(
         cause: The competing cause to score. None scores the first event of any cause.
         given_entry: Says that `survival` is already conditional on reaching each row's entry time.
     """
-    cohort, grid = Cohort.of(y, cause, sample_weight, "brier_score"), as_times(times)
-    predicted, status = (
-        cohort.survival(survival, grid, given_entry),
-        Weighting(cohort, censoring, X).status(grid),
-    )
-    scores = Losses(brier_terms, predicted, status).mean(cohort.weights)
+    cohort = Cohort.of(y, cause, sample_weight, "brier_score")
+    scores = _at_times(brier_terms, cohort, survival, times, Weighting(cohort, censoring, X), given_entry)
     return scores if np.ndim(times) else float(scores[0])
 
 
@@ -62,13 +58,9 @@ def integrated_brier_score(
     given_entry: bool = False,
 ) -> float:
     """The mean of `brier_score` from the first of `times` to the last, by the trapezoid rule."""
-    cohort, grid = Cohort.of(y, cause, sample_weight, "integrated_brier_score"), as_times(times)
-    predicted, status = (
-        cohort.survival(survival, grid, given_entry),
-        Weighting(cohort, censoring, X).status(grid),
-    )
-    scores = Losses(brier_terms, predicted, status).mean(cohort.weights)
-    return time_average(scores, grid)
+    cohort = Cohort.of(y, cause, sample_weight, "integrated_brier_score")
+    scores = _at_times(brier_terms, cohort, survival, times, Weighting(cohort, censoring, X), given_entry)
+    return time_average(scores, as_times(times))
 
 
 def binomial_score(
@@ -83,12 +75,8 @@ def binomial_score(
     given_entry: bool = False,
 ) -> Any:
     """As `brier_score`, for minus the log of the probability given to what happened. Lower is better."""
-    cohort, grid = Cohort.of(y, cause, sample_weight, "binomial_score"), as_times(times)
-    predicted, status = (
-        cohort.survival(survival, grid, given_entry),
-        Weighting(cohort, censoring, X).status(grid),
-    )
-    scores = Losses(binomial_terms, predicted, status).mean(cohort.weights)
+    cohort = Cohort.of(y, cause, sample_weight, "binomial_score")
+    scores = _at_times(binomial_terms, cohort, survival, times, Weighting(cohort, censoring, X), given_entry)
     return scores if np.ndim(times) else float(scores[0])
 
 
@@ -104,13 +92,9 @@ def integrated_binomial_score(
     given_entry: bool = False,
 ) -> float:
     """The mean of `binomial_score` from the first of `times` to the last, by the trapezoid rule."""
-    cohort, grid = Cohort.of(y, cause, sample_weight, "integrated_binomial_score"), as_times(times)
-    predicted, status = (
-        cohort.survival(survival, grid, given_entry),
-        Weighting(cohort, censoring, X).status(grid),
-    )
-    scores = Losses(binomial_terms, predicted, status).mean(cohort.weights)
-    return time_average(scores, grid)
+    cohort = Cohort.of(y, cause, sample_weight, "integrated_binomial_score")
+    scores = _at_times(binomial_terms, cohort, survival, times, Weighting(cohort, censoring, X), given_entry)
+    return time_average(scores, as_times(times))
 
 
 def log_likelihood(
@@ -129,6 +113,20 @@ def log_likelihood(
             "steps. Set a resolution, or compare Brier scores."
         )
     return weighted_mean(distribution_log_likelihood(distribution, seen), weights)
+
+
+def _at_times(
+    loss: Callable[..., Any],
+    cohort: Cohort,
+    survival: Any,
+    times: Any,
+    weighting: Weighting,
+    given_entry: bool,
+) -> np.ndarray:
+    grid = as_times(times)
+    return Losses(loss, cohort.survival(survival, grid, given_entry), weighting.status(grid)).mean(
+        cohort.weights
+    )
 
 
 class Losses:

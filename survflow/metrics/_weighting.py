@@ -10,6 +10,7 @@ import numpy as np
 from survflow._errors import ExtrapolationWarning, InputError, warn
 from survflow.censoring import KaplanMeier, effective_sample_size
 from survflow.censoring._models import CensoringModel
+from survflow.core._inputs import is_outcome
 from survflow.data._checks import refuse_rows
 from survflow.data._schema import as_frame
 from survflow.metrics._inputs import Cohort
@@ -30,7 +31,7 @@ class Weighting:
 
     def __init__(self, cohort: Cohort, censoring: Any = None, X: Any = None) -> None:
         self.cohort = cohort
-        self.external = bool(getattr(getattr(censoring, "dtype", None), "names", None))
+        self.external = is_outcome(censoring)
         self.marginal = censoring is None or self.external or isinstance(censoring, KaplanMeier)
         if X is not None and (rows := len(as_frame(X))) != len(cohort):
             raise InputError(f"X has {rows} rows but y has {len(cohort)}. Give one outcome for each row.")

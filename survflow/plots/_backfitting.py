@@ -39,7 +39,7 @@ def hazard_factor(
             ax.set_title(note, loc="right", fontsize=9, color=GREY)
     values = places if levels is None else list(levels)
     factor = model.component(j, values, cause)
-    band = model.band(j, values, level, cause) if model.replicates_[index] else None
+    band = model.component_band(j, values, level, cause) if model.replicates_[index] else None
     if levels is not None or (position >= 0 and len(places) <= 2):
         labels = [f"{value:g}" for value in places] if levels is None else [plain(text) for text in levels]
         places, slanted = np.arange(len(labels)), sum(map(len, labels)) > 24

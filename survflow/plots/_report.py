@@ -18,7 +18,7 @@ from survflow.metrics._evaluate import causes_to_score
 from survflow.metrics._inputs import covariates, distribution_of
 from survflow.plots._curves import risk_groups, survival_curves
 from survflow.plots._page import Page
-from survflow.plots._scores import brier_scores, calibration, d_calibration, importance
+from survflow.plots._scores import brier_scores, calibration, d_calibration, importances
 from survflow.plots._style import SIZE
 from survflow.runtime._files import check_writable
 
@@ -132,7 +132,7 @@ def _add_importance(
         page.text(f"Variable importance could not be measured on {len(rows):,} rows. {error}")
         return
     page.figure(
-        lambda ax: importance(falls, ax=ax),
+        lambda ax: importances(falls, ax=ax),
         f"Permutation importance on {len(rows):,} rows, with the spread over five shuffles. Correlated "
         "columns share their credit.",
         height=max(SIZE[1], 0.22 * min(len(falls), 20) + 0.8),

@@ -49,9 +49,9 @@ def brier_scores(evaluation: Evaluation, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def importance(table: pd.DataFrame, *, most: int = 20, ax: Axes | None = None) -> Axes:
-    """The first `most` columns of `metrics.permutation_importance`, with their spread over the shuffles."""
-    shown = table.head(check_integer(most, "most"))
+def importances(table: pd.DataFrame, *, top: int = 20, ax: Axes | None = None) -> Axes:
+    """The first `top` columns of `metrics.permutation_importance`, with their spread over the shuffles."""
+    shown = table.head(check_integer(top, "top"))
     ax = axes(ax, f"Fall in {TITLES.get(table.attrs.get('metric', ''), 'the score')} when shuffled")
     places = -np.arange(len(shown))
     ax.barh(places, shown["importance"], xerr=shown["std"], color=COLORS[0], error_kw={"linewidth": 1})

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _FEWEST_SETTLED = 10
 _LONGEST_SHARE = 0.02  # of the settled claims, which stand for those that outlast the follow-up
-_NOTABLE_SHARE = 0.05
+_NOTABLE_SHARE = 0.05  # of the open claims
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,10 +54,10 @@ def open_claim_reserves(
     *,
     censoring: Any = None,
     level: float = 0.95,
-    n_bootstrap: int = 200,
+    resamples: int = 200,
     min_samples_leaf: int = 50,
     min_comparable: int = 30,
-    random_state: Any = 0,
+    seed: Any = 0,
 ) -> OpenClaimReserves:
     """E[M | M > paid so far, T > age, X] less what is paid, for each open claim and in total.
 
@@ -70,7 +70,7 @@ def open_claim_reserves(
         amount: The final amount of a settled claim, and what has been paid so far on an open one.
         censoring: The model of the censoring time, such as `Beran()`. None is `KaplanMeier()`.
         level: The level of the intervals.
-        n_bootstrap: The number of replicates, and so of trees.
+        resamples: The number of replicates, and so of trees.
         min_samples_leaf: The fewest settled claims in a leaf.
         min_comparable: An open claim widens its leaf until this many of the claims in it lasted longer than
             its age and cost more than it has been paid.
@@ -82,8 +82,8 @@ def open_claim_reserves(
     frame = as_frame(np.empty((len(outcome), 0)) if X is None else X)
     amounts = _check_amounts(amount, outcome)
     level = check_number(level, "level", 0, 1)
-    replicates = check_integer(n_bootstrap, "n_bootstrap", least=2)
-    generator = np.random.default_rng(as_seed(random_state))
+    replicates = check_integer(resamples, "resamples", least=2)
+    generator = np.random.default_rng(as_seed(seed))
     schema = Schema.learn(frame)
     limits = Limits(check_integer(min_samples_leaf, "min_samples_leaf"))
     # The trees only say which claims are alike. Grown on raw amounts and censoring weights they would wall
@@ -125,7 +125,7 @@ def open_claim_reserves(
         outlasting=book.product_limit(everyone)[1],
         payments=payments,
     )
-    _report(result, outcome.time[outcome.event].max(), book.fewest)
+    _report(result, outcome, book.fewest)
     return result
 
 
@@ -195,12 +195,14 @@ def _below_largest(amounts: np.ndarray, count: int) -> float:
     return float(smaller[-1] if len(smaller) else ordered[0])
 
 
-def _report(result: OpenClaimReserves, longest: float, fewest: int) -> None:
-    if result.outlasting > _NOTABLE_SHARE:
+def _report(result: OpenClaimReserves, outcome: Outcome, fewest: int) -> None:
+    # Every claim that outlasts the data is still open, so a small share of all claims is much of the reserve.
+    if (among_open := result.outlasting * len(outcome) / max(len(result.claims), 1)) > _NOTABLE_SHARE:
         warn(
-            f"An estimated {result.outlasting:.0%} of claims take longer than the longest settlement seen "
-            f"({longest:g}). They are taken to cost what the slowest settled claims did, and "
-            "the intervals do not cover that assumption. If slower claims cost more, the reserve is too low."
+            f"An estimated {result.outlasting:.1%} of claims, or {among_open:.0%} of the open ones, take "
+            f"longer than the longest settlement seen ({outcome.time[outcome.event].max():g}). They are "
+            "taken to cost what the slowest settled claims did, and the intervals do not cover that "
+            "assumption. If slower claims cost more, the reserve is too low."
         )
     unusual = result.claims["reserve"][result.claims["unusual"]]
     if len(unusual):

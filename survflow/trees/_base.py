@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.core._estimator import Estimator
+from survflow.core._inputs import is_outcome
 from survflow.data._checks import as_floats, as_seed, check_choice, check_integer, check_number, refuse_rows
 from survflow.data._outcome import Outcome
 from survflow.data._schema import Schema
@@ -76,7 +77,7 @@ class SingleTree(TreeEstimator):
     """One pruned tree, which can be read."""
 
     prune: Any
-    cv: int
+    folds: int
 
     def rules(self) -> str:
         """The tree as indented text, one line for each node."""
@@ -98,7 +99,7 @@ class SingleTree(TreeEstimator):
     def _grow(self, codes: np.ndarray, criterion: Criterion, weights: np.ndarray, groups: np.ndarray) -> None:
         grower = Grower(self._split_schema(), codes, criterion, self._limits(weights))
         self.tree_, self.alpha_, self.path_ = grow_pruned(
-            grower, weights, groups, self.prune, self.cv, as_seed(self.random_state)
+            grower, weights, groups, self.prune, self.folds, as_seed(self.random_state)
         )
         self.n_leaves_ = len(self.tree_.leaves)
 
@@ -161,10 +162,6 @@ def bootstrap_weights(weights: np.ndarray, groups: np.ndarray, generator: np.ran
     candidates = np.flatnonzero(np.bincount(groups, weights))
     counts = np.bincount(generator.choice(candidates, len(candidates)), minlength=groups.max() + 1)
     return weights * counts[groups]
-
-
-def is_outcome(y: Any) -> bool:
-    return getattr(getattr(y, "dtype", None), "names", None) is not None
 
 
 def read_response(y: Any, rows: int, by: str) -> Outcome:

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
 
-from survflow.core._distribution import Distribution
-from survflow.core._steps import Steps
+from survflow.core._steps import DeferredSteps, Steps
 from survflow.runtime._blocks import row_slices
 
 _BLOCK_CELLS = 1 << 21
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ForestCurves(Distribution):
+class ForestCurves(DeferredSteps):
     """Step curves kept as each row's leaves, since a table of rows by times can outgrow memory."""
 
     times: np.ndarray
@@ -43,26 +43,9 @@ class ForestCurves(Distribution):
         )
         return Steps.of(self.times, np.cumsum((shares @ self.jumps).toarray(), axis=1), self.last_seen)
 
-    def _as_steps(self, method: str, values: np.ndarray) -> np.ndarray:
-        result = np.empty((len(self), values.shape[1]))
+    def _blocks(self) -> Iterator[tuple[slice, Steps]]:
         for rows in row_slices(len(self), _BLOCK_CELLS // (len(self.times) + self.leaves.shape[1])):
-            result[rows] = getattr(self._steps(rows), method)(values if len(values) == 1 else values[rows])
-        return result
-
-    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
-        return self._as_steps("_cumulative_hazard", times)
-
-    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
-        return self._as_steps("_log_hazard", times)
-
-    def _jump(self, times: np.ndarray) -> np.ndarray:
-        return self._as_steps("_jump", times)
-
-    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
-        return self._as_steps("_time_at", hazards)
-
-    def _area(self, horizon: np.ndarray) -> np.ndarray:
-        return self._as_steps("_area", horizon)
+            yield rows, self._steps(rows)
 
     def _nodes(self, after: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(self.times, (len(self), len(self.times)))
+        return self.times[None]

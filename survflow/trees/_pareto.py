@@ -151,7 +151,7 @@ class ParetoTree(ParetoRegression, SingleTree):
         threshold: The amount above which the tail is fitted. None is the 90% point of the training amounts.
         prune: "cv" or "test" chooses the penalty for a leaf by cross-validation or on a third of the rows.
             A number is the penalty itself, in log-likelihood for each excess. None keeps the whole tree.
-        cv: The number of folds.
+        folds: The number of folds.
         shrinkage: The strength of a prior that draws each node's log(shape / scale) toward that of all the
             excesses, as the theory of heavy tails suggests. 0 is plain maximum likelihood.
         min_samples_leaf: The fewest excesses in a leaf. Half that many, and at least 5, must be uncensored.
@@ -168,7 +168,7 @@ class ParetoTree(ParetoRegression, SingleTree):
         threshold: float | None = None,
         *,
         prune: Any = "cv",
-        cv: int = 10,
+        folds: int = 10,
         shrinkage: float = 2.0,
         min_samples_leaf: int = 40,
         max_depth: int | None = None,
@@ -176,7 +176,7 @@ class ParetoTree(ParetoRegression, SingleTree):
     ) -> None:
         self.threshold = threshold
         self.prune = prune
-        self.cv = cv
+        self.folds = folds
         self.shrinkage = shrinkage
         self.min_samples_leaf = min_samples_leaf
         self.max_depth = max_depth
@@ -274,4 +274,4 @@ def _life_table(
 def _median_and_mean(tail: Excesses, rows: np.ndarray) -> tuple[float, float]:
     model = KaplanMeier().fit(None, outcome(tail.size[rows], tail.event[rows]), tail.weights[rows])
     curve = model.predict_distribution()
-    return curve._time_at(np.log([[2.0]]))[0, 0], curve.mean(model.follow_up_)[0]
+    return curve._quantile(0.5)[0, 0], curve.mean(model.follow_up_)[0]

@@ -53,7 +53,7 @@ def keep_splits(tree: Tree, split: np.ndarray) -> Tree:
 
 
 def grow_pruned(
-    grower: Grower, weights: np.ndarray, groups: np.ndarray, prune: Any, cv: Any, seed: int
+    grower: Grower, weights: np.ndarray, groups: np.ndarray, prune: Any, folds: Any, seed: int
 ) -> tuple[Tree, float, dict[str, np.ndarray]]:
     """A tree on all rows, pruned as `prune` says; its penalty; and the path of subtrees.
 
@@ -63,7 +63,7 @@ def grow_pruned(
         check_choice(prune, "prune", ("cv", "test"))
     elif prune is not None:
         check_number(prune, 'prune, unless it is "cv", "test" or None,', ends="[)")
-    folds = check_integer(cv, "cv", least=2)
+    folds = check_integer(folds, "folds", least=2)
     tree, _ = grower.grow(weights)
     collapse = collapse_penalties(tree)
     path = _path(tree, collapse)

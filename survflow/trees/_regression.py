@@ -13,11 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring import Beran, KaplanMeier, KNNBeran, ipcw_weights
+from survflow.core._inputs import is_outcome
 from survflow.data._checks import as_floats, check_number, check_weights
 from survflow.data._encoder import Encoder
 from survflow.data._schema import Column, Schema
+from survflow.gradients._surface import Surface
 from survflow.runtime._codec import saveable
-from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, is_outcome, read_response
+from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, read_response
 from survflow.trees._engine import Criterion
 from survflow.trees._regression_criteria import quantile_criterion, squared_criterion
 from survflow.trees._rules import number_text
@@ -50,7 +52,13 @@ class Regression(RegressorMixin, TreeEstimator):
     censoring: Any
     horizon: float | None
 
-    def predict(self, X: Any, duration: Any = None) -> np.ndarray:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
+        """`y` is an outcome, or plain numbers. `amount` is read only in rows that had the event."""
+        codes, criterion, seen = self._prepare(X, y, sample_weight, amount)
+        self._grow(codes, criterion, seen.weights, seen.subject)
+        return self
+
+    def predict(self, X: Any, *, duration: Any = None) -> np.ndarray:
         """The mean or the quantile for each row. With `use_duration`, at these durations."""
         return self._mean_values(self._with_duration(self._codes(X), duration))[:, 0]
 
@@ -125,7 +133,7 @@ class CensoredTree(Regression, SingleTree):
         use_duration: Whether the duration is a covariate of the amount.
         prune: "cv" or "test" chooses the penalty for a leaf by cross-validation or on a third of the rows.
             A number is the penalty itself, as scikit-learn's `ccp_alpha`. None keeps the whole tree.
-        cv: The number of folds.
+        folds: The number of folds.
         min_samples_leaf: The fewest uncensored rows in a leaf. "auto" is twice the square root of their
             number: small leaves chase the few long durations that carry large weights.
         max_depth: The most splits on the way to a leaf.
@@ -143,7 +151,7 @@ class CensoredTree(Regression, SingleTree):
         horizon: float | None = None,
         use_duration: bool = False,
         prune: Any = "cv",
-        cv: int = 10,
+        folds: int = 10,
         min_samples_leaf: int | str = "auto",
         max_depth: int | None = None,
         random_state: Any = 0,
@@ -153,18 +161,12 @@ class CensoredTree(Regression, SingleTree):
         self.horizon = horizon
         self.use_duration = use_duration
         self.prune = prune
-        self.cv = cv
+        self.folds = folds
         self.min_samples_leaf = min_samples_leaf
         self.max_depth = max_depth
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
-        """`y` is an outcome, or plain numbers. `amount` is read only in rows that had the event."""
-        codes, criterion, seen = self._prepare(X, y, sample_weight, amount)
-        self._grow(codes, criterion, seen.weights, seen.subject)
-        return self
-
-    def apply(self, X: Any, duration: Any = None) -> np.ndarray:
+    def apply(self, X: Any, *, duration: Any = None) -> np.ndarray:
         """Each row's leaf, as `leaf_table` numbers them."""
         codes = self._with_duration(self._codes(X), duration)
         return self.tree_.leaf_numbers(codes)
@@ -218,12 +220,6 @@ class CensoredForest(Regression, Forest):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
-        """`y` is an outcome, or plain numbers. `amount` is read only in rows that had the event."""
-        codes, criterion, seen = self._prepare(X, y, sample_weight, amount)
-        self._grow(codes, criterion, seen.weights, seen.subject)
-        return self
-
 
 @saveable("trees.GradientGuidedForest")
 class GradientGuidedForest(Regression, Forest):
@@ -271,8 +267,6 @@ class GradientGuidedForest(Regression, Forest):
         return self
 
     def _guidance(self, X: Any, seen: Targets) -> np.ndarray:
-        from survflow.gradients._surface import Surface
-
         encoder, rows = Encoder.learn(X), np.flatnonzero(seen.weights)
         features = encoder.transform(X)
         surface = Surface(features, seen.response, seen.weights, self.k, self.alpha)

@@ -24,7 +24,7 @@ def minimiser(loss, shape):
 
 @pytest.mark.parametrize(
     ("loss", "truth"),
-    [(c.squared_loss, 0.5), (c.absolute_loss, 0.5), (functools.partial(c.pinball_loss, level=0.8), 0.8)],
+    [(c.squared_loss, 0.5), (c.absolute_loss, 0.5), (functools.partial(c.pinball_loss, quantile=0.8), 0.8)],
 )
 def test_minimising_a_regression_loss_recovers_the_truth(uniform, loss, truth):
     weights, target = c.ipcw_weights(None, uniform), np.where(uniform["event"], uniform["time"], np.nan)

@@ -57,7 +57,7 @@ def test_linear_fits_match_scikit_learn():
         mean_pinball_loss(
             TRUE[:250], model.fit(rows, TRUE[:250], weights).predict(rows), sample_weight=weights, alpha=0.9
         )
-        for model in (LinearRegressor("pinball", level=0.9), QuantileRegressor(quantile=0.9, alpha=0))
+        for model in (LinearRegressor("pinball", quantile=0.9), QuantileRegressor(quantile=0.9, alpha=0))
     ]
     assert losses[0] == pytest.approx(losses[1], rel=1e-4)
 
@@ -78,7 +78,7 @@ def test_the_network_learns_a_bend_and_is_saved(tmp_path):
         (IPCWRegressor(Ridge()), sf.outcome(TRUE, True, entry=TRUE / 2), "delayed entry"),
         (IPCWRegressor(LinearRegressor("absolute"), event_model=KaplanMeier()), Y, "minimise squared error"),
         (LinearRegressor(), Y, r"Fit IPCWRegressor\(LinearRegressor\(\)\)"),
-        (LinearRegressor(level=0.9), TRUE, "pinball"),
+        (LinearRegressor(quantile=0.9), TRUE, "pinball"),
     ],
 )
 def test_refusals(model, y, message):

@@ -143,6 +143,18 @@ def test_the_default_bandwidth_lets_no_weight_run_away():
     X, y = dependent_censoring(300)
     X["near"] = y["time"]  # a covariate that foretells the time makes the surrogate's bandwidth tiny
     surrogate = Beran().fit(X, y).bandwidth_
-    with pytest.warns(sf.SurvflowWarning, match="dominate"):
-        narrow = ipcw_weights(X, y, Beran(surrogate))
-    assert ipcw_weights(X, y).max() < narrow.max() / 10
+    bound = max(np.sqrt(300), 2 * ipcw_weights(None, y).max())
+    assert ipcw_weights(X, y).max() < bound < ipcw_weights(X, y, Beran(surrogate)).max()
+
+
+@pytest.mark.parametrize("bandwidth", [0.2, 0.3, 0.4])
+def test_a_narrow_gaussian_on_a_binary_covariate_gives_each_group_its_own_weights(bandwidth):
+    """The last event of the first group outlives that group's last censoring."""
+    generator, second = np.random.default_rng(0), np.arange(200) % 2 == 1
+    time, event = generator.exponential(np.where(second, 3, 0.3)), generator.random(200) < 0.6
+    last = np.argsort(time * ~second)[-2:]
+    event[last] = False, True
+    y = sf.outcome(time, event)
+    weights = ipcw_weights(second[:, None], y, Beran(bandwidth))
+    for group in (second, ~second):
+        np.testing.assert_allclose(weights[group], ipcw_weights(None, y[group]), rtol=1e-3)

@@ -74,11 +74,11 @@ def test_open_claims_by_dates_match_the_library(reserve, tmp_path):
     claims = claims.assign(
         closed=pd.Series(opened + days).where(settled), cost=pd.Series(amount).where(settled)
     )
-    flags = "--start opened --end closed --as-of 2023-12-31 --amount cost --id claim --bootstrap 20"
+    flags = "--start opened --end closed --as-of 2023-12-31 --amount cost --id claim --resamples 20"
     summary = reserve(claims.to_csv(index=False), f"{flags} --json --out open.csv --report page.html")
     with pytest.warns(sf.SurvflowWarning, match="unusual"):
         y = sf.outcome(np.minimum(days, age), settled)
-        expected = sf.reserving.open_claim_reserves(claims[["line"]], y, amount, n_bootstrap=20)
+        expected = sf.reserving.open_claim_reserves(claims[["line"]], y, amount, resamples=20)
     written = pd.read_csv("open.csv", dtype={"claim": str})
     assert written.claim.tolist() == claims.claim[~settled].tolist()
     assert written.reserve.tolist() == pytest.approx(expected.claims.reserve.tolist())

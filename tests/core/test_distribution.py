@@ -11,6 +11,7 @@ from survflow.core._likelihood import distribution_log_likelihood
 from survflow.core._observations import choose_resolution, observe
 from survflow.core._steps import CERTAIN, Steps
 from survflow.data._outcome import Outcome
+from survflow.extremes._pareto import GeneralizedPareto
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
 
@@ -142,3 +143,13 @@ def test_resolution_is_found_in_any_unit(unit):
     whole = Outcome.parse(sf.outcome(np.float32(np.ceil(times) * unit), True))
     assert choose_resolution("auto", whole) == pytest.approx(unit, rel=1e-5)
     assert choose_resolution("auto", Outcome.parse(sf.outcome(np.r_[times, times[:9]], True))) is None
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.0, 0.5, 0.95, 1.0, 1.5])
+def test_derived_means_of_a_pareto_law_are_its_closed_forms(shape):
+    law = GeneralizedPareto(np.zeros(1), np.ones(1), np.array([shape]), 1.0)
+    remaining = (1 + 2 * shape) / (1 - shape) if shape < 1 else np.inf
+    assert law.given_survival(2).mean()[0] == pytest.approx(remaining, rel=1e-5)
+    for factor in (0.05, 3.0):
+        scaled = 1 / (factor - shape) if shape < factor else np.inf
+        assert ScaledHazard(law, np.array([factor])).mean()[0] == pytest.approx(scaled, rel=1e-4)

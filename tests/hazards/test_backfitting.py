@@ -157,7 +157,7 @@ def test_the_band_is_as_wide_as_the_sampling_spread():
         [np.log(SmoothBackfitting(0.5).fit(*draw(250, seed)).component(1, GRID)) for seed in range(60)],
         axis=0,
     )
-    lower, upper = SmoothBackfitting(0.5, n_bootstrap=100).fit(*draw(250)).band("b", GRID, 0.9)
+    lower, upper = SmoothBackfitting(0.5, resamples=100).fit(*draw(250)).component_band("b", GRID, 0.9)
     assert np.mean(np.log(upper / lower)) == pytest.approx(2 * 1.645 * spread.mean(), rel=0.2)
 
 
@@ -176,12 +176,14 @@ def test_the_distribution_is_the_product_of_the_factors(fitted):
 def test_causes_are_fitted_apart_and_survive_saving(tmp_path):
     X, y = draw(200)
     cause = np.where(y["event"], np.where(X.b > 0, "paid", "default"), "")
-    model = SmoothBackfitting(0.5, n_bootstrap=3).fit(X, sf.outcome(y["time"], cause=cause))
+    model = SmoothBackfitting(0.5, resamples=3).fit(X, sf.outcome(y["time"], cause=cause))
     alone = SmoothBackfitting(0.5).fit(X, sf.outcome(y["time"], cause == "paid"))
     np.testing.assert_allclose(model.component("b", GRID, "paid"), alone.component("b", GRID))
     model.save(tmp_path / "model.sf")
     loaded = sf.load(tmp_path / "model.sf")
-    np.testing.assert_array_equal(loaded.band(0, GRID, cause="paid"), model.band(0, GRID, cause="paid"))
+    np.testing.assert_array_equal(
+        loaded.component_band(0, GRID, cause="paid"), model.component_band(0, GRID, cause="paid")
+    )
     np.testing.assert_array_equal(
         *(m.predict_distribution(X).incidence([1], "default") for m in (loaded, model))
     )
@@ -225,7 +227,7 @@ def test_without_columns_it_smooths_the_hazard():
 
 def test_each_factor_gets_a_panel():
     X, y = draw(200)
-    model = SmoothBackfitting(0.5, n_bootstrap=3).fit(X.assign(b=np.where(X.b > 0, "$x$", "y")), y)
+    model = SmoothBackfitting(0.5, resamples=3).fit(X.assign(b=np.where(X.b > 0, "$x$", "y")), y)
     time, a, b = sf.plots.hazard_factors(model).axes
     assert [ax.get_xlabel() for ax in (time, a, b)] == ["Time", "a", "b"]
     np.testing.assert_allclose(a.lines[1].get_ydata(), model.component("a", a.lines[1].get_xdata()))
@@ -254,7 +256,7 @@ def test_what_it_cannot_do_is_refused(fitted):
     with pytest.raises(sf.InputError, match="cannot handle right truncation"):
         SmoothBackfitting().fit(None, sf.outcome([1, 2], True, cutoff=3))
     with pytest.raises(sf.InputError, match="no bootstrap"):
-        fitted.band("a", GRID)
+        fitted.component_band("a", GRID)
 
 
 def test_the_sweep_exports_for_cuda():

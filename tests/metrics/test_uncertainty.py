@@ -11,7 +11,7 @@ def test_bootstrap_interval_has_the_width_of_a_mean(design):
     data = design(400)
     survival = data.survival([1])[:, 0]
     losses = ((data.latent > 1) - survival) ** 2
-    found = metrics.bootstrap(metrics.brier_score, data.complete, survival, 1, n=300)
+    found = metrics.bootstrap(metrics.brier_score, data.complete, survival, 1, resamples=300)
     assert found.estimate == pytest.approx(losses.mean())
     assert found.upper - found.lower == pytest.approx(2 * 1.96 * stats.sem(losses), rel=0.15)
 
@@ -19,25 +19,29 @@ def test_bootstrap_interval_has_the_width_of_a_mean(design):
 def test_a_subjects_rows_are_resampled_together(design):
     data = design(100)
     copies = sf.outcome(data.latent.repeat(4), True, subject=np.arange(100).repeat(4))
-    once = metrics.bootstrap(metrics.concordance, data.complete, data.rate, n=20)
-    assert metrics.bootstrap(metrics.concordance, copies, data.rate.repeat(4), n=20) == pytest.approx(once)
+    once = metrics.bootstrap(metrics.concordance, data.complete, data.rate, resamples=20)
+    assert metrics.bootstrap(metrics.concordance, copies, data.rate.repeat(4), resamples=20) == pytest.approx(
+        once
+    )
 
 
 def test_pairing_finds_a_difference_that_separate_intervals_hide(design):
     data = design(1000)
     noisy = data.X[:, 0] + 0.4 * data.X[:, 1]
-    paired = metrics.compare(metrics.concordance, data.y, data.rate, noisy, n=100)
-    alone = metrics.bootstrap(metrics.concordance, data.y, noisy, n=100)
+    paired = metrics.compare(metrics.concordance, data.y, data.rate, noisy, resamples=100)
+    alone = metrics.bootstrap(metrics.concordance, data.y, noisy, resamples=100)
     assert 0 < paired.lower < paired.difference < alone.upper - alone.lower
     assert paired.p_value < 0.05
-    assert metrics.compare(metrics.concordance, data.y, noisy, noisy, n=20) == (0, 0, 0, 1)
+    assert metrics.compare(metrics.concordance, data.y, noisy, noisy, resamples=20) == (0, 0, 0, 1)
 
 
 def test_resamples_without_a_score_are_counted():
     with pytest.warns(sf.SurvflowWarning, match="undefined in .* of 100 resamples"):
-        metrics.bootstrap(metrics.concordance, sf.outcome(range(30), np.arange(30) < 3), range(30), n=100)
+        metrics.bootstrap(
+            metrics.concordance, sf.outcome(range(30), np.arange(30) < 3), range(30), resamples=100
+        )
     with pytest.raises(sf.InputError, match="too many for an interval"):
-        metrics.bootstrap(metrics.concordance, sf.outcome([1, 2], True), [1, 0], n=100)
+        metrics.bootstrap(metrics.concordance, sf.outcome([1, 2], True), [1, 0], resamples=100)
 
 
 def test_conformal_bound_is_an_order_statistic_without_censoring(design):

@@ -30,7 +30,7 @@ def test_each_figure_draws_its_numbers_on_the_axes_given(model):
         (lambda ax: sf.plots.calibration(found.calibration, ax=ax), 1, found.calibration.observed),
         (lambda ax: sf.plots.brier_scores(found, ax=ax), 0, found.brier["Model"]),
         (lambda ax: sf.plots.d_calibration(found.d_calibration, ax=ax), "height", found.d_calibration.shares),
-        (lambda ax: sf.plots.importance(falls, ax=ax), "width", falls.importance),
+        (lambda ax: sf.plots.importances(falls, ax=ax), "width", falls.importance),
     ]:
         ax = plt.subplots()[1]
         assert draw(ax) is ax

@@ -30,7 +30,7 @@ def test_an_older_claim_is_reserved_for_more(censoring):
 def test_what_is_paid_is_a_floor_and_is_not_reserved_again():
     X, y, _, size, generator = claims()
     final = generator.exponential(size)
-    result = open_claim_reserves(X, y, np.where(y["event"], final, size), n_bootstrap=100, min_comparable=1)
+    result = open_claim_reserves(X, y, np.where(y["event"], final, size), resamples=100, min_comparable=1)
     remaining = result.claims.reserve / size[~y["event"]]
     assert remaining.mean() == pytest.approx(1, abs=0.08)
     assert (result.claims.upper / size[~y["event"]]).median() == pytest.approx(-np.log(0.025), rel=0.2)
@@ -48,14 +48,21 @@ def test_claims_beyond_the_data_are_reserved_with_a_warning():
     amount = np.r_[np.arange(1.0, 101), np.zeros(10), 1e6]
     with pytest.warns(sf.SurvflowWarning) as caught:
         result = open_claim_reserves(None, sf.outcome(time, np.arange(111) < 100), amount, min_comparable=10)
-    assert "9% of claims take longer" in str(caught[0].message)
+    assert "of the open ones, take longer" in str(caught[0].message)
     assert "11 of 11 open claims" in str(caught[1].message)
     assert result.claims.unusual.all()
     assert result.claims.reserve.tolist() == pytest.approx([95.5] * 10 + [5.5], abs=0.3)
 
 
+def test_a_few_outlasting_claims_are_announced_when_they_are_many_of_the_open_ones():
+    y = sf.outcome(np.r_[np.linspace(1, 9, 960), np.full(20, 0.5), np.full(20, 10)], np.arange(1000) < 960)
+    with pytest.warns(sf.SurvflowWarning) as caught:
+        open_claim_reserves(None, y, 1.0 * y["event"], resamples=2)
+    assert "2.0% of claims, or 51% of the open ones" in str(caught[0].message)
+
+
 def test_no_open_claim_needs_no_reserve():
-    result = open_claim_reserves(None, sf.outcome(np.arange(20), True), np.ones(20), n_bootstrap=2)
+    result = open_claim_reserves(None, sf.outcome(np.arange(20), True), np.ones(20), resamples=2)
     assert (result.reserve, result.interval, len(result.claims)) == (0, (0, 0), 0)
 
 

@@ -46,7 +46,7 @@ def test_splits_and_pruning_path_match_scikit_learn(missing):
 
 def test_the_held_out_loss_is_that_of_refitted_trees():
     X, y, weights = smooth_data(40)
-    path = CensoredTree(cv=40, min_samples_leaf=5).fit(X, y, weights).pruning_path()
+    path = CensoredTree(folds=40, min_samples_leaf=5).fit(X, y, weights).pruning_path()
     for row in (1, len(path) - 2):
         peer = DecisionTreeRegressor(
             min_samples_leaf=5, ccp_alpha=np.sqrt(path.alpha[row] * path.alpha[row + 1])
@@ -160,7 +160,7 @@ def test_guidance_finds_the_few_columns_that_matter(censored):
     [
         ({"prune": "cross"}, "prune must be one of"),
         ({"prune": -1}, "prune, unless"),
-        ({"cv": 1}, "cv must be"),
+        ({"folds": 1}, "folds must be"),
         ({"quantile": 1}, "quantile must be"),
         ({"min_samples_leaf": 0}, "min_samples_leaf must be"),
         ({"use_duration": True}, "Pass amount"),

@@ -1,7 +1,6 @@
 """What every tree and forest must do."""
 
 import itertools
-import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.base import clone
-from sklearn.exceptions import NotFittedError
+from sklearn.utils.estimator_checks import check_estimator
 
 import survflow as sf
 from survflow import trees
@@ -33,18 +32,28 @@ def table(rows=400):
     return X, sf.outcome(time, generator.random(rows) < 0.8)
 
 
-@pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
-def test_saving_pickling_and_threads_change_nothing(model, tmp_path):
+@pytest.mark.parametrize("model", MODELS[1:4] + MODELS[5:], ids=lambda model: type(model).__name__)
+def test_threads_change_nothing(model):
     X, y = table()
-    with pytest.raises(NotFittedError):
-        model.predict(X)
-    fitted = clone(model).fit(X, y)
-    fitted.save(tmp_path / "model.sf")
-    again = clone(model).set_params(**{"n_jobs": 2} if hasattr(model, "n_jobs") else {}).fit(X, y)
-    for other in (sf.load(tmp_path / "model.sf"), pickle.loads(pickle.dumps(fitted)), again):
-        np.testing.assert_array_equal(other.predict(X.iloc[:, ::-1]), fitted.predict(X))
-    assert np.ptp(fitted.predict(X)) > 0
-    assert fitted.predict(X[:0]).shape == (0,)
+    alone, together = (clone(model).set_params(n_jobs=n_jobs).fit(X, y).predict(X) for n_jobs in (1, 2))
+    np.testing.assert_array_equal(together, alone)
+
+
+DEPARTURES = {
+    "check_complex_data": "refused, in other words",
+    "check_n_features_in_after_fitting": "refused, in other words",
+    "check_estimators_empty_data_messages": "a table without columns gives the overall estimate",
+    "check_supervised_y_2d": "a single column is taken without a warning",
+    "check_sample_weight_equivalence_on_dense_data": "leaf sizes, folds and resamples count rows, not weight",
+}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [trees.CensoredTree(folds=3, min_samples_leaf=5), trees.CensoredForest(3), trees.ParetoTree(-9.0)],
+)
+def test_scikit_learns_own_checks(model):
+    check_estimator(model, expected_failed_checks=DEPARTURES, on_skip=None)
 
 
 @pytest.mark.parametrize("model", MODELS[:2] + MODELS[3:], ids=lambda model: type(model).__name__)
