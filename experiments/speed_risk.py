@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import parser, peak_megabytes, print_table, timed
-from scipy import special
+from scipy import special, stats
 
 import survflow as sf
 from survflow.hazards._weibull_law import WeibullLaw
@@ -41,6 +41,10 @@ def main():
     def ours():
         return simulate(d, exposure, 0.45, 1.0, CORRELATION, options.draws).losses
 
+    def amortising():
+        terms = {"maturity": 5.0, "interest_rate": 0.07, "discount_rate": 0.03}
+        return simulate(d, exposure, stats.beta(2.25, 2.75), 1.0, CORRELATION, options.draws, **terms).losses
+
     def threaded():
         with ThreadPoolExecutor(cores) as pool:
             share = options.draws // cores
@@ -54,6 +58,7 @@ def main():
         f"NumPy on {cores} threads": timed(threaded),
         "survflow, first call": timed(ours),
         "survflow, compiled": timed(ours),
+        "survflow, with amortisation and a random loss given default": timed(amortising),
     }
     print_table(
         [f"{options.names:,} names x {options.draws:,} draws", "Seconds", "Speed-up", "99% value at risk"],

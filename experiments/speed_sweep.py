@@ -1,6 +1,5 @@
 """Time a sweep over the flow's rate and penalty against a `survflow fit` process for each of its trials."""
 
-import argparse
 import os
 import subprocess
 import sys
@@ -9,6 +8,7 @@ import time
 
 import numpy as np
 import pandas as pd
+from common import parser, print_table
 
 import survflow as sf
 
@@ -41,20 +41,23 @@ def against_processes(book, args, folder):
         return seconds("fit", *settings, "--out", f"{folder}/model.sf", cache=cache)
 
     space = [word for setting in SPACE for word in ("--space", setting)]
-    sweep = seconds("sweep", *space, "--trials", str(args.trials), "--folds", "1", "--out", f"{folder}/run")
+    search = ["sweep", *space, "--trials", str(args.trials), "--folds", "1", "--out"]
+    cold_sweep, warm_sweep = seconds(*search, f"{folder}/run"), seconds(*search, f"{folder}/again")
     board = pd.read_csv(f"{folder}/run/leaderboard.csv").sort_values("seconds")
     # Trials from across the range of durations, so that the mean of a few stands for all.
     chosen = board.iloc[((np.arange(args.processes) + 0.5) * len(board) / args.processes).astype(int)]
     cold = fit(next(chosen[len(chosen) // 2 :].itertuples()), "cold")
     warm = np.mean([fit(trial, "warm") for trial in chosen.itertuples()])
-    separate = {
-        "`survflow fit` for each, sharing a compile cache": cold + (args.trials - 1) * warm,
-        "`survflow fit` for each, with no compile cache": args.trials * cold,
+    times = {
+        "Full": (warm_sweep, args.trials * warm),
+        "Empty at the start": (cold_sweep, cold + (args.trials - 1) * warm),
+        "None": (cold_sweep, args.trials * cold),
     }
-    print(f"| {args.trials} trials | Seconds | The sweep's speed-up |\n|---|---|---|")
-    print(f"| `survflow sweep`, from an empty compile cache | {sweep:.0f} | |")
-    for name, total in separate.items():
-        print(f"| {name} | {total:.0f} | {total / sweep:.1f} |")
+    print_table(
+        ["Compile cache", "The sweep, s", f"{args.trials} separate fits, s", "Speed-up"],
+        [(name, sweep, fits, fits / sweep) for name, (sweep, fits) in times.items()],
+        digits=3,
+    )
 
 
 def against_vmap(book, args):
@@ -70,9 +73,8 @@ def against_vmap(book, args):
         return (durations[2] - durations[1]) / 500
 
     alone, together = step_seconds(5), step_seconds(20) / 4
-    print("| A training step | ms for each trial | Speed-up |\n|---|---|---|")
-    print(f"| One trial at a time | {1000 * alone:.2f} | |")
-    print(f"| Four trials under one vmap | {1000 * together:.2f} | {alone / together:.2f} |")
+    rows = [("One trial at a time", 1000 * alone), ("Four trials together", 1000 * together)]
+    print_table(["", "ms for a step of one trial"], rows, digits=3)
 
 
 def clock(args):
@@ -80,15 +82,15 @@ def clock(args):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=2000)
-    parser.add_argument("--trials", type=int, default=32)
-    parser.add_argument(
+    arguments = parser(__doc__)
+    arguments.add_argument("--rows", type=int, default=2000)
+    arguments.add_argument("--trials", type=int, default=32)
+    arguments.add_argument(
         "--processes", type=int, default=2, help="how many separate fits to time and scale up"
     )
-    parser.add_argument("--vmap", action="store_true", help="instead, time training trials together")
-    parser.add_argument("--cpu-time", action="store_true", help="count CPU time, for a busy machine")
-    args = parser.parse_args()
+    arguments.add_argument("--vmap", action="store_true", help="instead, time training trials together")
+    arguments.add_argument("--cpu-time", action="store_true", help="count CPU time, for a busy machine")
+    args = arguments.parse_args()
     if args.vmap:
         against_vmap(simulate(args.rows), args)
     else:

@@ -169,9 +169,8 @@ class FeatureOptions(FileOptions):
 
 def refuse_overwrites(options: Section, config: str | None) -> None:
     """Refuse to write a file that the command also reads, or writes for another flag."""
-    used = [
-        Path(path).resolve() for path in (config, *(v for _, v in options if isinstance(v, Path))) if path
-    ]
+    used = [path.resolve() for _, path in options if isinstance(path, Path)]
+    used += [Path(config).resolve()] if config else []
     for name, path in _outputs(options).items():
         if used.count(path.resolve()) > 1:
             flag = name.replace("_", "-")

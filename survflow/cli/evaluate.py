@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from survflow.cli._inputs import load_model
+from survflow.cli._options import TablePath
 from survflow.cli._output import Result, format_table, format_value
 from survflow.cli._scoring import ScoringOptions, scoring_arguments, summarise
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Options(ScoringOptions):
-    out: Path | None = None
+    out: TablePath | None = None
     """A file for the scores, as a table."""
 
 

@@ -13,7 +13,7 @@ from typing import Annotated, Literal
 import pydantic
 
 from survflow._errors import InputError
-from survflow.cli._options import FeatureOptions, FileOptions, Positional
+from survflow.cli._options import FeatureOptions, FileOptions, Positional, TablePath
 from survflow.cli._output import Result
 
 
@@ -34,7 +34,7 @@ class OpenClaimOptions(FeatureOptions):
     """The column of what is paid so far on open claims. By default, their --amount; empty means 0."""
     id: tuple[str, ...] = ()
     """Columns to copy to --out."""
-    censoring: Literal["km", "beran"] = "km"
+    censoring: Literal["kaplan-meier", "beran"] = "kaplan-meier"
     """Kaplan-Meier weights, or Beran's if the mix of claims has changed over time."""
     level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
     """The level of the intervals."""
@@ -68,7 +68,7 @@ class Options(OpenClaimOptions, TriangleOptions):
     """The valuation date, as YYYY-MM-DD or a number: when open claims were last seen, or records end."""
     date_format: str | None = None
     """How dates are written, such as %d/%m/%Y, where the file does not tell."""
-    out: Path | None = None
+    out: TablePath | None = None
     """A file for the reserve of each open claim, or of each origin period."""
     report: Path | None = None
     """An HTML page with the tables and figures."""

@@ -10,7 +10,7 @@ import pydantic
 import survflow as sf
 from survflow._errors import InputError, listing, warn
 from survflow.cli._inputs import load_model, read_covariates, read_outcome
-from survflow.cli._options import FeatureOptions, FileOptions, OutcomeOptions, Positional
+from survflow.cli._options import FeatureOptions, FileOptions, OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table
 from survflow.runtime._files import atomic_write, check_writable
 
@@ -50,7 +50,7 @@ class Options(OutcomeOptions, FeatureOptions):
     """The most rows to average the gradients over."""
     seed: pydantic.NonNegativeInt = 0
     """Decides which rows those are."""
-    out: Path | None = None
+    out: TablePath | None = None
     """A file for the whole ranking."""
     plot: Path | None = None
     """A file for the figure: .png, .svg or .pdf, or .html for a page with the table too."""

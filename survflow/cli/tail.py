@@ -11,7 +11,7 @@ import pydantic
 import survflow as sf
 from survflow._errors import InputError, listing, warn
 from survflow.cli._inputs import outcome_columns, read_covariates
-from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional
+from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table, format_value
 from survflow.runtime._files import check_writable
 
@@ -46,7 +46,7 @@ class Options(OutcomeOptions, FeatureOptions):
     """The kernel's radius in standard deviations, or cv."""
     seed: pydantic.NonNegativeInt = 0
     """Decides the folds that prune the tree."""
-    out: Path | None = None
+    out: TablePath | None = None
     """A file for the quantiles; with --features, for the index and quantiles of every row."""
     report: Path | None = None
     """An HTML page with the Hill, mean-excess and QQ plots."""

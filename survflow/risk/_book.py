@@ -128,15 +128,15 @@ def baseline_pool(model: Any, book: Book, horizons: Any, periods: int) -> Pool:
         names, setting(book, "exposure"), horizons, periods, _maturities(book), rates, discount
     )
     severity = Severity.parse(setting(book, "lgd"), names)
-    if _wants_basel(book):
-        correlation = basel_correlation(_annual_pd(d, cause, year), book.asset_class)
-    else:
-        correlation = setting(book, "correlation")
+    severity = severity if book.lgd_sd is None else severity.beta(book.lgd_sd)
+    correlation = 0.0 if _wants_basel(book) else setting(book, "correlation")
     sectors = None if book.sector is None else labels(book, "sector")
     copula = Copula.parse(names, correlation, book.dof, sectors, book.sector_correlation)
-    return Pool(
-        (d,), cause, schedule, severity if book.lgd_sd is None else severity.beta(book.lgd_sd), copula
-    )
+    pool = Pool((d,), cause, schedule, severity, copula, year=book.year)
+    if not _wants_basel(book):
+        return pool
+    correlation = basel_correlation(pool.annual_probability(), book.asset_class)
+    return pool.varied(severity, dataclasses.replace(copula, correlation=correlation))
 
 
 def capital(book: Book, pool: Pool) -> float:
@@ -144,16 +144,9 @@ def capital(book: Book, pool: Pool) -> float:
     assert book.year is not None
     maturities = _maturities(book)
     years = 2.5 if maturities is None else maturities / book.year
-    probability = _annual_pd(pool.members[0], pool.cause, book.year)
     # Capital is linear in the severity, which may exceed 1.
-    return float(
-        basel_capital(probability, 1.0, years, book.asset_class)
-        @ (pool.severity.mean * pool.schedule.balance)
-    )
-
-
-def _annual_pd(d: Distribution, cause: Any, year: float) -> np.ndarray:
-    return np.clip(d.incidence([year], cause)[:, 0], 0, 1)
+    rates = basel_capital(pool.annual_probability(), 1.0, years, book.asset_class)
+    return float(rates @ (pool.severity.mean * pool.schedule.balance))
 
 
 def _maturities(book: Book) -> np.ndarray | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,11 @@ _BATCH = 512  # draws that are summed on the device, in its own precision
 _CELLS = 1 << 22  # draws x names held at once when replaying name by name
 
 
+class _Forecast(NamedTuple):
+    profile: tuple[np.ndarray, np.ndarray]
+    annual: np.ndarray | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Pool:
     members: tuple[Distribution, ...]  # one, or draws from a posterior
@@ -32,13 +37,25 @@ class Pool:
     severity: Severity
     copula: Copula
     block_size: int | None = None
+    year: float | None = None
 
     def __len__(self) -> int:
         return len(self.members[0])
 
     def profile(self, member: int) -> tuple[np.ndarray, np.ndarray]:
         """For each name and step, the probability of default by its end and the exposure lost within it."""
-        return self._first_profile if member == 0 else self._profile(member)
+        return (self._first_forecast if member == 0 else self._forecast(member)).profile
+
+    def annual_probability(self) -> np.ndarray:
+        """Each name's probability of default within `year`."""
+        assert self._first_forecast.annual is not None
+        return self._first_forecast.annual
+
+    def varied(self, severity: Severity, copula: Copula) -> Pool:
+        """The same names and default probabilities, which are not computed again."""
+        pool = dataclasses.replace(self, severity=severity, copula=copula)
+        vars(pool)["_first_forecast"] = self._first_forecast
+        return pool
 
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """Each name's default probability and expected loss by the end of each step, without simulation."""
@@ -100,11 +117,16 @@ class Pool:
                     yield chosen[block], names, steps, exposure[names][np.arange(width), steps] * severity
 
     @functools.cached_property
-    def _first_profile(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._profile(0)
+    def _first_forecast(self) -> _Forecast:
+        return self._forecast(0)
 
-    def _profile(self, member: int) -> tuple[np.ndarray, np.ndarray]:
-        return self.schedule.profile(self.members[member].incidence(self.schedule.points, self.cause))
+    def _forecast(self, member: int) -> _Forecast:
+        """One question to the model, since with competing risks each costs an integration."""
+        points = self.schedule.points
+        times = points if self.year is None else np.c_[points, np.full(len(points), self.year)]
+        incidence = self.members[member].incidence(times, self.cause)
+        annual = None if self.year is None else np.clip(incidence[:, -1], 0, 1)
+        return _Forecast(self.schedule.profile(incidence[:, : points.shape[1]]), annual)
 
     def _by_parts(self, member: int, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The probability and amount of a column for each of `ends`, then for each of the steps returned.

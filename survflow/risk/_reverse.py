@@ -82,7 +82,7 @@ class _Surface:
         self, model: Any, book: Book, pool: Pool, scales: dict[str, float], quantile: float | None
     ) -> None:
         self.model, self.book, self.scales, self.quantile = model, book, scales, quantile
-        self.pool = dataclasses.replace(pool, copula=pool.copula.pin(quantile))
+        self.pool = dataclasses.replace(pool, copula=pool.copula.pin(quantile), year=None)
         self.seen: dict[tuple[float, ...], float] = {}
 
     def scenario(self, point: np.ndarray) -> Scenario:

@@ -40,11 +40,13 @@ def stressed_pool(model: Any, book: Book, baseline: Pool, scenario: Scenario) ->
     except InputError as error:
         raise InputError(f"Scenario {scenario.name!r}: {error}") from None
     _flag_covariates(model, book, scenario, tables)
-    d = pieces[0] if len(pieces) == 1 else along_path(pieces, np.tile(starts, (len(baseline), 1)))
     severity = baseline.severity
     for shock, rows in shocks:
         if shock.moves_lgd:
             severity = severity.changed(rows, functools.partial(_change_lgd, shock))
+    if not any(shock.moves_defaults for shock in scenario.parts):
+        return baseline.varied(severity, copula)
+    d = pieces[0] if len(pieces) == 1 else along_path(pieces, np.tile(starts, (len(baseline), 1)))
     return dataclasses.replace(baseline, members=(d,), severity=severity, copula=copula)
 
 
@@ -119,12 +121,8 @@ def _select(model: Any, book: Book, where: Mapping[str, Any]) -> np.ndarray:
 
 def _levels(model: Any, name: str) -> set[str]:
     columns = model.schema_.columns if hasattr(model, "schema_") else ()
-    return {
-        level.casefold()
-        for known in columns
-        if name_key(known.name) == name_key(name)
-        for level in known.levels or ()
-    }
+    named = [known for known in columns if name_key(known.name) == name_key(str(name))]
+    return {level.casefold() for known in named for level in known.levels or ()}
 
 
 def _equal(values: pd.Series, name: str, value: Any, known: set[str]) -> np.ndarray:

@@ -90,6 +90,7 @@ def stress(
         raise InputError("levels is empty. Give at least one, such as 0.99.")
     losses, tables = {}, []
     with recorded_warnings() as notes, progress("Scenarios", len(scenarios), show=verbose) as report:
+        report(0, "predicting")
         baseline, names = baseline_pool(model, book, horizons, periods), _names(book)
         # Every scenario is built before any is run, so that a mistake in the last costs no waiting.
         pools = [baseline, *(stressed_pool(model, book, baseline, scenario) for scenario in scenarios[1:])]

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -83,6 +84,16 @@ def test_every_command_has_help(capsys):
     for name in commands():
         assert main([name, "--help"]) == 0
         assert "--config" in capsys.readouterr().out
+
+
+def test_the_reference_names_every_command_and_flag(capsys):
+    reference = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
+    documented, flags = set(re.findall(r"--(?:no-)?([a-z][a-z-]*)", reference)), {"help"}
+    for name in commands():
+        assert f"`{name}" in reference
+        main([name, "--help"])
+        flags |= set(re.findall(r"^  --([a-z][a-z-]*)", capsys.readouterr().out, re.MULTILINE))
+    assert flags == documented
 
 
 def test_help_imports_no_jax():
