@@ -13,6 +13,7 @@ import survflow as sf
 
 LOAN_FEATURES = ["risk.cat", "bond", "orig.apr", "orig.loan.amt", "calc.pmt"]
 WELL_FILLED_AGE = 18  # months
+LEAST_AT_RISK = 50
 SURVFIT = """
 library(survival); d <- read.csv(commandArgs(TRUE)[1]); times <- as.numeric(commandArgs(TRUE)[-1])
 fit <- survfit(Surv(entry, time, factor(cause)) ~ 1, d, id = seq_len(nrow(d)))
@@ -105,8 +106,8 @@ def loans():
 
 
 def loans_by_class(table, y, model):
-    times = np.arange(WELL_FILLED_AGE + 3.0, 64, 3)
     for name, rows in table[table.Z > WELL_FILLED_AGE].groupby("risk.cat"):
+        times = np.arange(WELL_FILLED_AGE + 3.0, np.sort(rows.Z)[-LEAST_AT_RISK] + 1, 3)
         d = model.predict_distribution(rows.sample(min(len(rows), 2000), random_state=0)).given_survival(
             WELL_FILLED_AGE
         )

@@ -22,7 +22,7 @@ x, time, event = (
     generator.weibull(1.2, ROWS),
     generator.random(ROWS) < 0.7,
 )
-flow = sf.FlowSurvival(max_steps=1, random_state=0).fit(x, sf.outcome(time, event)).ensemble_.template
+flow = sf.FlowSurvival(max_steps=1, random_state=0).fit(x[:, :16], sf.outcome(time, event)).ensemble_.template
 # Away from the start, where the field is zero and an adaptive solver would have nothing to do.
 vector = flatten(flow) + generator.normal(0, 0.05, len(flatten(flow))).astype(np.float32)
 flow = jax.device_get(unflatten(flow, vector))
