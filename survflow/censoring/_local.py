@@ -109,7 +109,7 @@ class Smoother:
                 result, mass = _sweep(records, Queries(*fields), plan)
                 return np.asarray(result)[:, closing] if curves else result, mass
 
-            result, mass = map_blocks(block, *queries, size=size)
+            result, mass = map_blocks(block, *queries, size=size, card_size=0 if curves else 64 * _QUERIES)
             if self.kernel == "gaussian" and np.any(faint := mass < _FAINT):
                 far = _select(queries, faint)
                 nearest = map_blocks(

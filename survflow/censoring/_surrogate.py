@@ -11,7 +11,7 @@ from survflow.censoring._local import Sample
 from survflow.core._inputs import fine_bucket
 from survflow.core._kernels import profile, spread, squared_distances
 from survflow.core._neighbours import Neighbours
-from survflow.runtime._blocks import bucket, map_blocks, pad_rows
+from survflow.runtime._blocks import CARD_CELLS, bucket, map_blocks, pad_rows
 
 _HELD_OUT = 1024  # rows predicted, each from all the others: the cost is then linear in the sample
 _BLOCK_CELLS = 1 << 18
@@ -36,7 +36,9 @@ def choose_bandwidth(sample: Sample, kernel: str) -> float:
     )
     regress = functools.partial(kernel_regression, *table, bandwidths**-2.0, kernel=kernel)
     block = min(bucket(_BLOCK_CELLS // size), 256)
-    predictions = map_blocks(regress, sample.points[rows], sample.subject[rows], size=block)
+    predictions = map_blocks(
+        regress, sample.points[rows], sample.subject[rows], size=block, card_size=CARD_CELLS // size
+    )
     return float(bandwidths[np.argmin(sample.weight[rows] @ (predictions - target[rows, None]) ** 2)])
 
 

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from survflow._errors import InputError
 from survflow.core._inputs import fine_bucket
 from survflow.data._checks import check_choice, check_integer
-from survflow.runtime._blocks import bucket, map_blocks, pad_rows, row_slices
+from survflow.runtime._blocks import CARD_CELLS, bucket, map_blocks, pad_rows, row_slices
 
 _ORDERS = {"max": np.inf, "euclidean": 2}
 _SEARCHES = ("auto", "device", "tree", "approximate")
@@ -85,7 +85,7 @@ class Neighbours:
         table = self._table
         kernel = functools.partial(nearest, table, rows, k=k, norm=self.norm)
         size = min(bucket(len(at)), bucket(_BLOCK_CELLS // table.shape[1]))
-        distances, found = map_blocks(kernel, at, size=size)
+        distances, found = map_blocks(kernel, at, size=size, card_size=CARD_CELLS // table.shape[1])
         return distances.astype(np.float64), found
 
     def _approximate(self, at: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

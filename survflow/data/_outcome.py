@@ -112,6 +112,13 @@ class Outcome:
         return len(self.time)
 
     def __getitem__(self, rows: Any) -> Outcome:
+        if (
+            isinstance(rows, np.ndarray)
+            and rows.dtype == bool
+            and rows.shape == self.time.shape
+            and rows.all()
+        ):
+            return self
         arrays = {name: values[rows] for name, values in vars(self).items() if name != "causes"}
         return Outcome(**arrays, causes=self.causes)
 

@@ -1,7 +1,6 @@
 """Parquet too large to hold: it is unpacked a few rows at a time into a scratch file, which is mapped."""
 
 import os
-import tempfile
 from typing import Any
 
 import pyarrow as pa
@@ -32,14 +31,11 @@ def open_large(path: str | os.PathLike[str]) -> Any:
 
 def unpack(parquet: Any) -> pa.Table:
     rows = max(_BATCH_CELLS // parquet.metadata.num_columns, 1024)
-    with tempfile.TemporaryFile(buffering=0) as file:
-        writer = pa.ipc.new_stream(file, parquet.schema_arrow)
-        for batch in parquet.iter_batches(rows):
-            batch.validate(full=True)
-            try:
+    with _scratch.scratch_file() as file:
+        with pa.ipc.new_stream(file, parquet.schema_arrow) as writer:
+            for batch in parquet.iter_batches(rows):
+                batch.validate(full=True)
                 writer.write_batch(batch)
-            except OSError as error:
-                raise _scratch.no_room(error) from None
-        writer.close()
+        file.flush()
         pa.default_memory_pool().release_unused()
         return pa.ipc.open_stream(pa.py_buffer(_scratch.map_file(file))).read_all()

@@ -44,7 +44,7 @@ def _beran(generator: np.random.Generator, card: bool) -> Call:
 
 def _bandwidths(generator: np.random.Generator, card: bool) -> Call:
     points, time, _ = _cohort(generator, card)
-    ids, size = np.arange(len(time)), 256 if card else 64
+    ids, size = np.arange(len(time)), 512 if card else 64
     table = (points.T, ids, np.ones(len(time)), time - 1, np.geomspace(0.1, 2, 15))
     kernel = functools.partial(_surrogate.kernel_regression, kernel="gaussian")
     return kernel, (*table, points[:size], ids[:size])
@@ -70,7 +70,7 @@ def _neighbours(generator: np.random.Generator, card: bool) -> Call:
     def distances(table: Any, at: Any) -> Any:  # rounding may swap two neighbours, but not their distances
         return nearest(table, len(points), at, k=16, norm="max")[0]
 
-    return distances, (points.T, points[: 1024 if card else 128])
+    return distances, (points.T, points[: 256 if card else 128])
 
 
 def _lasso(generator: np.random.Generator, card: bool) -> Call:

@@ -20,7 +20,7 @@ from survflow.data._encoder import Encoder
 from survflow.extremes._bandwidth import choose_bandwidth
 from survflow.extremes._hill import Hill, hill, rank, stable_hill
 from survflow.extremes._pareto import GeneralizedPareto, as_outcome, join
-from survflow.runtime._blocks import bucket, map_blocks
+from survflow.runtime._blocks import CARD_CELLS, bucket, map_blocks
 from survflow.runtime._codec import saveable
 
 _BLOCK_CELLS = 1 << 19
@@ -191,9 +191,8 @@ class ConditionalTail(SurvivalModel):
         ranked, values = rank(sample.points, sample.time, sample.event, sample.weight)
         block = functools.partial(kernel, jax.device_put(ranked), *arguments(values), kernel=self.kernel)
         size = min(bucket(_BLOCK_CELLS // len(ranked.weight)), bucket(len(points), 64))
-        return map_blocks(
-            block, points, np.full(len(points), max(bandwidth, 1e-9) ** -2.0), size=size
-        ), values
+        precision, most = np.full(len(points), max(bandwidth, 1e-9) ** -2.0), CARD_CELLS // len(ranked.weight)
+        return map_blocks(block, points, precision, size=size, card_size=most), values
 
 
 def _table(estimate: Hill, threshold: np.ndarray, level: float) -> pd.DataFrame:

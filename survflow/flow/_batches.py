@@ -26,14 +26,14 @@ class Batches:
     seed: int
 
     def __post_init__(self) -> None:
-        self._relative_weights = self.weights / self.weights.mean()
+        self._mean_weight = self.weights.mean()
         self._epochs: dict[int, tuple[int, np.ndarray]] = {}
         self._counts = [int(np.sum(self.folds != member)) for member in range(self.members)]
 
     @property
     def cases(self) -> float:
         """The total weight that a member trains on, on average."""
-        return float(np.mean(self._counts) * self.weights.mean())
+        return float(np.mean(self._counts) * self._mean_weight)
 
     @functools.cached_property
     def held_out_cases(self) -> float:
@@ -55,7 +55,7 @@ class Batches:
     def held_out(self, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Every member's held-out rows in blocks (members, size), with shares that make weights sum to 1."""
         held = [np.flatnonzero(self.folds == member) for member in range(self.members)]
-        total = sum(self._relative_weights[rows].sum() for rows in held)
+        total = sum(self._relative_weights(rows).sum() for rows in held)
         for start in range(0, max(map(len, held)), size):
             rows, share = np.zeros((self.members, size), np.int64), np.zeros((self.members, size))
             for member, own in enumerate(held):
@@ -66,8 +66,11 @@ class Batches:
     def gather(self, rows: np.ndarray, share: np.ndarray) -> Batch:
         x = self.read_inputs(rows.ravel()).reshape(*rows.shape, -1)
         return Batch(
-            x, jax.tree.map(lambda values: values[rows], self.seen), self._relative_weights[rows] * share
+            x, jax.tree.map(lambda values: values[rows], self.seen), self._relative_weights(rows) * share
         )
+
+    def _relative_weights(self, rows: np.ndarray) -> np.ndarray:
+        return self.weights[rows] / self._mean_weight
 
     def _stream(self, member: int, start: int, length: int) -> np.ndarray:
         """A stretch of the member's endless sequence of shuffled epochs."""

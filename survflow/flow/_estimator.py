@@ -154,6 +154,7 @@ class FlowSurvival(SurvivalModel):
             weights *= weights.sum() / (weights @ weights)
         counts = weights if counted else np.ones(len(rows))
         self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
+        del rows, counts  # 16 bytes a row
         self.ensemble_, self.penalty_, self.history_ = fit_ensemble(
             settings,
             encoded,

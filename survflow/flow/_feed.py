@@ -70,7 +70,7 @@ class Feed:
         return look_up_rows(self._table, chosen, self._mesh)
 
     def held_out(self) -> list[Batch]:
-        size = self._batches.size if on_accelerator() else _HELD_OUT_BLOCK
+        size = min(self._batches.size, CARD_BATCH) if on_accelerator() else _HELD_OUT_BLOCK
         blocks = self._batches.held_out(max(size, _HELD_OUT_BLOCK))
         return [self._mesh.split(self._batches.gather, rows, share) for rows, share in blocks]
 

@@ -36,22 +36,28 @@ def training_rows(
 
 def assign_folds(outcome: Outcome, members: int, generator: np.random.Generator) -> np.ndarray:
     """A fold for each row, or -1. Subjects stay together, and folds get like shares of causes and times."""
-    subjects = pd.factorize(outcome.subject)[0]
+    # Numbered from 0 as they appear. Mostly they are already, and a hash table of them all is large.
+    in_order = np.array_equal(outcome.subject, np.arange(len(outcome)))
+    subjects = outcome.subject if in_order else pd.factorize(outcome.subject)[0]
     count, folds = subjects.max() + 1, max(members, LEAST_FOLDS)
     if count < folds:
         raise InputError(
             f"FlowSurvival holds rows out, so it needs {folds} distinct rows or subjects, but got {count}. "
             "Give more data, or use a Weibull model."
         )
-    last = np.zeros(count, int)
-    by_time = np.argsort(outcome.time, kind="stable")
-    last[subjects[by_time]] = by_time
+    last = slice(None) if in_order else _last_rows(subjects, outcome.time)
     order = np.lexsort((generator.random(count), outcome.time[last], outcome.cause[last]))
     rounds = generator.permuted(np.tile(np.arange(folds, dtype=np.int16), (-(-count // folds), 1)), axis=1)
     rounds[generator.random(len(rounds)) * len(outcome) > _MOST_HELD_OUT * folds] = -1
     fold = np.empty(count, np.int16)
     fold[order] = rounds.ravel()[:count]
     return fold[subjects]
+
+
+def _last_rows(subjects: np.ndarray, time: np.ndarray) -> np.ndarray:
+    last, by_time = np.zeros(subjects.max() + 1, int), np.argsort(time, kind="stable")
+    last[subjects[by_time]] = by_time
+    return last
 
 
 def _identify(frame: pd.DataFrame) -> np.ndarray:

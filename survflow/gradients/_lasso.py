@@ -8,7 +8,7 @@ import numpy as np
 
 from survflow.core._inputs import fine_bucket
 from survflow.gradients._kernels import gather_moments, screen, solve, spreads
-from survflow.runtime._blocks import bucket, map_blocks, pad_rows
+from survflow.runtime._blocks import CARD_CELLS, bucket, map_blocks, pad_rows
 
 NARROW = 64  # up to this many columns are solved at once; of more, a working set at a time
 _BLOCK_CELLS = 1 << 18
@@ -99,7 +99,8 @@ class Lassos:
 
     def _solve(self, rows: Any, alpha: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size = min(512, _block_rows(_BLOCK_CELLS // 4, self._columns.shape[1] ** 2))
-        return map_blocks(solve, self._moments.gram[rows], self._moments.cross[rows], alpha[rows], size=size)
+        problems = self._moments.gram[rows], self._moments.cross[rows], alpha[rows]
+        return map_blocks(solve, *problems, size=size, card_size=16 * size)
 
     def _gather(self, rows: np.ndarray) -> Any:
         own = [self._columns[rows]] if self._sample.wide else []
@@ -109,16 +110,16 @@ class Lassos:
             if own
             else min(1024, _block_rows(2 * _BLOCK_CELLS, cells))
         )
-        return map_blocks(
-            functools.partial(gather_moments, self._sample.table), *self._data(rows), *own, size=size
-        )
+        kernel = functools.partial(gather_moments, self._sample.table)
+        return map_blocks(kernel, *self._data(rows), *own, size=size, card_size=CARD_CELLS // cells)
 
     def _screen(self, rows: np.ndarray, columns: np.ndarray, slopes: np.ndarray, width: int) -> Any:
         table, k = self._sample.table, self._members.shape[1]
         cells = table.shape[1] * (1 if spreads(len(table), k) else k) + k * width
         size = min(64, _block_rows(_WIDE_BLOCK_CELLS, cells))
+        kernel = functools.partial(screen, table, width=width)
         return map_blocks(
-            functools.partial(screen, table, width=width), *self._data(rows), columns, slopes, size=size
+            kernel, *self._data(rows), columns, slopes, size=size, card_size=CARD_CELLS // cells
         )
 
     def _data(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:

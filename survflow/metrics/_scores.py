@@ -134,7 +134,8 @@ class Losses:
 
     def __init__(self, loss: Callable[..., Any], survival: np.ndarray, status: Status) -> None:
         with jax.enable_x64():
-            cells = map_blocks(loss, *(part.ravel() for part in (survival, *status[:2])), size=_BLOCK_CELLS)
+            flat = (part.ravel() for part in (survival, *status[:2]))
+            cells = map_blocks(loss, *flat, size=_BLOCK_CELLS, card_size=64 * _BLOCK_CELLS)
         self.losses, self.counted = cells.reshape(survival.shape), status.counted
 
     def mean(self, weights: np.ndarray) -> np.ndarray:

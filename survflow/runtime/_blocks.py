@@ -9,15 +9,12 @@ import numpy as np
 
 from survflow.runtime._devices import local_devices, on_accelerator
 
+CARD_CELLS = 1 << 25  # in one block on an accelerator: 128 MB of float32, and 150 for each thread of an A100
+
 
 def bucket(size: int, least: int = 8) -> int:
     """The power of two to pad `size` to, so that similar sizes share one compiled program."""
     return max(least, 1 << max(size - 1, 0).bit_length())
-
-
-def cell_budget(cells: int) -> int:
-    """How many cells a block may have, given the `cells` that suit a CPU's cache. A card needs far more."""
-    return 64 * cells if on_accelerator() else cells
 
 
 def row_slices(rows: int, size: int) -> Iterator[slice]:

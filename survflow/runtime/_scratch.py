@@ -1,10 +1,12 @@
 """Arrays in nameless files under TMPDIR, for tables that should not have to fit in memory."""
 
+import errno
 import mmap
 import os
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -18,18 +20,29 @@ LARGE_CELLS = 1 << 25
 _maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
 
+@contextmanager
+def scratch_file() -> Iterator[IO[bytes]]:
+    try:
+        with tempfile.TemporaryFile() as file:
+            yield file
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise InputError(
+            f"A large table is kept in {tempfile.gettempdir()}, but writing there failed ({error.strerror}). "
+            "Set TMPDIR to a folder with more room."
+        ) from None
+
+
 def scratch_array(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array whose file goes when the array does, or the process."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    try:
-        with tempfile.TemporaryFile() as file:
-            # Space is claimed now, since a mapped page that finds the disk full kills the process.
-            if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, size)
-            file.truncate(size)
-            return np.ndarray(shape, dtype, map_file(file))
-    except OSError as error:
-        raise no_room(error) from None
+    with scratch_file() as file:
+        # Space is claimed now, since a mapped page that finds the disk full kills the process.
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+        file.truncate(size)
+        return np.ndarray(shape, dtype, map_file(file))
 
 
 def spill(values: np.ndarray) -> np.ndarray:
@@ -42,13 +55,6 @@ def map_file(file: IO[bytes]) -> mmap.mmap:
     mapped = mmap.mmap(file.fileno(), 0)
     _maps.add(mapped)
     return mapped
-
-
-def no_room(error: OSError) -> InputError:
-    return InputError(
-        f"A large table is kept in {tempfile.gettempdir()}, but writing there failed ({error.strerror}). "
-        "Set TMPDIR to a folder with more room."
-    )
 
 
 def is_mapped(array: Any) -> bool:

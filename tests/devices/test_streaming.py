@@ -2,6 +2,7 @@
 
 import errno
 import os
+import tempfile
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,10 @@ def test_large_parquet_errors_name_their_cause(untidy, everything_is_large, tmp_
     monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
     with pytest.raises(sf.InputError, match=r"No space left.*TMPDIR"):
         read_table(path).frame()
+    if os.path.exists("/dev/full"):
+        with monkeypatch.context() as patch, pytest.raises(sf.InputError, match=r"No space left.*TMPDIR"):
+            patch.setattr(tempfile, "TemporaryFile", lambda: open("/dev/full", "wb"))  # noqa: SIM115
+            read_table(path)
     path.write_bytes(b"PAR1" + bytes(2000) + path.read_bytes()[2004:])
     with pytest.raises(sf.InputError, match="damaged Parquet"):
         read_table(path)
