@@ -82,7 +82,7 @@ def run(options: Options) -> Result:
     from survflow.risk._stress import recorded_warnings
 
     scenarios = parse_scenarios(options.scenario)
-    selecting = [name for scenario in scenarios for shock in scenario.parts for name in shock.where]
+    selecting = [name for scenario in scenarios for shock in scenario._parts for name in shock.where]
     with recorded_warnings() as notes, open_book(options, selecting) as (model, book, _):
         reverse = _reverse(options, model, book)
         settings = options.model_dump(include={"levels", "tranches", "n", "seed", "importance", "periods"})

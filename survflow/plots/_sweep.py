@@ -71,4 +71,4 @@ def _points(board: pd.DataFrame, values: pd.Series, ax: Axes) -> None:
                 clip_on=False,
             )
     ax.scatter(values[:1], board["score"][:1], 130, marker="*", color=COLORS[1], label="best", zorder=3)
-    legend(ax)
+    legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1.02), ncols=5, columnspacing=1)

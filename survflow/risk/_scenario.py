@@ -49,7 +49,7 @@ class Shock:
             ("set", self.set),
             ("scale", self.scale),
             ("shift", self.shift),
-            ("hazard", self.hazards),
+            ("hazard", self._hazards),
         ):
             for name, value in values.items():
                 label, steps = key if name is None else f"{key} of {name!r}", path_of(value)
@@ -62,26 +62,26 @@ class Shock:
         for key, low, high in (("lgd", 0, 1), ("lgd_scale", 0, np.inf), ("lgd_shift", -1, 1)):
             if getattr(self, key) is not None:
                 check_number(getattr(self, key), key, low, high, "[]" if high == 1 else "[)")
-        if self.times != (0.0,) and not self.moves_defaults:
+        if self.times != (0.0,) and not self._moves_defaults:
             raise InputError("times makes a path of set, scale, shift or hazard, but none is given. Add one.")
-        if self.where and not (self.moves_defaults or self.moves_lgd):
+        if self.where and not (self._moves_defaults or self._moves_lgd):
             raise InputError(
                 "where selects loans, but nothing is changed beside it. Add a shock, or remove it."
             )
 
     @property
-    def hazards(self) -> Mapping[Any, Any]:
+    def _hazards(self) -> Mapping[Any, Any]:
         """Multipliers by cause, with None for default."""
         if isinstance(self.hazard, Mapping):
             return self.hazard
         return {} if self.hazard is None else {None: self.hazard}
 
     @property
-    def moves_defaults(self) -> bool:
-        return bool(self.set or self.scale or self.shift or self.hazards)
+    def _moves_defaults(self) -> bool:
+        return bool(self.set or self.scale or self.shift or self._hazards)
 
     @property
-    def moves_lgd(self) -> bool:
+    def _moves_lgd(self) -> bool:
         return (self.lgd, self.lgd_scale, self.lgd_shift) != (None, None, None)
 
     def describe(self) -> str:
@@ -97,7 +97,7 @@ class Shock:
         parts += [f"{name} {shown(value, '+g')}" for name, value in self.shift.items()]
         parts += [
             f"{'default' if cause is None else cause} hazard x {shown(value)}"
-            for cause, value in self.hazards.items()
+            for cause, value in self._hazards.items()
         ]
         if self.times != (0.0,):
             parts[-1] += f" (from time {shown(self.times)})"
@@ -135,11 +135,11 @@ class Scenario(Shock):
         object.__setattr__(self, "shocks", tuple(_build(Shock, shock) for shock in path_of(self.shocks)))
 
     @property
-    def parts(self) -> list[Shock]:
+    def _parts(self) -> list[Shock]:
         return [self, *(shock for shock in self.shocks if isinstance(shock, Shock))]
 
     def describe(self) -> str:
-        parts = [Shock.describe(shock) for shock in self.parts]
+        parts = [Shock.describe(shock) for shock in self._parts]
         if self.factor_quantile is not None:
             parts.append(f"systematic factor held at its {100 * self.factor_quantile:g}% point")
         return "; ".join(filter(None, parts)) or "no change"

@@ -24,7 +24,7 @@ _NO_HAZARD = 1e-12  # stands for a multiplier of 0, which a distribution could n
 def stressed_pool(model: Any, book: Book, baseline: Pool, scenario: Scenario) -> Pool:
     """The pool under `scenario`. Shocks start today: the ages survived so far are taken as given."""
     try:
-        shocks = [(shock, _select(model, book, shock.where)) for shock in scenario.parts]
+        shocks = [(shock, _select(model, book, shock.where)) for shock in scenario._parts]
         starts = sorted({0.0, *(time for shock, _ in shocks for time in shock.times)})
         tables = [shocked_table(model, book, shocks, start) for start in starts]
         lives = [
@@ -42,9 +42,9 @@ def stressed_pool(model: Any, book: Book, baseline: Pool, scenario: Scenario) ->
     _flag_covariates(model, book, scenario, tables)
     severity = baseline.severity
     for shock, rows in shocks:
-        if shock.moves_lgd:
+        if shock._moves_lgd:
             severity = severity.changed(rows, functools.partial(_change_lgd, shock))
-    if not any(shock.moves_defaults for shock in scenario.parts):
+    if not any(shock._moves_defaults for shock in scenario._parts):
         return baseline.varied(severity, copula)
     d = pieces[0] if len(pieces) == 1 else along_path(pieces, np.tile(starts, (len(baseline), 1)))
     return dataclasses.replace(baseline, members=(d,), severity=severity, copula=copula)
@@ -144,7 +144,7 @@ def _scale_hazards(
 ) -> Distribution:
     factors = np.ones((len(d._parts()), len(d)))
     for shock, rows in shocks:
-        for cause, path in shock.hazards.items():
+        for cause, path in shock._hazards.items():
             cause = default if cause is None else cause
             index, factor = 0 if cause is None else d._cause_index(cause), _value_at(shock, path, time)
             if factor is not None:
@@ -160,7 +160,7 @@ def _change_lgd(shock: Shock, lgd: np.ndarray) -> np.ndarray:
 def _flag_covariates(model: Any, book: Book, scenario: Scenario, tables: list[pd.DataFrame]) -> None:
     """Say where a shock leaves the training range, and where a missing value escapes it."""
     for name in dict.fromkeys(
-        name for shock in scenario.parts for name in (*shock.set, *shock.scale, *shock.shift)
+        name for shock in scenario._parts for name in (*shock.set, *shock.scale, *shock.shift)
     ):
         known = covariate(model, book, name)
         if known.levels is not None:

@@ -144,7 +144,7 @@ def _flag_gaps(book: Book, pools: list[Pool], scenarios: list[Scenario]) -> None
             "Basel capital is left out. For it, give year: the length of a year in the model's unit of time."
         )
     for scenario, pool in zip(scenarios, pools, strict=True):
-        shocked = any(shock.moves_defaults for shock in scenario.parts)
+        shocked = any(shock._moves_defaults for shock in scenario._parts)
         if shocked and np.allclose(pool.profile(0)[0], pools[0].profile(0)[0], rtol=1e-9, atol=0):
             warn(f"Scenario {scenario.name!r} changes no loan's default probability within the horizon.")
 
