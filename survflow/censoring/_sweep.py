@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from survflow.core._inputs import fine_bucket
 from survflow.core._kernels import profile, squared_distances
+from survflow.runtime._blocks import fine_bucket
 
 _CHUNK = 16  # records in one step of the pass
 _STEEPEST = 100.0  # odds of a jump that count as ordinary however few the rows

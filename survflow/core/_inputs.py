@@ -6,7 +6,6 @@ import numpy as np
 
 from survflow.data._encoder import Encoder
 from survflow.data._schema import as_frame
-from survflow.runtime._blocks import bucket
 
 
 def is_outcome(y: Any) -> bool:
@@ -27,8 +26,3 @@ def points_of(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
     if not standardize:
         features *= np.where(np.isinf(encoder.scale), 0.0, encoder.scale)
     return features
-
-
-def fine_bucket(size: int, least_step: int = 512, steps: int = 8) -> int:
-    """As `bucket`, but the next of `steps` even steps up to it: for an axis too costly to double."""
-    return size + -size % max(bucket(size) // steps, least_step)

@@ -17,6 +17,11 @@ def bucket(size: int, least: int = 8) -> int:
     return max(least, 1 << max(size - 1, 0).bit_length())
 
 
+def fine_bucket(size: int, least_step: int = 512, steps: int = 8) -> int:
+    """As `bucket`, but the next of `steps` even steps up to it: for an axis too costly to double."""
+    return size + -size % max(bucket(size) // steps, least_step)
+
+
 def row_slices(rows: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` rows. No rows give one empty slice, so results keep a shape."""
     size = max(size, 1)
