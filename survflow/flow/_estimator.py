@@ -133,7 +133,6 @@ class FlowSurvival(SurvivalModel):
         The state of training is written to `checkpoint` every `checkpoint_seconds`, at the end, and on
         SIGTERM, after which the program exits. `resume` goes on from that file, if there is one yet.
         """
-        vars(self).pop("ensemble_", None)  # type: ignore[attr-defined]
         settings = check_settings(self.get_params(deep=False))
         job = Job(checkpoint, resume, checkpoint_seconds)
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")

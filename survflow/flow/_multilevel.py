@@ -76,7 +76,6 @@ class MultilevelFlow(SurvivalModel):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MultilevelFlow:
-        vars(self).pop("parameters_", None)  # type: ignore[attr-defined]
         check_choice(self.inference, "inference", ("nuts", "variational"))
         for name, least in (("draws", 4), ("warmup", 1), ("chains", 1), ("steps", 8)):
             check_integer(getattr(self, name), name, least)
