@@ -44,9 +44,9 @@ def training(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEV
     batches = _batch(generator, (CHUNK, _MEMBERS, CARD_BATCH if card else 256))
     schedule = Schedule(*(np.full(CHUNK, value) for value in (0.003, 10.0, 0.05)))
 
-    def losses(*arguments: Any) -> Any:
+    def losses(problem: Problem, state: State, batches: Batch, schedule: Schedule) -> Any:
         """Not the weights one by one: where a gradient is about 0, rounding decides the sign of a step."""
-        state, losses = train_steps(*arguments, mesh)
+        state, losses = train_steps(problem, state, batches, schedule, mesh)
         return losses, (state.average**2).sum(axis=1)
 
     return losses, (problem, State.start(parameters), batches, schedule)
@@ -54,14 +54,14 @@ def training(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEV
 
 def held_out(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE) -> Call:
     arguments = (*_problem(generator), _batch(generator, (_MEMBERS, CARD_BATCH if card else 512)))
-    return lambda *arguments: held_out_loss(*arguments, mesh), arguments
+    return lambda problem, parameters, batch: held_out_loss(problem, parameters, batch, mesh), arguments
 
 
 def curves(generator: np.random.Generator, card: bool) -> Call:
     problem, parameters = _problem(generator)
     x = generator.normal(size=(_ensemble.CARD_ROWS if card else 64, _WIDTH))
     knots, solver = np.linspace(-3, 2, _ensemble.KNOTS_PER_CALL), Solver(np.int32(6), adjoint="scan")
-    return _ensemble.tabulate, (problem.flows[0], parameters, x, knots, solver)
+    return _ensemble.tabulate, (problem.flows[0], parameters, solver, knots, x)
 
 
 def gradient(generator: np.random.Generator, card: bool) -> Call:

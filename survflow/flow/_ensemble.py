@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from survflow.data._checks import refuse_rows
 from survflow.flow._clock import Clock
 from survflow.flow._flow import ConditionalFlow
 from survflow.flow._inputs import Inputs
-from survflow.flow._parameters import float_type, on_device, unflatten
+from survflow.flow._parameters import bind, float_type, on_device, unflatten
 from survflow.flow._solve import Solver
 from survflow.flow._table import Table
 from survflow.runtime._blocks import map_blocks
@@ -28,13 +28,12 @@ _ROWS_PER_CALL, CARD_ROWS = 64, 4096
 _MOST_TABLE_CELLS = 1 << 22  # a larger batch is tabulated block by block, when it is asked for something
 
 
-@eqx.filter_jit
 def tabulate(
     template: ConditionalFlow,
     parameters: Float[Array, "members parameters"],
-    x: Float[Array, "rows features"],
-    y: Float[Array, " knots"],
     solver: Solver,
+    y: Float[Array, " knots"],
+    x: Float[Array, "rows features"],
 ) -> tuple[Array, Array, Array, Array]:
     """The members' mean cumulative hazard at standardised log times `y`.
 
@@ -85,15 +84,10 @@ class Ensemble:
     def tables(self, encoded: np.ndarray) -> tuple[list[Table], np.ndarray]:
         """The continuous part of each cause, and the jumps at the point masses as (causes, rows, masses)."""
         solver = Solver(np.int32(self.steps), adjoint="scan")
-        template, parameters, solver = on_device((self.template, self.parameters, solver))
+        kernel = bind(tabulate, self.template, self.parameters, solver)
         x, clock = self.inputs(encoded).astype(float_type()), self.clock
         calls = [
-            map_blocks(
-                lambda x, y=y: tabulate(template, parameters, x, y, solver),
-                x,
-                size=_ROWS_PER_CALL,
-                card_size=CARD_ROWS,
-            )
+            map_blocks(functools.partial(kernel, y), x, size=_ROWS_PER_CALL, card_size=CARD_ROWS)
             for y in on_device(list(self.knots.reshape(-1, KNOTS_PER_CALL)))
         ]
         values, slopes = (

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -66,7 +67,9 @@ class Feed:
         rows, share = self._batches.training(first, CHUNK)
         if self._table is None:
             return self._mesh.split(self._batches.gather, rows, share)
-        chosen = self._mesh.split(lambda rows, share: (rows, np.broadcast_to(share, rows.shape)), rows, share)
+        chosen: Any = self._mesh.split(
+            lambda rows, share: (rows, np.broadcast_to(share, rows.shape)), rows, share
+        )
         return look_up_rows(self._table, chosen, self._mesh)
 
     def held_out(self) -> list[Batch]:

@@ -1,8 +1,5 @@
 """The gradient of a fitted ensemble's cumulative hazard in its inputs."""
 
-import functools
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +8,7 @@ from jaxtyping import Array, Float
 from survflow.flow._clock import Clock
 from survflow.flow._ensemble import Ensemble
 from survflow.flow._flow import ConditionalFlow
-from survflow.flow._parameters import float_type, on_device, unflatten
+from survflow.flow._parameters import bind, float_type, unflatten
 from survflow.flow._solve import Solver
 from survflow.runtime._blocks import map_blocks
 
@@ -21,10 +18,12 @@ _ROWS_PER_CALL, CARD_ROWS = 512, 32768
 def encoded_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray) -> np.ndarray:
     """d H / d encoded features, as (rows, times, causes, features), for `times` of shape (rows, times)."""
     clock = ensemble.clock
-    fixed = on_device((ensemble.template, ensemble.parameters, clock.in_own_unit()))
     end = np.exp(ensemble.knots[-1] * clock.spread)
     x, solver = ensemble.inputs(encoded).astype(float_type()), Solver(ensemble.steps, adjoint="scan")
-    kernel, gradients = functools.partial(input_gradient, *fixed, solver), []
+    kernel, gradients = (
+        bind(input_gradient, ensemble.template, ensemble.parameters, clock.in_own_unit(), solver),
+        [],
+    )
     for column in np.clip(times.T / clock.unit, 1e-30, 1e30):
         within, beyond = np.minimum(column, end), np.maximum(column / end - 1, 0)
         gradients.append(map_blocks(kernel, x, within, beyond, size=_ROWS_PER_CALL, card_size=CARD_ROWS))
@@ -32,7 +31,6 @@ def encoded_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray)
     return ensemble.inputs.pull_back(encoded, gradient.astype(float))
 
 
-@eqx.filter_jit
 def input_gradient(
     template: ConditionalFlow,
     parameters: Float[Array, "members parameters"],

@@ -1,5 +1,7 @@
 """A module's weights as one vector, so that an update or a reduction across devices is one operation."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -47,3 +49,21 @@ def on_device(tree: Any, sharding: Any = None) -> Any:
         return jax.device_put(leaf, sharding) if eqx.is_array(leaf) else leaf
 
     return jax.tree.map(move, tree)
+
+
+def bind(kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+    """`kernel(*fixed, *arrays)` as a function of the arrays, compiled, with `fixed` on the device.
+
+    The modules in `fixed` are taken apart once. Doing that at each call costs more than a small kernel.
+    """
+    leaves, structure = jax.tree.flatten(fixed)
+    weights = on_device([leaf if eqx.is_array(leaf) else None for leaf in leaves])
+    rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return functools.partial(_call_bound, (kernel, structure, rest), weights)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _call_bound(static: tuple[Any, Any, tuple[Any, ...]], weights: list[Any], *arrays: Array) -> Any:
+    kernel, structure, rest = static
+    leaves = [other if weight is None else weight for weight, other in zip(weights, rest, strict=True)]
+    return kernel(*jax.tree.unflatten(structure, leaves), *arrays)

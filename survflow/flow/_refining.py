@@ -1,6 +1,7 @@
 """Choosing, once for each fit, the solver's steps and the table's knots that prediction will use."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -24,13 +25,16 @@ def refine(ensemble: Ensemble, encoded: np.ndarray, generator: np.random.Generat
     first, last = np.arcsinh(ensemble.knots[[0, -1]])
     candidates = np.sinh(np.linspace(first, last, _CANDIDATES))  # densest around the typical event time
 
+    @functools.cache
+    def coarsely(steps: int) -> np.ndarray:
+        return solved(steps, candidates[5::6]).curves.values
+
     def solved(steps: int, knots: np.ndarray) -> Table:
         tables, _ = dataclasses.replace(ensemble, steps=steps, knots=knots).tables(probes)
         return Table.stacked(tables)
 
     for steps in _STEPS:
-        coarse, tight = (solved(count, candidates[5::6]).curves.values for count in (steps, 2 * steps))
-        if (error := _errors(coarse, tight).max()) <= _TOLERANCE:
+        if (error := _errors(coarsely(steps), coarsely(2 * steps)).max()) <= _TOLERANCE:
             break
     else:
         warn(f"The fitted flow is very sharp: its survival is only solved to {error:.0e}.")

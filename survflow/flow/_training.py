@@ -74,7 +74,9 @@ class Run:
         arrays = dict(saved["state"])
         parameters, average = arrays.pop("parameters"), arrays.pop("average")
         clipping, adam = State.start(parameters).optimiser
-        return cls(**saved | {"state": State(parameters, average, (clipping, adam._replace(**arrays)))})
+        run = cls(**saved)
+        run.state = State(parameters, average, (clipping, adam._replace(**arrays)))
+        return run
 
 
 def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan, job: Job) -> Run:

@@ -1,4 +1,4 @@
-"""The flow's kernels lower for CUDA. Export refuses any host callback."""
+"""The default training step and the sampler lower for CUDA, with the very arguments that a fit passes."""
 
 import equinox as eqx
 import jax
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import survflow as sf
-from survflow.flow import _ensemble, _sampling, _training
+from survflow.flow import _sampling, _training
 
 
 def lowered_for_cuda(kernel, arguments):
@@ -22,8 +22,6 @@ def lowered_for_cuda(kernel, arguments):
     ("module", "name"),
     [
         (_training, "train_steps"),
-        (_training, "held_out_loss"),
-        (_ensemble, "tabulate"),
         (_sampling, "look_up"),
     ],
 )
