@@ -58,7 +58,7 @@ class FlowSurvival(SurvivalModel):
         solver_steps: Fixed Runge-Kutta steps for each stage in training. Prediction takes what it needs.
         solver_tolerance: If set, train with adaptive steps at this tolerance.
         adjoint: "recursive" checkpointing, "backsolve", or a plain "scan". "auto" is recursive, except for
-            fixed steps on a GPU.
+            fixed steps on a GPU or on several devices.
         random_state: The seed, which reproduces the fit exactly on the same machine.
         verbose: Whether to show progress on stderr.
 

@@ -11,7 +11,7 @@ from survflow.data._checks import check_choice, check_integer, check_number
 from survflow.flow._bases import BASES
 from survflow.flow._field import BASIS_KINDS
 from survflow.flow._solve import ADJOINTS
-from survflow.runtime._devices import on_accelerator
+from survflow.runtime._devices import on_accelerator, training_devices
 
 _CHOICES = {
     "base": tuple(BASES),
@@ -55,7 +55,8 @@ def check_settings(given: dict[str, Any]) -> SimpleNamespace:
     settings.hidden = tuple(check_integer(width, "Each width in hidden") for width in settings.hidden)
     _check_combinations(settings)
     if settings.adjoint == "auto":
-        settings.adjoint = "scan" if on_accelerator() and settings.solver_tolerance is None else "recursive"
+        one_cpu = not on_accelerator() and len(training_devices()) == 1
+        settings.adjoint = "recursive" if one_cpu or settings.solver_tolerance is not None else "scan"
     return settings
 
 

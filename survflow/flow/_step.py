@@ -64,11 +64,15 @@ def train_steps(
     Also returns the losses, (steps, members): NaN where a gradient was not finite, and so was left out.
     """
 
-    def steps(shared: tuple[Problem, State, Schedule], batches: Batch) -> tuple[State, Array]:
+    def steps(shared: tuple[Problem, State, Schedule], batches: Batch, mesh: RowMesh) -> tuple[State, Array]:
         problem, state, schedule = shared
         return jax.lax.scan(functools.partial(_step, problem, mesh), state, (batches, schedule))
 
-    return mesh.run(steps, (problem, state, schedule), batches, axis=2)
+    if mesh.size > 1 and problem.solver.adjoint != "scan":
+        # diffrax's loops cannot be differentiated within shard_map, so the compiler divides this work.
+        results = steps((problem, state, schedule), batches, ONE_DEVICE)
+        return jax.lax.with_sharding_constraint(results, mesh.sharding())
+    return mesh.run(functools.partial(steps, mesh=mesh), (problem, state, schedule), batches, axis=2)
 
 
 @eqx.filter_jit

@@ -35,6 +35,7 @@ if __name__ == "__main__":
     model, settings, X, y = pickle.loads(Path(sys.argv[1]).read_bytes())
     found = results(model, X, y)
     found["devices"] = map_blocks(lambda rows: np.full(len(rows), rows.device.id), np.zeros(10), size=2)
+    found["recursive"] = sf.FlowSurvival(**settings | {"adjoint": "recursive"}).fit(X, y).ensemble_.parameters
     with jax.transfer_guard("disallow"):
         found["streamed"] = sf.FlowSurvival(**settings).fit(X, y).ensemble_.parameters
         _feed.on_accelerator = lambda: True

@@ -34,7 +34,7 @@ def test_four_devices_give_the_results_of_one(data, small, unbroken, tmp_path):
     assert found["devices"].tolist() == [0, 0, 1, 1, 2, 2, 3, 3, 0, 0]
     for name, expected in runpy.run_path(str(SCRIPT))["results"](unbroken, *data).items():
         np.testing.assert_array_equal(found[name], expected, err_msg=name)
-    for name in ("streamed", "resident"):
+    for name in ("recursive", "streamed", "resident"):
         np.testing.assert_allclose(found[name], unbroken.ensemble_.parameters, atol=1e-5, err_msg=name)
 
 
