@@ -77,7 +77,7 @@ def torch_step(solve, **settings):
     seconds = []
     for threads in (1, 2):
         torch.set_num_threads(threads)
-        seconds.append(timed(step, repeats=30)[0])
+        seconds.append(timed(step, repeats=100)[0])
     return min(seconds), step()
 
 
@@ -89,7 +89,7 @@ def our_step(solver):
     objective = Likelihood(Clock(None, np.float64(1), np.zeros(0)), np.float64(0))
     problem = Problem((flow,), objective, solver, 0 * vector, 0 * vector)
     arguments = on_device((problem, State.start(vector[None]), batches, Schedule(*np.zeros((3, CHUNK)))))
-    seconds, (_, losses) = timed(lambda: jax.block_until_ready(train_steps(*arguments)), repeats=20)
+    seconds, (_, losses) = timed(lambda: jax.block_until_ready(train_steps(*arguments)), repeats=200)
     return seconds / CHUNK, float(losses[0, 0])
 
 

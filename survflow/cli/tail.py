@@ -34,7 +34,7 @@ class Options(OutcomeOptions, FeatureOptions):
     """The column of policy limits: an amount that reaches its limit is censored. Empty means no limit."""
     threshold: pydantic.PositiveFloat | None = None
     """Where the tail starts. By default, where Hill's estimate is steadiest."""
-    probs: tuple[Annotated[float, pydantic.Field(gt=0, lt=1)], ...] = pydantic.Field(
+    quantiles: tuple[Annotated[float, pydantic.Field(gt=0, lt=1)], ...] = pydantic.Field(
         (0.99, 0.999), min_length=1
     )
     """The quantiles to give."""
@@ -70,9 +70,9 @@ def run(options: Options) -> Result:
     estimates = _estimates(fit, hill)
     quantiles = pd.DataFrame(
         {
-            "prob": options.probs,
-            "pareto": fit.quantile(options.probs),
-            "weissman": pooled.quantile(None, options.probs)[0],
+            "prob": options.quantiles,
+            "pareto": fit.quantile(options.quantiles),
+            "weissman": pooled.quantile(None, options.quantiles)[0],
         }
     )
     summary: dict[str, Any] = {
@@ -82,7 +82,7 @@ def run(options: Options) -> Result:
         "hill": hill[["tail_index", "lower", "upper"]].to_dict(),
         "quantiles": quantiles,
     }
-    shown = quantiles.assign(prob=[repr(prob) for prob in options.probs])
+    shown = quantiles.assign(prob=[repr(prob) for prob in options.quantiles])
     parts = [
         f"{format_value(fit.excesses)} values of {name!r} exceed {format_value(fit.threshold, 6)} "
         f"({fit.exceedance:.1%} of the distribution); {format_value(fit.censored)} of them are censored.",
@@ -209,7 +209,7 @@ def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: 
         page.section("Kernel Hill estimates")
 
     def estimate(rows: pd.DataFrame) -> pd.DataFrame:
-        return model.tail_table(rows).assign(**_named(model.quantile(rows, options.probs), options))
+        return model.tail_table(rows).assign(**_named(model.quantile(rows, options.quantiles), options))
 
     if X.shape[1] == 1 and model.schema_.columns[0].levels is None and X.notna().any(axis=None):
         low, high = np.nanquantile(X, [0.05, 0.95])
@@ -226,7 +226,7 @@ def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: 
         some = some.iloc[order[np.unique((np.linspace(0.1, 0.9, 5) * len(some)).astype(int))]]
     shown = pd.concat([some.reset_index(drop=True), estimate(some)], axis=1)
     about = f"Kernel Hill estimates along {listing(X.columns)}, with a bandwidth of {model.bandwidth_:.3g}"
-    brief = shown.iloc[:, [*range(X.shape[1] + 4), *range(-len(set(options.probs)), 0)]]
+    brief = shown.iloc[:, [*range(X.shape[1] + 4), *range(-len(set(options.quantiles)), 0)]]
     brief = brief.astype(object)
     brief.iloc[:, : X.shape[1]] = some.astype(object).map(lambda v: f"{v:g}" if isinstance(v, float) else v)
     brief = brief.infer_objects()
@@ -246,9 +246,9 @@ def _tree(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: fl
         add_leaves(page, tree, X, y, weights)
     leaves = tree.leaf_table().reset_index()
     columns = {"leaf": tree.apply(X), "shape": tree.tail_index(X), "scale": tree.tail_scale(X)}
-    rows = pd.DataFrame(columns | _named(tree.quantile(X, options.probs), options)).add_prefix("tree_")
+    rows = pd.DataFrame(columns | _named(tree.quantile(X, options.quantiles), options)).add_prefix("tree_")
     return Result({"leaves": leaves}, f"Pareto tree of the excesses:\n{format_table(leaves, 3)}", rows)
 
 
 def _named(quantiles: np.ndarray, options: Options) -> dict[str, np.ndarray]:
-    return {f"quantile_{prob}": column for prob, column in zip(options.probs, quantiles.T, strict=True)}
+    return {f"quantile_{prob}": column for prob, column in zip(options.quantiles, quantiles.T, strict=True)}

@@ -77,7 +77,7 @@ def test_the_plots_show_their_definitions():
         (["--value", "paid", "--entry", "limit"], "--entry has no use"),
         (["--value", "paid", "--bandwidth", "1"], "no use without --features"),
         (["--value", "paid", "--features", "paid"], "which is the outcome"),
-        (["--value", "paid", "--probs", "99"], "--probs"),
+        (["--value", "paid", "--quantiles", "99"], "--quantiles"),
         (["--value", "paid", "--report", "tail.png"], "must end in .html"),
     ],
 )
