@@ -72,12 +72,15 @@ def find_masses(
     return times[heavy & (tied > _MASS_CONTRAST * beside)]
 
 
+def is_on_mass(outcome: Outcome, masses: np.ndarray) -> np.ndarray:
+    return outcome.event & (outcome.upper == outcome.time) & np.isin(outcome.time, masses)
+
+
 def widen_masses(outcome: Outcome, masses: np.ndarray, resolution: float | None) -> Outcome:
     """Score an event on a mass as a short interval that ends there, since it has no density."""
     width = np.maximum(_MASS_WIDTH * outcome.time, resolution or 0.0)
-    on_mass = outcome.event & (outcome.upper == outcome.time) & np.isin(outcome.time, masses)
     start = np.maximum(outcome.time - width, outcome.entry)
-    return dataclasses.replace(outcome, time=np.where(on_mass, start, outcome.time))
+    return dataclasses.replace(outcome, time=np.where(is_on_mass(outcome, masses), start, outcome.time))
 
 
 def snap_to_masses(seen: Observations, masses: np.ndarray, resolution: float | None) -> Observations:

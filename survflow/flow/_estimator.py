@@ -19,7 +19,7 @@ from survflow.data._encoder import Encoder
 from survflow.data._outcome import Outcome, checked_array
 from survflow.data._schema import as_frame
 from survflow.flow._checkpoint import Job
-from survflow.flow._clock import find_masses, snap_to_masses, widen_masses
+from survflow.flow._clock import find_masses, is_on_mass, snap_to_masses, widen_masses
 from survflow.flow._fitting import fit_ensemble
 from survflow.flow._folds import training_rows
 from survflow.flow._gradient import encoded_gradient
@@ -161,6 +161,7 @@ class FlowSurvival(SurvivalModel):
             self._observe(outcome),
             weights,
             self.masses_,
+            self.follow_up_,
             seed,
             job,
         )
@@ -206,6 +207,6 @@ class FlowSurvival(SurvivalModel):
     def _observe(self, outcome: Outcome) -> Observations:
         seen = super()._observe(widen_masses(outcome, self.masses_, self.resolution_))
         if self.resolution_ is not None:
-            on_mass = (outcome.upper == outcome.time) & np.isin(outcome.time, self.masses_)
+            on_mass = is_on_mass(outcome, self.masses_)
             seen = seen._replace(offset=np.where(on_mass, -np.log(self.resolution_), seen.offset))
         return snap_to_masses(seen, self.masses_, self.resolution_)

@@ -33,6 +33,7 @@ def fit_ensemble(
     seen: Observations,
     weights: np.ndarray,
     masses: np.ndarray,
+    follow_up: float,
     seed: int,
     job: Job,
 ) -> tuple[Ensemble, float, list[dict[str, float]]]:
@@ -70,7 +71,6 @@ def fit_ensemble(
     run = train(problem, np.stack([flatten(flows) for flows in members]), batches, plan, job)
 
     event_flows = run.kept[:, : run.kept.shape[1] // len(shifts)]
-    follow_up = float(max(outcome.time.max(), outcome.upper[outcome.event].max()))
     span = _span(seen, clock, follow_up)
     ensemble = Ensemble(members[0][0], event_flows, inputs, clock, follow_up, span, settings.solver_steps)
     return refine(ensemble, encoded, generator), float(plan.penalty_at(np.array(run.kept_at))), run.history
