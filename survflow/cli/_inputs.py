@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from survflow._errors import InputError, listing, warn
-from survflow.cli._options import FeatureOptions, FileOptions, OutcomeOptions
+from survflow.cli._options import FeatureOptions, OutcomeOptions
+from survflow.data._outcome_fields import OutcomeFields
 
 if TYPE_CHECKING:
     import numpy as np
@@ -15,8 +16,6 @@ if TYPE_CHECKING:
 
     from survflow.data._columns import OutcomeColumns
     from survflow.data._table import Table
-
-_OUTCOME_KEYS = OutcomeOptions.model_fields.keys() - FileOptions.model_fields.keys()
 
 
 def load_model(path: Path) -> Any:
@@ -36,7 +35,7 @@ def outcome_columns(options: OutcomeOptions, model: Any = None) -> OutcomeColumn
     """The outcome's columns: those that `model` was fitted on, if it remembers them, changed by `options`."""
     from survflow.data._columns import OutcomeColumns
 
-    given = {key: getattr(options, key) for key in _OUTCOME_KEYS & options.model_fields_set}
+    given = options.model_dump(include=options.model_fields_set & set(OutcomeFields.model_fields))
     return OutcomeColumns(**getattr(model, "outcome_columns_", {})).changed(given)
 
 

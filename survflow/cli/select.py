@@ -10,8 +10,9 @@ import pydantic
 import survflow as sf
 from survflow._errors import InputError, listing, warn
 from survflow.cli._inputs import load_model, read_covariates, read_outcome
-from survflow.cli._options import FeatureOptions, FileOptions, OutcomeOptions, Positional, TablePath
+from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table
+from survflow.data._outcome_fields import OutcomeFields
 from survflow.runtime._files import atomic_write, check_writable
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
     from survflow.data._table import Table
 
-_OUTCOME_KEYS = OutcomeOptions.model_fields.keys() - FileOptions.model_fields.keys()
+_OUTCOME_KEYS = set(OutcomeFields.model_fields)
 _PLOT_FORMATS = (".png", ".svg", ".pdf", ".html")
 _SHOWN = 20
 

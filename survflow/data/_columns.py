@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,6 +15,7 @@ from survflow.data._dates import durations, parse_dates
 from survflow.data._labels import as_number, fold
 from survflow.data._numbers import TRUTHS
 from survflow.data._outcome import outcome
+from survflow.data._outcome_fields import OutcomeFields
 from survflow.data._table import Table
 
 MAX_CAUSES = 50
@@ -39,31 +39,12 @@ _NEEDS = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class OutcomeColumns:
+class OutcomeColumns(OutcomeFields):
     """The fields are the command line's flags. A model fitted there keeps them, as a dict, in its file."""
-
-    time: str | None = None
-    event: str | None = None
-    event_value: tuple[str, ...] = ()
-    cause: tuple[str, ...] = ()
-    censored_value: tuple[str, ...] = ()
-    entry: str | None = None
-    upper: str | None = None
-    cutoff: str | None = None
-    subject: str | None = None
-    weight: str | None = None
-    start: str | None = None
-    end: str | None = None
-    as_of: str | None = None
-    unit: str = "days"
-    date_format: str | None = None
 
     def given(self) -> dict[str, Any]:
         """The fields that are set."""
-        return {
-            key: value for key, value in vars(self).items() if value and value != getattr(type(self), key)
-        }
+        return {key: value for key, value in self.model_dump(exclude_defaults=True).items() if value}
 
     def changed(self, changes: Mapping[str, Any]) -> OutcomeColumns:
         replaced = {old for key, value in changes.items() if value for old in _REPLACES.get(key, ())}

@@ -8,6 +8,7 @@ from scipy.stats import rankdata
 from survflow._errors import InputError
 from survflow.core._distribution import Distribution
 from survflow.data._checks import as_seed, check_integer
+from survflow.runtime._blocks import row_slices
 
 _DRAWS_AT_ONCE = 16
 
@@ -22,9 +23,7 @@ def sampled_risk(distribution: Distribution, n: int = 128, seed: Any = 0) -> np.
         raise InputError("sampled_risk takes a Distribution. Pass model.predict_distribution(X).")
     hazards = np.random.default_rng(as_seed(seed)).standard_exponential((1, check_integer(n, "n")))
     ranks = np.zeros(len(distribution))
-    for start in range(0, n, _DRAWS_AT_ONCE):
-        times = distribution._blockwise(
-            lambda d, h: d._time_at(h), hazards[:, start : start + _DRAWS_AT_ONCE]
-        )
+    for draws in row_slices(n, _DRAWS_AT_ONCE):
+        times = distribution._blockwise(lambda d, h: d._time_at(h), hazards[:, draws])
         ranks += rankdata(times, axis=0).sum(axis=1)
     return 1 - (ranks / n - 0.5) / max(len(distribution), 1)

@@ -1,8 +1,8 @@
-"""Values marked R come from its survival package, with `d` the table that `cohort()` returns."""
+"""Values marked R come from its survival package, with `d` the table that `tied_cohort()` returns."""
 
 import numpy as np
-import pandas as pd
 import pytest
+from r_cohort import tied_cohort
 from scipy import integrate, optimize, stats
 from sksurv.datasets import load_veterans_lung_cancer
 from sksurv.linear_model import CoxPHSurvivalAnalysis
@@ -12,20 +12,7 @@ from survflow.hazards import Cox, Weibull
 
 both = pytest.mark.parametrize("Model", [Cox, Weibull])
 
-
-def cohort(n=120):
-    rng = np.random.RandomState(0)  # the legacy stream never changes
-    frame = pd.DataFrame({"age": rng.normal(50, 10, n).round(), "treated": rng.randint(2, size=n)})
-    latent = 12 * rng.weibull(1.4, n) * np.exp(0.5 * frame.treated - 0.03 * (frame.age - 50))
-    censor = rng.uniform(0, 40, n)
-    frame["time"], frame["event"] = np.ceil(np.minimum(latent, censor)), (latent <= censor).astype(int)
-    frame["entry"] = np.floor(frame.time * rng.uniform(size=n) * rng.randint(2, size=n))
-    frame["weight"] = rng.uniform(0.5, 2, n).round(2)
-    frame["cause"] = frame.event * rng.randint(1, 3, n)
-    return frame
-
-
-D = cohort()
+D = tied_cohort()
 X, Y = D[["age", "treated"]], sf.outcome(D.time, D.event)
 
 
