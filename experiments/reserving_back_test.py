@@ -57,7 +57,8 @@ if __name__ == "__main__":
     # Settlements are recorded from month 49 to 117, so only claims that arose from month 49 on are all there.
     claims = pd.read_csv(options.data / "ausautobi.csv").query("AccMth >= 49")
     counts, paid = (
-        claim_triangle(claims.AccMth, claims.FinMth, 117, 3, amount) for amount in (None, claims.AggClaim)
+        claim_triangle(claims.AccMth, claims.FinMth, 117, period=3, amount=amount)
+        for amount in (None, claims.AggClaim)
     )
     auto = options.data / "triangle_autobi_counts.csv"
     tests = {

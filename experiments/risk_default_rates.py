@@ -26,7 +26,7 @@ def main():
             [
                 rating,
                 f"{totals['defaults'][rating] / totals['obligors'][rating]:.3%}",
-                *(f"{row['mean']:.3%} ({row['low']:.3%} to {row['high']:.3%})" for row in found),
+                *(f"{row['mean']:.3%} ({row['lower']:.3%} to {row['upper']:.3%})" for row in found),
                 *shortfalls,
             ]
         )

@@ -11,7 +11,7 @@ NAMES, LEVEL = 1000, 0.999
 COPULAS = {
     "Gaussian": {},
     "Student, 5 degrees of freedom": {"dof": 5},
-    "Gaussian, 10 sectors": {"sectors": np.arange(NAMES) % 10, "sector_correlation": 0.5},
+    "Gaussian, 10 sectors": {"sector": np.arange(NAMES) % 10, "sector_correlation": 0.5},
 }
 
 

@@ -111,7 +111,7 @@ class KNNBeran(LocalModel):
     """
 
     def __init__(
-        self, k: int | str = "cv", standardize: bool = True, *, estimate: str = "kaplan-meier"
+        self, k: int | str = "cv", *, standardize: bool = True, estimate: str = "kaplan-meier"
     ) -> None:
         self.k = k
         self.standardize = standardize

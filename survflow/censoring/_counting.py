@@ -20,17 +20,17 @@ class RiskSets(NamedTuple):
     left: Any
     event: Any
 
-    @classmethod
-    def of(cls, outcome: Outcome) -> "RiskSets":
-        times = np.unique(outcome.time[outcome.event])
-        # A row without delayed entry is at risk at time 0 too.
-        entered = np.where(outcome.entry > 0, np.searchsorted(times, outcome.entry, side="right"), 0)
-        return cls(times, entered, np.searchsorted(times, outcome.time, side="right"), outcome.event)
+
+def rank_rows(outcome: Outcome) -> RiskSets:
+    times = np.unique(outcome.time[outcome.event])
+    # A row without delayed entry is at risk at time 0 too.
+    entered = np.where(outcome.entry > 0, np.searchsorted(times, outcome.entry, side="right"), 0)
+    return RiskSets(times, entered, np.searchsorted(times, outcome.time, side="right"), outcome.event)
 
 
 def risk_sets(y: Any) -> RiskSets:
     """The ranks that `kaplan_meier` and `nelson_aalen` work on. Its `times` are those of their results."""
-    return RiskSets.of(Outcome.parse(y).allow("entry", by="risk_sets"))
+    return rank_rows(Outcome.parse(y).allow("entry", by="risk_sets"))
 
 
 def count(sets: RiskSets, weights: Any, xp: ModuleType) -> tuple[Any, Any]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from survflow.censoring._counting import RiskSets, count, product_limit_jumps
+from survflow.censoring._counting import count, product_limit_jumps, rank_rows
 from survflow.censoring._local import LocalSteps, Sample, Smoother
 from survflow.core._steps import CERTAIN
 from survflow.data._outcome import Outcome
@@ -21,7 +21,7 @@ def kaplan_meier_without(
         smoother = Smoother(Sample(*(field[weights > 0] for field in fields)), "uniform", True, drop_last)
         queries = smoother.queries(np.empty((len(rows), 0)), np.inf, seen.subject[rows])
         return LocalSteps(smoother, queries).cumulative_hazard
-    sets = RiskSets.of(seen)
+    sets = rank_rows(seen)
     events, survivors = count(sets, weights, np)
     rounding = 1e-9 * weights[weights > 0].min()
 

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import warn
-from survflow.censoring._counting import RiskSets, count, hazard_jumps, product_limit_jumps
+from survflow.censoring._counting import count, hazard_jumps, product_limit_jumps, rank_rows
 from survflow.core._competing import combine_causes
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
@@ -33,7 +33,7 @@ class Marginal(SurvivalModel):
         """Weights count as frequencies: a weight of 2 is the row twice."""
         outcome, weights = self._start_fit(X, y, sample_weight, *self._kinds)
         outcome, weights = outcome[weights > 0], weights[weights > 0]
-        sets = RiskSets.of(outcome)
+        sets = rank_rows(outcome)
         causes = range(max(len(outcome.causes), 1))
         self._remember_columns(Schema((), False))
         self.times_ = sets.times
@@ -87,7 +87,7 @@ class KaplanMeier(Marginal):
     _kinds = ("entry",)
 
     def survival_band(
-        self, times: Any = None, level: float = 0.95, scale: str = "log-log"
+        self, times: Any = None, *, level: float = 0.95, scale: str = "log-log"
     ) -> tuple[np.ndarray, np.ndarray]:
         """Greenwood's pointwise lower and upper bounds on the survival at `times`, by default `times_`.
 
@@ -108,7 +108,9 @@ class KaplanMeier(Marginal):
 class NelsonAalen(Marginal):
     """The cumulative hazard as a sum of events over rows at risk. Its survival is exp(-cumulative hazard)."""
 
-    def cumulative_hazard_band(self, times: Any = None, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+    def cumulative_hazard_band(
+        self, times: Any = None, *, level: float = 0.95
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise lower and upper bounds at `times`, from Aalen's variance on the log scale."""
         check_is_fitted(self)
         events = self.events_.sum(axis=0)

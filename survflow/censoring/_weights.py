@@ -60,22 +60,22 @@ def ipcw_status(
     X: Any,
     y: Any,
     times: Any,
-    model: Any = None,
-    leave_one_out: bool = True,
+    censoring: Any = None,
     *,
     floor: float = 0.0,
+    leave_one_out: bool = True,
     sample_weight: Any = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether each row survived each of `times`, and its weight: what `brier_loss` and `binomial_loss` take.
 
     A survivor weighs 1 / S_C(t | x), an event by then 1 / S_C(time- | x), and a row censored by then 0.
-    The other arguments are as in `ipcw_weights`.
+    `censoring` is the `model` of `ipcw_weights`, and the other arguments are as they are there.
     """
-    censoring, grid = CensoringModel(model, X, y, sample_weight), as_floats(np.atleast_1d(times), "times")
-    seen = censoring.outcome.allow("cause", by="ipcw_status")
+    model, grid = CensoringModel(censoring, X, y, sample_weight), as_floats(np.atleast_1d(times), "times")
+    seen = model.outcome.allow("cause", by="ipcw_status")
     survived = seen.time[:, None] > grid
     asked = np.column_stack([seen.time, np.broadcast_to(grid, survived.shape)])
-    found = censoring.own_survival(asked, left=np.arange(len(grid) + 1) == 0, leave_one_out=leave_one_out)
+    found = model.own_survival(asked, left=np.arange(len(grid) + 1) == 0, leave_one_out=leave_one_out)
     known = survived | seen.event[:, None]
     survival = np.where(known, np.where(survived, found[:, 1:], found[:, :1]), 1.0)
     return survived, known / floored(survival, floor, seen.time)

@@ -147,6 +147,11 @@ def refuse_overwrites(options: Section, config: str | None) -> None:
             raise InputError(f"--{flag} would overwrite {path}, which is also in use. Name another file.")
 
 
+def check_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file, but this command writes a folder. Give another --out.")
+
+
 def _outputs(options: Section) -> dict[str, Path]:
     return {
         name: path for name, path in options if isinstance(path, Path) and name.rpartition("_")[2] in _WRITTEN

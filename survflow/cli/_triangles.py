@@ -124,7 +124,7 @@ def _from_records(table: Table, options: Options, origin: str, reported: str) ->
         first, last, as_of, period, unit = _months(first), _months(last), _months(as_of), _MONTHS[period], "M"
     amounts = table.numbers(options.amount) if options.amount else None
     with table.located(origin=origin, reported=reported, amount=options.amount):
-        triangle = sf.reserving.claim_triangle(first, last, float(as_of), period, amounts)
+        triangle = sf.reserving.claim_triangle(first, last, float(as_of), period=period, amount=amounts)
     ends = as_of - period * np.arange(len(triangle))[::-1]
     labels = (
         np.floor(ends).astype(int).astype(f"datetime64[{unit}]") if dates else map("{:.10g}".format, ends)

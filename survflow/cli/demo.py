@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pydantic
 
 import survflow as sf
-from survflow.cli._options import BaseOptions
+from survflow.cli._options import BaseOptions, check_folder
 from survflow.cli._output import Result, format_table, say
 
 if TYPE_CHECKING:
@@ -28,12 +28,15 @@ _SCENARIOS = [
 
 
 class Options(BaseOptions):
-    folder: Path = Path("survflow-demo")
-    """Where the tables, the model, the figure and the report go."""
+    out: Path = Path("survflow-demo")
+    """The folder for the tables, the model, the figure and the report."""
     rows: int = pydantic.Field(20_000, ge=200)
     """The number of loans to learn from."""
     seed: pydantic.NonNegativeInt = 0
     """The seed of everything random."""
+
+    def check_out(self) -> None:
+        check_folder(self.out)
 
 
 def run(options: Options) -> Result:
@@ -41,7 +44,7 @@ def run(options: Options) -> Result:
     from survflow.data._write import write_table
     from survflow.plots._truth import save_against_truth
 
-    folder = options.folder
+    folder = options.out
     folder.mkdir(parents=True, exist_ok=True)
     history, book = loan_book(options.rows, options.seed), loan_book(_BOOK_SIZE, options.seed + 1)
     write_table(
@@ -61,7 +64,7 @@ def run(options: Options) -> Result:
 
     say(f"Stressing a book of {_BOOK_SIZE:,} new loans.")
     test = _stress(models["flow"], book, options.seed)
-    sf.plots.stress_report(test, folder / "stress.html", "A simulated loan book")
+    sf.plots.stress_report(test, folder / "stress.html", subtitle="A simulated loan book")
     parts = [
         f"On {_BOOK_SIZE:,} new loans; error is the mean distance from the true survival curve:",
         format_table(scores, digits=3),

@@ -71,7 +71,7 @@ def run(options: Options) -> Result:
             prices,
             options.budget,
             options.level,
-            segments=segments if caps else None,
+            segment=segments if caps else None,
             segment_cap=caps or None,
             fresh=losses[options.n :],
             **options.model_dump(include={"minimum_ticket", "position_cap", "time_limit"}),

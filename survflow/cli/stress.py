@@ -94,7 +94,8 @@ def run(options: Options) -> Result:
         if path := getattr(options, key):
             write_table(table, path)
     if options.report:
-        sf.plots.stress_report(test, options.report, f"{options.model.name} on {options.book.name}", reverse)
+        subtitle = f"{options.model.name} on {options.book.name}"
+        sf.plots.stress_report(test, options.report, subtitle=subtitle, reverse=reverse)
     return Result(_summary(test, reverse), _text(test, reverse))
 
 

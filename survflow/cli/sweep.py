@@ -16,7 +16,7 @@ import pydantic
 
 from survflow._errors import InputError, listing, warn
 from survflow.cli import fit
-from survflow.cli._options import Section
+from survflow.cli._options import Section, check_folder
 from survflow.cli._output import Result, format_table, say, write_json_lines
 from survflow.cli._training import TrainingData, TrainingOptions, build_model, check_settings
 from survflow.runtime._files import atomic_write
@@ -63,8 +63,7 @@ class Options(TrainingOptions):
             super().start_devices()
 
     def check_out(self) -> None:
-        if self.out.exists() and not self.out.is_dir():
-            raise InputError(f"{self.out} is a file, but a sweep writes a folder. Give another --out.")
+        check_folder(self.out)
 
 
 def run(options: Options) -> Result:

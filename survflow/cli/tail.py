@@ -203,7 +203,8 @@ def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: 
     import numpy as np
     import pandas as pd
 
-    model = sf.extremes.ConditionalTail(options.bandwidth, options.threshold or "stable").fit(X, y, weights)
+    rule = options.threshold or "stable"
+    model = sf.extremes.ConditionalTail(options.bandwidth, threshold=rule).fit(X, y, weights)
 
     if page:
         page.section("Kernel Hill estimates")

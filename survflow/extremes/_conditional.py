@@ -59,8 +59,8 @@ class ConditionalTail(SurvivalModel):
     def __init__(
         self,
         bandwidth: float | str = "cv",
-        threshold: float | str = "stable",
         *,
+        threshold: float | str = "stable",
         max_share: float | str = "auto",
         kernel: str = "biweight",
         standardize: bool = True,
@@ -105,7 +105,7 @@ class ConditionalTail(SurvivalModel):
         """The extreme value index of each row. Moments of order 1 / index and above are infinite."""
         return self._tails(self._points(X)).estimate.index
 
-    def tail_table(self, X: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def tail_table(self, X: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each row's index, its asymptotic interval, and what they rest on.
 
         `excesses` is their effective number. `pooled` marks rows whose neighbourhood has no uncensored
@@ -114,7 +114,7 @@ class ConditionalTail(SurvivalModel):
         tails = self._tails(self._points(X))
         return _table(tails.estimate, tails.threshold, level).assign(pooled=tails.pooled)
 
-    def hill_path(self, X: Any, thresholds: Any, level: float = 0.95) -> pd.DataFrame:
+    def hill_path(self, X: Any, thresholds: Any, *, level: float = 0.95) -> pd.DataFrame:
         """The same table for each `row` of `X` at each threshold that leaves it an uncensored excess."""
         points, levels = self._points(X), as_floats(np.atleast_1d(thresholds), "thresholds")
         if np.any(levels <= 0):

@@ -96,7 +96,7 @@ class SmoothBackfitting(SurvivalModel):
         self.event_shares_ = events / events.sum()
         return self
 
-    def component(self, j: int | str, values: Any, cause: Any = None) -> np.ndarray:
+    def component(self, j: int | str, values: Any, *, cause: Any = None) -> np.ndarray:
         """The factor of column `j` (a position or a name) at `values`; for "time", the baseline hazard.
 
         A column's factor has a geometric mean of 1 over the training rows, and is flat beyond their range.
@@ -105,7 +105,7 @@ class SmoothBackfitting(SurvivalModel):
         return self._evaluate([self.factors_[index]], j, values)[0]
 
     def component_band(
-        self, j: int | str, values: Any, level: float = 0.95, cause: Any = None
+        self, j: int | str, values: Any, *, level: float = 0.95, cause: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bootstrap limits for `component`. They show its variance, not its smoothing bias."""
         index, tail = self._cause_index(cause), (1 - check_number(level, "level", high=1.0)) / 2

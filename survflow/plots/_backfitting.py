@@ -35,11 +35,11 @@ def hazard_factor(
         ax, places, levels = axes(ax, column.name, "Hazard ratio"), axis.nodes, column.levels
         ax.axhline(1, color=GREY, linewidth=0.8)
         if axis.shares[-1]:
-            note = f"missing: {model.component(j, np.nan, cause):.2f}"
+            note = f"missing: {model.component(j, np.nan, cause=cause):.2f}"
             ax.set_title(note, loc="right", fontsize=9, color=GREY)
     values = places if levels is None else list(levels)
-    factor = model.component(j, values, cause)
-    band = model.component_band(j, values, level, cause) if model.replicates_[index] else None
+    factor = model.component(j, values, cause=cause)
+    band = model.component_band(j, values, level=level, cause=cause) if model.replicates_[index] else None
     if levels is not None or (position >= 0 and len(places) <= 2):
         labels = [f"{value:g}" for value in places] if levels is None else [plain(text) for text in levels]
         places, slanted = np.arange(len(labels)), sum(map(len, labels)) > 24

@@ -17,7 +17,7 @@ _MOST_DOTS = 300
 
 
 def gradient_importances(
-    gradients: Any, names: Any = None, *, top: int = 15, xlabel: str = "Gradient", ax: Axes | None = None
+    gradients: Any, names: Any = None, *, top: int = 20, xlabel: str = "Gradient", ax: Axes | None = None
 ) -> Axes:
     """The `top` variables by mean absolute gradient, as bars, with a dot for each row's signed gradient.
 

@@ -22,10 +22,14 @@ _LARGEST_NAMES = 10
 
 
 def stress_report(
-    test: StressTest, path: str | os.PathLike[str], subtitle: str = "", reverse: ReverseStress | None = None
+    test: StressTest,
+    path: str | os.PathLike[str],
+    *,
+    subtitle: str | None = None,
+    reverse: ReverseStress | None = None,
 ) -> None:
     """Write what `survflow.risk.stress` found as one HTML file, with any reverse stress test."""
-    page, baseline = Page("Stress test", subtitle), test.losses["baseline"]
+    page, baseline = Page("Stress test", subtitle or ""), test.losses["baseline"]
     level, last = test.levels[-1], baseline.horizon
     tail = f"{100 * level:.10g}%"
     worst = max(test.losses, key=lambda name: test.losses[name].expected_loss)
@@ -142,10 +146,10 @@ def _largest_names(test: StressTest, scenario: str) -> pd.DataFrame:
 
 def _precision(test: StressTest) -> pd.DataFrame:
     summary = test.summary
-    measures = [name.removesuffix("_low") for name in summary if name.endswith("_low")]
+    measures = [name.removesuffix("_lower") for name in summary if name.endswith("_lower")]
     table = test.table().drop(columns=["defaults", "capital"], errors="ignore")
     table[table.columns[2:]] = np.column_stack(
-        [(summary[f"{m}_high"] - summary[f"{m}_low"]) / 2 for m in measures]
+        [(summary[f"{m}_upper"] - summary[f"{m}_lower"]) / 2 for m in measures]
     )
     return table.assign(horizon=[f"{h:g}" for h in table["horizon"]]).rename(
         columns=lambda name: name[0].upper() + name[1:]
@@ -206,7 +210,7 @@ def _measures(test: StressTest, ax: Axes) -> None:
         (-0.2, "expected_loss", "Expected loss"),
         (0.2, _shortfall(level), f"Shortfall at {100 * level:.10g}%"),
     ):
-        errors = np.maximum([rows[name] - rows[f"{name}_low"], rows[f"{name}_high"] - rows[name]], 0)
+        errors = np.maximum([rows[name] - rows[f"{name}_lower"], rows[f"{name}_upper"] - rows[name]], 0)
         ax.barh(np.arange(len(rows)) + offset, rows[name], 0.38, xerr=errors, label=label)
     ax.set_yticks(range(len(rows)), [plain(name) for name in rows["scenario"]])
     ax.invert_yaxis()

@@ -78,13 +78,13 @@ def tail_qq(y: Any, fit: GPDFit, *, sample_weight: Any = None, ax: Axes | None =
 
 
 def leaf_qq(
-    tree: Any, X: Any, y: Any, leaf: int, *, sample_weight: Any = None, ax: Axes | None = None
+    model: Any, X: Any, y: Any, leaf: int, *, sample_weight: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """The same for the rows in one leaf of a `ParetoTree`, numbered as in its `leaf_table`."""
-    leaves, (seen, weights) = tree.leaf_table(), _read(y, sample_weight)
+    """As `tail_qq`, for the rows in one leaf of a `ParetoTree`, numbered as in its `leaf_table`."""
+    leaves, (seen, weights) = model.leaf_table(), _read(y, sample_weight)
     check_choice(int(leaf) if isinstance(leaf, np.integer) else leaf, "leaf", range(len(leaves)))
-    inside = as_floats(tree.apply(X), "X", len(seen)) == leaf
-    threshold, scale, shape = np.array([[tree.threshold_], [leaves["scale"][leaf]], [leaves["shape"][leaf]]])
+    inside = as_floats(model.apply(X), "X", len(seen)) == leaf
+    threshold, scale, shape = np.array([[model.threshold_], [leaves["scale"][leaf]], [leaves["shape"][leaf]]])
     ax = _qq(seen, weights * inside, GeneralizedPareto(threshold, scale, shape, np.inf), ax)
     ax.set_title(plain(f"Leaf {leaf}: {leaves['rule'][leaf]}"), fontsize=10)
     return ax

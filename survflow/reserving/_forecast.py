@@ -40,7 +40,7 @@ class _Setting(NamedTuple):
     origin: float
 
 
-def forecast_claims(triangle: Any, bandwidth: Any = "cv", pilot: str = "cv") -> ClaimForecast:
+def forecast_claims(triangle: Any, *, bandwidth: Any = "cv", pilot: str = "cv") -> ClaimForecast:
     """Complete a cumulative triangle, letting the speed of development drift with the origin period.
 
     Args:

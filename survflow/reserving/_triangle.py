@@ -45,7 +45,7 @@ class RunOff:
 
 
 def claim_triangle(
-    origin: Any, reported: Any, as_of: float, period: float = 1.0, amount: Any = None
+    origin: Any, reported: Any, as_of: float, *, period: float = 1.0, amount: Any = None
 ) -> np.ndarray:
     """The cumulative triangle of claim records, with periods counted back from `as_of`.
 

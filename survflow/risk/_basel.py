@@ -13,7 +13,7 @@ ASSET_CLASSES = ("corporate", "financial", "mortgage", "revolving", "retail")
 _LEAST_ADJUSTED = 1e-5
 
 
-def basel_correlation(pd: Any, asset_class: str = "corporate") -> Any:
+def basel_correlation(pd: Any, *, asset_class: str = "corporate") -> Any:
     """The regulatory asset correlation for a one-year default probability."""
     check_choice(asset_class, "asset_class", ASSET_CLASSES)
     pd = _shares(pd, "pd")
@@ -25,7 +25,7 @@ def basel_correlation(pd: Any, asset_class: str = "corporate") -> Any:
 
 
 def basel_capital(
-    pd: Any, lgd: Any, maturity: Any = 2.5, asset_class: str = "corporate", pd_floor: float | None = None
+    pd: Any, lgd: Any, maturity: Any = 2.5, *, asset_class: str = "corporate", pd_floor: float | None = None
 ) -> Any:
     """The capital requirement K for each unit of exposure. The risk weight is 12.5 K.
 
@@ -41,7 +41,7 @@ def basel_capital(
         pd, lgd, years = np.broadcast_arrays(pd, lgd, years)
     except ValueError as error:
         raise InputError("pd, lgd and maturity differ in length. Give one value, or one a name.") from error
-    correlation = basel_correlation(pd, asset_class)
+    correlation = basel_correlation(pd, asset_class=asset_class)
     worst = special.ndtr(
         (special.ndtri(pd) + np.sqrt(correlation) * special.ndtri(0.999)) / np.sqrt(1 - correlation)
     )

@@ -135,7 +135,7 @@ def baseline_pool(model: Any, book: Book, horizons: Any, periods: int) -> Pool:
     pool = Pool((d,), cause, schedule, severity, copula, year=book.year)
     if not _wants_basel(book):
         return pool
-    correlation = basel_correlation(pool.annual_probability(), book.asset_class)
+    correlation = basel_correlation(pool.annual_probability(), asset_class=book.asset_class)
     return pool.varied(severity, dataclasses.replace(copula, correlation=correlation))
 
 
@@ -145,7 +145,7 @@ def capital(book: Book, pool: Pool) -> float:
     maturities = _maturities(book)
     years = 2.5 if maturities is None else maturities / book.year
     # Capital is linear in the severity, which may exceed 1.
-    rates = basel_capital(pool.annual_probability(), 1.0, years, book.asset_class)
+    rates = basel_capital(pool.annual_probability(), 1.0, years, asset_class=book.asset_class)
     return float(rates @ (pool.severity.mean * pool.schedule.balance))
 
 

@@ -47,7 +47,7 @@ class Copula:
             )
         if sectors is None:
             return cls(correlations, np.zeros(names, int), 1.0, dof, None)
-        codes = pd.factorize(as_vector(sectors, "sectors", names))[0]
+        codes = pd.factorize(as_vector(sectors, "sector", names))[0]
         refuse_rows(codes < 0, "The sector is missing", "Give every name a sector.")
         if codes.max() >= _MOST_SECTORS:
             raise InputError(

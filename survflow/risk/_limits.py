@@ -99,7 +99,7 @@ def _segment_caps(segments: Any, cap: Any, names: int) -> tuple[np.ndarray, np.n
         raise InputError("Segment caps need both each name's segment and segment_cap. Give both, or neither.")
     if segments is None:
         return np.zeros((0, names), bool), np.zeros(0)
-    segments = as_vector(segments, "segments", names)
+    segments = as_vector(segments, "segment", names)
     refuse_rows(pd.isna(segments), "The segment is missing", "Give every name a segment.")
     labels = np.array([level_text(segment) for segment in segments])
     known = list(dict.fromkeys(labels.tolist()))

@@ -25,6 +25,12 @@ class LossDistribution:
     """What `simulate` returns: the loss up to `horizon`. `at` gives the same draws at another horizon.
 
     Only the pool's total is kept for each draw. Whatever needs single names replays the draws it needs.
+
+    Attributes:
+        horizon, horizons: The time up to which losses are summed, and all those that were simulated.
+        losses: The pool's loss in each draw.
+        weights: Of the draws; all 1 without importance sampling.
+        exposure: The pool's total today.
     """
 
     def __init__(self, pool: Pool, draws: Draws, losses: np.ndarray, position: int = -1) -> None:
@@ -32,7 +38,7 @@ class LossDistribution:
         self.horizons = tuple(pool.schedule.horizons.tolist())
         self.horizon: float = self.horizons[position]
         self.losses: np.ndarray = np.ascontiguousarray(losses[:, position])
-        self.weights = draws.weights  # all 1 without importance sampling
+        self.weights = draws.weights
         self.exposure = float(pool.schedule.balance.sum())
         self._sample = Sample(self.losses, self.weights)
         self._last = pool.schedule.step_of(self.horizon)
@@ -66,7 +72,7 @@ class LossDistribution:
         return self._sample.shortfall(self._tail_level(level))
 
     def interval(
-        self, measure: str, level: float | None = None, confidence: float = 0.95
+        self, measure: str, level: float | None = None, *, confidence: float = 0.95
     ) -> tuple[float, float]:
         """The Monte Carlo interval of "expected_loss", "value_at_risk" or "expected_shortfall"."""
         check_choice(measure, "measure", _MEASURES)
@@ -84,7 +90,7 @@ class LossDistribution:
         """The number of defaults in each draw."""
         return self._pool.counts(self._draws, len(self.losses), np.array([self._last]))[:, 0]
 
-    def default_counts(self, probs: Any = (0.05, 0.5, 0.95), n: int | None = None) -> pd.DataFrame:
+    def default_counts(self, probs: Any = (0.05, 0.5, 0.95), *, n: int | None = None) -> pd.DataFrame:
         """Defaults up to each time: their exact mean, and their quantiles in the first `n` draws."""
         levels = [check_number(prob, "probs", 0, 1) for prob in as_floats(np.atleast_1d(probs), "probs")]
         n = len(self.losses) if n is None else min(check_integer(n, "n"), len(self.losses))
@@ -97,7 +103,7 @@ class LossDistribution:
         }
         return pd.DataFrame(table | quantiles)
 
-    def contributions(self, level: float, by: Any = None) -> pd.Series:
+    def contributions(self, level: float, *, by: Any = None) -> pd.Series:
         """Each name's mean loss in the shortfall's tail, or their sums `by` segment. They add up to it."""
         shares = self._sample.tail_shares(self._tail_level(level))
         parts = self._pool.weighted_losses(self._draws, shares * (self.losses > 0), self._last)
@@ -134,8 +140,8 @@ class LossDistribution:
             "attachment",
             "detachment",
             "expected_loss",
-            "low",
-            "high",
+            "lower",
+            "upper",
             "loss_rate",
             "loss_probability",
         ]

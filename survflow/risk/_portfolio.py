@@ -19,7 +19,10 @@ _INFEASIBLE = 2
 
 @dataclasses.dataclass(frozen=True)
 class Portfolio:
-    """`shortfall` is measured on the scenarios that chose the weights, so it flatters them."""
+    """What `minimize_shortfall` returns.
+
+    `shortfall` is measured on the scenarios that chose the weights, so it flatters them.
+    """
 
     weights: np.ndarray
     shortfall: float
@@ -38,7 +41,7 @@ def minimize_shortfall(
     *,
     minimum_ticket: Any = None,
     position_cap: Any = None,
-    segments: Any = None,
+    segment: Any = None,
     segment_cap: Any = None,
     fresh: Any = None,
     time_limit: float = 300.0,
@@ -51,16 +54,14 @@ def minimize_shortfall(
         losses: The net loss of each name in equally likely scenarios, (scenarios, names); a gain is negative.
         minimum_ticket: A name is held for at least this, or not at all. It makes the program mixed-integer.
         position_cap: The most to hold of a name. Like the ticket, one number or one for each name.
-        segments: Each name's segment, for `segment_cap`: one cap for all, or a dict of caps by segment.
+        segment: Each name's segment, for `segment_cap`: one cap for all, or a dict of caps by segment.
         fresh: Other scenarios of the same law, on which the chosen weights are judged.
         time_limit: Seconds after which the best portfolio found is returned, with a warning.
     """
     losses = _scenarios(losses, "losses")
     fresh = None if fresh is None else _scenarios(fresh, "fresh", losses.shape[1])
     level = check_number(level, "level", 0, 1)
-    limits = Limits.parse(
-        losses.shape[1], prices, budget, minimum_ticket, position_cap, segments, segment_cap
-    )
+    limits = Limits.parse(losses.shape[1], prices, budget, minimum_ticket, position_cap, segment, segment_cap)
     deadline = time.monotonic() + check_number(time_limit, "time_limit", ends="(]")
     weights, optimal = _search(losses, limits, level, deadline)
     if not optimal:

@@ -26,12 +26,12 @@ class DefaultRates:
     summary: pd.DataFrame  # mean, 95% credible interval, default correlation and diagnostics, by rating
     divergences: int
 
-    def distributions(self, ratings: Any, n: int = 500, period: float = 1.0) -> list[Distribution]:
-        """`n` posterior draws of the time to default of names with these ratings, to pass to `simulate`.
+    def distributions(self, rating: Any, n: int = 500, *, period: float = 1.0) -> list[Distribution]:
+        """`n` posterior draws of the time to default of names, each with its `rating`, to pass to `simulate`.
 
         The hazard is constant, and gives the drawn rate over `period`, the length of one cohort's record.
         """
-        codes = _codes(_labels(ratings), list(self.draws.columns))
+        codes = _codes(_labels(rating), list(self.draws.columns))
         picked = np.unique(np.linspace(0, len(self.draws) - 1, check_integer(n, "n")).round().astype(int))
         hazards = -np.log1p(-np.clip(self.draws.to_numpy()[picked], 1e-300, 1 - 1e-16))
         log_scales = np.log(check_number(period, "period")) - np.log(hazards)
@@ -87,7 +87,7 @@ def default_rates(
         sites, divergences = run_nuts(_model, data, *lengths, as_seed(seed))
     table = pd.DataFrame(sites["rate"].reshape(-1, count), columns=ratings)
     low, high = np.quantile(table, [0.025, 0.975], axis=0)
-    summary = pd.DataFrame({"rating": ratings, "mean": table.mean().to_numpy(), "low": low, "high": high})
+    summary = pd.DataFrame({"rating": ratings, "mean": table.mean().to_numpy(), "lower": low, "upper": high})
     if repeated:
         summary["default_correlation"] = np.median(1 / (1 + sites["size"]), axis=(0, 1))
     return DefaultRates(table, summary.join(diagnose(sites["rate"], divergences)), divergences)

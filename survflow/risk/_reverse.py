@@ -25,6 +25,8 @@ _DIFFERENCE = 0.1  # wide enough to see over the steps of a forest
 
 @dataclasses.dataclass(frozen=True)
 class ReverseStress:
+    """What `reverse_stress` returns: the shock that it found, and the expected loss with and without it."""
+
     scenario: Scenario  # its `shift` is the shock, in the covariates' own units; `stress` can run it
     scales: dict[str, float]
     distance: float  # the length of shift / scale

@@ -29,7 +29,7 @@ def simulate(
     *,
     cause: Any = None,
     dof: float | None = None,
-    sectors: Any = None,
+    sector: Any = None,
     sector_correlation: float | None = None,
     factor_quantile: float | None = None,
     maturity: Any = None,
@@ -52,7 +52,7 @@ def simulate(
         n: The number of draws.
         cause: Which competing cause is default; the others end the loan without loss.
         dof: The degrees of freedom of a Student copula. Without it the copula is Gaussian.
-        sectors: Each name's sector, for sector factors that have the correlation `sector_correlation`.
+        sector: Each name's sector, for sector factors that have the correlation `sector_correlation`.
         factor_quantile: Holds the common factor at this quantile of severity: 0.99 is a bad year.
         maturity: Each name's time left to run. Nothing defaults after it.
         interest_rate: With `maturity`, the exposure amortises by level payments at this rate.
@@ -72,7 +72,7 @@ def simulate(
         default_cause(members[0], cause),
         Schedule.parse(names, exposure, horizon, periods, maturity, interest_rate, discount_rate),
         Severity.parse(lgd, names),
-        Copula.parse(names, correlation, dof, sectors, sector_correlation).pin(factor_quantile),
+        Copula.parse(names, correlation, dof, sector, sector_correlation).pin(factor_quantile),
         None if block_size is None else bucket(check_integer(block_size, "block_size"), least=64),
     )
     n, seed = check_integer(n, "n"), as_seed(seed)

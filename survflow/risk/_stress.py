@@ -181,4 +181,4 @@ def _tables(
 
 
 def _estimate(name: str, value: float, bounds: tuple[float, float]) -> dict[str, float]:
-    return {name: value, f"{name}_low": bounds[0], f"{name}_high": bounds[1]}
+    return {name: value, f"{name}_lower": bounds[0], f"{name}_upper": bounds[1]}

@@ -4,7 +4,7 @@ from survflow.cli import main
 
 
 def test_the_demo_beats_cox_and_ends_with_a_stress_report(tmp_path, capsys):
-    assert main(["demo", "--rows", "4000", "--folder", tmp_path, "--json"]) == 0
+    assert main(["demo", "--rows", "4000", "--out", tmp_path, "--json"]) == 0
     summary = json.loads(capsys.readouterr().out)
     errors = {row["model"]: row["error"] for row in summary["scores"]}
     assert errors["flow"] < min(0.03, errors["Cox"])
@@ -14,3 +14,9 @@ def test_the_demo_beats_cox_and_ends_with_a_stress_report(tmp_path, capsys):
     assert "recession" in (tmp_path / "stress.html").read_text()
     assert main(["predict", tmp_path / "loans.sf", tmp_path / "book.csv", "--times", "12"]) == 0
     assert len(capsys.readouterr().out.splitlines()) == 1001
+
+
+def test_the_demo_does_not_take_a_file_for_its_folder(tmp_path, capsys):
+    (tmp_path / "taken").touch()
+    assert main(["demo", "--out", tmp_path / "taken"]) == 2
+    assert "writes a folder" in capsys.readouterr().err

@@ -27,7 +27,7 @@ def model():
 def test_the_published_formulas():
     values = np.round(Y["time"], 1)  # with ties, one of them at the threshold
     y, counts = sf.outcome(values, Y["event"]), 1 + np.arange(2000) % 2
-    fitted = ConditionalTail(0.2, 1.5, standardize=False).fit(X, y, counts)
+    fitted = ConditionalTail(0.2, threshold=1.5, standardize=False).fit(X, y, counts)
     kernel = np.maximum(1 - ((X.x.to_numpy() - 0.75) / 0.2) ** 2, 0) ** 2
     weights = counts * kernel * (values > 1.5)
     share = np.average(Y["event"], weights=weights)
@@ -66,7 +66,7 @@ def test_the_index_is_recovered_under_censoring(model):
 def test_a_neighbourhood_without_an_uncensored_excess_says_so():
     y = sf.outcome(Y["time"], Y["event"] & ((X.x > 0.5) | (Y["time"] < 1.5)))
     with pytest.warns(sf.SurvflowWarning, match="2 of 3 rows have no uncensored excess"):
-        table = ConditionalTail(0.5, 1.5).fit(X, y).tail_table([[0.25], [0.75], [9.0]])
+        table = ConditionalTail(0.5, threshold=1.5).fit(X, y).tail_table([[0.25], [0.75], [9.0]])
     assert table.pooled.tolist() == [True, False, True]
     pooled = np.sum(np.log(np.maximum(y["time"] / 1.5, 1))) / np.sum(y["event"] & (y["time"] > 1.5))
     np.testing.assert_allclose(table.tail_index[[0, 2]], pooled, rtol=1e-5)
@@ -94,7 +94,9 @@ def test_a_tail_without_a_mean_has_none():
 
 
 def test_a_joined_model_is_saved_and_stressed(tmp_path):
-    ParetoTailed(sf.hazards.Weibull(), ConditionalTail(0.5, 2.0)).fit(X, Y).save(tmp_path / "model.sf")
+    ParetoTailed(sf.hazards.Weibull(), ConditionalTail(0.5, threshold=2.0)).fit(X, Y).save(
+        tmp_path / "model.sf"
+    )
     model = sf.load(tmp_path / "model.sf")
     alive = model.body_.predict_distribution(AT).survival([2.0])[:, 0] * 5 ** (
         -1 / model.tail_.tail_index(AT)

@@ -157,7 +157,7 @@ def test_the_band_is_as_wide_as_the_sampling_spread():
         [np.log(SmoothBackfitting(0.5).fit(*draw(250, seed)).component(1, GRID)) for seed in range(60)],
         axis=0,
     )
-    lower, upper = SmoothBackfitting(0.5, resamples=100).fit(*draw(250)).component_band("b", GRID, 0.9)
+    lower, upper = SmoothBackfitting(0.5, resamples=100).fit(*draw(250)).component_band("b", GRID, level=0.9)
     assert np.mean(np.log(upper / lower)) == pytest.approx(2 * 1.645 * spread.mean(), rel=0.2)
 
 
@@ -178,7 +178,7 @@ def test_causes_are_fitted_apart_and_survive_saving(tmp_path):
     cause = np.where(y["event"], np.where(X.b > 0, "paid", "default"), "")
     model = SmoothBackfitting(0.5, resamples=3).fit(X, sf.outcome(y["time"], cause=cause))
     alone = SmoothBackfitting(0.5).fit(X, sf.outcome(y["time"], cause == "paid"))
-    np.testing.assert_allclose(model.component("b", GRID, "paid"), alone.component("b", GRID))
+    np.testing.assert_allclose(model.component("b", GRID, cause="paid"), alone.component("b", GRID))
     model.save(tmp_path / "model.sf")
     loaded = sf.load(tmp_path / "model.sf")
     np.testing.assert_array_equal(

@@ -44,7 +44,7 @@ def test_the_standard_error_matches_macks_closed_form():
 
 @pytest.mark.parametrize("triangle", [SMALL, SMALL[:, :3], SMALL[:3], drifting(12, 0.5)[1] * 1e9])
 def test_without_smoothing_or_drift_the_forecast_is_the_chain_ladder(triangle):
-    forecast = forecast_claims(triangle, (0, np.inf), "constant")
+    forecast = forecast_claims(triangle, bandwidth=(0, np.inf), pilot="constant")
     np.testing.assert_allclose(forecast.completed, chain_ladder(triangle).completed, rtol=1e-6)
 
 
@@ -70,9 +70,13 @@ def test_records_give_the_unreported_claims():
 def test_periods_are_counted_back_from_the_valuation_date():
     origin, reported = np.array([1, 12, 12, 13]), np.array([12, 13, 24, 24])
     expected = [[5, 8], [4, NAN]]
-    np.testing.assert_array_equal(claim_triangle(origin, reported, 24, 12, [5, 1, 2, 4]), expected)
+    np.testing.assert_array_equal(
+        claim_triangle(origin, reported, 24, period=12, amount=[5, 1, 2, 4]), expected
+    )
     day = np.datetime64("2020-01-01")
-    dated = claim_triangle(day + origin, pd.Series(day + reported), "2020-01-25", "12D", [5, 1, 2, 4])
+    dated = claim_triangle(
+        day + origin, pd.Series(day + reported), "2020-01-25", period="12D", amount=[5, 1, 2, 4]
+    )
     np.testing.assert_array_equal(dated, expected)
 
 
@@ -96,10 +100,10 @@ def test_odd_triangles(method):
         (lambda: chain_ladder([[0, 2], [1, NAN]]), "Use longer periods"),
         (lambda: chain_ladder([[1, NAN], [1, NAN]]), "Column 1 of triangle is empty"),
         (lambda: forecast_claims([[1, 3, 2], [1, 2, NAN]]), "Use chain_ladder"),
-        (lambda: forecast_claims(SMALL, 2.0), "a pair"),
+        (lambda: forecast_claims(SMALL, bandwidth=2.0), "a pair"),
         (lambda: claim_triangle([1, 2], [2, 9], 5), "reported is after as_of in row 1"),
         (lambda: claim_triangle([3, 2], [1, 3], 5), "reported is before origin in row 0"),
-        (lambda: claim_triangle([0], [1], 5, 1e-6), "Use a longer period"),
+        (lambda: claim_triangle([0], [1], 5, period=1e-6), "Use a longer period"),
     ],
 )
 def test_bad_input_is_refused(call, message):

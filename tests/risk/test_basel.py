@@ -22,6 +22,6 @@ def test_floors_caps_and_limits():
     np.testing.assert_array_equal(basel_capital(0.01, 0.45, [0.2, 30]), basel_capital(0.01, 0.45, [1, 5]))
     np.testing.assert_array_equal(basel_capital([0, 1], 0.45, pd_floor=0), 0)
     assert np.all(np.diff(basel_capital(np.geomspace(1e-5, 0.1, 50), 0.45, 1, pd_floor=0)) > 0)
-    np.testing.assert_allclose(basel_correlation([0, 1], "financial"), [0.3, 0.15])
+    np.testing.assert_allclose(basel_correlation([0, 1], asset_class="financial"), [0.3, 0.15])
     with pytest.raises(sf.InputError, match="Write 1% as"):
         basel_capital(2, 0.45)

@@ -52,7 +52,7 @@ def test_tickets_match_a_search_of_every_subset():
 def test_a_segment_cap_binds():
     segments = np.array(list("aaabbb"))
     free = (PRICES * minimize_shortfall(LOSSES, PRICES, 3, 0.9).weights)[:3].sum()
-    capped = minimize_shortfall(LOSSES, PRICES, 3, 0.9, segments=segments, segment_cap={"a": free / 2})
+    capped = minimize_shortfall(LOSSES, PRICES, 3, 0.9, segment=segments, segment_cap={"a": free / 2})
     assert (PRICES * capped.weights)[:3].sum() == pytest.approx(free / 2)
 
 
@@ -61,10 +61,10 @@ def test_a_segment_cap_binds():
     [
         (100, {}, "Add names, or lower the budget"),
         (5, {"position_cap": 0.5}, "room for 3, .* Raise position_cap"),
-        (5, {"segments": list("aaabbb"), "segment_cap": 2}, "room for 4, .* Raise segment_cap"),
+        (5, {"segment": list("aaabbb"), "segment_cap": 2}, "room for 4, .* Raise segment_cap"),
         (5, {"minimum_ticket": 2.9}, "Lower minimum_ticket"),
         (1.5, {"minimum_ticket": 0.9, "position_cap": 1}, "No set of positions"),
-        (5, {"segments": list("aaabbb"), "segment_cap": {"c": 1}}, "names 'c'"),
+        (5, {"segment": list("aaabbb"), "segment_cap": {"c": 1}}, "names 'c'"),
     ],
 )
 def test_an_infeasible_problem_says_what_to_loosen(budget, limits, message):

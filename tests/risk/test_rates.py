@@ -10,7 +10,7 @@ def test_single_cohorts_have_the_conjugate_posterior_and_feed_the_simulation():
     rates = sf.risk.default_rates(["A", "B"], obligors, defaults, draws=2000)
     truth = stats.beta(defaults + 0.5, obligors - defaults + 0.5)
     np.testing.assert_allclose(rates.summary["mean"], truth.mean(), rtol=0.04)
-    np.testing.assert_allclose(rates.summary["high"], truth.ppf(0.975), rtol=0.06)
+    np.testing.assert_allclose(rates.summary["upper"], truth.ppf(0.975), rtol=0.06)
     assert rates.summary["r_hat"].max() < 1.01
 
     result = sf.risk.simulate(rates.distributions(["B"] * 100, period=12), 1, 1, 12, n=20_000)
@@ -33,7 +33,7 @@ def test_ordered_rates_rise_and_bad_years_widen_them():
         chains=2,
     )
     assert (np.diff(rates.draws, axis=1) > 0).all()
-    assert (rates.summary["low"] < truth).all() and (truth < rates.summary["high"]).all()
+    assert (rates.summary["lower"] < truth).all() and (truth < rates.summary["upper"]).all()
     assert rates.draws["C"].std() == pytest.approx(stats.sem(defaults[:, 2] / 1000), rel=0.2)
     assert rates.summary["default_correlation"][2] == pytest.approx(1 / 51, rel=0.4)
 

@@ -37,7 +37,7 @@ def mixed(exponential):
         "correlation": rng.uniform(0.05, 0.3, 150),
         "n": 4000,
         "dof": 6,
-        "sectors": np.arange(150) % 3,
+        "sector": np.arange(150) % 3,
         "sector_correlation": 0.5,
         "maturity": rng.uniform(0.5, 4, 150),
         "interest_rate": 0.08,
@@ -92,8 +92,8 @@ def test_intervals_cover_at_their_rate(exponential, importance, level):
         result = simulate(exponential([0.05] * 128), 1, 1, 1, 0.25, 4096, seed, importance=importance)
         bounds = [
             result.interval("expected_loss", confidence=0.9),
-            result.interval("expected_shortfall", level, 0.9),
-            result.interval("value_at_risk", level, 0.9),
+            result.interval("expected_shortfall", level, confidence=0.9),
+            result.interval("value_at_risk", level, confidence=0.9),
         ]
         covered.append(
             [
@@ -130,7 +130,7 @@ def test_importance_sampling_cuts_the_variance_fifty_times(exponential, options)
 def test_the_copula_keeps_each_margin_and_joins_pairs_as_scipy_does(exponential, dof):
     pds, n = np.array([0.3, 0.1, 0.2]), 200_000
     result = simulate(
-        exponential(pds), 1, 1, 1, 0.5, n, dof=dof, sectors=["a", "a", "b"], sector_correlation=0.4
+        exponential(pds), 1, 1, 1, 0.5, n, dof=dof, sector=["a", "a", "b"], sector_correlation=0.4
     )
     hit = result.name_losses()
     np.testing.assert_allclose(hit.mean(axis=0), pds, atol=3.5 * 0.46 / np.sqrt(n))
@@ -185,7 +185,7 @@ def test_contributions_are_tail_means_and_add_up(mixed):
     parts = result.contributions(0.99)
     worst = np.argsort(result.losses)[-40:]
     np.testing.assert_allclose(parts, result.name_losses()[worst].mean(axis=0), rtol=1e-5, atol=1e-6)
-    assert result.contributions(0.99, by=pool["sectors"]).sum() == pytest.approx(
+    assert result.contributions(0.99, by=pool["sector"]).sum() == pytest.approx(
         result.losses[worst].mean(), rel=1e-12
     )
 
@@ -264,7 +264,7 @@ def test_a_list_of_distributions_is_a_mixture(exponential):
         ({"exposure": [1, 2, 3]}, "3 values for 2 rows"),
         ({"horizon": 0}, "positive, finite"),
         ({"correlation": 1}, r"outside \[0, 1\)"),
-        ({"sectors": [0, 1]}, "sector_correlation"),
+        ({"sector": [0, 1]}, "sector_correlation"),
         ({"factor_quantile": 0.99}, "moves nothing"),
         ({"interest_rate": 0.1}, "finite maturity"),
         ({"cause": "default"}, "no competing causes"),
