@@ -9,10 +9,12 @@ from common import parser, print_table, timed
 import survflow as sf
 from survflow.core._observations import Observations
 from survflow.flow._clock import Clock
+from survflow.flow._mesh import ONE_DEVICE
 from survflow.flow._objectives import Batch, Likelihood
-from survflow.flow._parameters import flatten, on_device, unflatten
+from survflow.flow._parameters import flatten, unflatten
 from survflow.flow._solve import Solver
 from survflow.flow._step import Problem, Schedule, State, train_steps
+from survflow.runtime._compiling import bind, on_device
 
 ROWS, FEATURES, BASIS, STEPS, TOLERANCE, CHUNK = 256, 32, 8, 3, 1e-4, 25
 parser(__doc__).parse_args()
@@ -74,11 +76,7 @@ def torch_step(solve, **settings):
         optimiser.step()
         return loss.item()
 
-    seconds = []
-    for threads in (1, 2):
-        torch.set_num_threads(threads)
-        seconds.append(timed(step, repeats=100)[0])
-    return min(seconds), step()
+    return step
 
 
 def our_step(solver):
@@ -88,13 +86,23 @@ def our_step(solver):
     )
     objective = Likelihood(Clock(None, np.float64(1), np.zeros(0)), np.float64(0))
     problem = Problem((flow,), objective, solver, 0 * vector, 0 * vector)
-    arguments = on_device((problem, State.start(vector[None]), batches, Schedule(*np.zeros((3, CHUNK)))))
-    seconds, (_, losses) = timed(lambda: jax.block_until_ready(train_steps(*arguments)), repeats=200)
-    return seconds / CHUNK, float(losses[0, 0])
+    steps = bind(train_steps, problem, ONE_DEVICE, threads=False)  # as a fit of this size has it
+    arguments = on_device((State.start(vector[None]), batches, Schedule(*np.zeros((3, CHUNK)))))
+    return lambda: np.asarray(steps(*arguments)[1])[0, 0]
+
+
+def race(ours, theirs):
+    """The least seconds for a step of each. They take turns, so both meet the same state of the machine."""
+    np.testing.assert_allclose(ours(), theirs(), rtol=1e-3)
+    rounds = []
+    for threads in (1, 2) * 15:
+        torch.set_num_threads(threads)
+        rounds.append((timed(ours, repeats=10)[0] / CHUNK, timed(theirs, repeats=10)[0]))
+    return np.min(rounds, axis=0).tolist()
 
 
 fixed = {"method": "rk4", "options": {"step_size": 1 / STEPS}}
-adaptive = {"method": "dopri5", "rtol": TOLERANCE, "atol": TOLERANCE}
+adaptive = {"method": "dopri5", "rtol": TOLERANCE, "atol": TOLERANCE, "adjoint_options": {"norm": "seminorm"}}
 rows = []
 for label, solver, solve, settings in (
     ("Fixed steps, backpropagation", Solver(STEPS), torchdiffeq.odeint, fixed),
@@ -111,7 +119,6 @@ for label, solver, solve, settings in (
         adaptive,
     ),
 ):
-    (ours, our_loss), (theirs, their_loss) = our_step(solver), torch_step(solve, **settings)
-    np.testing.assert_allclose(our_loss, their_loss, rtol=1e-3)
+    ours, theirs = race(our_step(solver), torch_step(solve, **settings))
     rows.append([label, 1e3 * ours, 1e3 * theirs, theirs / ours])
 print_table(["Step", "survflow, ms", "PyTorch, ms", "Ratio"], rows, digits=3)

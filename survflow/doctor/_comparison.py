@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from survflow.doctor._catalogue import Kernel
-from survflow.flow._parameters import on_device
+from survflow.runtime._compiling import on_device
 
 _REPEATS = 3
 

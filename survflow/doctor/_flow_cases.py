@@ -46,7 +46,7 @@ def training(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEV
 
     def losses(problem: Problem, state: State, batches: Batch, schedule: Schedule) -> Any:
         """Not the weights one by one: where a gradient is about 0, rounding decides the sign of a step."""
-        state, losses = train_steps(problem, state, batches, schedule, mesh)
+        state, losses = train_steps(problem, mesh, state, batches, schedule)
         return losses, (state.average**2).sum(axis=1)
 
     return losses, (problem, State.start(parameters), batches, schedule)
@@ -54,7 +54,7 @@ def training(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEV
 
 def held_out(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE) -> Call:
     arguments = (*_problem(generator), _batch(generator, (_MEMBERS, CARD_BATCH if card else 512)))
-    return lambda problem, parameters, batch: held_out_loss(problem, parameters, batch, mesh), arguments
+    return lambda problem, parameters, batch: held_out_loss(problem, mesh, parameters, batch), arguments
 
 
 def curves(generator: np.random.Generator, card: bool) -> Call:

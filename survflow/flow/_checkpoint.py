@@ -18,9 +18,9 @@ import numpy as np
 
 from survflow._errors import InputError, warn
 from survflow.data._checks import as_seed, check_choice, check_number
-from survflow.flow._parameters import float_type
 from survflow.runtime import _model_file
 from survflow.runtime._codec import saveable
+from survflow.runtime._compiling import float_type
 from survflow.runtime._devices import training_devices
 from survflow.runtime._files import check_writable, remove_drafts
 from survflow.runtime._processes import exchange

@@ -31,10 +31,12 @@ class Conditioner(eqx.Module):
     inputs: int = eqx.field(static=True)  # how many leading features the network reads
 
     def __call__(self, x: Float[Array, "rows features"]) -> Float[Array, "controls causes rows"]:
-        network = self.network if isinstance(self.network, Perceptron) else jax.vmap(self.network)
-        hidden = network(x[:, : self.inputs]).reshape(len(x), -1)
-        free = matmul(self.skip.T, x.T) + matmul(self.head.T, hidden.T)
-        free = free.reshape(*self.bias.shape, len(x))
-        score = matmul(self.score.T, x.T)
+        if isinstance(self.network, Perceptron):
+            hidden = self.network(x.T)
+        else:
+            hidden = jax.vmap(self.network)(x[:, : self.inputs]).reshape(len(x), -1).T
+        linear = matmul(jnp.concatenate([self.score.T, self.skip.T]), x.T)
+        score, skipped = jnp.split(linear, [self.score.shape[1]])
+        free = (skipped + matmul(self.head.T, hidden)).reshape(*self.bias.shape, len(x))
         bent = 2 * jnp.tanh((score + free[0]) / 2)
         return (free + self.loadings[:, :, None] * bent).at[0].add(score) + self.bias[:, :, None]

@@ -17,11 +17,12 @@ from survflow.data._checks import refuse_rows
 from survflow.flow._clock import Clock
 from survflow.flow._flow import ConditionalFlow
 from survflow.flow._inputs import Inputs
-from survflow.flow._parameters import bind, float_type, on_device, unflatten
+from survflow.flow._parameters import unflatten
 from survflow.flow._solve import Solver
 from survflow.flow._table import Table
 from survflow.runtime._blocks import map_blocks
 from survflow.runtime._codec import saveable
+from survflow.runtime._compiling import bind, float_type, on_device
 
 KNOTS_PER_CALL = 16
 _ROWS_PER_CALL, CARD_ROWS = 64, 4096

@@ -23,9 +23,9 @@ from survflow.flow._clock import find_masses, is_on_mass, snap_to_masses, widen_
 from survflow.flow._fitting import fit_ensemble
 from survflow.flow._folds import training_rows
 from survflow.flow._gradient import encoded_gradient
-from survflow.flow._parameters import float_type
 from survflow.flow._settings import check_settings
 from survflow.runtime._codec import saveable
+from survflow.runtime._compiling import float_type
 from survflow.runtime._record import hash_data
 
 

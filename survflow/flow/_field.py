@@ -16,9 +16,8 @@ from survflow.runtime._codec import saveable
 _REACH = 2.5  # the steps start evenly spread over this many standard deviations of log time, each way
 _GATE_BOUND = 3.0  # bounds the field's slope, and with it the solver's error and the density's sharpness
 
-Terms = tuple[
-    Float[Array, " basis"], Float[Array, "basis states"], Float[Array, "basis states"]
-]  # sigma, g, g'
+Gates = Float[Array, "*members basis states"]
+Terms = tuple[Gates, Gates, Gates]  # pi sigma, g and g'
 
 
 @saveable("flow.SmoothSteps")
@@ -36,22 +35,25 @@ class SmoothSteps(eqx.Module):
     def random(cls, size: int, generator: np.random.Generator) -> SmoothSteps:
         return cls(np.zeros(size), np.zeros(size), np.zeros(size))
 
-    def prepared(self) -> _PlacedSteps:
+    def gated(self, gates: Gates) -> _GatedSteps:
         size = self.offset.shape[-1]
-        center = jnp.asarray(_REACH * (2 * np.arange(size) + 1 - size) / size + self.offset)
-        sharpness = size / (2 * _REACH) * jnp.exp(jnp.tanh(self.sharpening))
-        return _PlacedSteps(center, sharpness, 1 / sharpness, jnp.tanh(self.tilt))
+        center = jnp.asarray(_REACH * (2 * np.arange(size) + 1 - size) / size + self.offset)[..., None]
+        sharpness = size / (2 * _REACH) * jnp.exp(jnp.tanh(self.sharpening))[..., None]
+        return _GatedSteps(gates / sharpness, center, sharpness, jnp.tanh(self.tilt)[..., None])
 
 
-class _PlacedSteps(eqx.Module):
+class _GatedSteps(eqx.Module):
+    height: Array
     center: Array
     sharpness: Array
-    width: Array
     tilt: Array
 
     def __call__(self, s: Array, z: Float[Array, " states"]) -> Terms:
-        step = jnp.tanh(self.sharpness[:, None] * (z - self.center[:, None]))
-        return 1 + self.tilt * (2 * s - 1), step * self.width[:, None], 1 - step**2
+        step = jnp.tanh(self.sharpness * (z - self.center))
+        return self.height * (1 + self.tilt * (2 * s - 1)), step, self.sharpness * (1 - step**2)
+
+    def unshared(self) -> _GatedSteps:
+        return jax.tree.map(lambda weights: jnp.broadcast_to(weights, self.height.shape), self)
 
 
 @saveable("flow.NeuralBasis")
@@ -67,13 +69,21 @@ class NeuralBasis(eqx.Module):
             Perceptron.random((1, 12, 12, size), generator), Perceptron.random((1, 4, size), generator)
         )
 
-    def prepared(self) -> NeuralBasis:
-        return self
+    def gated(self, gates: Gates) -> _GatedNeural:
+        return _GatedNeural(self, gates)
+
+
+class _GatedNeural(eqx.Module):
+    basis: NeuralBasis
+    gates: Array
 
     def __call__(self, s: Array, z: Float[Array, " states"]) -> Terms:
-        logits = 2 * self.of_time(jnp.reshape(2 * s - 1, (1,)))
-        value, derivative = jax.jvp(lambda z: self.of_state(z[:, None]).T, (z,), (jnp.ones_like(z),))
-        return len(logits) * jax.nn.softmax(logits), value, derivative
+        logits = 2 * self.basis.of_time(jnp.reshape(2 * s - 1, (1, 1)))
+        value, derivative = jax.jvp(lambda z: self.basis.of_state(z[None]), (z,), (jnp.ones_like(z),))
+        return self.gates * len(logits) * jax.nn.softmax(logits, axis=0), value, derivative
+
+    def unshared(self) -> _GatedNeural:
+        return self
 
 
 BASIS_KINDS: dict[str, type[SmoothSteps] | type[NeuralBasis]] = {"steps": SmoothSteps, "neural": NeuralBasis}
@@ -98,29 +108,30 @@ class GatedField(eqx.Module):
         center = jnp.asarray((np.arange(count) + 0.5) / count + self.window_offset)
         narrowness = 2 * count**2 * jnp.exp(2 * jnp.tanh(self.window_narrowing))
         return Dynamics(
-            tuple(basis.prepared() for basis in self.bases),
-            gates,
+            tuple(basis.gated(gates[..., index, :, :]) for index, basis in enumerate(self.bases)),
             (center, narrowness) if count > 1 else None,
         )
 
 
 class Dynamics(eqx.Module):
-    bases: tuple[_PlacedSteps | NeuralBasis, ...]
-    gates: Array
+    bases: tuple[_GatedSteps | _GatedNeural, ...]
     windows: tuple[Array, Array] | None
 
     def __call__(self, s: Array, z: Float[Array, " states"]) -> tuple[Array, Array]:
         """dz/ds, and its derivative in z."""
         velocity = slope = jnp.zeros_like(z)
         for index, basis in enumerate(self.bases):
-            timing, value, derivative = basis(s, z)
+            weight, value, derivative = basis(s, z)
             if self.windows is not None:
                 center, narrowness = self.windows
-                timing *= jnp.exp(-narrowness[index] * (s - center[index]) ** 2)
-            weight = self.gates[index] * timing[:, None]
+                weight *= jnp.exp(-narrowness[index] * (s - center[index]) ** 2)
             sums = _sum_both(weight * value, weight * derivative)
             velocity, slope = velocity + sums[0], slope + sums[1]
         return velocity, slope
+
+    def unshared(self) -> Dynamics:
+        """A copy of the small weights for each state, so that a gradient sums over states once a solve."""
+        return Dynamics(tuple(basis.unshared() for basis in self.bases), self.windows)
 
 
 @jax.custom_jvp

@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 from survflow.flow._clock import Clock
 from survflow.flow._ensemble import Ensemble
 from survflow.flow._flow import ConditionalFlow
-from survflow.flow._parameters import bind, float_type, unflatten
+from survflow.flow._parameters import unflatten
 from survflow.flow._solve import Solver
 from survflow.runtime._blocks import map_blocks
+from survflow.runtime._compiling import bind, float_type
 
 _ROWS_PER_CALL, CARD_ROWS = 512, 32768
 

@@ -22,7 +22,7 @@ def matmul(left: Weights, right: Weights) -> Array:
 
 @saveable("flow.Perceptron")
 class Perceptron(eqx.Module):
-    """Tanh layers over the last axis. Smooth, so the solver keeps its order, and bounded."""
+    """Tanh layers, with a column for each row. Smooth, so the solver keeps its order, and bounded."""
 
     weights: tuple[Weights, ...]
     biases: tuple[Weights, ...]
@@ -39,7 +39,7 @@ class Perceptron(eqx.Module):
             weights[-1][:live] = generator.normal(0, 1 / np.sqrt(max(live, 1)), (live, outputs))
         return cls(tuple(weights), tuple(generator.normal(0, 0.5, size) for size in sizes[1:]))
 
-    def __call__(self, values: Float[Array, "... inputs"]) -> Float[Array, "... outputs"]:
+    def __call__(self, values: Float[Array, "inputs rows"]) -> Float[Array, "outputs rows"]:
         for weight, bias in zip(self.weights, self.biases, strict=True):
-            values = jnp.tanh(matmul(values, weight) + bias)
+            values = jnp.tanh(matmul(weight.T, values) + bias[:, None])
         return values

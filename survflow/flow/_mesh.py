@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from survflow.flow._parameters import on_device
+from survflow.runtime._compiling import on_device
 
 T = TypeVar("T")
 

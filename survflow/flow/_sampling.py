@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from survflow.flow._parameters import float_type
 from survflow.runtime._blocks import map_blocks
+from survflow.runtime._compiling import float_type
 
 LEVELS = 1024
 LOWEST, HIGHEST = -17.5, 2.9  # the log cumulative hazards that a float32 uniform can reach

@@ -55,9 +55,8 @@ class State(NamedTuple):
         )
 
 
-@eqx.filter_jit
 def train_steps(
-    problem: Problem, state: State, batches: Batch, schedule: Schedule, mesh: RowMesh = ONE_DEVICE
+    problem: Problem, mesh: RowMesh, state: State, batches: Batch, schedule: Schedule
 ) -> tuple[State, Array]:
     """Take one step for each batch, for all members at once.
 
@@ -75,11 +74,10 @@ def train_steps(
     return mesh.run(functools.partial(steps, mesh=mesh), (problem, state, schedule), batches, axis=2)
 
 
-@eqx.filter_jit
 def held_out_loss(
-    problem: Problem, parameters: Float[Array, "members parameters"], batch: Batch, mesh: RowMesh = ONE_DEVICE
+    problem: Problem, mesh: RowMesh, parameters: Float[Array, "members parameters"], batch: Batch
 ) -> Array:
-    """Each member's weighted sum of losses. The solve is finer than in training, so it cannot be gamed."""
+    """Each member's weighted sum of losses. Twice `solver.steps` keep a coarse solve from being gamed."""
 
     def total(shared: tuple[Problem, Array], batch: Batch) -> Array:
         problem, parameters = shared

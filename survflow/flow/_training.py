@@ -14,11 +14,13 @@ from survflow.flow._checkpoint import Job
 from survflow.flow._feed import CHUNK, Feed
 from survflow.flow._mesh import RowMesh
 from survflow.flow._step import Problem, Schedule, State, held_out_loss, train_steps
+from survflow.runtime._compiling import bind
 from survflow.runtime._devices import training_devices
 from survflow.runtime._progress import progress
 from survflow.runtime._signals import deferred_termination
 
 _MOST_RECOVERIES = 6
+_ROWS_FOR_THREADS = 4096  # in a step, over all members
 _SETTLING_STEPS = 100
 _FIRST_PENALTY, _LAST_PENALTY, _HALVING_STEPS = 3000.0, 3.0, 75
 _FORGETTING = 0.012  # a long average: on large data, the noise of the batches is what limits the fit
@@ -87,6 +89,10 @@ def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan
         else Run(State.start(parameters), parameters, plan.learning_rate)
     )
     problem, run.state, feed = mesh.replicate(problem), mesh.replicate(run.state), Feed(batches, mesh)
+    threads = batches.members * batches.size >= _ROWS_FOR_THREADS
+    take_steps, check = (
+        bind(kernel, problem, mesh, threads=threads) for kernel in (train_steps, held_out_loss)
+    )
     held_out, chunk = feed.held_out(), feed.training(run.step)
     with (
         deferred_termination(job.path is not None) as terminated,
@@ -94,8 +100,8 @@ def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan
     ):
         while not run.finished(plan):
             schedule = mesh.replicate(plan.schedule(run.step, run.rate))
-            run.state, losses = train_steps(problem, run.state, chunk, schedule, mesh)
-            checks = [held_out_loss(problem, run.state.average, block, mesh) for block in held_out]
+            run.state, losses = take_steps(run.state, chunk, schedule)
+            checks = [check(run.state.average, block) for block in held_out]
             run.step = min(run.step + CHUNK, plan.max_steps)
             chunk = feed.training(run.step)  # fetched while the devices work
             loss = float(np.sum(jax.device_get(checks), dtype=np.float64))

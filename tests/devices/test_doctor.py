@@ -8,7 +8,7 @@ import pytest
 
 from survflow.cli import main
 from survflow.doctor._catalogue import KERNELS, Kernel
-from survflow.flow._parameters import on_device
+from survflow.runtime._compiling import on_device
 
 
 def test_float32_is_held_against_float64(capsys):

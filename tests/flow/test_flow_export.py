@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax
 import numpy as np
-import pytest
 
 import survflow as sf
 from survflow.flow import _sampling, _training
+from survflow.flow._step import train_steps
 
 
 def lowered_for_cuda(kernel, arguments):
@@ -18,16 +18,21 @@ def lowered_for_cuda(kernel, arguments):
     return jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        (_training, "train_steps"),
-        (_sampling, "look_up"),
-    ],
-)
-def test_kernel_exports_for_cuda(weibull, monkeypatch, module, name):
-    kernel, calls = getattr(module, name), []
-    monkeypatch.setattr(module, name, lambda *arguments: calls.append(arguments) or kernel(*arguments))
+def test_training_exports_for_cuda(weibull, monkeypatch):
+    bind, calls = _training.bind, {}
+
+    def recording(kernel, *fixed, **options):
+        bound = bind(kernel, *fixed, **options)
+        return lambda *arrays: calls.update({kernel: (*fixed, *arrays)}) or bound(*arrays)
+
+    monkeypatch.setattr(_training, "bind", recording)
+    sf.FlowSurvival(random_state=0, max_steps=25).fit(weibull.X, weibull.y)
+    assert "callback" not in lowered_for_cuda(train_steps, calls[train_steps])
+
+
+def test_sampling_exports_for_cuda(weibull, monkeypatch):
+    look_up, calls = _sampling.look_up, []
+    monkeypatch.setattr(_sampling, "look_up", lambda *arrays: calls.append(arrays) or look_up(*arrays))
     model = sf.FlowSurvival(random_state=0, max_steps=25).fit(weibull.X, weibull.y)
     model.predict_distribution(np.zeros((1, 3))).sample(1000)
-    assert "callback" not in lowered_for_cuda(kernel, calls[0])
+    assert "callback" not in lowered_for_cuda(look_up, calls[0])

@@ -86,3 +86,13 @@ def test_adjoints_match_finite_differences(solver):
         vector = flatten(template)
         differences = [(loss(vector + h)[0] - loss(vector - h)[0]) / 2e-4 for h in 1e-4 * np.eye(len(vector))]
         np.testing.assert_allclose(loss(vector)[1], differences, rtol=1e-4, atol=1e-5)
+
+
+def test_the_adaptive_solve_keeps_to_its_tolerance():
+    field, gates = random_field("steps")
+    with jax.enable_x64():
+        velocity = jax.jit(lambda s, z: field.gated(3 * gates)(s, z)[0])
+        truth = integrate.solve_ivp(velocity, (0, 1), Z, rtol=1e-12, atol=1e-13).y[:, -1]
+        for tolerance in (1e-4, 1e-9):
+            state = solve_one(Solver(1, tolerance), field, 3 * gates, Z)[0]
+            np.testing.assert_allclose(state, truth, rtol=10 * tolerance, atol=10 * tolerance)
