@@ -17,6 +17,8 @@ from survflow.core._distribution import Distribution
 from survflow.core._steps import CERTAIN, DeferredSteps, Steps
 from survflow.runtime._blocks import bucket, map_blocks, row_slices
 from survflow.runtime._codec import saveable
+from survflow.runtime._compiling import bind
+from survflow.runtime._devices import on_accelerator
 
 _QUERIES = 1008  # in one block; at a power of two, a chunk's rows would fight for the same cache lines
 _CURVE_CELLS = 1 << 22
@@ -24,8 +26,6 @@ _MOST_HAZARD = 69.0  # the pass caps the odds at 1e30
 _FAINT = 1e-8  # a Gaussian neighbourhood lighter than this is rescaled before float32 loses it
 _SMALL = 4096
 _CENTRAL = 256.0  # squared bandwidths, at which float32 still gives a weight five digits
-
-_sweep = jax.jit(sweep, static_argnames="plan", compiler_options={"xla_cpu_prefer_vector_width": 512})
 
 
 @saveable("censoring.Sample")
@@ -63,7 +63,8 @@ class Smoother:
     def hazard_at(self, queries: Queries, times: np.ndarray) -> np.ndarray:
         """Minus the log survival at one time for each query."""
         jumps = np.searchsorted(self.times, times, side="right").astype(np.int32)
-        hazard = self._estimate(queries._replace(jumps=jumps), curves=False).astype(np.float64)
+        order, hazard = np.argsort(jumps, kind="stable"), np.empty(len(jumps))  # a block then skips the most
+        hazard[order] = self._estimate(_select(queries._replace(jumps=jumps), order), curves=False)
         return np.where(hazard > _MOST_HAZARD, _MOST_HAZARD if self.drop_last else CERTAIN, hazard)
 
     def steps(self, queries: Queries) -> Steps:
@@ -94,6 +95,8 @@ class Smoother:
             entries=bool(np.any(sample.entry > 0)),
             ties=not large or len(self.times) < int(sample.event.sum()),
             central=bool(large and reach * queries.precision.max(initial=0.0) < _CENTRAL),
+            # Its loops have no known length, which would make a GPU report to the host at every step.
+            skip=large and not curves and not on_accelerator(),
         )
 
     def _estimate(self, queries: Queries, *, curves: bool) -> np.ndarray:
@@ -105,8 +108,10 @@ class Smoother:
             most = min(_QUERIES, bucket(_CURVE_CELLS // records.jump.size, 32)) if curves else _QUERIES
             size = min(most, bucket(len(queries.points), 256))
 
+            kernel = bind(sweep, plan, records, threads=False)
+
             def block(*fields: Any) -> tuple[Any, Any]:
-                result, mass = _sweep(records, Queries(*fields), plan)
+                result, mass = kernel(Queries(*fields))
                 return np.asarray(result)[:, closing] if curves else result, mass
 
             result, mass = map_blocks(block, *queries, size=size, card_size=0 if curves else 64 * _QUERIES)
@@ -132,6 +137,7 @@ class LocalSteps(DeferredSteps):
 
     smoother: Smoother
     queries: Queries
+    _rows_at_once = 1 << 20  # the pass makes blocks of its own, and gains by seeing every row's time
 
     def __len__(self) -> int:
         return len(self.queries.points)

@@ -13,6 +13,7 @@ from survflow.runtime._blocks import fine_bucket
 
 _CHUNK = 16  # records in one step of the pass
 _STEEPEST = 100.0  # odds of a jump that count as ordinary however few the rows
+_MOST_ODDS = 1e30
 _NEVER = np.iinfo(np.int32).max
 _ROUNDING = 1e-12  # of the weight that has passed: what subtracting entries can leave of an empty risk set
 
@@ -80,9 +81,10 @@ class Plan(NamedTuple):
     entries: bool = True
     ties: bool = True
     central: bool = False  # all points are few bandwidths from the centre, so a product gives the distances
+    skip: bool = False  # records after every query's time are only added up; not with `curves`
 
 
-def sweep(records: Records, queries: Queries, plan: Plan) -> tuple[Array, Float[Array, " queries"]]:
+def sweep(plan: Plan, records: Records, queries: Queries) -> tuple[Array, Float[Array, " queries"]]:
     """Minus the log survival of each query after its `jumps`, and the weight of its neighbourhood."""
     at = queries.points.T
     # One product with these gives the squared distances in bandwidths.
@@ -93,43 +95,63 @@ def sweep(records: Records, queries: Queries, plan: Plan) -> tuple[Array, Float[
     exits = jnp.maximum(records.weight, 0)
     steepest = jnp.maximum(exits.sum() / jnp.min(exits, where=exits > 0, initial=jnp.inf), _STEEPEST)
 
-    def distances(chunk: Records) -> Array:
-        if not plan.central:
-            return (
-                jnp.maximum(squared_distances(chunk.points.T, at) - queries.nearest[None], 0)
-                * queries.precision[None]
-            )
-        rows = jnp.column_stack([chunk.points, jnp.sum(chunk.points**2, axis=1), jnp.ones_like(chunk.weight)])
-        return jnp.matmul(rows, lifted, precision="highest")
+    def weigh(chunk: Records) -> Float[Array, "records queries"]:
+        if plan.central:
+            lengths, ones = jnp.sum(chunk.points**2, axis=1), jnp.ones_like(chunk.weight)
+            squared = jnp.matmul(jnp.column_stack([chunk.points, lengths, ones]), lifted, precision="highest")
+        else:
+            squared = jnp.maximum(squared_distances(chunk.points.T, at) - queries.nearest[None], 0)
+            squared *= queries.precision[None]
+        weights = profile(plan.kernel, squared) * chunk.weight[:, None]
+        return jnp.where(chunk.subject[:, None] == queries.without[None], 0, weights)
+
+    def with_entered(state: _State, weights: Array) -> _State:
+        if not plan.entries:
+            return state
+        return state._replace(entered=state.entered + jnp.sum(jnp.maximum(weights, 0), axis=0))
+
+    def add_up(state: _State, chunk: Records) -> _State:
+        weights = weigh(chunk)
+        return with_entered(state, weights)._replace(later=state.later + weights.sum(axis=0))
 
     def step(state: _State, chunk: Records) -> tuple[_State, Array | None]:
         """Running sums within the chunk are products with masks of its groups."""
-        weights, group = profile(plan.kernel, distances(chunk)) * chunk.weight[:, None], chunk.group[:, None]
-        weights = jnp.where(chunk.subject[:, None] == queries.without[None], 0, weights)
+        weights, group = weigh(chunk), chunk.group[:, None]
         continues = group == state.group if plan.ties else False
         later = _masked_sums(group > group.T, weights) + state.later[None]
         later += jnp.where(continues, 0, state.current[None])
         current = weights
         if plan.ties:
             current = _masked_sums(group == group.T, weights) + jnp.where(continues, state.current[None], 0)
-        entered = state.entered + jnp.sum(jnp.maximum(weights, 0), axis=0) if plan.entries else state.entered
-        survivors = jnp.where(later > _ROUNDING * entered[None], later, 0) if plan.entries else later
+        state = with_entered(state, weights)._replace(
+            later=later[-1], current=current[-1], group=group[-1, 0]
+        )
+        survivors = jnp.where(later > _ROUNDING * state.entered[None], later, 0) if plan.entries else later
         counts = chunk.jump[:, None] < queries.jumps[None]
         counts &= current < steepest * survivors if plan.product and plan.drop_last else current > 0
         # Odds, not probabilities: they keep their digits for tiny jumps and for near-certain ones.
         odds = jnp.where(counts, current / (survivors if plan.product else survivors + current), 0)
-        state = _State(later[-1], current[-1], chunk.group[-1], entered, state.hazard)
         if plan.curves:
             return state, jnp.log1p(odds) if plan.product else odds
         if not plan.product:
-            return state._replace(hazard=state.hazard + odds.sum(axis=0)), None
-        rise = functools.reduce(lambda a, b: jnp.minimum(a + b + a * b, 1e30), jnp.minimum(odds, 1e30))
-        return state._replace(hazard=state.hazard + jnp.log1p(rise)), None
+            return state._replace(total=state.total + odds.sum(axis=0)), None
+        rise = functools.reduce(_joint_odds, jnp.minimum(odds, _MOST_ODDS))
+        return state._replace(total=_joint_odds(state.total, rise)), None
 
     zeros = jnp.zeros_like(queries.precision)
-    state, jumps = jax.lax.scan(step, _State(zeros, zeros, jnp.int32(0), zeros, zeros), records)
-    result = state.hazard if jumps is None else jumps.reshape(-1, len(zeros)).T
-    return result, state.entered if plan.entries else state.later + state.current
+    state, jumps = _State(zeros, zeros, jnp.int32(0), zeros, zeros), None
+    if plan.skip:
+        first = _first_chunk_that_counts(records, queries.jumps.max())
+        state = jax.lax.fori_loop(0, first, lambda index, old: add_up(old, _chunk(records, index)), state)
+        state = jax.lax.fori_loop(
+            first, len(records.jump), lambda index, old: step(old, _chunk(records, index))[0], state
+        )
+    else:
+        state, jumps = jax.lax.scan(step, state, records)
+    mass = state.entered if plan.entries else state.later + state.current
+    if jumps is not None:
+        return jumps.reshape(-1, len(zeros)).T, mass
+    return jnp.log1p(state.total) if plan.product else state.total, mass
 
 
 class _State(NamedTuple):
@@ -137,7 +159,21 @@ class _State(NamedTuple):
     current: Array  # the weight of the current group so far
     group: Array
     entered: Array  # all the weight seen, without subtracting entries
-    hazard: Array
+    total: Array  # the odds of an event so far, or Nelson-Aalen's sum
+
+
+def _joint_odds(first: Array, second: Array) -> Array:
+    return jnp.minimum(first + second + first * second, _MOST_ODDS)
+
+
+def _first_chunk_that_counts(records: Records, jumps: Array) -> Array:
+    """The chunk that opens the latest group among the first `jumps` event times."""
+    group = jnp.min(records.group, where=records.jump < jumps, initial=_NEVER)
+    return jnp.sum(records.group[:, -1] < group)
+
+
+def _chunk(records: Records, index: Array) -> Records:
+    return Records(*(field[index] for field in records))
 
 
 def _masked_sums(mask: Array, weights: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Distribution(abc.ABC):
     A subclass defines `__len__`, `follow_up`, `_take`, `_cumulative_hazard` and `_log_hazard`. The private
     methods take a checked matrix with one row for each distribution, or a single row shared by all.
     """
+
+    _rows_at_once: ClassVar[int] = _BLOCK_ROWS
 
     @abc.abstractmethod
     def __len__(self) -> int: ...
@@ -227,7 +229,8 @@ class Distribution(abc.ABC):
         """Apply `function` to blocks of rows; `extra` counts its working columns."""
         result = np.empty((len(self), values.shape[1]))
         if result.size:
-            for rows in row_slices(len(self), min(_BLOCK_CELLS // (values.shape[1] + extra), _BLOCK_ROWS)):
+            size = min(_BLOCK_CELLS // (values.shape[1] + extra), self._rows_at_once)
+            for rows in row_slices(len(self), size):
                 result[rows] = function(self[rows], values if len(values) == 1 else values[rows])
         return result
 

@@ -1,12 +1,10 @@
 """The exact neighbour search as one fused loop. On a CPU, XLA spends most of its time in `top_k`."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
-
 import numba
 import numpy as np
 
 from survflow.runtime._blocks import row_slices
+from survflow.runtime._threads import for_each
 
 
 def scan(points: np.ndarray, at: np.ndarray, k: int, norm: str) -> tuple[np.ndarray, np.ndarray]:
@@ -21,9 +19,7 @@ def scan(points: np.ndarray, at: np.ndarray, k: int, norm: str) -> tuple[np.ndar
         work = np.empty((len(tiles) + 1, lanes), at.dtype)
         _scan(tiles, np.ascontiguousarray(at[rows]), norm == "max", work, gaps[rows], found[rows])
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as pool:
-        list(pool.map(search, row_slices(len(at), 512)))
+    for_each(search, row_slices(len(at), 512))
     return (gaps if norm == "max" else np.sqrt(gaps)).astype(np.float64), found
 
 

@@ -39,7 +39,7 @@ def _beran(generator: np.random.Generator, card: bool) -> Call:
     own, jumps = np.arange(size, dtype=np.int32), np.full(size, len(time) // 3, np.int32)
     queries = Queries(points[:size], np.full(size, 0.5), np.zeros(size), own, jumps)
     plan = Plan("gaussian", entries=False, ties=False, central=True)
-    return functools.partial(sweep, plan=plan), (records, queries)
+    return functools.partial(sweep, plan), (records, queries)
 
 
 def _bandwidths(generator: np.random.Generator, card: bool) -> Call:

@@ -25,7 +25,7 @@ from survflow.runtime._codec import saveable
 from survflow.runtime._compiling import bind, float_type, on_device
 
 KNOTS_PER_CALL = 16
-_ROWS_PER_CALL, CARD_ROWS = 64, 4096
+_ROWS_PER_CALL, CARD_ROWS = 256, 4096
 _MOST_TABLE_CELLS = 1 << 22  # a larger batch is tabulated block by block, when it is asked for something
 
 
@@ -72,7 +72,8 @@ class Ensemble:
         """One distribution for each cause."""
         causes = self.template.conditioner.bias.shape[1]
         if len(encoded) * len(self.knots) * causes > _MOST_TABLE_CELLS:
-            return [_Deferred(self, encoded, cause) for cause in range(causes)]
+            batch = _LargeBatch(self, encoded)
+            return [_Deferred(batch, cause) for cause in range(causes)]
         return self.tabulated_parts(encoded)
 
     def tabulated_parts(self, encoded: np.ndarray) -> list[Distribution]:
@@ -85,7 +86,7 @@ class Ensemble:
     def tables(self, encoded: np.ndarray) -> tuple[list[Table], np.ndarray]:
         """The continuous part of each cause, and the jumps at the point masses as (causes, rows, masses)."""
         solver = Solver(np.int32(self.steps), adjoint="scan")
-        kernel = bind(tabulate, self.template, self.parameters, solver)
+        kernel = bind(tabulate, self.template, self.parameters, solver, threads=False)
         x, clock = self.inputs(encoded).astype(float_type()), self.clock
         calls = [
             map_blocks(functools.partial(kernel, y), x, size=_ROWS_PER_CALL, card_size=CARD_ROWS)
@@ -105,26 +106,40 @@ class Ensemble:
         return tables, jumps.swapaxes(0, 1).astype(float)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Deferred(Distribution):
-    """One cause of a batch too large to tabulate at once. Any block taken from it is a table."""
+@dataclasses.dataclass(eq=False, repr=False)
+class _LargeBatch:
+    """Too many rows to tabulate at once. One solve gives every cause, so the last block is kept."""
 
     ensemble: Ensemble
     encoded: np.ndarray
+    last: tuple[np.ndarray, list[Distribution]] | None = None
+
+    def parts(self, rows: np.ndarray) -> list[Distribution]:
+        last = self.last
+        if last is None or not np.array_equal(last[0], rows):
+            last = self.last = (rows.copy(), self.ensemble.parts(self.encoded[rows]))
+        return last[1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Deferred(Distribution):
+    """One cause of a large batch. Any block taken from it is a table."""
+
+    batch: _LargeBatch
     cause: int
 
     def __len__(self) -> int:
-        return len(self.encoded)
+        return len(self.batch.encoded)
 
     @property
     def follow_up(self) -> np.ndarray:
-        return np.full(len(self), self.ensemble.follow_up)
+        return np.full(len(self), self.batch.ensemble.follow_up)
 
     def _take(self, rows: np.ndarray) -> Distribution:
-        return self.ensemble.parts(self.encoded[rows])[self.cause]
+        return self.batch.parts(rows)[self.cause]
 
     def _table(self) -> Distribution:
-        return self.ensemble.tabulated_parts(self.encoded)[self.cause]
+        return self.batch.ensemble.tabulated_parts(self.batch.encoded)[self.cause]
 
     def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
         return self._table()._cumulative_hazard(times)

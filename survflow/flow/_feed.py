@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +16,7 @@ from survflow.flow._mesh import RowMesh
 from survflow.flow._objectives import Batch
 from survflow.runtime._blocks import bucket, row_slices
 from survflow.runtime._devices import on_accelerator
+from survflow.runtime._threads import for_each
 
 CHUNK = 25  # steps in one compiled call, and between checks
 CARD_BATCH = 8192  # times 5 members and 8 basis functions, more than the 221,184 threads of an A100
@@ -25,7 +24,6 @@ _CARD_CELLS = 1 << 28  # a GiB of inputs: the most for a resident table, and aga
 _HOST_CELLS = 1 << 25
 _HELD_OUT_BLOCK = 512
 _READ_BLOCK = 1 << 14
-_MOST_READERS = 16
 
 
 def default_batch_size(rows: int, members: int, width: int) -> int:
@@ -48,8 +46,7 @@ def reader(inputs: Inputs, encoded: np.ndarray) -> Callable[[np.ndarray], np.nda
         def fill(block: slice) -> None:
             result[block] = inputs(encoded.take(rows[block], axis=0))
 
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_READERS)) as pool:
-            list(pool.map(fill, row_slices(len(rows), _READ_BLOCK)))
+        for_each(fill, row_slices(len(rows), _READ_BLOCK))
         return result
 
     return read

@@ -1,6 +1,6 @@
 """The one block loop: kernels see a few fixed shapes, and memory follows the output."""
 
-from collections import deque
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from survflow.runtime._devices import local_devices, on_accelerator
+from survflow.runtime._threads import for_each
 
 CARD_CELLS = 1 << 25  # in one block on an accelerator: 128 MB of float32, and 150 for each thread of an A100
 
@@ -44,28 +45,27 @@ def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, size: int, card_
     `arrays` share their first axis. The kernel returns an array, or a pytree of them, with a row for each.
     On an accelerator, blocks grow toward `card_size` rows if there are rows enough.
 
-    Blocks are dealt in turn to this process's devices, which work at once and never talk to each other.
-    What the kernel closes over follows each block, so it must not be committed to a device.
+    Blocks run at once on a CPU's cores, or are dealt in turn to this process's devices, which never talk
+    to each other. What the kernel closes over follows each block, so it must not be committed to a device.
     """
     rows, devices = len(arrays[0]), [None, *local_devices()[1:]]
     while on_accelerator() and 4 * size <= card_size and size * len(devices) < rows:
         size *= 4  # few sizes, since each is compiled
-    outputs: list[np.ndarray] = []
-    running: deque[tuple[slice, list[Any]]] = deque()
+    wide, chosen = jax.enable_x64.value, jax.default_device.value  # a new thread would not see these
+    outputs: list[Any] = []
+    allocating = threading.Lock()
 
-    def collect() -> None:
-        block, results = running.popleft()
-        if not outputs:
-            outputs.extend(np.empty((rows, *result.shape[1:]), result.dtype) for result in results)
-        for output, result in zip(outputs, jax.device_get(results), strict=True):
+    def run(block: slice) -> None:
+        inputs = [pad_rows(np.asarray(array[block]), size) for array in arrays]
+        with jax.enable_x64(wide), jax.default_device(chosen):
+            device = devices[block.start // size % len(devices)]
+            results = jax.device_get(kernel(*jax.device_put(inputs, device)))
+        with allocating:
+            if not outputs:
+                outputs.append(jax.tree.map(lambda r: np.empty((rows, *r.shape[1:]), r.dtype), results))
+        for output, result in zip(jax.tree.leaves(outputs), jax.tree.leaves(results), strict=True):
             output[block] = result[: block.stop - block.start]
 
-    for index, block in enumerate(row_slices(rows, size)):
-        inputs = [pad_rows(np.asarray(array[block]), size) for array in arrays]
-        results, structure = jax.tree.flatten(kernel(*jax.device_put(inputs, devices[index % len(devices)])))
-        running.append((block, results))
-        if len(running) > len(devices):
-            collect()
-    while running:
-        collect()
-    return jax.tree.unflatten(structure, outputs)
+    # Two threads for a card, so that it works on one block while the other travels.
+    for_each(run, row_slices(rows, size), 2 * len(devices) if on_accelerator() else None)
+    return outputs[0]

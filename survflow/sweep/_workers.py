@@ -5,6 +5,8 @@ import shutil
 import subprocess
 from collections.abc import Callable, Mapping, Sequence
 
+from survflow.runtime._threads import cores
+
 _MEMORY_SHARE = 0.8  # of a card, for all its workers: each also needs room for its own CUDA context
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
@@ -21,10 +23,9 @@ def visible_gpus() -> list[str]:
 
 def worker_environments(workers: int, gpus: Sequence[str], base: Mapping[str, str]) -> list[dict[str, str]]:
     """GPUs are dealt out in turn. Threads and memory are shared evenly, unless `base` already sets them."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     environments = []
     for worker in range(workers):
-        environment = dict.fromkeys(_THREAD_VARIABLES, str(max(cores // workers, 1))) | dict(base)
+        environment = dict.fromkeys(_THREAD_VARIABLES, str(max(cores() // workers, 1))) | dict(base)
         if gpus:
             card = worker % len(gpus)
             environment["CUDA_VISIBLE_DEVICES"] = gpus[card]

@@ -102,8 +102,8 @@ def test_kernels_export_for_cuda():
     sets, ones, table = c.risk_sets(Y), np.ones(300), np.ones((300, 2))
     linear = [(np.ones((2, 1)), np.ones(1))]
     kernels = [
-        (functools.partial(_sweep.sweep, plan=_sweep.Plan("gaussian", ties=False, central=True)), sweeping),
-        (functools.partial(_sweep.sweep, plan=_sweep.Plan("biweight", curves=True)), sweeping),
+        (functools.partial(_sweep.sweep, _sweep.Plan("gaussian", ties=False, central=True)), sweeping),
+        (functools.partial(_sweep.sweep, _sweep.Plan("biweight", curves=True)), sweeping),
         (_sweep.nearest_squared, sweeping),
         (
             functools.partial(_surrogate.kernel_regression, kernel="gaussian"),
@@ -144,6 +144,18 @@ def test_the_shortcuts_of_large_samples_change_nothing(monkeypatch):
     careful = c.ipcw_weights(X, Y, c.Beran(1.0))
     monkeypatch.setattr(_local, "_SMALL", 0)
     np.testing.assert_allclose(c.ipcw_weights(X, Y, c.Beran(1.0)), careful, rtol=1e-5)
+
+
+@pytest.mark.parametrize("estimate", ["kaplan-meier", "nelson-aalen"])
+@pytest.mark.parametrize("late", [False, True])
+def test_skipping_late_records_keeps_ties_and_entries(monkeypatch, estimate, late):
+    time = np.ceil(4 * Y["time"])  # groups of ties that span several chunks
+    y = sf.outcome(time, Y["event"], entry=late * np.floor(time * np.linspace(0, 0.9, len(time))))
+    model, times = c.Beran(1.0, estimate=estimate).fit(X, y), np.resize(np.arange(12.0), (len(X), 1))
+    whole_curves = model.predict_distribution(X).survival(times)
+    for name, value in {"_SMALL": 0, "_CURVE_CELLS": 1, "_QUERIES": 16}.items():
+        monkeypatch.setattr(_local, name, value)
+    np.testing.assert_allclose(model.predict_distribution(X).survival(times), whole_curves, rtol=1e-5)
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1e25])

@@ -1,0 +1,31 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from survflow.runtime import _threads
+from survflow.runtime._blocks import map_blocks
+
+
+@pytest.fixture(autouse=True)
+def four_cores(monkeypatch):
+    monkeypatch.setattr(_threads, "cores", lambda: 4)
+
+
+def test_blocks_on_threads_keep_their_order_and_the_callers_precision():
+    values = 1 + 1e-12 * np.arange(1001)
+    with jax.enable_x64():
+        found = map_blocks(lambda block: {"less": block - 1, "pairs": jnp.c_[block, block]}, values, size=8)
+    np.testing.assert_array_equal(found["less"], values - 1)
+    np.testing.assert_array_equal(found["pairs"], np.c_[values, values])
+    assert map_blocks(jnp.negative, values, size=8).dtype == np.float32
+
+
+def test_a_failing_block_fails_the_call():
+    def kernel(block):
+        if block[0] == 24:
+            raise ArithmeticError("the fourth block")
+        return block
+
+    with pytest.raises(ArithmeticError, match="the fourth block"):
+        map_blocks(kernel, np.arange(100), size=8)
