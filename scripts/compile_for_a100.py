@@ -37,19 +37,16 @@ gpu_device_info {
 }
 platform_name: "CUDA" device_description_str: "A100"
 """
-# The kernels that are one program across the cards, and the axis of their batch's rows. Every other kernel
-# runs its one-card program on each card.
-SHARDED = {"flow_training": 2, "flow_held_out": 1}
 COLLECTIVE = r" (?:all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute)(?:-start)?\("
 
 
 def compiled(name, devices):
     kernel, mesh = KERNELS[name], RowMesh(tuple(devices))
-    function, arguments = kernel.build(np.random.default_rng(0), True, *([mesh] if name in SHARDED else []))
+    function, arguments = kernel.build(np.random.default_rng(0), True, *([mesh] if kernel.joint else []))
     arrays, rest = eqx.partition(arguments, eqx.is_array)
 
     def described(tree):
-        sharding = mesh.sharding(SHARDED[name] if isinstance(tree, Batch) else None)
+        sharding = mesh.sharding(tree.weight.ndim - 1 if isinstance(tree, Batch) else None)
         kind = jax.dtypes.canonicalize_dtype
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, kind(a.dtype), sharding=sharding), tree)
 
@@ -75,15 +72,18 @@ def facts(program):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kernels", nargs="*", help=f"any of {', '.join(KERNELS)}; by default all")
-    names = parser.parse_args().kernels or list(KERNELS)
-    if unknown := set(names) - set(KERNELS):
-        parser.error(f"no kernel {', '.join(sorted(unknown))}")
+    known = [name for name, kernel in KERNELS.items() if not kernel.calls_host]
+    parser.add_argument("kernels", nargs="*", help=f"any of {', '.join(known)}; by default all")
+    names = parser.parse_args().kernels or known
+    if unknown := set(names) - set(known):
+        parser.error(f"{', '.join(sorted(unknown))}: no such kernel, or one that needs a real card")
     cards = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x8").devices
     sound = True
-    for index, (name, count) in enumerate((n, c) for n in names for c in ((1, 8) if n in SHARDED else (1,))):
+    # A kernel that is not joint runs its one-card program on each card.
+    programs = [(name, count) for name in names for count in ((1, 8) if KERNELS[name].joint else (1,))]
+    for index, (name, count) in enumerate(programs):
         found = facts(compiled(name, cards[:count]))
-        row = {"Kernel": f"`{name}`", "Cards": count if name in SHARDED else "1 or 8", **found}
+        row = {"Kernel": f"`{name}`", "Cards": count if KERNELS[name].joint else "1 or 8", **found}
         for cells in ([] if index else [row, ["---"] * len(row)]) + [row.values()]:
             print(f"| {' | '.join(map(str, cells))} |", flush=True)
         if name == "flow_training":

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 from survflow._errors import InputError, listing, suggestion
 from survflow.cli._options import BaseOptions
 from survflow.cli._output import Result, format_table, say
+
+if TYPE_CHECKING:
+    from survflow.doctor._comparison import Comparison
+    from survflow.doctor._kernel import Kernel
 
 
 class Options(BaseOptions):
@@ -32,7 +37,7 @@ def run(options: Options) -> Result:
         {"device": device.id, "platform": device.platform, "kind": device.device_kind, "GB": _memory(device)}
         for device in local_devices()
     ]
-    checks = [_check(name) for name in options.kernels or KERNELS]
+    checks = [check for name in options.kernels or KERNELS for check in _checks(name, KERNELS[name])]
     failed = [check["kernel"] for check in checks if check["verdict"] != "ok"]
     lines = [
         ", ".join(f"{name} {version}" for name, version in versions().items()),
@@ -56,22 +61,27 @@ def _memory(device: Any) -> float | None:
     return limit and limit / 1e9
 
 
-def _check(name: str) -> dict[str, Any]:
-    """The worst device's figures. One kernel that cannot run must not hide the others."""
-    from survflow.doctor._catalogue import KERNELS
-    from survflow.doctor._comparison import compare
+def _checks(name: str, kernel: Kernel) -> Iterator[dict[str, Any]]:
+    from survflow.doctor._comparison import Trial
     from survflow.runtime._devices import local_devices
 
+    devices = local_devices()
+    trial = Trial(kernel, devices)
+    yield _check(name, kernel, trial.apart)
+    if kernel.joint and len(devices) > 1:
+        yield _check(f"{name} across {len(devices)} devices", kernel, trial.together)
+
+
+def _check(name: str, kernel: Kernel, compare: Callable[[], Comparison]) -> dict[str, Any]:
+    """One kernel that cannot run must not hide the others."""
     say(f"Checking {name}")
-    kernel = KERNELS[name]
     error = milliseconds = ratio = problem = None
     try:
-        found = compare(kernel, local_devices())
+        error, seconds, reference_seconds = compare()
     except RuntimeError as failure:
         problem = str(failure)
     else:
-        error, seconds = max(each.error for each in found), max(each.seconds for each in found)
-        milliseconds, ratio = 1000 * seconds, found[0].reference_seconds / seconds
+        milliseconds, ratio = 1000 * seconds, reference_seconds / seconds
     return {
         "kernel": name,
         "precision": "float64" if kernel.wide else "float32",

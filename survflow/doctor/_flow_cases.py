@@ -1,23 +1,26 @@
 """The flow's kernels with made-up arguments, for a default model of 20 covariates as a GPU runs it."""
 
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
+import optax
 
 from survflow.core._observations import Observations
+from survflow.doctor._kernel import Call, cohort
 from survflow.flow import _ensemble, _gradient, _sampling
 from survflow.flow._architecture import Architecture
 from survflow.flow._clock import Clock
-from survflow.flow._feed import CARD_BATCH, CHUNK
+from survflow.flow._feed import CARD_BATCH, CHUNK, look_up_rows
 from survflow.flow._mesh import ONE_DEVICE, RowMesh
+from survflow.flow._multilevel_model import Evidence, total_log_likelihood
+from survflow.flow._multilevel_stage import SLOPES, ramps
 from survflow.flow._objectives import Batch, Likelihood
 from survflow.flow._parameters import flatten
 from survflow.flow._solve import Solver
 from survflow.flow._step import Problem, Schedule, State, held_out_loss, train_steps
 
-Call = tuple[Callable[..., Any], tuple[Any, ...]]
-
+SOLVER_TOLERANCE = 1e-5
 _MEMBERS, _WIDTH = 5, 64
 _CLOCK = Clock(1.0, 1.0, np.zeros(0)).in_own_unit()
 _SOLVER = Solver(3, adjoint="scan")
@@ -42,14 +45,31 @@ _ARCHITECTURE = Architecture(
 def training(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE) -> Call:
     problem, parameters = _problem(generator)
     batches = _batch(generator, (CHUNK, _MEMBERS, CARD_BATCH if card else 256))
-    schedule = Schedule(*(np.full(CHUNK, value) for value in (0.003, 10.0, 0.05)))
 
     def losses(problem: Problem, state: State, batches: Batch, schedule: Schedule) -> Any:
         """Not the weights one by one: where a gradient is about 0, rounding decides the sign of a step."""
         state, losses = train_steps(problem, mesh, state, batches, schedule)
         return losses, (state.average**2).sum(axis=1)
 
-    return losses, (problem, State.start(parameters), batches, schedule)
+    return losses, (problem, State.start(parameters), batches, _schedule(CHUNK))
+
+
+def backsolve(generator: np.random.Generator, card: bool) -> Call:
+    """One step of training with adaptive solves, forward and back."""
+    problem, parameters = _problem(generator, Solver(3, SOLVER_TOLERANCE, "backsolve"))
+    batches = _batch(generator, (1, _MEMBERS, CARD_BATCH if card else 64))
+
+    def gradients(problem: Problem, state: State, batches: Batch, schedule: Schedule) -> Any:
+        state, losses = train_steps(problem, ONE_DEVICE, state, batches, schedule)
+        return losses, optax.tree_utils.tree_get(state.optimiser, "mu")  # so far, a multiple of the gradient
+
+    return gradients, (problem, State.start(parameters), batches, _schedule(1))
+
+
+def rows(generator: np.random.Generator, card: bool) -> Call:
+    table = _batch(generator, (65536 if card else 4096,))
+    chosen = generator.integers(len(table.x), size=(CHUNK, _MEMBERS, CARD_BATCH if card else 64))
+    return look_up_rows, (table, (chosen, generator.random(chosen.shape)), ONE_DEVICE)
 
 
 def held_out(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE) -> Call:
@@ -80,11 +100,28 @@ def sampling(generator: np.random.Generator, card: bool) -> Call:
     return _sampling.look_up, (inverse, generator.random((len(ones), 4096), np.float32))
 
 
-def _problem(generator: np.random.Generator) -> tuple[Problem, np.ndarray]:
+def multilevel(generator: np.random.Generator, card: bool) -> Call:
+    features, time, event = cohort(generator, card)
+    seen = Observations(time, None, None, None, np.where(event, 0, -1), event, 0 * time)
+    shared, knots = np.log(time)[None, None], np.array([-2.0, -1, 0])
+    heights, shares = ramps(shared, knots)
+    membership = np.eye(10)[generator.integers(10, size=len(time))]
+    data = Evidence(
+        seen, np.ones(len(time)), membership, features, knots[None], shared, heights, shares[:, 0]
+    )
+    parameters = generator.normal(0, 0.1, (10, 1, 1 + SLOPES + features.shape[1]))
+    return jax.value_and_grad(total_log_likelihood), (parameters, data)
+
+
+def _schedule(steps: int) -> Schedule:
+    return Schedule(*(np.full(steps, value) for value in (0.003, 10.0, 0.05)))
+
+
+def _problem(generator: np.random.Generator, solver: Solver = _SOLVER) -> tuple[Problem, np.ndarray]:
     flow = _ARCHITECTURE.build(np.zeros(1), generator)
     fixed, scaled = (flatten(part) / 10_000 for part in _ARCHITECTURE.precisions(flow))
     parameters = flatten(flow) + generator.normal(0, 0.03, (_MEMBERS, len(fixed)))
-    return Problem((flow,), Likelihood(_CLOCK, np.zeros(())), _SOLVER, fixed, scaled), parameters
+    return Problem((flow,), Likelihood(_CLOCK, np.zeros(())), solver, fixed, scaled), parameters
 
 
 def _batch(generator: np.random.Generator, shape: tuple[int, ...]) -> Batch:

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import equinox as eqx
 import jax
@@ -7,7 +10,8 @@ import numpy as np
 import pytest
 
 from survflow.cli import main
-from survflow.doctor._catalogue import KERNELS, Kernel
+from survflow.doctor._catalogue import KERNELS
+from survflow.doctor._kernel import Kernel
 from survflow.runtime._compiling import on_device
 
 
@@ -38,8 +42,35 @@ def test_a_kernel_that_errs_or_cannot_run_fails_the_check(monkeypatch, capsys):
     assert "Did you mean 'beran'" in capsys.readouterr().err
 
 
+BAD_LINK = """
+import sys
+import jax
+from survflow.cli import main
+from survflow.doctor._catalogue import KERNELS
+from survflow.doctor._comparison import Trial
+
+assert 0 < Trial(KERNELS["flow_training"], jax.devices()).together().error < 1e-4
+psum = jax.lax.psum
+jax.lax.psum = lambda values, axis: psum(values, axis) * (1 + 0.01 * (jax.lax.axis_index(axis) == 2))
+sys.exit(main(["doctor", "--kernels", "flow_held_out", "--json"]))
+"""
+
+
+def test_three_devices_train_together_and_a_sum_that_reaches_one_wrongly_fails():
+    """Three do not divide the batch, so it is padded."""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    done = subprocess.run(
+        [sys.executable, "-c", BAD_LINK], env=environment, capture_output=True, text=True, timeout=900
+    )
+    assert done.returncode == 1 and done.stdout, done.stderr
+    alone, together = json.loads(done.stdout)["kernels"]
+    assert (alone["verdict"], together["verdict"]) == ("ok", "FAILED")
+    assert together["kernel"] == "flow_held_out across 3 devices"
+    assert together["error"] == pytest.approx(0.01, rel=1e-3)
+
+
 @pytest.mark.parametrize("name", KERNELS)
-def test_every_kernel_exports_for_cuda(name):
+def test_every_kernel_exports_for_cuda_unless_it_is_known_to_call_the_host(name):
     function, arguments = KERNELS[name].build(np.random.default_rng(0), False)
     with jax.enable_x64(KERNELS[name].wide):
         arrays, rest = eqx.partition(on_device(arguments), eqx.is_array)
@@ -47,4 +78,7 @@ def test_every_kernel_exports_for_cuda(name):
         flat = jax.jit(
             lambda *leaves: jax.tree.leaves(function(*eqx.combine(structure.unflatten(leaves), rest)))
         )
-        assert "callback" not in jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+        if KERNELS[name].calls_host:
+            assert "pure_callback" in str(flat.trace(*leaves).jaxpr)
+        else:
+            assert "callback" not in jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
