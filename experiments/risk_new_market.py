@@ -43,7 +43,7 @@ def one_run(seed, inference):
     for name, model in models.items():
         errors = model.predict_distribution(test.X).survival(TIMES) - truth
         scores[name] = (np.sqrt(np.mean(errors**2)), model.log_likelihood(test.X, test.y).mean())
-    low, high = multilevel.credible_band(test.X[:50], TIMES, 0.9)
+    low, high = multilevel.credible_band(test.X[:50], TIMES, level=0.9)
     return scores, np.mean((low <= truth[:50]) & (truth[:50] <= high)), multilevel.diagnostics_
 
 

@@ -218,6 +218,8 @@ class Distribution(abc.ABC):
 
     def _cause_index(self, cause: Any) -> int:
         labels = [str(label) for label in self.causes]
+        if not labels and cause == 1:
+            return 0
         if str(cause) not in labels:
             known = f"Use one of {listing(self.causes)}." if labels else "This model has no competing causes."
             raise InputError(f"Unknown cause {cause!r}. {known}")

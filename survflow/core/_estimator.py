@@ -32,6 +32,8 @@ def _all_or_nothing(fit: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(fit)
     def guarded(self: Any, *arguments: Any, **settings: Any) -> Any:
+        for name in ("run_", "outcome_columns_"):  # the command line's record of an earlier fit
+            vars(self).pop(name, None)
         try:
             return fit(self, *arguments, **settings)
         except BaseException:

@@ -101,7 +101,7 @@ class Outcome:
             time=time,
             event=event,
             entry=given.get("entry", np.zeros(len(y))),
-            cutoff=given.get("cutoff", np.full(len(y), np.inf)),
+            cutoff=given.get("cutoff", np.broadcast_to(np.inf, len(y))),
             upper=given.get("upper", np.where(event, time, np.inf)),
             cause=codes,
             subject=pd.factorize(given["subject"])[0] if "subject" in given else np.arange(len(y)),

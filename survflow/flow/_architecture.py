@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from survflow._errors import InputError
 from survflow.flow._conditioner import Conditioner
 from survflow.flow._field import GatedField
 from survflow.flow._flow import AFFINE_CONTROLS, ConditionalFlow
@@ -99,14 +98,8 @@ class Architecture:
         if self.network is None:
             sizes = (self.padded, *self.hidden)
             return Perceptron.random(sizes, generator, self.features), self.padded, sizes[-1]
-        try:
-            output = eqx.filter_eval_shape(self.network, jax.ShapeDtypeStruct((self.encoded,), np.float32))
-            return self.network, self.encoded, output.size
-        except (AttributeError, RuntimeError, TypeError, ValueError) as error:
-            raise InputError(
-                f"network must map one row of {self.encoded} encoded features to one array, without a random "
-                f"key, but failed with: {error}"
-            ) from error
+        output = eqx.filter_eval_shape(self.network, jax.ShapeDtypeStruct((self.encoded,), np.float32))
+        return self.network, self.encoded, output.size
 
 
 def _filled(tree: Any, value: float) -> Any:

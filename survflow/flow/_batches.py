@@ -11,6 +11,7 @@ import numpy as np
 
 from survflow.core._observations import Observations
 from survflow.flow._objectives import Batch
+from survflow.runtime._blocks import row_slices
 
 
 @dataclasses.dataclass
@@ -56,10 +57,10 @@ class Batches:
         """Every member's held-out rows in blocks (members, size), with shares that make weights sum to 1."""
         held = [np.flatnonzero(self.folds == member) for member in range(self.members)]
         total = sum(self._relative_weights(rows).sum() for rows in held)
-        for start in range(0, max(map(len, held)), size):
+        for part in row_slices(max(map(len, held)), size):
             rows, share = np.zeros((self.members, size), np.int64), np.zeros((self.members, size))
             for member, own in enumerate(held):
-                block = own[start : start + size]
+                block = own[part]
                 rows[member, : len(block)], share[member, : len(block)] = block, 1 / total
             yield rows, share
 

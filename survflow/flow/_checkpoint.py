@@ -18,6 +18,7 @@ import numpy as np
 
 from survflow._errors import InputError, warn
 from survflow.data._checks import as_seed, check_choice, check_number
+from survflow.flow._own_network import same_signature
 from survflow.runtime import _model_file
 from survflow.runtime._codec import saveable
 from survflow.runtime._compiling import float_type
@@ -37,6 +38,7 @@ class Checkpoint:
     seed: int  # with the step, all the random state there is
     batch_size: int  # as first chosen, since "auto" depends on the device
     run: dict[str, Any]
+    network: np.ndarray | None = None  # the signature of a user's network
 
 
 class Job:
@@ -55,14 +57,14 @@ class Job:
         self.saved = self._open(resume)
         self._saved_at = time.monotonic()
 
-    def begin(self, settings: dict[str, Any], hash_data: Callable[[], str]) -> int:
+    def begin(self, estimator: Any, network: np.ndarray | None, hash_data: Callable[[], str]) -> int:
         """Check that this is the fit of the checkpoint and of the other processes, and return its seed."""
-        self._seed = as_seed(settings["random_state"])
+        self._seed = as_seed(estimator.random_state)
         if self.path is None and not self._shared:
             return self._seed
-        self._settings, self._data = _described(settings), hash_data()
+        self._settings, self._network, self._data = _described(estimator), network, hash_data()
         if self.saved is not None:
-            self._compare(self.saved)
+            self._compare(self.saved, defaults=_described(type(estimator)()))
             self._seed = self.saved.seed
         if self._shared:
             self._agree()
@@ -83,7 +85,9 @@ class Job:
         if self.leads and (terminated or last or time.monotonic() - self._saved_at >= self._seconds):
             state = run()
             try:
-                checkpoint = Checkpoint(self._settings, self._data, self._seed, self._batch_size, state)
+                checkpoint = Checkpoint(
+                    self._settings, self._data, self._seed, self._batch_size, state, self._network
+                )
                 _model_file.save(checkpoint, self.path)
             except (OSError, InputError) as error:
                 # Hours of training are worth more than one checkpoint.
@@ -112,12 +116,15 @@ class Job:
             raise InputError(f"{self.path} holds a {type(saved).__name__}, not a checkpoint. Check the path.")
         return saved
 
-    def _compare(self, saved: Checkpoint) -> None:
+    def _compare(self, saved: Checkpoint, defaults: dict[str, str]) -> None:
+        """A setting that did not exist when the checkpoint was written had its default."""
         changes = [
             f"{name} was {old} and is now {self._settings.get(name)}"
-            for name, old in saved.settings.items()
+            for name, old in (defaults | saved.settings).items()
             if old != self._settings.get(name)
         ]
+        if not (changes or same_signature(saved.network, self._network)):
+            changes.append("the network has the same weights, but computes something else")
         if saved.data != self._data:
             changes.append("the data differ, in their values, columns or order")
         if changes:
@@ -142,8 +149,8 @@ class Job:
         self._seed = first["seed"]
 
 
-def _described(settings: dict[str, Any]) -> dict[str, str]:
-    values = {name: value for name, value in settings.items() if name != "verbose"}
+def _described(estimator: Any) -> dict[str, str]:
+    values = {name: value for name, value in estimator.get_params(deep=False).items() if name != "verbose"}
     values["precision"] = np.dtype(float_type()).name
     if not isinstance(values["random_state"], numbers.Integral):
         values["random_state"] = None

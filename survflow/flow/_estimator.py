@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from survflow._errors import InputError
 from survflow.core._competing import combine_causes
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
@@ -20,9 +21,10 @@ from survflow.data._outcome import Outcome, checked_array
 from survflow.data._schema import as_frame
 from survflow.flow._checkpoint import Job
 from survflow.flow._clock import find_masses, is_on_mass, snap_to_masses, widen_masses
-from survflow.flow._fitting import fit_ensemble
+from survflow.flow._fitting import prepare_fit
 from survflow.flow._folds import training_rows
 from survflow.flow._gradient import encoded_gradient
+from survflow.flow._own_network import same_signature, signature
 from survflow.flow._settings import check_settings
 from survflow.runtime._codec import saveable
 from survflow.runtime._compiling import float_type
@@ -128,7 +130,7 @@ class FlowSurvival(SurvivalModel):
         resume: bool = False,
         checkpoint_seconds: float = 60.0,
     ) -> FlowSurvival:
-        """Fit to a table `X` and an outcome `y`. A weight counts as that many copies of a row.
+        """Fit to a table `X` and an outcome `y`. A weight multiplies a row's log-likelihood.
 
         The state of training is written to `checkpoint` every `checkpoint_seconds`, at the end, and on
         SIGTERM, after which the program exits. `resume` goes on from that file, if there is one yet.
@@ -140,7 +142,8 @@ class FlowSurvival(SurvivalModel):
             outcome.allow(by=f"The objective {settings.objective!r}")
         self.encoder_ = Encoder.learn(X, weights)
         self._remember_columns(self.encoder_.schema)
-        seed = job.begin(self.get_params(deep=False), lambda: self._fingerprint(X, y, weights))
+        self.network_signature_ = signature(self.network, len(self.encoder_.names))
+        seed = job.begin(self, self.network_signature_, lambda: self._fingerprint(X, y, weights))
         self.resolution_ = choose_resolution(self.resolution, outcome[weights > 0])
         encoded = self.encoder_.transform_training(X, float_type())
         rows, weights, counted = training_rows(encoded, outcome, weights)
@@ -154,7 +157,7 @@ class FlowSurvival(SurvivalModel):
         counts = weights if counted else np.ones(len(rows))
         self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
         del rows, counts  # 16 bytes a row
-        self.ensemble_, self.penalty_, self.history_ = fit_ensemble(
+        fitting = prepare_fit(
             settings,
             encoded,
             outcome,
@@ -165,6 +168,8 @@ class FlowSurvival(SurvivalModel):
             seed,
             job,
         )
+        del outcome  # 40 bytes a row
+        self.ensemble_, self.penalty_, self.history_ = fitting.run(job)
         return self
 
     def predict_distribution(self, X: Any) -> Distribution:
@@ -180,6 +185,10 @@ class FlowSurvival(SurvivalModel):
         """
         distribution = self.predict_distribution(X)
         grid = distribution._times(times)
+        if grid.shape[1] == 0 or np.isinf(grid).any():
+            raise InputError(
+                "A gradient needs one time or more, all finite. Give times within the follow-up."
+            )
         grid = np.broadcast_to(grid, (len(distribution), grid.shape[1]))
         gradient = encoded_gradient(self.ensemble_, self.encoder_.transform(X, float_type()), grid)
         gradient = gradient.sum(axis=2) if cause is None else gradient[:, :, distribution._cause_index(cause)]
@@ -192,6 +201,15 @@ class FlowSurvival(SurvivalModel):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "ensemble_")
+
+    def _check_loaded(self) -> None:
+        if self.network is not None and self.__sklearn_is_fitted__():
+            found = signature(self.network, len(self.encoder_.names))
+            if not same_signature(self.network_signature_, found):
+                raise InputError(
+                    f"The {type(self.network).__name__} passed as network has the saved one's sizes, but "
+                    "computes something else. Build it as it was for the fit, with the same activations."
+                )
 
     def _predict_tabulated(self, X: Any) -> Distribution:
         """`predict_distribution`, with every row solved now and kept, however many there are."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,6 +13,7 @@ from survflow.flow._architecture import Architecture
 from survflow.flow._batches import Batches
 from survflow.flow._checkpoint import Job
 from survflow.flow._clock import Clock, typical_times
+from survflow.flow._detail import Sample, add_detail
 from survflow.flow._ensemble import Ensemble
 from survflow.flow._feed import default_batch_size, reader
 from survflow.flow._folds import assign_folds
@@ -26,7 +28,32 @@ from survflow.flow._training import Plan, train
 _GAME_LEVELS = np.array([0.04, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])
 
 
-def fit_ensemble(
+@dataclasses.dataclass
+class Fitting:
+    """A fit that is ready to run. It holds no copy of the outcome but the one that batches are drawn from."""
+
+    problem: Problem
+    parameters: np.ndarray  # (members, parameters) at the start, with a game's censoring flow last
+    batches: Batches
+    plan: Plan
+    untrained: Ensemble
+    encoded: np.ndarray
+    detail: Sample | None
+    generator: np.random.Generator
+
+    def run(self, job: Job) -> tuple[Ensemble, float, list[dict[str, float]]]:
+        """The ensemble, the penalty at which it was kept, and the history of checks."""
+        run = train(self.problem, self.parameters, self.batches, self.plan, job)
+        del self.batches  # 30 bytes a row, which the tables below can use
+        event_flows = run.kept[:, : self.untrained.parameters.shape[1]]
+        ensemble = dataclasses.replace(self.untrained, parameters=event_flows)
+        ensemble = refine(ensemble, self.encoded, self.generator)
+        if self.detail is not None:
+            ensemble = add_detail(ensemble, self.detail)
+        return ensemble, float(self.plan.penalty_at(np.array(run.kept_at))), run.history
+
+
+def prepare_fit(
     settings: SimpleNamespace,
     encoded: np.ndarray,
     outcome: Outcome,
@@ -36,8 +63,7 @@ def fit_ensemble(
     follow_up: float,
     seed: int,
     job: Job,
-) -> tuple[Ensemble, float, list[dict[str, float]]]:
-    """The ensemble, the penalty at which it was kept, and the history of checks."""
+) -> Fitting:
     generator = np.random.default_rng(seed)
     inputs, clock = (
         Inputs.learn(encoded, weights, int(outcome.event.sum())),
@@ -68,12 +94,12 @@ def fit_ensemble(
     plan = Plan(
         settings.learning_rate, settings.penalty, settings.max_steps, settings.patience, settings.verbose
     )
-    run = train(problem, np.stack([flatten(flows) for flows in members]), batches, plan, job)
-
-    event_flows = run.kept[:, : run.kept.shape[1] // len(shifts)]
-    span = _span(seen, clock, follow_up)
-    ensemble = Ensemble(members[0][0], event_flows, inputs, clock, follow_up, span, settings.solver_steps)
-    return refine(ensemble, encoded, generator), float(plan.penalty_at(np.array(run.kept_at))), run.history
+    parameters = np.stack([flatten(flows) for flows in members])
+    event_flows, span = parameters[:, : parameters.shape[1] // len(shifts)], _span(seen, clock, follow_up)
+    untrained = Ensemble(members[0][0], event_flows, inputs, clock, follow_up, span, settings.solver_steps)
+    plain = settings.objective == "likelihood" and not (len(masses) or outcome.kinds & {"upper", "cutoff"})
+    detail = Sample.draw(encoded, seen, weights, seed) if plain else None
+    return Fitting(problem, parameters, batches, plan, untrained, encoded, detail, generator)
 
 
 def _architecture(settings: SimpleNamespace, inputs: Inputs, masses: int, causes: int) -> Architecture:

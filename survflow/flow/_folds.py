@@ -48,7 +48,9 @@ def assign_folds(outcome: Outcome, members: int, generator: np.random.Generator)
     last = slice(None) if in_order else _last_rows(subjects, outcome.time)
     order = np.lexsort((generator.random(count), outcome.time[last], outcome.cause[last]))
     rounds = generator.permuted(np.tile(np.arange(folds, dtype=np.int16), (-(-count // folds), 1)), axis=1)
-    rounds[generator.random(len(rounds)) * len(outcome) > _MOST_HELD_OUT * folds] = -1
+    lots = generator.random(len(rounds))
+    # One full round always stays, however many rows its subjects have.
+    rounds[(lots * len(outcome) > _MOST_HELD_OUT * folds) & (lots != lots[: count // folds].min())] = -1
     fold = np.empty(count, np.int16)
     fold[order] = rounds.ravel()[:count]
     return fold[subjects]

@@ -18,6 +18,16 @@ _ROWS_PER_CALL, CARD_ROWS = 512, 32768
 
 def encoded_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray) -> np.ndarray:
     """d H / d encoded features, as (rows, times, causes, features), for `times` of shape (rows, times)."""
+    if not ensemble.warps:
+        return _smooth_gradient(ensemble, encoded, times)
+    by_cause = [
+        _smooth_gradient(ensemble, encoded, times if warp is None else warp.forward(times))[:, :, cause]
+        for cause, warp in enumerate(ensemble.warps)
+    ]
+    return np.stack(by_cause, axis=2)
+
+
+def _smooth_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray) -> np.ndarray:
     clock = ensemble.clock
     end = np.exp(ensemble.knots[-1] * clock.spread)
     x, solver = ensemble.inputs(encoded).astype(float_type()), Solver(ensemble.steps, adjoint="scan")

@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import InputError, listing, suggestion
+from survflow._errors import InputError, listing, suggestion, warn
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
 from survflow.core._observations import Observations
@@ -39,7 +39,7 @@ class MultilevelFlow(SurvivalModel):
 
     Args:
         population: The column of `X` that says which population a row is from.
-        flow: The shared model, unfitted; by default `FlowSurvival()`.
+        flow: The shared model, unfitted; by default `FlowSurvival()`. Any survival model will do.
         varying: The covariates whose effect may differ between populations; by default all.
         inference: "nuts", or the quicker, approximate "variational".
         draws: Posterior draws: of each of `chains` chains after `warmup` steps, or in all after `steps`
@@ -76,11 +76,12 @@ class MultilevelFlow(SurvivalModel):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MultilevelFlow:
+        """A weight counts as that many cases, so the weights' scale sets the width of the posterior."""
         check_choice(self.inference, "inference", ("nuts", "variational"))
         for name, least in (("draws", 4), ("warmup", 1), ("chains", 1), ("steps", 8)):
             check_integer(getattr(self, name), name, least)
         if not isinstance(self.flow, SurvivalModel | None):
-            raise InputError(f"flow must be a FlowSurvival, not {self.flow!r}.")
+            raise InputError(f"flow must be a survflow model, such as FlowSurvival(), not {self.flow!r}.")
         import_numpyro()
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
         frame, seed = self._learn_columns(X, weights), as_seed(self.random_state)
@@ -109,14 +110,17 @@ class MultilevelFlow(SurvivalModel):
         """At the posterior mean of the parameters. A population that was not seen gets the prior's center."""
         return self._staged(*self._inputs(X), self.mean_parameters_)
 
-    def posterior_distributions(self, X: Any, n: int = 200) -> list[Distribution]:
-        """The prediction under each of `n` posterior draws. `survflow.risk.simulate` takes the list."""
+    def posterior_distributions(self, X: Any, n: int | None = None) -> list[Distribution]:
+        """The prediction under each of `n` posterior draws, by default up to 200, for `risk.simulate`."""
         inputs, kept = self._inputs(X), len(self.parameters_)
-        picked = np.unique(np.linspace(0, kept - 1, check_integer(n, "n")).round().astype(int))
+        n = min(kept, 200) if n is None else check_integer(n, "n")
+        if n > kept:
+            raise InputError(f"n is {n}, but the fit kept {kept} draws. Lower n, or fit with more draws.")
+        picked = np.linspace(0, kept - 1, n).round().astype(int)
         return [self._staged(*inputs, parameters) for parameters in self.parameters_[picked]]
 
     def credible_band(
-        self, X: Any, times: Any, level: float = 0.9, cause: Any = None
+        self, X: Any, times: Any, *, level: float = 0.95, cause: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise lower and upper bounds on the survival, or on the incidence of `cause`: (rows, times)."""
         tail = (1 - check_number(level, "level", 0, 1)) / 2
@@ -193,6 +197,8 @@ class MultilevelFlow(SurvivalModel):
     def _inputs(self, X: Any) -> tuple[Distribution, np.ndarray, np.ndarray]:
         check_is_fitted(self)
         frame = self.schema_.align(X)
+        if missing := int(frame[self.population].isna().sum()):
+            warn(f"{missing} of {len(frame)} rows have no population, and count as from a new one.")
         shared = self.flow_.predict_distribution(frame.drop(columns=self.population))
         return shared, self._codes(frame), self._features(frame)
 

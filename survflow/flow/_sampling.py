@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from survflow.runtime._blocks import map_blocks
+from survflow.runtime._blocks import map_blocks, row_slices
 from survflow.runtime._compiling import float_type
 
 LEVELS = 1024
@@ -49,10 +49,10 @@ def draw(inverse: Inverse, unit: float, n: int, generator: np.random.Generator) 
     """`n` times for each row. The uniforms come from the host, so every device gives the same draws."""
     draws = np.empty((len(inverse.top), n))
     inverse = Inverse(*(array.astype(float_type()) for array in inverse))
-    for start in range(0, n, _COLUMNS):
+    for columns in row_slices(n, _COLUMNS):
         uniforms = generator.random((len(draws), _COLUMNS), np.float32)
         times = map_blocks(
             lambda u, *table: look_up(Inverse(*table), u), uniforms, *inverse, size=_ROWS, card_size=CARD_ROWS
         )
-        np.multiply(times[:, : n - start], np.float64(unit), out=draws[:, start : start + _COLUMNS])
+        np.multiply(times[:, : n - columns.start], np.float64(unit), out=draws[:, columns])
     return draws

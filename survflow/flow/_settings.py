@@ -45,9 +45,7 @@ def check_settings(given: dict[str, Any]) -> SimpleNamespace:
         else check_integer(settings.batch_size, 'batch_size, unless "auto",')
     )
     if settings.shared_stage is not None:
-        settings.shared_stage = check_number(
-            1.0 if settings.shared_stage is True else settings.shared_stage, "shared_stage", ends="[)"
-        )
+        settings.shared_stage = check_number(settings.shared_stage, "shared_stage, a weight,", ends="[)")
     if settings.solver_tolerance is not None:
         settings.solver_tolerance = check_number(settings.solver_tolerance, "solver_tolerance", high=1.0)
     if np.ndim(settings.hidden) != 1:

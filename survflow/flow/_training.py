@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import sys
 from typing import Any
 
 import jax
@@ -62,6 +63,7 @@ class Run:
     best_loss: float = np.inf
     ceiling: float = np.inf  # a training loss above this has blown up
     recoveries: int = 0
+    skipped: int = 0  # batches whose gradient was not finite
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
 
     def finished(self, plan: Plan) -> bool:
@@ -69,7 +71,8 @@ class Run:
 
     def saved(self) -> dict[str, Any]:
         parameters, average, (_, adam) = jax.device_get(self.state)
-        return vars(self) | {"state": {"parameters": parameters, "average": average, **adam._asdict()}}
+        moments = {"count": adam.count, "mu": adam.mu, "nu": adam.nu}
+        return vars(self) | {"state": {"parameters": parameters, "average": average, **moments}}
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> Run:
@@ -93,6 +96,8 @@ def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan
     take_steps, check = (
         bind(kernel, problem, mesh, threads=threads) for kernel in (train_steps, held_out_loss)
     )
+    if job.saved and plan.verbose and job.leads:
+        print(f"Resuming from step {run.step}.", file=sys.stderr)
     held_out, chunk = feed.held_out(), feed.training(run.step)
     with (
         deferred_termination(job.path is not None) as terminated,
@@ -105,15 +110,22 @@ def train(problem: Problem, parameters: np.ndarray, batches: Batches, plan: Plan
             run.step = min(run.step + CHUNK, plan.max_steps)
             chunk = feed.training(run.step)  # fetched while the devices work
             loss = float(np.sum(jax.device_get(checks), dtype=np.float64))
-            if trouble := _trouble(run, jax.device_get(losses), loss):
+            losses = jax.device_get(losses)
+            if trouble := _trouble(run, losses, loss):
                 _recover(run, trouble)
                 run.state, chunk = mesh.replicate(run.state), feed.training(run.step)
             else:
+                run.skipped += int(np.isnan(losses).sum())
                 _record(run, loss, plan, batches.held_out_cases)
                 report(run.step, f"held-out loss {loss:.4f}")
             job.after_check(run.saved, last=run.finished(plan), terminated=terminated())
     if run.recoveries:
         warn(f"Training diverged, and went on from its last good point with learning_rate={run.rate:g}.")
+    if run.skipped:
+        warn(
+            f"{run.skipped} of {run.step * batches.members} batches had no finite gradient, and were left "
+            "out of training. Look for extreme covariates or times, and loosen solver_tolerance if it is set."
+        )
     return run
 
 

@@ -1,7 +1,7 @@
 """Objects as JSON plus arrays, without pickle. Only classes marked `@saveable` can be rebuilt."""
 
 import dataclasses
-import importlib
+import importlib.util
 import inspect
 import math
 import os
@@ -40,6 +40,8 @@ def encode(value: Any, arrays: list[np.ndarray], where: str = "the model") -> An
         return value
     if isinstance(value, float):
         return value if math.isfinite(value) else {"float": repr(value)}
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return None  # as a `random_state`, it has moved on since the fit, and would not repeat it either
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, list):
@@ -104,24 +106,26 @@ def _state(value: Any) -> dict[str, Any]:
 def _rebuild(cls: type, state: dict[str, Any]) -> Any:
     if issubclass(cls, tuple):
         return cls(**state)
-    # An estimator starts from its defaults, so that a file written before a setting existed still opens.
-    instance = cls() if _has_defaults(cls) else object.__new__(cls)
-    for name, item in state.items():
+    instance = object.__new__(cls)
+    for name, item in (_default_settings(cls) | state).items():
         object.__setattr__(instance, name, item)
+    if hasattr(instance, "_check_loaded"):
+        instance._check_loaded()
     return instance
 
 
-def _has_defaults(cls: type) -> bool:
-    if not hasattr(cls, "get_params"):
-        return False
-    parameters = inspect.signature(cls).parameters.values()
-    return all(parameter.default is not parameter.empty for parameter in parameters)
+def _default_settings(cls: type) -> dict[str, Any]:
+    """An estimator starts from these, so that a file written before a setting existed still opens."""
+    parameters = inspect.signature(cls).parameters.values() if hasattr(cls, "get_params") else ()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}
 
 
 def _find_class(name: str) -> type:
     package = name.partition(".")[0]
-    if name not in _CLASSES and package.isidentifier():
+    if name not in _CLASSES and package.isidentifier() and importlib.util.find_spec(f"survflow.{package}"):
         importlib.import_module(f"survflow.{package}")
+    if name not in _CLASSES:
+        raise InputError(f"The file holds a {name}, which this survflow does not have. Upgrade survflow.")
     return _CLASSES[name]
 
 

@@ -18,8 +18,9 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {path.parent} does not exist. Make it first.")
-    if not path.exists() and not os.access(path.parent, os.W_OK):
-        raise InputError(f"Cannot write {path}: no permission in {path.parent}. Choose another folder.")
+    folder = path.resolve().parent  # even an existing file is replaced by way of a new one beside it
+    if (path.is_file() or not path.exists()) and not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write {path}: no permission in {folder}. Choose another folder.")
     return path
 
 

@@ -53,12 +53,17 @@ def load(path: str | os.PathLike[str], *, network: Any = None) -> Any:
         raise InputError(f"There is no model file at {path}. Check the path.")
     try:
         with zipfile.ZipFile(path) as archive:
-            manifest = json.loads(archive.read(_MANIFEST))
+            if broken := archive.testzip():  # before anything parses an entry
+                raise zipfile.BadZipFile(f"{broken} fails its checksum")
+            text = archive.read(_MANIFEST)
+            manifest = json.loads(text)
             if manifest["format"] > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format {manifest['format']}, from a newer survflow; this one reads up to "
                     f"format {FORMAT_VERSION}. Upgrade survflow."
                 )
+            if network is not None and b'{"module": ' not in text:
+                raise InputError(f"{path} holds no network of your own. Leave network out.")
             return decode(manifest["model"], lambda index: _read_array(archive, index), network)
     except (InputError, PermissionError):
         raise
@@ -77,6 +82,4 @@ def _entry(name: str) -> zipfile.ZipInfo:
 
 def _read_array(archive: zipfile.ZipFile, index: int) -> np.ndarray:
     with archive.open(f"{index}.npy") as stream:
-        array = np.lib.format.read_array(stream, allow_pickle=False)
-        stream.read()  # the checksum is verified at the end of the entry
-    return array
+        return np.lib.format.read_array(stream, allow_pickle=False)

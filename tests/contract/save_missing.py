@@ -6,7 +6,11 @@ A file that is there stands for what users have on their disks, and is never wri
 import json
 from pathlib import Path
 
-from catalogue import CATALOGUE, NEW, X, Y, answer, fitted, fresh, outcome_with
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from catalogue import CATALOGUE, NEW, X, Y, answer, cohort, fitted, flow_with_detail, fresh, outcome_with
 
 import survflow as sf
 
@@ -17,6 +21,28 @@ KINDS |= {
     for name in ("FlowSurvival", "AalenJohansen", "Cox", "Weibull", "SmoothBackfitting", "SurvivalForest")
 }
 KINDS["GPDFit"] = lambda: sf.extremes.fit_gpd(Y["time"], 5.0, Y["event"])
+
+
+def own_network():
+    return eqx.nn.MLP(5, 4, 8, 1, jnp.tanh, key=jax.random.key(0))
+
+
+def trained_flow(**settings):
+    """Trained far from its linear start, with a skewed column and a mass, so that every weight matters."""
+    X, y = cohort(600)
+    time = np.where(y["event"] & (np.abs(y["time"] - 4) < 1), 4.0, y["time"])
+    time *= np.where(X.gearing.abs() > 1, 3, 1)
+    model = sf.FlowSurvival(members=2, penalty=0.1, max_steps=100, random_state=0, **settings)
+    return model.fit(X.assign(income=X.income**4 / 50**3), sf.outcome(time, y["event"]))
+
+
+KINDS |= {
+    "FlowSurvival-warped": flow_with_detail,
+    "FlowSurvival-stages": lambda: trained_flow(stages=2, shared_stage=1.0, cure=True, base="gumbel"),
+    "FlowSurvival-windows": lambda: trained_flow(stages=2, windows="smooth", basis="neural", base="normal"),
+    "FlowSurvival-network": lambda: trained_flow(network=own_network()),
+    "GradientSelector-tuned": lambda: sf.gradients.GradientSelector(2, n_points=32).fit(X, Y),
+}
 
 
 def main():

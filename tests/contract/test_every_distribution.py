@@ -7,7 +7,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from catalogue import NEW, SURVIVAL_MODELS, X, Y, fitted, fresh, outcome_with
+from catalogue import NEW, SURVIVAL_MODELS, X, Y, fitted, flow_with_detail, fresh, outcome_with
 
 import survflow as sf
 from survflow.core._derived import ScaledHazard
@@ -51,6 +51,7 @@ MAKERS |= {
     "FlowSurvival, on a path": lambda: fitted("FlowSurvival").predict_path(**PATH),
     "Cox with causes, on a path": lambda: competing("Cox").predict_path(**PATH),
     "Beran, in blocks": beran_in_blocks,
+    "FlowSurvival, warped": lambda: flow_with_detail().predict_distribution(ROWS),
     "FlowSurvival, in blocks": flow_in_blocks,
     "Pareto fit": lambda: sf.extremes.fit_gpd(Y["time"], 5.0, Y["event"]).distribution(4),
     "Pareto law": lambda: sf.extremes.fit_gpd(Y["time"], 5.0, Y["event"])._pareto(4),

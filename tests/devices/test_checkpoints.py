@@ -97,6 +97,14 @@ def test_resuming_refuses_another_fit_and_keeps_the_file(data, small, crashed):
     assert crashed.read_bytes() == before
 
 
+def test_a_setting_newer_than_the_checkpoint_must_have_its_default(data, small, crashed):
+    older = sf.load(crashed)
+    del older.settings["base"]
+    _model_file.save(older, crashed)
+    with pytest.raises(sf.InputError, match='base was "logistic" and is now "gumbel"'):
+        sf.FlowSurvival(**small, base="gumbel").fit(*data, checkpoint=crashed, resume=True)
+
+
 def test_what_is_no_checkpoint_is_refused(data, small, path, unbroken):
     model = sf.FlowSurvival(**small)
     with pytest.raises(sf.InputError, match="without a checkpoint"):
@@ -136,6 +144,7 @@ def test_the_command_stops_and_resumes(fit_words, path, unbroken, capsys):
     said = capsys.readouterr().err
     assert "starts from the beginning" in said and "Stopped at step 50" in said and not out.exists()
     assert main(words) == 0
+    assert "Resuming from step 50" in capsys.readouterr().err
     assert_same(sf.load(out), unbroken)
 
 

@@ -19,6 +19,8 @@ from sksurv import metrics
 from sksurv.util import Surv
 
 import survflow as sf
+from survflow.data._outcome import Outcome
+from survflow.flow._folds import assign_folds
 
 TIMES = [0.3, 1.0, 2.0]
 
@@ -172,14 +174,20 @@ def test_a_hopeless_run_fails_with_its_cause(small):
 
 
 def test_takes_any_equinox_network(small, tmp_path):
-    def network(seed):
-        return eqx.nn.MLP(3, 4, 8, 1, jnp.tanh, key=jax.random.key(seed))
+    def network(seed, activation=jnp.tanh):
+        return eqx.nn.MLP(3, 4, 8, 1, activation, key=jax.random.key(seed))
 
-    model = quick(network=network(0), base="normal", adjoint="backsolve", members=1).fit(*small)
-    assert model.score(*small) > 0.68
+    model = quick(network=network(0), base="normal", adjoint="backsolve", members=1)
+    assert model.fit(*small, checkpoint=tmp_path / "checkpoint").score(*small) > 0.68
+    with pytest.raises(sf.InputError, match="same weights, but computes something else"):
+        clone(model).set_params(network=network(0, jax.nn.relu)).fit(
+            *small, checkpoint=tmp_path / "checkpoint", resume=True
+        )
     model.save(tmp_path / "own.sf")
     with pytest.raises(sf.InputError, match="network="):
         sf.load(tmp_path / "own.sf")
+    with pytest.raises(sf.InputError, match="with the same activations"):
+        sf.load(tmp_path / "own.sf", network=network(1, jax.nn.relu))
     np.testing.assert_array_equal(
         curves(sf.load(tmp_path / "own.sf", network=network(1)), small[0]), curves(model, small[0])
     )
@@ -225,3 +233,10 @@ def test_bad_settings_are_named(small, settings, message):
 def test_bad_outcomes_are_named(time, event, message):
     with pytest.raises(sf.InputError, match=message):
         quick().fit(np.eye(3), sf.outcome(time, event))
+
+
+def test_a_few_long_subjects_still_fill_every_fold():
+    subject, start = np.divmod(np.arange(120_000), 10_000)
+    rows = Outcome.parse(sf.outcome(start + 1.0, start == 9_999, entry=start, subject=subject))
+    for seed in range(20):
+        assert set(assign_folds(rows, 5, np.random.default_rng(seed))) >= set(range(5))

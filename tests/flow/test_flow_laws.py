@@ -146,3 +146,7 @@ def test_gradient_in_the_covariates_matches_differences(bimodal_flow, fresh_bimo
     )
     gradient = bimodal_flow.cumulative_hazard_gradient(X, times)
     np.testing.assert_allclose(gradient[:, :, 0], (up - down) / 0.02, rtol=0.02, atol=2e-3)
+    np.testing.assert_array_equal(bimodal_flow.cumulative_hazard_gradient(X, times, cause=1), gradient)
+    for refused in ([], [np.inf]):
+        with pytest.raises(sf.InputError, match="one time or more, all finite"):
+            bimodal_flow.cumulative_hazard_gradient(X, refused)

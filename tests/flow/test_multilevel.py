@@ -47,12 +47,12 @@ def test_it_recovers_each_population_with_bands_that_follow_their_sizes(model, m
         curves = [each.predict_distribution(PROBES).survival(TIMES)[row] for each in (model, own)]
         np.testing.assert_allclose(*curves, atol=0.03)
     # The 99% band by way of the 80% one: a few hundred draws hardly fix a 0.5% quantile.
-    low, high = model.credible_band(PROBES, TIMES, 0.8)
+    low, high = model.credible_band(PROBES, TIMES, level=0.8)
     reach = (high - low) / 2 * stats.norm.ppf(0.995) / stats.norm.ppf(0.9)
     assert np.all(np.abs(truth(PROBES, TIMES) - (low + high) / 2) < reach)
-    low, high = model.credible_band(PROBES, TIMES, 0.99)
+    low, high = model.credible_band(PROBES, TIMES, level=0.99)
     with pytest.warns(sf.SurvflowWarning, match="not seen in training"):
-        unseen = np.ptp(model.credible_band(PROBES[:1].assign(market="other"), TIMES, 0.99), axis=0)
+        unseen = np.ptp(model.credible_band(PROBES[:1].assign(market="other"), TIMES, level=0.99), axis=0)
     assert 2 * (high - low)[1, 1] < (high - low)[3, 1] < unseen[0, 1]
 
 
@@ -61,7 +61,7 @@ def test_variational_inference_agrees_with_nuts(model, markets):
     quick = MultilevelFlow("market", flow=sf.hazards.Weibull(), inference="variational", random_state=0).fit(
         *markets
     )
-    ours, exact = (np.array(each.credible_band(PROBES, TIMES)) for each in (quick, model))
+    ours, exact = (np.array(each.credible_band(PROBES, TIMES, level=0.9)) for each in (quick, model))
     np.testing.assert_allclose(ours[:, :3], exact[:, :3], atol=0.03)
     # With 20 rows the posterior is far from normal: a long chain's band ends up to 0.034 from this one.
     np.testing.assert_allclose(ours[:, 3].mean(axis=0), exact[:, 3].mean(axis=0), atol=0.03)
@@ -81,6 +81,10 @@ def test_its_distribution_is_coherent_and_survives_a_file(model, tmp_path):
         sf.load(tmp_path / "model.sf").credible_band(PROBES, TIMES), model.credible_band(PROBES, TIMES)
     )
     assert len(model.posterior_distributions(PROBES, 7)) == 7
+    with pytest.raises(sf.InputError, match="fit with more draws"):
+        model.posterior_distributions(PROBES, 10**6)
+    with pytest.warns(sf.SurvflowWarning, match="have no population"):
+        model.predict_distribution(PROBES.assign(market=None))
 
 
 def test_the_sampled_density_is_the_stated_posterior(markets):

@@ -1,0 +1,113 @@
+"""Fitting each cause's warp, where many events show detail in the hazard that the trained flow missed."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import gammaln
+
+from survflow.core._distribution import Distribution
+from survflow.core._observations import Observations
+from survflow.flow._ensemble import Ensemble
+from survflow.flow._warp import Warp
+
+_MOST_ROWS = 1 << 16
+_EVENTS_PER_BIN, _FEWEST_BINS, _MOST_BINS = 200, 8, 64
+_LEAST_EVIDENCE = 5.0  # the log Bayes factor against the flow as it is
+_PRIOR_EVENTS = np.geomspace(2, 2000, 31)
+_STEEPEST = 4.0
+
+
+class Sample(NamedTuple):
+    """Training rows whose events are exact or recorded in whole periods, without masses or a cutoff."""
+
+    encoded: np.ndarray
+    seen: Observations
+    weights: np.ndarray
+
+    @classmethod
+    def draw(cls, encoded: np.ndarray, seen: Observations, weights: np.ndarray, seed: int) -> Sample:
+        rows = np.random.default_rng(seed).choice(len(weights), min(len(weights), _MOST_ROWS), replace=False)
+        rows.sort()
+        return jax.tree.map(lambda values: values[rows], cls(encoded, seen, weights))
+
+
+def add_detail(ensemble: Ensemble, sample: Sample) -> Ensemble:
+    encoded, seen, weights = sample
+    time = seen.lower if seen.upper is None else np.where(np.isfinite(seen.upper), seen.upper, seen.lower)
+    causes = range(ensemble.template.conditioner.bias.shape[1])
+    edges = [_edges(time[seen.cause == cause], weights[seen.cause == cause]) for cause in causes]
+    if all(own is None for own in edges):
+        return ensemble
+    parts = ensemble.tabulated_parts(encoded)
+    warps = tuple(
+        None if own is None else _warp(part, own, spell, weights, time, seen.cause == cause)
+        for cause, part, own, spell in zip(causes, parts, edges, _spells(parts, seen, time), strict=True)
+    )
+    return dataclasses.replace(ensemble, warps=warps) if any(warps) else ensemble
+
+
+def _edges(times: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """Halfway between equal counts and equal widths, and on event times, so that no period is cut."""
+    bins = min(int(weights.sum() / _EVENTS_PER_BIN + 1e-6), _MOST_BINS)
+    if bins < _FEWEST_BINS:
+        return None
+    distinct, position = np.unique(times, return_inverse=True)
+    share = np.cumsum(np.bincount(position, weights)) / weights.sum()
+    along = (share + np.minimum(distinct / distinct[np.searchsorted(share, 0.999)], 1)) / 2
+    return np.unique(np.r_[0.0, distinct[np.searchsorted(along, np.arange(1, bins + 1) / bins - 1e-9)]])
+
+
+def _spells(
+    parts: list[Distribution], seen: Observations, time: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each cause's cumulative hazard at entry, and at exit as expected within the row's last period."""
+    times = np.column_stack([np.zeros(len(time)) if seen.entry is None else seen.entry, seen.lower, time])
+    entered, opened, closed = np.array([part.cumulative_hazard(times) for part in parts]).transpose(2, 0, 1)
+    rise = np.clip((closed - opened).sum(axis=0), 1e-4, 100.0)
+    left = opened + (1 / rise - 1 / np.expm1(rise)) * (closed - opened)
+    return list(zip(entered[:, :, None], left[:, :, None], strict=True))
+
+
+def _warp(
+    part: Distribution,
+    edges: np.ndarray,
+    spell: tuple[np.ndarray, np.ndarray],
+    weights: np.ndarray,
+    time: np.ndarray,
+    event: np.ndarray,
+) -> Warp | None:
+    """Bin by bin, run the flow's clock for as long as the rows at risk need to expect the events seen."""
+    grid = np.r_[np.union1d(edges, (edges[1:] + edges[:-1]) / 2), edges[-1] * np.linspace(1.02, 1.5, 8)]
+    cumulative, places = part.cumulative_hazard(grid), np.searchsorted(grid, edges)
+    at_edges = cumulative[:, places]
+    exposure = np.diff(np.clip(at_edges, *spell), axis=1)
+    at_risk = weights[:, None] * exposure / np.maximum(np.diff(at_edges, axis=1), 1e-300)
+    observed = np.bincount(np.searchsorted(edges[1:], time[event]), weights[event], len(edges))[:-1]
+    wanted = _shrunk(observed, weights @ exposure)
+    if wanted is None:
+        return None
+    flow_times = [0.0]
+    for expected, events, width in zip(at_risk.T @ cumulative, wanted, np.diff(edges), strict=True):
+        start = flow_times[-1]
+        end = np.interp(np.interp(start, grid, expected) + events, expected, grid)
+        flow_times.append(start + np.clip(end - start, width / _STEEPEST, width * _STEEPEST))
+    return Warp(edges, np.array(flow_times))
+
+
+def _shrunk(observed: np.ndarray, expected: np.ndarray) -> np.ndarray | None:
+    """Posterior mean counts, with a gamma prior on their ratio to `expected` whose spread the data choose."""
+    prior = _PRIOR_EVENTS[:, None]
+    evidence = np.sum(
+        gammaln(observed + prior)
+        - gammaln(prior)
+        + prior * np.log(prior)
+        - (observed + prior) * np.log(expected + prior)
+        + expected,
+        axis=1,
+    )
+    best = _PRIOR_EVENTS[evidence.argmax()]
+    return expected * (observed + best) / (expected + best) if evidence.max() > _LEAST_EVIDENCE else None

@@ -1,0 +1,67 @@
+"""A change of time that all rows share, for detail in the hazard that is finer than the field can draw."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from survflow.core._distribution import Distribution, side_by_side
+from survflow.runtime._codec import saveable
+
+
+@saveable("flow.Warp")
+class Warp(NamedTuple):
+    """Piecewise linear from 0, and with a slope of 1 after its last point."""
+
+    times: np.ndarray
+    flow_times: np.ndarray  # where the flow is read for each of them
+
+    def forward(self, times: np.ndarray) -> np.ndarray:
+        return _piecewise(times, self.times, self.flow_times)
+
+    def backward(self, flow_times: np.ndarray) -> np.ndarray:
+        return _piecewise(flow_times, self.flow_times, self.times)
+
+    def log_slope(self, times: np.ndarray) -> np.ndarray:
+        slopes = np.r_[np.diff(self.flow_times) / np.diff(self.times), 1.0]
+        return np.log(slopes)[np.searchsorted(self.times[1:], times)]
+
+
+def _piecewise(values: np.ndarray, points: np.ndarray, images: np.ndarray) -> np.ndarray:
+    return np.interp(values, points, images) + np.maximum(values - points[-1], 0.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Warped(Distribution):
+    """One cause of the flow, read through its warp."""
+
+    smooth: Distribution
+    warp: Warp
+
+    def __len__(self) -> int:
+        return len(self.smooth)
+
+    @property
+    def follow_up(self) -> np.ndarray:
+        return self.smooth.follow_up
+
+    def _take(self, rows: np.ndarray) -> Warped:
+        return Warped(self.smooth._take(rows), self.warp)
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.smooth._cumulative_hazard(self.warp.forward(times))
+
+    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.smooth._log_hazard(self.warp.forward(times)) + self.warp.log_slope(times)
+
+    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
+        return self.warp.backward(self.smooth._time_at(hazards))
+
+    def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
+        return self.warp.backward(self.smooth._draw(n, generator))
+
+    def _nodes(self, after: np.ndarray) -> np.ndarray:
+        smooth = self.warp.backward(self.smooth._nodes(self.warp.forward(after)))
+        return side_by_side(smooth, self.warp.times[None])
