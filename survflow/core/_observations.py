@@ -74,10 +74,11 @@ def _lattice_step(times: np.ndarray) -> float | None:
         return None
     gaps = np.diff(distinct, prepend=0.0)
     # The commonest small gap, so that a stray half day among whole days does not hide the lattice.
-    rough = np.quantile(gaps, 0.1, method="lower")
+    common = np.minimum(counts, np.r_[counts[0], counts[:-1]])
+    rough = np.quantile(gaps, 0.1, method="inverted_cdf", weights=common)
     step = np.mean(gaps[np.abs(gaps / rough - 1) < 0.2])
     multiples = np.round(gaps / step)
     regular = (multiples >= 1) & (np.abs(gaps / step - multiples) < 0.05)
-    if len(distinct) < 3 or regular.mean() < 0.9:
+    if len(distinct) < 3 or np.average(regular, weights=common) < 0.9:
         return None
     return float(gaps[regular].sum() / multiples[regular].sum())

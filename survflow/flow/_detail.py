@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import gammaln
 
+from survflow.core._competing import combine_causes
 from survflow.core._distribution import Distribution
+from survflow.core._likelihood import distribution_log_likelihood
 from survflow.core._observations import Observations
 from survflow.flow._ensemble import Ensemble
-from survflow.flow._warp import Warp
+from survflow.flow._warp import Warp, warped
 
 _MOST_ROWS = 1 << 16
 _EVENTS_PER_BIN, _FEWEST_BINS, _MOST_BINS = 200, 8, 64
@@ -30,9 +33,19 @@ class Sample(NamedTuple):
 
     @classmethod
     def draw(cls, encoded: np.ndarray, seen: Observations, weights: np.ndarray, seed: int) -> Sample:
-        rows = np.random.default_rng(seed).choice(len(weights), min(len(weights), _MOST_ROWS), replace=False)
-        rows.sort()
-        return jax.tree.map(lambda values: values[rows], cls(encoded, seen, weights))
+        """Rare events are all kept. The other rows are weighted up to match."""
+        generator, event = np.random.default_rng(seed), seen.cause >= 0
+        events, others = int(event.sum()), int((~event).sum())
+        kept_events = min(events, max(_MOST_ROWS // 2, _MOST_ROWS - others))
+        kept_others = min(others, _MOST_ROWS - kept_events)
+        chosen = (
+            generator.choice(np.flatnonzero(kind), kept, replace=False)
+            for kind, kept in ((event, kept_events), (~event, kept_others))
+        )
+        rows = np.sort(np.concatenate(list(chosen)))
+        sample = jax.tree.map(lambda values: values[rows], cls(encoded, seen, weights))
+        boost = kept_events / events * others / max(kept_others, 1)
+        return sample._replace(weights=sample.weights * np.where(event[rows], 1.0, boost))
 
 
 def add_detail(ensemble: Ensemble, sample: Sample) -> Ensemble:
@@ -42,12 +55,19 @@ def add_detail(ensemble: Ensemble, sample: Sample) -> Ensemble:
     edges = [_edges(time[seen.cause == cause], weights[seen.cause == cause]) for cause in causes]
     if all(own is None for own in edges):
         return ensemble
-    parts = ensemble.tabulated_parts(encoded)
-    warps = tuple(
-        None if own is None else _warp(part, own, spell, weights, time, seen.cause == cause)
-        for cause, part, own, spell in zip(causes, parts, edges, _spells(parts, seen, time), strict=True)
-    )
-    return dataclasses.replace(ensemble, warps=warps) if any(warps) else ensemble
+    tables = ensemble.tables(encoded)[0]
+
+    def likelihood(warps: list[Warp | None]) -> float:
+        return weights @ distribution_log_likelihood(combine_causes(warped(tables, warps), (*causes,)), seen)
+
+    kept: list[Warp | None] = [None for _ in causes]
+    for cause, own, spell in zip(causes, edges, _spells(tables, seen, time), strict=True):
+        warp = None if own is None else _warp(tables[cause], own, spell, weights, time, seen.cause == cause)
+        tried = [*kept[:cause], warp, *kept[cause + 1 :]]
+        # Matching the counts can do harm where the flow's hazard is far from flat within a bin.
+        if warp is not None and likelihood(tried) > likelihood(kept) + _LEAST_EVIDENCE:
+            kept = tried
+    return dataclasses.replace(ensemble, warps=tuple(kept)) if any(kept) else ensemble
 
 
 def _edges(times: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
@@ -62,7 +82,7 @@ def _edges(times: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
 
 
 def _spells(
-    parts: list[Distribution], seen: Observations, time: np.ndarray
+    parts: Sequence[Distribution], seen: Observations, time: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each cause's cumulative hazard at entry, and at exit as expected within the row's last period."""
     times = np.column_stack([np.zeros(len(time)) if seen.entry is None else seen.entry, seen.lower, time])
@@ -91,10 +111,11 @@ def _warp(
     if wanted is None:
         return None
     flow_times = [0.0]
-    for expected, events, width in zip(at_risk.T @ cumulative, wanted, np.diff(edges), strict=True):
-        start = flow_times[-1]
+    for expected, events, left, right in zip(at_risk.T @ cumulative, wanted, edges, edges[1:], strict=False):
+        start, width = flow_times[-1], right - left
         end = np.interp(np.interp(start, grid, expected) + events, expected, grid)
-        flow_times.append(start + np.clip(end - start, width / _STEEPEST, width * _STEEPEST))
+        # A clock that has fallen behind may always catch up.
+        flow_times.append(np.clip(end, start + width / _STEEPEST, max(start + width * _STEEPEST, right)))
     return Warp(edges, np.array(flow_times))
 
 

@@ -20,7 +20,7 @@ from survflow.flow._inputs import Inputs
 from survflow.flow._parameters import unflatten
 from survflow.flow._solve import Solver
 from survflow.flow._table import Table
-from survflow.flow._warp import Warp, Warped
+from survflow.flow._warp import Warp, warped
 from survflow.runtime._blocks import map_blocks
 from survflow.runtime._codec import saveable
 from survflow.runtime._compiling import bind, float_type, on_device
@@ -81,8 +81,7 @@ class Ensemble:
     def tabulated_parts(self, encoded: np.ndarray) -> list[Distribution]:
         tables, jumps = self.tables(encoded)
         if self.warps:
-            pairs = zip(tables, self.warps, strict=True)
-            return [table if warp is None else Warped(table, warp) for table, warp in pairs]
+            return warped(tables, self.warps)
         if len(self.clock.masses) == 0:
             return list(tables)
         steps = (Steps.of(self.clock.masses, np.cumsum(own, axis=1), self.follow_up) for own in jumps)

@@ -21,6 +21,7 @@ from survflow.data._outcome import Outcome, checked_array
 from survflow.data._schema import as_frame
 from survflow.flow._checkpoint import Job
 from survflow.flow._clock import find_masses, is_on_mass, snap_to_masses, widen_masses
+from survflow.flow._detail import Sample
 from survflow.flow._fitting import prepare_fit
 from survflow.flow._folds import training_rows
 from survflow.flow._gradient import encoded_gradient
@@ -147,6 +148,8 @@ class FlowSurvival(SurvivalModel):
         self.resolution_ = choose_resolution(self.resolution, outcome[weights > 0])
         encoded = self.encoder_.transform_training(X, float_type())
         rows, weights, counted = training_rows(encoded, outcome, weights)
+        # The weights of a table of counts may really be exposures, whose noise would pass for detail.
+        smooth = counted and bool(np.any(np.diff(rows) == 0))
         if not np.array_equal(rows, np.arange(len(outcome))):
             encoded, outcome = encoded[rows], outcome[rows]
         if counted:
@@ -157,19 +160,16 @@ class FlowSurvival(SurvivalModel):
         counts = weights if counted else np.ones(len(rows))
         self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
         del rows, counts  # 16 bytes a row
-        fitting = prepare_fit(
-            settings,
-            encoded,
-            outcome,
-            self._observe(outcome),
-            weights,
-            self.masses_,
-            self.follow_up_,
-            seed,
-            job,
+        smooth |= bool(
+            settings.objective != "likelihood" or len(self.masses_) or outcome.kinds & {"upper", "cutoff"}
         )
-        del outcome  # 40 bytes a row
-        self.ensemble_, self.penalty_, self.history_ = fitting.run(job)
+        seen = self._observe(outcome)
+        detail = None if smooth else Sample.draw(encoded, seen, weights, seed)
+        fitting = prepare_fit(
+            settings, encoded, outcome, seen, weights, self.masses_, self.follow_up_, seed, job
+        )
+        del outcome, seen  # 50 bytes a row
+        self.ensemble_, self.penalty_, self.history_ = fitting.run(job, detail)
         return self
 
     def predict_distribution(self, X: Any) -> Distribution:

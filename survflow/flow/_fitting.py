@@ -38,18 +38,17 @@ class Fitting:
     plan: Plan
     untrained: Ensemble
     encoded: np.ndarray
-    detail: Sample | None
     generator: np.random.Generator
 
-    def run(self, job: Job) -> tuple[Ensemble, float, list[dict[str, float]]]:
+    def run(self, job: Job, detail: Sample | None) -> tuple[Ensemble, float, list[dict[str, float]]]:
         """The ensemble, the penalty at which it was kept, and the history of checks."""
         run = train(self.problem, self.parameters, self.batches, self.plan, job)
         del self.batches  # 30 bytes a row, which the tables below can use
         event_flows = run.kept[:, : self.untrained.parameters.shape[1]]
         ensemble = dataclasses.replace(self.untrained, parameters=event_flows)
         ensemble = refine(ensemble, self.encoded, self.generator)
-        if self.detail is not None:
-            ensemble = add_detail(ensemble, self.detail)
+        if detail is not None:
+            ensemble = add_detail(ensemble, detail)
         return ensemble, float(self.plan.penalty_at(np.array(run.kept_at))), run.history
 
 
@@ -97,9 +96,7 @@ def prepare_fit(
     parameters = np.stack([flatten(flows) for flows in members])
     event_flows, span = parameters[:, : parameters.shape[1] // len(shifts)], _span(seen, clock, follow_up)
     untrained = Ensemble(members[0][0], event_flows, inputs, clock, follow_up, span, settings.solver_steps)
-    plain = settings.objective == "likelihood" and not (len(masses) or outcome.kinds & {"upper", "cutoff"})
-    detail = Sample.draw(encoded, seen, weights, seed) if plain else None
-    return Fitting(problem, parameters, batches, plan, untrained, encoded, detail, generator)
+    return Fitting(problem, parameters, batches, plan, untrained, encoded, generator)
 
 
 def _architecture(settings: SimpleNamespace, inputs: Inputs, masses: int, causes: int) -> Architecture:

@@ -1,5 +1,7 @@
 """The gradient of a fitted ensemble's cumulative hazard in its inputs."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,17 +21,17 @@ _ROWS_PER_CALL, CARD_ROWS = 512, 32768
 def encoded_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray) -> np.ndarray:
     """d H / d encoded features, as (rows, times, causes, features), for `times` of shape (rows, times)."""
     if not ensemble.warps:
-        return _smooth_gradient(ensemble, encoded, times)
-    by_cause = [
-        _smooth_gradient(ensemble, encoded, times if warp is None else warp.forward(times))[:, :, cause]
-        for cause, warp in enumerate(ensemble.warps)
-    ]
+        return _smooth_gradient(ensemble, encoded, times, np.inf)
+    by_cause = []
+    for cause, warp in enumerate(ensemble.warps):
+        own = (times, np.inf) if warp is None else (warp.forward(times), warp.forward(ensemble.follow_up))
+        by_cause.append(_smooth_gradient(ensemble, encoded, *own)[:, :, cause])
     return np.stack(by_cause, axis=2)
 
 
-def _smooth_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _smooth_gradient(ensemble: Ensemble, encoded: np.ndarray, times: np.ndarray, until: Any) -> np.ndarray:
     clock = ensemble.clock
-    end = np.exp(ensemble.knots[-1] * clock.spread)
+    end = min(np.exp(ensemble.knots[-1] * clock.spread), until / clock.unit)
     x, solver = ensemble.inputs(encoded).astype(float_type()), Solver(ensemble.steps, adjoint="scan")
     kernel, gradients = (
         bind(input_gradient, ensemble.template, ensemble.parameters, clock.in_own_unit(), solver),

@@ -68,6 +68,18 @@ class Table(Distribution):
             self.knots[chosen], values[:, chosen], slopes[:, chosen], limit, self.unit, self.last_seen
         )
 
+    def until(self, time: float) -> Table:
+        """With its last knot at `time`, if that is earlier."""
+        end = self._log_time(np.full((1, 1), time))
+        before, (values, slopes, room) = self.knots < end[0] - 1e-6, self.curves
+        value, slope = self.interpolate(end)
+        curves = Curves(
+            np.hstack([values[:, before], value]),
+            np.hstack([slopes[:, before], slope]),
+            room + np.maximum(np.exp(values[:, -1:]) - np.exp(value), 0.0),
+        )
+        return dataclasses.replace(self, knots=np.r_[self.knots[before], end[0]], curves=curves)
+
     def __len__(self) -> int:
         return len(self.curves.values)
 

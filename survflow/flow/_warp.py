@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from survflow.core._distribution import Distribution, side_by_side
+from survflow.flow._table import Table
 from survflow.runtime._codec import saveable
 
 
@@ -18,7 +20,7 @@ class Warp(NamedTuple):
     times: np.ndarray
     flow_times: np.ndarray  # where the flow is read for each of them
 
-    def forward(self, times: np.ndarray) -> np.ndarray:
+    def forward(self, times: Any) -> np.ndarray:
         return _piecewise(times, self.times, self.flow_times)
 
     def backward(self, flow_times: np.ndarray) -> np.ndarray:
@@ -65,3 +67,11 @@ class Warped(Distribution):
     def _nodes(self, after: np.ndarray) -> np.ndarray:
         smooth = self.warp.backward(self.smooth._nodes(self.warp.forward(after)))
         return side_by_side(smooth, self.warp.times[None])
+
+
+def warped(tables: Sequence[Table], warps: Sequence[Warp | None]) -> list[Distribution]:
+    """Each table ends where its warp takes the follow-up, so that the hazard is held from there."""
+    return [
+        table if warp is None else Warped(table.until(float(warp.forward(table.last_seen))), warp)
+        for table, warp in zip(tables, warps, strict=True)
+    ]

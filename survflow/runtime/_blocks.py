@@ -1,5 +1,6 @@
 """The one block loop: kernels see a few fixed shapes, and memory follows the output."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,6 +12,14 @@ from survflow.runtime._devices import local_devices, on_accelerator
 from survflow.runtime._threads import for_each
 
 CARD_CELLS = 1 << 25  # in one block on an accelerator: 128 MB of float32, and 150 for each thread of an A100
+# What a caller may have set in a `with` block, which a new thread would not see.
+_THREAD_LOCAL: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.debug_nans,
+    jax.numpy_rank_promotion,
+)
 
 
 def bucket(size: int, least: int = 8) -> int:
@@ -51,13 +60,15 @@ def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, size: int, card_
     rows, devices = len(arrays[0]), [None, *local_devices()[1:]]
     while on_accelerator() and 4 * size <= card_size and size * len(devices) < rows:
         size *= 4  # few sizes, since each is compiled
-    wide, chosen = jax.enable_x64.value, jax.default_device.value  # a new thread would not see these
+    settings = [(setting, setting.value) for setting in _THREAD_LOCAL]
     outputs: list[Any] = []
     allocating = threading.Lock()
 
     def run(block: slice) -> None:
         inputs = [pad_rows(np.asarray(array[block]), size) for array in arrays]
-        with jax.enable_x64(wide), jax.default_device(chosen):
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
             device = devices[block.start // size % len(devices)]
             results = jax.device_get(kernel(*jax.device_put(inputs, device)))
         with allocating:

@@ -1,5 +1,6 @@
 """Independent pieces of work on several threads. Compiled kernels and NumPy release Python's lock."""
 
+import contextvars
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -23,8 +24,9 @@ def for_each(work: Callable[[T], object], pieces: Iterable[T], threads: int | No
         for piece in pieces:
             work(piece)
         return
+    context = contextvars.copy_context()  # it holds NumPy's error state
     with ThreadPoolExecutor(threads) as pool:
         try:
-            list(pool.map(work, pieces))
+            list(pool.map(lambda piece: context.copy().run(work, piece), pieces))
         finally:
             pool.shutdown(cancel_futures=True)

@@ -49,8 +49,8 @@ def outcome_with(kind):
 @functools.cache
 def flow_with_detail():
     """Enough events for a warp, with a rush of them just before time 6."""
-    X, y = cohort(3000)
-    time = np.where((y["time"] > 6) & (y["time"] < 7), y["time"] / 4 + 4.25, y["time"])
+    X, y = cohort(6000)
+    time = np.where((y["time"] > 6) & (y["time"] < 8), y["time"] / 4 + 4, y["time"])
     return _flow().fit(X, sf.outcome(time, y["event"]))
 
 

@@ -4,8 +4,12 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import survflow as sf
+from survflow.core._observations import choose_resolution, observe
+from survflow.data._outcome import Outcome
+from survflow.flow._detail import Sample
 
 MONTHS = np.arange(49.0)
 DEFAULTS = np.where((MONTHS[1:] > 38) & (MONTHS[1:] <= 40), 0.06, 0.02)  # the hazard in each month at x = 0
@@ -46,7 +50,43 @@ def test_a_smooth_truth_gets_no_warp(bimodal_flow):
 
 
 def test_gradients_follow_the_warp(model):
-    times = [12, 39, 45]
+    times = [12, 39, 45, 60]
     up, down = (model.predict_distribution(AT + h).cumulative_hazard(times) for h in (0.01, -0.01))
     found = model.cumulative_hazard_gradient(AT, times)[:, :, 0]
     np.testing.assert_allclose(found, (up - down) / 0.02, rtol=0.01)
+
+
+def test_the_hazard_is_held_from_the_follow_up(model):
+    warp = model.ensemble_.warps[0]
+    behind = dataclasses.replace(model.ensemble_, warps=(warp._replace(flow_times=0.7 * warp.times), None))
+    hazards = behind.parts(AT)[0].hazard([48.01, 55, 100])
+    np.testing.assert_allclose(hazards, hazards[:, [0, 0, 0]], rtol=1e-9)
+
+
+@pytest.mark.parametrize("law", [stats.expon(100, 20), stats.pareto(1.2)], ids=["late start", "Pareto"])
+def test_a_warp_never_costs_new_rows_their_likelihood(law):
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(9000, 1)), sf.outcome(law.rvs(9000, random_state=generator), True)
+    model = sf.FlowSurvival(random_state=0, max_steps=200).fit(X[:3000], y[:3000])
+    found = model.log_likelihood(X[3000:], y[3000:]).mean()
+    model.ensemble_ = dataclasses.replace(model.ensemble_, warps=())
+    assert found >= model.log_likelihood(X[3000:], y[3000:]).mean()
+
+
+def test_exposures_as_weights_do_not_pass_for_events():
+    generator = np.random.default_rng(0)
+    X, y = generator.integers(3, size=(400, 1)), sf.outcome(generator.exponential(size=400), True)
+    model = sf.FlowSurvival(random_state=0, max_steps=100).fit(X, y, generator.integers(20, 80, 400))
+    assert model.ensemble_.warps == ()
+
+
+def test_the_sample_keeps_rare_events_and_the_exposure():
+    y = Outcome.parse(sf.outcome(np.ones(400_000), np.arange(400_000) % 100 == 0))
+    sample = Sample.draw(np.zeros((len(y), 1)), observe(y, 1.0), np.ones(len(y)), seed=0)
+    assert np.sum(sample.seen.cause >= 0) == 4000 < len(sample.weights) < 100_000
+    assert sample.weights.sum() == pytest.approx(400_000)
+
+
+def test_stray_half_months_leave_the_resolution_whole():
+    months = np.r_[np.repeat(MONTHS[1:], 100), 3.5, 7.5, 20.5]
+    assert choose_resolution("auto", Outcome.parse(sf.outcome(months, True))) == 1

@@ -21,6 +21,15 @@ def test_blocks_on_threads_keep_their_order_and_the_callers_precision():
     assert map_blocks(jnp.negative, values, size=8).dtype == np.float32
 
 
+def test_blocks_on_threads_see_the_callers_settings():
+    def kernel(block):
+        seen = jax.default_matmul_precision.value == "highest" and np.geterr()["divide"] == "ignore"
+        return np.full(len(block), seen)
+
+    with jax.default_matmul_precision("highest"), np.errstate(divide="ignore"):
+        assert map_blocks(kernel, np.zeros(100), size=8).all()
+
+
 def test_a_failing_block_fails_the_call():
     def kernel(block):
         if block[0] == 24:
