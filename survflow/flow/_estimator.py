@@ -51,6 +51,7 @@ class FlowSurvival(SurvivalModel):
             for no such stage.
         cure: Whether a fraction of rows, which depends on the covariates, never has the event.
         resolution: The step in which times were recorded, None if they are exact, or "auto" to find it.
+        fine_detail: Whether many events may add detail in time that all rows share. False keeps it smooth.
         objective: "likelihood", or an inverse-weighted game: "brier_game" or "binomial_game".
         members: The size of the ensemble. Each member holds out its own fold.
         penalty: The ridge on departures from the linear model, or "auto" to choose it from the data.
@@ -85,6 +86,7 @@ class FlowSurvival(SurvivalModel):
         shared_stage: float | None = None,
         cure: bool = False,
         resolution: float | str | None = "auto",
+        fine_detail: bool = True,
         objective: str = "likelihood",
         members: int = 5,
         penalty: float | str = "auto",
@@ -108,6 +110,7 @@ class FlowSurvival(SurvivalModel):
         self.shared_stage = shared_stage
         self.cure = cure
         self.resolution = resolution
+        self.fine_detail = fine_detail
         self.objective = objective
         self.members = members
         self.penalty = penalty
@@ -149,7 +152,7 @@ class FlowSurvival(SurvivalModel):
         encoded = self.encoder_.transform_training(X, float_type())
         rows, weights, counted = training_rows(encoded, outcome, weights)
         # The weights of a table of counts may really be exposures, whose noise would pass for detail.
-        smooth = counted and bool(np.any(np.diff(rows) == 0))
+        smooth = not settings.fine_detail or (counted and bool(np.any(np.diff(rows) == 0)))
         if not np.array_equal(rows, np.arange(len(outcome))):
             encoded, outcome = encoded[rows], outcome[rows]
         if counted:

@@ -20,6 +20,7 @@ _CHOICES = {
     "objective": ("likelihood", "brier_game", "binomial_game"),
     "adjoint": ("auto", *ADJOINTS),
     "cure": (False, True),
+    "fine_detail": (False, True),
 }
 _COUNTS = ("basis_size", "stages", "members", "max_steps", "patience", "solver_steps")
 

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from scipy import stats
+from sklearn.base import clone
 
 import survflow as sf
 from survflow.core._observations import choose_resolution, observe
@@ -18,7 +19,7 @@ AT = np.array([[-0.5], [0.5]])
 
 
 @pytest.fixture(scope="module")
-def model():
+def book():
     generator, rows = np.random.default_rng(0), 30_000
     X, entry = generator.uniform(-1, 1, (rows, 1)), generator.integers(0, 6, rows)
     needed = generator.exponential(size=rows) * np.exp(-X[:, 0] / 2)
@@ -26,7 +27,12 @@ def model():
     time = np.minimum(default, generator.exponential(1 / PREPAYMENTS, rows))
     cause, seen = np.where(time > 48, "", np.where(time == default, "default", "prepaid")), time > entry
     y = sf.outcome(np.ceil(time.clip(max=48))[seen], cause=cause[seen], entry=entry[seen])
-    return sf.FlowSurvival(random_state=0, max_steps=400).fit(X[seen], y)
+    return X[seen], y
+
+
+@pytest.fixture(scope="module")
+def model(book):
+    return sf.FlowSurvival(random_state=0, max_steps=400).fit(*book)
 
 
 def monthly_defaults(ensemble):
@@ -43,6 +49,12 @@ def test_a_rush_of_two_months_is_found_in_its_own_cause_only(model):
     # A late month has about 150 defaults, so its own count is 8% off, and the warp within half as much again.
     assert found < 0.12 < 0.24 < without
     assert model.ensemble_.warps[1] is None
+
+
+def test_it_can_be_turned_off(book, model):
+    smooth = clone(model).set_params(fine_detail=False).fit(*book).ensemble_
+    assert smooth.warps == ()
+    np.testing.assert_array_equal(smooth.parameters, model.ensemble_.parameters)
 
 
 def test_a_smooth_truth_gets_no_warp(bimodal_flow):
