@@ -1,9 +1,12 @@
 """Leave-one-out Beran weights against blocked NumPy, and their memory on a large sample."""
 
+import os
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from common import parser, peak_megabytes, print_table, timed
+from threadpoolctl import threadpool_limits
 
 import survflow as sf
 
@@ -21,13 +24,14 @@ def ours(X, y):
     return sf.censoring.ipcw_weights(X, y, sf.censoring.Beran(BANDWIDTH, standardize=False))
 
 
-def blocked_numpy(X, y, dtype, block=32):
+def blocked_numpy(X, y, dtype, threads=1, block=32):
     """For distinct times. Only events need a weight, and only censorings before them a running sum."""
     order = np.argsort(y["time"])
     points, event = (X[order] / BANDWIDTH).astype(dtype), y["event"][order]
     halves, weights = np.sum(points**2, axis=1) / 2, np.zeros(len(X))
     events, censored = np.flatnonzero(event), np.flatnonzero(~event)
-    for start in range(0, len(events), block):
+
+    def weigh(start):
         rows = events[start : start + block]
         kernel = points[rows] @ points.T
         kernel -= halves
@@ -42,6 +46,9 @@ def blocked_numpy(X, y, dtype, block=32):
         counts = (earlier < rows[:, None]) & (after > 0)
         factors = np.divide(at_risk[:, earlier], after, out=np.ones_like(after), where=counts)
         weights[order[rows]] = factors.prod(axis=1)
+
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        list(pool.map(weigh, range(0, len(events), block)))
     return weights
 
 
@@ -67,7 +74,7 @@ def main():
     warnings.simplefilter("ignore", sf.SurvflowWarning)
     X, y = sample(20_000)
     first = timed(lambda: ours(X, y))[0]
-    seconds, weights = timed(lambda: ours(X, y), 3)
+    seconds, weights = timed(lambda: ours(X, y), 5)
     rows = [
         ["survflow", 20_000, seconds, 1.0, ""],
         ["survflow, first call", 20_000, first, first / seconds, ""],
@@ -79,9 +86,10 @@ def main():
         "blocked NumPy, the formula as it stands": lambda: textbook_numpy(X, y),
         "blocked NumPy, needless work skipped": lambda: blocked_numpy(X, y, np.float64),
         "the same in float32": lambda: blocked_numpy(X, y, np.float32),
+        "the same in float32, on every core": lambda: blocked_numpy(X, y, np.float32, os.cpu_count()),
     }
     for name, peer in peers.items():
-        took, expected = timed(peer)
+        took, expected = timed(peer, 5)
         gap = np.max(np.abs(weights - expected)[y["event"]] / expected[y["event"]])
         rows.append([name, 20_000, took, took / seconds, float(gap)])
     print_table(["Method", "Rows", "Seconds", "Ratio to survflow", "Largest relative gap"], rows, 3)

@@ -14,7 +14,7 @@ from survflow.flow._solve import Solver
 
 ROWS, DRAWS, SOLVED_ROWS = 1000, 20_000, 50
 parser(__doc__).parse_args()
-book = loan_book(5000)
+book = loan_book(20_000)  # enough events for a warp, which is the slower case
 model, X = sf.FlowSurvival(random_state=0).fit(book.X, book.y), book.X[:ROWS]
 ensemble, generator = model.ensemble_, np.random.default_rng(0)
 

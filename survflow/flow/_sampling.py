@@ -11,6 +11,7 @@ from survflow.runtime._blocks import map_blocks, row_slices
 from survflow.runtime._compiling import float_type
 
 LEVELS = 1024
+FEWEST_DRAWS = LEVELS // 2  # for a row, to pay for its table
 LOWEST, HIGHEST = -17.5, 2.9  # the log cumulative hazards that a float32 uniform can reach
 _ROWS, CARD_ROWS, _COLUMNS = 64, 1024, 4096
 

@@ -81,5 +81,5 @@ def _all_members(s: Any, state: tuple[Array, Array], dynamics: Dynamics) -> tupl
 
 
 def _seminorm(errors: tuple[Any, Any, Any, Any]) -> Array:
-    """Of the state and its adjoint: the weights' adjoints are integrals of these (Kidger et al., 2021)."""
+    """Of the state and its adjoint: the weights' adjoints are integrals of these, and feed nothing back."""
     return optimistix.max_norm(errors[:2])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from survflow.core._distribution import Distribution
-from survflow.flow._sampling import HIGHEST, LEVELS, LOWEST, Inverse, draw, time_after_end
+from survflow.flow._sampling import FEWEST_DRAWS, HIGHEST, LEVELS, LOWEST, Inverse, draw, time_after_end
 
 _FINE_POINTS = 512
 _MOST_NEWTON_STEPS = 20
@@ -116,16 +116,25 @@ class Table(Distribution):
         return np.where(np.isinf(hazards), np.inf, times)
 
     def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
-        if n < LEVELS // 2:  # too few draws to pay for a table of the inverse
+        if n < FEWEST_DRAWS:
             return super()._draw(n, generator)
+        return draw(self.inverse(self.fine_times, self.fine_times), self.unit, n, generator)
+
+    @property
+    def fine_times(self) -> np.ndarray:
         fine = np.interp(np.linspace(0, 1, _FINE_POINTS), np.linspace(0, 1, len(self.knots)), self.knots)
-        values = self.interpolate(fine[None])[0]
+        return self.unit * np.exp(fine)
+
+    def inverse(self, times: np.ndarray, reported: np.ndarray) -> Inverse:
+        """From the curve at `times`, which reach the last knot. Draws there come out as `reported`."""
+        values, fine = np.log(self._cumulative_hazard(times[None])), np.log(reported / self.unit)
         top = np.clip(values[:, -1:], LOWEST + 1e-3, HIGHEST)
         levels = LOWEST + (top - LOWEST) * np.linspace(0, 1, LEVELS)
         log_times = np.array([np.interp(*row, fine) for row in zip(levels, values, strict=True)])
         log_times += np.minimum(levels - values[:, :1], 0.0) / self.curves.slopes[:, :1]
-        rate = np.clip(self._last_rate, 1e-30, 1e30)
-        return draw(Inverse(log_times, top, rate, self.curves.room), self.unit, n, generator)
+        left = np.exp(-self._steady_rise(times[None, -1:]) / self.curves.room)  # of the hazard, with a cure
+        rate, room = np.clip(self._last_rate * left, 1e-30, 1e30), np.maximum(self.curves.room * left, 1e-30)
+        return Inverse(log_times, top, rate, room)
 
     def _log_time(self, times: np.ndarray) -> np.ndarray:
         """Held at the last knot. Time 0 is read at the first, where even an unbounded hazard is finite."""

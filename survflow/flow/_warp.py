@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow.core._distribution import Distribution, side_by_side
+from survflow.flow._sampling import FEWEST_DRAWS, draw
 from survflow.flow._table import Table
 from survflow.runtime._codec import saveable
 
@@ -39,7 +40,7 @@ def _piecewise(values: np.ndarray, points: np.ndarray, images: np.ndarray) -> np
 class Warped(Distribution):
     """One cause of the flow, read through its warp."""
 
-    smooth: Distribution
+    smooth: Table
     warp: Warp
 
     def __len__(self) -> int:
@@ -62,7 +63,10 @@ class Warped(Distribution):
         return self.warp.backward(self.smooth._time_at(hazards))
 
     def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
-        return self.warp.backward(self.smooth._draw(n, generator))
+        if n < FEWEST_DRAWS:
+            return super()._draw(n, generator)
+        times = np.union1d(self.smooth.fine_times, self.warp.flow_times[1:])
+        return draw(self.smooth.inverse(times, self.warp.backward(times)), self.smooth.unit, n, generator)
 
     def _nodes(self, after: np.ndarray) -> np.ndarray:
         smooth = self.warp.backward(self.smooth._nodes(self.warp.forward(after)))

@@ -11,6 +11,7 @@ import survflow as sf
 from survflow.core._observations import choose_resolution, observe
 from survflow.data._outcome import Outcome
 from survflow.flow._detail import Sample
+from survflow.flow._warp import warped
 
 MONTHS = np.arange(49.0)
 DEFAULTS = np.where((MONTHS[1:] > 38) & (MONTHS[1:] <= 40), 0.06, 0.02)  # the hazard in each month at x = 0
@@ -102,3 +103,14 @@ def test_the_sample_keeps_rare_events_and_the_exposure():
 def test_stray_half_months_leave_the_resolution_whole():
     months = np.r_[np.repeat(MONTHS[1:], 100), 3.5, 7.5, 20.5]
     assert choose_resolution("auto", Outcome.parse(sf.outcome(months, True))) == 1
+
+
+@pytest.mark.parametrize("pace", [0.7, 1.4], ids=["behind", "ahead"])
+@pytest.mark.parametrize("room", [np.inf, 0.5], ids=["plain", "cured"])
+def test_draws_follow_the_warped_curve(model, pace, room):
+    table, warp = model.ensemble_.tables(AT)[0][0], model.ensemble_.warps[0]
+    table = dataclasses.replace(table, curves=table.curves._replace(room=np.full((2, 1), room)))
+    (d,) = warped([table], [warp._replace(flow_times=pace * warp.flow_times)])
+    times = np.array([1, 20, 38, 39, 40, 47, 60, 1e6])
+    drawn = np.mean(d.sample(200_000)[:, :, None] > times, axis=1)
+    np.testing.assert_allclose(drawn, d.survival(times), atol=0.0045)  # four standard errors
