@@ -88,9 +88,9 @@ class Distribution(abc.ABC):
 
     def incidence(self, times: Any, cause: Any = None) -> np.ndarray:
         """P(T <= t and the event is of `cause`). Without a cause, of any."""
-        if cause is None or (not self.causes and cause == 1):
+        index = None if cause is None else self._cause_index(cause)
+        if index is None or not self.causes:
             return self._blockwise(lambda d, t: -np.expm1(-d._cumulative_hazard(t)), self._times(times))
-        index = self._cause_index(cause)
         return self._blockwise(
             lambda d, t: d._incidence(t, index), self._times(times), 8 * self._node_count()
         )

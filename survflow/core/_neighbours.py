@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from survflow._errors import InputError
 from survflow.data._checks import check_choice, check_integer
 from survflow.runtime._blocks import CARD_CELLS, bucket, fine_bucket, map_blocks, pad_rows, row_slices
+from survflow.runtime._compiling import float_type
 
 _ORDERS = {"max": np.inf, "euclidean": 2}
 _SEARCHES = ("auto", "device", "tree", "approximate")
@@ -80,7 +81,7 @@ class Neighbours:
         if free and on_cpu and k <= _SCAN_K and (self.norm == "max" or columns <= _PRODUCT_COLUMNS):
             from survflow.core._scan import scan
 
-            return scan(self._points, at.astype(jnp.result_type(float)), k, self.norm)
+            return scan(self._points, at.astype(float_type()), k, self.norm)
         table = self._table
         kernel = functools.partial(nearest, table, rows, k=k, norm=self.norm)
         size = min(bucket(len(at)), bucket(_BLOCK_CELLS // table.shape[1]))

@@ -152,7 +152,7 @@ class FlowSurvival(SurvivalModel):
         encoded = self.encoder_.transform_training(X, float_type())
         rows, weights, counted = training_rows(encoded, outcome, weights)
         # The weights of a table of counts may really be exposures, whose noise would pass for detail.
-        smooth = not settings.fine_detail or (counted and bool(np.any(np.diff(rows) == 0)))
+        weighted_counts = counted and bool(np.any(np.diff(rows) == 0))
         if not np.array_equal(rows, np.arange(len(outcome))):
             encoded, outcome = encoded[rows], outcome[rows]
         if counted:
@@ -163,11 +163,9 @@ class FlowSurvival(SurvivalModel):
         counts = weights if counted else np.ones(len(rows))
         self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
         del rows, counts  # 16 bytes a row
-        smooth |= bool(
-            settings.objective != "likelihood" or len(self.masses_) or outcome.kinds & {"upper", "cutoff"}
-        )
         seen = self._observe(outcome)
-        detail = None if smooth else Sample.draw(encoded, seen, weights, seed)
+        detailed = self._allows_detail(outcome) and not weighted_counts
+        detail = Sample.draw(encoded, seen, weights, seed) if detailed else None
         fitting = prepare_fit(
             settings, encoded, outcome, seen, weights, self.masses_, self.follow_up_, seed, job
         )
@@ -204,6 +202,11 @@ class FlowSurvival(SurvivalModel):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "ensemble_")
+
+    def _allows_detail(self, outcome: Outcome) -> bool:
+        """The warp matches counts of events in bins of time, by the likelihood."""
+        countable = len(self.masses_) == 0 and not outcome.kinds & {"upper", "cutoff"}
+        return bool(self.fine_detail and self.objective == "likelihood" and countable)
 
     def _check_loaded(self) -> None:
         if self.network is not None and self.__sklearn_is_fitted__():

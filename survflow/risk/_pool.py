@@ -17,6 +17,7 @@ from survflow.risk._kernels import Tile, column_sums, name_outcomes, name_sums
 from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity
 from survflow.runtime._blocks import bucket, map_blocks, pad_rows, row_slices
+from survflow.runtime._compiling import float_type
 from survflow.runtime._devices import on_accelerator
 
 _SMALL_BLOCK = 256
@@ -198,4 +199,4 @@ def _by_member(draws: Draws, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarr
 
 
 def _real(array: np.ndarray) -> np.ndarray:
-    return array.astype(jax.dtypes.canonicalize_dtype(float))
+    return array.astype(float_type())

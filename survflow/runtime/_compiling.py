@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from survflow.runtime._devices import on_accelerator
 
+_ARRAYS = (np.ndarray, np.generic, jax.Array)  # as Equinox has it, which Kaplan-Meier need not import
 _SMALL_ARRAYS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of a loop's state
@@ -30,7 +30,7 @@ def on_device(tree: Any, sharding: Any = None) -> Any:
     def move(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray | np.generic):
             leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
-        elif sharding is None or not eqx.is_array(leaf):
+        elif sharding is None or not isinstance(leaf, _ARRAYS):
             return leaf  # it may lie on several hosts already
         return jax.device_put(leaf, sharding)
 
@@ -45,8 +45,8 @@ def bind(kernel: Callable[..., Any], *fixed: Any, threads: bool = True) -> Calla
     The result carries compiler options, so it cannot be called from within another compiled function.
     """
     leaves, structure = jax.tree.flatten(fixed)
-    weights = on_device([leaf if eqx.is_array(leaf) else None for leaf in leaves])
-    rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    weights = on_device([leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves])
+    rest = tuple(None if isinstance(leaf, _ARRAYS) else leaf for leaf in leaves)
     options = {} if on_accelerator() else _SMALL_ARRAYS | ({} if threads else _ONE_THREAD)
     return functools.partial(_compiled(kernel, tuple(options.items())), (structure, rest), weights)
 

@@ -1,6 +1,7 @@
 """The model file: a zip of one JSON manifest and NumPy arrays."""
 
 import importlib.metadata
+import io
 import json
 import os
 import zipfile
@@ -53,8 +54,6 @@ def load(path: str | os.PathLike[str], *, network: Any = None) -> Any:
         raise InputError(f"There is no model file at {path}. Check the path.")
     try:
         with zipfile.ZipFile(path) as archive:
-            if broken := archive.testzip():  # before anything parses an entry
-                raise zipfile.BadZipFile(f"{broken} fails its checksum")
             text = archive.read(_MANIFEST)
             manifest = json.loads(text)
             if manifest["format"] > FORMAT_VERSION:
@@ -81,5 +80,5 @@ def _entry(name: str) -> zipfile.ZipInfo:
 
 
 def _read_array(archive: zipfile.ZipFile, index: int) -> np.ndarray:
-    with archive.open(f"{index}.npy") as stream:
-        return np.lib.format.read_array(stream, allow_pickle=False)
+    # Read whole, so that the checksum is verified before NumPy parses the header.
+    return np.lib.format.read_array(io.BytesIO(archive.read(f"{index}.npy")), allow_pickle=False)
