@@ -23,8 +23,8 @@ import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
 from survflow.doctor._catalogue import KERNELS
-from survflow.flow._mesh import RowMesh
-from survflow.flow._objectives import Batch
+from survflow.flow.training._mesh import RowMesh
+from survflow.flow.training._objectives import Batch
 
 A100 = """
 gpu_device_info {

@@ -4,7 +4,7 @@ import inspect
 import re
 
 import survflow as sf
-from survflow.core._estimator import SurvivalModel
+from survflow import SurvivalModel
 
 INTRODUCTION = """# Python reference
 

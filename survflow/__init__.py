@@ -21,10 +21,11 @@ _PACKAGES = (
     "trees",
 )
 _HOMES = {
-    "Distribution": "core._distribution",
+    "Distribution": "core",
     "FlowSurvival": "flow",
-    "load": "runtime._model_file",
-    "outcome": "data._outcome",
+    "SurvivalModel": "core",
+    "load": "runtime",
+    "outcome": "data",
 }
 
 __all__ = ["ExtrapolationWarning", "InputError", "SurvflowWarning"]

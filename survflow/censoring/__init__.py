@@ -1,5 +1,8 @@
 """Nonparametric estimators, censoring weights and the losses that use them."""
 
+from typing import TYPE_CHECKING
+
+from survflow._exports import on_first_use
 from survflow.censoring._beran import Beran, KNNBeran
 from survflow.censoring._counting import aalen_johansen, kaplan_meier, nelson_aalen, risk_sets
 from survflow.censoring._doubly_robust import doubly_robust_targets
@@ -40,3 +43,12 @@ __all__ = [
     "risk_sets",
     "squared_loss",
 ]
+
+if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
+    from survflow.censoring._beran import kernel_features
+    from survflow.censoring._doctor_cases import DOCTOR_CASES
+    from survflow.censoring._local import Sample, Smoother
+    from survflow.censoring._models import CensoringModel, continued_rows
+    from survflow.censoring._surrogate import candidate_bandwidths, held_out
+else:
+    __getattr__ = on_first_use(__name__)

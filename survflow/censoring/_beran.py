@@ -9,15 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 from survflow._errors import InputError
 from survflow.censoring._local import Sample, Smoother
 from survflow.censoring._surrogate import choose_bandwidth, choose_neighbours
-from survflow.core._distribution import Distribution
-from survflow.core._estimator import SurvivalModel
-from survflow.core._inputs import points_of
-from survflow.core._kernels import KERNELS
-from survflow.core._neighbours import Neighbours
-from survflow.data._checks import check_choice, check_integer, check_number
-from survflow.data._encoder import Encoder
-from survflow.runtime._blocks import row_slices
-from survflow.runtime._codec import saveable
+from survflow.core import KERNELS, Distribution, Neighbours, SurvivalModel, points_of
+from survflow.data import Encoder, check_choice, check_integer, check_number
+from survflow.runtime import row_slices, saveable
 
 _ESTIMATES = ("kaplan-meier", "nelson-aalen")
 

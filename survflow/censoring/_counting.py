@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from survflow.core._steps import CERTAIN
-from survflow.data._outcome import Outcome
+from survflow.core import CERTAIN
+from survflow.data import Outcome
 
 
 class RiskSets(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from survflow.censoring._models import CensoringModel, EventModel
 from survflow.censoring._weights import floored
-from survflow.data._checks import check_number
+from survflow.data import check_number
 
 _CELLS = 64
 

@@ -9,9 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring._learning import Layers, fit_linear, fit_network, forward
-from survflow.core._estimator import Estimator
-from survflow.core._inputs import is_outcome
-from survflow.data._checks import (
+from survflow.core import Estimator, is_outcome
+from survflow.data import (
+    Encoder,
     as_floats,
     as_seed,
     check_choice,
@@ -20,9 +20,7 @@ from survflow.data._checks import (
     check_weights,
     refuse_rows,
 )
-from survflow.data._encoder import Encoder
-from survflow.runtime._blocks import bucket, pad_rows
-from survflow.runtime._codec import saveable
+from survflow.runtime import bucket, pad_rows, saveable
 
 
 class Learner(RegressorMixin, Estimator):

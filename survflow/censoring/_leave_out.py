@@ -6,8 +6,8 @@ import numpy as np
 
 from survflow.censoring._counting import count, product_limit_jumps, rank_rows
 from survflow.censoring._local import LocalSteps, Sample, Smoother
-from survflow.core._steps import CERTAIN
-from survflow.data._outcome import Outcome
+from survflow.core import CERTAIN
+from survflow.data import Outcome
 
 _MOST_DISTINCT_WEIGHTS = 64  # up to here, a closed form for each weight beats the quadratic pass
 

@@ -12,13 +12,9 @@ import jax
 import numpy as np
 
 from survflow._errors import warn
-from survflow.censoring._sweep import Plan, Queries, Records, arrange, nearest_squared, sweep
-from survflow.core._distribution import Distribution
-from survflow.core._steps import CERTAIN, DeferredSteps, Steps
-from survflow.runtime._blocks import bucket, map_blocks, row_slices
-from survflow.runtime._codec import saveable
-from survflow.runtime._compiling import bind
-from survflow.runtime._devices import on_accelerator
+from survflow.censoring._beran_pass import Plan, Queries, Records, arrange, nearest_squared, sweep
+from survflow.core import CERTAIN, DeferredSteps, Distribution, Steps
+from survflow.runtime import bind, bucket, map_blocks, on_accelerator, row_slices, saveable
 
 _QUERIES = 1008  # in one block; at a power of two, a chunk's rows would fight for the same cache lines
 _CURVE_CELLS = 1 << 22

@@ -9,13 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import warn
 from survflow.censoring._counting import count, hazard_jumps, product_limit_jumps, rank_rows
-from survflow.core._competing import combine_causes
-from survflow.core._distribution import Distribution
-from survflow.core._estimator import SurvivalModel
-from survflow.core._steps import Steps
-from survflow.data._checks import check_choice, check_number
-from survflow.data._schema import Schema, as_frame
-from survflow.runtime._codec import saveable
+from survflow.core import Distribution, Steps, SurvivalModel, combine_causes
+from survflow.data import Schema, as_frame, check_choice, check_number
+from survflow.runtime import saveable
 
 
 class Marginal(SurvivalModel):

@@ -14,13 +14,8 @@ from survflow.censoring._beran import Beran, LocalModel
 from survflow.censoring._leave_out import kaplan_meier_without
 from survflow.censoring._local import LocalSteps
 from survflow.censoring._marginal import KaplanMeier
-from survflow.core._distribution import Distribution
-from survflow.core._inputs import take_rows
-from survflow.core._observations import choose_resolution
-from survflow.core._steps import CERTAIN, Steps
-from survflow.data._checks import as_floats, check_weights, refuse_rows
-from survflow.data._outcome import Outcome, outcome
-from survflow.data._schema import as_frame
+from survflow.core import CERTAIN, Distribution, Steps, choose_resolution, take_rows
+from survflow.data import Outcome, as_floats, as_frame, check_weights, outcome, refuse_rows
 
 Hazard = Callable[[np.ndarray], np.ndarray]  # minus the log survival of some rows, at a matrix of times
 

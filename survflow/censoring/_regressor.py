@@ -11,12 +11,9 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from survflow._errors import InputError
 from survflow.censoring._doubly_robust import doubly_robust_targets
 from survflow.censoring._weights import effective_sample_size, ipcw_weights
-from survflow.core._estimator import Estimator
-from survflow.core._inputs import take_rows
-from survflow.data._checks import as_floats, check_weights, refuse_rows
-from survflow.data._outcome import Outcome
-from survflow.data._schema import Schema, as_frame
-from survflow.runtime._codec import saveable
+from survflow.core import Estimator, take_rows
+from survflow.data import Outcome, Schema, as_floats, as_frame, check_weights, refuse_rows
+from survflow.runtime import saveable
 
 
 @saveable("censoring.IPCWRegressor")

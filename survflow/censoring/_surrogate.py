@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from survflow.censoring._local import Sample
-from survflow.core._kernels import profile, spread, squared_distances
-from survflow.core._neighbours import Neighbours
-from survflow.runtime._blocks import CARD_CELLS, bucket, fine_bucket, map_blocks, pad_rows
+from survflow.core import Neighbours, profile, spread, squared_distances
+from survflow.runtime import CARD_CELLS, bucket, fine_bucket, map_blocks, pad_rows
 
 _HELD_OUT = 1024  # rows predicted, each from all the others: the cost is then linear in the sample
 _BLOCK_CELLS = 1 << 18

@@ -6,7 +6,7 @@ import numpy as np
 
 from survflow._errors import warn
 from survflow.censoring._models import CensoringModel
-from survflow.data._checks import as_floats, check_number, check_weights, refuse_rows
+from survflow.data import as_floats, check_number, check_weights, refuse_rows
 
 _FEW_EFFECTIVE = 0.1  # of the rows with a weight
 

@@ -15,7 +15,7 @@ from survflow.cli._options import FileOptions, Positional
 from survflow.cli._predicting import warn_of_new_ranges
 
 if TYPE_CHECKING:
-    from survflow.data._table import Table
+    from survflow.io import Table
     from survflow.risk import Book
 
 _NUMERIC = ("exposure", "lgd", "age", "term", "interest_rate", "correlation")
@@ -73,7 +73,7 @@ class BookOptions(FileOptions):
 def open_book(options: BookOptions, columns: Iterable[str] = ()) -> Iterator[tuple[Any, Book, Table]]:
     """The model, the book with any further `columns`, and its file. Errors within name the file's rows."""
     from survflow.risk import Book
-    from survflow.runtime._model_file import load
+    from survflow.runtime import load
 
     if (options.lgd is None) == (options.severity is None):
         raise InputError(

@@ -64,7 +64,7 @@ def parse(command: str, about: str, schema: type[S], words: list[str]) -> S:
 
 
 def read_config(path: str | Path) -> dict[str, Any]:
-    from survflow.data._text import decode_text
+    from survflow.io import decode_text
 
     if not Path(path).exists():
         raise InputError(f"There is no config file at {path}. Check the path.")

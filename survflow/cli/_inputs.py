@@ -8,19 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 from survflow._errors import InputError, listing, warn
 from survflow.cli._options import FeatureOptions, OutcomeOptions
-from survflow.data._outcome_fields import OutcomeFields
+from survflow.io import OutcomeFields
 
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from survflow.data._columns import OutcomeColumns
-    from survflow.data._table import Table
+    from survflow.io import OutcomeColumns, Table
 
 
 def load_model(path: Path) -> Any:
     """A saved model that answers with a `Distribution`."""
-    from survflow.runtime._model_file import load
+    from survflow.runtime import load
 
     model = load(path)
     if not hasattr(model, "predict_distribution"):
@@ -33,7 +32,7 @@ def load_model(path: Path) -> Any:
 
 def outcome_columns(options: OutcomeOptions, model: Any = None) -> OutcomeColumns:
     """The outcome's columns: those that `model` was fitted on, if it remembers them, changed by `options`."""
-    from survflow.data._columns import OutcomeColumns
+    from survflow.io import OutcomeColumns
 
     given = options.model_dump(include=options.model_fields_set & set(OutcomeFields.model_fields))
     return OutcomeColumns(**getattr(model, "outcome_columns_", {})).changed(given)
@@ -53,7 +52,7 @@ def read_covariates(
 
     It warns of identifiers and, given `y`, of columns that give the outcome away.
     """
-    from survflow.data._screen import screen
+    from survflow.data import screen
 
     taken = [name for name in exclude if name]
     if isinstance(options, OutcomeOptions):

@@ -12,8 +12,7 @@ from survflow._errors import InputError, listing
 from survflow.cli._inputs import read_covariates
 from survflow.cli._output import Result, format_table
 from survflow.cli._predicting import refuse_clashes
-from survflow.data._columns import OutcomeColumns
-from survflow.data._table import Table
+from survflow.io import OutcomeColumns, Table
 
 if TYPE_CHECKING:
     from survflow.cli.reserve import Options
@@ -49,7 +48,7 @@ def reserve_open_claims(options: Options) -> Result:
     about = f"{counts['settled']:,} settled and {counts['open']:,} open claims."
     about += f" Covariates: {listing(X.columns) or 'none'}."
     if options.report:
-        from survflow.plots._reserve_report import open_claims_page
+        from survflow.plots import open_claims_page
 
         shown = claims.astype(dict.fromkeys(ids.columns, str))
         open_claims_page(options.data.name, about, result, bounds, shown).write(options.report)

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 import pydantic
 
 from survflow._errors import InputError
-from survflow.data._outcome_fields import OutcomeFields
-from survflow.runtime._files import check_writable
+from survflow.io import OutcomeFields
+from survflow.runtime import check_writable
 
 if TYPE_CHECKING:
-    from survflow.data._table import Table
+    from survflow.io import Table
 
 T = TypeVar("T")
 POSITIONAL = "positional"
@@ -32,7 +32,7 @@ _WRITTEN = (
 
 
 def _writable_table(path: Path) -> Path:
-    from survflow.data._write import table_format
+    from survflow.io import table_format
 
     table_format(path)
     return path
@@ -84,15 +84,14 @@ class BaseOptions(Section):
         """Runs before the command."""
         self.check_out()
 
-        from survflow.runtime._cache import enable_compile_cache
-        from survflow.runtime._devices import prefer_device
+        from survflow.runtime import enable_compile_cache, prefer_device
 
         enable_compile_cache()
         prefer_device(self.device)
         self.start_devices()
 
     def start_devices(self) -> None:
-        from survflow.runtime._devices import require_device
+        from survflow.runtime import require_device
 
         require_device(self.device)
 
@@ -116,10 +115,10 @@ class FileOptions(BaseOptions):
     """Keep labels apart that differ only in case, such as AA and Aa."""
 
     def read(self, path: Path) -> Table:
-        from survflow.data._read import read_table
+        from survflow.io import open_table
 
         settings = FileOptions.model_fields.keys() - BaseOptions.model_fields.keys()
-        return read_table(path, **{name: getattr(self, name) for name in settings})
+        return open_table(path, **{name: getattr(self, name) for name in settings})
 
 
 class OutcomeOptions(OutcomeFields, FileOptions):

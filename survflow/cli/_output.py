@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from survflow.runtime._files import atomic_write
+from survflow.runtime import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +35,7 @@ def deliver(result: Result, out: Path | None, as_json: bool, warned: list[str]) 
         return
     summary, stream = dict(result.summary), sys.stdout
     if result.table is not None:
-        from survflow.data._write import as_blocks, write_csv, write_table
+        from survflow.io import as_blocks, write_csv, write_table
 
         if out is not None:
             write_table(result.table, out)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from survflow.core._distribution import Distribution
+    from survflow.core import Distribution
 
 _BLOCK_ROWS = 4096  # few enough for a flow to solve them once, and answer every question from that table
 _MARGIN = 0.1  # of a covariate's training range: new data nearly always reach a little beyond it
@@ -43,7 +43,7 @@ class Predictions:
         import numpy as np
         import pandas as pd
 
-        from survflow.data._columns import read_subjects
+        from survflow.io import read_subjects
 
         self._options, self._model = options, load_model(options.model)
         self._table = table = options.read(options.data)
@@ -76,7 +76,7 @@ class Predictions:
         """Positions in `ids`, and their distributions."""
         import numpy as np
 
-        from survflow.runtime._blocks import row_slices
+        from survflow.runtime import row_slices
 
         order = np.argsort(self._subjects, kind="stable")
         bounds = np.searchsorted(self._subjects[order], np.arange(len(self) + 1))

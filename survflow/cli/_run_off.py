@@ -41,7 +41,7 @@ def forecast_run_off(options: Options) -> Result:
         [*by_origin.to_dict("records"), {"origin": "total", "latest": latest.sum(), **totals}]
     )
     if options.report:
-        from survflow.plots._reserve_report import run_off_page
+        from survflow.plots import run_off_page
 
         run_off_page(options.data.name, about, ladder, totals, shown, by_period).write(options.report)
     summary = {

@@ -12,7 +12,7 @@ from survflow.cli._inputs import read_outcome
 from survflow.cli._options import OutcomeOptions, Positional
 
 if TYPE_CHECKING:
-    from survflow.data._table import Table
+    from survflow.io import Table
     from survflow.metrics import Evaluation
 
 

@@ -17,8 +17,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from survflow.data._columns import OutcomeColumns
-    from survflow.data._table import Table
+    from survflow.io import OutcomeColumns, Table
 
 # Any survival model with a default for every setting can be added here.
 MODELS = {
@@ -54,7 +53,7 @@ class TrainingData:
 
     @classmethod
     def read(cls, options: TrainingOptions) -> TrainingData:
-        from survflow.runtime._record import hash_data
+        from survflow.runtime import hash_data
 
         table, columns = options.read(options.data), outcome_columns(options)
         y, weights = columns.read(table)
@@ -68,7 +67,7 @@ class TrainingData:
 
     def fit(self, model: Any, **how: Any) -> Any:
         """Fit `model`, and have it remember where its outcome came from and how it was run."""
-        from survflow.runtime._record import run_record
+        from survflow.runtime import run_record
 
         with self.table.located():
             model.fit(self.X, self.y, sample_weight=self.weights, **how)

@@ -10,9 +10,8 @@ import pandas as pd
 
 import survflow as sf
 from survflow._errors import InputError, listing, warn
-from survflow.data._dates import parse_dates
-from survflow.data._labels import as_number
-from survflow.data._table import Table
+from survflow.data import as_number, parse_dates
+from survflow.io import Table
 
 if TYPE_CHECKING:
     from survflow.cli.reserve import Options

@@ -12,7 +12,7 @@ from survflow.cli._options import BaseOptions, check_folder
 from survflow.cli._output import Result, format_table, say
 
 if TYPE_CHECKING:
-    from survflow.data._simulate import Simulation
+    from survflow.data import Simulation
     from survflow.risk import StressTest
 
 _BOOK_SIZE = 1000
@@ -40,9 +40,9 @@ class Options(BaseOptions):
 
 
 def run(options: Options) -> Result:
-    from survflow.data._simulate import loan_book
-    from survflow.data._write import write_table
-    from survflow.plots._truth import save_against_truth
+    from survflow.data import loan_book
+    from survflow.io import write_table
+    from survflow.plots import save_against_truth
 
     folder = options.out
     folder.mkdir(parents=True, exist_ok=True)

@@ -10,8 +10,8 @@ from survflow.cli._options import BaseOptions
 from survflow.cli._output import Result, format_table, say
 
 if TYPE_CHECKING:
-    from survflow.doctor._comparison import Comparison
-    from survflow.doctor._kernel import Kernel
+    from survflow.doctor import Comparison
+    from survflow.runtime import Kernel
 
 
 class Options(BaseOptions):
@@ -22,9 +22,8 @@ class Options(BaseOptions):
 def run(options: Options) -> Result:
     import jax
 
-    from survflow.doctor._catalogue import KERNELS
-    from survflow.runtime._devices import local_devices, on_accelerator
-    from survflow.runtime._record import versions
+    from survflow.doctor import KERNELS
+    from survflow.runtime import local_devices, on_accelerator, versions
 
     for name in set(options.kernels) - set(KERNELS):
         hint = suggestion(name, KERNELS) or f" There are {listing(KERNELS, 40)}."
@@ -62,8 +61,8 @@ def _memory(device: Any) -> float | None:
 
 
 def _checks(name: str, kernel: Kernel) -> Iterator[dict[str, Any]]:
-    from survflow.doctor._comparison import Trial
-    from survflow.runtime._devices import local_devices
+    from survflow.doctor import Trial
+    from survflow.runtime import local_devices
 
     devices = local_devices()
     trial = Trial(kernel, devices)

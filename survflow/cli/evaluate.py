@@ -21,7 +21,7 @@ class Options(ScoringOptions):
 def run(options: Options) -> Result:
     import pandas as pd
 
-    from survflow.metrics._evaluate import causes_to_score, evaluate
+    from survflow.metrics import causes_to_score, evaluate
 
     model, table = load_model(options.model), options.read(options.data)
     arguments = scoring_arguments(options, model, table)
@@ -35,8 +35,7 @@ def run(options: Options) -> Result:
 
 
 def _describe(found: Evaluation) -> str:
-    from survflow.metrics._calibration import mean_gap
-    from survflow.metrics._dependence import p_text
+    from survflow.metrics import mean_gap, p_text
 
     heading = [] if found.cause is None else [f"Cause: {format_value(found.cause)}", ""]
     checks = [f"D-calibration: {p_text(found.d_calibration.p_value)}."]

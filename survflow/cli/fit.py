@@ -38,7 +38,7 @@ class Options(TrainingOptions, JobOptions):
     """A file for the run's record and metrics, as JSON lines."""
 
     def start_devices(self) -> None:
-        from survflow.runtime._processes import find_group, join
+        from survflow.runtime import find_group, join
 
         group = find_group(self.coordinator, self.processes, self.process_id)
         if self.checkpoint is None and (self.resume or "checkpoint_seconds" in self.model_fields_set):

@@ -48,8 +48,7 @@ class Options(BookOptions):
 def run(options: Options) -> Result:
     import pandas as pd
 
-    from survflow.risk._book import baseline_pool, labels
-    from survflow.risk._simulate import draw_losses, warn_beyond_follow_up
+    from survflow.risk import baseline_pool, draw_losses, labels, warn_beyond_follow_up
 
     with open_book(options) as (model, book, table), table.located(prices=options.price):
         if len(table) * options.n > _MOST_CELLS:

@@ -13,7 +13,7 @@ from survflow.cli._output import Result
 from survflow.cli._predicting import PredictionOptions, Predictions, refuse_clashes
 
 if TYPE_CHECKING:
-    from survflow.core._distribution import Distribution
+    from survflow.core import Distribution
 
 Time = Annotated[float, pydantic.Field(ge=0)]
 

@@ -42,7 +42,7 @@ def _blocks(predictions: Predictions, options: Options) -> Iterator[pd.DataFrame
     import numpy as np
     import pandas as pd
 
-    from survflow.runtime._blocks import row_slices
+    from survflow.runtime import row_slices
 
     ids, seeds, beyond = predictions.ids, np.random.default_rng(options.seed), 0
     for rows, part in predictions.blocks(_BLOCK_DRAWS // options.n):

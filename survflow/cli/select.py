@@ -12,13 +12,13 @@ from survflow._errors import InputError, listing, warn
 from survflow.cli._inputs import load_model, read_covariates, read_outcome
 from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table
-from survflow.data._outcome_fields import OutcomeFields
-from survflow.runtime._files import atomic_write, check_writable
+from survflow.io import OutcomeFields
+from survflow.runtime import atomic_write, check_writable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from survflow.data._table import Table
+    from survflow.io import Table
 
 _OUTCOME_KEYS = set(OutcomeFields.model_fields)
 _PLOT_FORMATS = (".png", ".svg", ".pdf", ".html")
@@ -171,8 +171,7 @@ def _refuse(options: Options, keys: set[str], reason: str) -> None:
 def _draw(path: Path, found: _Gradients, shown: pd.DataFrame, about: str, source: str) -> None:
     from matplotlib.figure import Figure
 
-    from survflow.plots._page import Page
-    from survflow.plots._style import SIZE, styled
+    from survflow.plots import SIZE, Page, styled
 
     def draw(ax: Any) -> None:
         names, label = found.by_feature.columns, "Change for one standard deviation"

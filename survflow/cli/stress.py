@@ -77,9 +77,8 @@ class Options(BookOptions):
 
 
 def run(options: Options) -> Result:
-    from survflow.data._write import write_table
-    from survflow.risk._scenario import parse_scenarios
-    from survflow.risk._stress import recorded_warnings
+    from survflow.io import write_table
+    from survflow.risk import parse_scenarios, recorded_warnings
 
     scenarios = parse_scenarios(options.scenario)
     selecting = [name for scenario in scenarios for shock in scenario._parts for name in shock.where]

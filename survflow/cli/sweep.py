@@ -19,7 +19,7 @@ from survflow.cli import fit
 from survflow.cli._options import Section, check_folder
 from survflow.cli._output import Result, format_table, say, write_json_lines
 from survflow.cli._training import TrainingData, TrainingOptions, build_model, check_settings
-from survflow.runtime._files import atomic_write
+from survflow.runtime import atomic_write
 
 
 class Range(Section):
@@ -70,13 +70,8 @@ def run(options: Options) -> Result:
     if not all(map(importlib.util.find_spec, ("optuna", "tomli_w"))):
         raise InputError('Sweeps need Optuna. Install it with: pip install "survflow[sweep]"')
 
-    from survflow.runtime._devices import require_device
-    from survflow.runtime._record import run_record
-    from survflow.sweep._search import Search, records
-    from survflow.sweep._space import Space
-    from survflow.sweep._storage import open_storage
-    from survflow.sweep._study import Study
-    from survflow.sweep._validation import CrossValidation
+    from survflow.runtime import require_device, run_record
+    from survflow.sweep import CrossValidation, Search, Space, Study, open_storage, records
 
     ranges = options.model_dump(include={"space"})["space"]
     space, data = Space.of(ranges, _defaults(options)), TrainingData.read(options)
@@ -143,7 +138,7 @@ def _as_toml(options: Section) -> str:
 
 
 def _run_workers(options: Options) -> None:
-    from survflow.sweep._workers import run_workers
+    from survflow.sweep import run_workers
 
     def relay(line: str) -> None:
         if not line.startswith("warning: "):  # this process has read the same file, and has warned
@@ -159,9 +154,9 @@ def _run_workers(options: Options) -> None:
 
 
 def _finish(options: Options, data: TrainingData, metric: str, trials: list[dict[str, Any]]) -> Result:
-    from survflow.data._write import write_table
-    from survflow.plots._sweep import sweep_page
-    from survflow.sweep._search import leaderboard
+    from survflow.io import write_table
+    from survflow.plots import sweep_page
+    from survflow.sweep import leaderboard
 
     board, best = leaderboard(trials), trials[0]
     write_table(board, options.out / "leaderboard.csv")

@@ -13,13 +13,13 @@ from survflow._errors import InputError, listing, warn
 from survflow.cli._inputs import outcome_columns, read_covariates
 from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table, format_value
-from survflow.runtime._files import check_writable
+from survflow.runtime import check_writable
 
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from survflow.data._table import Table
+    from survflow.io import Table
 
 _GRID = 41
 _GRID_SHOWN = slice(None, None, 10)
@@ -91,7 +91,7 @@ def run(options: Options) -> Result:
     ]
     page = None
     if options.report:
-        from survflow.plots._tail_report import tail_page
+        from survflow.plots import tail_page
 
         tables = {
             "Estimates, with 95% intervals.": estimates,
@@ -143,7 +143,7 @@ def _check(options: Options) -> None:
 def _read_values(table: Table, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
     import numpy as np
 
-    from survflow.data._checks import check_weights
+    from survflow.data import check_weights
 
     columns = outcome_columns(options)
     columns = columns.changed({"time": options.value}) if options.value else columns
@@ -217,7 +217,7 @@ def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: 
         grid = pd.DataFrame({X.columns[0]: np.linspace(low, high, _GRID)})
         some = grid[_GRID_SHOWN]
         if page:
-            from survflow.plots._tail_report import add_curve
+            from survflow.plots import add_curve
 
             add_curve(page, model, grid)
     else:  # typical rows, from lighter tails to heavier
@@ -242,7 +242,7 @@ def _tree(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: fl
 
     tree = sf.trees.ParetoTree(threshold, random_state=options.seed).fit(X, y, weights)
     if page:
-        from survflow.plots._tail_report import add_leaves
+        from survflow.plots import add_leaves
 
         add_leaves(page, tree, X, y, weights)
     leaves = tree.leaf_table().reset_index()

@@ -1,1 +1,30 @@
 """The distribution, the censored likelihood and the estimator base. Internal."""
+
+from typing import TYPE_CHECKING
+
+from survflow._exports import on_first_use
+
+if TYPE_CHECKING:
+    from survflow.core._competing import FirstOf, combine_causes
+    from survflow.core._concordance import NO_PAIRS, Rivals, RivalsAtRisk, dense_ranks, weight_below
+    from survflow.core._derived import Joined, Piecewise, ScaledHazard, along_path
+    from survflow.core._distribution import Distribution, side_by_side
+    from survflow.core._estimator import Estimator, SurvivalModel
+    from survflow.core._hooks import (
+        cause_index,
+        cause_parts,
+        checked_times,
+        has_jumps,
+        map_causes,
+        silent_quantile,
+        time_at_hazard,
+    )
+    from survflow.core._inputs import is_outcome, points_of, take_rows
+    from survflow.core._kernels import KERNELS, profile, spread, squared_distances
+    from survflow.core._likelihood import distribution_log_likelihood, log_likelihood
+    from survflow.core._neighbours import Neighbours, nearest
+    from survflow.core._observations import Observations, choose_resolution, observe
+    from survflow.core._posterior import diagnose, import_numpyro, run_nuts, run_variational
+    from survflow.core._steps import CERTAIN, DeferredSteps, Steps
+else:
+    __getattr__ = on_first_use(__name__)

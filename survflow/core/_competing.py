@@ -11,7 +11,7 @@ import numpy as np
 
 from survflow.core._distribution import Distribution, side_by_side
 from survflow.core._steps import Steps
-from survflow.data._checks import as_seed
+from survflow.data import as_seed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

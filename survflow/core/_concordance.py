@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from survflow._errors import InputError
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome
 
 NO_PAIRS = "No pair of rows is comparable. Score on more rows, with an event before some other row's time."
 

@@ -9,49 +9,6 @@ import numpy as np
 
 from survflow.core._distribution import Distribution, side_by_side
 
-_NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Remaining(Distribution):
-    """T - age, given T > age."""
-
-    whole: Distribution
-    age: np.ndarray  # (rows,)
-
-    def __len__(self) -> int:
-        return len(self.whole)
-
-    @property
-    def follow_up(self) -> np.ndarray:
-        return np.maximum(self.whole.follow_up - self.age, 0.0)
-
-    def _take(self, rows: np.ndarray) -> Remaining:
-        return Remaining(self.whole._take(rows), self.age[rows])
-
-    def _clock(self, times: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return (self.age[:, None] + times) * np.where(times > 0, _NUDGE, 1.0)
-
-    def _spent(self) -> np.ndarray:
-        return self.whole._cumulative_hazard(self.age[:, None])
-
-    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
-        return np.maximum(self.whole._cumulative_hazard(self._clock(times)) - self._spent(), 0.0)
-
-    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
-        return self.whole._log_hazard(self.age[:, None] + times)
-
-    def _jump(self, times: np.ndarray) -> np.ndarray:
-        return np.where(times > 0, self.whole._jump(self._clock(times)), 0.0)
-
-    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
-        times = np.maximum(self.whole._time_at(hazards + self._spent()) - self.age[:, None], 0.0)
-        return np.where(hazards > 0, times, 0.0)
-
-    def _nodes(self, after: np.ndarray) -> np.ndarray:
-        return np.maximum(self.whole._nodes(self.age[:, None] + after) - self.age[:, None], 0.0)
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ScaledHazard(Distribution):
@@ -147,6 +104,20 @@ class Piecewise(Distribution):
             for piece, start, stop in self._spans()
         ]
         return side_by_side(self.starts, *inside)
+
+
+class Joined(Piecewise):
+    """A body's hazard up to the threshold and a tail's past it: the survival is continuous there."""
+
+    def _take(self, rows: np.ndarray) -> Joined:
+        return Joined(tuple(piece._take(rows) for piece in self.pieces), self.starts[rows])
+
+    def _area(self, horizon: np.ndarray) -> np.ndarray:
+        """The tail's own area past the threshold, which may have a closed form."""
+        (body, tail), threshold = self.pieces, self.starts[:, 1:]
+        within = np.minimum(horizon, threshold)
+        reach = np.exp(-body._cumulative_hazard(threshold))
+        return body._area(within) + reach * np.where(reach > 1e-300, tail._area(horizon) - within, 0.0)
 
 
 def along_path(pieces: Sequence[Distribution], starts: np.ndarray) -> Distribution:

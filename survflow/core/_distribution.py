@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, warn
-from survflow.data._checks import as_floats, as_seed, check_integer, refuse_rows
-from survflow.runtime._blocks import row_slices
+from survflow.data import as_floats, as_seed, check_integer, refuse_rows
+from survflow.runtime import row_slices
 
 NOBODY = 1e-12  # a survival that may last for ever without making the mean infinite
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 20, 1 << 12
 _NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])  # even steps in the log odds
+_NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -136,8 +138,6 @@ class Distribution(abc.ABC):
 
     def given_survival(self, t: Any) -> Distribution:
         """The remaining time, for rows that have survived to `t`: a scalar, or one value a row."""
-        from survflow.core._derived import Remaining
-
         ages = self._per_row(t, "t")
         spent = np.isinf(ages) | np.isinf(self.cumulative_hazard(ages[:, None])[:, 0])
         refuse_rows(
@@ -252,6 +252,47 @@ class Distribution(abc.ABC):
         times = as_floats(values, name, len(self))
         refuse_rows(times < 0, f"{name} is negative", "Give a time of 0 or more.", times)
         return times
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Remaining(Distribution):
+    """T - age, given T > age."""
+
+    whole: Distribution
+    age: np.ndarray  # (rows,)
+
+    def __len__(self) -> int:
+        return len(self.whole)
+
+    @property
+    def follow_up(self) -> np.ndarray:
+        return np.maximum(self.whole.follow_up - self.age, 0.0)
+
+    def _take(self, rows: np.ndarray) -> Remaining:
+        return Remaining(self.whole._take(rows), self.age[rows])
+
+    def _clock(self, times: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return (self.age[:, None] + times) * np.where(times > 0, _NUDGE, 1.0)
+
+    def _spent(self) -> np.ndarray:
+        return self.whole._cumulative_hazard(self.age[:, None])
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        return np.maximum(self.whole._cumulative_hazard(self._clock(times)) - self._spent(), 0.0)
+
+    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
+        return self.whole._log_hazard(self.age[:, None] + times)
+
+    def _jump(self, times: np.ndarray) -> np.ndarray:
+        return np.where(times > 0, self.whole._jump(self._clock(times)), 0.0)
+
+    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
+        times = np.maximum(self.whole._time_at(hazards + self._spent()) - self.age[:, None], 0.0)
+        return np.where(hazards > 0, times, 0.0)
+
+    def _nodes(self, after: np.ndarray) -> np.ndarray:
+        return np.maximum(self.whole._nodes(self.age[:, None] + after) - self.age[:, None], 0.0)
 
 
 def side_by_side(*matrices: np.ndarray) -> np.ndarray:

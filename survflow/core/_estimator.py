@@ -18,11 +18,8 @@ from survflow.core._derived import along_path
 from survflow.core._distribution import Distribution
 from survflow.core._likelihood import distribution_log_likelihood
 from survflow.core._observations import Observations, observe
-from survflow.data import _encoder  # noqa: F401  (registers the classes that saved models hold)
-from survflow.data._checks import as_floats, as_vector, check_weights, refuse_rows
-from survflow.data._outcome import Outcome
-from survflow.data._schema import Schema, as_frame
-from survflow.runtime import _model_file
+from survflow.data import Outcome, Schema, as_floats, as_frame, as_vector, check_weights, refuse_rows
+from survflow.runtime import save_model
 
 _MOST_UNIQUE_TIMES = 10_000
 
@@ -57,7 +54,7 @@ class Estimator(BaseEstimator):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, which `survflow.load` opens."""
         check_is_fitted(self)
-        _model_file.save(self, path)
+        save_model(self, path)
 
     def _remember_columns(self, schema: Schema) -> None:
         self.schema_ = schema

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from survflow.data._encoder import Encoder
-from survflow.data._schema import as_frame
+from survflow.data import Encoder, as_frame
 
 
 def is_outcome(y: Any) -> bool:

@@ -10,9 +10,8 @@ from jaxtyping import Array, Float, Int
 from scipy.spatial import KDTree
 
 from survflow._errors import InputError
-from survflow.data._checks import check_choice, check_integer
-from survflow.runtime._blocks import CARD_CELLS, bucket, fine_bucket, map_blocks, pad_rows, row_slices
-from survflow.runtime._compiling import float_type
+from survflow.data import check_choice, check_integer
+from survflow.runtime import CARD_CELLS, bucket, fine_bucket, float_type, map_blocks, pad_rows, row_slices
 
 _ORDERS = {"max": np.inf, "euclidean": 2}
 _SEARCHES = ("auto", "device", "tree", "approximate")

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.data._checks import check_number
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome, check_number
 
 # An interval narrower than this share of its end is scored by the density at its middle: the error is of
 # the order of its square, while a difference of survivals would lose its digits in float32.

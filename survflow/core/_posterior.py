@@ -82,7 +82,7 @@ def run_variational(
 def _chain(model: Model, data: Any, draws: int, warmup: int, key: jax.Array) -> Any:
     """One program for the whole chain: NumPyro's own driver compiles dozens of small ones."""
     infer = import_numpyro().infer
-    kernel = infer.NUTS(model, target_accept_prob=0.9, init_strategy=infer.init_to_uniform(radius=1))
+    kernel = infer.NUTS(model, target_accept_prob=0.97, init_strategy=infer.init_to_uniform(radius=1))
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
         state = kernel.sample(state, (data,), {})

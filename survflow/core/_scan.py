@@ -3,8 +3,7 @@
 import numba
 import numpy as np
 
-from survflow.runtime._blocks import row_slices
-from survflow.runtime._threads import for_each
+from survflow.runtime import for_each, row_slices
 
 
 def scan(points: np.ndarray, at: np.ndarray, k: int, norm: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,1 +1,28 @@
-"""Outcomes, covariates, tables and simulators. Internal."""
+"""Outcomes, covariates and simulators. Internal."""
+
+from typing import TYPE_CHECKING
+
+from survflow._exports import on_first_use
+
+if TYPE_CHECKING:
+    from survflow.data._checks import (
+        RowError,
+        as_floats,
+        as_seed,
+        as_vector,
+        check_choice,
+        check_integer,
+        check_number,
+        check_weights,
+        refuse_rows,
+    )
+    from survflow.data._dates import IS_DATE_NUMBER, LOOKS_LIKE_DATE, durations, parse_dates
+    from survflow.data._encoder import Encoder
+    from survflow.data._labels import as_labels, as_number, fold, name_key, tidy
+    from survflow.data._numbers import AMBIGUOUS, MISSING, TRUTHS, Notation, distinct, is_text, parse_numbers
+    from survflow.data._outcome import Outcome, checked_array, outcome
+    from survflow.data._schema import MAX_COLUMNS, MAX_LEVELS, Column, Schema, as_frame, has_names, level_text
+    from survflow.data._screen import screen
+    from survflow.data._simulate import Simulation, loan_book
+else:
+    __getattr__ = on_first_use(__name__)

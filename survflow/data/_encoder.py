@@ -10,9 +10,7 @@ import numpy as np
 
 from survflow._errors import InputError, warn
 from survflow.data._schema import MAX_COLUMNS, Column, Schema, as_frame
-from survflow.runtime._blocks import row_slices
-from survflow.runtime._codec import saveable
-from survflow.runtime._scratch import is_mapped, releasing, scratch_array
+from survflow.runtime import is_mapped, releasing, row_slices, saveable, scratch_array
 
 
 @saveable("data.Encoder")

@@ -13,8 +13,7 @@ import scipy.sparse
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data._checks import as_floats, refuse_rows
-from survflow.runtime._codec import saveable
-from survflow.runtime._scratch import releasing
+from survflow.runtime import releasing, saveable
 
 MAX_COLUMNS = 50_000
 MAX_LEVELS = 2_000

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import warn
-from survflow.runtime._scratch import releasing
+from survflow.runtime import releasing
 
 _MOST_ROWS = 20_000
 _LEAST_ROWS = 20

@@ -9,10 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from survflow.doctor._kernel import Call, Kernel
-from survflow.flow._mesh import RowMesh
-from survflow.flow._objectives import Batch
-from survflow.runtime._compiling import on_device
+from survflow.flow import Batch, RowMesh
+from survflow.runtime import Call, Kernel, on_device
 
 _REPEATS = 3
 

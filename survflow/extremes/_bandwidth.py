@@ -5,10 +5,8 @@ import warnings
 import numpy as np
 
 from survflow._errors import SurvflowWarning
-from survflow.censoring._local import Sample, Smoother
-from survflow.censoring._models import CensoringModel
-from survflow.censoring._surrogate import candidate_bandwidths, held_out
-from survflow.data._outcome import outcome
+from survflow.censoring import CensoringModel, Sample, Smoother, candidate_bandwidths, held_out
+from survflow.data import outcome
 
 _LEVELS = (np.arange(64) + 0.5) / 64
 _ROWS = 512

@@ -10,18 +10,13 @@ from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
-from survflow.censoring._beran import kernel_features
-from survflow.censoring._local import Sample, Smoother
-from survflow.core._distribution import Distribution
-from survflow.core._estimator import SurvivalModel
-from survflow.core._kernels import KERNELS
-from survflow.data._checks import as_floats, check_choice, check_number
-from survflow.data._encoder import Encoder
+from survflow.censoring import Sample, Smoother, kernel_features
+from survflow.core import KERNELS, Distribution, SurvivalModel, silent_quantile
+from survflow.data import Encoder, as_floats, check_choice, check_number
 from survflow.extremes._bandwidth import choose_bandwidth
 from survflow.extremes._hill import Hill, hill, rank, stable_hill
 from survflow.extremes._pareto import GeneralizedPareto, as_outcome, join
-from survflow.runtime._blocks import CARD_CELLS, bucket, map_blocks
-from survflow.runtime._codec import saveable
+from survflow.runtime import CARD_CELLS, bucket, map_blocks, saveable
 
 _BLOCK_CELLS = 1 << 19
 
@@ -127,7 +122,7 @@ class ConditionalTail(SurvivalModel):
 
     def quantile(self, X: Any, probs: Any) -> np.ndarray:
         """Of shape (rows, len(probs)): 0.999 is exceeded once in a thousand. Below the threshold, Beran's."""
-        return self.predict_distribution(X)._quantile(probs)
+        return silent_quantile(self.predict_distribution(X), probs)
 
     def predict_distribution(self, X: Any = None) -> Distribution:
         points = self._points(X)

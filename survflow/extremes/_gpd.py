@@ -9,12 +9,10 @@ from scipy.optimize import brentq, minimize_scalar
 
 from survflow._errors import InputError, warn
 from survflow.censoring import KaplanMeier
-from survflow.core._distribution import Distribution
-from survflow.data._checks import as_floats, check_integer, check_number, check_weights, refuse_rows
-from survflow.data._outcome import Outcome, outcome
+from survflow.core import Distribution, silent_quantile
+from survflow.data import Outcome, as_floats, check_integer, check_number, check_weights, outcome, refuse_rows
 from survflow.extremes._pareto import GeneralizedPareto, join
-from survflow.runtime import _model_file
-from survflow.runtime._codec import saveable
+from survflow.runtime import save_model, saveable
 
 _LEAST_EXCESSES = 3
 
@@ -51,7 +49,7 @@ class GPDFit:
 
     def quantile(self, probs: Any) -> np.ndarray:
         """Quantiles of all values, not of the excesses alone: 0.999 is exceeded once in a thousand."""
-        return self.distribution()._quantile(np.ravel(probs))[0].reshape(np.shape(probs))[()]
+        return silent_quantile(self.distribution(), np.ravel(probs))[0].reshape(np.shape(probs))[()]
 
     def distribution(self, rows: int = 1) -> Distribution:
         """`rows` copies of the law of all values: Kaplan-Meier up to the threshold, and the fit past it."""
@@ -60,7 +58,7 @@ class GPDFit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, which `survflow.load` opens."""
-        _model_file.save(self, path)
+        save_model(self, path)
 
     def _pareto(self, rows: int) -> GeneralizedPareto:
         threshold, scale, shape = np.full((rows, 3), (self.threshold, self.scale, self.shape)).T

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from survflow.core._kernels import profile, squared_distances
-from survflow.runtime._blocks import fine_bucket, pad_rows
+from survflow.core import profile, squared_distances
+from survflow.runtime import fine_bucket, pad_rows
 
 _BLOCK = 15  # thresholds in a block of the stable rule, and the fewest rows that it spans
 _MOST_BLOCKS = 10

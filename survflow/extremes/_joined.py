@@ -7,13 +7,12 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core._distribution import Distribution
-from survflow.core._estimator import SurvivalModel
-from survflow.data._checks import check_number
+from survflow.core import Distribution, SurvivalModel
+from survflow.data import check_number
 from survflow.extremes._conditional import ConditionalTail
 from survflow.extremes._gpd import GPDFit
 from survflow.extremes._pareto import GeneralizedPareto, as_outcome, join
-from survflow.runtime._codec import saveable
+from survflow.runtime import saveable
 
 
 def join_tail(body: Distribution, tail: Any, X: Any = None) -> Distribution:

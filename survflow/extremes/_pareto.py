@@ -9,11 +9,8 @@ import numpy as np
 from scipy.special import exprel
 
 from survflow._errors import InputError
-from survflow.core._derived import Piecewise
-from survflow.core._distribution import Distribution
-from survflow.core._inputs import is_outcome
-from survflow.data._checks import as_floats
-from survflow.data._outcome import outcome
+from survflow.core import Distribution, Joined, is_outcome, map_causes
+from survflow.data import as_floats, outcome
 
 _FLAT = 1e-100  # stands for a shape of 0: log1p and expm1 make the exponential limit exact
 
@@ -69,25 +66,11 @@ class GeneralizedPareto(Distribution):
         return np.minimum(horizon, threshold) + scale * beyond
 
 
-class Joined(Piecewise):
-    """A body's hazard up to the threshold and a Pareto tail's past it: the survival is continuous there."""
-
-    def _take(self, rows: np.ndarray) -> Joined:
-        return Joined(tuple(piece._take(rows) for piece in self.pieces), self.starts[rows])
-
-    def _area(self, horizon: np.ndarray) -> np.ndarray:
-        """In closed form past the threshold."""
-        (body, tail), threshold = self.pieces, self.starts[:, 1:]
-        within = np.minimum(horizon, threshold)
-        reach = np.exp(-body._cumulative_hazard(threshold))
-        return body._area(within) + reach * np.where(reach > 1e-300, tail._area(horizon) - within, 0.0)
-
-
 def join(body: Distribution, tail: GeneralizedPareto) -> Distribution:
     if body.causes[1:]:
         raise InputError("A Pareto tail cannot be joined to competing risks (cause). Fit one kind of event.")
     starts = np.column_stack([np.zeros(len(tail)), tail.threshold])
-    return body._map_causes(lambda part, _: Joined((part, tail), starts))
+    return map_causes(body, lambda part, _: Joined((part, tail), starts))
 
 
 def as_outcome(y: Any) -> np.ndarray:

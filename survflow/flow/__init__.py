@@ -1,6 +1,16 @@
 """Conditional continuous normalizing flows for a time to an event."""
 
+from typing import TYPE_CHECKING
+
+from survflow._exports import on_first_use
 from survflow.flow._estimator import FlowSurvival
-from survflow.flow._multilevel import MultilevelFlow
+from survflow.flow.multilevel._estimator import MultilevelFlow
 
 __all__ = ["FlowSurvival", "MultilevelFlow"]
+
+if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
+    from survflow.flow._doctor_cases import DOCTOR_CASES
+    from survflow.flow.training._mesh import RowMesh
+    from survflow.flow.training._objectives import Batch
+else:
+    __getattr__ = on_first_use(__name__)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from survflow.core._observations import Observations
-from survflow.data._outcome import Outcome
-from survflow.runtime._codec import saveable
+from survflow.core import Observations
+from survflow.data import Outcome
+from survflow.runtime import saveable
 
 _LEAST_MASS_SHARE, _LEAST_MASS_COUNT, _MASS_CONTRAST = 0.03, 8, 4.0
 _MASS_WIDTH = 2e-3  # as a share of its time: just wide enough to be scored as an interval

@@ -12,24 +12,25 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core._competing import combine_causes
-from survflow.core._distribution import Distribution
-from survflow.core._estimator import SurvivalModel
-from survflow.core._observations import Observations, choose_resolution
-from survflow.data._encoder import Encoder
-from survflow.data._outcome import Outcome, checked_array
-from survflow.data._schema import as_frame
-from survflow.flow._checkpoint import Job
+from survflow.core import (
+    Distribution,
+    Observations,
+    SurvivalModel,
+    cause_index,
+    checked_times,
+    choose_resolution,
+    combine_causes,
+)
+from survflow.data import Encoder, Outcome, as_frame, checked_array
 from survflow.flow._clock import find_masses, is_on_mass, snap_to_masses, widen_masses
-from survflow.flow._detail import Sample
-from survflow.flow._fitting import prepare_fit
-from survflow.flow._folds import training_rows
-from survflow.flow._gradient import encoded_gradient
 from survflow.flow._own_network import same_signature, signature
 from survflow.flow._settings import check_settings
-from survflow.runtime._codec import saveable
-from survflow.runtime._compiling import float_type
-from survflow.runtime._record import hash_data
+from survflow.flow.prediction._gradient import encoded_gradient
+from survflow.flow.training._checkpoint import Job
+from survflow.flow.training._detail import Sample
+from survflow.flow.training._fitting import prepare_fit
+from survflow.flow.training._folds import training_rows
+from survflow.runtime import float_type, hash_data, saveable
 
 
 @saveable("flow.FlowSurvival")
@@ -185,14 +186,14 @@ class FlowSurvival(SurvivalModel):
         or a missing value has slope 0.
         """
         distribution = self.predict_distribution(X)
-        grid = distribution._times(times)
+        grid = checked_times(distribution, times)
         if grid.shape[1] == 0 or np.isinf(grid).any():
             raise InputError(
                 "A gradient needs one time or more, all finite. Give times within the follow-up."
             )
         grid = np.broadcast_to(grid, (len(distribution), grid.shape[1]))
         gradient = encoded_gradient(self.ensemble_, self.encoder_.transform(X, float_type()), grid)
-        gradient = gradient.sum(axis=2) if cause is None else gradient[:, :, distribution._cause_index(cause)]
+        gradient = gradient.sum(axis=2) if cause is None else gradient[:, :, cause_index(distribution, cause)]
         result = np.zeros((*grid.shape, self.n_features_in_))
         for index, column in enumerate(self.schema_.columns):
             if column.levels is None:

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtri
 
-from survflow.runtime._blocks import bucket
-from survflow.runtime._codec import saveable
+from survflow.runtime import bucket, saveable
 
 _SCORE_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
 _BEND_LEVELS = np.array([0.02, 0.5, 0.98])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.flow._parameters import flatten, unflatten
+from survflow.nn import flatten, unflatten
 
 
 def signature(network: Any, inputs: int) -> np.ndarray | None:

@@ -7,11 +7,9 @@ import equinox as eqx
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.data._checks import check_choice, check_integer, check_number
-from survflow.flow._bases import BASES
-from survflow.flow._field import BASIS_KINDS
-from survflow.flow._solve import ADJOINTS
-from survflow.runtime._devices import on_accelerator, training_devices
+from survflow.data import check_choice, check_integer, check_number
+from survflow.nn import ADJOINTS, BASES, BASIS_KINDS
+from survflow.runtime import on_accelerator, training_devices
 
 _CHOICES = {
     "base": tuple(BASES),

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.core._neighbours import Neighbours
-from survflow.data._checks import as_floats, as_seed, check_choice, check_integer, check_number, refuse_rows
+from survflow.core import Neighbours
+from survflow.data import as_floats, as_seed, check_choice, check_integer, check_number, refuse_rows
 from survflow.gradients._kernels import local_lasso
 
 _MEMORY = 4  # neighbours are sought among the last _MEMORY * k evaluations

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from survflow.gradients._kernels import gather_moments, screen, solve, spreads
-from survflow.runtime._blocks import CARD_CELLS, bucket, fine_bucket, map_blocks, pad_rows
+from survflow.runtime import CARD_CELLS, bucket, fine_bucket, map_blocks, pad_rows
 
 NARROW = 64  # up to this many columns are solved at once; of more, a working set at a time
 _BLOCK_CELLS = 1 << 18

@@ -7,11 +7,8 @@ import numpy as np
 
 from survflow._errors import InputError, listing, warn
 from survflow.censoring import ipcw_weights
-from survflow.core._inputs import is_outcome, points_of
-from survflow.data._checks import as_floats, check_number, check_weights, refuse_rows
-from survflow.data._encoder import Encoder
-from survflow.data._outcome import Outcome
-from survflow.data._schema import as_frame
+from survflow.core import is_outcome, points_of
+from survflow.data import Encoder, Outcome, as_floats, as_frame, check_number, check_weights, refuse_rows
 from survflow.gradients._surface import Surface
 
 

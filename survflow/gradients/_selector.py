@@ -10,14 +10,12 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
-from survflow.core._estimator import Estimator
-from survflow.core._inputs import points_of
-from survflow.data._checks import as_seed, check_integer
-from survflow.data._encoder import Encoder
+from survflow.core import Estimator, points_of
+from survflow.data import Encoder, as_seed, check_integer
 from survflow.gradients._regression import check_balance, read_target
 from survflow.gradients._summaries import IndexSpace, index_space
 from survflow.gradients._surface import Surface
-from survflow.runtime._codec import saveable
+from survflow.runtime import saveable
 
 
 @saveable("gradients.GradientSelector")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.data._checks import as_floats, check_integer, refuse_rows
+from survflow.data import as_floats, check_integer, refuse_rows
 
 
 class IndexSpace(NamedTuple):

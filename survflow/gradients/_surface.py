@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow._errors import InputError, warn
-from survflow.core._neighbours import Neighbours
-from survflow.data._checks import check_integer, check_number
+from survflow.core import Neighbours
+from survflow.data import check_integer, check_number
 from survflow.gradients._lasso import Lassos, Sample
 from survflow.gradients._tuning import Trials
-from survflow.runtime._blocks import bucket, row_slices
-from survflow.runtime._codec import saveable
+from survflow.runtime import bucket, row_slices, saveable
 
 _CHUNK_CELLS = 1 << 21
 _FEW_VALUES = 5

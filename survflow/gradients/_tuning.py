@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from survflow.core._neighbours import Neighbours
+from survflow.core import Neighbours
 from survflow.gradients._lasso import Lassos, Sample
-from survflow.runtime._codec import saveable
+from survflow.runtime import saveable
 
 _TRIAL_ROWS = 384
 _VOTERS = 128  # trial rows that decide for one query point

@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.core._kernels import profile, spread
-from survflow.data._checks import check_number
-from survflow.data._outcome import Outcome
-from survflow.data._schema import Column
-from survflow.runtime._codec import saveable
+from survflow.core import profile, spread
+from survflow.data import Column, Outcome, check_number
+from survflow.runtime import saveable
 
 Bandwidth = float | str  # in the axis's own unit, or a share of the data, such as "20%"
 

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome
 from survflow.hazards._axes import Axis, Bandwidth, time_edges
+from survflow.hazards._backfit_step import Rows, Smooth, exposures, sweep
 from survflow.hazards._fixed_point import Convergence, iterate
 from survflow.hazards._multiplicative import Factors
-from survflow.hazards._sweep import Rows, Smooth, exposures, sweep
 from survflow.hazards._table import backfit_table, local_constant, local_linear
-from survflow.runtime._blocks import bucket, fine_bucket
+from survflow.runtime import bucket, fine_bucket
 
 _PRIOR = 0.5  # pseudo-events in the middle of each kernel window, and at each level
 _FLOOR = 0.1  # pseudo-events on the whole time axis

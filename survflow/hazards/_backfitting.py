@@ -14,17 +14,12 @@ from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, suggestion, warn
-from survflow.core._competing import combine_causes
-from survflow.core._distribution import Distribution
-from survflow.core._estimator import SurvivalModel
-from survflow.core._kernels import KERNELS
-from survflow.data._checks import as_seed, check_choice, check_integer, check_number
-from survflow.data._outcome import Outcome
-from survflow.data._schema import Schema
+from survflow.core import KERNELS, Distribution, SurvivalModel, combine_causes
+from survflow.data import Outcome, Schema, as_seed, check_choice, check_integer, check_number
 from survflow.hazards._axes import Axis, Bandwidth, check_bandwidth
 from survflow.hazards._backfit import Backfit
 from survflow.hazards._multiplicative import Factors
-from survflow.runtime._codec import saveable
+from survflow.runtime import saveable
 
 _FOLDS = 10
 _MOST_COLUMNS = {"constant": 2000, "linear": 2}

@@ -8,14 +8,12 @@ import numpy as np
 from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
-from survflow.core._competing import combine_causes
-from survflow.core._distribution import Distribution
-from survflow.core._steps import Steps
-from survflow.data._checks import check_choice, check_number
+from survflow.core import Distribution, Steps, combine_causes
+from survflow.data import check_choice, check_number
 from survflow.hazards._linear import LinearModel
 from survflow.hazards._newton import independent_columns, maximize
 from survflow.hazards._partial_likelihood import PartialLikelihood
-from survflow.runtime._codec import saveable
+from survflow.runtime import saveable
 
 
 @saveable("hazards.Cox")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from survflow.runtime._codec import saveable
+from survflow.runtime import saveable
 
 _MEMORY = 30
 _LONGEST_LEAP = 5.0

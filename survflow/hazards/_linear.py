@@ -6,9 +6,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core._estimator import SurvivalModel
-from survflow.data._encoder import Encoder
-from survflow.data._outcome import Outcome
+from survflow.core import SurvivalModel
+from survflow.data import Encoder, Outcome
 
 MOST_FEATURES = 5_000
 _LARGEST_EXPONENT = 300.0

@@ -6,9 +6,9 @@ import dataclasses
 
 import numpy as np
 
-from survflow.core._distribution import Distribution
+from survflow.core import Distribution
 from survflow.hazards._axes import Axis
-from survflow.runtime._codec import saveable
+from survflow.runtime import saveable
 
 
 @saveable("hazards.Factors")

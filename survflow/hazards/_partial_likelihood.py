@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome
 
 _MOST_TERMS = 1 << 21
 

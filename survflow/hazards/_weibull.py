@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from survflow.core._competing import combine_causes
-from survflow.core._distribution import Distribution
-from survflow.core._observations import Observations, choose_resolution
-from survflow.data._checks import check_number
+from survflow.core import Distribution, Observations, choose_resolution, combine_causes
+from survflow.data import check_number
 from survflow.hazards._linear import LinearModel
 from survflow.hazards._newton import independent_columns, maximize
 from survflow.hazards._weibull_law import WeibullLaw, WeibullLikelihood
-from survflow.runtime._codec import saveable
+from survflow.runtime import saveable
 
 
 @saveable("hazards.Weibull")

@@ -9,10 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from survflow.core._distribution import Distribution
-from survflow.core._likelihood import log_likelihood
-from survflow.core._observations import Observations
-from survflow.runtime._blocks import row_slices
+from survflow.core import Distribution, Observations, log_likelihood
+from survflow.runtime import row_slices
 
 _BLOCK_ROWS = 8192
 _STEP = 1e-4

@@ -1,5 +1,8 @@
 """Scores, calibration and conformal bounds. `kernels` has their arithmetic as pure JAX functions."""
 
+from typing import TYPE_CHECKING
+
+from survflow._exports import on_first_use
 from survflow.metrics import kernels
 from survflow.metrics._auc import dynamic_auc, integrated_auc
 from survflow.metrics._calibration import calibration, calibration_error, d_calibration
@@ -42,3 +45,15 @@ __all__ = [
     "sampled_risk",
     "uno_concordance",
 ]
+
+if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
+    from survflow.metrics._calibration import DCalibration, mean_gap
+    from survflow.metrics._dependence import p_text
+    from survflow.metrics._doctor_cases import DOCTOR_CASES
+    from survflow.metrics._evaluate import MODEL, TITLES, causes_to_score
+    from survflow.metrics._forecasts import Rows
+    from survflow.metrics._inputs import Cohort, as_times, covariates, distribution_of, event_free
+    from survflow.metrics._plan import Plan, plan
+    from survflow.metrics._scores import Losses, time_average, weighted_mean
+else:
+    __getattr__ = on_first_use(__name__)

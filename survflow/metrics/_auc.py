@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.core._distribution import Distribution
-from survflow.data._checks import as_floats
+from survflow.core import Distribution
+from survflow.data import as_floats
 from survflow.metrics._inputs import Cohort, as_matrix, as_times
 from survflow.metrics._weighting import Weighting
 from survflow.metrics.kernels import auc_pairs
-from survflow.runtime._blocks import bucket
+from survflow.runtime import bucket
 
 
 def dynamic_auc(

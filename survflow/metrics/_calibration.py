@@ -8,14 +8,13 @@ import pandas as pd
 from scipy import special
 
 from survflow._errors import InputError
-from survflow.core._distribution import Distribution
-from survflow.data._checks import check_integer, check_number, check_weights
-from survflow.data._outcome import Outcome
+from survflow.core import Distribution
+from survflow.data import Outcome, check_integer, check_number, check_weights
 from survflow.metrics._inputs import Cohort, check_distribution
 from survflow.metrics._scores import observations
 from survflow.metrics._weighting import Status, Weighting
 from survflow.metrics.kernels import bin_shares
-from survflow.runtime._blocks import map_blocks
+from survflow.runtime import map_blocks
 
 _NORMAL_95 = special.ndtri(0.975)
 

@@ -9,13 +9,12 @@ import jax
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.core._concordance import NO_PAIRS, Rivals, RivalsAtRisk, dense_ranks
-from survflow.core._distribution import Distribution
-from survflow.data._checks import as_floats, check_number
+from survflow.core import NO_PAIRS, Distribution, Rivals, RivalsAtRisk, dense_ranks
+from survflow.data import as_floats, check_number
 from survflow.metrics._inputs import Cohort, as_probabilities, as_times, check_distribution
 from survflow.metrics._weighting import Weighting, warn_if_few_dominate
 from survflow.metrics.kernels import ordered_pairs
-from survflow.runtime._blocks import bucket, row_slices
+from survflow.runtime import bucket, row_slices
 
 _BLOCK_CELLS = 1 << 20
 

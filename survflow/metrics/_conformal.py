@@ -9,13 +9,12 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import warn
-from survflow.censoring._models import CensoringModel
-from survflow.core._estimator import Estimator
-from survflow.data._checks import check_number, check_weights
-from survflow.data._outcome import Outcome
+from survflow.censoring import CensoringModel
+from survflow.core import Estimator, time_at_hazard
+from survflow.data import Outcome, check_number, check_weights
 from survflow.metrics._dependence import cox_censoring
 from survflow.metrics._inputs import distribution_of
-from survflow.runtime._codec import saveable
+from survflow.runtime import saveable
 
 
 @saveable("metrics.ConformalLowerBound")
@@ -89,5 +88,5 @@ class ConformalLowerBound(Estimator):
         """For each row, a time L such that T >= L with probability `coverage`, on average over rows."""
         check_is_fitted(self)
         distribution = distribution_of(self.model, X)
-        times = distribution._blockwise(lambda d, hazard: d._time_at(hazard), np.array([[self.hazard_]]))
+        times = time_at_hazard(distribution, np.array([[self.hazard_]]))
         return np.minimum(times[:, 0], self.horizon_)

@@ -7,12 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from survflow.data._checks import check_weights
-from survflow.data._encoder import Encoder
-from survflow.data._outcome import Outcome
-from survflow.data._schema import as_frame
-from survflow.hazards import Cox
-from survflow.hazards._partial_likelihood import PartialLikelihood
+from survflow.data import Encoder, Outcome, as_frame, check_weights
+from survflow.hazards import Cox, PartialLikelihood
 
 _FEATURES_TESTED_JOINTLY = 200
 

@@ -11,9 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.data._checks import as_seed, check_integer, check_weights
-from survflow.data._outcome import Outcome
-from survflow.data._schema import as_frame
+from survflow.data import Outcome, as_frame, as_seed, check_integer, check_weights
 from survflow.metrics._auc import Ranking
 from survflow.metrics._calibration import DCalibration, calibration_table, d_calibration
 from survflow.metrics._concordance import Pairs

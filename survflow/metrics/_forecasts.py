@@ -11,11 +11,10 @@ from sklearn.base import clone
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
-from survflow.core._inputs import take_rows
-from survflow.data._outcome import Outcome
+from survflow.core import has_jumps, take_rows
+from survflow.data import Outcome
 from survflow.hazards import Cox, Weibull
 from survflow.metrics._inputs import distribution_of, event_free
-from survflow.metrics._scores import has_jumps
 
 FOLDS = 5
 RIDGE = 0.1  # too light to matter, but it keeps a rare level or a collinear column from upsetting a baseline

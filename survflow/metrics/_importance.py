@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow.data._checks import as_seed, check_integer, check_weights
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome, as_seed, check_integer, check_weights
 from survflow.metrics._concordance import Pairs
 from survflow.metrics._inputs import Cohort, distribution_of
 from survflow.metrics._scores import weighted_mean

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, listing
-from survflow.core._distribution import Distribution
-from survflow.data._checks import as_floats, check_weights, refuse_rows
-from survflow.data._outcome import Outcome
+from survflow.core import Distribution
+from survflow.data import Outcome, as_floats, check_weights, refuse_rows
 
 
 @dataclasses.dataclass(frozen=True)

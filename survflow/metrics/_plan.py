@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.censoring import effective_sample_size
-from survflow.censoring._models import continued_rows
-from survflow.data._checks import check_choice, check_number
-from survflow.data._outcome import Outcome
+from survflow.censoring import continued_rows, effective_sample_size
+from survflow.data import Outcome, check_choice, check_number
 from survflow.metrics._dependence import censoring_dependence, cox_censoring, p_text, with_entry
 from survflow.metrics._forecasts import Rows
 from survflow.metrics._inputs import Cohort, as_times

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.stats import rankdata
 
 from survflow._errors import InputError
-from survflow.core._distribution import Distribution
-from survflow.data._checks import as_seed, check_integer
-from survflow.runtime._blocks import row_slices
+from survflow.core import Distribution, time_at_hazard
+from survflow.data import as_seed, check_integer
+from survflow.runtime import row_slices
 
 _DRAWS_AT_ONCE = 16
 
@@ -24,6 +24,6 @@ def sampled_risk(distribution: Distribution, n: int = 128, seed: Any = 0) -> np.
     hazards = np.random.default_rng(as_seed(seed)).standard_exponential((1, check_integer(n, "n")))
     ranks = np.zeros(len(distribution))
     for draws in row_slices(n, _DRAWS_AT_ONCE):
-        times = distribution._blockwise(lambda d, h: d._time_at(h), hazards[:, draws])
+        times = time_at_hazard(distribution, hazards[:, draws])
         ranks += rankdata(times, axis=0).sum(axis=1)
     return 1 - (ranks / n - 0.5) / max(len(distribution), 1)

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow._errors import InputError, SurvflowWarning, warn
-from survflow.data._checks import as_seed, check_integer, check_number, check_weights
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome, as_seed, check_integer, check_number, check_weights
 
 _MOST_UNDEFINED = 0.2  # the share of the resamples that may have no score
 

@@ -7,15 +7,19 @@ import jax
 import numpy as np
 
 from survflow._errors import InputError, warn
-from survflow.core._distribution import Distribution
-from survflow.core._likelihood import distribution_log_likelihood
-from survflow.core._observations import Observations, choose_resolution, observe
-from survflow.data._checks import check_weights
-from survflow.data._outcome import Outcome
+from survflow.core import (
+    Distribution,
+    Observations,
+    choose_resolution,
+    distribution_log_likelihood,
+    has_jumps,
+    observe,
+)
+from survflow.data import Outcome, check_weights
 from survflow.metrics._inputs import Cohort, as_times, check_distribution
 from survflow.metrics._weighting import Status, Weighting
 from survflow.metrics.kernels import binomial_terms, brier_terms
-from survflow.runtime._blocks import map_blocks
+from survflow.runtime import map_blocks
 
 _BLOCK_CELLS = 1 << 15
 
@@ -160,9 +164,3 @@ def observations(outcome: Outcome, resolution: Any) -> Observations:
     ends = np.r_[outcome.time, outcome.upper[outcome.event]]
     first = ends[ends > 0].min() if ends.any() else 1.0
     return observe(outcome, first, choose_resolution(resolution, outcome))
-
-
-def has_jumps(distribution: Distribution) -> bool:
-    part = distribution[:1]._parts()[0]
-    nodes = part._nodes(np.zeros((1, 1)))
-    return bool(np.any(part._jump(np.where(np.isfinite(nodes), nodes, 0.0)) > 0))

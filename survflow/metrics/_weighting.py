@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow._errors import ExtrapolationWarning, InputError, warn
-from survflow.censoring import KaplanMeier, effective_sample_size
-from survflow.censoring._models import CensoringModel
-from survflow.core._inputs import is_outcome
-from survflow.data._checks import refuse_rows
-from survflow.data._schema import as_frame
+from survflow.censoring import CensoringModel, KaplanMeier, effective_sample_size
+from survflow.core import is_outcome
+from survflow.data import as_frame, refuse_rows
 from survflow.metrics._inputs import Cohort
 
 _FEW_EFFECTIVE = 0.05  # of the rows with a weight

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from survflow.core._concordance import weight_below
+from survflow.core import weight_below
 
 __all__ = ["auc_pairs", "bin_shares", "binomial_terms", "brier_terms", "ordered_pairs", "weight_below"]
 

@@ -1,5 +1,8 @@
 """Figures and reports."""
 
+from typing import TYPE_CHECKING
+
+from survflow._exports import on_first_use
 from survflow.plots._backfitting import hazard_factor, hazard_factors
 from survflow.plots._curves import risk_groups, survival_curves
 from survflow.plots._gradients import gradient_importances
@@ -28,3 +31,13 @@ __all__ = [
     "tail_qq",
     "tree_diagram",
 ]
+
+if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
+    from survflow.plots._page import Page
+    from survflow.plots._reserve_report import open_claims_page, run_off_page
+    from survflow.plots._style import SIZE, styled
+    from survflow.plots._sweep_report import sweep_page
+    from survflow.plots._tail_report import add_curve, add_leaves, tail_page
+    from survflow.plots._truth import save_against_truth
+else:
+    __getattr__ = on_first_use(__name__)

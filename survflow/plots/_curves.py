@@ -10,9 +10,9 @@ import numpy as np
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
-from survflow.core._distribution import Distribution
-from survflow.data._checks import as_vector, check_integer
-from survflow.metrics._inputs import Cohort, as_times, covariates, distribution_of, event_free
+from survflow.core import Distribution
+from survflow.data import as_vector, check_integer
+from survflow.metrics import Cohort, as_times, covariates, distribution_of, event_free
 from survflow.plots._style import COLORS, GREY, axes, legend, plain
 
 if TYPE_CHECKING:

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from survflow.data._checks import as_floats, as_vector, check_integer
-from survflow.data._schema import as_frame
+from survflow.data import as_floats, as_frame, as_vector, check_integer
 from survflow.plots._style import COLORS, GREY, axes, legend, plain
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ import pandas as pd
 
 from survflow import __version__
 from survflow.plots._style import SIZE, styled
-from survflow.runtime._files import atomic_write
+from survflow.runtime import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, SurvflowWarning, warn
-from survflow.data._checks import as_seed
-from survflow.data._outcome import Outcome
-from survflow.metrics import Evaluation, evaluate, permutation_importance
-from survflow.metrics._calibration import mean_gap
-from survflow.metrics._dependence import p_text
-from survflow.metrics._evaluate import causes_to_score
-from survflow.metrics._inputs import covariates, distribution_of
+from survflow.data import Outcome, as_seed
+from survflow.metrics import (
+    Evaluation,
+    causes_to_score,
+    covariates,
+    distribution_of,
+    evaluate,
+    mean_gap,
+    p_text,
+    permutation_importance,
+)
 from survflow.plots._curves import risk_groups, survival_curves
 from survflow.plots._page import Page
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importances
 from survflow.plots._style import SIZE
-from survflow.runtime._files import check_writable
+from survflow.runtime import check_writable
 
 _CURVES = 30
 _SHUFFLED_CELLS = 30_000  # rows times columns, beyond which importance is measured on a sample of the rows

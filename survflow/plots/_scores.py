@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.data._checks import check_integer
-from survflow.metrics._calibration import DCalibration
-from survflow.metrics._evaluate import MODEL, TITLES, Evaluation
+from survflow.data import check_integer
+from survflow.metrics import MODEL, TITLES, DCalibration, Evaluation
 from survflow.plots._style import COLORS, GREY, axes, legend, plain
 
 if TYPE_CHECKING:

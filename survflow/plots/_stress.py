@@ -121,7 +121,7 @@ def stress_report(
 
 
 def _shortfall(level: float) -> str:
-    from survflow.risk._stress import measure_column
+    from survflow.risk import measure_column
 
     return measure_column("expected_shortfall", level)
 

@@ -9,10 +9,9 @@ import pandas as pd
 
 from survflow._errors import InputError
 from survflow.censoring import KaplanMeier
-from survflow.data._checks import as_floats, check_choice, check_weights
-from survflow.data._outcome import Outcome, outcome
-from survflow.extremes import ConditionalTail, GPDFit
-from survflow.extremes._pareto import GeneralizedPareto, as_outcome
+from survflow.core import silent_quantile
+from survflow.data import Outcome, as_floats, check_choice, check_weights, outcome
+from survflow.extremes import ConditionalTail, GeneralizedPareto, GPDFit, as_outcome
 from survflow.plots._style import COLORS, GREY, axes, legend, plain
 
 if TYPE_CHECKING:
@@ -130,7 +129,7 @@ def _qq(seen: Outcome, weights: np.ndarray, law: GeneralizedPareto, ax: Axes | N
     model = KaplanMeier().fit(None, outcome(seen.time[above], seen.event[above]), weights[above])
     reached = np.r_[0.0, model.predict_distribution().incidence(model.times_)[0]]
     points = pd.DataFrame(
-        {"fitted": law._quantile((reached[1:] + reached[:-1]) / 2)[0], "seen": model.times_}
+        {"fitted": silent_quantile(law, (reached[1:] + reached[:-1]) / 2)[0], "seen": model.times_}
     )
     if len(points) > 4 * _POINTS:  # every one of the largest, and a selection of the rest
         points = points.iloc[-np.unique(np.geomspace(1, len(points), 4 * _POINTS).astype(int))]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.data._checks import check_integer
+from survflow.data import check_integer
 from survflow.plots._style import GREY, plain
 
 if TYPE_CHECKING:
@@ -27,8 +27,7 @@ def tree_diagram(model: Any, *, max_depth: int = 4, ax: Axes | None = None) -> A
     from matplotlib import colormaps
     from sklearn.utils.validation import check_is_fitted
 
-    from survflow.trees._base import SingleTree
-    from survflow.trees._rules import branch_labels
+    from survflow.trees import SingleTree, branch_labels
 
     if not isinstance(model, SingleTree):
         raise InputError(f"tree_diagram draws one tree, not a {type(model).__name__}. Fit a single tree.")

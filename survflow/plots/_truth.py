@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from survflow.data._simulate import Simulation
+from survflow.data import Simulation
 from survflow.plots._style import COLORS, GREY, legend, styled
-from survflow.runtime._files import atomic_write
+from survflow.runtime import atomic_write
 
 _STYLES = ({"color": COLORS[0], "linewidth": 2}, {"color": COLORS[1], "linewidth": 1.3, "linestyle": "--"})
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from survflow.trees._compile import kernel
+from survflow.trees import kernel
 
 _AMOUNT, _DURATION, _MASS, _OUTLASTING_MASS = range(4)
 

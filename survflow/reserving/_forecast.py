@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow._errors import InputError, warn
-from survflow.data._checks import check_choice, check_number
-from survflow.hazards._axes import Axis
-from survflow.hazards._table import backfit_table
+from survflow.data import check_choice, check_number
+from survflow.hazards import Axis, backfit_table
 from survflow.reserving._chain_ladder import development_factors, step_totals
 from survflow.reserving._triangle import RunOff, check_triangle, develop
 

@@ -10,12 +10,19 @@ import pandas as pd
 
 from survflow._errors import InputError, warn
 from survflow.censoring import KaplanMeier
-from survflow.data._checks import as_floats, as_seed, check_integer, check_number, refuse_rows
-from survflow.data._outcome import Outcome
-from survflow.data._schema import Schema, as_frame
+from survflow.data import (
+    Outcome,
+    Schema,
+    as_floats,
+    as_frame,
+    as_seed,
+    check_integer,
+    check_number,
+    refuse_rows,
+)
 
 if TYPE_CHECKING:
-    from survflow.trees._engine import Grower
+    from survflow.trees import Grower
 
 _FEWEST_SETTLED = 10
 _LONGEST_SHARE = 0.02  # of the settled claims, which stand for those that outlast the follow-up
@@ -75,8 +82,7 @@ def open_claim_reserves(
         min_comparable: An open claim widens its leaf until this many of the claims in it lasted longer than
             its age and cost more than it has been paid.
     """
-    from survflow.trees._engine import Grower, Limits
-    from survflow.trees._regression_criteria import squared_criterion
+    from survflow.trees import Grower, Limits, squared_criterion
 
     outcome = Outcome.parse(y, None if X is None else len(as_frame(X))).allow(by="open_claim_reserves")
     frame = as_frame(np.empty((len(outcome), 0)) if X is None else X)
@@ -180,7 +186,7 @@ def _check_amounts(amount: Any, outcome: Outcome) -> np.ndarray:
 
 def _tilt(X: Any, y: Any, censoring: Any) -> Any:
     """How a model's censoring weights differ from Kaplan-Meier's. The bootstrap holds this factor fixed."""
-    from survflow.trees._regression import censoring_weights
+    from survflow.trees import censoring_weights
 
     if censoring is None or isinstance(censoring, KaplanMeier):
         return 1.0

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, listing, warn
-from survflow.data._checks import as_floats, check_number, refuse_rows
+from survflow.data import as_floats, check_number, refuse_rows
 
 _MOST_PERIODS = 1000
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from survflow._errors import InputError
-from survflow.data._checks import as_floats, check_choice, check_number, refuse_rows
+from survflow.data import as_floats, check_choice, check_number, refuse_rows
 
 ASSET_CLASSES = ("corporate", "financial", "mortgage", "revolving", "retail")
 # Below this the maturity adjustment nears its pole, at 2.9e-6, and then changes sign.

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion, warn
-from survflow.core._distribution import Distribution
-from survflow.data._checks import as_floats, as_vector, check_choice, check_number, refuse_rows
-from survflow.data._schema import as_frame, level_text
+from survflow.core import Distribution
+from survflow.data import as_floats, as_frame, as_vector, check_choice, check_number, level_text, refuse_rows
 from survflow.risk._basel import ASSET_CLASSES, basel_capital, basel_correlation
 from survflow.risk._copula import Copula
 from survflow.risk._pool import Pool

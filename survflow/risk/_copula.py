@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from survflow._errors import InputError
-from survflow.data._checks import as_floats, as_vector, check_number, refuse_rows
+from survflow.data import as_floats, as_vector, check_number, refuse_rows
 
 _MOST_SECTORS = 200
 _SCORES = np.linspace(-7, 7, 57)  # trapezoid nodes for an average over a normal score

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.data._checks import as_floats, as_vector, check_number, refuse_rows
-from survflow.data._schema import level_text
+from survflow.data import as_floats, as_vector, check_number, level_text, refuse_rows
 
 _SLACK = 1 + 1e-9
 

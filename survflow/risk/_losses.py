@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from survflow._errors import InputError, listing, warn
-from survflow.data._checks import as_floats, as_vector, check_choice, check_integer, check_number, refuse_rows
+from survflow.data import as_floats, as_vector, check_choice, check_integer, check_number, refuse_rows
 from survflow.risk._draws import Draws
 from survflow.risk._measures import Sample
 from survflow.risk._pool import Pool

@@ -10,15 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from survflow.core._distribution import Distribution
+from survflow.core import Distribution
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws
 from survflow.risk._kernels import Tile, column_sums, name_outcomes, name_sums
 from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity
-from survflow.runtime._blocks import bucket, map_blocks, pad_rows, row_slices
-from survflow.runtime._compiling import float_type
-from survflow.runtime._devices import on_accelerator
+from survflow.runtime import bucket, float_type, map_blocks, on_accelerator, pad_rows, row_slices
 
 _SMALL_BLOCK = 256
 _BATCH = 512  # draws that are summed on the device, in its own precision

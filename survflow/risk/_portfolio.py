@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, sparse, special
 
 from survflow._errors import InputError, warn
-from survflow.data._checks import as_floats, check_number, refuse_rows
+from survflow.data import as_floats, check_number, refuse_rows
 from survflow.risk._limits import Limits
 from survflow.risk._measures import Sample
 

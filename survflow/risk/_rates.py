@@ -11,11 +11,9 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.core._distribution import Distribution
-from survflow.core._posterior import diagnose, import_numpyro, run_nuts
-from survflow.data._checks import as_floats, as_seed, as_vector, check_integer, check_number, refuse_rows
-from survflow.data._schema import level_text
-from survflow.hazards._weibull_law import WeibullLaw
+from survflow.core import Distribution, diagnose, import_numpyro, run_nuts
+from survflow.data import as_floats, as_seed, as_vector, check_integer, check_number, level_text, refuse_rows
+from survflow.hazards import WeibullLaw
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

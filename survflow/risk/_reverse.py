@@ -12,7 +12,8 @@ import pandas as pd
 from scipy import optimize
 
 from survflow._errors import InputError, listing
-from survflow.data._checks import as_floats, check_number
+from survflow.core import cause_index, cause_parts
+from survflow.data import as_floats, check_number
 from survflow.risk._book import Book, ages, baseline_pool, remaining_life
 from survflow.risk._pool import Pool
 from survflow.risk._scenario import Scenario, path_of
@@ -112,7 +113,7 @@ class _Surface:
         ends = schedule.points.reshape(len(schedule.points), len(schedule.times), -1)[:, :, -1]
         times = ages(self.book)[:, None] + np.c_[np.zeros(len(ends)), ends]
         d, columns = self.model.predict_distribution(X), [names.index(name) for name in self.scales]
-        hazards = np.array([part.cumulative_hazard(times) for part in d._parts()])
+        hazards = np.array([part.cumulative_hazard(times) for part in cause_parts(d)])
         slopes = np.array(
             [
                 self.model.cumulative_hazard_gradient(X, times, cause)[:, :, columns]
@@ -135,7 +136,7 @@ class _Surface:
         """From each cause's cumulative hazard, today and at the end of each step."""
         pool, rises = self.pool, np.maximum(np.diff(hazards), 0.0)
         own, total = (
-            rises[0 if pool.cause is None else pool.members[0]._cause_index(pool.cause)],
+            rises[0 if pool.cause is None else cause_index(pool.members[0], pool.cause)],
             rises.sum(axis=0),
         )
         falls = np.exp(total - np.cumsum(total, axis=1)) * -np.expm1(-total)

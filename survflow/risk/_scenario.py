@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.data._checks import as_floats, check_number
+from survflow.data import as_floats, check_number
 
 BASELINE = "baseline"
 

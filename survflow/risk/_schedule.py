@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, listing
-from survflow.core._distribution import Distribution
-from survflow.data._checks import as_floats, check_integer, check_number, refuse_rows
+from survflow.core import Distribution, cause_index
+from survflow.data import as_floats, check_integer, check_number, refuse_rows
 
 _SUBSTEPS = 4
 
@@ -90,7 +90,7 @@ def default_cause(d: Distribution, cause: Any) -> Any:
                 f"The model has the causes {listing(d.causes)}. Say which is default, with cause."
             )
         return named[0]
-    return None if not d.causes and str(cause) == "1" else d.causes[d._cause_index(cause)]
+    return None if not d.causes and str(cause) == "1" else d.causes[cause_index(d, cause)]
 
 
 def _exposures(exposure: Any, times: np.ndarray, names: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from survflow._errors import InputError
-from survflow.data._checks import as_floats, check_number, refuse_rows
+from survflow.data import as_floats, check_number, refuse_rows
 from survflow.risk._kernels import LOGIT_RANGE
 
 _NODES = np.linspace(-LOGIT_RANGE, LOGIT_RANGE, 1025)

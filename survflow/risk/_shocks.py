@@ -9,11 +9,8 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, suggestion, warn
-from survflow.core._derived import ScaledHazard, along_path
-from survflow.core._distribution import Distribution
-from survflow.data._checks import RowError, as_floats, check_number
-from survflow.data._labels import name_key
-from survflow.data._schema import Column, Schema, level_text
+from survflow.core import Distribution, ScaledHazard, along_path, cause_index, cause_parts, map_causes
+from survflow.data import Column, RowError, Schema, as_floats, check_number, level_text, name_key
 from survflow.risk._book import Book, column, remaining_life
 from survflow.risk._pool import Pool
 from survflow.risk._scenario import Scenario, Shock, path_of
@@ -142,14 +139,14 @@ def _equal(values: pd.Series, name: str, value: Any, known: set[str]) -> np.ndar
 def _scale_hazards(
     d: Distribution, default: Any, shocks: list[tuple[Shock, np.ndarray]], time: float
 ) -> Distribution:
-    factors = np.ones((len(d._parts()), len(d)))
+    factors = np.ones((len(cause_parts(d)), len(d)))
     for shock, rows in shocks:
         for cause, path in shock._hazards.items():
             cause = default if cause is None else cause
-            index, factor = 0 if cause is None else d._cause_index(cause), _value_at(shock, path, time)
+            index, factor = 0 if cause is None else cause_index(d, cause), _value_at(shock, path, time)
             if factor is not None:
                 factors[index, rows] *= max(factor, _NO_HAZARD)
-    return d._map_causes(lambda part, k: part if np.all(factors[k] == 1) else ScaledHazard(part, factors[k]))
+    return map_causes(d, lambda part, k: part if np.all(factors[k] == 1) else ScaledHazard(part, factors[k]))
 
 
 def _change_lgd(shock: Shock, lgd: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import ExtrapolationWarning, InputError, warn
-from survflow.core._distribution import Distribution
-from survflow.data._checks import as_seed, check_integer, check_number
+from survflow.core import Distribution
+from survflow.data import as_seed, check_integer, check_number
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws
 from survflow.risk._importance import find_shift
@@ -15,7 +15,7 @@ from survflow.risk._losses import LossDistribution
 from survflow.risk._pool import Pool
 from survflow.risk._schedule import Schedule, default_cause
 from survflow.risk._severity import Severity
-from survflow.runtime._blocks import bucket
+from survflow.runtime import bucket
 
 
 def simulate(

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, SurvflowWarning, warn
-from survflow.data._checks import as_floats, as_seed, as_vector, check_integer, check_number
+from survflow.data import as_floats, as_seed, as_vector, check_integer, check_number
 from survflow.risk._book import Book, baseline_pool, capital, labels, setting
 from survflow.risk._losses import LossDistribution
 from survflow.risk._pool import Pool
 from survflow.risk._scenario import Scenario, parse_scenarios
 from survflow.risk._shocks import stressed_pool
 from survflow.risk._simulate import choose_shift, draw_losses, warn_beyond_follow_up
-from survflow.runtime._progress import progress
+from survflow.runtime import progress
 
 _COUNTED_DRAWS = 8192  # enough for the 5% and 95% points of the default counts
 

@@ -22,7 +22,7 @@ _NAMES: dict[type, str] = {}
 def saveable(name: str) -> Callable[[T], T]:
     """Let a class be saved as `name`, which is "package.Class" and belongs to the file format for good.
 
-    Importing the saved model's package must define the class. Its attribute names are part of the format too.
+    The package must export the class, or define it when imported. Its attribute names are part of the format.
     """
 
     def register(cls: T) -> T:
@@ -121,9 +121,9 @@ def _default_settings(cls: type) -> dict[str, Any]:
 
 
 def _find_class(name: str) -> type:
-    package = name.partition(".")[0]
+    package, _, member = name.partition(".")
     if name not in _CLASSES and package.isidentifier() and importlib.util.find_spec(f"survflow.{package}"):
-        importlib.import_module(f"survflow.{package}")
+        getattr(importlib.import_module(f"survflow.{package}"), member, None)  # an export loads on first use
     if name not in _CLASSES:
         raise InputError(f"The file holds a {name}, which this survflow does not have. Upgrade survflow.")
     return _CLASSES[name]

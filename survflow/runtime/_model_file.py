@@ -30,7 +30,7 @@ _DAMAGE = (
 )
 
 
-def save(model: Any, path: str | os.PathLike[str]) -> None:
+def save_model(model: Any, path: str | os.PathLike[str]) -> None:
     """Write `model` atomically. The same model always gives the same bytes."""
     arrays: list[np.ndarray] = []
     manifest = {

@@ -20,6 +20,11 @@ LARGE_CELLS = 1 << 25
 _maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
 
+def is_large(cells: int) -> bool:
+    """Whether a table of this many cells should be kept in a scratch file."""
+    return cells > LARGE_CELLS
+
+
 @contextmanager
 def scratch_file() -> Iterator[IO[bytes]]:
     try:

@@ -11,15 +11,20 @@ from sklearn.base import clone
 from sklearn.model_selection import StratifiedKFold
 
 from survflow._errors import InputError
-from survflow.censoring._models import continued_rows
-from survflow.data._checks import check_weights
-from survflow.data._outcome import Outcome
-from survflow.metrics import concordance
-from survflow.metrics._evaluate import causes_to_score
-from survflow.metrics._forecasts import Rows
-from survflow.metrics._inputs import event_free
-from survflow.metrics._plan import Plan, plan
-from survflow.metrics._scores import Losses, has_jumps, time_average, weighted_mean
+from survflow.censoring import continued_rows
+from survflow.core import has_jumps
+from survflow.data import Outcome, check_weights
+from survflow.metrics import (
+    Losses,
+    Plan,
+    Rows,
+    causes_to_score,
+    concordance,
+    event_free,
+    plan,
+    time_average,
+    weighted_mean,
+)
 from survflow.metrics.kernels import binomial_terms, brier_terms
 
 _LOSSES = {"brier": brier_terms, "binomial": binomial_terms}

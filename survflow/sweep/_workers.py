@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from collections.abc import Callable, Mapping, Sequence
 
-from survflow.runtime._threads import cores
+from survflow.runtime import cores
 
 _MEMORY_SHARE = 0.8  # of a card, for all its workers: each also needs room for its own CUDA context
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")

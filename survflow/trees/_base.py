@@ -10,11 +10,17 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core._estimator import Estimator
-from survflow.core._inputs import is_outcome
-from survflow.data._checks import as_floats, as_seed, check_choice, check_integer, check_number, refuse_rows
-from survflow.data._outcome import Outcome
-from survflow.data._schema import Schema
+from survflow.core import Estimator, is_outcome
+from survflow.data import (
+    Outcome,
+    Schema,
+    as_floats,
+    as_seed,
+    check_choice,
+    check_integer,
+    check_number,
+    refuse_rows,
+)
 from survflow.trees import _rules
 from survflow.trees._engine import Criterion, Grower, Limits, Tree
 from survflow.trees._pruning import grow_pruned

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from survflow.data._schema import Schema
-from survflow.runtime._codec import saveable
+from survflow.data import Schema
+from survflow.runtime import saveable
 from survflow.trees._compile import SCAN, SUMMARISE, callback
 from survflow.trees._growth_kernels import NODE, Covariates, Scratch, descend, grow_nodes
 

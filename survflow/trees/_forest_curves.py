@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from survflow.core._steps import DeferredSteps, Steps
-from survflow.runtime._blocks import row_slices
+from survflow.core import DeferredSteps, Steps
+from survflow.runtime import row_slices
 
 _BLOCK_CELLS = 1 << 21
 

@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring import KaplanMeier
-from survflow.data._checks import as_floats, check_number, check_weights
-from survflow.data._outcome import Outcome, outcome
-from survflow.runtime._codec import saveable
+from survflow.core import silent_quantile
+from survflow.data import Outcome, as_floats, check_number, check_weights, outcome
+from survflow.runtime import saveable
 from survflow.trees._base import Forest, SingleTree, TreeEstimator, read_response
 from survflow.trees._engine import Criterion, Tree
 from survflow.trees._pareto_criterion import log_likelihood, pareto_criterion, with_prior
@@ -274,4 +274,4 @@ def _life_table(
 def _median_and_mean(tail: Excesses, rows: np.ndarray) -> tuple[float, float]:
     model = KaplanMeier().fit(None, outcome(tail.size[rows], tail.event[rows]), tail.weights[rows])
     curve = model.predict_distribution()
-    return curve._quantile(0.5)[0, 0], curve.mean(model.follow_up_)[0]
+    return silent_quantile(curve, 0.5)[0, 0], curve.mean(model.follow_up_)[0]

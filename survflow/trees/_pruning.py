@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.data._checks import check_choice, check_integer, check_number
+from survflow.data import check_choice, check_integer, check_number
 from survflow.trees._engine import Grower, Tree
 
 _TEST_SHARE = 1 / 3

@@ -13,12 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring import Beran, KaplanMeier, KNNBeran, ipcw_weights
-from survflow.core._inputs import is_outcome
-from survflow.data._checks import as_floats, check_number, check_weights
-from survflow.data._encoder import Encoder
-from survflow.data._schema import Column, Schema
-from survflow.gradients._surface import Surface
-from survflow.runtime._codec import saveable
+from survflow.core import is_outcome
+from survflow.data import Column, Encoder, Schema, as_floats, check_number, check_weights
+from survflow.gradients import Surface
+from survflow.runtime import saveable
 from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, read_response
 from survflow.trees._engine import Criterion
 from survflow.trees._regression_criteria import quantile_criterion, squared_criterion

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from survflow.data._schema import Column, Schema
+from survflow.data import Column, Schema
 from survflow.trees._engine import Tree
 
 

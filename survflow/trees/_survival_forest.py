@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from survflow.core._competing import combine_causes
-from survflow.core._distribution import Distribution
-from survflow.core._estimator import SurvivalModel
-from survflow.data._outcome import Outcome
-from survflow.runtime._codec import saveable
+from survflow.core import Distribution, SurvivalModel, combine_causes
+from survflow.data import Outcome
+from survflow.runtime import saveable
 from survflow.trees._base import Forest
 from survflow.trees._engine import Grower, Tree
 from survflow.trees._forest_curves import ForestCurves

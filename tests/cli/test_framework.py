@@ -87,10 +87,11 @@ def test_every_command_has_help(capsys):
 
 
 def test_the_reference_names_every_command_and_flag(capsys):
-    reference = (Path(__file__).parents[2] / "docs" / "commands.md").read_text()
+    docs = Path(__file__).parents[2] / "docs"
+    reference = "".join(page.read_text() for page in [docs / "commands.md", *docs.glob("commands/*.md")])
     documented, flags = set(re.findall(r"--(?:no-)?([a-z][a-z-]*)", reference)), {"help"}
     for name in commands():
-        assert f"`{name}" in reference
+        assert f"`{name}" in reference or f"# survflow {name}" in reference
         main([name, "--help"])
         flags |= set(re.findall(r"^  --([a-z][a-z-]*)", capsys.readouterr().out, re.MULTILINE))
     assert flags == documented

@@ -30,7 +30,7 @@ def beran_in_blocks():
 
 def flow_in_blocks():
     model = fitted("FlowSurvival")
-    with mock.patch("survflow.flow._ensemble._MOST_TABLE_CELLS", 0):
+    with mock.patch("survflow.flow.prediction._ensemble._MOST_TABLE_CELLS", 0):
         return model.predict_distribution(ROWS)
 
 

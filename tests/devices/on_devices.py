@@ -9,7 +9,7 @@ import numpy as np
 
 import survflow as sf
 from survflow.core._neighbours import Neighbours
-from survflow.flow import _feed
+from survflow.flow.training import _feed
 from survflow.runtime._blocks import map_blocks
 
 

@@ -10,8 +10,8 @@ import pytest
 
 import survflow as sf
 from survflow.cli import main
-from survflow.flow import _training
-from survflow.runtime import _model_file
+from survflow.flow.training import _loop as _training
+from survflow.runtime import save_model
 
 
 class Crash(Exception):
@@ -100,7 +100,7 @@ def test_resuming_refuses_another_fit_and_keeps_the_file(data, small, crashed):
 def test_a_setting_newer_than_the_checkpoint_must_have_its_default(data, small, crashed):
     older = sf.load(crashed)
     del older.settings["base"]
-    _model_file.save(older, crashed)
+    save_model(older, crashed)
     with pytest.raises(sf.InputError, match='base was "logistic" and is now "gumbel"'):
         sf.FlowSurvival(**small, base="gumbel").fit(*data, checkpoint=crashed, resume=True)
 
@@ -120,7 +120,7 @@ def test_what_is_no_checkpoint_is_refused(data, small, path, unbroken):
 def test_a_full_disk_leaves_the_last_checkpoint_and_training_goes_on(
     data, small, crashed, unbroken, monkeypatch
 ):
-    before, save, limits = crashed.read_bytes(), _model_file.save, resource.getrlimit(resource.RLIMIT_FSIZE)
+    before, save, limits = crashed.read_bytes(), save_model, resource.getrlimit(resource.RLIMIT_FSIZE)
 
     def save_without_room(*arguments):
         resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
@@ -129,7 +129,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_and_training_goes_on(
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
-    monkeypatch.setattr(_model_file, "save", save_without_room)
+    monkeypatch.setattr("survflow.flow.training._checkpoint.save_model", save_without_room)
     with pytest.warns(sf.SurvflowWarning, match="was not written"):
         assert_same(sf.FlowSurvival(**small).fit(*data, checkpoint=crashed, resume=True), unbroken)
     assert crashed.read_bytes() == before

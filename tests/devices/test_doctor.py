@@ -11,8 +11,8 @@ import pytest
 
 from survflow.cli import main
 from survflow.doctor._catalogue import KERNELS
-from survflow.doctor._kernel import Kernel
 from survflow.runtime._compiling import on_device
+from survflow.runtime._doctor_case import Kernel
 
 
 def test_float32_is_held_against_float64(capsys):

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import survflow as sf
-from survflow.flow import _feed
+from survflow.flow.training import _feed
 from survflow.runtime import _blocks
 from survflow.runtime._processes import Group, find_group
 

@@ -11,8 +11,8 @@ import pytest
 import survflow as sf
 from survflow.cli import main
 from survflow.data import _encoder, _parquet
-from survflow.data._read import read_table
-from survflow.flow import _feed
+from survflow.flow.training import _feed
+from survflow.io._read import open_table
 from survflow.runtime import _scratch
 
 
@@ -45,7 +45,7 @@ def test_a_streamed_fit_is_the_one_in_memory(fit_words, unbroken, everything_is_
 def test_large_parquet_is_encoded_in_scratch_files(untidy, everything_is_large, tmp_path):
     original, names, expected = untidy
     original.to_parquet(tmp_path / "t.parquet", row_group_size=2000)
-    X = read_table(tmp_path / "t.parquet").frame()
+    X = open_table(tmp_path / "t.parquet").frame()
     encoder = _encoder.Encoder.learn(X)
     encoded = encoder.transform_training(X, np.float32)
     assert _scratch.is_mapped(encoded) and not _scratch.is_mapped(encoder.transform_training(original, float))
@@ -60,11 +60,11 @@ def test_large_parquet_errors_name_their_cause(untidy, everything_is_large, tmp_
     untidy[0].to_parquet(path)
     monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
     with pytest.raises(sf.InputError, match=r"No space left.*TMPDIR"):
-        read_table(path).frame()
+        open_table(path).frame()
     if os.path.exists("/dev/full"):
         with monkeypatch.context() as patch, pytest.raises(sf.InputError, match=r"No space left.*TMPDIR"):
             patch.setattr(tempfile, "TemporaryFile", lambda: open("/dev/full", "wb"))  # noqa: SIM115
-            read_table(path)
+            open_table(path)
     path.write_bytes(b"PAR1" + bytes(2000) + path.read_bytes()[2004:])
     with pytest.raises(sf.InputError, match="damaged Parquet"):
-        read_table(path)
+        open_table(path)

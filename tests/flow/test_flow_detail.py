@@ -10,8 +10,8 @@ from sklearn.base import clone
 import survflow as sf
 from survflow.core._observations import choose_resolution, observe
 from survflow.data._outcome import Outcome
-from survflow.flow._detail import Sample
-from survflow.flow._warp import warped
+from survflow.flow.prediction._warp import warped
+from survflow.flow.training._detail import Sample
 
 MONTHS = np.arange(49.0)
 DEFAULTS = np.where((MONTHS[1:] > 38) & (MONTHS[1:] <= 40), 0.06, 0.02)  # the hazard in each month at x = 0

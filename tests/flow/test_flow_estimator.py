@@ -20,7 +20,7 @@ from sksurv.util import Surv
 
 import survflow as sf
 from survflow.data._outcome import Outcome
-from survflow.flow._folds import assign_folds
+from survflow.flow.training._folds import assign_folds
 
 TIMES = [0.3, 1.0, 2.0]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 import survflow as sf
 from survflow.flow import _sampling, _training
-from survflow.flow._step import train_steps
+from survflow.flow.training._step import train_steps
 
 
 def lowered_for_cuda(kernel, arguments):

@@ -8,8 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 import survflow as sf
-from survflow.flow._parameters import unflatten
-from survflow.flow._solve import Solver
+from survflow.nn._parameters import unflatten
+from survflow.nn._solve import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
 TIMES = np.linspace(0.2, 7, 35)
@@ -87,7 +87,9 @@ def test_prediction_matches_a_tight_solve_in_any_batch(bimodal_flow, fresh_bimod
 
 def test_a_large_batch_is_tabulated_in_blocks(bimodal_flow, fresh_bimodal, monkeypatch):
     whole = bimodal_flow.predict_distribution(fresh_bimodal.X)
-    monkeypatch.setattr("survflow.flow._ensemble._MOST_TABLE_CELLS", 50 * len(bimodal_flow.ensemble_.knots))
+    monkeypatch.setattr(
+        "survflow.flow.prediction._ensemble._MOST_TABLE_CELLS", 50 * len(bimodal_flow.ensemble_.knots)
+    )
     monkeypatch.setattr("survflow.core._distribution._BLOCK_ROWS", 50)
     deferred = bimodal_flow.predict_distribution(fresh_bimodal.X)
     assert type(deferred) is not type(whole)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from survflow.flow._bases import BASES
-from survflow.flow._field import GatedField
-from survflow.flow._parameters import flatten, unflatten
-from survflow.flow._solve import Solver
+from survflow.nn._bases import BASES
+from survflow.nn._field import GatedField
+from survflow.nn._parameters import flatten, unflatten
+from survflow.nn._solve import Solver
 
 Z = np.linspace(-2, 2, 5)
 

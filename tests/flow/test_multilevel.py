@@ -7,7 +7,7 @@ from scipy import integrate, stats
 import survflow as sf
 from survflow.core._posterior import diagnose
 from survflow.flow import MultilevelFlow
-from survflow.flow._multilevel_model import gather_evidence, hierarchy
+from survflow.flow.multilevel._hierarchy import gather_evidence, hierarchy
 
 # The stage sees the shared model only as a Distribution, so a Weibull one tests it and compiles nothing.
 SIZES, LEVELS, SHAPES = {"a": 400, "b": 400, "c": 400, "new": 20}, [-0.7, 0, 0.7, 0.4], [1.0, 1.4, 1.2, 1.2]

@@ -1,0 +1,50 @@
+"""What the other packages may ask of a `Distribution` beyond its public methods.
+
+A distribution's underscore methods are for its subclasses and for this package alone.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from survflow.core._distribution import Distribution
+
+
+def cause_parts(distribution: Distribution) -> tuple[Distribution, ...]:
+    """One distribution for each cause, whose hazard is that cause's."""
+    return distribution._parts()
+
+
+def map_causes(
+    distribution: Distribution, change: Callable[[Distribution, int], Distribution]
+) -> Distribution:
+    """Replace each cause's distribution by `change(part, position)`."""
+    return distribution._map_causes(change)
+
+
+def cause_index(distribution: Distribution, cause: Any) -> int:
+    """The position of a cause's label, or an error that lists the labels."""
+    return distribution._cause_index(cause)
+
+
+def checked_times(distribution: Distribution, times: Any) -> np.ndarray:
+    """Times as a matrix with a row for each distribution, or with one row shared by all."""
+    return distribution._times(times)
+
+
+def silent_quantile(distribution: Distribution, probs: Any) -> np.ndarray:
+    """`quantile` without its warning, for callers whose job is to go beyond the data."""
+    return distribution._quantile(probs)
+
+
+def time_at_hazard(distribution: Distribution, hazards: np.ndarray) -> np.ndarray:
+    """The first time at which the cumulative hazard reaches each value of a matrix."""
+    return distribution._blockwise(lambda block, values: block._time_at(values), hazards)
+
+
+def has_jumps(distribution: Distribution) -> bool:
+    """Whether the survival falls in steps, and so has no density."""
+    part = distribution[:1]._parts()[0]
+    nodes = part._nodes(np.zeros((1, 1)))
+    return bool(np.any(part._jump(np.where(np.isfinite(nodes), nodes, 0.0)) > 0))

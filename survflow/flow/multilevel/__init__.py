@@ -1,0 +1,1 @@
+"""A Bayesian last stage for each of several populations."""

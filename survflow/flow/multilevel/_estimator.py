@@ -1,0 +1,230 @@
+"""Flows for several related populations, which borrow strength from each other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from survflow._errors import InputError, listing, suggestion, warn
+from survflow.core import (
+    Distribution,
+    Observations,
+    SurvivalModel,
+    checked_times,
+    diagnose,
+    import_numpyro,
+    map_causes,
+    run_nuts,
+    run_variational,
+)
+from survflow.data import (
+    Encoder,
+    Outcome,
+    Schema,
+    as_frame,
+    as_seed,
+    check_choice,
+    check_integer,
+    check_number,
+    has_names,
+    refuse_rows,
+)
+from survflow.flow._estimator import FlowSurvival
+from survflow.flow.multilevel._hierarchy import gather_evidence, hierarchy
+from survflow.flow.multilevel._stage import SLOPES, Staged
+from survflow.runtime import row_slices, saveable
+
+_MOST_POPULATIONS, _MOST_FEATURES = 200, 50
+
+
+@saveable("flow.MultilevelFlow")
+class MultilevelFlow(SurvivalModel):
+    """One flow fitted to all populations, followed by a Bayesian last stage for each.
+
+    A stage moves the level of the hazard, its shape through time, and the covariates' effects. All stages'
+    parameters come from one normal prior whose center and spread are learned too, so a small population
+    stays near the others and a large one follows its own data. The shared flow is a point estimate.
+
+    Args:
+        population: The column of `X` that says which population a row is from.
+        flow: The shared model, unfitted; by default `FlowSurvival()`. Any survival model will do.
+        varying: The covariates whose effect may differ between populations; by default all.
+        inference: "nuts", or the quicker, approximate "variational".
+        draws: Posterior draws: of each of `chains` chains after `warmup` steps, or in all after `steps`
+            variational steps.
+
+    Attributes:
+        flow_: The shared flow, which is also the model that pools all populations.
+        populations_: Their labels.
+        diagnostics_: The worst R-hat and effective sample size and the divergences, or the evidence lower
+            bound, its gain in the last quarter of the steps, and the Pareto k of the approximation.
+    """
+
+    def __init__(
+        self,
+        population: str = "population",
+        *,
+        flow: Any = None,
+        varying: Sequence[str] | None = None,
+        inference: str = "nuts",
+        draws: int = 500,
+        warmup: int = 300,
+        chains: int = 2,
+        steps: int = 1000,
+        random_state: Any = None,
+    ) -> None:
+        self.population = population
+        self.flow = flow
+        self.varying = varying
+        self.inference = inference
+        self.draws = draws
+        self.warmup = warmup
+        self.chains = chains
+        self.steps = steps
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MultilevelFlow:
+        """A weight counts as that many cases, so the weights' scale sets the width of the posterior."""
+        check_choice(self.inference, "inference", ("nuts", "variational"))
+        for name, least in (("draws", 4), ("warmup", 1), ("chains", 1), ("steps", 8)):
+            check_integer(getattr(self, name), name, least)
+        if not isinstance(self.flow, SurvivalModel | None):
+            raise InputError(f"flow must be a survflow model, such as FlowSurvival(), not {self.flow!r}.")
+        import_numpyro()
+        outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
+        frame, seed = self._learn_columns(X, weights), as_seed(self.random_state)
+        covariates = frame.drop(columns=self.population)
+        self.flow_ = FlowSurvival() if self.flow is None else clone(self.flow)
+        if self.flow_.get_params().get("random_state", 0) is None:
+            self.flow_.set_params(random_state=seed)
+        shared = self.flow_.fit(covariates, y, sample_weight).predict_distribution(covariates)
+        with jax.enable_x64(True):  # the sampler compares log-likelihoods that are sums over every row
+            data = gather_evidence(
+                shared, self._observe(outcome), weights, self._codes(frame), self._features(frame)
+            )
+            sites = self._sample(data, seed)
+        self.knots_ = data.knots
+        # One more population, drawn from the prior, stands for any that was not seen.
+        unseen = sites["center"] + sites["spread"] * np.random.default_rng(seed).normal(
+            size=sites["center"].shape
+        )
+        self.mean_parameters_ = np.concatenate([sites["parameters"], sites["center"][:, None]], axis=1).mean(
+            axis=0
+        )
+        self.parameters_ = np.concatenate([sites["parameters"], unseen[:, None]], axis=1)
+        return self
+
+    def predict_distribution(self, X: Any) -> Distribution:
+        """At the posterior mean of the parameters. A population that was not seen gets the prior's center."""
+        return self._staged(*self._inputs(X), self.mean_parameters_)
+
+    def posterior_distributions(self, X: Any, n: int | None = None) -> list[Distribution]:
+        """The prediction under each of `n` posterior draws, by default up to 200, for `risk.simulate`."""
+        inputs, kept = self._inputs(X), len(self.parameters_)
+        n = min(kept, 200) if n is None else check_integer(n, "n")
+        if n > kept:
+            raise InputError(f"n is {n}, but the fit kept {kept} draws. Lower n, or fit with more draws.")
+        picked = np.linspace(0, kept - 1, n).round().astype(int)
+        return [self._staged(*inputs, parameters) for parameters in self.parameters_[picked]]
+
+    def credible_band(
+        self, X: Any, times: Any, *, level: float = 0.95, cause: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pointwise lower and upper bounds on the survival, or on the incidence of `cause`: (rows, times)."""
+        tail = (1 - check_number(level, "level", 0, 1)) / 2
+        shared, codes, features = self._inputs(X)
+        grid = checked_times(shared, times)
+        grid, draws = (
+            np.broadcast_to(grid, (len(shared), grid.shape[1])),
+            self.parameters_[:: -(-len(self.parameters_) // 500)],
+        )
+        band = np.empty((2, *grid.shape))
+        for rows in row_slices(len(shared), 20_000 // max(grid.shape[1], 1)):
+            block = shared[rows]
+            laws = (self._staged(block, codes[rows], features[rows], parameters) for parameters in draws)
+            curves = [
+                d.survival(grid[rows]) if cause is None else d.incidence(grid[rows], cause) for d in laws
+            ]
+            band[:, rows] = np.quantile(curves, [tail, 1 - tail], axis=0)
+        return band[0], band[1]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "parameters_")
+
+    def _learn_columns(self, X: Any, weights: np.ndarray) -> pd.DataFrame:
+        frame = as_frame(X)
+        others = [name for name in frame.columns if name != self.population]
+        varying = others if self.varying is None else np.atleast_1d(self.varying).tolist()
+        if self.population not in frame.columns:
+            hint = suggestion(str(self.population), others) or " Name it with population=."
+            raise InputError(f"X has no column {self.population!r} of populations.{hint}")
+        if unknown := [name for name in varying if name not in others]:
+            raise InputError(f"varying names {listing(unknown)}, but the covariates are {listing(others)}.")
+        schema = Schema.learn(frame.astype({self.population: "category"}))
+        self._remember_columns(Schema(schema.columns, has_names(X)))
+        self.populations_ = schema.columns[schema.names.index(self.population)].levels or ()
+        if not 2 <= len(self.populations_) <= _MOST_POPULATIONS:
+            raise InputError(
+                f"There must be 2 to {_MOST_POPULATIONS} populations, but {self.population!r} has "
+                f"{len(self.populations_)}. Use FlowSurvival for one, and group many."
+            )
+        refuse_rows(self._codes(frame) < 0, "The population is missing", "Give every row one.")
+        self.varying_encoder_ = Encoder.learn(frame[varying], weights, drop_first=True)
+        if len(self.varying_encoder_.names) > _MOST_FEATURES:
+            raise InputError(
+                f"{len(self.varying_encoder_.names)} effects would vary between populations; the limit is "
+                f"{_MOST_FEATURES}. Name fewer covariates with varying=."
+            )
+        return frame
+
+    def _sample(self, data: Any, seed: int) -> dict[str, np.ndarray]:
+        if self.inference == "variational":
+            sites, self.diagnostics_ = run_variational(hierarchy, data, self.draws, self.steps, seed)
+            return sites
+        sites, divergences = run_nuts(hierarchy, data, self.draws, self.warmup, self.chains, seed)
+        watched = [
+            sites[name].reshape(self.chains, self.draws, -1)
+            for name in ("parameters", "center", "relative_spread")
+        ]
+        table = diagnose(np.concatenate(watched, axis=2), divergences)
+        self.diagnostics_ = {
+            "r_hat": float(table["r_hat"].max()),
+            "effective_draws": float(table["effective_draws"].min()),
+            "divergences": divergences,
+        }
+        return {name: values.reshape(-1, *values.shape[2:]) for name, values in sites.items()}
+
+    def _codes(self, frame: pd.DataFrame) -> np.ndarray:
+        """Each row's population, with -1 for one that is unseen or missing."""
+        column = self.schema_.columns[self.schema_.names.index(self.population)]
+        return np.nan_to_num(Schema((column,), True).codes(frame)[:, 0], nan=-1).astype(int)
+
+    def _features(self, frame: pd.DataFrame) -> np.ndarray:
+        return self.varying_encoder_.transform(frame)
+
+    def _inputs(self, X: Any) -> tuple[Distribution, np.ndarray, np.ndarray]:
+        check_is_fitted(self)
+        frame = self.schema_.align(X)
+        if missing := int(frame[self.population].isna().sum()):
+            warn(f"{missing} of {len(frame)} rows have no population, and count as from a new one.")
+        shared = self.flow_.predict_distribution(frame.drop(columns=self.population))
+        return shared, self._codes(frame), self._features(frame)
+
+    def _staged(
+        self, shared: Distribution, codes: np.ndarray, features: np.ndarray, parameters: np.ndarray
+    ) -> Distribution:
+        def stage(part: Distribution, cause: int) -> Staged:
+            own, knots = parameters[codes, cause], self.knots_[cause]
+            level = knots[len(knots) // 2] + own[:, 0] + np.sum(own[:, 1 + SLOPES :] * features, axis=1)
+            return Staged(part, knots, level, np.exp(own[:, 1 : 1 + SLOPES]))
+
+        return map_causes(shared, stage)
+
+    def _observe(self, outcome: Outcome) -> Observations:
+        return self.flow_._observe(outcome)

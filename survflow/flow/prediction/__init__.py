@@ -1,0 +1,1 @@
+"""From a fitted ensemble to distributions."""

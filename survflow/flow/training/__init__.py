@@ -1,0 +1,1 @@
+"""Fitting an ensemble of flows to a table."""

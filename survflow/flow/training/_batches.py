@@ -1,0 +1,89 @@
+"""Which rows make each batch. The compiled step never sees the number of rows, nor holds the data."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from survflow.core import Observations
+from survflow.flow.training._objectives import Batch
+from survflow.runtime import row_slices
+
+
+@dataclasses.dataclass
+class Batches:
+    """Member m trains on every row outside fold m, in an order fixed by the seed and the step alone."""
+
+    read_inputs: Callable[[np.ndarray], np.ndarray]  # from row positions to the flow's inputs
+    seen: Observations
+    weights: np.ndarray
+    folds: np.ndarray
+    members: int
+    size: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        self._mean_weight = self.weights.mean()
+        self._epochs: dict[int, tuple[int, np.ndarray]] = {}
+        self._counts = [int(np.sum(self.folds != member)) for member in range(self.members)]
+
+    @property
+    def cases(self) -> float:
+        """The total weight that a member trains on, on average."""
+        return float(np.mean(self._counts) * self._mean_weight)
+
+    @functools.cached_property
+    def held_out_cases(self) -> float:
+        return float(self.weights[(self.folds >= 0) & (self.folds < self.members)].sum())
+
+    def training(self, first: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of these steps, (steps, members, size), and each one's share of its batch."""
+        rows = np.zeros((steps, self.members, self.size), np.int64)
+        share = np.zeros((self.members, self.size))
+        for member, count in enumerate(self._counts):
+            used = min(count, self.size)
+            share[member, :used] = 1 / used
+            if count <= self.size:
+                rows[:, member, :used] = np.flatnonzero(self.folds != member)
+            else:
+                rows[:, member] = self._stream(member, first * used, steps * used).reshape(steps, used)
+        return rows, share
+
+    def held_out(self, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Every member's held-out rows in blocks (members, size), with shares that make weights sum to 1."""
+        held = [np.flatnonzero(self.folds == member) for member in range(self.members)]
+        total = sum(self._relative_weights(rows).sum() for rows in held)
+        for part in row_slices(max(map(len, held)), size):
+            rows, share = np.zeros((self.members, size), np.int64), np.zeros((self.members, size))
+            for member, own in enumerate(held):
+                block = own[part]
+                rows[member, : len(block)], share[member, : len(block)] = block, 1 / total
+            yield rows, share
+
+    def gather(self, rows: np.ndarray, share: np.ndarray) -> Batch:
+        x = self.read_inputs(rows.ravel()).reshape(*rows.shape, -1)
+        return Batch(
+            x, jax.tree.map(lambda values: values[rows], self.seen), self._relative_weights(rows) * share
+        )
+
+    def _relative_weights(self, rows: np.ndarray) -> np.ndarray:
+        return self.weights[rows] / self._mean_weight
+
+    def _stream(self, member: int, start: int, length: int) -> np.ndarray:
+        """A stretch of the member's endless sequence of shuffled epochs."""
+        pieces = []
+        while length:
+            epoch, offset = divmod(start, self._counts[member])
+            if self._epochs.get(member, (-1,))[0] != epoch:
+                rows = np.flatnonzero(self.folds != member).astype(np.uint32)
+                self._epochs[member] = (
+                    epoch,
+                    np.random.default_rng([self.seed, member, epoch]).permutation(rows),
+                )
+            pieces.append(self._epochs[member][1][offset : offset + length])
+            start, length = start + len(pieces[-1]), length - len(pieces[-1])
+        return np.concatenate(pieces)

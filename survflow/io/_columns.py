@@ -1,0 +1,215 @@
+"""Which columns of a table hold the outcome, and how they are coded."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError, listing, warn
+from survflow.data import TRUTHS, as_number, check_weights, durations, fold, outcome, parse_dates
+from survflow.io._outcome_fields import OutcomeFields
+from survflow.io._table import Table
+
+MAX_CAUSES = 50
+
+# Naming a column of one kind forgets a remembered column that it replaces.
+_REPLACES = {
+    "time": ("start", "end", "as_of", "unit", "date_format"),
+    "start": ("time",),
+    "end": ("time",),
+    "event": ("cause", "censored_value"),
+    "cause": ("event", "event_value"),
+}
+_NEEDS = {
+    "event_value": "event",
+    "censored_value": "cause",
+    "start": "end",
+    "end": "start",
+    "as_of": "start",
+    "unit": "start",
+    "date_format": "start",
+}
+
+
+class OutcomeColumns(OutcomeFields):
+    """The fields are the command line's flags. A model fitted there keeps them, as a dict, in its file."""
+
+    def given(self) -> dict[str, Any]:
+        """The fields that are set."""
+        return {key: value for key, value in self.model_dump(exclude_defaults=True).items() if value}
+
+    def changed(self, changes: Mapping[str, Any]) -> OutcomeColumns:
+        replaced = {old for key, value in changes.items() if value for old in _REPLACES.get(key, ())}
+        kept = {key: value for key, value in self.given().items() if key not in replaced}
+        return OutcomeColumns(**(kept | dict(changes)))
+
+    def names(self, table: Table, answers_only: bool = False) -> list[str]:
+        """Every column that the outcome is read from, or only those that are not known in advance."""
+        answers = (
+            self.time,
+            self.end,
+            self.upper,
+            self.event,
+            *(self._indicators(table).values() or self.cause),
+        )
+        others = () if answers_only else (self.start, self.entry, self.cutoff, self.subject, self.weight)
+        return [table.find(name) for name in (*answers, *others) if name]
+
+    def read(self, table: Table, causes: Sequence[Any] = ()) -> tuple[np.ndarray, np.ndarray | None]:
+        """`y`, and the case weights if there are any. Causes are spelt as in `causes`, a fitted model's."""
+        self._check(table)
+        fields: dict[str, Any] = {}
+        if self.event:
+            fields["event"] = _events(table, self.event, self.event_value)
+        if self.cause:
+            fields["cause"] = self._causes(table, causes)
+        if self.subject:
+            fields["subject"] = read_subjects(table, self.subject)
+        roles = {
+            "time": self.time or self.end,
+            "entry": self.entry,
+            "upper": self.upper,
+            "cutoff": self.cutoff,
+        }
+        named = {role: name for role, name in roles.items() if name}
+        if self.start:
+            fields |= self._durations(table, self.start, named, fields.get("event", fields.get("cause")))
+        else:
+            fields |= {role: table.numbers(name, missing=role == "upper") for role, name in named.items()}
+        with table.located(**roles, event=self.event, cause=",".join(self.cause), sample_weight=self.weight):
+            weights = check_weights(table.numbers(self.weight), len(table)) if self.weight else None
+            return outcome(**fields), weights
+
+    def _check(self, table: Table) -> None:
+        given = self.given()
+        for key, needed in _NEEDS.items():
+            if key in given and needed not in given:
+                raise InputError(f"--{key.replace('_', '-')} needs --{needed}. Give both or neither.")
+        columns = f"{table.source} has {listing(table.names, 20)}."
+        if bool(self.time) == bool(self.start):
+            raise InputError(f"Give either --time, or --start and --end for columns of dates. {columns}")
+        if not (self.event or self.cause or self.upper):
+            raise InputError(f"Say which rows had the event, with --event, --cause or --upper. {columns}")
+
+    def _indicators(self, table: Table) -> dict[str, str]:
+        """Each cause's indicator column; nothing if there is one column of causes."""
+        if len(self.cause) == 1 and (self.cause[0] in table or "=" not in self.cause[0]):
+            return {}
+        pairs = [
+            (item, item) if item in table or "=" not in item else item.split("=", 1) for item in self.cause
+        ]
+        indicators = {label.strip(): name.strip() for label, name in pairs}
+        if len(indicators) < len(pairs) or {"", "0"} & set(indicators):
+            raise InputError("--cause must give each cause a name of its own, as in default=D,prepaid=R.")
+        return indicators
+
+    def _causes(self, table: Table, known: Sequence[Any]) -> np.ndarray:
+        if indicators := self._indicators(table):
+            if self.censored_value:
+                raise InputError(
+                    "--censored-value is for one column of causes, not indicators. Leave it out."
+                )
+            codes = np.zeros(len(table), int)
+            for code, name in enumerate(indicators.values(), 1):
+                happened = _events(table, name, (), "Write 1 where this cause happened and 0 elsewhere.")
+                table.refuse(
+                    happened & (codes > 0), name, "gives a second cause", "Keep the first to happen."
+                )
+                codes[happened] = code
+            return np.array(["", *indicators])[codes]
+        name = self.cause[0]
+        labels = table.labels(name, [str(label) for label in known])
+        levels = list(labels.cat.categories)
+        censored = _among(levels, ("0", *self.censored_value))
+        _warn_of_absent(table, name, levels, self.censored_value, "--censored-value")
+        names = ["" if is_censored else level for level, is_censored in zip(levels, censored, strict=True)]
+        if sum(map(bool, names)) > MAX_CAUSES:
+            raise InputError(
+                f"{table.source}: column {name!r} has {len(levels)} causes; the limit is {MAX_CAUSES}. "
+                "Group them."
+            )
+        if not censored.any() and labels.notna().all() and not self.censored_value and not known:
+            warn(
+                f"No row is censored: each of {listing(levels)} in column {name!r} counts as a cause. "
+                "If one means that nothing has happened yet, name it with --censored-value."
+            )
+        causes = np.array([*names, ""])
+        numbered = all(re.fullmatch(r"(-?[1-9][0-9]{0,8})?", label) for label in names)
+        if numbered and not any(isinstance(label, str) for label in known):
+            causes = np.array([int(label or 0) for label in causes])
+        return causes[labels.cat.codes]
+
+    def _durations(
+        self, table: Table, start: str, named: dict[str, str], happened: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        names = [start, *named.values()]
+        dates = table.dates(names, self.date_format)
+        origin, *others = dates or [table.numbers(name, missing=True) for name in names]
+        ends = dict(zip(named, others, strict=True))
+        if self.as_of:
+            as_of = parse_dates([self.as_of], "%Y-%m-%d", "--as-of")[0] if dates else as_number(self.as_of)
+            if as_of is None or np.isnan(as_of):
+                raise InputError(
+                    f"--as-of must be {'YYYY-MM-DD' if dates else 'a number'}, not {self.as_of!r}."
+                )
+            happened = ~np.isnan(ends["upper"]) if happened is None else happened.astype(bool)
+            ends["time"] = np.where(np.isnan(ends["time"]) & ~happened, as_of, ends["time"])
+        table.refuse(np.isnan(origin), start, "is missing", "Fill it in or remove the row.")
+        remedy = "Fill it in. For rows still under way, give the date of the extract with --as-of."
+        table.refuse(np.isnan(ends["time"]), named["time"], "is missing", remedy)
+        table.refuse(ends["time"] < origin, named["time"], f"is before {start!r}", "Correct the dates.")
+        if "entry" in ends:  # a row that starts after the study did is seen from its own start
+            ends["entry"] = np.maximum(ends["entry"], origin)
+        if dates is None and self.unit != "days":
+            raise InputError(
+                f"{table.source}: {start!r} holds numbers, which keep their unit. Leave out --unit."
+            )
+        return durations(origin, ends, self.unit)
+
+
+def read_subjects(table: Table, name: str) -> np.ndarray:
+    """A code for each row's subject, in order of first appearance."""
+    codes, ids = pd.factorize(table.ids(name))
+    if ids.dtype.kind == "O":
+        stripped = ids.str.strip()
+        codes = np.append(pd.factorize(stripped.where(~stripped.isin(["", "NA", "N/A", "."])))[0], -1)[codes]
+    table.refuse(codes < 0, name, "is missing", "Give every row its subject's id.")
+    return codes
+
+
+def _events(table: Table, name: str, values: Sequence[str], remedy: str | None = None) -> np.ndarray:
+    labels = table.labels(name, values)
+    levels, codes = list(labels.cat.categories), labels.cat.codes.to_numpy()
+    table.refuse(codes < 0, name, "is missing", "Say whether the event happened, or remove the row.")
+    if values:
+        happened = _among(levels, values)
+        _warn_of_absent(table, name, levels, values, "--event-value")
+        if len(others := [level for level, hit in zip(levels, happened, strict=True) if not hit]) > 1:
+            warn(
+                f"In column {name!r}, {listing(others)} all count as censored. "
+                "For competing risks, use --cause."
+            )
+        return happened[codes]
+    meanings = np.array([TRUTHS.get(fold(level), as_number(fold(level))) for level in levels], float)
+    remedy = remedy or "Correct it, or say which value is the event with --event-value."
+    unknown = ~np.isin(meanings, (0, 1))[codes]
+    table.refuse(unknown, name, "is not 1/0, true/false or yes/no", f"It holds {listing(levels)}. {remedy}")
+    return (meanings == 1)[codes]
+
+
+def _among(levels: Sequence[str], values: Sequence[str]) -> np.ndarray:
+    def key(text: str) -> str | float:
+        return fold(text) if (number := as_number(text.strip())) is None else number
+
+    # An exact spelling wins, so that --keep-case can tell D from d.
+    loose = {key(value) for value in values if value not in levels or as_number(value) is not None}
+    return np.array([level in values or key(level) in loose for level in levels], bool)
+
+
+def _warn_of_absent(table: Table, name: str, levels: list[str], values: Sequence[str], flag: str) -> None:
+    if absent := [value for value in values if not _among(levels, [value]).any()]:
+        warn(f"{table.source}: column {name!r} holds {listing(levels)}, but not {flag} {listing(absent)}.")

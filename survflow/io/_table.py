@@ -1,0 +1,240 @@
+"""A file's cells, read column by column as the caller needs them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from survflow._errors import InputError, listing, suggestion
+from survflow.data import (
+    IS_DATE_NUMBER,
+    LOOKS_LIKE_DATE,
+    MAX_LEVELS,
+    MISSING,
+    TRUTHS,
+    Notation,
+    RowError,
+    Schema,
+    as_labels,
+    distinct,
+    fold,
+    is_text,
+    name_key,
+    parse_dates,
+    parse_numbers,
+    tidy,
+)
+from survflow.runtime import is_large, releasing, spill
+
+_FEW_LEVELS = 10
+_MEASUREMENT = r"^[^\pL\d]*\d[\d.,'\pZ\x{2019}]*([eE][-+]?\d+)?\D*$"
+_WITH_UNIT = re.compile(r"(\D*?)[-+]?\d+(?:[.,]\d+)*( ?[^\d\s]*)")
+
+
+class Table:
+    """Columns are found whatever their case and spacing. Errors name the file, the column and the row.
+
+    Rows are numbered as a spreadsheet shows them. A column that nobody asks for is never looked at.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        columns: dict[str, pa.ChunkedArray],
+        rows: np.ndarray,
+        notation: Notation,
+        keep_case: bool = False,
+    ) -> None:
+        self.source, self.names, self.rows = source, list(columns), rows
+        self._columns, self._notation, self._keep_case = columns, notation, keep_case
+        self._spellings: dict[str, list[str]] = {}
+        for name in columns:
+            self._spellings.setdefault(name_key(name), []).append(name)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name_key(name) in self._spellings
+
+    def find(self, name: str) -> str:
+        """The file's own spelling of a column's name."""
+        found = [name] if name in self._columns else self._spellings.get(name_key(name), [])
+        if not found:
+            hint = suggestion(name, self.names) or f" Its columns are {listing(self.names, 20)}."
+            raise InputError(f"{self.source} has no column {name!r}.{hint}")
+        if len(found) > 1:
+            raise InputError(f"{self.source}: {name!r} could be any of {listing(found)}. Spell it exactly.")
+        return found[0]
+
+    def numbers(self, name: str, *, missing: bool = False) -> np.ndarray:
+        """A column as float64; true/false and yes/no are 1/0. An empty cell is refused unless `missing`."""
+        name = self.find(name)
+        values, words = self._parse(name)
+        if words.any() and (truths := self._truths(name, TRUTHS)) is not None:
+            values = truths
+        else:
+            self.refuse(words, name, "is not a number", "Correct the value.")
+        if not missing:
+            self.refuse(np.isnan(values), name, "is missing", "Fill it in or remove the row.")
+        return values
+
+    def ids(self, name: str) -> pd.Series:
+        """A column exactly as written, to carry through to the output."""
+        column = self._columns[self.find(name)]
+        cells = column if pa.types.is_integer(column.type) and not column.null_count else self._text(name)
+        return cells.to_pandas().rename(self.find(name))
+
+    def labels(self, name: str, known: Sequence[str] = ()) -> pd.Series:
+        """A column as a categorical of text, spelt as in `known` where it can be."""
+        texts, positions = distinct(self._text(name))
+        # A generous count first, so that a million identifiers are refused before each is looked at.
+        if known or len(texts) <= 10 * MAX_LEVELS:
+            labels = as_labels(texts.to_pylist(), positions, self.find(name), known, self._keep_case)
+            if known or len(labels.categories) <= MAX_LEVELS:
+                return pd.Series(labels, name=name)
+        raise InputError(
+            f"{self.source}: column {self.find(name)!r} has {len(texts)} different labels; the limit is "
+            f"{MAX_LEVELS}. Leave it out with --drop if it is an identifier, or group its rare labels."
+        )
+
+    def dates(self, names: Sequence[str], date_format: str | None = None) -> list[np.ndarray] | None:
+        """Columns of dates as days since 1970, NaN where empty. None if they hold plain numbers instead."""
+        parts = [distinct(self._text(name)) for name in names]
+        texts = [tidy(text) for part, _ in parts for text in part.to_pylist()]
+        filled = np.array([text.lower() not in MISSING for text in texts])
+        packed = all(IS_DATE_NUMBER.fullmatch(text) for text in np.array(texts, object)[filled])
+        dated = date_format is not None or packed or any(map(LOOKS_LIKE_DATE.fullmatch, texts))
+        if not dated and not any(self._parse(self.find(name))[1].any() for name in names):
+            return None
+        days = parse_dates(texts, date_format, f"{self.source}, column {listing(map(self.find, names))}")
+        columns, offset = [], 0
+        for name, (part, positions) in zip(names, parts, strict=True):
+            columns.append(days[offset + positions])
+            remedy = "Correct it, or say how dates are written, as in --date-format %d/%m/%y."
+            self.refuse(np.isnan(columns[-1]) & filled[offset + positions], name, "is not a date", remedy)
+            offset += len(part)
+        return columns
+
+    def frame(self, names: Iterable[str] | None = None, categorical: Iterable[str] = ()) -> pd.DataFrame:
+        """Columns as numbers, or as labels if they are text or named in `categorical`."""
+        labelled = {self.find(name) for name in categorical}
+        names, columns = list(self.names if names is None else names), {}
+        large = is_large(len(self) * len(names))
+        for name in releasing(names):
+            values = self.labels(name) if self.find(name) in labelled else self._infer(self.find(name))
+            columns[name] = spill(values) if large and isinstance(values, np.ndarray) else values
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
+
+    def frame_for(self, schema: Schema) -> pd.DataFrame:
+        """A fitted model's covariates, each read as the kind that the model knows."""
+        columns = {
+            column.name: self.numbers(column.name, missing=True)
+            if column.levels is None
+            else self.labels(column.name, column.levels)
+            for column in schema.columns
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
+
+    def is_unique_text(self, name: str) -> bool:
+        """Whether nearly every row has a text of its own that is not a number, with or without a unit."""
+        column = self._columns[self.find(name)]
+        if not is_text(column) or len(column) < 20 or len(column[:1000].unique()) < 0.95 * len(column[:1000]):
+            return False
+        measured = pc.match_substring_regex(column[:1000], _MEASUREMENT).fill_null(False).to_numpy()
+        return bool(measured.mean() < 0.1 and len(column.unique()) >= 0.95 * len(column))
+
+    def refuse(self, bad: np.ndarray, name: str, problem: str, remedy: str) -> None:
+        """Raise if any row is `bad`, showing its cell of the column `name`."""
+        if bad.any():
+            row = int(bad.argmax())
+            cell = self._text(name)[row].as_py()
+            shown = f" ({cell[:60]!r})" if cell else ""
+            with self.located():
+                raise RowError(f"Column {self.find(name)!r} {problem}", row, shown, int(bad.sum()), remedy)
+
+    def release(self) -> None:
+        """Free the cells. Errors can still be located."""
+        self._columns = dict.fromkeys(self._columns)
+        pa.default_memory_pool().release_unused()
+
+    @contextmanager
+    def located(self, subset: np.ndarray | None = None, /, **columns: str | None) -> Iterator[None]:
+        """Make an error about a row name this file's row, and an argument's column, as in exposure="EAD".
+
+        `subset` gives the positions of the rows at work, if they are not all.
+        """
+        rows = self.rows if subset is None else self.rows[subset]
+        try:
+            yield
+        except RowError as error:
+            if error.row >= len(rows):
+                raise
+            named = [repr(name) for role, name in columns.items() if name and role in error.problem.split()]
+            place = f"column {' and '.join(named)}, " if named else ""
+            raise InputError(f"{self.source}: {error.at(f'{place}row {rows[error.row]}')}") from None
+
+    def _text(self, name: str) -> pa.ChunkedArray:
+        column = self._columns[self.find(name)]
+        try:
+            if pa.types.is_floating(column.type):  # whole numbers in full, where Arrow would write 1e+10
+                column = column.cast(pa.float64())
+                whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**63))
+                integers = pc.if_else(whole, column, None).cast(pa.int64(), safe=False)
+                return pc.coalesce(integers.cast(pa.string()), column.cast(pa.string()))
+            if not pa.types.is_duration(column.type):
+                return column.cast(pa.string())
+        except pa.ArrowException:
+            pass
+        raise InputError(
+            f"{self.source}: column {self.find(name)!r} holds {column.type}, not numbers, text or dates. "
+            "Convert it, or leave it out."
+        )
+
+    def _parse(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        column = self._columns[name]
+        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or column.type == pa.bool_():
+            values = column.cast(pa.float64(), safe=False).to_numpy()
+            return np.require(values, requirements="W"), np.zeros(len(self), bool)
+        with self.located():
+            notation = Notation(".", fixed=True) if pa.types.is_decimal(column.type) else self._notation
+            return parse_numbers(self._text(name), notation, name)
+
+    def _truths(self, name: str, words: Iterable[str]) -> np.ndarray | None:
+        """The column as 1 and 0, if it holds nothing but `words`, 1, 0 and missing values."""
+        texts, positions = distinct(self._text(name))
+        meanings = (
+            {word: TRUTHS[word] for word in words} | {"1": 1.0, "0": 0.0} | dict.fromkeys(MISSING, np.nan)
+        )
+        if len(texts) > 100 or not set(folded := [fold(text) for text in texts.to_pylist()]) <= set(meanings):
+            return None
+        return np.array([meanings[text] for text in folded])[positions]
+
+    def _infer(self, name: str) -> np.ndarray | pd.Series:
+        if pa.types.is_dictionary(self._columns[name].type):
+            return self.labels(name)
+        values, words = self._parse(name)
+        if not words.any():
+            return values
+        if (truths := self._truths(name, ("true", "false"))) is not None:
+            return truths
+        texts, positions = distinct(self._text(name))
+        kinds = [tidy(text) for text in texts.take(np.unique(positions[words])[:1000]).to_pylist()]
+        numbers = values[~np.isnan(values)]
+        if len(numbers) >= words.sum() or len(np.unique(numbers)) > max(_FEW_LEVELS, len(kinds)):
+            remedy = "Correct the value, or name the column in --categorical if it holds labels."
+            self.refuse(words, name, "holds numbers, but has text", remedy)
+        if sum(bool(LOOKS_LIKE_DATE.fullmatch(text)) for text in kinds) > 0.9 * len(kinds):
+            remedy = "Turn it into a number, leave it out with --drop, or name it in --categorical."
+            self.refuse(words, name, "holds a date", remedy)
+        units = {match and match.groups() for match in map(_WITH_UNIT.fullmatch, kinds)}
+        if len(kinds) > _FEW_LEVELS and len(units) == 1 and (unit := units.pop()) and unit[1] and not unit[0]:
+            remedy = "Remove the unit, or name the column in --categorical if it holds labels."
+            self.refuse(words, name, "has a unit beside its number", remedy)
+        return self.labels(name)

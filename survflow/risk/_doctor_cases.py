@@ -1,0 +1,57 @@
+"""The loss simulation's kernels with made-up arguments."""
+
+# The arguments are NumPy arrays, to be cast later.
+# mypy: disable-error-code="arg-type"
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from survflow.risk._kernels import LOGIT_RANGE, Tile, column_sums, name_sums
+from survflow.runtime import Call, Kernel
+
+# A name whose uniform is within rounding of its threshold defaults in one precision only. That moves a sum
+# by at most 2, and the largest sum of each case is above 200.
+ONE_DEFAULT = 1e-2
+_NAMES = 1024
+
+
+def defaults(generator: np.random.Generator, card: bool) -> Call:
+    return column_sums, _book(generator, 1 << 17 if card else 8192, plain=True)
+
+
+def default_paths(generator: np.random.Generator, card: bool) -> Call:
+    """This form has a loop that only a GPU unrolls."""
+    return column_sums, _book(generator, 1 << 14 if card else 512, plain=False)
+
+
+def contributions(generator: np.random.Generator, card: bool) -> Call:
+    keys, tile, *draws = _book(generator, 512, plain=False)
+    return name_sums, (keys, tile, *(values[None] for values in draws), generator.uniform(0.5, 1, (1, 512)))
+
+
+def _book(generator: np.random.Generator, draws: int, plain: bool) -> tuple[Any, ...]:
+    """Unless it is `plain`, it has several periods and sectors, and a random loss given default."""
+    columns, sectors = (1, 1) if plain else (8, 3)
+    quantiles = np.tile(special.expit(np.linspace(-LOGIT_RANGE, LOGIT_RANGE, 1025)), (_NAMES, 1))
+    tile = Tile(
+        np.arange(_NAMES, dtype=np.uint32) // 2,
+        generator.integers(sectors, size=_NAMES, dtype=np.int32),
+        np.full(_NAMES, 0.3),
+        generator.normal(-0.5, 0.2, (_NAMES, columns)),
+        generator.uniform(1, 2, (_NAMES, columns)),
+        None if plain else quantiles,
+    )
+    keys, factors = (
+        generator.integers(2**32, size=(2, 2), dtype=np.uint32),
+        generator.normal(size=(draws, sectors)),
+    )
+    return keys, tile, np.arange(draws, dtype=np.uint32), factors, np.ones(draws)
+
+
+DOCTOR_CASES = {
+    "defaults": Kernel(defaults, tolerance=ONE_DEFAULT),
+    "default_paths": Kernel(default_paths, tolerance=ONE_DEFAULT),
+    "contributions": Kernel(contributions, tolerance=ONE_DEFAULT),
+}

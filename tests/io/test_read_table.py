@@ -1,0 +1,223 @@
+import contextlib
+import datetime
+import gzip
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import xlsxwriter
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from survflow import InputError, SurvflowWarning
+from survflow.data._schema import MAX_COLUMNS, MAX_LEVELS, Schema
+from survflow.io._read import open_table
+
+CLEAN = "amount,rate,grade\n1234.5,0.0704,Prêt\n-20,,sub\n1000000,0.1,Prêt\n"
+EXPECTED = pd.DataFrame(
+    {
+        "amount": [1234.5, -20, 1e6],
+        "rate": [0.0704, np.nan, 0.1],
+        "grade": pd.Categorical(["Prêt", "sub", "Prêt"]),
+    }
+)
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "book.csv"
+
+    def read(content, **settings):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return open_table(path, **settings)
+
+    return read
+
+
+def workbook(**sheets):
+    data = io.BytesIO()
+    with xlsxwriter.Workbook(data, {"default_date_format": "dd/mm/yyyy"}) as book:
+        for name, rows in sheets.items():
+            sheet = book.add_worksheet(name)
+            for index, row in enumerate(rows):
+                for column, cell in enumerate(row):
+                    if cell == "#DIV/0!":
+                        sheet.write_formula(index, column, "=1/0", None, cell)
+                    else:
+                        sheet.write(index, column, cell)
+    return data.getvalue()
+
+
+ROWS = [list(EXPECTED), [1234.5, 0.0704, "Prêt"], [-20, None, "sub"], [1e6, "0.1", "Prêt"]]
+TWINS = {
+    "clean": CLEAN,
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "parquet": EXPECTED.to_parquet(),
+    "xlsx": workbook(notes=[["Read me"]], book=[["Loan book"], [], *ROWS]),
+    "tabs": CLEAN.replace(",", "\t"),
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "row of spaces": CLEAN.replace("sub\n", "sub\n  \n"),
+    "title": "Loan book, March\n\n" + CLEAN,
+    "padded title": "Loan book,,\nExported,2024-01-20,\n" + CLEAN,
+    "trailing commas": CLEAN.replace("\n", ",\n"),
+    "spaces": CLEAN.replace(",", " , ").replace("sub", '"sub"'),
+    "decomposed": CLEAN.replace("ê", "e\u0302", 1),
+    "german": "sep=;\namount;rate;grade\n1.234,5;7,04 %;Prêt\n-20;;sub\n1.000.000;10 %;Prêt\n",
+    "french": "amount;rate;grade\n1\xa0234,5 €;0,0704;Prêt\n\u221220 €;;sub\n1 000 000 €;0,1;Prêt\n",
+    "accountant": 'amount,rate,grade\n"$1,234.50",7.04%,Prêt\n($20),,sub\n"$1,000,000",10%,Prêt',
+    **{word: CLEAN.replace(",,", f",{word},") for word in ("NA", "N/A", "null", ".", "n/a", "NaN")},
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", TWINS)
+def test_twins_read_alike(read, name):
+    pd.testing.assert_frame_equal(read(TWINS[name]).frame(), EXPECTED, check_exact=True)
+
+
+@pytest.mark.parametrize(("label", "code_page"), [("Prêt", "cp1252"), ("Потребительский кредит", "cp1251")])
+def test_a_code_page_is_guessed_aloud(read, label, code_page):
+    content = CLEAN.replace("Prêt", label).encode(code_page)
+    with pytest.warns(SurvflowWarning, match=f"read as {code_page}"):
+        assert read(content).labels("grade")[0] == label
+    assert read(content, encoding=code_page).labels("grade")[0] == label
+
+
+def test_names_and_labels_in_another_case(read):
+    table = read("Loan Grade ,x\nPrime,1\n PRIME,2\nPrime,3\nsub,4\n")
+    with pytest.warns(SurvflowWarning, match="'PRIME' was read as 'Prime'"):
+        assert list(table.labels("loan_grade")) == ["Prime", "Prime", "Prime", "sub"]
+    assert list(read("g\nAa\nAA\n", keep_case=True).labels("g")) == ["Aa", "AA"]
+
+
+def test_a_model_decides_the_kind_of_a_column(read):
+    schema = Schema.learn(pd.DataFrame({"zip": ["007", "x1", "12"], "flag": [True, False, True]}))
+    frame = read("FLAG,zip,unused\nTRUE,007,1\nno,12.0,oops\n").frame_for(schema)
+    np.testing.assert_array_equal(schema.codes(frame), [[0, 1], [1, 0]])
+
+
+def test_ids_come_through_unchanged(read):
+    ids = ["00123", "1e5", "NA", "12345678901234567890", " a"]
+    assert list(read("id,x\n" + "".join(f"{text},1\n" for text in ids)).ids("id")) == ids
+    assert list(read(workbook(a=[["id", "x"], [123456789012345, 1]])).ids("id")) == ["123456789012345"]
+
+
+def test_other_columns_settle_the_decimal_mark(read):
+    assert read("a;b\n1.234;0,5\n").numbers("a") == 1234
+    assert read("a;b\n1.234;0.5\n").numbers("a") == 1.234
+    assert read("a;b\n1.234;5\n", decimal=",").numbers("a") == 1234
+    assert list(read("a\n1,5\n2\n3,25\n").numbers("a")) == [1.5, 2, 3.25]
+    assert read(workbook(a=[["a", "b"], [1.234, "0,5"], ["NA", "0,5"]])).frame()["a"][0] == 1.234
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("T\n\na,b\n1,2\n\n3,about 4\n5,6\n", r"book.csv: Column 'b' .* has text in row 6 \('about 4'\)"),
+        ('a,b\n"x\ny",2\nz,oops\nz,3\n', "in row 3"),
+        ("a,b\n" + "".join(f"{i},1\n" + "unknown,1\n" * 2 for i in range(20)), "has text in row 3"),
+        (workbook(a=[["a", "b"], [1, 2], [3, "#DIV/0!"], [5, 6]]), r"row 3 \('#DIV/0!'\)"),
+        ("a;b\n1.234;5\n", "decimal mark or a thousands separator in row 2"),
+        ('a,b\n2.5,1\n"1,5",1\n3.5,1\n', "has text in row 3"),
+        ("a,b\n5%,1\n7,1\n6%,1\n", "mixes units in row 3"),
+        ("a,b\n" + "".join(f"{i} kg,1\n" for i in range(20)), "a unit beside its number in row 2"),
+        ("a,b\n2020-01-02,1\n", "holds a date in row 2"),
+        ("a,b\n1,2\n3\n4,5\n", "row 3 has 1 cells, but the header has 2"),
+        ("a,b\n1,2\n3,4,5\n6,7\n", "row 3 has 3 cells"),
+        ('a,b\n1,x\n2,"y\n3,z\n4,z\n', "row 3 has a quote that does not close"),
+        ("a,b\nx,2\ny,3\nTotal,5\n", "row 4 holds totals"),
+        ("a,a\n1,2\n", "more than one column named 'a'"),
+        ("1,2\n3,4\n", "row 1 holds numbers, not column names"),
+        ("a,b\n", "no rows of data"),
+        ("", "is empty"),
+        ("a,b\né,1\nà,2\n".encode() + b"\xe9,3\n", "line 4 is not utf-8"),
+        (workbook(one=ROWS, two=ROWS), "'one', 'two'. Choose one with --sheet"),
+        (TWINS["gzip"][:-9], "damaged gzip"),
+        (TWINS["parquet"][:-9], "damaged Parquet"),
+        (TWINS["xlsx"][:-90], "is damaged"),
+        (",".join(f"c{j}" for j in range(MAX_COLUMNS + 1)), f"more than {MAX_COLUMNS} columns"),
+        ("a\n" + "".join(f"x{i}\n" for i in range(MAX_LEVELS + 1)), f"the limit is {MAX_LEVELS}"),
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) and " " in value else "",
+)
+def test_bad_tables_are_explained(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content).frame()
+
+
+def test_dates_in_a_workbook(read):
+    table = read(workbook(a=[["day", "x"], [datetime.date(1970, 2, 1), 1]]))
+    assert table.dates(["day"], "%d/%m/%Y")[0] == 31
+
+
+PIECES = [
+    *'0123,,;\t\n\n\r"".-%e$( aB\0é€',
+    "NA",
+    "inf",
+    "1,234",
+    "2020-01-02",
+    "3/4/2020",
+    "true",
+    "\u0661",
+    "²",
+]
+TEXTS = st.lists(st.sampled_from(PIECES), max_size=30).map("".join)
+
+
+def use(open_table):
+    """Read every column in every way. Nothing but an InputError may come of it."""
+    with warnings.catch_warnings(), contextlib.suppress(InputError):
+        warnings.simplefilter("ignore", SurvflowWarning)
+        table = open_table()
+        assert len(table) > 0
+        for name in table.names:
+            for way in (table.numbers, table.ids, table.labels, lambda name, t=table: t.frame([name])):
+                with contextlib.suppress(InputError):
+                    assert len(way(name)) == len(table)
+            with contextlib.suppress(InputError):
+                table.dates([name])
+
+
+@settings(max_examples=200)
+@given(st.sampled_from(["", "a,b\n", "a;b\n", "a\n"]), TEXTS)
+def test_any_text_gives_a_table_or_an_error(read, header, text):
+    use(lambda: read(header + text))
+
+
+@settings(max_examples=100)
+@given(
+    st.sampled_from(["clean", "utf-16", "gzip", "parquet", "xlsx"]), st.floats(0, 1), st.binary(max_size=6)
+)
+def test_any_damage_gives_a_table_or_an_error(read, name, where, junk):
+    data = TWINS[name] if isinstance(TWINS[name], bytes) else TWINS[name].encode()
+    at = int(where * len(data))
+    use(lambda: read(data[:at] + junk + data[at + len(junk) :]))
+
+
+@given(
+    st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=5),
+    st.sampled_from([(",", "."), (".", ","), (" ", ","), ("'", "."), ("", ",")]),
+    st.sampled_from(",;\t"),
+)
+def test_numbers_survive_any_notation(read, values, marks, delimiter):
+    texts = [f"{value:,.2f}".translate(dict(zip(b",.", marks, strict=True))) for value in values]
+    content = pd.DataFrame({"x": texts, "y": "a"}).to_csv(sep=delimiter, index=False)
+    np.testing.assert_array_equal(read(content).numbers("x"), [float(f"{value:.2f}") for value in values])
+
+
+@given(st.lists(TEXTS.map(lambda text: text.replace("\r", "").strip(" ")), min_size=1, max_size=5))
+def test_no_row_is_lost_to_quoting(read, texts):
+    frame = pd.DataFrame({"n": range(len(texts)), "m": 1, "text": texts})
+    assert list(read(frame.to_csv(index=False, quoting=2)).ids("text")) == texts
+
+
+def test_only_codes_count_as_unique_text(read):
+    table = read("code;weight;sum\n" + "".join(f"L{i};{i}.5 kg;{i + 1} 000,5\n" for i in range(30)))
+    assert [table.is_unique_text(name) for name in table.names] == [True, False, False]
