@@ -14,6 +14,26 @@ from survflow.core._steps import Steps
 from survflow.data import as_seed
 
 
+class Competing(Distribution):
+    """A distribution whose `_parts` are the causes that `labels` names. Without labels there is one cause."""
+
+    labels: tuple[Any, ...]
+
+    @property
+    def causes(self) -> tuple[Any, ...]:
+        return self.labels
+
+    def sample_with_cause(self, n: int, seed: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+        if not self.labels:
+            return super().sample_with_cause(n, seed)
+        seed = as_seed(seed)
+        times = self.sample(n, seed)
+        generator = np.random.default_rng([seed, 1])
+        winners = self._blockwise(lambda d, t: _draw_causes(d._parts(), t, generator), times).astype(int)
+        labels = np.array([*self.labels, "" if isinstance(self.labels[0], str) else 0])
+        return times, labels[np.where(np.isfinite(times), winners, -1)]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class FirstOf(Distribution):
     """The time of the first event, when the hazard is the sum of the parts' hazards."""
@@ -51,28 +71,16 @@ class FirstOf(Distribution):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CompetingRisks(FirstOf):
+class CompetingRisks(FirstOf, Competing):
     """The first event, with each part a named cause."""
 
     labels: tuple[Any, ...]
-
-    @property
-    def causes(self) -> tuple[Any, ...]:
-        return self.labels
 
     def incidence(self, times: Any, cause: Any = None) -> np.ndarray:
         if len(self) < 2 or not all(isinstance(part, Steps) and part.rows_alike for part in self.parts):
             return super().incidence(times, cause)
         grid = self._times(times)
         return self[0].incidence(grid.ravel(), cause).reshape(grid.shape) * np.ones((len(self), 1))
-
-    def sample_with_cause(self, n: int, seed: Any = 0) -> tuple[np.ndarray, np.ndarray]:
-        seed = as_seed(seed)
-        times = self.sample(n, seed)
-        generator = np.random.default_rng([seed, 1])
-        winners = self._blockwise(lambda d, t: _draw_causes(d._parts(), t, generator), times).astype(int)
-        labels = np.array([*self.labels, "" if isinstance(self.labels[0], str) else 0])
-        return times, labels[np.where(np.isfinite(times), winners, -1)]
 
     def _parts(self) -> tuple[Distribution, ...]:
         return self.parts
