@@ -20,6 +20,7 @@ from survflow.data import Outcome, as_floats, as_frame, check_weights, outcome, 
 Hazard = Callable[[np.ndarray], np.ndarray]  # minus the log survival of some rows, at a matrix of times
 
 _FOLDS = 5
+_LEAST_SURVIVAL = 1e-304  # stands for 0, and has a logarithm
 _WIDENINGS = (1.7, 3.0, 5.0)
 
 
@@ -169,7 +170,7 @@ class CensoringModel:
         X = np.empty((rows, 0)) if X is None else X
         if not hasattr(fitted, "predict_distribution"):
             curves = fitted.predict_survival_function(X)
-            hazards = -np.log(np.clip([curve.y for curve in curves], np.exp(-CERTAIN), 1.0))
+            hazards = -np.log(np.clip([curve.y for curve in curves], _LEAST_SURVIVAL, 1.0))
             distribution: Distribution = Steps.of(curves[0].x, hazards, curves[0].x[-1])
         else:
             distribution = fitted.predict_distribution(X)
@@ -232,7 +233,7 @@ def _known_hazard(function: Callable[..., Any], X: Any, rows: int, times: np.nda
     survival = np.column_stack([as_floats(function(column, X), name, rows) for column in columns])
     outside = np.any((survival < 0) | (survival > 1), axis=1)
     refuse_rows(outside, f"{name} is outside [0, 1]", "Return the probability of staying uncensored.")
-    return -np.log(np.maximum(survival, np.exp(-CERTAIN)))
+    return -np.log(np.maximum(survival, _LEAST_SURVIVAL))
 
 
 def _check_length(distribution: Distribution, rows: int) -> None:
