@@ -5,21 +5,42 @@ from typing import TYPE_CHECKING
 from survflow._exports import on_first_use
 
 if TYPE_CHECKING:
-    from survflow.runtime._blocks import CARD_CELLS, bucket, fine_bucket, map_blocks, pad_rows, row_slices
+    from survflow.runtime._blocks import (
+        CARD_CELLS,
+        bucket,
+        even_block,
+        fine_bucket,
+        map_blocks,
+        pad_rows,
+        row_slices,
+    )
     from survflow.runtime._cache import enable_compile_cache
     from survflow.runtime._codec import saveable
     from survflow.runtime._compiling import bind, float_type, on_device
     from survflow.runtime._devices import (
         local_devices,
+        make_deterministic,
         on_accelerator,
         prefer_device,
         require_device,
         training_devices,
     )
+    from survflow.runtime._dividing import divide_rows, dividing, own_rows
     from survflow.runtime._doctor_case import Call, Kernel, cohort, in_float64
     from survflow.runtime._files import atomic_write, check_writable, remove_drafts
+    from survflow.runtime._group import Group, find_group
     from survflow.runtime._model_file import load, save_model
-    from survflow.runtime._processes import exchange, find_group, join
+    from survflow.runtime._processes import (
+        exchange,
+        join,
+        join_job,
+        join_to_divide,
+        join_to_train,
+        leave,
+        receive_from,
+        send_to_first,
+        this_process,
+    )
     from survflow.runtime._progress import progress
     from survflow.runtime._record import hash_data, run_record, versions
     from survflow.runtime._scratch import (
@@ -32,6 +53,8 @@ if TYPE_CHECKING:
         spill,
     )
     from survflow.runtime._signals import TERMINATED, deferred_termination
+    from survflow.runtime._tally import take_tally
     from survflow.runtime._threads import cores, for_each
+    from survflow.runtime._waiting import Wait
 else:
     __getattr__ = on_first_use(__name__)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from survflow.runtime._devices import local_devices, on_accelerator
+from survflow.runtime._tally import count_rows
 from survflow.runtime._threads import for_each
 
 CARD_CELLS = 1 << 25  # in one block on an accelerator: 128 MB of float32, and 150 for each thread of an A100
@@ -32,6 +33,19 @@ def fine_bucket(size: int, least_step: int = 512, steps: int = 8) -> int:
     return size + -size % max(bucket(size) // steps, least_step)
 
 
+def even_block(rows: int, least: int, most: int) -> int:
+    """A size of block from `least` to `most`, both powers of two, that gives each device a like share.
+
+    It is one of a few sizes, since each is compiled: a power of two on one device, and else a multiple of 8.
+    """
+    devices = len(local_devices())
+    rounds = max(-(-rows // (most * devices)), 1)
+    share = -(-rows // (rounds * devices))
+    if devices == 1:
+        return min(bucket(rows, least), most)
+    return max(fine_bucket(share, least_step=8, steps=2 * bucket(devices)), least)
+
+
 def row_slices(rows: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` rows. No rows give one empty slice, so results keep a shape."""
     size = max(size, 1)
@@ -52,13 +66,13 @@ def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, size: int, card_
     """Apply a row-wise `kernel` to blocks of exactly `size` rows, and gather its results on the host.
 
     `arrays` share their first axis. The kernel returns an array, or a pytree of them, with a row for each.
-    On an accelerator, blocks grow toward `card_size` rows if there are rows enough.
+    On an accelerator, blocks grow toward `card_size` rows while every device still gets one.
 
     Blocks run at once on a CPU's cores, or are dealt in turn to this process's devices, which never talk
     to each other. What the kernel closes over follows each block, so it must not be committed to a device.
     """
-    rows, devices = len(arrays[0]), [None, *local_devices()[1:]]
-    while on_accelerator() and 4 * size <= card_size and size * len(devices) < rows:
+    rows, devices = len(arrays[0]), local_devices()
+    while on_accelerator() and 4 * size <= card_size and size * max(4 * len(devices) - 4, 1) < rows:
         size *= 4  # few sizes, since each is compiled
     settings = [(setting, setting.value) for setting in _THREAD_LOCAL]
     outputs: list[Any] = []
@@ -69,8 +83,9 @@ def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, size: int, card_
         with contextlib.ExitStack() as stack:
             for setting, value in settings:
                 stack.enter_context(setting(value))
-            device = devices[block.start // size % len(devices)]
-            results = jax.device_get(kernel(*jax.device_put(inputs, device)))
+            turn = block.start // size % len(devices)
+            results = jax.device_get(kernel(*jax.device_put(inputs, devices[turn] if turn else None)))
+        count_rows(devices[turn], block.stop - block.start)
         with allocating:
             if not outputs:
                 outputs.append(jax.tree.map(lambda r: np.empty((rows, *r.shape[1:]), r.dtype), results))

@@ -1,10 +1,13 @@
 """Which devices do the work."""
 
+import os
 from typing import Any
 
 import jax
 
 from survflow._errors import InputError
+
+_DETERMINISTIC = "--xla_gpu_deterministic_ops"
 
 
 def local_devices() -> list[Any]:
@@ -28,6 +31,17 @@ def prefer_device(kind: str) -> None:
     """Keep JAX off the GPUs if `kind` is "cpu". For the command line: a library leaves JAX's settings be."""
     if kind == "cpu":
         jax.config.update("jax_platforms", "cpu")
+
+
+def make_deterministic() -> None:
+    """Have a GPU sum in a fixed order, and choose kernels by rule and not by timing. Before JAX starts."""
+    if not is_deterministic():
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_DETERMINISTIC}=true".strip()
+
+
+def is_deterministic() -> bool:
+    flags = [flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag.startswith(_DETERMINISTIC)]
+    return bool(flags) and flags[-1].partition("=")[2].lower() in ("", "true", "1")
 
 
 def require_device(kind: str) -> None:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from survflow.runtime._devices import is_deterministic
 from survflow.runtime._scratch import releasing
 
 _PACKAGES = ("survflow", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy")
@@ -25,6 +26,7 @@ def run_record(settings: dict[str, Any], data_hash: str) -> dict[str, Any]:
         "data_sha256": data_hash,
         "versions": versions(),
         "device": {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count()},
+        "deterministic": device.platform == "cpu" or is_deterministic(),
     }
 
 

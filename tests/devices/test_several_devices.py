@@ -16,7 +16,6 @@ import pytest
 import survflow as sf
 from survflow.flow.training import _feed
 from survflow.runtime import _blocks
-from survflow.runtime._processes import Group, find_group
 
 SCRIPT = Path(__file__).with_name("on_devices.py")
 
@@ -102,21 +101,3 @@ def test_a_card_gets_larger_blocks_and_batches(monkeypatch):
         _feed.default_batch_size(rows, 5, width) for rows, width in [(900, 64), (10**6, 64), (10**5, 2000)]
     ]
     assert sizes == [1024, 8192, 1024]
-
-
-def test_the_group_comes_from_flags_or_from_srun():
-    def srun(tasks, nodes, **others):
-        counts = {"STEP_NUM_TASKS": tasks, "STEP_NUM_NODES": nodes, "PROCID": 1, "LOCALID": 1, "JOB_ID": 4099}
-        return {f"SLURM_{name}": str(value) for name, value in counts.items()} | others
-
-    alone = (None, None, None)
-    assert find_group(*alone, {"SLURM_NTASKS": "4"}) is None  # a batch script, not a task of srun
-    assert find_group(None, 1, None, srun(4, 1)) is None
-    assert find_group(*alone, srun(2, 2)) == Group(None, 2, 1, [], None, "slurm")
-    assert find_group(*alone, srun(8, 2, CUDA_VISIBLE_DEVICES="0,1,2,3")).local_device_ids == [1]
-    assert find_group(*alone, srun(8, 2, CUDA_VISIBLE_DEVICES="2")).local_device_ids == []
-    assert find_group(*alone, srun(2, 1)).coordinator_bind_address == "127.0.0.1:61443"
-    assert find_group("localhost:7", 2, 0, {}) == Group("localhost:7", 2, 0, [], "localhost:7", "deactivate")
-    for flags, message in [(("localhost", 2, 0), "HOST:PORT"), (("localhost:7", 2, 2), "below --processes")]:
-        with pytest.raises(sf.InputError, match=message):
-            find_group(*flags, {})

@@ -10,8 +10,9 @@ import pytest
 
 import survflow as sf
 from survflow.cli import main
-from survflow.data import _encoder, _parquet
+from survflow.data import _encoder
 from survflow.flow.training import _feed
+from survflow.io import _parquet
 from survflow.io._read import open_table
 from survflow.runtime import _scratch
 

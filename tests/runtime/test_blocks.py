@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from survflow.runtime import _threads
+from survflow.runtime import _blocks, _threads
 from survflow.runtime._blocks import map_blocks
 
 
@@ -38,3 +38,13 @@ def test_a_failing_block_fails_the_call():
 
     with pytest.raises(ArithmeticError, match="the fourth block"):
         map_blocks(kernel, np.arange(100), size=8)
+
+
+@pytest.mark.parametrize("devices", [2, 3, 8])
+@pytest.mark.parametrize("rows", [5000, 65_537, 100_000, 3_000_000])
+def test_an_even_block_leaves_no_device_idle(monkeypatch, devices, rows):
+    monkeypatch.setattr(_blocks, "local_devices", lambda: [None] * devices)
+    size = _blocks.even_block(rows, 64, 1 << 17)
+    blocks = -(-rows // size)
+    assert size <= 1 << 17 and blocks >= devices
+    assert -(-blocks // devices) * size < 1.3 * rows / devices

@@ -1,0 +1,239 @@
+"""Parquet that is read a few rows at a time: a folder, a pattern of names, or one file too large to hold."""
+
+from __future__ import annotations
+
+import contextlib
+import glob
+import itertools
+import operator
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from survflow._errors import InputError, listing
+from survflow.data import MAX_COLUMNS
+from survflow.runtime import is_large, map_file, scratch_file
+
+_BATCH_CELLS = 1 << 20
+_BUFFER_BYTES = 1 << 20
+_WILDCARD = re.compile(r"[*?[]")
+_HIDDEN = re.compile(r"\..*|_[^=]*")
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")  # not 007, which must stay as it is written
+
+
+class _File(NamedTuple):
+    path: str
+    name: str  # within the folder
+    schema: pa.Schema
+    groups: list[int]  # the rows of each row group
+    keys: dict[str, str | None]  # from folders named like year=2020
+
+
+def is_dataset(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` is a folder or a pattern, rather than one file."""
+    return os.path.isdir(path) or (not os.path.exists(path) and bool(_WILDCARD.search(os.fspath(path))))
+
+
+def open_dataset(path: str | os.PathLike[str], *, only_large: bool = False) -> Dataset | None:
+    """The Parquet files at `path`. None for one file of another format, or with `only_large` a small one."""
+    if is_dataset(path):
+        folder, names = _find_files(os.fspath(path))
+        keys = _partition_keys(folder, names)
+        return Dataset(str(path), [_describe(str(folder / name), name, keys[name]) for name in names])
+    if not os.path.isfile(path):
+        return None
+    try:
+        dataset = Dataset(str(path), [_describe(os.fspath(path), "", {})])
+    except InputError:
+        return None  # the reader of whole files finds its format, or says what is wrong with it
+    return dataset if dataset.is_large or not only_large else None
+
+
+class Dataset:
+    """One table in any number of files, whose rows follow each other in the order of the files' names."""
+
+    def __init__(self, source: str, files: list[_File]) -> None:
+        self.source, self._files = source, [file for file in files if sum(file.groups)]
+        if not self._files:
+            raise InputError(f"{source} has no rows of data. Export it again.")
+        self.schema = _common_schema(source, self._files)
+        if len(self.schema) > MAX_COLUMNS:
+            raise InputError(f"{source} has more than {MAX_COLUMNS} columns, the limit. Select some first.")
+        self._starts = np.cumsum([0, *(sum(file.groups) for file in self._files)])
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    @property
+    def is_large(self) -> bool:
+        return is_large(len(self) * len(self.schema))
+
+    def name_row(self, row: int) -> str:
+        """Where the table's `row`, counted from 1, is to be found."""
+        index = int(np.searchsorted(self._starts, row)) - 1
+        name = self._files[index].name
+        return f"{row - self._starts[index]} of {name}" if name else str(row)
+
+    def read(self, rows: slice | None = None) -> pa.Table:
+        """Consecutive rows, by default all. Those of a large table are kept in a scratch file."""
+        batches = (batch for _, batch in self._batches([rows or slice(0, len(self))], self.schema))
+        if not self.is_large:
+            return pa.Table.from_batches(batches, self.schema)
+        with scratch_file() as file:
+            with pa.ipc.new_stream(file, self.schema) as writer:
+                for batch in batches:
+                    writer.write_batch(batch)
+            file.flush()
+            pa.default_memory_pool().release_unused()
+            return pa.ipc.open_stream(pa.py_buffer(map_file(file))).read_all()
+
+    def pieces(self, parts: Sequence[slice], names: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        """The rows of each of `parts`, which ascend, are not empty and do not overlap."""
+        schema = self.schema if names is None else pa.schema([self.schema.field(name) for name in names])
+        for _, batches in itertools.groupby(self._batches(parts, schema), operator.itemgetter(0)):
+            yield pa.Table.from_batches([batch for _, batch in batches], schema)
+
+    def _batches(self, parts: Sequence[slice], schema: pa.Schema) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Each batch with the position of its part. A row group that no part reaches is never read."""
+        starts, stops = np.array([(part.start, part.stop) for part in parts], int).reshape(-1, 2).T
+
+        def reaching(first: int, count: int) -> range:
+            return range(np.searchsorted(stops, first, "right"), np.searchsorted(starts, first + count))
+
+        size = max(_BATCH_CELLS // len(schema), 1024)
+        for file, file_start in zip(self._files, self._starts, strict=False):
+            if not reaching(file_start, sum(file.groups)):
+                continue
+            stored = [name for name in schema.names if name in file.schema.names]
+            with _opened(file.path) as parquet:
+                for group, first in enumerate(file_start + np.cumsum([0, *file.groups[:-1]])):
+                    if not reaching(first, file.groups[group]):
+                        continue
+                    for batch in parquet.iter_batches(size, [group], stored):
+                        for index in reaching(first, len(batch)):
+                            skipped = max(starts[index] - first, 0)
+                            rows = batch.slice(skipped, stops[index] - first - skipped)
+                            yield index, _conform(rows, file, schema)
+                        first += len(batch)
+
+
+@contextlib.contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    import pyarrow.parquet as pq
+
+    with open(path, "rb") as raw:  # so that a file that may not be read is not called damaged
+        if raw.read(4) != b"PAR1":
+            raise InputError(
+                f"{path} is not a Parquet file. Move it away, or give a pattern in quotes, as in "
+                '"folder/**/*.parquet". Files of other formats are read one at a time.'
+            )
+    try:
+        with pa.OSFile(path) as file:
+            yield pq.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise InputError(f"{path} is a damaged Parquet file ({error}). Copy or export it again.") from None
+
+
+def _describe(path: str, name: str, keys: dict[str, str | None]) -> _File:
+    with _opened(path) as parquet:
+        fields = [field for field in parquet.schema_arrow if not field.name.startswith("__index_level_")]
+        groups = [parquet.metadata.row_group(group).num_rows for group in range(parquet.num_row_groups)]
+    schema = pa.schema([(field.name, field.type) for field in fields])
+    if len(set(schema.names)) < len(schema):
+        raise InputError(f"{path} has two columns of one name. Rename or remove one.")
+    return _File(path, name, schema, groups, keys)
+
+
+def _find_files(path: str) -> tuple[Path, list[str]]:
+    """The folder, and the names in it. As in Arrow and Spark, a name that starts with _ or . is no data."""
+    parts = Path(path).parts
+    fixed = len(parts) if os.path.isdir(path) else next(k for k, p in enumerate(parts) if _WILDCARD.search(p))
+    folder, found = Path(*parts[:fixed]), set()
+    if (folder / "_delta_log").is_dir():
+        raise InputError(
+            f"{folder} is a Delta Lake table, whose files also hold deleted rows. Export it as plain Parquet."
+        )
+    for match in glob.glob(os.path.join(".", *parts[fixed:]), root_dir=folder, recursive=True):
+        found |= {Path(match)} if not (folder / match).is_dir() else set()
+        for inner, _, names in os.walk(folder / match, onerror=_unless_a_file, followlinks=True):
+            found |= {Path(inner, name).relative_to(folder) for name in names}
+    data = [name for name in found if not any(map(_HIDDEN.fullmatch, name.parts))]
+    if not data:
+        kind = "The folder" if fixed == len(parts) else "The pattern"
+        raise InputError(f"{kind} {path} has no Parquet file. Check the path.")
+    return folder, sorted(name.as_posix() for name in data)
+
+
+def _unless_a_file(error: OSError) -> None:
+    """A folder that cannot be listed must not pass for an empty one."""
+    if not isinstance(error, NotADirectoryError):
+        raise error
+
+
+def _partition_keys(folder: Path, names: list[str]) -> dict[str, dict[str, str | None]]:
+    """For each file, the columns that Hive's layout keeps in the names of folders, as text."""
+    import pyarrow.dataset as ds
+
+    above = list(itertools.takewhile(lambda part: "=" in part, reversed(folder.parts)))[::-1]
+    keys = {}
+    for name in names:
+        parts = [part for part in (*above, *name.split("/")[:-1]) if "=" in part]
+        fields = dict.fromkeys((part.partition("=")[0] for part in parts), pa.string())
+        expression = ds.HivePartitioning(pa.schema(fields)).parse("/".join([*parts, "file"]))
+        values = ds.get_partition_keys(expression)
+        keys[name] = {key: values.get(key) for key in fields}
+    return keys
+
+
+def _common_schema(source: str, files: list[_File]) -> pa.Schema:
+    """Arrow would fill a column that a file lacks with nulls, which would pass for missing values."""
+    names = dict.fromkeys([*files[0].schema.names, *files[0].keys])
+    for file in files[1:]:
+        if odd := sorted(names.keys() ^ {*file.schema.names, *file.keys}):
+            raise InputError(
+                f"{source}: only one of {files[0].name} and {file.name} has the column {listing(odd)}. "
+                "Give every file the same columns, or a pattern that leaves some files out."
+            )
+    layouts = {tuple(zip(file.schema.names, file.schema.types, strict=True)): file for file in files}
+    kinds: dict[str, dict[pa.DataType, str]] = {name: {} for name in names}
+    for layout, file in layouts.items():
+        for name, kind in layout:
+            kinds[name].setdefault(kind, file.name)
+    return pa.schema(
+        (name, _common_type(source, name, found) if found else _key_type(name, files))
+        for name, found in kinds.items()
+    )
+
+
+def _common_type(source: str, name: str, found: dict[pa.DataType, str]) -> pa.DataType:
+    """The type that holds each file's values: a missing value, say, makes one file's integers floats."""
+    kinds = [kind for kind in found if not pa.types.is_null(kind)] or [pa.null()]
+    if not all(map(pa.types.is_dictionary, kinds)):
+        kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    try:
+        return pa.unify_schemas([pa.schema({name: k}) for k in kinds], promote_options="permissive")[0].type
+    except pa.ArrowException:
+        places = " and ".join(f"{kind} in {file}" for kind, file in list(found.items())[:4])
+        raise InputError(f"{source}: column {name!r} holds {places}. Export it with one type.") from None
+
+
+def _key_type(name: str, files: list[_File]) -> pa.DataType:
+    texts = {text for file in files if (text := file.keys[name]) is not None}
+    return pa.int64() if all(map(_WHOLE_NUMBER.fullmatch, texts)) else pa.string()
+
+
+def _conform(batch: pa.RecordBatch, file: _File, schema: pa.Schema) -> pa.RecordBatch:
+    batch.validate(full=True)
+    stored = dict(zip(batch.schema.names, batch.columns, strict=True))
+    columns = [
+        stored[field.name].cast(field.type)
+        if field.name in stored
+        else pa.repeat(pa.scalar(file.keys[field.name], pa.string()).cast(field.type), len(batch))
+        for field in schema
+    ]
+    return pa.record_batch(columns, schema)
