@@ -100,10 +100,10 @@ def dense_ranks(values: np.ndarray) -> np.ndarray:
     return np.unique(values, return_inverse=True)[1]
 
 
-def harrell_concordance(outcome: Outcome, risk: np.ndarray) -> float:
+def harrell_concordance(outcome: Outcome, risk: np.ndarray, weights: np.ndarray) -> float:
     """The share of comparable pairs in which the earlier event has the higher risk. Ties count a half."""
     sets = RivalsAtRisk(outcome, dense_ranks(risk), outcome.event)
-    agree, pairs = sets.weigh(np.ones(len(outcome))).sum(axis=1)
+    agree, pairs = sets.weigh(weights) @ weights[outcome.event]
     if pairs == 0:
         raise InputError(NO_PAIRS)
     return float(agree / pairs)

@@ -2,9 +2,10 @@
 
 import abc
 import functools
+import inspect
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,18 @@ from survflow.core._derived import along_path
 from survflow.core._distribution import Distribution
 from survflow.core._likelihood import distribution_log_likelihood
 from survflow.core._observations import Observations, observe
-from survflow.data import Outcome, Schema, as_floats, as_frame, as_vector, check_weights, refuse_rows
+from survflow.data import (
+    Outcome,
+    Schema,
+    as_floats,
+    as_frame,
+    as_vector,
+    by_label,
+    check_weights,
+    labels_of,
+    refuse_rows,
+    remember_labels,
+)
 from survflow.runtime import save_model
 
 _MOST_UNIQUE_TIMES = 10_000
@@ -41,6 +53,21 @@ def _all_or_nothing(fit: Callable[..., Any]) -> Callable[..., Any]:
     return guarded
 
 
+def _pairing_rows(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Every argument of `fit` and of the scores holds one value a row."""
+    arguments = list(inspect.signature(method).parameters.values())[1:]
+    return by_label(*(argument.name for argument in arguments))(method)
+
+
+def _keeping_labels(predict: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(predict)
+    def labelled(self: Any, *arguments: Any, **settings: Any) -> Any:
+        X = arguments[0] if arguments else settings.get("X")
+        return remember_labels(predict(self, *arguments, **settings), labels_of(X))
+
+    return labelled
+
+
 class Estimator(BaseEstimator):
     """A scikit-learn estimator that takes tables as they come, and saves to a model file."""
 
@@ -49,7 +76,12 @@ class Estimator(BaseEstimator):
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
         if "fit" in vars(cls):
-            cls.fit = _all_or_nothing(cls.fit)
+            cls.fit = _all_or_nothing(_pairing_rows(cls.fit))
+        for name in ("score", "log_likelihood"):
+            if name in vars(cls):
+                setattr(cls, name, _pairing_rows(getattr(cls, name)))
+        if "predict_distribution" in vars(cls):
+            cls.predict_distribution = _keeping_labels(cls.predict_distribution)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, which `survflow.load` opens."""
@@ -74,6 +106,8 @@ class Estimator(BaseEstimator):
 class SurvivalModel(Estimator, abc.ABC):
     """An estimator that answers with a `Distribution`. Subclasses define `fit` and `predict_distribution`."""
 
+    _needs_events: ClassVar[bool] = True
+
     @abc.abstractmethod
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SurvivalModel": ...
 
@@ -85,10 +119,11 @@ class SurvivalModel(Estimator, abc.ABC):
         """A risk for each row, higher for earlier events: minus the mean time within the follow-up."""
         return -self.predict_distribution(X).mean(self.follow_up_)
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's concordance of `predict`, for the first event of any cause."""
         risk = self.predict(X)
-        return harrell_concordance(Outcome.parse(y, len(risk)).allow("entry", "cause", by="score"), risk)
+        outcome = Outcome.parse(y, len(risk)).allow("entry", "cause", by="score")
+        return harrell_concordance(outcome, risk, check_weights(sample_weight, len(risk)))
 
     def predict_survival_function(self, X: Any, return_array: bool = False, times: Any = None) -> np.ndarray:
         """A callable curve for each row, or their values at `times`, which default to `unique_times_`."""
@@ -100,6 +135,7 @@ class SurvivalModel(Estimator, abc.ABC):
         """As `predict_survival_function`, for the cumulative hazard."""
         return self._curves("cumulative_hazard", X, return_array, times)
 
+    @by_label("X", "start", "subject")
     def predict_path(self, X: Any, start: Any, subject: Any = None) -> Distribution:
         """The distribution for covariates that change with time, one for each subject as they first appear.
 
@@ -138,7 +174,8 @@ class SurvivalModel(Estimator, abc.ABC):
             *kinds, by=type(self).__name__
         )
         weights = check_weights(sample_weight, len(outcome))
-        outcome.require_events(weights)
+        if self._needs_events:
+            outcome.require_events(weights)
         seen = outcome[weights > 0]
         times = np.unique(np.r_[seen.time, seen.upper[seen.event]])
         kept = np.linspace(0, len(times) - 1, _MOST_UNIQUE_TIMES).round().astype(int)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from survflow._errors import InputError, listing
 from survflow.data._checks import as_floats, as_vector, refuse_rows
+from survflow.data._pairing import by_label, labels_of, remember_labels
 
 _OPTIONAL_FIELDS = ("entry", "cutoff", "upper", "cause", "subject")
 _KINDS = {
@@ -21,6 +22,7 @@ _KINDS = {
 }
 
 
+@by_label("time", "event", *_OPTIONAL_FIELDS)
 def outcome(
     time: Any,
     event: Any = None,
@@ -42,6 +44,7 @@ def outcome(
         cause: Which of several competing events happened. 0, "" or missing is censored.
         subject: Which rows belong to one subject, so that validation splits keep them together.
     """
+    labels = labels_of(time)
     time = _times(time, "time")
     rows = len(time)
     if rows == 0:
@@ -70,7 +73,7 @@ def outcome(
     y = np.empty(rows, [(name, values.dtype) for name, values in fields.items()])
     for name, values in fields.items():
         y[name] = values
-    return y
+    return remember_labels(y, labels)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import decimal
+import math
 import numbers
 from typing import Any
 
@@ -17,6 +18,7 @@ from survflow.runtime import releasing, saveable
 
 MAX_COLUMNS = 50_000
 MAX_LEVELS = 2_000
+_MOST_DENSE_CELLS = 1 << 29
 
 
 @saveable("data.Column")
@@ -90,7 +92,9 @@ class Schema:
 def as_frame(X: Any) -> pd.DataFrame:
     """Any table as a DataFrame with unique text names; unnamed columns become x0, x1, ..."""
     if scipy.sparse.issparse(X):
-        raise InputError("X is sparse, which is not supported. Pass X.toarray().")
+        X = _dense(X)
+    elif hasattr(X, "collect_schema") and hasattr(X, "collect"):  # a lazy table of polars
+        X = X.collect()
     if isinstance(X, pd.Series):
         X = X.to_frame()
     elif hasattr(X, "to_pandas"):
@@ -125,8 +129,19 @@ def level_text(value: Any) -> str:
 
 
 def has_names(X: Any) -> bool:
+    if hasattr(X, "collect_schema"):  # polars, whose names are always text
+        return True
     names = [X.name] if isinstance(X, pd.Series) else getattr(X, "column_names", getattr(X, "columns", ()))
     return any(isinstance(name, str) for name in names)
+
+
+def _dense(X: Any) -> np.ndarray:
+    if (cells := math.prod(X.shape)) > _MOST_DENSE_CELLS:
+        raise InputError(
+            f"X is sparse, and would take {cells * 8 / 2**30:.0f} GiB as the dense table that a model needs. "
+            "Pass columns of labels as they are, without one-hot encoding, or select fewer columns."
+        )
+    return X.toarray()
 
 
 def _learn_column(name: str, values: pd.Series) -> Column:

@@ -1,0 +1,116 @@
+"""Pairing the rows of several inputs by their pandas labels."""
+
+import functools
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError, warn
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# An outcome must stay a plain array, so the labels of the table that it came from are kept here, by its id,
+# for as long as it lives. A slice or a copy of it has none.
+_REMEMBERED: dict[int, tuple[pd.Index, bytes]] = {}
+
+
+def remember_labels(value: R, labels: pd.Index | None) -> R:
+    """Note which rows of a table an outcome or a distribution stands for, and return it."""
+    if labels is not None:
+        if id(value) not in _REMEMBERED:
+            weakref.finalize(value, _REMEMBERED.pop, id(value), None)
+        _REMEMBERED[id(value)] = labels, _some_rows(value)
+    return value
+
+
+def labels_of(value: Any) -> pd.Index | None:
+    """The row labels of a pandas object, or those remembered for `value` unless it has since been sorted."""
+    if _is_pandas(value):
+        return value.index
+    labels, rows = _REMEMBERED.get(id(value), (None, b""))
+    return labels if labels is not None and rows == _some_rows(value) else None
+
+
+def in_same_order(**inputs: Any) -> tuple[Any, ...]:
+    """The inputs, each in the order of the first that has the same row labels. The keywords name them.
+
+    Anything else passes unchanged, and so pairs by position: None, a number, a name, an array, or a Series
+    with other labels. The labels 0, 1, 2, ... may be ids or mere positions, so another order of those is
+    refused, or warned of if one side is an outcome or a distribution.
+    """
+    leaders: list[tuple[str, Any, pd.Index]] = []
+    for name, value in inputs.items():
+        if (labels := labels_of(value)) is None:
+            continue
+        leader = next((leader for leader in leaders if _same_labels(labels, leader[2])), None)
+        if leader is None:
+            leaders.append((name, value, labels))
+        elif not labels.equals(leader[2]):
+            inputs[name] = _reordered(name, value, labels, *leader)
+    return tuple(inputs.values())
+
+
+def by_label(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """A decorator that puts these arguments, which hold one value a row, through `in_same_order`."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        signature = inspect.signature(function)
+        if unknown := set(names) - set(signature.parameters):
+            raise TypeError(f"{function.__qualname__} has no argument {sorted(unknown)}.")
+
+        @functools.wraps(function)
+        def paired(*arguments: P.args, **settings: P.kwargs) -> R:
+            if sum(labels_of(value) is not None for value in (*arguments, *settings.values())) < 2:
+                return function(*arguments, **settings)
+            call = signature.bind(*arguments, **settings)
+            given = {name: call.arguments[name] for name in names if name in call.arguments}
+            call.arguments.update(zip(given, in_same_order(**given), strict=True))
+            return function(*call.args, **call.kwargs)
+
+        return paired
+
+    return decorate
+
+
+def _reordered(name: str, value: Any, labels: pd.Index, other_name: str, other: Any, order: pd.Index) -> Any:
+    if labels.is_unique and not _counts_rows(labels) and not _counts_rows(order):
+        rows = labels.get_indexer(order)
+        return value.iloc[rows] if _is_pandas(value) else remember_labels(value[rows], order)
+    if _is_pandas(value) and _is_pandas(other):
+        raise InputError(
+            f"{other_name} and {name} have the same index labels in different orders, so it is unclear which "
+            "rows belong together. Put them in one order, or pass .to_numpy() to pair them by position."
+        )
+    warn(
+        f"{other_name} and {name} come from tables with the same index labels in different orders, and were "
+        "paired by position. If that is wrong, put them in one order. If it is right, reset the index."
+    )
+    return value
+
+
+def _same_labels(first: pd.Index, second: pd.Index) -> bool:
+    if len(first) != len(second) or first.nlevels != second.nlevels:
+        return False
+    if first.equals(second):
+        return True
+    codes = first.append(second).factorize(use_na_sentinel=False)[0]
+    return np.array_equal(np.bincount(codes[: len(first)]), np.bincount(codes[len(first) :]))
+
+
+def _counts_rows(labels: pd.Index) -> bool:
+    """Whether these are the labels that pandas gives a table that has none."""
+    return labels.name is None and labels.equals(pd.RangeIndex(len(labels)))
+
+
+def _is_pandas(value: Any) -> bool:
+    return isinstance(value, pd.Series | pd.DataFrame)
+
+
+def _some_rows(value: Any) -> bytes:
+    """Enough of an array to notice that it was sorted or shuffled in place."""
+    return value[:: len(value) // 64 + 1].tobytes() if isinstance(value, np.ndarray) else b""
