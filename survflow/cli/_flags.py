@@ -49,6 +49,8 @@ def parse(command: str, about: str, schema: type[S], words: list[str]) -> S:
     if unknown:
         flag = unknown[0].partition("=")[0]
         hint = suggestion(flag, ["--config", *(_flag(key, fields) for key in fields)])
+        if flag.endswith(".parquet") and Path(flag).is_file():  # the shell has expanded a pattern
+            hint = " To read many Parquet files, give their folder, or a pattern in quotes."
         raise InputError(f"Unknown argument {flag!r}.{hint or f' See `{parser.prog} --help`.'}")
     flags = {key: value for key, value in vars(namespace).items() if value not in ([], None)}
     config = flags.pop("config", None)

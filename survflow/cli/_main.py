@@ -75,17 +75,17 @@ def _overview() -> str:
 @contextmanager
 def _plain_warnings() -> Iterator[list[str]]:
     """Print each distinct warning once, as one line, and collect them."""
-    seen: list[str] = []
+    printed: list[str] = []
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        if (text := " ".join(str(message).split())) not in seen:
-            seen.append(text)
+        if (text := " ".join(str(message).split())) not in printed:
+            printed.append(text)
             print(f"warning: {text}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", SurvflowWarning)
         warnings.showwarning = show
-        yield seen
+        yield printed
 
 
 def _explain(error: Exception) -> str:

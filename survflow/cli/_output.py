@@ -5,15 +5,20 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from survflow._errors import InputError
 from survflow.runtime import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_STDOUT = 1  # its file descriptor
+_JSON_ROW_BYTES = 500  # at least: a row is two dicts and a text at once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,13 +26,15 @@ class Result:
     """`summary` is printed under --json, and `text` otherwise. A process with no summary says nothing.
 
     `table` is data, whole or in blocks. It goes to the file `options.out`. Without one it goes to stdout,
-    as CSV with `text` moved to stderr, or under --json as the summary's "table".
+    as CSV with `text` moved to stderr, or under --json as the summary's "table". `rows` says how many
+    rows the blocks will bring, so that a table that cannot fit is refused before it fills the disk.
     """
 
     summary: Mapping[str, Any] | None
     text: str = ""
     table: pd.DataFrame | Iterable[pd.DataFrame] | None = None
     status: int = 0  # to exit with
+    rows: int | None = None
 
 
 def deliver(result: Result, out: Path | None, as_json: bool, warned: list[str]) -> None:
@@ -35,20 +42,29 @@ def deliver(result: Result, out: Path | None, as_json: bool, warned: list[str]) 
         return
     summary, stream = dict(result.summary), sys.stdout
     if result.table is not None:
-        from survflow.io import as_blocks, write_csv, write_table
+        from survflow.io import as_blocks, within_room, write_blocks, write_csv
 
+        rows = result.table.shape[0] if hasattr(result.table, "shape") else result.rows
         if out is not None:
-            write_table(result.table, out)
+            write_blocks(result.table, out, rows)
         elif as_json:
+            _check_memory(rows or 0)
             summary["table"] = [row for block in as_blocks(result.table) for row in _plain(block)]
         else:
-            write_csv(result.table, _to_stdout)
+            write_csv(within_room(result.table, rows, _STDOUT, "The output"), _to_stdout)
             stream = sys.stderr
     if as_json:
         print(to_json({**summary, "warnings": warned}, indent=2))
     elif result.text:
         encoding = stream.encoding or "utf-8"
         print(result.text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def _check_memory(rows: int) -> None:
+    if hasattr(os, "sysconf") and rows * _JSON_ROW_BYTES > os.sysconf("SC_PHYS_PAGES") * os.sysconf(
+        "SC_PAGE_SIZE"
+    ):
+        raise InputError(f"{rows:,} rows cannot fit in memory as JSON. Ask for fewer, or give --out.")
 
 
 def _to_stdout(data: bytes) -> None:

@@ -16,7 +16,14 @@ if TYPE_CHECKING:
         check_weights,
         refuse_rows,
     )
-    from survflow.data._dates import IS_DATE_NUMBER, LOOKS_LIKE_DATE, durations, parse_dates
+    from survflow.data._dates import (
+        IS_DATE_NUMBER,
+        LOOKS_LIKE_DATE,
+        as_days,
+        durations,
+        months_of,
+        parse_dates,
+    )
     from survflow.data._encoder import Encoder
     from survflow.data._labels import as_labels, as_number, fold, name_key, tidy
     from survflow.data._numbers import AMBIGUOUS, MISSING, TRUTHS, Notation, distinct, is_text, parse_numbers

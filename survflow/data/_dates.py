@@ -1,12 +1,19 @@
-"""Dates as people write them, and the durations between them."""
+"""Dates as people write them, and the durations between them.
 
+A date is read as its own clock showed it, and its time zone is dropped. So it stays on its calendar day, and
+summer time changes no count of days.
+"""
+
+import datetime
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
+from survflow.data._checks import refuse_rows
 
 _YEAR_FIRST = r"\d{4}([-/.])\d\d?(\1\d\d?([T ].*)?)?|(19|20)\d{6}"
 _YEAR_LAST = r"\d\d?([-/.])\d\d?\1\d{4}( .*)?"
@@ -14,10 +21,19 @@ _MONTH_NAME = r"(\d\d?[- ]?[A-Za-z]{3,9}\.?[- ]?|[A-Za-z]{3,9}\.? \d\d?,? |[A-Za
 _YEAR_MONTH = r"(19|20)\d\d(0[1-9]|1[0-2])"
 _MONTH_YEAR = r"\d\d?/\d{4}"
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
-_EPOCH = pd.Timestamp(0, tz="UTC")
+_OFFSET = r"[-+]\d\d?(?::?\d\d){0,2}"
+_ZONE_NAME = r"(?![AP]M\b)(?:[A-Za-z]+(?:/[\w+-]+)+|[A-Z]{1,5}\b|z\b)"
+_CLOCK_AND_ZONE = re.compile(
+    r"((?:\d:\d\d(?:[.,]\d+)?|\dT\d\d(?:\d\d){0,2}|\d(?= ?[AaPp][Mm]))(?: ?[AaPp][Mm](?![A-Za-z]))?)"
+    rf"(?: ?(?:{_OFFSET}|{_ZONE_NAME}|\[.*\]|\(.*\)))+"
+)
+_ZONE_ALONE = re.compile(r"(?<=\d)(?: ?(?:Z|UTC|GMT|[-+]\d\d:\d\d|\+\d{4})| -\d{4})$")
+_EPOCH = np.datetime64(0, "s")
+# The years 1678 to 2261. A date beyond them, such as 9999-12-31, is nearly always a code for "not yet".
+_FIRST_DAY, _LAST_DAY = -106_650, 106_651
 
 LOOKS_LIKE_DATE = re.compile(
-    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?.*|\d\d?[-/.](\d\d?|[A-Za-z]{{3}})[-/.]\d\d.*|{_MONTH_NAME}"
+    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[A-Za-z]{{3}})[-/.](\d\d){{1,2}})(\D.*)?|{_MONTH_NAME}"
 )
 IS_DATE_NUMBER = re.compile(rf"{_YEAR_MONTH}([0-3]\d)?")
 
@@ -27,18 +43,21 @@ def parse_dates(texts: Sequence[str], date_format: str | None, what: str) -> np.
 
     YYYY-MM-DD is read whatever the format, since workbooks and Parquet hand their dates over that way.
     """
-    series, days = pd.Series(texts, dtype=object), np.full(len(texts), np.nan)
+    written, days = pd.Series(texts, dtype=object), np.full(len(texts), np.nan)
+    series = pd.Series([_without_zone(text) for text in texts], dtype=object)
 
-    def attempt(pattern: str, layout: str) -> None:
-        rows = np.isnan(days) & series.str.fullmatch(pattern).to_numpy(bool)
-        days[rows] = _days(series[rows], layout)
+    def attempt(pattern: str, layout: str, cells: pd.Series = series) -> None:
+        rows = np.isnan(days) & cells.str.fullmatch(pattern).to_numpy(bool)
+        days[rows] = _days(cells[rows], layout)
 
     if date_format is not None:
         try:
             if "%" not in date_format:
                 raise ValueError("it has no field")
             _days(pd.Series(["1"]), date_format)
-            attempt(r".*\d.*", date_format)
+            layout = re.sub(r" ?(UTC|GMT)?%:?[zZ]", "", date_format)
+            attempt(r".*\d.*", layout)
+            attempt(r".*\d.*", layout, written)  # the format may spell a zone out, as in %H:%MZ
         except (ValueError, re.error) as error:
             raise InputError(f"Cannot use the date format {date_format!r}: {error}. Try %d/%m/%Y.") from None
         attempt(r"\d{4}-\d\d-\d\d([T ].*)?", "ISO8601")
@@ -51,6 +70,37 @@ def parse_dates(texts: Sequence[str], date_format: str | None, what: str) -> np.
     if rows.any():
         days[rows] = _day_or_month_first(series[rows], what)
     return days
+
+
+def as_days(values: Any, name: str) -> np.ndarray | None:
+    """Dates of any Python, NumPy or pandas type, or as text, in days since 1970. None if they are not dates.
+
+    A missing date is NaN. A pandas period stands for its first day.
+    """
+    if getattr(getattr(values, "dtype", None), "kind", "O") in ("b", "i", "u", "f"):
+        return None
+    if hasattr(values, "to_pandas"):  # Polars and Arrow, whose own conversion to NumPy gives UTC
+        values = values.to_pandas()
+    if not isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = np.ravel(values if hasattr(values, "dtype") else np.array(values, object))
+    positions, found = pd.factorize(values)
+    if isinstance(found, pd.DatetimeIndex) or found.dtype == "datetime64[ns]":
+        days = _since_1970(pd.Series(found))
+    else:
+        cells = [cell.start_time if isinstance(cell, pd.Period) else cell for cell in found]
+        dated = (datetime.date, np.datetime64)
+        if not any(isinstance(cell, dated) or _is_date_text(cell) for cell in cells):
+            return None
+        days = parse_dates([str(cell).strip() for cell in cells], None, name)
+    blank = np.array([isinstance(cell, str) and not cell.strip() for cell in found], bool)
+    remedy = "Give dates of the years 1678 to 2261, or numbers in every row."
+    refuse_rows(np.append(np.isnan(days) & ~blank, False)[positions], f"{name} is not a date", remedy, values)
+    return np.append(days, np.nan)[positions]
+
+
+def months_of(days: np.ndarray | float) -> np.ndarray:
+    """Whole months since 1970, from days since 1970."""
+    return _calendar(np.asarray(days, float))[0]
 
 
 def durations(start: np.ndarray, ends: dict[str, np.ndarray], unit: str) -> dict[str, np.ndarray]:
@@ -74,8 +124,22 @@ def _calendar(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _days(texts: pd.Series, layout: str) -> np.ndarray:
-    dates = pd.to_datetime(texts, format=layout, errors="coerce", utc=True)
-    return ((dates - _EPOCH) / pd.Timedelta(days=1)).to_numpy(float)
+    return _since_1970(pd.to_datetime(texts, format=layout, errors="coerce", utc=True))
+
+
+def _since_1970(dates: pd.Series) -> np.ndarray:
+    days = (dates.dt.tz_localize(None).to_numpy() - _EPOCH) / np.timedelta64(1, "D")
+    return np.where((days >= _FIRST_DAY) & (days < _LAST_DAY), days, np.nan)
+
+
+def _without_zone(text: str) -> str:
+    if len(text) <= len("2024-01-31"):
+        return text
+    return _ZONE_ALONE.sub("", _CLOCK_AND_ZONE.sub(r"\1", text))
+
+
+def _is_date_text(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(LOOKS_LIKE_DATE.fullmatch(cell.strip()))
 
 
 def _day_or_month_first(texts: pd.Series, what: str) -> np.ndarray:

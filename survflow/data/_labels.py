@@ -62,7 +62,7 @@ def as_labels(
     levels = sorted({label for label in labels if label}, key=_order)
     codes = {level: code for code, level in enumerate(levels)}
     row_codes = np.array([codes.get(label or "", -1) for label in labels], np.int32)[positions]
-    return pd.Categorical.from_codes(row_codes, pd.Index(levels, dtype=object))
+    return pd.Categorical.from_codes(row_codes, pd.Index(levels, dtype=str))
 
 
 def _order(label: str) -> tuple[bool, float, str, str]:

@@ -4,12 +4,21 @@ from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
 
-if TYPE_CHECKING:
+__all__ = ["read_table", "write_table"]
+
+if TYPE_CHECKING:  # Loaded on first use. Only `__all__` is public; the rest is for the other packages.
     from survflow.io._columns import OutcomeColumns, read_subjects
+    from survflow.io._dataset import Dataset, open_dataset
+    from survflow.io._frames import read_table, table_of
     from survflow.io._outcome_fields import OutcomeFields
-    from survflow.io._read import open_table
+    from survflow.io._read import dataset_table, open_table
     from survflow.io._table import Table
     from survflow.io._text import decode_text
-    from survflow.io._write import as_blocks, table_format, write_csv, write_table
+    from survflow.io._wording import FlagsAsArguments
+    from survflow.io._write import as_blocks, table_format, within_room, write_blocks, write_csv, write_table
 else:
     __getattr__ = on_first_use(__name__)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from survflow._errors import InputError
+from survflow.io._buffers import arrow_reader
 from survflow.io._header import HEAD_ROWS, find_header
 
 _DELIMITERS = "\t;|,"  # in order of preference, since commas also come inside numbers
@@ -75,7 +76,7 @@ def _split_regular(data: bytes, start: int, width: int, delimiter: str) -> list[
     names = [str(index) for index in range(width)]
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data)[start:]),
+            arrow_reader(data, start),
             pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 23),
             pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=True),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),

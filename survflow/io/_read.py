@@ -5,7 +5,6 @@ import os
 import re
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +12,9 @@ import pyarrow.compute as pc
 
 from survflow._errors import InputError, listing, suggestion
 from survflow.data import MAX_COLUMNS, Notation, is_text, tidy
+from survflow.io._buffers import arrow_reader
+from survflow.io._dataset import Dataset, open_dataset
 from survflow.io._delimited import split_text
-from survflow.io._parquet import open_large, unpack
 from survflow.io._table import Table
 from survflow.io._text import as_utf8
 
@@ -32,11 +32,14 @@ def open_table(
     keep_case: bool = False,
 ) -> Table:
     """Open delimited text, Parquet or a workbook, gzipped or not. Only wholly empty rows are left out."""
-    source, large, delimiter = str(path), open_large(path), None
-    data = b"" if large else _contents(Path(path))
-    if large or (data.startswith(b"PAR1") and not data[4:5].isalnum() and data[4:5] not in b",;\t|_ \r\n"):
+    source, delimiter = str(path), None
+    if dataset := open_dataset(path, only_large=True):  # a folder, a pattern, or one large Parquet file
         _refuse(source, "Parquet", encoding=encoding, sheet=sheet, header_row=header_row)
-        names, columns, header = *_split_parquet(data, large, source), -1
+        return dataset_table(dataset, dataset.read(), 0, decimal, keep_case)
+    data = _contents(Path(path))
+    if data.startswith(b"PAR1") and not data[4:5].isalnum() and data[4:5] not in b",;\t|_ \r\n":
+        _refuse(source, "Parquet", encoding=encoding, sheet=sheet, header_row=header_row)
+        names, columns, header = *_split_parquet(data, source), -1
     elif data.startswith(_WORKBOOKS):
         from survflow.io._workbook import split_workbook
 
@@ -57,9 +60,16 @@ def open_table(
     return Table(source, named, rows, Notation.of(named.values(), delimiter, decimal), keep_case)
 
 
+def dataset_table(
+    dataset: Dataset, cells: pa.Table, first: int, decimal: str | None, keep_case: bool
+) -> Table:
+    """The rows of `dataset` from position `first` on, whose `cells` have been read."""
+    named = _name_columns(cells.column_names, cells.columns, dataset.source)
+    rows, notation = np.arange(len(cells)) + first + 1, Notation.of(named.values(), None, decimal)
+    return Table(dataset.source, named, rows, notation, keep_case, dataset.name_row)
+
+
 def _contents(path: Path) -> bytes:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give a file.")
     if not path.exists():
         nearby = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(f"There is no file at {path}.{suggestion(path.name, nearby) or ' Check the path.'}")
@@ -78,15 +88,15 @@ def _refuse(source: str, kind: str, **settings: object) -> None:
             )
 
 
-def _split_parquet(data: bytes, large: Any, source: str) -> tuple[list[str], list[pa.ChunkedArray]]:
+def _split_parquet(data: bytes, source: str) -> tuple[list[str], list[pa.ChunkedArray]]:
     import pyarrow.parquet as pq
 
     try:
-        file = large or pq.ParquetFile(pa.BufferReader(data))
+        file = pq.ParquetFile(arrow_reader(data))
         too_wide = file.metadata.num_columns > MAX_COLUMNS
         if not too_wide:
-            table = unpack(file) if large else file.read()
-            table.validate(full=not large)  # a large one was checked as it was unpacked
+            table = file.read()
+            table.validate(full=True)
             kept = [j for j, name in enumerate(table.column_names) if not name.startswith("__index_level_")]
             return [table.column_names[j] for j in kept], [table.column(j) for j in kept]
     except (pa.ArrowException, OSError, UnicodeError) as error:

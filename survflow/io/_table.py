@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -28,8 +28,10 @@ from survflow.data import (
     name_key,
     parse_dates,
     parse_numbers,
+    refuse_rows,
     tidy,
 )
+from survflow.io._sheet_xml import CALCULATE, NO_VALUE, UNCALCULATED
 from survflow.runtime import is_large, releasing, spill
 
 _FEW_LEVELS = 10
@@ -50,9 +52,11 @@ class Table:
         rows: np.ndarray,
         notation: Notation,
         keep_case: bool = False,
+        name_row: Callable[[int], str] = str,
     ) -> None:
         self.source, self.names, self.rows = source, list(columns), rows
         self._columns, self._notation, self._keep_case = columns, notation, keep_case
+        self._name_row = name_row
         self._spellings: dict[str, list[str]] = {}
         for name in columns:
             self._spellings.setdefault(name_key(name), []).append(name)
@@ -106,7 +110,7 @@ class Table:
 
     def dates(self, names: Sequence[str], date_format: str | None = None) -> list[np.ndarray] | None:
         """Columns of dates as days since 1970, NaN where empty. None if they hold plain numbers instead."""
-        parts = [distinct(self._text(name)) for name in names]
+        parts = [distinct(self._date_text(name)) for name in names]
         texts = [tidy(text) for part, _ in parts for text in part.to_pylist()]
         filled = np.array([text.lower() not in MISSING for text in texts])
         packed = all(IS_DATE_NUMBER.fullmatch(text) for text in np.array(texts, object)[filled])
@@ -178,10 +182,15 @@ class Table:
                 raise
             named = [repr(name) for role, name in columns.items() if name and role in error.problem.split()]
             place = f"column {' and '.join(named)}, " if named else ""
-            raise InputError(f"{self.source}: {error.at(f'{place}row {rows[error.row]}')}") from None
+            place += f"row {self._name_row(rows[error.row])}"
+            raise InputError(f"{self.source}: {error.at(place)}") from None
 
     def _text(self, name: str) -> pa.ChunkedArray:
         column = self._columns[self.find(name)]
+        if is_text(column) and self._notation.delimiter is None:  # not delimited text, so maybe a workbook
+            with self.located():
+                formulas = pc.equal(column, UNCALCULATED).fill_null(False).to_numpy()
+                refuse_rows(formulas, f"Column {self.find(name)!r} has {NO_VALUE}", CALCULATE)
         try:
             if pa.types.is_floating(column.type):  # whole numbers in full, where Arrow would write 1e+10
                 column = column.cast(pa.float64())
@@ -196,6 +205,12 @@ class Table:
             f"{self.source}: column {self.find(name)!r} holds {column.type}, not numbers, text or dates. "
             "Convert it, or leave it out."
         )
+
+    def _date_text(self, name: str) -> pa.ChunkedArray:
+        column = self._columns[self.find(name)]
+        if pa.types.is_timestamp(column.type) and column.type.tz:  # Arrow knows no summer time after 2037
+            return pa.chunked_array([pa.array(column.to_pandas().dt.tz_localize(None))]).cast(pa.string())
+        return self._text(name)
 
     def _parse(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         column = self._columns[name]
@@ -216,7 +231,8 @@ class Table:
             return None
         return np.array([meanings[text] for text in folded])[positions]
 
-    def _infer(self, name: str) -> np.ndarray | pd.Series:
+    def _infer(self, name: str, labels: Callable[[str], pd.Series] | None = None) -> np.ndarray | pd.Series:
+        """Numbers if the column holds them, or else what `labels` makes of it: by default a categorical."""
         if pa.types.is_dictionary(self._columns[name].type):
             return self.labels(name)
         values, words = self._parse(name)
@@ -237,4 +253,4 @@ class Table:
         if len(kinds) > _FEW_LEVELS and len(units) == 1 and (unit := units.pop()) and unit[1] and not unit[0]:
             remedy = "Remove the unit, or name the column in --categorical if it holds labels."
             self.refuse(words, name, "has a unit beside its number", remedy)
-        return self.labels(name)
+        return (labels or self.labels)(name)

@@ -11,13 +11,13 @@ from xml.etree import ElementTree
 import pyarrow as pa
 import python_calamine as calamine
 
-from survflow._errors import InputError, listing, suggestion
+from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data import AMBIGUOUS
 from survflow.io._header import HEAD_ROWS, find_header
+from survflow.io._sheet_xml import CALCULATE, NO_VALUE, UNCALCULATED, Cell, broken_cells, has_spanned_cells
 
-_ERROR_CELL = re.compile(
-    rb'<(?:\w+:)?c (?=[^>]*\bt="e")[^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>.*?v>(#[^<]*)<', re.S
-)
+Area = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its first cell, and of its last
+
 _DAMAGE = (calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError, KeyError, OSError)
 
 
@@ -27,15 +27,20 @@ def split_workbook(
     """The names, the columns with a cell for every row under them, and the header's position."""
     try:
         chosen = _choose_sheet(calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)), sheet, source)
-        rows = chosen.to_python(skip_empty_area=False)
-        for row, column, text in _error_cells(data, chosen.name):
-            rows[row][column] = text
+        rows = _with_cells(chosen.to_python(skip_empty_area=False), broken_cells(data, chosen.name))
+        merged = _merged_areas(chosen, rows, data, source)
     except _DAMAGE as error:
         raise InputError(
             f"{source} is damaged, protected or not a workbook ({error}). Save it again as xlsx or CSV."
         ) from None
     head = [[_text(cell) for cell in row] for row in rows[: HEAD_ROWS + (header_row or 0)]]
+    for (top, left), (bottom, _) in merged:  # a name may be merged down a header of several rows
+        for row in head[top + 1 : bottom + 1]:
+            row[left] = head[top][left]
     header = find_header(head, source, header_row)
+    if UNCALCULATED in head[header]:
+        raise InputError(f"{source}: a column's name in row {header + 1} is {NO_VALUE}. {CALCULATE}")
+    _fill_merged(rows, [area for area in merged if area[0][0] > header], head[header], source)
     columns = [_column([row[index] for row in rows[header + 1 :]]) for index in range(len(head[header]))]
     return head[header], columns, header
 
@@ -65,23 +70,48 @@ def _choose_sheet(workbook: Any, name: str | None, source: str) -> Any:
     return tables[0]
 
 
-def _error_cells(data: bytes, sheet: str) -> list[tuple[int, int, str]]:
-    """Cells such as #DIV/0! in an xlsx sheet. Calamine hands them over as empty, which would hide them."""
-    if not data.startswith(b"PK"):
-        return []
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            return []
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        targets = {link.attrib["Id"]: link.attrib["Target"] for link in links}
-        entries = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-        entry = {entry.get("name"): entry for entry in entries}[sheet]
-        target = targets[next(value for key, value in entry.items() if key.endswith("}id"))]
-        cells = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+def _with_cells(rows: list[list[Any]], cells: list[Cell]) -> list[list[Any]]:
+    """`rows` with these cells put in. They may lie beyond the last row or column that has a value."""
+    if cells:
+        height = max(len(rows), *(row + 1 for row, _, _ in cells))
+        width = max(len(rows[0]) if rows else 0, *(column + 1 for _, column, _ in cells))
+        rows = [row + [""] * (width - len(row)) for row in rows + [[]] * (height - len(rows))]
+    for row, column, text in cells:
+        rows[row][column] = text
+    return rows
+
+
+def _merged_areas(sheet: Any, rows: list[list[Any]], data: bytes, source: str) -> list[Area]:
+    """Those that hold a value, which the file keeps in their first cell only."""
+    if (areas := sheet.merged_cell_ranges) is None and has_spanned_cells(data):
+        warn(f"{source} has merged cells, and only the first row of each gets its value. Save it as xlsx.")
     return [
-        (int(row) - 1, sum((code - 64) * 26**k for k, code in enumerate(letters[::-1])) - 1, text.decode())
-        for letters, row, text in (_ERROR_CELL.findall(cells) if b't="e"' in cells else [])
+        ((top, left), end)
+        for (top, left), end in areas or []
+        if top < len(rows) and left < len(rows[top]) and rows[top][left] != ""
     ]
+
+
+def _fill_merged(rows: list[list[Any]], areas: list[Area], names: list[str], source: str) -> None:
+    """Give a merged cell's value to each row of data and each named column that it covers."""
+    across = []
+    for (top, left), (bottom, right) in areas:
+        columns = [left, *(j for j in range(left + 1, min(right + 1, len(names))) if names[j].strip())]
+        for row in rows[top + 1 : bottom + 1]:
+            if any(cell != "" for cell in row):  # or a row that is empty but for the merge would become data
+                row[left] = rows[top][left]
+        for row in rows[top : bottom + 1]:
+            for column in columns[1:]:
+                row[column] = row[left]
+        if columns[1:]:
+            across.append((top, columns))
+    if across:
+        top, columns = min(across)
+        more = f", like {len(across) - 1} more" if across[1:] else ""
+        warn(
+            f"{source}: a cell in row {top + 1} is merged across {listing(names[j] for j in columns)}{more}. "
+            "Each of these columns gets its value. If that is wrong, split the cell."
+        )
 
 
 def _column(cells: list[Any]) -> pa.ChunkedArray:

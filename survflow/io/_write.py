@@ -1,6 +1,8 @@
 """Writing a table, whole or in blocks, so that text stays text in a spreadsheet."""
 
+import datetime
 import gzip
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -11,27 +13,63 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survflow._errors import InputError
-from survflow.runtime import atomic_write
+from survflow.runtime import atomic_write, check_room, file_size, temporary_folder
 
 Blocks: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
 
 _BLOCK_CELLS = 1 << 21
+_TELLING_ROWS = 10_000  # so many show what a row takes, since the header no longer counts
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_576, 16_384, 32_767
 _FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"  # noqa: RUF001  (some spreadsheets take the full-width signs too)
 _SIGNED_NUMBER = r"^[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
-def write_table(table: Blocks, path: str | os.PathLike[str]) -> None:
-    """Write atomically, as Parquet, xlsx, TSV or else CSV by the suffix; the last two may end in .gz."""
+def write_table(frame: pd.DataFrame | Iterator[pd.DataFrame], path: str | os.PathLike[str]) -> None:
+    """Write a table so that the file appears whole or not at all, and text never becomes a formula.
+
+    Args:
+        frame: The table, or blocks of its rows one after another. An index that has a name, or holds
+            anything but whole numbers, is written as the first columns.
+        path: The suffix picks the format: .parquet, .xlsx, .tsv, or else CSV. The last two may end in .gz.
+
+    Example:
+        >>> sf.io.write_table(loans.assign(risk=model.predict(X)), "scored.xlsx")
+    """
+    if isinstance(frame, Iterator | list | tuple):
+        write_blocks(map(_with_index, frame), path)
+    else:
+        whole = _with_index(frame)
+        write_blocks(whole, path, len(whole))
+
+
+def write_blocks(table: Blocks, path: str | os.PathLike[str], rows: int | None = None) -> None:
+    """`write_table` without the index. Given the number of `rows` to come, it refuses what cannot fit."""
     suffix, zipped = table_format(path)
+    if suffix == ".xlsx" and (rows or 0) >= _SHEET_ROWS:
+        raise _too_large(str(path))
     with atomic_write(path) as draft:
+        blocks = within_room(table, rows, draft, str(path))
         if suffix == ".parquet":
-            _write_parquet(table, draft)
+            _write_parquet(blocks, draft, _parquet_schema(table))
         elif suffix == ".xlsx":
-            _write_workbook(table, draft, str(path))
+            _write_workbook(blocks, draft, str(path))
         else:
             with open(draft, "wb") as file, gzip.GzipFile("", "wb", 3, file, 0) if zipped else file as stream:
-                write_csv(table, stream.write, "\t" if suffix == ".tsv" else ",")
+                write_csv(blocks, stream.write, "\t" if suffix == ".tsv" else ",")
+
+
+def within_room(table: Blocks, rows: int | None, file: Path | int, name: str) -> Iterator[pd.DataFrame]:
+    """The blocks of `table`, until the size of `file` so far shows that all its `rows` cannot fit."""
+    done, start, blocks = 0, file_size(file), as_blocks(table)
+    if (first := next(blocks, None)) is None:
+        raise InputError(f"There is no table to write to {name}. Give at least one block of rows.")
+    for block in itertools.chain([first], blocks):
+        if not block.columns.equals(first.columns):
+            raise InputError(f"The blocks for {name} differ in their columns. Give them all the same.")
+        if rows and done >= _TELLING_ROWS:
+            check_room(file, (file_size(file) - start) * (rows - done) / done, name)
+        yield block
+        done += len(block)
 
 
 def table_format(path: str | os.PathLike[str]) -> tuple[str, bool]:
@@ -60,24 +98,54 @@ def write_csv(table: Blocks, write: Callable[[bytes], Any], delimiter: str = ","
             names = _cells(pa.array([str(name) for name in block.columns], pa.string()), delimiter)
             write((delimiter.join(names.to_pylist()) + "\n").encode())
         if len(block):
-            cells = [_cells(_to_arrow(values), delimiter) for _, values in block.items()]
+            cells = [_cells(to_arrow(values), delimiter) for _, values in block.items()]
             lines = pc.binary_join_element_wise(*cells, delimiter, null_handling="replace")
             whole = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
             write(whole[0].as_buffer().to_pybytes() + b"\n")
 
 
-def _to_arrow(values: pd.Series) -> pa.Array:
+def to_arrow(values: pd.Series) -> pa.Array:
+    """A column in one of Arrow's plain types. What has none, such as a period or a list, becomes text."""
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # a column of mixed types
-        array = pa.array(values.map(str, na_action="ignore"), from_pandas=True)
+        return _as_text(values)
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-    if pa.types.is_nested(array.type):
-        return pa.array(values.map(str, na_action="ignore"), from_pandas=True)
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    if pa.types.is_nested(array.type) or isinstance(array.type, pa.BaseExtensionType):
+        return _as_text(values)
+    return array.cast(pa.string()) if pa.types.is_large_string(array.type) else array
+
+
+def _as_text(values: pd.Series) -> pa.Array:
+    return pa.array(values.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)
+
+
+def _with_index(table: Any) -> pd.DataFrame:
+    frame = table.to_pandas() if hasattr(table, "to_pandas") else table
+    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"frame must be a DataFrame, not a {type(table).__name__}. The path comes second.")
+    if any(frame.index.names) or (len(frame) and frame.index.dtype.kind not in "iu"):
+        copied = [
+            name
+            for name in frame.index.names
+            if name in list(frame.columns)
+            and frame.index.get_level_values(name).equals(pd.Index(frame[name]))
+        ]
+        if len(copied) < frame.index.nlevels:
+            frame = (frame.droplevel(copied) if copied else frame).reset_index(allow_duplicates=True)
+    if frame.shape[1] == 0:
+        raise InputError("frame has no columns. Give at least one.")
+    return frame
 
 
 def _cells(array: pa.Array, delimiter: str) -> pa.Array:
+    if pa.types.is_duration(array.type):  # Arrow would write a bare count, in whatever unit it is stored
+        array = _as_text(array.to_pandas())
+    elif pa.types.is_timestamp(array.type):  # pandas leaves out the zeros that no date of the column needs
+        dates = array.to_pandas()
+        return pa.array(dates.astype(str).where(dates.notna()), pa.string(), from_pandas=True)
     text = array.cast(pa.string())
     if pa.types.is_primitive(array.type):
         return text
@@ -90,18 +158,32 @@ def _cells(array: pa.Array, delimiter: str) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(text, f'[{delimiter};\t"\r\n]'), quoted, text)
 
 
-def _write_parquet(table: Blocks, path: Path) -> None:
+def _parquet_schema(table: Blocks) -> pa.Schema | None:
+    """For a whole table, the types of its whole columns: its first rows may be empty. Labels stay labels."""
+    if not isinstance(table, pd.DataFrame):
+        return None
+    fields = []
+    for name, values in table.items():
+        labelled = isinstance(values.dtype, pd.CategoricalDtype)
+        kind = to_arrow(values if values.dtype == object else values[:1]).type
+        fields.append((str(name), pa.dictionary(pa.int32(), pa.string()) if labelled else kind))
+    return pa.schema(fields)
+
+
+def _write_parquet(table: Iterator[pd.DataFrame], path: Path, schema: pa.Schema | None) -> None:
     import pyarrow.parquet as pq
 
-    blocks = (
-        pa.table([_to_arrow(values) for _, values in block.items()], [str(name) for name in block.columns])
-        for block in as_blocks(table)
-    )
-    first = next(blocks)
-    with pq.ParquetWriter(path, first.schema) as writer:
-        writer.write_table(first)
-        for block in blocks:
-            writer.write_table(block.cast(first.schema))
+    def convert(block: pd.DataFrame) -> pa.Table:
+        arrays = [to_arrow(values) for _, values in block.items()]
+        for index, kind in enumerate(schema.types if schema else []):
+            if pa.types.is_dictionary(kind):
+                arrays[index] = arrays[index].cast(pa.string()).dictionary_encode()
+        return pa.table(arrays, [str(name) for name in block.columns])
+
+    first = convert(next(table))
+    with pq.ParquetWriter(path, schema or first.schema) as writer:
+        for block in itertools.chain([first], map(convert, table)):
+            writer.write_table(block.cast(writer.schema))
 
 
 def _write_workbook(table: Blocks, path: Path, name: str) -> None:
@@ -111,19 +193,36 @@ def _write_workbook(table: Blocks, path: Path, name: str) -> None:
         for index, block in enumerate(as_blocks(table)):
             if index == 0:
                 yield [str(name) for name in block.columns]
-            yield from zip(*(_to_arrow(values).to_pylist() for _, values in block.items()), strict=True)
+            yield from zip(*(to_arrow(values).to_pylist() for _, values in block.items()), strict=True)
 
-    too_large = InputError(f"The table does not fit in a sheet of {name}. Write CSV or Parquet instead.")
     try:
-        with xlsxwriter.Workbook(str(path), {"constant_memory": True}) as workbook:
+        with (
+            temporary_folder() as folder,
+            xlsxwriter.Workbook(str(path), {"constant_memory": True, "tmpdir": str(folder)}) as workbook,
+        ):
             sheet = workbook.add_worksheet()
+            day, moment = (
+                workbook.add_format({"num_format": f"yyyy-mm-dd{clock}"}) for clock in ("", " hh:mm:ss")
+            )
             for row, cells in enumerate(rows()):
                 for column, cell in enumerate(cells):
                     if row >= _SHEET_ROWS or column >= _SHEET_COLUMNS or len(str(cell)) > _CELL_CHARACTERS:
-                        raise too_large
+                        raise _too_large(name)
                     if isinstance(cell, float | int) and abs(cell) < (1e308 if type(cell) is float else 1e15):
                         sheet.write(row, column, cell)
+                    elif _is_sheet_date(cell):
+                        timed = isinstance(cell, datetime.datetime) and cell.time() != datetime.time()
+                        sheet.write_datetime(row, column, cell, moment if timed else day)
                     elif cell is not None:
                         sheet.write_string(row, column, str(cell))
     except xlsxwriter.exceptions.FileCreateError as error:
         raise error.args[0] from None  # the OSError inside it
+
+
+def _is_sheet_date(cell: Any) -> bool:
+    """A sheet has no time zones, and its calendar starts in 1900."""
+    return isinstance(cell, datetime.date) and cell.year > 1900 and getattr(cell, "tzinfo", None) is None
+
+
+def _too_large(name: str) -> InputError:
+    return InputError(f"The table does not fit in a sheet of {name}. Write CSV or Parquet instead.")

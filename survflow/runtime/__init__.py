@@ -27,7 +27,14 @@ if TYPE_CHECKING:
     )
     from survflow.runtime._dividing import divide_rows, dividing, own_rows
     from survflow.runtime._doctor_case import Call, Kernel, cohort, in_float64
-    from survflow.runtime._files import atomic_write, check_writable, remove_drafts
+    from survflow.runtime._files import (
+        atomic_write,
+        check_room,
+        check_writable,
+        file_size,
+        remove_drafts,
+        temporary_folder,
+    )
     from survflow.runtime._group import Group, find_group
     from survflow.runtime._model_file import load, save_model
     from survflow.runtime._processes import (
@@ -52,7 +59,7 @@ if TYPE_CHECKING:
         scratch_file,
         spill,
     )
-    from survflow.runtime._signals import TERMINATED, deferred_termination
+    from survflow.runtime._signals import TERMINATED, deferred_termination, tidied
     from survflow.runtime._tally import take_tally
     from survflow.runtime._threads import cores, for_each
     from survflow.runtime._waiting import Wait

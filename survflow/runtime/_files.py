@@ -1,14 +1,18 @@
 """Writing a file so that a reader sees the old one or the new one, never a part."""
 
 import glob
+import math
 import os
 import shutil
+import stat
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from survflow._errors import InputError
+from survflow.runtime._signals import tidied
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -33,15 +37,52 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
         return
     path = path.resolve()
     draft = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
-    try:
+    with tidied(lambda: draft.unlink(missing_ok=True)):
         yield draft
         with open(draft, "rb+") as written:
             os.fsync(written.fileno())
         if path.exists():
             shutil.copymode(path, draft)
         os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    """A folder under TMPDIR that is removed when the block ends, even by SIGTERM."""
+    folder = tempfile.mkdtemp(prefix="survflow-")
+    with tidied(lambda: shutil.rmtree(folder, ignore_errors=True)):
+        yield Path(folder)
+
+
+def file_size(file: Path | int) -> int:
+    """The bytes in a file, given by its path or descriptor. 0 for a pipe, a device or no file."""
+    try:
+        status = os.stat(file)
+    except OSError:
+        return 0
+    return status.st_size if stat.S_ISREG(status.st_mode) else 0
+
+
+def check_room(file: Path | int, size: float, name: str) -> None:
+    """Refuse to write `size` more bytes to an existing file if its disk has not that much free."""
+    if size > 0 and size > (free := _free_bytes(file)):
+        raise InputError(
+            f"{name} cannot fit: it needs about {_size_text(size)}, and its disk has {_size_text(free)} "
+            "free. Ask for fewer rows or draws, or write to a disk with more room."
+        )
+
+
+def _free_bytes(file: Path | int) -> float:
+    try:
+        usage = shutil.disk_usage(file)
+    except (OSError, TypeError):  # Windows takes no descriptor
+        return math.inf
+    return usage.free if usage.total else math.inf  # some network file systems report nothing
+
+
+def _size_text(size: float) -> str:
+    power = min(int(math.log10(max(size, 1))) // 3, 5)
+    return f"{size / 1000**power:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
 def remove_drafts(path: Path) -> None:

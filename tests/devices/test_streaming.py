@@ -12,7 +12,7 @@ import survflow as sf
 from survflow.cli import main
 from survflow.data import _encoder
 from survflow.flow.training import _feed
-from survflow.io import _parquet
+from survflow.io import _dataset
 from survflow.io._read import open_table
 from survflow.runtime import _scratch
 
@@ -20,7 +20,7 @@ from survflow.runtime import _scratch
 @pytest.fixture
 def everything_is_large(monkeypatch, unbroken):
     monkeypatch.setattr(_scratch, "LARGE_CELLS", 10)
-    monkeypatch.setattr(_parquet, "_BATCH_CELLS", 10)
+    monkeypatch.setattr(_dataset, "_BATCH_CELLS", 10)
     monkeypatch.setattr(_encoder, "_BLOCK_CELLS", 10)
     monkeypatch.setattr(_feed, "_HOST_CELLS", 10)
     monkeypatch.setattr(_feed, "_READ_BLOCK", 700)
