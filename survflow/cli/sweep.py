@@ -5,16 +5,14 @@ It is usually run on a config: survflow sweep configs/sweep.toml
 
 from __future__ import annotations
 
-import importlib.util
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
 import pydantic
 
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError, listing
 from survflow.cli import fit
 from survflow.cli._options import Section, check_folder
 from survflow.cli._output import Result, format_table, say, write_json_lines
@@ -55,6 +53,8 @@ class Options(TrainingOptions):
     """The study's name within its storage."""
     heartbeat: pydantic.PositiveFloat = 5.0
     """Seconds between a worker's signs of life. After six are missed, its trial is run again."""
+    wait_seconds: pydantic.PositiveFloat = 86_400
+    """The longest wait for another worker's trial to end, while that worker still gives signs of life."""
     finish: bool = True
     """Wait for all trials, then write the results. The tasks of a job array take --no-finish."""
 
@@ -67,11 +67,12 @@ class Options(TrainingOptions):
 
 
 def run(options: Options) -> Result:
-    if not all(map(importlib.util.find_spec, ("optuna", "tomli_w"))):
-        raise InputError('Sweeps need Optuna. Install it with: pip install "survflow[sweep]"')
+    from survflow.sweep import require_optuna
 
-    from survflow.runtime import require_device, run_record
-    from survflow.sweep import CrossValidation, Search, Space, Study, open_storage, records
+    require_optuna()
+
+    from survflow.runtime import require_device
+    from survflow.sweep import CrossValidation, Space, Sweep
 
     ranges = options.model_dump(include={"space"})["space"]
     space, data = Space.of(ranges, _defaults(options)), TrainingData.read(options)
@@ -82,25 +83,26 @@ def run(options: Options) -> Result:
         "seed": options.seed,
     }
     validation = CrossValidation(data.X, data.y, data.weights, metric=options.metric, **scoring)
-    if validation.metric == "log_likelihood" and "resolution" in ranges:
-        raise InputError("Likelihoods at different resolutions do not compare. Choose another --metric.")
     design = options.model_dump(include={"model", "set", "resolution"}) | scoring
-    design |= {"data": data.sha256, "space": ranges, "metric": validation.metric}
-
-    def scores(settings: dict[str, Any]) -> Iterator[float]:
-        yield from validation.scores(build_model(_fit_options(options, settings), verbose=False))
-
+    sweep = Sweep(
+        space,
+        validation,
+        lambda settings: build_model(_fit_options(options, settings), verbose=False),
+        design | {"data": data.sha256, "space": ranges, "metric": validation.metric},
+        options.storage or str(options.out / "study.journal"),
+        say=say,
+        **options.model_dump(
+            include={"study", "trials", "seed", "sampler", "prune", "heartbeat", "wait_seconds"}
+        ),
+    )
     options.out.mkdir(parents=True, exist_ok=True)
-    with open_storage(options.storage or str(options.out / "study.journal")) as storage:
-        study = Study(storage, options.study, design, validation.lower_is_better, options.heartbeat)
-        if options.workers > 1:
-            _run_workers(options)
-            require_device(options.device)
-        record = run_record(design, data.sha256)  # only now may this process take a GPU
-        provenance = {key: record[key] for key in ("versions", "device")}
-        how = options.model_dump(include={"trials", "folds", "seed", "sampler", "prune"})
-        Search(study, space, scores, **how, provenance=provenance, say=say).work(wait=options.finish)
-        trials = records(study)
+    with tempfile.TemporaryDirectory() as folder:
+        config = Path(folder) / "worker.toml"
+        config.write_text(_as_toml(options), "utf-8")
+        command = [sys.executable, "-m", "survflow", "sweep", str(config), "--workers", "1", "--no-finish"]
+        trials, record = sweep.run(
+            options.finish, options.workers, command, lambda: require_device(options.device)
+        )
     if not options.finish:
         return Result({"trials": len(trials)}, f"{len(trials)} trials have ended.")
     write_json_lines(
@@ -137,35 +139,14 @@ def _as_toml(options: Section) -> str:
     )
 
 
-def _run_workers(options: Options) -> None:
-    from survflow.sweep import run_workers
-
-    def relay(line: str) -> None:
-        if not line.startswith("warning: "):  # this process has read the same file, and has warned
-            say(line)
-
-    with tempfile.TemporaryDirectory() as folder:
-        config = Path(folder) / "worker.toml"
-        config.write_text(_as_toml(options), "utf-8")
-        command = [sys.executable, "-m", "survflow", "sweep", str(config), "--workers", "1", "--no-finish"]
-        statuses = run_workers(command, options.workers, relay)
-    if failed := [status for status in statuses if status]:
-        warn(f"{len(failed)} of the workers ended with status {listing(failed)}. This process takes over.")
-
-
 def _finish(options: Options, data: TrainingData, metric: str, trials: list[dict[str, Any]]) -> Result:
     from survflow.io import write_table
     from survflow.plots import sweep_page
-    from survflow.sweep import leaderboard
+    from survflow.sweep import best_trial, leaderboard
 
-    board, best = leaderboard(trials), trials[0]
+    board = leaderboard(trials)
     write_table(board, options.out / "leaderboard.csv")
-    if best["state"] != "complete":
-        raise InputError(f"No trial was completed. Trial {best['trial']} failed: {best['error']}")
-    if failed := [trial for trial in trials if trial["state"] == "failed"]:
-        warn(
-            f"{len(failed)} of {len(trials)} trials failed. Trial {failed[0]['trial']}: {failed[0]['error']}"
-        )
+    best = best_trial(trials)
     subtitle = f"{options.model} on {options.data.name}"
     sweep_page(board, metric, sorted(options.space), subtitle).write(options.out / "report.html")
     chosen = _fit_options(options, best["settings"])

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+import os
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,17 @@ from survflow.plots._style import COLORS, GREY, axes, legend, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def sweep_report(result: Any, path: str | os.PathLike[str], *, subtitle: str = "") -> None:
+    """Write a sweep's leaderboard, and figures of the score by trial and by setting, as one HTML file.
+
+    Args:
+        result: What `survflow.sweep.search` returned.
+        path: The file to write.
+        subtitle: A line under the title.
+    """
+    sweep_page(result.leaderboard, result.metric, sorted(result.settings), subtitle).write(path)
 
 
 def sweep_page(board: pd.DataFrame, metric: str, settings: list[str], subtitle: str) -> Page:

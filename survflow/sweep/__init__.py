@@ -1,15 +1,16 @@
-"""Searches over a model's settings, on Optuna. Internal: `survflow sweep` is their face."""
+"""Searches over an estimator's settings, by cross-validation. They need the `sweep` extra."""
 
 from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
 
-if TYPE_CHECKING:
-    from survflow.sweep._search import Search, leaderboard, records
+__all__ = ["search"]
+
+if TYPE_CHECKING:  # Only `__all__` is public. The rest is for the other packages.
+    from survflow.sweep._python import require_optuna, search
+    from survflow.sweep._search import leaderboard
     from survflow.sweep._space import Space
-    from survflow.sweep._storage import open_storage
-    from survflow.sweep._study import Study
+    from survflow.sweep._sweep import Sweep, best_trial
     from survflow.sweep._validation import CrossValidation
-    from survflow.sweep._workers import run_workers
 else:
     __getattr__ = on_first_use(__name__)

@@ -15,9 +15,12 @@ import pandas as pd
 from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import FrozenTrial, TrialState
 
+from survflow.runtime import Wait
 from survflow.sweep._space import Space, settings_of
 from survflow.sweep._study import MOST_LOSSES, Study
 
+WAIT_SECONDS = 86_400.0
+_SECONDS_TO_START = 600.0
 _STATES = {TrialState.COMPLETE: "complete", TrialState.PRUNED: "pruned", TrialState.FAIL: "failed"}
 
 
@@ -31,27 +34,65 @@ class Search:
     seed: int = 0
     sampler: str = "tpe"
     prune: bool = True
+    wait_seconds: float = WAIT_SECONDS  # for another worker's trial to end
     provenance: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # recorded with each trial
     say: Callable[[str], None] = lambda message: None
 
     def work(self, wait: bool = True) -> None:
         """Run trials until none is free. With `wait`, until all have ended, taking over any that are lost."""
-        slots, waiting = range(int(min(self.trials, self.space.size))), False
+        waiting = None
         while True:
-            for slot in self.study.abandon_silent():
-                self.say(f"Trial {slot + 1} has lost its worker.")
-            taken = self.study.trials()
-            if (free := next((slot for slot in slots if slot not in taken), None)) is not None:
-                self._attempt(free, len(slots))
-            elif wait and any(trial.state == TrialState.RUNNING for trial in self.study.attempts()):
-                if not waiting:
-                    self.say("Waiting for the trials of other workers, to take over any that fall silent.")
-                waiting = True
+            free, running = self._survey()
+            if free is not None:
+                self._attempt(free)
+                waiting = None
+            elif wait and running:
+                waiting = self._wait_for(running, waiting)
                 time.sleep(min(self.study.heartbeat, 1.0))
             else:
                 return
 
-    def _attempt(self, slot: int, total: int) -> None:
+    def watch(self) -> Iterator[None]:
+        """Yield for as long as other workers have trials to run, and are running them."""
+        waiting, busy_at = None, time.monotonic()
+        while True:
+            free, running = self._survey()
+            if running:
+                waiting, busy_at = self._wait_for(running, waiting), time.monotonic()
+            elif free is None or time.monotonic() - busy_at > min(_SECONDS_TO_START, self.wait_seconds):
+                return
+            else:
+                waiting = self._wait_for([], waiting)
+            yield
+
+    @property
+    def _slots(self) -> int:
+        return int(min(self.trials, self.space.size))
+
+    def _survey(self) -> tuple[int | None, list[FrozenTrial]]:
+        """The first free slot, if there is one, and the attempts that are running."""
+        for slot in self.study.abandon_silent():
+            self.say(f"Trial {slot + 1} has lost its worker.")
+        # In this order: an attempt that is given up in between must count as one or the other.
+        running = [attempt for attempt in self.study.attempts() if attempt.state == TrialState.RUNNING]
+        taken = self.study.trials()
+        return next((slot for slot in range(self._slots) if slot not in taken), None), running
+
+    def _wait_for(self, running: list[FrozenTrial], waiting: tuple[str, Wait] | None) -> tuple[str, Wait]:
+        """Go on `waiting`, or start afresh if other attempts are running than last time."""
+        awaited = ", ".join(
+            "trial {} (process {pid} on {host})".format(attempt.user_attrs["slot"] + 1, **attempt.user_attrs)
+            for attempt in running
+        )
+        if waiting is None or waiting[0] != awaited:
+            remedy = (
+                "If that worker hangs, end it and run the sweep again. If it is slow, raise --wait-seconds."
+            )
+            waiting = awaited, Wait(self.wait_seconds, remedy)
+        waiting[1].go_on(awaited or "a worker to start a trial")
+        return waiting
+
+    def _attempt(self, slot: int) -> None:
         # A seed for each slot: a study that is continued neither repeats its draws nor departs from them.
         seed = int(np.random.default_rng([self.seed, slot]).integers(2**31))
         sampler = optuna.samplers.TPESampler if self.sampler == "tpe" else optuna.samplers.RandomSampler
@@ -66,7 +107,7 @@ class Search:
                     state, score, error = self._run(trial)
                 self.study.finish(trial.number, state, score)
                 detail = f", {error or f'{score:.5g}'}" if state != TrialState.PRUNED else ""
-                self.say(f"Trial {slot + 1} of {total}: {_STATES[state]}{detail}")
+                self.say(f"Trial {slot + 1} of {self._slots}: {_STATES[state]}{detail}")
         except KeyboardInterrupt:
             self.study.release(trial)
             raise

@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import numbers
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,13 +22,30 @@ class Space:
     """Choices are stored as JSON text, since Optuna keeps only scalars and a choice may be a list."""
 
     distributions: dict[str, optuna.distributions.BaseDistribution]
+    choices: dict[str, dict[str, Any]]  # for each setting with choices, from that text to the choice itself
 
     @classmethod
     def of(cls, space: Mapping[str, Any], defaults: Mapping[str, Any]) -> Space:
         """From a list of choices, or a dict of low, high and log, for each setting."""
         if not space:
             raise InputError("There is nothing to search. Add a [space] table, as in configs/sweep.toml.")
-        return cls({name: _distribution(name, space[name], defaults[name]) for name in sorted(space)})
+        choices = {
+            name: _choices(name, values) for name, values in space.items() if not isinstance(values, Mapping)
+        }
+        distributions = {
+            name: CategoricalDistribution(list(choices[name]))
+            if name in choices
+            else _range(name, space[name], defaults[name])
+            for name in sorted(space)
+        }
+        return cls(distributions, choices)
+
+    def originals(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """A trial's settings with each choice as it was given, such as a tuple or an estimator."""
+        return {
+            name: self.choices[name][json.dumps(value)] if name in self.choices else value
+            for name, value in settings.items()
+        }
 
     @property
     def size(self) -> float:
@@ -61,14 +80,36 @@ def settings_of(params: Mapping[str, Any]) -> dict[str, Any]:
     return {name: json.loads(value) if isinstance(value, str) else value for name, value in params.items()}
 
 
-def _distribution(name: str, values: Any, default: Any) -> optuna.distributions.BaseDistribution:
-    if isinstance(values, list):
-        if not values:
-            raise InputError(f"space.{name} has no choices. Add some.")
-        return CategoricalDistribution(
-            list(dict.fromkeys(json.dumps(value, default=str) for value in values))
-        )
-    low, high, log = values["low"], values["high"], values["log"]
+def describe(value: Any) -> Any:
+    """`value` in JSON's types, alike from run to run. An object stands as its `repr`, less its address."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.ndarray | np.generic | range):
+            return np.asarray(item).tolist()
+        return re.sub(r" at 0x\w+", "", repr(item))
+
+    return json.loads(json.dumps(value, default=plain))
+
+
+def _choices(name: str, values: Any) -> dict[str, Any]:
+    if not isinstance(values, list | tuple | range | np.ndarray):
+        raise InputError(f"space.{name} must be a list of choices, or a range with a low and a high.")
+    if len(values) == 0:
+        raise InputError(f"space.{name} has no choices. Add some.")
+    choices: dict[str, Any] = {}
+    for position, value in enumerate(values.tolist() if isinstance(values, np.ndarray) else values, 1):
+        text = describe(value)
+        # Two functions, say, may be described alike.
+        if json.dumps(text) in choices and isinstance(text, str) and not isinstance(value, str):
+            text = f"{text} ({position})"
+        choices.setdefault(json.dumps(text), value)
+    return choices
+
+
+def _range(name: str, values: Mapping[str, Any], default: Any) -> optuna.distributions.BaseDistribution:
+    low, high, log = describe([values.get("low"), values.get("high"), bool(values.get("log"))])
+    if set(values) - {"low", "high", "log"} or not all(isinstance(end, numbers.Real) for end in (low, high)):
+        raise InputError(f"The range of space.{name} takes the numbers low and high, and optionally log.")
     if not -math.inf < low < high < math.inf or (log and low <= 0):
         raise InputError(f"space.{name} needs a finite low below its high, and above 0 if log is true.")
     # low = 0 and high = 1 for a rate must not mean "0 or 1".

@@ -59,7 +59,7 @@ class Study:
         if changed := [key for key, value in saved["design"].items() if design.get(key) != value]:
             raise InputError(
                 f"The study {name!r} was started with another {listing(changed)}, so its scores would not "
-                "compare. Put that back to continue, or start a new study with --study or --out."
+                "compare. Put that back to continue, or start a new study: give it another name or place."
             )
 
     def attempts(self) -> list[FrozenTrial]:

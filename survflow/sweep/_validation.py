@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 from sklearn.model_selection import StratifiedKFold
 
 from survflow._errors import InputError
 from survflow.censoring import continued_rows
 from survflow.core import has_jumps
-from survflow.data import Outcome, check_weights
+from survflow.data import Outcome, check_choice, check_weights
 from survflow.metrics import (
     Losses,
     Plan,
@@ -26,7 +25,9 @@ from survflow.metrics import (
     weighted_mean,
 )
 from survflow.metrics.kernels import binomial_terms, brier_terms
+from survflow.sweep._estimators import distribution_from, fit_copy, risk_from, unwrap
 
+_METRICS = ("auto", "brier", "binomial", "concordance", "log_likelihood")
 _LOSSES = {"brier": brier_terms, "binomial": binomial_terms}
 _HOLDOUT_PARTS = 5
 
@@ -56,14 +57,19 @@ class CrossValidation:
         self,
         X: Any,
         y: np.ndarray,
-        weights: np.ndarray | None,
+        weights: Any,
         *,
         folds: int,
-        metric: str = "auto",
+        metric: str | Callable[..., float] = "auto",
         cause: Any = None,
         times: Sequence[float] = (),
         seed: int = 0,
     ) -> None:
+        self._scorer = metric if callable(metric) else None
+        if callable(metric):
+            metric = f"{getattr(metric, '__name__', type(metric).__name__)}()"
+        else:
+            check_choice(metric, "metric", _METRICS)
         outcome = Outcome.parse(y)
         ranked = not outcome.kinds & {"upper", "cutoff"}
         weighted = ranked and not continued_rows(outcome)
@@ -74,9 +80,11 @@ class CrossValidation:
             )
         if times and self.metric not in _LOSSES:
             raise InputError(f"--times does not apply to {self.metric}. Leave it out.")
-        if cause is not None and (self.metric == "log_likelihood" or cause not in map(str, outcome.causes)):
+        has_causes = self.metric in (*_LOSSES, "concordance")
+        if cause is not None and (not has_causes or cause not in map(str, outcome.causes)):
             raise InputError(f"Cannot score the cause {cause!r} by {self.metric}. Check --score-cause.")
         self.rows, self.causes = Rows(X, y, check_weights(weights, len(y))), causes_to_score(y, cause)
+        self.given_weights = None if weights is None else self.rows.weights
         self.folds, self.times = folds, times
         self._fold = assign_folds(outcome, folds if folds > 1 else _HOLDOUT_PARTS, seed)
         self._plans: dict[tuple[int, Any], Plan] = {}
@@ -87,28 +95,30 @@ class CrossValidation:
 
     def scores(self, model: Any) -> Iterator[float]:
         for fold in range(self.folds):
-            seen, held = (
+            train, held = (
                 self.rows[np.flatnonzero(rows)] for rows in (self._fold != fold, self._fold == fold)
             )
-            fitted = clone(model).fit(seen.X, seen.y, sample_weight=seen.weights)
+            fitted = fit_copy(model, train.X, train.y, None if self.given_weights is None else train.weights)
             score = self._score(fitted, held, fold)
             if not np.isfinite(score):
                 raise InputError(f"The {self.metric} score is {score} in fold {fold + 1}.")
             yield score
 
     def _score(self, model: Any, held: Rows, fold: int) -> float:
-        distribution, scores = model.predict_distribution(held.X), []
+        if self._scorer is not None:
+            weighted = {} if self.given_weights is None else {"sample_weight": held.weights}
+            return float(self._scorer(model, held.X, held.y, **weighted))
+        model, X = unwrap(model, held.X)
+        if self.metric == "concordance" and list(self.causes) == [None]:
+            return concordance(held.y, risk_from(model, X), sample_weight=held.weights)
+        distribution, scores = distribution_from(model, X), []
         if self.metric == "log_likelihood":
             if has_jumps(distribution):
                 raise InputError(f"{type(model).__name__} has no density to score. Choose another --metric.")
-            return weighted_mean(model.log_likelihood(held.X, held.y), held.weights)
+            return weighted_mean(model.log_likelihood(X, held.y), held.weights)
         for cause in self.causes:
             if self.metric == "concordance":
-                risk = (
-                    distribution.incidence([model.follow_up_], cause)[:, 0]
-                    if cause
-                    else model.predict(held.X)
-                )
+                risk = distribution.incidence([distribution.follow_up.max()], cause)[:, 0]
                 scores.append(concordance(held.y, risk, cause=cause, sample_weight=held.weights))
                 continue
             if (fold, cause) not in self._plans:

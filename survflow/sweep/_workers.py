@@ -3,11 +3,16 @@
 import os
 import shutil
 import subprocess
-from collections.abc import Callable, Mapping, Sequence
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import IO, Any
 
+from survflow._errors import InputError
 from survflow.runtime import cores
 
 _MEMORY_SHARE = 0.8  # of a card, for all its workers: each also needs room for its own CUDA context
+_SECONDS_TO_END, _SECONDS_TO_LIST = 30.0, 60.0
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -17,7 +22,13 @@ def visible_gpus() -> list[str]:
         return [name for name in listed.replace(" ", "").split(",") if name not in ("", "-1")]
     if shutil.which("nvidia-smi") is None:
         return []
-    found = subprocess.run(["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"], capture_output=True)
+    command = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
+    try:
+        found = subprocess.run(command, capture_output=True, timeout=_SECONDS_TO_LIST)
+    except subprocess.TimeoutExpired:
+        raise InputError(
+            "nvidia-smi does not answer. Check the driver, or set CUDA_VISIBLE_DEVICES."
+        ) from None
     return found.stdout.decode().split() if found.returncode == 0 else []
 
 
@@ -36,21 +47,45 @@ def worker_environments(workers: int, gpus: Sequence[str], base: Mapping[str, st
     return environments
 
 
-def run_workers(command: Sequence[str], workers: int, say: Callable[[str], None]) -> list[int]:
-    """Run copies of `command` to their ends, pass their stderr to `say`, and return their exit statuses."""
-    reading, writing = os.pipe()
-    processes: list[subprocess.Popen[bytes]] = []
+def run_workers(
+    command: Sequence[str], workers: int, say: Callable[[str], None], needed: Iterator[None]
+) -> list[int]:
+    """Run copies of `command`, pass their stderr to `say`, and return their exit statuses.
+
+    Once `needed` has run out, any worker that does not end soon is killed, since it must be stuck.
+    """
+    processes: list[subprocess.Popen[str]] = []
+    relays: list[threading.Thread] = []
     try:
-        with open(reading, errors="replace") as lines:
-            with open(writing, "wb") as stderr:
-                for environment in worker_environments(workers, visible_gpus(), os.environ):
-                    processes.append(
-                        subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=stderr)
-                    )
-            for line in lines:
-                say(line.rstrip())
-        return [process.wait() for process in processes]
+        for environment in worker_environments(workers, visible_gpus(), os.environ):
+            streams: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+            processes.append(subprocess.Popen(command, env=environment, errors="replace", **streams))
+            relays.append(threading.Thread(target=_relay, args=(processes[-1].stderr, say), daemon=True))
+            relays[-1].start()
+        for _ in needed:
+            if _all_end_within(processes, 0.5):
+                break
+        _all_end_within(processes, _SECONDS_TO_END)
     finally:
         for process in processes:
-            process.terminate()
+            process.kill()
             process.wait()
+    for relay in relays:
+        relay.join(1.0)
+    return [process.returncode for process in processes]
+
+
+def _relay(lines: IO[str], say: Callable[[str], None]) -> None:
+    with lines:
+        for line in lines:
+            say(line.rstrip())
+
+
+def _all_end_within(processes: list[subprocess.Popen[str]], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    try:
+        for process in processes:
+            process.wait(max(deadline - time.monotonic(), 0))
+    except subprocess.TimeoutExpired:
+        return False
+    return True

@@ -1,4 +1,5 @@
 import shutil
+import sys
 import time
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from optuna.trial import TrialState
 
 import survflow as sf
 from survflow.data._outcome import Outcome
+from survflow.sweep import _lock, _workers
 from survflow.sweep._search import Search, records
 from survflow.sweep._space import Space
 from survflow.sweep._storage import open_storage
@@ -111,6 +113,44 @@ def test_half_a_line_in_the_journal_is_mended(join, tmp_path):
     after = records(join())
     assert len(after) == 3
     assert all(trial in after for trial in before)
+
+
+@pytest.mark.parametrize("kind", ["file", "dangling link"])
+def test_the_lock_of_a_dead_worker_is_broken(kind, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_lock, "STALE_SECONDS", 0.05)
+    Path("out").mkdir()
+    Path("out/study.journal").touch()
+    dead = _lock.JournalLock(Path("out/study.journal"))
+    dead.acquire() if kind == "file" else Path("out/study.journal.lock").symlink_to("out/study.journal")
+    with open_storage("out/study.journal") as storage:
+        assert len(search(Study(storage, "sweep", {}, True, 5), 2)) == 2
+    assert "Broke the lock" in capsys.readouterr().err
+    assert [path.name for path in Path("out").iterdir()] == ["study.journal"]
+
+
+def test_a_stalled_holder_leaves_the_next_holders_lock_alone(tmp_path, monkeypatch):
+    monkeypatch.setattr(_lock, "STALE_SECONDS", 0.01)
+    (tmp_path / "journal").touch()
+    stalled, next_one = (_lock.JournalLock(tmp_path / "journal") for _ in range(2))
+    stalled.acquire()
+    next_one.acquire()
+    stalled.release()
+    assert (tmp_path / "journal.lock").exists()
+    next_one.release()
+    assert not (tmp_path / "journal.lock").exists()
+
+
+def test_the_wait_for_a_live_worker_ends(join):
+    join(heartbeat=1000).claim(0, {})
+    with pytest.raises(sf.InputError, match=r"Gave up waiting for trial 1 \(process \d+ on"):
+        Search(join(), SPACE, bowl, 1, folds=3, wait_seconds=0.05).work()
+
+
+def test_a_stuck_worker_is_killed_once_it_is_not_needed(monkeypatch):
+    monkeypatch.setattr(_workers, "_SECONDS_TO_END", 0.05)
+    command = [sys.executable, "-c", "import time; time.sleep(600)"]
+    assert 0 not in _workers.run_workers(command, 2, print, iter(()))
 
 
 def test_what_is_not_this_study_is_refused(join, tmp_path):

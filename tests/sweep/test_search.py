@@ -1,0 +1,81 @@
+"""Sweeps from Python."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+import survflow as sf
+from survflow.cli import main
+from survflow.plots._sweep_report import sweep_report
+from survflow.sweep import search
+
+Cox = sf.hazards.Cox
+
+
+@pytest.fixture(scope="module")
+def data():
+    generator = np.random.default_rng(0)
+    X = pd.DataFrame({"x": generator.normal(size=200)})
+    event, censoring = generator.exponential(np.exp(-X["x"])), generator.exponential(4, 200)
+    return X, sf.outcome(np.minimum(event, censoring), event < censoring)
+
+
+def test_python_finds_what_the_command_finds(data, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    X, y = data
+    X.assign(t=y["time"], e=y["event"]).to_parquet("book.parquet")
+    words = "sweep book.parquet --time t --event e --model cox --out run --folds 2 --trials 3 --json"
+    assert main([*words.split(), "--space", "alpha={low = 0.1, high = 500, log = true}"]) == 0
+    expected = json.loads(capsys.readouterr().out)
+    space = {"alpha": {"low": 0.1, "high": 500, "log": True}}
+    search(Cox(), X, y, space, folds=2, trials=2, storage="study.journal")
+    found = search(Cox(), X, y, space, folds=2, trials=3, storage="study.journal")
+    assert found.leaderboard["score"].tolist() == [trial["score"] for trial in expected["leaderboard"]]
+    assert (found.settings, found.metric) == (expected["best"]["settings"], "brier")
+    np.testing.assert_array_equal(found.model.coef_, sf.load("run/best.sf").coef_)
+    sweep_report(found, "report.html")
+    assert "Leaderboard" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("metric", ["brier", "concordance"])
+def test_a_pipeline_from_scikit_survival_scores_as_the_same_model_here(data, metric):
+    scalers = [StandardScaler(), MinMaxScaler()]
+    pipeline = make_pipeline(StandardScaler(), CoxPHSurvivalAnalysis())
+    found = search(pipeline, *data, {"standardscaler": scalers}, folds=2, metric=metric)
+    expected = search(Cox(), *data, {"alpha": np.zeros(1)}, folds=2, metric=metric).score
+    assert found.leaderboard["score"].tolist() == pytest.approx([expected] * 2, rel=1e-4)
+    assert found.settings["standardscaler"] in scalers and not hasattr(scalers[0], "mean_")
+
+
+def test_a_regressors_times_are_ranked(data):
+    found = search(sf.trees.CensoredTree(), *data, {"max_depth": range(1, 3)}, folds=1)
+    assert found.metric == "concordance" and found.score > 0.6
+
+
+def test_workers_take_a_local_function(data):
+    def nearest_to_three(model, X, y):
+        return -abs(model.alpha - 3)
+
+    found = search(Cox(), *data, {"alpha": (1, 3, 9)}, folds=1, metric=nearest_to_three, workers=2)
+    assert found.settings == {"alpha": 3} and found.leaderboard["score"].tolist() == [0, -2, -6]
+
+
+@pytest.mark.parametrize(
+    ("model", "space", "more", "message"),
+    [
+        (Cox, {"alpha": [1]}, {}, "must be an estimator"),
+        (Cox(), {"alpa": [1]}, {}, "Did you mean 'alpha'"),
+        (Cox(), {"alpha": 1}, {}, "list of choices"),
+        (Cox(), {"alpha": {"low": 1, "hgih": 2}}, {}, "low and high"),
+        (Cox(), {"alpha": [1]}, {"metric": "auc"}, "metric must be one of"),
+        (CoxPHSurvivalAnalysis(), {"alpha": [1]}, {"sample_weight": np.ones(200)}, "takes no case weights"),
+    ],
+)
+def test_bad_searches_are_explained(data, model, space, more, message):
+    with pytest.raises(sf.InputError, match=message):
+        search(model, *data, space, **more)
