@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import pydantic
 
 from survflow._errors import InputError, listing, suggestion
 from survflow.cli._options import BaseOptions
-from survflow.cli._output import Result, format_table, say
+from survflow.cli._output import Result, format_table, say, to_json
+from survflow.runtime import atomic_write, check_writable
 
 if TYPE_CHECKING:
     from survflow.doctor import Comparison
@@ -17,6 +21,20 @@ if TYPE_CHECKING:
 class Options(BaseOptions):
     kernels: tuple[str, ...] = ()
     """Check only these."""
+    benchmark: bool = False
+    """Instead, time whole fits, predictions and a stress test, on the devices and on the CPU."""
+    rows: int = pydantic.Field(100_000, ge=500)
+    """The size of the benchmark's simulated table, and its number of draws."""
+    out: Path = Path("survflow-benchmark.json")
+    """The file that the benchmark writes, to share."""
+
+    def check_out(self) -> None:
+        if self.benchmark and self.kernels:
+            raise InputError("--benchmark times whole tasks, not kernels. Leave --kernels out.")
+        if self.benchmark:
+            check_writable(self.out)
+        elif given := sorted({"rows", "out"} & self.model_fields_set):
+            raise InputError(f"--{given[0]} needs --benchmark. Give both or neither.")
 
 
 def run(options: Options) -> Result:
@@ -36,6 +54,8 @@ def run(options: Options) -> Result:
         {"device": device.id, "platform": device.platform, "kind": device.device_kind, "GB": _memory(device)}
         for device in local_devices()
     ]
+    if options.benchmark:
+        return _benchmark(options, devices)
     checks = [check for name in options.kernels or KERNELS for check in _checks(name, KERNELS[name])]
     failed = [check["kernel"] for check in checks if check["verdict"] != "ok"]
     lines = [
@@ -53,6 +73,24 @@ def run(options: Options) -> Result:
         )
     summary = {"versions": versions(), "devices": devices, "kernels": checks}
     return Result(summary, "\n\n".join(lines), status=1 if failed else 0)
+
+
+def _benchmark(options: Options, devices: list[dict[str, Any]]) -> Result:
+    from survflow.doctor import benchmark, machine
+
+    timings = benchmark(options.rows, say)
+    summary = {**machine(), "devices": devices, "rows": options.rows, "timings": timings}
+    with atomic_write(options.out) as draft:
+        draft.write_text(to_json(summary, indent=2) + "\n")
+    shown = ("task", "on", "first_seconds", "seconds", "speed_ratio", "check", "value")
+    problems = [f"{t['task']} on {t['on']}: {t['problem']}" for t in timings if t["problem"]]
+    lines = [
+        format_table(devices),
+        format_table([{key: timing.get(key) for key in shown} for timing in timings], 3),
+        *problems,
+        f"Wrote {options.out}. It holds these figures and the kinds of hardware, and none of your data.",
+    ]
+    return Result(summary | {"out": options.out}, "\n\n".join(lines), status=1 if problems else 0)
 
 
 def _memory(device: Any) -> float | None:

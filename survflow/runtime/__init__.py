@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from survflow.runtime._codec import saveable
     from survflow.runtime._compiling import bind, float_type, on_device
     from survflow.runtime._devices import (
+        is_deterministic,
         local_devices,
         make_deterministic,
         on_accelerator,

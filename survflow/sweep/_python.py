@@ -22,6 +22,7 @@ from survflow.data import (
     as_floats,
     as_frame,
     as_seed,
+    by_label,
     check_choice,
     check_integer,
     check_number,
@@ -56,6 +57,7 @@ class SweepResult:
     leaderboard: pd.DataFrame
 
 
+@by_label("X", "y", "sample_weight")
 def search(
     model: BaseEstimator,
     X: pd.DataFrame | np.ndarray,

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import survflow as sf
 from survflow.cli import main
+from survflow.doctor import _benchmark
 from survflow.doctor._catalogue import KERNELS
 from survflow.runtime._compiling import on_device
 from survflow.runtime._doctor_case import Kernel
@@ -40,6 +42,30 @@ def test_a_kernel_that_errs_or_cannot_run_fails_the_check(monkeypatch, capsys):
     assert "'cancels', 'overflows', 'stops' failed" in printed and "RESOURCE_EXHAUSTED" in printed
     assert main(["doctor", "--kernels", "berran"]) == 2
     assert "Did you mean 'beran'" in capsys.readouterr().err
+
+
+def test_the_benchmark_writes_one_file_and_survives_a_task_that_fails(monkeypatch, tmp_path):
+    class Quick(sf.hazards.Weibull):
+        def fit(self, X, y, sample_weight=None):
+            self.history_ = [{"step": 1}]
+            return super().fit(X, y, sample_weight)
+
+    def out_of_memory(self):
+        raise RuntimeError("RESOURCE_EXHAUSTED")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_benchmark, "FlowSurvival", lambda random_state: Quick())
+    monkeypatch.setattr(_benchmark, "places", lambda: {"cpu": jax.devices()[0], "all": None})
+    monkeypatch.setattr(_benchmark._Work, "_sample", out_of_memory)
+    assert main(["doctor", "--rows", "600"]) == 2
+    assert main(["doctor", "--benchmark", "--rows", "600"]) == 1
+    timings = json.loads((tmp_path / "survflow-benchmark.json").read_text())["timings"]
+    on_cpu, on_all = ({t["task"].split()[0]: t for t in timings[k::2]} for k in (0, 1))
+    assert on_all.pop("sample")["problem"] == "RESOURCE_EXHAUSTED"
+    assert list(on_all) == ["fit", "predict", "stress"]
+    for task, timing in on_all.items():
+        assert timing["value"] == on_cpu[task]["value"] > 0
+        assert timing["speed_ratio"] == on_cpu[task]["seconds"] / timing["seconds"]
 
 
 BAD_LINK = """
