@@ -6,7 +6,6 @@ It is usually run on a config: survflow sweep configs/sweep.toml
 from __future__ import annotations
 
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,7 +16,7 @@ from survflow.cli import fit
 from survflow.cli._options import Section, check_folder
 from survflow.cli._output import Result, format_table, say, write_json_lines
 from survflow.cli._training import TrainingData, TrainingOptions, build_model, check_settings
-from survflow.runtime import atomic_write
+from survflow.runtime import atomic_write, temporary_folder
 
 
 class Range(Section):
@@ -96,7 +95,7 @@ def run(options: Options) -> Result:
         ),
     )
     options.out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as folder:
+    with temporary_folder() as folder:
         config = Path(folder) / "worker.toml"
         config.write_text(_as_toml(options), "utf-8")
         command = [sys.executable, "-m", "survflow", "sweep", str(config), "--workers", "1", "--no-finish"]

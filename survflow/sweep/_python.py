@@ -8,7 +8,6 @@ import importlib.util
 import os
 import pickle
 import sys
-import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,7 +27,7 @@ from survflow.data import (
     check_number,
     checked_array,
 )
-from survflow.runtime import hash_data
+from survflow.runtime import hash_data, temporary_folder
 
 if TYPE_CHECKING:
     from survflow.sweep._sweep import Sweep
@@ -144,7 +143,7 @@ def search(
 
     with contextlib.ExitStack() as stack:
         several = check_integer(workers, "workers") > 1
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory())) if several else None
+        folder = Path(stack.enter_context(temporary_folder())) if several else None
         storage = folder / "study.journal" if folder and storage is None else storage
         sweep = Sweep(
             choices,

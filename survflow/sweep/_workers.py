@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import IO, Any
 
 from survflow._errors import InputError
-from survflow.runtime import cores
+from survflow.runtime import cores, tidied
 
 _MEMORY_SHARE = 0.8  # of a card, for all its workers: each also needs room for its own CUDA context
 _SECONDS_TO_END, _SECONDS_TO_LIST = 30.0, 60.0
@@ -56,7 +56,13 @@ def run_workers(
     """
     processes: list[subprocess.Popen[str]] = []
     relays: list[threading.Thread] = []
-    try:
+
+    def stop() -> None:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+    with tidied(stop):
         for environment in worker_environments(workers, visible_gpus(), os.environ):
             streams: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
             processes.append(subprocess.Popen(command, env=environment, errors="replace", **streams))
@@ -66,10 +72,6 @@ def run_workers(
             if _all_end_within(processes, 0.5):
                 break
         _all_end_within(processes, _SECONDS_TO_END)
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
     for relay in relays:
         relay.join(1.0)
     return [process.returncode for process in processes]

@@ -23,7 +23,7 @@ def folder(tmp_path):
 @pytest.mark.parametrize("large", [False, True])
 def test_a_partitioned_folder_reads_as_in_pandas(folder, large, monkeypatch):
     monkeypatch.setattr(_scratch, "LARGE_CELLS", 10 if large else 1 << 25)
-    expected = pd.read_parquet(folder).astype({"year": int, "zone": object})
+    expected = pd.read_parquet(folder).astype({"year": int, "zone": str})
     pd.testing.assert_frame_equal(open_dataset(folder).read().to_pandas(), expected)
 
 

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
@@ -53,8 +54,18 @@ def test_a_pipeline_from_scikit_survival_scores_as_the_same_model_here(data, met
 
 
 def test_a_regressors_times_are_ranked(data):
-    found = search(sf.trees.CensoredTree(), *data, {"max_depth": range(1, 3)}, folds=1)
-    assert found.metric == "concordance" and found.score > 0.6
+    class Shrinking(RegressorMixin, BaseEstimator):
+        def __init__(self, slope=0):
+            self.slope = slope
+
+        def fit(self, X, y):
+            return self
+
+        def predict(self, X):
+            return np.exp(self.slope * X["x"].to_numpy())
+
+    found = search(Shrinking(), *data, {"slope": range(-1, 2)}, folds=1)
+    assert (found.metric, found.settings) == ("concordance", {"slope": -1})
 
 
 def test_workers_take_a_local_function(data):
