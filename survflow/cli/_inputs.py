@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from survflow._errors import InputError, listing, warn
 from survflow.cli._options import FeatureOptions, OutcomeOptions
-from survflow.io import OutcomeFields
 
 if TYPE_CHECKING:
     import numpy as np
@@ -32,10 +31,7 @@ def load_model(path: Path) -> Any:
 
 def outcome_columns(options: OutcomeOptions, model: Any = None) -> OutcomeColumns:
     """The outcome's columns: those that `model` was fitted on, if it remembers them, changed by `options`."""
-    from survflow.io import OutcomeColumns
-
-    given = options.model_dump(include=options.model_fields_set & set(OutcomeFields.model_fields))
-    return OutcomeColumns(**getattr(model, "outcome_columns_", {})).changed(given)
+    return options.columns(model)
 
 
 def read_outcome(

@@ -7,16 +7,16 @@ import tomllib
 import types
 import typing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar
 
 import pydantic
 
 from survflow._errors import InputError
-from survflow.io import OutcomeFields
+from survflow.io import OutcomeFields, PanelFields
 from survflow.runtime import check_writable
 
 if TYPE_CHECKING:
-    from survflow.io import Table
+    from survflow.io import OutcomeColumns, Table
 
 T = TypeVar("T")
 POSITIONAL = "positional"
@@ -121,8 +121,33 @@ class FileOptions(BaseOptions):
         return open_table(path, **{name: getattr(self, name) for name in settings})
 
 
-class OutcomeOptions(OutcomeFields, FileOptions):
+class OutcomeOptions(OutcomeFields, PanelFields, FileOptions):
     """What a command takes that reads an outcome from a file."""
+
+    one_row_a_subject: ClassVar[bool] = (
+        False  # whether a panel's rows are merged, under the first's covariates
+    )
+
+    def columns(self, model: Any = None, training: bool = False) -> OutcomeColumns:
+        """The outcome's columns: those that `model` remembers, if any, changed by these options."""
+        from survflow.io import columns_for
+
+        flags = self.model_fields_set & {*OutcomeFields.model_fields, *PanelFields.model_fields}
+        return columns_for(self.model_dump(include=flags), model, training)
+
+    def read(self, path: Path, model: Any = None, training: bool = False) -> Table:
+        """The table, or a panel's rows at risk. `training` takes the periods that `model` learnt from."""
+        from survflow.io import Macro, PanelColumns, arrange_panel
+
+        table, columns, macro = super().read(path), self.columns(model, training), None
+        if not isinstance(columns, PanelColumns):
+            return table
+        if self.macro and self.model_fields_set & {"encoding", "decimal", "sheet", "header_row"}:
+            try:  # Those flags describe the panel's file, and the macro table's only if it needs them too.
+                Macro.read(self.macro, columns.macro_date, columns.date_format).columns(())
+            except InputError:
+                macro = super().read(self.macro)
+        return arrange_panel(columns, table, model, macro, self.one_row_a_subject)
 
 
 class FeatureOptions(FileOptions):

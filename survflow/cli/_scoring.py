@@ -24,7 +24,7 @@ class ScoringOptions(OutcomeOptions):
     data: Positional[Path]
     """The table to score: rows that the model was not fitted on."""
     train: Path | None = None
-    """The table to fit the baselines on. Without it, they are cross-fitted on DATA."""
+    """The table to fit the baselines on. By default, a panel's earlier periods, or else folds of DATA."""
     times: tuple[float, ...] = ()
     """The grid of the Brier and binomial scores. By default, from the 5% to the 90% point of the times."""
     horizon: float | None = None
@@ -46,6 +46,7 @@ def scoring_arguments(options: ScoringOptions, model: Any, table: Table) -> dict
         return table.frame_for(model.schema_), *read_outcome(table, options, model)
 
     X, y, weights = rows(table)
+    train = training_table(options, model, table)
     censoring = {
         "auto": "auto",
         "kaplan-meier": sf.censoring.KaplanMeier(),
@@ -57,13 +58,22 @@ def scoring_arguments(options: ScoringOptions, model: Any, table: Table) -> dict
         "X": X,
         "y": y,
         "sample_weight": weights,
-        "train": None if options.train is None else rows(options.read(options.train)),
+        "train": None if train is None else rows(train),
         "times": options.times or None,
         "horizon": options.horizon,
         "censoring": censoring[options.censoring],
         "resamples": options.resamples,
         "seed": options.seed,
     }
+
+
+def training_table(options: Any, model: Any, table: Table) -> Table | None:
+    """The rows to fit a model's rivals on: --train, or else those of a panel before the ones scored."""
+    from survflow.io import PanelTable
+
+    if options.train is not None:
+        return options.read(options.train, model, training=True)
+    return table.earlier() if isinstance(table, PanelTable) else None
 
 
 def summarise(evaluations: list[Evaluation], rows: int) -> dict[str, Any]:

@@ -53,9 +53,13 @@ class TrainingData:
 
     @classmethod
     def read(cls, options: TrainingOptions) -> TrainingData:
+        from survflow.io import PanelTable
         from survflow.runtime import hash_data
 
         table, columns = options.read(options.data), outcome_columns(options)
+        if isinstance(table, PanelTable):
+            columns = table.columns
+            options = options.model_copy(update={"features": table.covariates(options.features)})
         y, weights = columns.read(table)
         if not y["event"].any():
             raise InputError(
@@ -87,7 +91,9 @@ def build_model(options: TrainingOptions, verbose: bool = True) -> Any:
     if options.resolution is not None:
         settings["resolution"] = as_setting(options.resolution)
     check_settings(settings, model, options.model)
-    defaults = {"random_state": options.seed, "verbose": verbose}
+    defaults: dict[str, Any] = {"random_state": options.seed, "verbose": verbose}
+    if options.period and not (options.entry or options.start):
+        defaults["resolution"] = "auto"  # a panel dates an event only to its period
     return model.set_params(**({key: value for key, value in defaults.items() if key in known} | settings))
 
 

@@ -23,7 +23,8 @@ def run(options: Options) -> Result:
 
     from survflow.metrics import causes_to_score, evaluate
 
-    model, table = load_model(options.model), options.read(options.data)
+    model = load_model(options.model)
+    table = options.read(options.data, model)
     arguments = scoring_arguments(options, model, table)
     with table.located():
         found = [

@@ -72,8 +72,11 @@ def run(options: Options) -> Result:
 
 
 def _facts(model: Any, data: TrainingData) -> dict[str, Any]:
+    from survflow.io import PanelTable
+
     columns = model.schema_.columns
     return {
+        **({"panel": data.table.describe()} if isinstance(data.table, PanelTable) else {}),
         "rows": len(data.y),
         "events": int(data.y["event"].sum()),
         "causes": {cause: int((data.y["cause"] == cause).sum()) for cause in model.causes_},
@@ -104,6 +107,8 @@ def _describe(summary: dict[str, Any]) -> str:
         f"Fitted {summary['model']} to {summary['rows']:,} rows with {summary['events']:,} events"
         f"{causes and f' ({causes})'}, followed up to {summary['follow_up']:g}."
     ]
+    if "panel" in summary:
+        lines.append(summary["panel"])
     if summary["resolution"]:
         lines.append(f"Times are taken as recorded in steps of {summary['resolution']:g}.")
     lines += [

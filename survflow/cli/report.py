@@ -16,7 +16,8 @@ class Options(ScoringOptions):
 
 
 def run(options: Options) -> Result:
-    model, table = load_model(options.model), options.read(options.data)
+    model = load_model(options.model)
+    table = options.read(options.data, model)
     arguments = scoring_arguments(options, model, table)
     subtitle = f"{type(model).__name__} from {options.model.name}, scored on {options.data.name}"
     with table.located():

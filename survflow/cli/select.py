@@ -12,7 +12,7 @@ from survflow._errors import InputError, listing, warn
 from survflow.cli._inputs import load_model, read_covariates, read_outcome
 from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table
-from survflow.io import OutcomeFields
+from survflow.io import OutcomeFields, PanelFields
 from survflow.runtime import atomic_write, check_writable
 
 if TYPE_CHECKING:
@@ -20,12 +20,14 @@ if TYPE_CHECKING:
 
     from survflow.io import Table
 
-_OUTCOME_KEYS = set(OutcomeFields.model_fields)
+_OUTCOME_KEYS = {*OutcomeFields.model_fields, *PanelFields.model_fields}
 _PLOT_FORMATS = (".png", ".svg", ".pdf", ".html")
 _SHOWN = 20
 
 
 class Options(OutcomeOptions, FeatureOptions):
+    one_row_a_subject = True
+
     data: Positional[Path]
     """The table."""
     target: str | None = None

@@ -26,6 +26,8 @@ _GRID_SHOWN = slice(None, None, 10)
 
 
 class Options(OutcomeOptions, FeatureOptions):
+    one_row_a_subject = True
+
     data: Positional[Path]
     """The table."""
     value: str | None = None

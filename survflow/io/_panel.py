@@ -1,0 +1,174 @@
+"""A panel from Python: covariates, outcome and periods, read as the command line reads them."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+import pydantic
+
+from survflow._errors import InputError, listing
+from survflow.io._panel_columns import PanelColumns, columns_for
+from survflow.io._panel_table import PanelTable, arrange_panel
+from survflow.io._periods import frame_as_table
+from survflow.io._read import open_table
+from survflow.io._table import Table
+from survflow.io._wording import FlagsAsArguments
+
+if TYPE_CHECKING:
+    from sklearn.base import BaseEstimator
+
+Model = TypeVar("Model", bound="BaseEstimator")
+_FILE_SETTINGS = ("encoding", "decimal", "sheet", "header_row", "keep_case")
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Panel:
+    """The rows at risk of a panel, as `read_panel` gives them.
+
+    Attributes:
+        X: The covariates, with the joined macro columns: (rows, columns). The index is each row's position
+            in the file, or its label in the DataFrame.
+        y: The outcome, (rows,). Each row covers the ages (entry, time] of one subject.
+        weights: The case weights, (rows,), or None.
+        period: Each row's reporting period, such as "2008-06" or "2008Q2".
+        vintage: The year in which each row's subject began. None if the table gave its own intervals.
+    """
+
+    X: pd.DataFrame
+    y: np.ndarray
+    weights: np.ndarray | None
+    period: pd.Categorical
+    vintage: pd.Categorical | None
+    _columns: PanelColumns
+    _description: str
+
+    def fit(self, model: Model) -> Model:
+        """Fit `model` to these rows, and have it remember how they were read.
+
+        `read_panel(..., model=model)` and the commands then read another panel in the same way.
+
+        Returns:
+            The model, fitted.
+        """
+        model.fit(self.X, self.y, **({} if self.weights is None else {"sample_weight": self.weights}))
+        model.outcome_columns_ = self._columns.given()
+        return model
+
+    def __repr__(self) -> str:
+        return f"<Panel. {self._description}>"
+
+
+def read_panel(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    *,
+    subject: str | None = None,
+    period: str | None = None,
+    origination: str | None = None,
+    age: str | None = None,
+    event: str | None = None,
+    cause: str | Mapping[str, str] | None = None,
+    features: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    macro: str | os.PathLike[str] | pd.DataFrame | None = None,
+    macro_columns: Mapping[str, str] | Sequence[str] | None = None,
+    lags: int | Sequence[int] | Mapping[str, int | Sequence[int]] | None = None,
+    since: object = None,
+    until: object = None,
+    every: Literal["month", "quarter", "year"] | None = None,
+    lag_covariates: bool | None = None,
+    model: BaseEstimator | None = None,
+    **settings: Any,
+) -> Panel:
+    """Read a table with a row for each subject and reporting date, such as a bank's loan-months.
+
+    A row stands for the period that ends at its date, and its status says what happened in that period.
+    A repeated row is refused. Gaps, and rows that follow a subject's event, are named in a warning.
+
+    Args:
+        source: A file or a DataFrame.
+        subject: The column of ids.
+        period: The column of reporting dates, such as 2008-06-30, 200806 or 2008Q2, or of numbered periods.
+        origination: The column of dates on which subjects began. Time then counts in periods.
+        age: Instead of `origination`, the column of ages at the reporting date. Time keeps its unit.
+        event: The column that says whether the event happened.
+        cause: Instead of `event`, a column of statuses, or an indicator column for each competing cause.
+        features: The covariates; by default every other column. The joined columns are added to a list
+            that names none of them.
+        drop: Columns to leave out.
+        categorical: Columns to read as labels.
+        macro: A file or a DataFrame with a row for each date, to join by the reporting date.
+        macro_columns: Its columns to join, or a mapping between them and the covariates' names.
+        lags: Lags in periods, for all joined columns or for each. A lag of 3 gives the covariate gdp_lag3.
+        since: The first date to use. With `model`, by default the first after that model's `until`.
+        until: The last date to use.
+        every: How often subjects are reported. By default, found from the dates.
+        lag_covariates: Predict each status from the subject's row before it.
+        model: A model fitted by `Panel.fit` or `survflow fit`. Its settings and covariates are the defaults.
+        settings: Any other flag of the command line on outcomes and files, such as censored_value,
+            event_value, weight, time and entry, macro_date, date_format, sheet or encoding.
+
+    Returns:
+        The rows at risk, in the table's order.
+
+    Example:
+        >>> panel = read_panel("loans.csv", subject="loan", period="date", age="age", event="default")
+        >>> model = panel.fit(survflow.hazards.Cox())
+    """
+    flags = {"subject": subject, "period": period, "origination": origination, "age": age, "event": event}
+    flags |= {key: str(date) for key, date in (("since", since), ("until", until)) if date is not None}
+    settings |= flags | {"every": every, "lag_covariates": lag_covariates}
+    lists = {key: settings.get(key) for key in ("event_value", "censored_value")}
+    lists |= {"cause": cause, "macro_columns": macro_columns, "lags": lags}
+    settings |= {key: _items(value) for key, value in lists.items() if value is not None}
+    if isinstance(macro, str | os.PathLike):
+        settings["macro"], macro = macro, None
+    with FlagsAsArguments():
+        table = _open(source, {key: settings.pop(key) for key in _FILE_SETTINGS if key in settings})
+        panel = arrange_panel(_columns(settings, model, table), table, model, macro)
+        if model is not None and not (len(features) or len(drop) or len(categorical)):
+            X = panel.frame_for(model.schema_)
+        else:
+            X = panel.frame(_covariates(panel, _items(features), _items(drop)), _items(categorical))
+    X.index = (source.axes[0] if hasattr(source, "axes") else pd.RangeIndex(len(table)))[panel.positions]
+    return Panel(X, panel.y, panel.weights, panel.period, panel.vintage, panel.columns, panel.describe())
+
+
+def _open(source: Any, reading: dict[str, Any]) -> Table:
+    if isinstance(source, str | os.PathLike):
+        return open_table(source, **reading)
+    if reading:
+        raise InputError(f"{listing(reading)} is for files, but this is a DataFrame. Leave it out.")
+    return frame_as_table(source, "the panel")
+
+
+def _columns(settings: dict[str, Any], model: Any, table: Table) -> PanelColumns:
+    try:
+        columns = columns_for({key: value for key, value in settings.items() if value is not None}, model)
+    except pydantic.ValidationError as error:
+        problem = error.errors()[0]
+        raise InputError(f"read_panel cannot use {problem['loc'][0]}: {problem['msg']}.") from None
+    if not isinstance(columns, PanelColumns):
+        raise InputError(f"Name the column of reporting dates with period=, one of {listing(table.names)}.")
+    return columns
+
+
+def _covariates(panel: PanelTable, features: Sequence[str], drop: Sequence[str]) -> list[str]:
+    names, dropped = [panel.find(name) for name in panel.covariates(features)], set(map(panel.find, drop))
+    if answers := set(names) & set(panel.columns.names(panel, answers_only=True)):
+        raise InputError(f"features names {listing(sorted(answers))}, which is the outcome. Leave it out.")
+    taken = panel.columns.names(panel)
+    names = names or [name for name in panel.names if name not in taken]
+    return [name for name in dict.fromkeys(names) if name not in dropped]
+
+
+def _items(value: Any) -> tuple[str, ...]:
+    """One value, a list or a mapping, as the items of a flag."""
+    if isinstance(value, Mapping):
+        return tuple(f"{key}={item}" for key, items in value.items() for item in _items(items))
+    return tuple(map(str, value)) if np.iterable(value) and not isinstance(value, str) else (str(value),)

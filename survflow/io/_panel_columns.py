@@ -1,0 +1,116 @@
+"""Which columns of a panel say what, and how a model remembers them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import InputError, listing, suggestion
+from survflow.io._columns import OutcomeColumns
+from survflow.io._panel_fields import PanelFields
+from survflow.io._periods import MONTHS_IN
+from survflow.io._table import Table
+
+_CLOCKS = ("origination", "age", "time", "entry", "start", "end", "as_of")  # the ways to tell a row's age
+
+
+class PanelColumns(OutcomeColumns, PanelFields):
+    """The flags that read a panel, and what reading it found. A model keeps them in `outcome_columns_`."""
+
+    step: float | None = None  # one period, in the model's unit of time
+    trained_since: str | None = None  # the `since` and `until` of a model that is now being scored
+    trained_until: str | None = None
+
+    @property
+    def year(self) -> float | None:
+        """A year in the model's unit of time, if the periods are dated."""
+        return self.step * 12 / MONTHS_IN[self.every] if self.step and self.every else None
+
+    def given(self) -> dict[str, Any]:
+        fields = super().given() | ({"macro": str(self.macro)} if self.macro else {})
+        return {key: value for key, value in fields.items() if not key.startswith("trained_")}
+
+    def changed(self, changes: Mapping[str, Any]) -> OutcomeColumns:
+        raise InputError("A panel's times come from its ages. Leave out --period, or the column of values.")
+
+    def macro_covariates(self) -> dict[str, tuple[str, int]]:
+        """Each joined covariate's column in the macro table, and its lag in periods."""
+        columns = dict(item.split("=", 1) for item in self.macro_columns)
+        lags: dict[str, list[int]] = {}
+        for item in self.lags:
+            name, _, lag = (part.strip() for part in item.rpartition("="))
+            if not (lag.isascii() and lag.isdigit() and len(lag) < 7):
+                raise InputError(f"Give --lags whole periods of 0 or more, as in 0,3 or gdp=3, not {item!r}.")
+            if name and name not in columns:
+                hint = suggestion(name, columns) or f" They are {listing(columns, 20)}."
+                raise InputError(f"There is a lag for {name!r}, which is not a joined column.{hint}")
+            lags.setdefault(name, []).append(int(lag))
+        return {
+            f"{name}_lag{lag}" if lag else name: (column, lag)
+            for name, column in columns.items()
+            for lag in lags.get(name) or lags.get("") or [0]
+        }
+
+    def names(self, table: Table, answers_only: bool = False) -> list[str]:
+        own = () if answers_only else (self.period, self.origination, self.age)
+        return [*super().names(table, answers_only), *(table.find(name) for name in own if name)]
+
+    def read(self, table: Any, causes: Sequence[Any] = ()) -> tuple[np.ndarray, np.ndarray | None]:
+        """The outcome and the weights of a table that `arrange_panel` has made."""
+        return table.y, table.weights
+
+    def check(self, table: Table) -> None:
+        given, columns = self.given(), f"{table.source} has {listing(table.names, 20)}."
+        if not self.period:
+            flag = next(key for key in given if key in PanelFields.model_fields).replace("_", "-")
+            raise InputError(
+                f"Leave out --{flag}, which is for panels, or name the reporting dates with --period."
+            )
+        if sum(key in given for key in ("origination", "age", "time", "start")) != 1:
+            raise InputError(
+                f"A panel needs one of --origination and --age, or --time and --entry. {columns}"
+            )
+        if not (self.event or self.cause):
+            raise InputError(f"Name the panel's column of statuses with --event or --cause. {columns}")
+        for key in ("upper", "cutoff", *(("entry", "end", "as_of") if self.origination or self.age else ())):
+            if key in given:
+                raise InputError(f"--{key.replace('_', '-')} has no use with such a panel. Leave it out.")
+        for key, needed in (("event_value", "event"), ("censored_value", "cause")):
+            if key in given and needed not in given:
+                raise InputError(f"--{key.replace('_', '-')} needs --{needed}. Give both or neither.")
+        if not self.subject and (self.lag_covariates or not (self.entry or self.start)):
+            raise InputError(f"A panel needs --subject, the column of ids. {columns}")
+
+
+def remembered_panel(model: Any) -> PanelColumns | None:
+    """How the panel that `model` was fitted on was read; None if it was fitted on another table."""
+    saved = getattr(model, "outcome_columns_", {})
+    return PanelColumns(**saved) if "period" in saved else None
+
+
+def columns_for(given: Mapping[str, Any], model: Any = None, training: bool = False) -> OutcomeColumns:
+    """The outcome's columns: those that `model` was fitted on, changed by the flags that are `given`.
+
+    For `training` rows, the model's own first and last dates hold instead of those given.
+    """
+    saved, given = dict(getattr(model, "outcome_columns_", {})), dict(given)
+    if training:
+        given = {key: value for key, value in given.items() if key not in ("since", "until")}
+    elif "period" in saved:
+        saved |= {f"trained_{key}": saved.pop(key) for key in ("since", "until") if key in saved}
+    named = {key for key, value in given.items() if value}
+    if named & {"time", "start"} and not named & set(PanelFields.model_fields):  # a row a subject, now
+        saved = _split(saved)[0]
+    elif named & {"origination", "age"} or (named & {"time", "start"} and "period" in saved):
+        saved = {key: value for key, value in saved.items() if key not in _CLOCKS}
+    (saved_plain, saved_panel), (given_plain, given_panel) = _split(saved), _split(given)
+    columns, panel = OutcomeColumns(**saved_plain).changed(given_plain), saved_panel | given_panel
+    return PanelColumns(**columns.given(), **panel) if any(panel.values()) else columns
+
+
+def _split(flags: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The flags that any outcome has, and those that only a panel has."""
+    plain = {key: value for key, value in flags.items() if key in OutcomeColumns.model_fields}
+    return plain, {key: value for key, value in flags.items() if key not in plain}

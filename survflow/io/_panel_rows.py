@@ -1,0 +1,116 @@
+"""Which rows of a panel are at risk, and over which ages."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import InputError
+from survflow.io._columns import OutcomeColumns, _events, read_subjects
+from survflow.io._histories import Histories
+from survflow.io._macro import Macro
+from survflow.io._panel_columns import PanelColumns, remembered_panel
+from survflow.io._periods import MONTHS_IN, Dates, read_dates
+from survflow.io._table import Table
+
+
+@dataclasses.dataclass(frozen=True)
+class PanelRows:
+    """What is known of each row of the whole panel."""
+
+    columns: PanelColumns
+    table: Table
+    dates: Dates
+    histories: Histories
+    fields: dict[str, np.ndarray]  # the arguments of `outcome`
+    usable: np.ndarray
+    notes: list[str]
+    cautions: list[str] = dataclasses.field(default_factory=list)
+    # These three are None if the table gives its own (entry, time] intervals.
+    step: float | None = None
+    ages: np.ndarray | None = None
+    closed: np.ndarray | None = None  # whether the subject's event has come by the row's date
+    macro: Macro | None = None
+
+    @property
+    def months(self) -> int | None:
+        return self.dates.span and self.histories.months
+
+
+def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[Any]) -> PanelRows:
+    assert columns.period
+    names = [name for name in (columns.period, columns.origination) if name]
+    dates, *origination = read_dates(table, names, columns.date_format)
+    months = MONTHS_IN[columns.every] if columns.every else None
+    if months and (dates.span is None or dates.span > months):
+        raise InputError(
+            f"{table.source}: column {columns.period!r} does not name a {columns.every}, but the periods are "
+            f"{columns.every}s. Date each row, or correct --every."
+        )
+    codes = read_subjects(table, columns.subject) if columns.subject else np.arange(len(table))
+    histories = Histories(table, columns.subject or "", codes, dates, months)
+    # With no row before it, a row has no covariates to be predicted from.
+    usable = histories.elapsed == 1 if columns.lag_covariates else np.ones(len(table), bool)
+    notes = ["Each status is predicted from the row of the period before."] if columns.lag_covariates else []
+    if columns.entry or columns.start:
+        plain = columns.model_dump(include=set(OutcomeColumns.model_fields))
+        plain["date_format"] = columns.start and columns.date_format
+        y = OutcomeColumns(**plain).read(table, causes)[0]
+        fields = {name: y[name] for name in y.dtype.names or ()}
+        return PanelRows(columns, table, dates, histories, fields, usable, notes)
+
+    histories.refuse_repeats()
+    fields = {"subject": codes}
+    if columns.event:
+        fields["event"] = _events(table, columns.event, columns.event_value)
+    if columns.cause:
+        fields["cause"] = columns._causes(table, causes)
+    happened = fields["event" if columns.event else "cause"].astype(bool)
+    ended = histories.after(happened)
+    if columns.origination:
+        step = columns.step or 1.0
+        ages = histories.ages_from(columns.origination, origination[0]) * step
+    else:
+        ages = table.numbers(name := columns.age or columns.time or "")
+        step = histories.step_of(name, ages, ~ended, columns.step)
+    # An event in the period of origination counts in the first whole period, as one at time 0 does.
+    fields |= {"entry": histories.starts(ages, step), "time": np.where(ages > 0, ages, step)}
+    if (new := usable & (ages == 0) & ~happened).any():
+        notes.append(f"{new.sum():,} rows at age 0 have had no time at risk, and are left out.")
+    usable &= ~new & ~ended
+    cautions = []
+    if ended.any():
+        message = f"{table.source}: {ended.sum():,} rows come after their subject's event, and are left out."
+        seasoned = usable & histories.first & (ages > step)
+        if np.any(seasoned & happened):
+            usable &= ~seasoned
+            message += (
+                f" So are the first rows of the {seasoned.sum():,} subjects that began before them, since a "
+                "status there may be older than the period."
+            )
+        cautions.append(message)
+    return PanelRows(
+        columns, table, dates, histories, fields, usable, notes, cautions, step, ages, happened | ended
+    )
+
+
+def live_rows(table: Table, model: Any, today: str | None = None) -> tuple[np.ndarray, np.ndarray, int]:
+    """The rows of a panel's last period, or last up to `today`, whose subjects have not had their event.
+
+    Returns their positions, their ages in the model's unit, and the period's last month as in `Dates`.
+    """
+    columns = remembered_panel(model)
+    if columns is None:
+        raise InputError("The model was not fitted on a panel. Give a table with one row for each loan.")
+    rows = rows_at_risk(columns, table, model.causes_)
+    known = rows.dates.up_to(today, "--today") if today else np.ones(len(table), bool)
+    if not known.any():
+        raise InputError(f"{table.source} has no row up to {today}. Choose a later date.")
+    last = int(rows.histories.period[known].max())
+    closed = rows.fields["event"] if rows.closed is None else rows.closed
+    live = np.flatnonzero(known & (rows.histories.period == last) & ~closed)
+    ages = rows.fields["time"] if rows.ages is None else rows.ages
+    return live, ages[live], (last + 1) * rows.histories.months - 1

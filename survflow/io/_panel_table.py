@@ -1,0 +1,162 @@
+"""A panel's rows at risk in the periods asked for, as a table with the macro columns joined."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from survflow._errors import InputError, listing, warn
+from survflow.data import check_weights, outcome
+from survflow.io._macro import Macro
+from survflow.io._panel_columns import PanelColumns, remembered_panel
+from survflow.io._panel_rows import PanelRows, rows_at_risk
+from survflow.io._periods import MONTHS_IN, period_labels
+from survflow.io._table import Table
+
+
+class PanelTable(Table):
+    """Some of a panel's rows, with the joined covariates as further columns. Errors name the file's rows."""
+
+    def __init__(self, rows: PanelRows, chosen: np.ndarray, one_row_a_subject: bool = False) -> None:
+        table, columns, histories = rows.table, rows.columns, rows.histories
+        first, last = histories.ends(chosen) if one_row_a_subject else (np.flatnonzero(chosen),) * 2
+        described = histories.previous[first] if columns.lag_covariates else first
+        cells = {name: column.take(described) for name, column in table._columns.items()}
+        self.joined = columns.macro_covariates() if rows.macro else {}
+        for name, (column, lag) in self.joined.items():
+            assert rows.macro
+            if name in table:
+                raise InputError(
+                    f"Both {table.source} and the macro table give {name!r}. Name the joined column "
+                    f'otherwise, as in --macro-columns "macro_{name}={column}", or leave it out.'
+                )
+            last_month = (histories.period[first] - lag + 1) * histories.months - 1
+            cells[name] = pa.chunked_array([rows.macro.at(column, last_month)])
+        super().__init__(table.source, cells, table.rows[described], table._notation, table._keep_case)
+
+        fields = {name: values[first if name == "entry" else last] for name, values in rows.fields.items()}
+        with table.located(last, event=columns.event, cause=",".join(columns.cause)):
+            self.y = outcome(**fields)
+        with self.located(sample_weight=columns.weight):
+            self.weights = check_weights(self.numbers(columns.weight), len(self)) if columns.weight else None
+        self.columns, self.notes, self.positions = columns, list(rows.notes), described
+        self.dates_reported, self.period = (
+            rows.dates[last],
+            period_labels(histories.period[last], rows.months),
+        )
+        self.vintage = None
+        if rows.step is not None:
+            began = histories.period[last] - np.round(self.y["time"] / rows.step).astype(int)
+            years = began * histories.months // 12
+            self.vintage = period_labels(years, 12) if rows.months else period_labels(began, None)
+        self._whole: PanelRows | None = rows
+
+    def earlier(self) -> PanelTable | None:
+        """The rows before these, from where the model's own training began. None if they hold no event."""
+        assert self._whole is not None
+        rows, since = self._whole, self.columns.trained_since
+        chosen = rows.usable & (rows.dates.months < self.dates_reported.months.min())
+        if since:
+            chosen &= rows.dates.starting(since, "--since")
+        statuses = rows.fields["event" if "event" in rows.fields else "cause"]
+        return PanelTable(rows, chosen) if statuses[chosen].astype(bool).any() else None
+
+    def covariates(self, features: Sequence[str]) -> tuple[str, ...]:
+        """`features`, with all the joined columns if it names none of them."""
+        named = {self.find(name) for name in features}
+        return tuple(features) if not named or named & set(self.joined) else (*features, *self.joined)
+
+    def describe(self) -> str:
+        periods = self.period.categories
+        subjects = f" of {len(np.unique(self.y['subject'])):,} subjects" if self.columns.subject else ""
+        unit = f" Time counts in {self.columns.every or 'period'}s." if self.columns.step == 1 else ""
+        span = f"The panel has {len(self):,} rows{subjects}, from {periods[0]} to {periods[-1]}.{unit}"
+        return " ".join([span, *self.notes])
+
+    def release(self) -> None:
+        self._whole = None
+        super().release()
+
+
+def arrange_panel(
+    columns: PanelColumns,
+    table: Table,
+    model: Any = None,
+    macro: Any = None,
+    one_row_a_subject: bool = False,
+) -> PanelTable:
+    """The rows at risk between `since` and `until`, with the macro table joined.
+
+    `macro` is that table, if it is already open or is a DataFrame.
+    """
+    columns.check(table)
+    rows = rows_at_risk(columns, table, getattr(model, "causes_", ()))
+    every = {months: name for name, months in MONTHS_IN.items()}[rows.histories.months]
+    found: dict[str, Any] = {"every": rows.dates.span and every, "step": rows.step}
+    if (
+        columns.unit != "days"
+        and not columns.start
+        and (columns.unit != f"{found['every']}s" or rows.step != 1)
+    ):
+        raise InputError("Time counts in a panel's periods, or in the unit of --age. Leave out --unit.")
+    macro = _open_macro(columns, table, remembered_panel(model), macro)
+    if macro is not None:
+        if (macro.dates.span is None) != (rows.dates.span is None):
+            raise InputError(
+                f"One of {table.source} and {macro.table.source} has dates, and the other numbered "
+                "periods. Write both alike."
+            )
+        found["macro_columns"] = tuple(map("=".join, macro.columns(columns.macro_columns).items()))
+    rows = dataclasses.replace(rows, columns=columns.model_copy(update=found), macro=macro)
+    chosen, note = _window(columns, rows)
+    for caution in rows.cautions:
+        warn(caution)
+    rows.histories.warn_of_gaps(chosen & (rows.step is not None))
+    panel = PanelTable(rows, chosen, one_row_a_subject)
+    panel.notes += note
+    return panel
+
+
+def _open_macro(
+    columns: PanelColumns, table: Table, fitted: PanelColumns | None, source: Any
+) -> Macro | None:
+    joined = fitted.macro_covariates() if fitted and fitted.macro == columns.macro else {}
+    if source is None and joined:
+        if all(name in table for name in joined):  # the user has joined them
+            return None
+        if not (columns.macro and columns.macro.exists()):
+            place = f", which was at {columns.macro}" if columns.macro else ""
+            raise InputError(
+                f"The model takes {listing(joined)} from a macro table{place}. Give it with --macro."
+            )
+    source = columns.macro if source is None else source
+    if source is None and (columns.macro_date or columns.macro_columns or columns.lags):
+        raise InputError("--macro-date, --macro-columns and --lags need --macro, the table to join.")
+    return None if source is None else Macro.read(source, columns.macro_date, columns.date_format)
+
+
+def _window(columns: PanelColumns, rows: PanelRows) -> tuple[np.ndarray, list[str]]:
+    chosen, note = rows.usable.copy(), []
+    if columns.until:
+        chosen &= rows.dates.up_to(columns.until, "--until")
+    if columns.since:
+        chosen &= rows.dates.starting(columns.since, "--since")
+    elif (
+        columns.trained_until
+        and (later := chosen & ~rows.dates.up_to(columns.trained_until, "--until")).any()
+    ):
+        chosen, note = (
+            later,
+            [f"Only the dates after the model's cut-off, {columns.trained_until}, are used."],
+        )
+    if not chosen.any():
+        seen = period_labels(rows.histories.period, rows.months).categories
+        raise InputError(
+            f"{rows.table.source} has no row at risk in the periods asked for. It runs from {seen[0]} to "
+            f"{seen[-1]}. Check the ages, --since and --until."
+        )
+    return chosen, note

@@ -1,0 +1,140 @@
+"""Reporting dates as calendar months, quarters or years."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError
+from survflow.data import MISSING, as_frame, distinct, tidy
+from survflow.io._frames import table_of
+from survflow.io._table import Table
+
+MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+
+# Labels that name a whole period, each with the months that it spans.
+_LABELS = (
+    (r"(?P<year>\d{4})[-/ :.]?Q(?P<part>[1-4])", 3),
+    (r"Q(?P<part>[1-4])[-/ ]?(?P<year>\d{4})", 3),
+    (r"(?P<part>[1-4])Q[-/ ]?(?P<year>\d{4})", 3),
+    (r"(?P<year>(19|20)\d\d)(?P<part>0[1-9]|1[0-2])(\.0)?", 1),
+    (r"(?P<year>\d{4})[-/M](?P<part>0?[1-9]|1[0-2])", 1),
+    (r"(?P<part>0?[1-9]|1[0-2])[-/](?P<year>\d{4})", 1),
+    (r"(?P<year>(19|20)\d\d)(?P<part>)(\.0)?", 12),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Dates:
+    """A column of dates. Periods that are only numbered are kept in `months`, with no `span`."""
+
+    months: np.ndarray  # 12 * year + month - 1, of the last month that each date stands for
+    span: int | None  # the months that one label stands for: 3 for 2008Q2
+    days: np.ndarray | None = None  # since 1970, if the dates name a day
+
+    def __getitem__(self, rows: np.ndarray) -> Dates:
+        return Dates(self.months[rows], self.span, None if self.days is None else self.days[rows])
+
+    def up_to(self, text: str, name: str) -> np.ndarray:
+        """Which dates are not after the date, or the end of the period, that `text` names."""
+        bound = self._bound(text, name)
+        if self.days is None or bound.days is None:
+            return self.months <= bound.months
+        return np.floor(self.days) <= bound.days
+
+    def starting(self, text: str, name: str) -> np.ndarray:
+        """Which dates are not before the date, or the start of the period, that `text` names."""
+        bound = self._bound(text, name)
+        if self.days is None or bound.days is None:
+            return self.months > bound.months - (bound.span or 1)
+        return self.days >= bound.days
+
+    def _bound(self, text: str, name: str) -> Dates:
+        try:
+            (bound,) = read_dates(frame_as_table(pd.DataFrame({"date": [text]}), name), ["date"])
+        except InputError:
+            bound = None
+        if bound is None or (bound.span is None) != (self.span is None):
+            wanted = "a period's number" if self.span is None else "a date such as 2015-12-31 or 2015Q4"
+            raise InputError(f"The value of {name} must be {wanted}, not {text!r}.")
+        return bound
+
+
+def read_dates(table: Table, names: Sequence[str], date_format: str | None = None) -> list[Dates]:
+    """Columns of dates, of labels such as 2008Q2, or of whole numbers. An empty cell is refused."""
+    found = {name: _read_labels(table, name) for name in names}
+    # Read together, since one column may show whether the day or the month comes first in the other.
+    dated = [name for name, dates in found.items() if dates is None]
+    columns = table.dates(dated, date_format) if dated else []
+    for position, name in enumerate(dated):
+        if columns is None:
+            numbers = table.numbers(name)
+            whole = (numbers == np.round(numbers)) & (np.abs(numbers) < 1e9)
+            table.refuse(~whole, name, "is neither a date nor a whole number", "Write dates as YYYY-MM-DD.")
+            found[name] = Dates(numbers.astype(np.int64), None)
+        else:
+            months = np.floor(columns[position]).astype("datetime64[D]").astype("datetime64[M]")
+            found[name] = Dates(months.astype(np.int64) + 1970 * 12, 1, columns[position])
+    return [dates for name in names if (dates := found[name]) is not None]
+
+
+def _read_labels(table: Table, name: str) -> Dates | None:
+    cells, positions = distinct(table._text(name))
+    texts = [tidy(cell) for cell in cells.to_pylist()]
+    empty = np.array([text.lower() in MISSING for text in texts])
+    table.refuse(empty[positions], name, "is missing", "Give every row its date.")
+    spans, months = np.zeros(len(texts), int), np.zeros(len(texts), np.int64)
+    for position, text in enumerate(texts):
+        for pattern, span in _LABELS:
+            if match := re.fullmatch(pattern, text, re.IGNORECASE | re.ASCII):
+                spans[position] = span
+                months[position] = 12 * int(match["year"]) + span * int(match["part"] or 1) - 1
+                break
+    if np.all(spans == spans[0]):
+        return Dates(months[positions], int(spans[0])) if spans[0] else None
+    if 3 in spans:
+        table.refuse((spans != 3)[positions], name, "is not a quarter", "Write all as in 2008Q2.")
+    return None
+
+
+def months_between_reports(dates: Dates, gaps: np.ndarray) -> int:
+    """12, 3 or 1: the longest period that nearly all the `gaps` between reports are multiples of."""
+    if dates.span is None:
+        return 1
+    regular = (months for months in (12, 3) if len(gaps) and np.mean((gaps % months == 0) & (gaps > 0)) > 0.9)
+    return max(next(regular, 1), dates.span)
+
+
+def period_label(index: int, months: int | None) -> Any:
+    """The name of a period `months` long, counted from the year 0. A numbered period is its number."""
+    if months is None:
+        return int(index)
+    year, part = divmod(int(index), 12 // months)
+    return {1: f"{year}-{part + 1:02}", 3: f"{year}Q{part + 1}", 12: str(year)}[months]
+
+
+def period_labels(indices: np.ndarray, months: int | None) -> pd.Categorical:
+    codes, levels = pd.factorize(indices, sort=True)
+    return pd.Categorical.from_codes(codes, [period_label(index, months) for index in levels], ordered=True)
+
+
+def in_time_order(labels: Sequence[Any]) -> np.ndarray:
+    """The positions that sort distinct labels: as dates if they read as dates, and otherwise as text."""
+    texts = pd.DataFrame({"label": [str(label) for label in labels]})
+    try:
+        (dates,) = read_dates(frame_as_table(texts, "the labels"), ["label"])
+    except InputError:
+        return np.argsort(texts["label"].to_numpy(str), kind="stable")
+    return np.argsort(dates.months if dates.days is None else dates.days, kind="stable")
+
+
+def frame_as_table(frame: Any, source: str) -> Table:
+    """As `table_of`, with pandas' periods as their labels."""
+    frame = as_frame(frame)
+    periods = [name for name, kind in frame.dtypes.items() if isinstance(kind, pd.PeriodDtype)]
+    return table_of(frame.astype(dict.fromkeys(periods, "string")) if periods else frame, source)
