@@ -71,8 +71,8 @@ def arrange(
     return records, np.flatnonzero(closes)[::-1]
 
 
-class Plan(NamedTuple):
-    """What a pass computes, and the shortcuts that its data allow. Each plan compiles once."""
+class Variant(NamedTuple):
+    """What a pass computes, and the shortcuts that its data allow. Each variant compiles once."""
 
     kernel: str
     product: bool = True  # Kaplan-Meier's jumps, or else Nelson-Aalen's
@@ -84,7 +84,7 @@ class Plan(NamedTuple):
     skip: bool = False  # records after every query's time are only added up; not with `curves`
 
 
-def sweep(plan: Plan, records: Records, queries: Queries) -> tuple[Array, Float[Array, " queries"]]:
+def sweep(variant: Variant, records: Records, queries: Queries) -> tuple[Array, Float[Array, " queries"]]:
     """Minus the log survival of each query after its `jumps`, and the weight of its neighbourhood."""
     at = queries.points.T
     # One product with these gives the squared distances in bandwidths.
@@ -96,17 +96,17 @@ def sweep(plan: Plan, records: Records, queries: Queries) -> tuple[Array, Float[
     steepest = jnp.maximum(exits.sum() / jnp.min(exits, where=exits > 0, initial=jnp.inf), _STEEPEST)
 
     def weigh(chunk: Records) -> Float[Array, "records queries"]:
-        if plan.central:
+        if variant.central:
             lengths, ones = jnp.sum(chunk.points**2, axis=1), jnp.ones_like(chunk.weight)
             squared = jnp.matmul(jnp.column_stack([chunk.points, lengths, ones]), lifted, precision="highest")
         else:
             squared = jnp.maximum(squared_distances(chunk.points.T, at) - queries.nearest[None], 0)
             squared *= queries.precision[None]
-        weights = profile(plan.kernel, squared) * chunk.weight[:, None]
+        weights = profile(variant.kernel, squared) * chunk.weight[:, None]
         return jnp.where(chunk.subject[:, None] == queries.without[None], 0, weights)
 
     def with_entered(state: _State, weights: Array) -> _State:
-        if not plan.entries:
+        if not variant.entries:
             return state
         return state._replace(entered=state.entered + jnp.sum(jnp.maximum(weights, 0), axis=0))
 
@@ -117,30 +117,30 @@ def sweep(plan: Plan, records: Records, queries: Queries) -> tuple[Array, Float[
     def step(state: _State, chunk: Records) -> tuple[_State, Array | None]:
         """Running sums within the chunk are products with masks of its groups."""
         weights, group = weigh(chunk), chunk.group[:, None]
-        continues = group == state.group if plan.ties else False
+        continues = group == state.group if variant.ties else False
         later = _masked_sums(group > group.T, weights) + state.later[None]
         later += jnp.where(continues, 0, state.current[None])
         current = weights
-        if plan.ties:
+        if variant.ties:
             current = _masked_sums(group == group.T, weights) + jnp.where(continues, state.current[None], 0)
         state = with_entered(state, weights)._replace(
             later=later[-1], current=current[-1], group=group[-1, 0]
         )
-        survivors = jnp.where(later > _ROUNDING * state.entered[None], later, 0) if plan.entries else later
+        survivors = jnp.where(later > _ROUNDING * state.entered[None], later, 0) if variant.entries else later
         counts = chunk.jump[:, None] < queries.jumps[None]
-        counts &= current < steepest * survivors if plan.product and plan.drop_last else current > 0
+        counts &= current < steepest * survivors if variant.product and variant.drop_last else current > 0
         # Odds, not probabilities: they keep their digits for tiny jumps and for near-certain ones.
-        odds = jnp.where(counts, current / (survivors if plan.product else survivors + current), 0)
-        if plan.curves:
-            return state, jnp.log1p(odds) if plan.product else odds
-        if not plan.product:
+        odds = jnp.where(counts, current / (survivors if variant.product else survivors + current), 0)
+        if variant.curves:
+            return state, jnp.log1p(odds) if variant.product else odds
+        if not variant.product:
             return state._replace(total=state.total + odds.sum(axis=0)), None
         rise = functools.reduce(_joint_odds, jnp.minimum(odds, _MOST_ODDS))
         return state._replace(total=_joint_odds(state.total, rise)), None
 
     zeros = jnp.zeros_like(queries.precision)
     state, jumps = _State(zeros, zeros, jnp.int32(0), zeros, zeros), None
-    if plan.skip:
+    if variant.skip:
         first = _first_chunk_that_counts(records, queries.jumps.max())
         state = jax.lax.fori_loop(0, first, lambda index, old: add_up(old, _chunk(records, index)), state)
         state = jax.lax.fori_loop(
@@ -148,10 +148,10 @@ def sweep(plan: Plan, records: Records, queries: Queries) -> tuple[Array, Float[
         )
     else:
         state, jumps = jax.lax.scan(step, state, records)
-    mass = state.entered if plan.entries else state.later + state.current
+    mass = state.entered if variant.entries else state.later + state.current
     if jumps is not None:
         return jumps.reshape(-1, len(zeros)).T, mass
-    return jnp.log1p(state.total) if plan.product else state.total, mass
+    return jnp.log1p(state.total) if variant.product else state.total, mass
 
 
 class _State(NamedTuple):

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from survflow.censoring import _counting, _surrogate
-from survflow.censoring._beran_pass import Plan, Queries, Records, arrange, nearest_squared, sweep
+from survflow.censoring._beran_pass import Queries, Records, Variant, arrange, nearest_squared, sweep
 from survflow.censoring._learning import fit_linear
 from survflow.data import outcome
 from survflow.runtime import Call, Kernel, cohort
 
 
 def beran(generator: np.random.Generator, card: bool) -> Call:
-    plan = Plan("gaussian", entries=False, ties=False, central=True)
-    return functools.partial(sweep, plan), _pass(*cohort(generator, card), 1008 * (64 if card else 1))
+    variant = Variant("gaussian", entries=False, ties=False, central=True)
+    return functools.partial(sweep, variant), _pass(*cohort(generator, card), 1008 * (64 if card else 1))
 
 
 def beran_curves(generator: np.random.Generator, card: bool) -> Call:
@@ -23,7 +23,7 @@ def beran_curves(generator: np.random.Generator, card: bool) -> Call:
 
     def jumps(records: Records, queries: Queries) -> Any:
         queries = queries._replace(nearest=nearest_squared(records, queries))
-        return sweep(Plan("gaussian", curves=True, entries=False), records, queries)
+        return sweep(Variant("gaussian", curves=True, entries=False), records, queries)
 
     return jumps, _pass(points, np.ceil(100 * time), event, 64)
 

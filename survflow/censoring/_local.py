@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from survflow._errors import warn
-from survflow.censoring._beran_pass import Plan, Queries, Records, arrange, nearest_squared, sweep
+from survflow.censoring._beran_pass import Queries, Records, Variant, arrange, nearest_squared, sweep
 from survflow.core import CERTAIN, DeferredSteps, Distribution, Steps
 from survflow.runtime import bind, bucket, map_blocks, on_accelerator, row_slices, saveable
 
@@ -78,12 +78,12 @@ class Smoother:
     def _arranged(self) -> tuple[Records, np.ndarray]:
         return arrange(**vars(self.sample))
 
-    def _plan(self, queries: Queries, curves: bool) -> Plan:
+    def _variant(self, queries: Queries, curves: bool) -> Variant:
         sample = self.sample
         reach = max(np.sum(points**2, axis=1).max(initial=0.0) for points in (sample.points, queries.points))
         # A small sample takes no shortcut, since each costs a compilation.
         large = len(sample.time) > _SMALL
-        return Plan(
+        return Variant(
             self.kernel,
             self.product,
             self.drop_last,
@@ -96,15 +96,15 @@ class Smoother:
         )
 
     def _estimate(self, queries: Queries, *, curves: bool) -> np.ndarray:
-        plan = self._plan(queries, curves)
+        variant = self._variant(queries, curves)
         # Subtracting entries, and telling the k-th neighbour from the next, take more digits than float32's.
-        wide = plan.entries or self.kernel == "uniform"
+        wide = variant.entries or self.kernel == "uniform"
         with jax.enable_x64(True) if wide else contextlib.nullcontext():
             records, closing = jax.device_put(self._arranged[0]), self._arranged[1]
             most = min(_QUERIES, bucket(_CURVE_CELLS // records.jump.size, 32)) if curves else _QUERIES
             size = min(most, bucket(len(queries.points), 256))
 
-            kernel = bind(sweep, plan, records, threads=False)
+            kernel = bind(sweep, variant, records, threads=False)
 
             def block(*fields: Any) -> tuple[Any, Any]:
                 result, mass = kernel(Queries(*fields))

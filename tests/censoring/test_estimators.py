@@ -7,7 +7,7 @@ import pytest
 
 import survflow as sf
 from survflow import censoring as c
-from survflow.censoring import _learning, _local, _surrogate, _sweep
+from survflow.censoring import _beran_pass, _learning, _local, _surrogate
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
 
@@ -102,9 +102,12 @@ def test_kernels_export_for_cuda():
     sets, ones, table = c.risk_sets(Y), np.ones(300), np.ones((300, 2))
     linear = [(np.ones((2, 1)), np.ones(1))]
     kernels = [
-        (functools.partial(_sweep.sweep, _sweep.Plan("gaussian", ties=False, central=True)), sweeping),
-        (functools.partial(_sweep.sweep, _sweep.Plan("biweight", curves=True)), sweeping),
-        (_sweep.nearest_squared, sweeping),
+        (
+            functools.partial(_beran_pass.sweep, _beran_pass.Variant("gaussian", ties=False, central=True)),
+            sweeping,
+        ),
+        (functools.partial(_beran_pass.sweep, _beran_pass.Variant("biweight", curves=True)), sweeping),
+        (_beran_pass.nearest_squared, sweeping),
         (
             functools.partial(_surrogate.kernel_regression, kernel="gaussian"),
             (table.T, ones, ones, ones, ones[:3], table, ones),

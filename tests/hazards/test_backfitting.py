@@ -8,7 +8,7 @@ import pytest
 from sklearn.linear_model import PoissonRegressor
 
 import survflow as sf
-from survflow.hazards import SmoothBackfitting, _sweep
+from survflow.hazards import SmoothBackfitting, _backfit_step
 from survflow.hazards._table import local_linear
 
 GRID = np.linspace(-0.8, 0.8, 17)
@@ -260,12 +260,14 @@ def test_what_it_cannot_do_is_refused(fitted):
 
 
 def test_the_sweep_exports_for_cuda():
-    rows = _sweep.Rows(np.zeros((3, 8), int), np.zeros((2, 8), int), np.ones((2, 8)), np.ones(4), np.ones(8))
+    rows = _backfit_step.Rows(
+        np.zeros((3, 8), int), np.zeros((2, 8), int), np.ones((2, 8)), np.ones(4), np.ones(8)
+    )
     time, columns = (
-        _sweep.Smooth(np.ones((*s, 4, 4)), np.ones((*s, 4)), np.ones((*s, 4))) for s in ((), (3,))
+        _backfit_step.Smooth(np.ones((*s, 4, 4)), np.ones((*s, 4)), np.ones((*s, 4))) for s in ((), (3,))
     )
     with jax.enable_x64(True):
-        for kernel in (_sweep.sweep, _sweep.exposures):
+        for kernel in (_backfit_step.sweep, _backfit_step.exposures):
             lowered = kernel.trace(rows, time, columns, np.ones(4), np.ones((3, 4))).lower(
                 lowering_platforms=("cuda",)
             )
