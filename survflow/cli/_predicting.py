@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, warn
 from survflow.cli._inputs import load_model
@@ -29,9 +29,11 @@ class PredictionOptions(FileOptions):
     id: tuple[str, ...] = ()
     """Columns to carry through to the output, unchanged."""
     age: str | None = None
-    """The column of times that rows have already survived. All times then count from there."""
+    """The column of times that rows have already survived. The times of the output then count from there."""
     path: str | None = None
     """For covariates that change: the column of times from which each row holds. One --id is one path."""
+    path_clock: Literal["age", "today"] | None = None
+    """What the --path times count from: the model's time 0, as --age does (the default), or today."""
     out: TablePath | None = None
     """The table to write: .csv, .tsv, .csv.gz, .parquet or .xlsx. By default, CSV on stdout."""
 
@@ -45,6 +47,8 @@ class Predictions:
 
         from survflow.io import read_subjects
 
+        if options.path_clock and not (options.path and options.age):
+            raise InputError("--path-clock says how --path stands to --age. Give both, or leave it out.")
         self._options, self._model = options, load_model(options.model)
         self._table = table = options.read(options.data)
         self._X = table.frame_for(self._model.schema_)
@@ -63,6 +67,8 @@ class Predictions:
             table.refuse(
                 varies, options.age, "changes along a path", "Give every row of a path the same age."
             )
+            if self._starts is not None and options.path_clock is None:
+                _warn_of_past_rows(self._starts, self._ages, self._subjects)
         with table.located():
             self._model.schema_.codes(self._X)  # to warn of new labels once, rather than for each block
         warn_of_new_ranges(self._model, self._X)
@@ -87,15 +93,32 @@ class Predictions:
                 yield slice(block.start + part.start, block.start + part.stop), distribution[part]
 
     def _predict(self, rows: np.ndarray, firsts: np.ndarray) -> Distribution:
-        with self._table.located(rows, start=self._options.path), warnings.catch_warnings():
+        with (
+            self._table.located(rows, start=self._options.path, age=self._options.age),
+            warnings.catch_warnings(),
+        ):
             warnings.filterwarnings("ignore", ".* has levels not seen in training")
             X = self._X.iloc[rows]
             if self._starts is None:
                 distribution = self._model.predict_distribution(X)
+            elif self._options.path_clock == "today" and self._ages is not None:
+                return self._model.predict_path(X, self._starts[rows], self._subjects[rows], self._ages[rows])
             else:
                 distribution = self._model.predict_path(X, self._starts[rows], self._subjects[rows])
         with self._table.located(firsts, t=self._options.age):
             return distribution if self._ages is None else distribution.given_survival(self._ages[firsts])
+
+
+def _warn_of_past_rows(starts: np.ndarray, ages: np.ndarray, subjects: np.ndarray) -> None:
+    """Two rows that have both begun by today suggest a path that was counted from today."""
+    import numpy as np
+
+    if np.any(np.bincount(subjects, starts <= ages) > 1):
+        warn(
+            "Some rows of --path end before --age, so they have no effect: --path times count from the "
+            "model's time 0, as --age does. If they count from today, give --path-clock today. If they are "
+            "right, give --path-clock age."
+        )
 
 
 def refuse_clashes(ids: pd.DataFrame, names: Iterable[str]) -> None:

@@ -8,27 +8,26 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from survflow.core._concordance import harrell_concordance
 from survflow.core._curve import Curve
-from survflow.core._derived import along_path
 from survflow.core._distribution import Distribution
 from survflow.core._likelihood import distribution_log_likelihood
 from survflow.core._observations import Observations, observe
+from survflow.core._paths import follow_paths
 from survflow.data import (
+    Covariates,
     Outcome,
     Schema,
     as_floats,
     as_frame,
-    as_vector,
     by_label,
     check_weights,
     labels_of,
-    refuse_rows,
     remember_labels,
 )
 from survflow.runtime import save_model
@@ -135,25 +134,26 @@ class SurvivalModel(Estimator, abc.ABC):
         """As `predict_survival_function`, for the cumulative hazard."""
         return self._curves("cumulative_hazard", X, return_array, times)
 
-    @by_label("X", "start", "subject")
-    def predict_path(self, X: Any, start: Any, subject: Any = None) -> Distribution:
+    @by_label("X", "start", "subject", "age")
+    def predict_path(
+        self, X: Covariates, start: ArrayLike, subject: ArrayLike | None = None, age: ArrayLike | None = None
+    ) -> Distribution:
         """The distribution for covariates that change with time, one for each subject as they first appear.
 
         Each row of `X` holds from its `start` until the subject's next row starts. A subject's first row
-        also holds before its start, and the last for ever. Without `subject`, all rows are one path.
+        also holds before its start, and the last for ever.
+
+        Args:
+            X: The covariates, (rows, columns).
+            start: (rows,) The time from which each row holds: from the model's time 0, or with `age` from
+                today.
+            subject: (rows,) Which path each row belongs to. Without it, all rows are one path.
+            age: The time that each row's subject has already survived: a number, or (rows,).
+
+        Returns:
+            A distribution for each subject: of the whole time, or with `age` of the time left from today.
         """
-        rows = self.predict_distribution(X)
-        starts = rows._per_row(start, "start")
-        subjects = pd.factorize(as_vector(0 if subject is None else subject, "subject", len(rows)))[0]
-        refuse_rows(subjects < 0, "subject is missing", "Give every row its subject's id.")
-        refuse_rows(np.isinf(starts), "start is infinite", "Give the time from which the row holds.")
-        repeated = pd.MultiIndex.from_arrays([subjects, starts]).duplicated()
-        refuse_rows(repeated, "A subject has the same start twice", "Keep one row for each start.", starts)
-        order, counts = np.lexsort((starts, subjects)), np.bincount(subjects)
-        # A shorter path repeats its last row.
-        steps = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
-        table = order[(np.cumsum(counts) - counts)[:, None] + steps]
-        return along_path([rows[column] for column in table.T], np.where(steps > 0, starts[table], 0.0))
+        return follow_paths(self.predict_distribution(X), start, subject, age)
 
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
         """The log-likelihood of each row. Exact times count by their density, in the unit of `y`."""

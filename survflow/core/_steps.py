@@ -10,7 +10,8 @@ import numpy as np
 
 from survflow.core._distribution import NOBODY, Distribution
 
-CERTAIN = 700.0  # the jump in cumulative hazard that stands for a survival of 0, and keeps differences finite
+# The jump in cumulative hazard that stands for a survival of 0: exp(-800) is 0, yet differences stay finite.
+CERTAIN = 800.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

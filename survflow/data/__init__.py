@@ -29,8 +29,18 @@ if TYPE_CHECKING:
     from survflow.data._numbers import AMBIGUOUS, MISSING, TRUTHS, Notation, distinct, is_text, parse_numbers
     from survflow.data._outcome import Outcome, checked_array, outcome
     from survflow.data._pairing import by_label, in_same_order, labels_of, remember_labels
-    from survflow.data._schema import MAX_COLUMNS, MAX_LEVELS, Column, Schema, as_frame, has_names, level_text
+    from survflow.data._schema import (
+        MAX_COLUMNS,
+        MAX_LEVELS,
+        Column,
+        Covariates,
+        Schema,
+        as_frame,
+        has_names,
+        level_text,
+    )
     from survflow.data._screen import screen
     from survflow.data._simulate import Simulation, loan_book
+    from survflow.data._ties import from_float32, just_before, round_off, snap_times
 else:
     __getattr__ = on_first_use(__name__)

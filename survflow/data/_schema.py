@@ -6,15 +6,19 @@ import dataclasses
 import decimal
 import math
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data._checks import as_floats, refuse_rows
 from survflow.runtime import releasing, saveable
+
+# A DataFrame, an array or a list of rows. Tables of polars and Arrow, and sparse matrices, are read too.
+Covariates: TypeAlias = pd.DataFrame | ArrayLike
 
 MAX_COLUMNS = 50_000
 MAX_LEVELS = 2_000
