@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -12,10 +10,8 @@ from survflow._errors import InputError, listing
 from survflow.cli._inputs import read_covariates
 from survflow.cli._output import Result, format_table
 from survflow.cli._predicting import refuse_clashes
+from survflow.cli._reserve_options import Options
 from survflow.io import OutcomeColumns, Table
-
-if TYPE_CHECKING:
-    from survflow.cli.reserve import Options
 
 
 def reserve_open_claims(options: Options) -> Result:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,11 @@ import pandas as pd
 import survflow as sf
 from survflow._errors import InputError, warn
 from survflow.cli._output import Result, format_table, format_value
-from survflow.cli._triangles import read_triangle
-
-if TYPE_CHECKING:
-    from survflow.cli.reserve import Options
+from survflow.cli._reserve_options import Options
 
 
 def forecast_run_off(options: Options) -> Result:
-    triangle = read_triangle(options.read(options.data), options)
+    triangle = _read(options)
     ladder = sf.reserving.chain_ladder(triangle.to_numpy())
     methods: dict[str, Any] = {"chain_ladder": ladder}
     try:
@@ -54,6 +51,18 @@ def forecast_run_off(options: Options) -> Result:
     }
     text = "\n\n".join([about, format_table(_rounded(shown)), format_table(_rounded(by_period))])
     return Result(summary, text, by_origin if options.out else None)
+
+
+def _read(options: Options) -> pd.DataFrame:
+    from survflow.reserving import read_claim_records, read_triangle
+
+    assert options.origin is not None
+    table = options.read(options.data)
+    if options.reported:
+        settings = options.model_dump(include={"amount", "as_of", "period", "date_format"})
+        return read_claim_records(table, options.origin, options.reported, **settings)
+    settings = options.model_dump(include={"development", "amount", "incremental", "drop", "date_format"})
+    return read_triangle(table, options.origin, **settings)
 
 
 def _rounded(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,9 +1,9 @@
 """The classical chain ladder, with Mack's standard error."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
 from survflow.reserving._triangle import RunOff, check_triangle, develop
@@ -11,12 +11,33 @@ from survflow.reserving._triangle import RunOff, check_triangle, develop
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class ChainLadder(RunOff):
-    factors: np.ndarray  # from each development period to the next
-    standard_error: float | None  # of `reserve`; None if the triangle is too small or not positive
+    """A triangle completed by the chain ladder.
+
+    Attributes:
+        factors: The growth from each development period to the next, of shape (development periods - 1,).
+        standard_error: Mack's standard error of `reserve`. None if the triangle is too small or has a
+            negative value.
+    """
+
+    factors: np.ndarray
+    standard_error: float | None
 
 
-def chain_ladder(triangle: Any) -> ChainLadder:
-    """Complete a cumulative triangle (origin periods by development periods, NaN for the future)."""
+def chain_ladder(triangle: ArrayLike) -> ChainLadder:
+    """Complete a cumulative triangle by volume-weighted development factors.
+
+    Args:
+        triangle: Totals so far, of shape (origin periods, development periods), with NaN for the future. A
+            DataFrame may instead have a column for each valuation year or date, and origins as its index.
+
+    Returns:
+        The `reserve` with its `standard_error`, its parts `by_origin` and `by_period`, the `factors`, the
+        `completed` triangle and the `ultimate` totals.
+
+    Example:
+        >>> chain_ladder([[100, 150], [200, np.nan]]).reserve
+        100.0
+    """
     values = check_triangle(triangle)
     factors = development_factors(values)
     completed = develop(values, factors)

@@ -7,9 +7,10 @@ into a factor for the delay and one for the origin period; the chain ladder is t
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
 from survflow.data import check_choice, check_number
@@ -25,10 +26,16 @@ _LEAST_ORIGINS = 3
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class ClaimForecast(RunOff):
-    """The factor from development period j to j + 1 is exp(origin_factor[i] * delay_hazard[j]) in row i."""
+    """The factor from development period j to j + 1 is exp(origin_factor[i] * delay_hazard[j]) in row i.
+
+    Attributes:
+        delay_hazard: The logarithm of each development factor at a typical origin, of shape (periods - 1,).
+        origin_factor: Of shape (origins,). It is above 1 where claims come later than usual.
+        bandwidth, pilot: The settings that were used.
+    """
 
     delay_hazard: np.ndarray
-    origin_factor: np.ndarray  # above 1 where claims come later than usual
+    origin_factor: np.ndarray
     bandwidth: tuple[float, float]
     pilot: str
 
@@ -39,14 +46,25 @@ class _Setting(NamedTuple):
     origin: float
 
 
-def forecast_claims(triangle: Any, *, bandwidth: Any = "cv", pilot: str = "cv") -> ClaimForecast:
+def forecast_claims(
+    triangle: ArrayLike,
+    *,
+    bandwidth: tuple[float, float] | Literal["cv"] = "cv",
+    pilot: Literal["cv", "constant", "linear"] = "cv",
+) -> ClaimForecast:
     """Complete a cumulative triangle, letting the speed of development drift with the origin period.
 
     Args:
-        triangle: As for `chain_ladder`; `claim_triangle` makes one from claim records.
+        triangle: Totals so far, of shape (origin periods, development periods), as for `chain_ladder`. The
+            oldest origin comes first.
         bandwidth: Gaussian bandwidths (in the logarithm of the delay, in origin periods), or "cv" for
             the pair that best forecasts the latest diagonals from the earlier ones.
-        pilot: "constant", "linear", or "cv" to choose likewise. "constant" at (0, inf) is the chain ladder.
+        pilot: Whether the smoother is local "constant" or local "linear", or "cv" to choose likewise.
+            "constant" with the bandwidths (0, inf) is the chain ladder.
+
+    Returns:
+        The `reserve`, its parts `by_origin` and `by_period`, the `completed` triangle, the `ultimate` totals,
+        and the fitted `delay_hazard` and `origin_factor`.
     """
     check_choice(pilot, "pilot", ("cv", "constant", "linear"))
     values = check_triangle(triangle)
@@ -54,6 +72,11 @@ def forecast_claims(triangle: Any, *, bandwidth: Any = "cv", pilot: str = "cv") 
         raise InputError(
             "triangle has a negative value or a column that falls on the whole, which no hazard can "
             "describe. Use chain_ladder."
+        )
+    if np.any(np.diff(np.isnan(values).sum(axis=1)) < 0):
+        warn(
+            "A row of triangle has developed further than the one above it, but the forecast takes the rows "
+            "to be in the order of time. Put the oldest origin first, as as_triangle does."
         )
     pilots = ("constant", "linear") if pilot == "cv" else (pilot,)
     settings = [_Setting(name, *pair) for name in pilots for pair in _bandwidths(bandwidth, len(values))]

@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
 from survflow.censoring import KaplanMeier
+from survflow.core import SurvivalModel
 from survflow.data import (
     Outcome,
     Schema,
     as_floats,
     as_frame,
     as_seed,
+    by_label,
     check_integer,
     check_number,
     refuse_rows,
@@ -54,33 +57,46 @@ class OpenClaimReserves:
     payments: np.ndarray = dataclasses.field(repr=False)
 
 
+@by_label("X", "y", "amount")
 def open_claim_reserves(
-    X: Any,
-    y: Any,
-    amount: Any,
+    X: ArrayLike | None,
+    y: np.ndarray,
+    amount: ArrayLike,
     *,
-    censoring: Any = None,
+    censoring: SurvivalModel | None = None,
     level: float = 0.95,
     resamples: int = 200,
     min_samples_leaf: int = 50,
     min_comparable: int = 30,
-    seed: Any = 0,
+    seed: int | np.random.Generator | None = 0,
 ) -> OpenClaimReserves:
-    """E[M | M > paid so far, T > age, X] less what is paid, for each open claim and in total.
+    """What remains to be paid on each open claim and in total, judged by settled claims like it.
+
+    With M a claim's final amount and T its duration, its reserve is E[M | M > paid so far, T > age, X] less
+    what is paid.
 
     Each bootstrap replicate reweights the claims, estimates the censoring again, and grows a tree of the
     amount M. The reserve is the mean over the replicates, and the intervals come from their spread.
 
     Args:
-        X: The covariates of all claims, settled and open; or None.
+        X: The covariates of all claims, settled and open, of shape (claims, columns); or None.
         y: `outcome(duration, settled)`, where an open claim's duration is its age.
         amount: The final amount of a settled claim, and what has been paid so far on an open one.
+            Shape (claims,).
         censoring: The model of the censoring time, such as `Beran()`. None is `KaplanMeier()`.
         level: The level of the intervals.
         resamples: The number of replicates, and so of trees.
         min_samples_leaf: The fewest settled claims in a leaf.
         min_comparable: An open claim widens its leaf until this many of the claims in it lasted longer than
             its age and cost more than it has been paid.
+        seed: Decides the replicates.
+
+    Returns:
+        The total `reserve`, its `interval` and `payment_interval`, and a table of the open `claims`.
+
+    Example:
+        >>> result = open_claim_reserves(X, sf.outcome(months, settled), amount)
+        >>> result.claims.nlargest(3, "reserve")
     """
     from survflow.trees import Grower, Limits, squared_criterion
 

@@ -11,6 +11,11 @@ from survflow.cli import main
 WIDE = "year,12,24,36\n2021,100,150,165\n2022,200,300,\n2023,300,,\n"
 LONG = "year,age,paid\n2023,1,300\n2021,3,165\n2021,1,100\n2022,2,300\n2021,2,150\n2022,1,200\n"
 STEPS = "year,d1,d2,d3\nFY23,300,,\nFY22,200,100,\nFY21,100,50,15\n"
+VALUED = "year,2021,2022,2023\n2021,100,150,165\n2022,,200,300\n2023,,,300\n"
+VALUED_CELLS = "year,at,paid\n" + "".join(
+    f"{2021 + row},31/12/{2021 + column},{paid}\n"
+    for row, column, paid in [(2, 2, 300), (0, 0, 100), (0, 1, 50), (0, 2, 15), (1, 1, 200), (1, 2, 100)]
+)
 RECORDS = """accident,report,paid
 2021-01-01,2021-12-31,100
 2021-12-31,2022-01-01,50
@@ -40,6 +45,8 @@ def reserve(tmp_path, capsys, monkeypatch):
         (WIDE, "--origin year"),
         (LONG, "--origin year --development age --amount paid"),
         (STEPS, "--origin year --incremental"),
+        (VALUED, "--origin year"),
+        (VALUED_CELLS, "--origin year --development at --amount paid --incremental"),
         (RECORDS, "--origin accident --reported report --amount paid"),
     ],
 )
