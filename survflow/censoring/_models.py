@@ -14,8 +14,8 @@ from survflow.censoring._beran import Beran, LocalModel
 from survflow.censoring._leave_out import kaplan_meier_without
 from survflow.censoring._local import LocalSteps
 from survflow.censoring._marginal import KaplanMeier
-from survflow.core import CERTAIN, Distribution, Steps, choose_resolution, take_rows
-from survflow.data import Outcome, as_floats, as_frame, check_weights, outcome, refuse_rows
+from survflow.core import CERTAIN, Distribution, Steps, choose_resolution, deal_folds, take_rows
+from survflow.data import Outcome, as_floats, as_frame, check_weights, just_before, outcome, refuse_rows
 
 Hazard = Callable[[np.ndarray], np.ndarray]  # minus the log survival of some rows, at a matrix of times
 
@@ -141,7 +141,7 @@ class CensoringModel:
 
     def _just_before(self, times: np.ndarray) -> np.ndarray:
         """A model of recorded periods puts a censoring at t anywhere in the period that ends at t."""
-        return np.maximum(times - self._period, 0.0) if self._period else np.nextafter(times, 0.0)
+        return np.maximum(times - self._period, 0.0) if self._period else just_before(times)
 
     def _fit(self, rows: np.ndarray) -> Any:
         rows = rows[self._informative[rows] > 0]
@@ -194,10 +194,8 @@ class CensoringModel:
     @functools.cached_property
     def _folds(self) -> tuple[np.ndarray, list[Any]]:
         """Each row's fold, and the model fitted without it. Subjects are dealt out in order of their exit."""
-        subject = self.outcome.subject
-        last = np.unique(subject, return_index=True)[1]
-        place = np.argsort(np.lexsort((self.outcome.time[last], self.outcome.event[last])))
-        fold = (place % _FOLDS)[np.unique(subject, return_inverse=True)[1]]
+        rows = self.outcome
+        fold = deal_folds(rows.subject, _FOLDS, 0, strata=rows.event, order_by=rows.time)
         return fold, [self._fit(np.flatnonzero(fold != k)) for k in range(fold.max() + 1)]
 
     def _cross_fitted(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:

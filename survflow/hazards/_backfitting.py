@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, suggestion, warn
-from survflow.core import KERNELS, Distribution, SurvivalModel, combine_causes
+from survflow.core import KERNELS, Distribution, SurvivalModel, combine_causes, deal_folds
 from survflow.data import Outcome, Schema, as_seed, check_choice, check_integer, check_number
 from survflow.hazards._axes import Axis, Bandwidth, check_bandwidth
 from survflow.hazards._backfit import Backfit
@@ -138,12 +138,11 @@ class SmoothBackfitting(SurvivalModel):
             self.axes_, places, dataclasses.replace(outcome, event=happened), weights, self.kernel
         )
         subjects = pd.factorize(outcome.subject)[0]
-        # Dealing out the subjects with an event first gives every fold its share of them.
-        order = np.lexsort((generator.random(subjects.max() + 1), np.bincount(subjects, happened) == 0))
-        bandwidths = problem.choose(given, np.argsort(order)[subjects] % _FOLDS, linear, self.max_iter)
+        folds, count = deal_folds(subjects, _FOLDS, generator, strata=happened), subjects.max() + 1
+        bandwidths = problem.choose(given, folds, linear, self.max_iter)
         factors, report = problem.fit(bandwidths, linear, self.tol, self.max_iter)
         # Exponential weights are the Bayesian bootstrap, in which no level ever loses all its rows.
-        draws = (weights * generator.exponential(size=len(order))[subjects] for _ in range(self.resamples))
+        draws = (weights * generator.exponential(size=count)[subjects] for _ in range(self.resamples))
         refits = [problem.fit(bandwidths, linear, max(self.tol, 1e-4), self.max_iter, draw) for draw in draws]
         if failed := [one for one in (report, *(refit[1] for refit in refits)) if not one.converged]:
             warn(
