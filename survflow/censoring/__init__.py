@@ -4,8 +4,10 @@ from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
 from survflow.censoring._beran import Beran, KNNBeran
+from survflow.censoring._comparison import compare_groups
 from survflow.censoring._counting import aalen_johansen, kaplan_meier, nelson_aalen, risk_sets
 from survflow.censoring._doubly_robust import doubly_robust_targets
+from survflow.censoring._group_tests import gray_test, logrank_test
 from survflow.censoring._learners import LinearRegressor, NeuralRegressor
 from survflow.censoring._losses import (
     absolute_loss,
@@ -32,12 +34,15 @@ __all__ = [
     "absolute_loss",
     "binomial_loss",
     "brier_loss",
+    "compare_groups",
     "doubly_robust_loss",
     "doubly_robust_targets",
     "effective_sample_size",
+    "gray_test",
     "ipcw_status",
     "ipcw_weights",
     "kaplan_meier",
+    "logrank_test",
     "nelson_aalen",
     "pinball_loss",
     "risk_sets",
@@ -46,7 +51,11 @@ __all__ = [
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.censoring._beran import kernel_features
+    from survflow.censoring._comparison import Comparison
     from survflow.censoring._doctor_cases import DOCTOR_CASES
+    from survflow.censoring._for_regression import share_failed_before, still_observed
+    from survflow.censoring._groups import Groups
+    from survflow.censoring._inner_fits import CoefficientWarning, for_curves_only
     from survflow.censoring._local import Sample, Smoother
     from survflow.censoring._models import CensoringModel, continued_rows
     from survflow.censoring._surrogate import candidate_bandwidths, held_out

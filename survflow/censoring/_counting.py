@@ -21,8 +21,9 @@ class RiskSets(NamedTuple):
     event: Any
 
 
-def rank_rows(outcome: Outcome) -> RiskSets:
-    times = np.unique(outcome.time[outcome.event])
+def rank_rows(outcome: Outcome, times: np.ndarray | None = None) -> RiskSets:
+    """Among the event times, or among sorted `times` that include them."""
+    times = np.unique(outcome.time[outcome.event]) if times is None else times
     # A row without delayed entry is at risk at time 0 too.
     entered = np.where(outcome.entry > 0, np.searchsorted(times, outcome.entry, side="right"), 0)
     return RiskSets(times, entered, np.searchsorted(times, outcome.time, side="right"), outcome.event)

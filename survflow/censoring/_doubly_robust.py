@@ -6,11 +6,12 @@ import numpy as np
 
 from survflow.censoring._models import CensoringModel, EventModel
 from survflow.censoring._weights import floored
-from survflow.data import check_number
+from survflow.data import by_label, check_number, snap_times
 
 _CELLS = 64
 
 
+@by_label("X", "y", "sample_weight")
 def doubly_robust_targets(
     X: Any,
     y: Any,
@@ -31,6 +32,7 @@ def doubly_robust_targets(
     censor = CensoringModel(censoring, X, y, sample_weight)
     seen = censor.outcome.allow("cause", by="The doubly robust loss").require_events()
     end = seen.time.max() if horizon is None else check_number(horizon, "horizon")
+    end = float(snap_times(end, np.unique(seen.time)))
     time, complete = np.minimum(seen.time, end), seen.event | (seen.time >= end)
     edges, tied = np.unique(np.r_[0.0, time, end]), len(np.unique(time)) <= len(time) / 2
     if not (discrete := tied and len(edges) <= 2 * _CELLS):

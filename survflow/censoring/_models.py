@@ -11,10 +11,20 @@ from sklearn.base import clone
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring._beran import Beran, LocalModel
+from survflow.censoring._inner_fits import for_curves_only
 from survflow.censoring._leave_out import kaplan_meier_without
 from survflow.censoring._local import LocalSteps
 from survflow.censoring._marginal import KaplanMeier
-from survflow.core import CERTAIN, Distribution, Steps, choose_resolution, deal_folds, take_rows
+from survflow.core import (
+    CERTAIN,
+    Distribution,
+    Steps,
+    choose_resolution,
+    deal_folds,
+    fit_copy,
+    is_model,
+    take_rows,
+)
 from survflow.data import Outcome, as_floats, as_frame, check_weights, just_before, outcome, refuse_rows
 
 Hazard = Callable[[np.ndarray], np.ndarray]  # minus the log survival of some rows, at a matrix of times
@@ -42,7 +52,9 @@ class CensoringModel:
         if model is None:
             model = KaplanMeier() if X is None or as_frame(X).shape[1] == 0 else Beran()
         self._known = isinstance(model, Distribution) or (callable(model) and not hasattr(model, "fit"))
-        if isinstance(model, type) or not (self._known or hasattr(model, "predict_survival_function")):
+        if isinstance(model, type) or not (
+            self._known or hasattr(model, "predict_survival_function") or is_model(model)
+        ):
             raise InputError(
                 f"The censoring model is {model!r}. Give a survival estimator such as KaplanMeier() or "
                 "Beran(), or a function f(times, X) that returns the probability of staying uncensored."
@@ -148,12 +160,13 @@ class CensoringModel:
         y, weights = self._target[rows], self._informative[rows]
         if not y["event"].any():
             return None
-        model = clone(self.model)
-        if isinstance(model, LocalModel):
+        if isinstance(self.model, LocalModel):
             # All rows keep their place, so that their subjects keep their codes.
-            return model.fit(self._X, self._target, self._informative)
-        extra = {} if np.all(weights == 1) else {"sample_weight": weights}
-        return model.fit(take_rows(self._X, rows), y, **extra)
+            return clone(self.model).fit(self._X, self._target, self._informative)
+        with for_curves_only():
+            return fit_copy(
+                self.model, take_rows(self._X, rows), y, None if np.all(weights == 1) else weights
+            )
 
     def _hazard(self, fitted: Any, X: Any, rows: int, without: Any = -1) -> Hazard:
         if fitted is None:

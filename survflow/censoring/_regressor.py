@@ -12,7 +12,7 @@ from survflow._errors import InputError
 from survflow.censoring._doubly_robust import doubly_robust_targets
 from survflow.censoring._weights import effective_sample_size, ipcw_weights
 from survflow.core import Estimator, take_rows
-from survflow.data import Outcome, Schema, as_floats, as_frame, check_weights, refuse_rows
+from survflow.data import Outcome, Schema, as_floats, as_frame, check_weights, refuse_rows, snap_times
 from survflow.runtime import saveable
 
 
@@ -87,7 +87,8 @@ class IPCWRegressor(RegressorMixin, Estimator):
             return np.minimum(seen.time, self.horizon or np.inf), weights
         amounts = as_floats(amount, "amount", len(seen), missing=True)
         if self.horizon is not None:
-            amounts = np.where(seen.event & (seen.time <= self.horizon), amounts, 0.0)
+            end = snap_times(self.horizon, np.unique(seen.time))
+            amounts = np.where(seen.event & (seen.time <= end), amounts, 0.0)
         unknown = ~np.isfinite(amounts) & (weights > 0)
         refuse_rows(unknown, "amount is missing or infinite", "Give it for every row whose event happened.")
         return amounts, weights

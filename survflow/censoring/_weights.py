@@ -6,11 +6,12 @@ import numpy as np
 
 from survflow._errors import warn
 from survflow.censoring._models import CensoringModel
-from survflow.data import as_floats, check_number, check_weights, refuse_rows
+from survflow.data import as_floats, by_label, check_number, check_weights, refuse_rows, snap_times
 
 _FEW_EFFECTIVE = 0.1  # of the rows with a weight
 
 
+@by_label("X", "y", "sample_weight")
 def ipcw_weights(
     X: Any,
     y: Any,
@@ -37,6 +38,7 @@ def ipcw_weights(
     censoring = CensoringModel(model, X, y, sample_weight, drop_last_jump=drop_last_jump)
     seen = censoring.outcome
     end = np.inf if horizon is None else check_number(horizon, "horizon")
+    end = float(snap_times(end, np.unique(seen.time)))
     complete = np.flatnonzero(seen.event | (seen.time >= end))
     if len(complete) == 0:
         seen.require_events()
@@ -56,6 +58,7 @@ def ipcw_weights(
     return weights
 
 
+@by_label("X", "y", "sample_weight")
 def ipcw_status(
     X: Any,
     y: Any,
@@ -73,6 +76,7 @@ def ipcw_status(
     """
     model, grid = CensoringModel(censoring, X, y, sample_weight), as_floats(np.atleast_1d(times), "times")
     seen = model.outcome.allow("cause", by="ipcw_status")
+    grid = snap_times(grid, np.unique(seen.time))
     survived = seen.time[:, None] > grid
     asked = np.column_stack([seen.time, np.broadcast_to(grid, survived.shape)])
     found = model.own_survival(asked, left=np.arange(len(grid) + 1) == 0, leave_one_out=leave_one_out)

@@ -232,3 +232,13 @@ class SmoothBackfitting(SurvivalModel):
 
     def _by_cause(self, values: list[Any]) -> Any:
         return dict(zip(self.causes_, values, strict=True)) if self.causes_ else values[0]
+
+
+def locate_factor(model: Any, j: int | str, cause: Any) -> tuple[int, int]:
+    """The positions of a cause and of a column, or -1 for time, in a fitted `SmoothBackfitting`."""
+    if not isinstance(model, SmoothBackfitting):
+        raise InputError(
+            f"Only a SmoothBackfitting has factors, not a {type(model).__name__}. For any other model, see "
+            "survflow.explain.effect."
+        )
+    return model._cause_index(cause), model._position(j)

@@ -1,32 +1,92 @@
 """What the Cox and Weibull estimators share."""
 
+import abc
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import scipy.linalg
+from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import InputError
-from survflow.core import SurvivalModel
-from survflow.data import Encoder, Outcome
+from survflow._errors import InputError, warn
+from survflow.censoring import CoefficientWarning
+from survflow.core import Uncertain
+from survflow.data import Encoder, Outcome, check_number
+from survflow.hazards._spans import gather
+from survflow.hazards._summary import Summary, ratio_columns
 
 MOST_FEATURES = 5_000
 _LARGEST_EXPONENT = 300.0
+_FAR_MEAN = 30.0  # a log hazard ratio between the training mean and the typical event
+_MATTERS = 1.2  # a ratio between robust and plain standard errors
 
 
-class LinearModel(SurvivalModel):
+class LinearModel(Uncertain):
     """A model whose log hazard for each cause moves by `features @ slopes_[cause]`."""
 
     slopes_: np.ndarray  # (causes, features), for standardised features
+    robust = False  # for a pickle from before the setting
 
-    def _prepare(
-        self, X: Any, y: Any, sample_weight: Any, *kinds: str
-    ) -> tuple[np.ndarray, Outcome, np.ndarray]:
-        """The features, outcomes and weights of the rows that have any weight."""
+    def summary(self, level: float = 0.95) -> Summary:
+        """The table of coefficients, with the likelihood-ratio test that all of them are 0.
+
+        Args:
+            level: The coverage of the hazard ratios' intervals.
+
+        Returns:
+            A DataFrame indexed by feature, or by cause and feature, with `coef`, `standard_error`,
+            `hazard_ratio`, its bounds `lower` and `upper`, `z` and the two-sided `p_value`. Its `tests` holds
+            the tests of the whole model, which are also printed beneath it.
+        """
+        check_is_fitted(self, "slopes_")
+        level = check_number(level, "level", 0, 1)
+        coef, errors = np.ravel(self.coef_), np.ravel(self.standard_errors_)
+        z = coef / np.maximum(errors, 1e-300)
+        index = pd.Index(self.coef_names_, name="feature")
+        if self.causes_:
+            index = pd.MultiIndex.from_product([self.causes_, index], names=["cause", "feature"])
+        columns = {"coef": coef, "standard_error": errors, **self._ratios(level)}
+        table = Summary({**columns, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}, index)
+        table.attrs = {"tests": getattr(self, "tests_", {}), "notes": self._notes()}
+        if not hasattr(self, "tests_"):
+            table.attrs["notes"].append("The release that saved this model kept no likelihood-ratio test.")
+        return table
+
+    @property
+    def covariance_(self) -> np.ndarray:
+        """The covariance of `coef_`: (features, features), or one such matrix for each cause."""
+        self._require_covariance()
+        covariance = self._coef_covariance() / self.encoder_.scale / self.encoder_.scale[:, None]
+        cause, feature = np.nonzero(np.isinf(np.reshape(self.standard_errors_, self.slopes_.shape)))
+        covariance[cause, feature, feature] = np.inf
+        return self._by_cause(covariance)
+
+    @abc.abstractmethod
+    def _coef_covariance(self) -> np.ndarray:
+        """(causes, features, features), for standardised features."""
+
+    def _ratios(self, level: float) -> dict[str, np.ndarray]:
+        return ratio_columns(np.ravel(self.coef_), np.ravel(self.standard_errors_), level)
+
+    def _notes(self) -> list[str]:
+        if self.robust:
+            return ["Standard errors are robust. The likelihood-ratio test takes the rows as independent."]
+        return []
+
+    def _prepare(self, X: Any, y: Any, sample_weight: Any, *kinds: str) -> tuple[Any, Outcome, np.ndarray]:
+        """Check the data and the shared settings. X becomes a table, even if it is None."""
+        check_number(self.alpha, "alpha", ends="[)")
+        if not isinstance(self.robust, bool | np.bool_):
+            raise InputError(f"robust must be True or False, not {self.robust!r}.")
         outcome, weights = self._start_fit(X, y, sample_weight, *kinds)
         for index, label in enumerate(outcome.causes):
             if not weights[outcome.cause == index].any():
                 raise InputError(f"Every event of the cause {label!r} has weight 0. Remove those rows.")
-        table = np.empty((len(outcome), 0)) if X is None else X
+        return np.empty((len(outcome), 0)) if X is None else X, outcome, weights
+
+    def _learn_features(self, table: Any, weights: np.ndarray) -> np.ndarray:
         self.encoder_ = Encoder.learn(table, weights, drop_first=True)
         if (width := len(self.encoder_.names)) > MOST_FEATURES:
             raise InputError(
@@ -34,19 +94,86 @@ class LinearModel(SurvivalModel):
             )
         self._remember_columns(self.encoder_.schema)
         self.coef_names_ = np.array(self.encoder_.names, object)
-        features, kept = self.encoder_.transform(table), weights > 0
-        return (features, outcome, weights) if kept.all() else (features[kept], outcome[kept], weights[kept])
+        return self.encoder_.transform(table)
 
-    def _log_ratios(self, X: Any) -> np.ndarray:
-        """Each row's log hazard ratio to the training mean: (causes, rows)."""
+    def _features(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "slopes_")
-        return np.clip(self.slopes_ @ self.encoder_.transform(X).T, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        return self.encoder_.transform(X)
+
+    def _set_offsets(self, log_ratios: np.ndarray) -> None:
+        """From the log ratios of some events, (rows, causes). They are 0 unless the mean is far from all."""
+        middle = np.median(log_ratios, axis=0)
+        self.offsets_ = np.where(np.abs(middle) > _FAR_MEAN, middle, 0.0)
+
+    def _log_ratios(self, features: np.ndarray, shifts: Any = 0.0) -> np.ndarray:
+        """Each row's log hazard ratio to the saved baseline, plus `shifts`: (causes, rows)."""
+        ratios = features @ self.slopes_.T - getattr(self, "offsets_", 0.0)
+        return np.clip(ratios.T + shifts, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
 
     def _by_cause(self, values: np.ndarray) -> Any:
         """Drop the axis of causes if the outcome named none."""
         return values if self.causes_ else values[0]
 
-    def _in_own_units(self, errors: np.ndarray) -> np.ndarray:
-        """Standard errors of standardised features in X's units. A constant column has no information."""
-        varies = np.isfinite(self.encoder_.scale)
-        return np.where(varies, errors / np.where(varies, self.encoder_.scale, 1.0), np.inf)
+    def _errors(self, covariance: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """Standard errors in X's units, (causes, features). They are infinite for features not `kept`."""
+        errors = np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2))) / self.encoder_.scale
+        return np.where(kept & np.isfinite(self.encoder_.scale), errors, np.inf)
+
+    def _require_covariance(self) -> None:
+        check_is_fitted(self, "slopes_")
+        if not hasattr(self, "parameter_covariance_"):
+            raise InputError(
+                f"This {type(self).__name__} model was saved by an earlier release, which kept no covariance "
+                "of the coefficients. Fit it again to get one, and with it bands and posterior draws."
+            )
+
+
+def sandwich(
+    covariance: np.ndarray, scores: np.ndarray, weights: np.ndarray, subject: np.ndarray
+) -> np.ndarray:
+    """The robust covariance, from the plain one and each row's score. A subject's rows are one cluster."""
+    if np.all(subject == subject[0]):
+        raise InputError("Robust errors compare subjects, but all rows have the same one. Check subject.")
+    influence = gather(weights, subject, subject.max() + 1, scores) @ covariance
+    return influence.T @ influence
+
+
+def warn_of_clusters(
+    outcome: Outcome, event: np.ndarray, plain: np.ndarray, robust: Callable[[], np.ndarray], names: Any
+) -> None:
+    """Say if plain standard errors are well off because subjects repeat.
+
+    Consecutive rows of a subject with at most one event are one observation cut in pieces, and need no care.
+    """
+    if not len(names) or not 1 < np.count_nonzero(np.bincount(outcome.subject)) < len(outcome):
+        return
+    order = np.lexsort((outcome.time, outcome.subject))
+    overlap = (np.diff(outcome.subject[order]) == 0) & (outcome.entry[order][1:] < outcome.time[order][:-1])
+    if overlap.any() or np.bincount(outcome.subject[event]).max() > 1:
+        ratios = np.sqrt(np.abs(np.diag(robust()) / np.diag(plain)))[: len(names)]
+        worst = np.argmax(np.abs(np.log(np.maximum(ratios, 1e-9))))
+        if not 1 / _MATTERS < ratios[worst] < _MATTERS:
+            warn(
+                "Subjects have several events or overlapping rows, but the standard errors take the rows as "
+                f"independent. By subject, that of {names[worst]!r} is {ratios[worst]:.2f} times as large. "
+                "Set robust=True.",
+                CoefficientWarning,
+            )
+
+
+def normal_draws(covariance: np.ndarray, n: int, seed: int) -> np.ndarray:
+    """(n, size) draws of mean 0, the same for the same seed, spread evenly so that quantiles settle early."""
+    from scipy.stats import qmc
+
+    size = len(covariance)
+    units = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    if size == 0:
+        return np.zeros((n, 0))
+    if size <= qmc.Sobol.MAXDIM:
+        points = qmc.Sobol(size, seed=seed).random_base2((n - 1).bit_length())[:n]
+    else:
+        points = np.random.default_rng(seed).random((n, size))
+    # The symmetric root is the one that does not depend on how a library signs and orders eigenvectors.
+    sizes, directions = scipy.linalg.eigh(covariance / units / units[:, None])
+    root = directions * np.sqrt(np.maximum(sizes, 0.0)) @ directions.T
+    return special.ndtri(np.clip(points, 1e-9, 1 - 1e-9)) @ root * units

@@ -1,5 +1,6 @@
 """Newton's method for the linear models, and naming the coefficients that the data do not determine."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,8 +9,11 @@ import scipy.linalg
 
 from survflow._errors import listing, warn
 
-_MOST_STEPS = 60
-_LONGEST_STEP = 3.0  # in standardised coefficients; further than this a quadratic model says little
+_MOST_STEPS = 100
+_FIRST_RADIUS = 3.0  # in log hazard ratios for a typical difference; further, a quadratic model says little
+_HUGE = 30.0  # such a log hazard ratio is suspect, in a fit that has not converged
+_TYPICAL_ROWS = 2000
+_FAR = 1e3  # typical differences, beyond which a row is an outlier
 _ALIASED = 1e-10  # the share of a column's variance that earlier columns may leave unexplained
 
 Slopes = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -19,6 +23,23 @@ class Maximum(NamedTuple):
     point: np.ndarray
     value: float  # without the penalty
     covariance: np.ndarray
+    adrift: np.ndarray  # which coordinates have no finite maximum
+
+
+def typical_sizes(centered: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The median size of each column's values in `rows`, zeros aside, and at most 1.
+
+    Steps are measured in these units. One sentinel makes a standard deviation as large as it likes.
+    """
+    sizes = np.abs(centered[rows[:: len(rows) // _TYPICAL_ROWS + 1]])
+    found = [column[column > 1e-14] for column in sizes.T]
+    return np.array([min(np.quantile(own, 0.5, method="lower"), 1.0) if len(own) else 1.0 for own in found])
+
+
+def outlier_weights(features: np.ndarray) -> np.ndarray:
+    """Weights under which no row dwarfs the rest: sentinels in one row make its columns look alike."""
+    largest = np.maximum(features.max(axis=1, initial=0.0), -features.min(axis=1, initial=0.0))
+    return np.where(largest > _FAR, np.maximum(largest, 1.0) ** -2.0, 1.0)
 
 
 def independent_columns(gram: np.ndarray, total: float, names: Sequence[str], model: str) -> np.ndarray:
@@ -37,53 +58,85 @@ def independent_columns(gram: np.ndarray, total: float, names: Sequence[str], mo
 
 
 def maximize(
-    value: Callable[[np.ndarray], float],
-    slopes: Slopes,
-    start: np.ndarray,
-    ridge: np.ndarray,
-    names: Sequence[str],
-    model: str,
+    value: Callable[[np.ndarray], float], slopes: Slopes, start: np.ndarray, ridge: np.ndarray, events: float
 ) -> Maximum:
-    """Maximise `value(point) - ridge @ point**2 / 2`. `slopes` gives the gradient and minus the Hessian."""
+    """Maximise `value(point) - ridge @ point**2 / 2`. `slopes` gives the gradient and minus the Hessian.
+
+    `events` is their total weight, which is about the curvature in a coefficient that the data determine.
+    """
 
     def penalised(point: np.ndarray) -> float:
         return value(point) - ridge @ point**2 / 2
 
-    point, best, sharpest = start, penalised(start), 0.0
+    point, best, radius = start, penalised(start), _FIRST_RADIUS
     for _ in range(_MOST_STEPS):
         gradient, information = slopes(point)
-        gradient, sharpest = gradient - ridge * point, max(sharpest, np.diag(information).max(initial=0.0))
-        factor = _cholesky(information + np.diag(ridge))
-        step = scipy.linalg.cho_solve(factor, gradient) if len(point) else point
-        longest = np.abs(step).max(initial=0.0)
-        if longest < 1e-7 or gradient @ step < 1e-13 * abs(best):
+        gradient = gradient - ridge * point
+        solve = _solver(information + np.diag(ridge))
+        step = solve(gradient[:, None])[:, 0]
+        longest, promised = np.abs(step).max(initial=0.0), gradient @ step / 2
+        if promised <= 1e-15 * max(abs(best), events):
+            point = point + step * (longest < 1e-3)
             break
-        for size in min(1.0, _LONGEST_STEP / longest) * 0.5 ** np.arange(25):
-            if (reached := penalised(point + size * step)) > best:
-                point, best = point + size * step, reached
-                break
-        else:
+        size, reached = _search(penalised, point, step, best, promised, radius / longest)
+        if size == 0:
             break
+        point, best, radius = point + size * step, reached, radius * (2 if size == radius / longest else 1)
     # At a true maximum the steps vanish. Along a ridge that rises for ever they keep their length, until
     # the slope is lost in rounding and no curvature is left.
-    flat = np.abs(np.diag(information)) + ridge <= 1e-13 * sharpest
-    adrift = flat | (np.abs(step) > max(1e-3, 0.05 * longest))
-    if adrift.any():
+    flat = np.abs(np.diag(information)) + ridge <= 1e-13 * events
+    adrift = flat | (np.abs(step) > np.maximum(1e-3 * np.maximum(np.abs(point), 1.0), 0.05 * longest))
+    return Maximum(point, float(best + ridge @ point**2 / 2), solve(np.eye(len(point))), adrift)
+
+
+def warn_of_drift(best: Maximum, names: Sequence[str], model: str) -> None:
+    if best.adrift.any():
+        sizes = np.abs(best.point)
+        suspect = best.adrift | (sizes > max(_HUGE, 0.05 * sizes.max()))
         warn(
-            f"{model} did not converge in {listing(np.array(names)[adrift])}: the likelihood keeps rising, "
-            "as when a level has no events or a column sorts the times perfectly. Those estimates and their "
-            "standard errors mean little. Set alpha, such as alpha=1, or merge or drop those columns."
+            f"{model} did not converge in {listing(np.array(names)[suspect])}: the likelihood keeps "
+            "rising, as when a level has no events or a column sorts the times perfectly. Those estimates "
+            "and their standard errors mean little. Set alpha, such as alpha=1, or merge or drop those "
+            "columns."
         )
-    covariance = scipy.linalg.cho_solve(factor, np.eye(len(point))) if len(point) else information
-    return Maximum(point, float(best + ridge @ point**2 / 2), covariance)
 
 
-def _cholesky(information: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The factor, with as little added to the diagonal as makes the step go uphill."""
-    unit = np.eye(len(information)) * max(np.abs(information).max(initial=0.0), 1e-200)
-    for damping in (0.0, *10.0 ** np.arange(-14, 4)):
+def _search(
+    value: Callable[[np.ndarray], float],
+    point: np.ndarray,
+    step: np.ndarray,
+    here: float,
+    promised: float,
+    most: float,
+) -> tuple[float, float]:
+    """A multiple of `step`, up to `most`, that raises the value, and that value. It is 0 if none does."""
+    if promised < 1e-11 * abs(here):  # lost in the value's rounding, so only the gradient can judge it
+        size = min(1.0, most)
+        reached = value(point + size * step)
+        return (size, reached) if reached > here - 1e-11 * abs(here) else (0.0, here)
+    for size in min(1.0, most) * 0.5 ** np.arange(25):
+        if (reached := value(point + size * step)) > here:
+            break
+    else:
+        return 0.0, here
+    # An outlier's exponential holds each step to one unit of its own log hazard ratio, and gains a quarter
+    # more than the quadratic promised. Doubling gets past it.
+    if size == 1 and reached - here > 1.1 * promised:
+        while 2 * size < most and (further := value(point + 2 * size * step)) > reached:
+            size, reached = 2 * size, further
+    return size, reached
+
+
+def _solver(information: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Multiplies by the inverse, with as little added to the diagonal as makes a step go uphill."""
+    if not len(information):
+        return lambda values: values
+    sizes = np.abs(np.diag(information))
+    unit = np.diag(np.maximum(sizes, max(min(sizes.max(), np.median(sizes)), 1e-200)))
+    for damping in (0.0, *10.0 ** np.arange(-14, 250)):
         try:
-            return scipy.linalg.cho_factor(information + damping * unit)
+            factor = scipy.linalg.cho_factor(information + damping * unit)
         except np.linalg.LinAlgError:
             continue
+        return functools.partial(scipy.linalg.cho_solve, factor)
     raise AssertionError("A diagonally dominant matrix has a Cholesky factor.")

@@ -1,20 +1,32 @@
-"""Cox's partial likelihood with its derivatives, in time linear in the rows."""
+"""Cox's partial likelihood with its derivatives and residuals."""
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from survflow.data import Outcome
+from survflow.hazards._risk_sets import CoxRiskSets, Shares, scaled
+from survflow.hazards._spans import gather
+from survflow.runtime import row_slices
 
 _MOST_TERMS = 1 << 21
+_BLOCK_CELLS = 1 << 22
 
 
-class _Sums(NamedTuple):
-    risk: np.ndarray  # for each row, its weight times its hazard ratio
-    at_risk: np.ndarray  # for each event time, the risk of the rows at risk
-    left: np.ndarray  # for each term, the share still at risk
-    shift: float  # taken from every log hazard ratio, against overflow
+class _Point(NamedTuple):
+    """What the likelihood and all its derivatives need, at one set of log hazard ratios."""
+
+    shares: Shares
+    own: np.ndarray  # for each event, its share of the risk at its own time, for a unit of weight
+    left: np.ndarray  # for each term, the share of the risk that is still there
+
+
+class Jumps(NamedTuple):
+    """The baseline hazard at each position."""
+
+    log_sizes: np.ndarray
+    events: np.ndarray  # one over the variance of the logarithm
+    means: np.ndarray  # (positions, features): minus the logarithm's gradient in the coefficients
 
 
 class PartialLikelihood:
@@ -22,85 +34,150 @@ class PartialLikelihood:
 
     Each event time gives one term under Breslow's rule. Under Efron's it gives one for each tied event, and
     each term takes a further equal fraction of the failing rows out of the risk set.
+
+    Args:
+        counts: Whether a whole weight is that many rows, which are then tied with each other.
+        stratum: A code for each row. Rows only meet in risk sets within their stratum.
+        fine_gray: Whether rows with an event of another cause stay at risk.
     """
 
-    def __init__(self, outcome: Outcome, cause: int, weights: np.ndarray, efron: bool) -> None:
-        self.weights, self.event = weights, outcome.cause == cause
-        self.times = np.unique(outcome.time[self.event])
-        # A row is at risk at the event times numbered from `first` up to, but not including, `stop`.
-        self.stop = np.searchsorted(self.times, outcome.time, side="right")
-        self.first = np.zeros_like(self.stop)
-        late = outcome.entry > 0
-        self.first[late] = np.searchsorted(self.times, outcome.entry[late], side="right")
-        self.deaths = self._at_stop(weights * self.event)
-        self.term_time, self.fraction, self.term_weight = self._terms(efron)
-
-    def _terms(self, efron: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rows = self._at_stop(self.event.astype(float))
-        if not efron:
-            tied = np.ones(len(rows))
-        elif np.all(self.weights == np.round(self.weights)):
-            tied = self.deaths  # whole weights are repeated rows
-        else:
-            tied = rows
+    def __init__(
+        self,
+        outcome: Outcome,
+        cause: int,
+        weights: np.ndarray,
+        efron: bool,
+        *,
+        counts: bool = False,
+        stratum: np.ndarray | None = None,
+        fine_gray: bool = False,
+    ) -> None:
+        stratum = np.zeros(len(outcome), int) if stratum is None else stratum
+        self.weights, event = weights, (outcome.cause == cause) & (weights > 0)
+        self.sets = CoxRiskSets(outcome, event, stratum)
+        if fine_gray:
+            others = outcome.event & (outcome.cause != cause) & (weights > 0)
+            self.sets.keep_at_risk(others, outcome, weights if counts else 1.0 * (weights > 0), stratum)
+        self.failed = np.flatnonzero(event)  # the rows with an event, and their positions
+        self.position = self.sets.stop[self.failed] - 1
+        self.deaths = np.bincount(self.position, weights[self.failed])
+        rows = np.bincount(self.position)
+        tied = np.ones(len(rows)) if not efron else self.deaths if counts else rows
         # Huge whole weights get fewer terms, each at the middle of the fractions it stands for.
-        counts = np.minimum(tied, np.maximum(rows, _MOST_TERMS // len(rows))).astype(int)
-        time = np.repeat(np.arange(len(rows)), counts)
-        rank = np.arange(len(time)) - (np.cumsum(counts) - counts)[time]
-        return time, (rank + 0.5) / counts[time] - 0.5 / tied[time], (self.deaths / counts)[time]
+        terms = np.minimum(tied, np.maximum(rows, _MOST_TERMS // len(rows))).astype(int)
+        self._term_position = position = np.repeat(np.arange(len(rows)), terms)
+        rank = np.arange(len(position)) - (np.cumsum(terms) - terms)[position]
+        self._fraction = (rank + 0.5) / terms[position] - 0.5 / tied[position]
+        self._term_weight = (self.deaths / terms)[position]
+
+    def centered(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The features less those of a typical event in the same run of risk sets, and those, by position.
+
+        That leaves the likelihood as it is, and takes out what would swamp the differences between rows at
+        risk together: a trend in time, a gap between strata, or a sentinel's pull on the mean.
+        """
+        of_position, of_row = self.sets.runs()
+        middles = np.searchsorted(of_position, np.arange(of_position[-1] + 1)) + np.bincount(of_position) // 2
+        event_at = np.empty(len(of_position), int)
+        event_at[self.position] = self.failed
+        typical = features[event_at[middles]]
+        result = typical[of_row]
+        np.subtract(features, result, out=result)
+        result[of_row < 0] = 0.0
+        return result, typical[of_position]
 
     def value(self, log_ratio: np.ndarray) -> float:
-        with np.errstate(all="ignore"):
-            sums = self._sums(log_ratio)
-            value = (self.weights * self.event) @ (log_ratio - sums.shift)
-            value -= self.deaths @ np.log(sums.at_risk) + self.term_weight @ np.log(sums.left)
-        return float(value) if sums.at_risk.min() > 1e-280 else -np.inf
+        point = self._at(log_ratio)
+        if not point.shares.complete:
+            return -np.inf
+        own = log_ratio[self.failed] - point.shares.log_totals[self.position]
+        return float(self.weights[self.failed] @ own - self._term_weight @ np.log(point.left))
 
-    def slopes(self, features: np.ndarray, log_ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient in the coefficients, and minus the Hessian."""
-        sums = self._sums(log_ratio)
-        hazard = np.r_[0.0, np.cumsum(self._per_time(1 / sums.left) / sums.at_risk)]
-        spared = np.r_[0.0, self._per_time(self.fraction / sums.left) / sums.at_risk]
-        expected = sums.risk * (hazard[self.stop] - hazard[self.first] - self.event * spared[self.stop])
-        gradient = (self.weights * self.event - expected) @ features
+    def slopes(
+        self, features: np.ndarray, log_ratio: np.ndarray, factors: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient in the coefficients, and minus the Hessian.
 
-        moves = self._gather(sums.risk, self.stop, features)
-        if self.first.any():
-            moves -= self._gather(sums.risk, self.first, features)
-        means = np.cumsum(moves[::-1], axis=0)[::-1] / sums.at_risk[:, None]
-        information = _gram(features, expected) - _gram(means, self._per_time(sums.left**-2))
-        if self.fraction.any():
-            failing = self._gather(sums.risk * self.event, self.stop, features) / sums.at_risk[:, None]
-            cross = means.T @ (failing * self._per_time(self.fraction / sums.left**2)[:, None])
-            information += cross + cross.T - _gram(failing, self._per_time((self.fraction / sums.left) ** 2))
-        return gradient, information
+        With `factors`, which are 0 or more, each position's part is multiplied by its own.
+        """
+        point, factors = self._at(log_ratio), np.ones(len(self.deaths)) if factors is None else factors
+        expected = self.weights * self._expected(point, factors)
+        surplus = -expected
+        surplus[self.failed] += self.weights[self.failed] * factors[self.position]
+        means = point.shares.means(features)
+        information = _gram(features, expected) - _gram(means, factors * self._terms(point, 0, 2))
+        if self._fraction.any():
+            failing = self._failing(point, features)
+            cross = means.T @ scaled(factors * self._terms(point, 1, 2), failing)
+            information += cross + cross.T - _gram(failing, factors * self._terms(point, 2, 2))
+        return surplus @ features, information
 
-    def baseline(self, log_ratio: np.ndarray) -> np.ndarray:
-        """The cumulative hazard at each event time, for a log hazard ratio of 0."""
-        sums = self._sums(log_ratio)
-        return np.cumsum(self._per_time(1 / sums.left) / sums.at_risk) * np.exp(-sums.shift)
+    def expected(self, log_ratio: np.ndarray) -> np.ndarray:
+        """Each row's expected number of events, for a unit of weight."""
+        return self._expected(self._at(log_ratio), np.ones(len(self.deaths)))
 
-    def _sums(self, log_ratio: np.ndarray) -> _Sums:
-        shift = max(log_ratio.max() - 300.0, 0.0)
-        risk = self.weights * np.exp(log_ratio - shift)
-        moves = self._at_stop(risk) - np.bincount(self.first, risk, len(self.times) + 1)[1:]
-        failing = self._at_stop(risk * self.event)
-        at_risk = np.maximum(np.cumsum(moves[::-1])[::-1], failing)
-        share = failing / at_risk
-        return _Sums(risk, at_risk, 1 - self.fraction * share[self.term_time], shift)
+    def schoenfeld(self, features: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
+        """For each of the `failed` rows, its features less their mean among the rows at risk."""
+        point = self._at(log_ratio)
+        means = self._mixed(point, point.shares.means(features), self._failing(point, features), 0, 1)
+        return features[self.failed] - scaled(1 / self.deaths, means)[self.position]
 
-    def _at_stop(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.stop, values, len(self.times) + 1)[1:]
+    def scores(self, features: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
+        """Each row's influence on the gradient, for a unit of weight: Lin and Wei's score residuals."""
+        point, scores = self._at(log_ratio), np.empty(features.shape)
+        expected = self._expected(point, np.ones(len(self.deaths)))
+        for columns in row_slices(features.shape[1], _BLOCK_CELLS // len(features)):
+            part = np.ascontiguousarray(features[:, columns])
+            sums = point, point.shares.means(part), self._failing(point, part)
+            block = point.shares.accrued(self._mixed(*sums, 0, 2)) - scaled(expected, part)
+            block[self.failed] += (
+                part[self.failed]
+                - scaled(1 / self.deaths, self._mixed(*sums, 0, 1))[self.position]
+                - scaled(point.own, self._mixed(*sums, 1, 2)[self.position])
+            )
+            scores[:, columns] = block
+        return scores
 
-    def _per_time(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.term_time, self.term_weight * values, len(self.times))
+    def jumps(self, features: np.ndarray, log_ratio: np.ndarray) -> Jumps:
+        """The baseline hazard, for a log hazard ratio of 0."""
+        point = self._at(log_ratio)
+        sizes = self._terms(point, 0, 1)
+        means = self._mixed(point, point.shares.means(features), self._failing(point, features), 0, 2)
+        events = sizes * (sizes / self._terms(point, 0, 2))
+        return Jumps(np.log(sizes) - point.shares.log_totals, events, scaled(1 / sizes, means))
 
-    def _gather(self, risk: np.ndarray, position: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """The sum of risk times features over the rows at each position but 0."""
-        shape = (len(self.times) + 1, len(risk))
-        return (scipy.sparse.csc_array((risk, position, np.arange(len(risk) + 1)), shape) @ features)[1:]
+    def _at(self, log_ratio: np.ndarray) -> _Point:
+        shares = Shares(self.sets, self.weights, log_ratio)
+        own = np.exp(log_ratio[self.failed] - shares.log_totals[self.position])
+        failing = np.minimum(np.bincount(self.position, self.weights[self.failed] * own), 1.0)
+        return _Point(shares, own, 1 - self._fraction * failing[self._term_position])
+
+    def _terms(self, point: _Point, above: int, below: int) -> np.ndarray:
+        """For each position, the sum over its terms of weight * fraction**above / left**below."""
+        return np.bincount(self._term_position, self._term_weight * self._fraction**above / point.left**below)
+
+    def _mixed(
+        self, point: _Point, means: np.ndarray, failing: np.ndarray, above: int, below: int
+    ) -> np.ndarray:
+        """As `_terms`, with each term times the sum of share times features over the rows left in it."""
+        with_all = scaled(self._terms(point, above, below), means)
+        return with_all - scaled(self._terms(point, above + 1, below), failing)
+
+    def _failing(self, point: _Point, features: np.ndarray) -> np.ndarray:
+        """For each position, the sum of share times features over its events."""
+        shares = np.zeros(len(features))
+        shares[self.failed] = self.weights[self.failed] * point.own
+        return gather(shares, np.maximum(self.sets.stop - 1, 0), len(self.deaths), features)
+
+    def _expected(self, point: _Point, factors: np.ndarray) -> np.ndarray:
+        expected = point.shares.accrued(factors * self._terms(point, 0, 1))
+        expected[self.failed] -= point.own * (factors * self._terms(point, 1, 1))[self.position]
+        return expected
 
 
 def _gram(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    scaled = matrix * np.sqrt(np.maximum(weights, 0.0))[:, None]
-    return scaled.T @ scaled
+    gram, roots = np.zeros((matrix.shape[1],) * 2), np.sqrt(np.maximum(weights, 0.0))
+    for rows in row_slices(len(matrix), _BLOCK_CELLS // max(matrix.shape[1], 1)):
+        block = scaled(roots[rows], matrix[rows])
+        gram += block.T @ block
+    return gram

@@ -14,6 +14,7 @@ from survflow.runtime import row_slices
 
 _BLOCK_ROWS = 8192
 _STEP = 1e-4
+LARGEST_LOG_SHAPE = 11.0  # beyond it a step of the differences could overflow; such times are all but fixed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -65,26 +66,32 @@ class WeibullLikelihood:
     digits, in float64 and with nothing to compile.
     """
 
-    def __init__(self, features: np.ndarray, seen: Observations, weights: np.ndarray, center: float) -> None:
-        self.features, self.seen, self.weights, self.center = features, seen, weights, center
-        self.coupled = seen.upper is not None or seen.cutoff is not None
+    def __init__(
+        self, features: np.ndarray, observed: Observations, weights: np.ndarray, center: float
+    ) -> None:
+        self.features, self.observed, self.weights, self.center = features, observed, weights, center
+        self.coupled = observed.upper is not None or observed.cutoff is not None
 
     def value(self, point: np.ndarray) -> float:
+        if point.reshape(-1, self.features.shape[1] + 1)[:, -1].max() > LARGEST_LOG_SHAPE:
+            return -np.inf
         with np.errstate(all="ignore"):
-            total = sum(self.weights[rows] @ self._rows(at, seen) for rows, at, seen in self._blocks(point))
+            total = sum(
+                self.weights[rows] @ self._rows(at, observed) for rows, at, observed in self._blocks(point)
+            )
         return float(total) if np.isfinite(total) else -np.inf
 
     def slopes(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and minus the Hessian."""
         gradient, information = np.zeros(len(point)), np.zeros((len(point), len(point)))
-        for rows, at, seen in self._blocks(point):
+        for rows, at, observed in self._blocks(point):
             weights, count = self.weights[rows], len(at)
             designs = [self.features[rows], np.ones((len(weights), 1))] * (count // 2)
             edges = np.cumsum([0, *(design.shape[1] for design in designs)])
             spans = [slice(*pair) for pair in itertools.pairwise(edges)]
-            moves, middle, bends = _STEP * np.eye(count)[:, :, None], self._rows(at, seen), []
+            moves, middle, bends = _STEP * np.eye(count)[:, :, None], self._rows(at, observed), []
             for i in range(count):
-                up, down = self._rows(at + moves[i], seen), self._rows(at - moves[i], seen)
+                up, down = self._rows(at + moves[i], observed), self._rows(at - moves[i], observed)
                 gradient[spans[i]] += (weights * (up - down) / (2 * _STEP)) @ designs[i]
                 bends.append(up + down - 2 * middle)
             for i, j in itertools.combinations_with_replacement(range(count), 2):
@@ -92,12 +99,24 @@ class WeibullLikelihood:
                     bend = bends[i]
                 elif self.coupled or i // 2 == j // 2:
                     move = moves[i] + moves[j]
-                    both = self._rows(at + move, seen) + self._rows(at - move, seen) - 2 * middle
+                    both = self._rows(at + move, observed) + self._rows(at - move, observed) - 2 * middle
                     bend = (both - bends[i] - bends[j]) / 2
                 else:
                     continue
                 information[spans[i], spans[j]] -= (designs[i].T * (weights * bend / _STEP**2)) @ designs[j]
         return gradient, np.triu(information) + np.triu(information, 1).T
+
+    def scores(self, point: np.ndarray) -> np.ndarray:
+        """Each row's gradient, for a unit of weight: (rows, parameters)."""
+        blocks = []
+        for rows, at, observed in self._blocks(point):
+            moves = _STEP * np.eye(len(at))[:, :, None]
+            rises = [
+                (self._rows(at + move, observed) - self._rows(at - move, observed))[:, None] for move in moves
+            ]
+            designs = [self.features[rows], np.ones((1, 1))] * (len(at) // 2)
+            blocks.append(np.hstack([rise * design for rise, design in zip(rises, designs, strict=True)]))
+        return np.vstack(blocks) / (2 * _STEP)
 
     def _blocks(self, point: np.ndarray) -> Iterator[tuple[slice, np.ndarray, Observations]]:
         """Rows, their (level, log shape) for each cause, and their observations."""
@@ -105,9 +124,9 @@ class WeibullLikelihood:
         for rows in row_slices(len(self.weights), _BLOCK_ROWS):
             at = np.empty((2 * len(table), rows.stop - rows.start))
             at[0::2], at[1::2] = table[:, :-1] @ self.features[rows].T, table[:, -1:]
-            yield rows, at, Observations(*(None if field is None else field[rows] for field in self.seen))
+            yield rows, at, Observations(*(None if field is None else field[rows] for field in self.observed))
 
-    def _rows(self, at: np.ndarray, seen: Observations) -> np.ndarray:
+    def _rows(self, at: np.ndarray, observed: Observations) -> np.ndarray:
         level, log_shape = at[0::2, None], at[1::2, None]
 
         def hazards(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,4 +134,4 @@ class WeibullLikelihood:
             log_cumulative = level + np.exp(log_shape) * (log_times - self.center)
             return log_cumulative, log_cumulative[:, :1] + log_shape - log_times[:1]
 
-        return log_likelihood(hazards, seen, np)
+        return log_likelihood(hazards, observed, np)

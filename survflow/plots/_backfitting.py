@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from survflow._errors import InputError
+from survflow.hazards import locate_factor
 from survflow.plots._style import COLORS, GREY, axes, plain, styled
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def hazard_factor(
     """
     from matplotlib import ticker
 
-    index, position = model._cause_index(cause), model._position(j)
+    index, position = locate_factor(model, j, cause)
     levels = None
     if position < 0:
         edges = model.factors_[index].edges
@@ -72,7 +73,7 @@ def hazard_factors(model: Any, names: Any = None, *, level: float = 0.95, cause:
     """A panel for each of `names`; by default the baseline and every column."""
     import matplotlib.pyplot as plt
 
-    model._cause_index(cause)
+    locate_factor(model, "time", cause)
     names = (
         ["time", *model.schema_.names] if names is None else [names] if np.ndim(names) == 0 else list(names)
     )

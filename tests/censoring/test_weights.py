@@ -1,6 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from r_cohort import tied_cohort
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import survflow as sf
@@ -158,3 +161,13 @@ def test_a_narrow_gaussian_on_a_binary_covariate_gives_each_group_its_own_weight
     weights = ipcw_weights(second[:, None], y, Beran(bandwidth))
     for group in (second, ~second):
         np.testing.assert_allclose(weights[group], ipcw_weights(None, y[group]), rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_pipeline_is_a_censoring_model_and_weights_follow_their_labels():
+    rows = tied_cohort().rename(index="id{}".format)
+    table, y = rows[["age"]], sf.outcome(rows.time, rows.event)
+    pipeline = make_pipeline(StandardScaler(), sf.hazards.Cox())
+    found = sf.censoring.ipcw_weights(table, y, pipeline, sample_weight=rows["count"][::-1])
+    expected = sf.censoring.ipcw_weights(table, y, sf.hazards.Cox(), sample_weight=rows["count"].to_numpy())
+    np.testing.assert_allclose(found, expected, rtol=1e-6)

@@ -107,6 +107,7 @@ def test_weibull_distribution_matches_scipy():
 
 
 @both
+@pytest.mark.filterwarnings("ignore:Cox took the whole weights")
 def test_whole_weights_are_repeated_rows(Model):
     counts = np.arange(len(D)) % 4
     weighted, repeated = (

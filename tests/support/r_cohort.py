@@ -1,5 +1,8 @@
 """The table behind the values frozen from R."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -14,4 +17,15 @@ def tied_cohort():
     frame["entry"] = np.floor(frame.time * rng.uniform(size=n) * rng.randint(2, size=n))
     frame["weight"] = rng.uniform(0.5, 2, n).round(2)
     frame["cause"] = frame.event * rng.randint(1, 3, n)
+    frame["grade"], frame["site"] = rng.choice(list("abc"), n), rng.choice(["north", "south"], n)
+    frame["family"], frame["count"] = rng.randint(50, size=n), rng.randint(1, 4, n)
     return frame
+
+
+def r_values():
+    """What inference.R prints for that table."""
+    return json.loads(Path(__file__).with_name("inference.json").read_text())
+
+
+if __name__ == "__main__":
+    print(tied_cohort().to_csv(index=False))

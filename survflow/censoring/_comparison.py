@@ -1,0 +1,129 @@
+"""Groups side by side, with no model: their medians and restricted means, the differences, and a test."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from survflow._errors import InputError, listing
+from survflow.censoring._group_tests import GroupTest, gray, logrank
+from survflow.censoring._groups import Groups
+from survflow.censoring._marginal import AalenJohansen, Interval
+from survflow.data import by_label, check_number, level_text
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare_groups` finds.
+
+    Attributes:
+        table: For each group, its `subjects` and `events`, then `median` and `restricted_mean`, or for a
+            cause `incidence` and `time_lost`. Each has bounds, such as `median_lower` and `median_upper`.
+        differences: Each other group less the reference: `group`, `quantity`, `difference`, `lower` and
+            `upper`. A median that either group never reaches has no row.
+        test: The log-rank test, or for a cause Gray's.
+    """
+
+    table: pd.DataFrame
+    differences: pd.DataFrame
+    test: GroupTest
+    reference: Any
+    horizon: float
+
+    def __repr__(self) -> str:
+        show = "{:.4g}".format
+        differences = self.differences.to_string(float_format=show, index=False)
+        heading = f"Up to time {self.horizon:g}, less group {self.reference}:"
+        return f"{self.table.to_string(float_format=show)}\n\n{heading}\n{differences}\n\n{self.test}"
+
+
+@by_label("y", "group", "strata", "sample_weight")
+def compare_groups(
+    y: np.ndarray,
+    group: ArrayLike,
+    *,
+    horizon: float | None = None,
+    reference: Any = None,
+    cause: Any = None,
+    strata: ArrayLike | pd.DataFrame | None = None,
+    weighting: str | tuple[float, float] = "log-rank",
+    level: float = 0.95,
+    scale: str = "log-log",
+    sample_weight: ArrayLike | None = None,
+) -> Comparison:
+    """Each group's median and restricted mean, their differences from a reference group, and a test.
+
+    Args:
+        y, group, strata, weighting, sample_weight: As in `logrank_test`. Strata bear on the test alone.
+        horizon: The end of the restricted means. By default, the last time that every group is followed to.
+        reference: The group that is subtracted from the others. By default the first.
+        cause: Compare this cause instead: its incidence by the horizon, the mean time lost to it, and Gray's
+            test.
+        level, scale: Of the intervals, as in `KaplanMeier.survival_band`.
+
+    Returns:
+        A `table` with a row for each group, the `differences`, and the `test`.
+
+    Example:
+        >>> print(compare_groups(y, X["arm"], horizon=365))
+    """
+    groups = Groups.of(y, group, cause, sample_weight, "compare_groups", strata)
+    if cause is not None and weighting not in ("log-rank", "peto"):
+        raise InputError(f'Gray\'s test takes the weighting "log-rank" or "peto", not {weighting!r}.')
+    test = logrank(groups, weighting) if cause is None else gray(groups, float(weighting == "peto"))
+    names = [level_text(label) for label in groups.labels]
+    if reference is not None and level_text(reference) not in names:
+        raise InputError(f"reference must be one of the groups {listing(names)}, not {reference!r}.")
+    base, curves = 0 if reference is None else names.index(level_text(reference)), groups.curves()
+    if horizon is None:
+        horizon = min(curve.follow_up_ for curve in curves) or max(curve.follow_up_ for curve in curves)
+    end = check_number(horizon, "horizon")
+    found = [_estimates(curve, cause is not None, end, level, scale) for curve in curves]
+    rows, differences = [], []
+    for k, estimates in enumerate(found):
+        own = groups.group == k
+        first = np.unique(groups.outcome.subject[own], return_index=True)[1]
+        counts = {
+            "subjects": groups.weights[own][first].sum(),
+            "events": groups.weights[own] @ groups.cases[own],
+        }
+        row = {name: int(value) if value.is_integer() else value for name, value in counts.items()}
+        for name, (estimate, lower, upper) in estimates.items():
+            row |= {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
+            if k != base and math.isfinite(estimate + found[base][name].estimate):
+                differences.append((groups.labels[k], name, *_difference(estimates[name], found[base][name])))
+        rows.append(row)
+    return Comparison(
+        table=pd.DataFrame(rows, pd.Index(groups.labels, name="group")),
+        differences=pd.DataFrame(differences, columns=["group", "quantity", "difference", "lower", "upper"]),
+        test=test,
+        reference=groups.labels[base],
+        horizon=end,
+    )
+
+
+def _estimates(
+    curve: AalenJohansen, of_cause: bool, horizon: float, level: float, scale: str
+) -> dict[str, Interval]:
+    if not of_cause:
+        median = curve.quantile_interval(level=level, scale=scale)
+        return {"median": median, "restricted_mean": curve.restricted_mean(horizon, level=level)}
+    if 1 not in curve.causes_:
+        return dict.fromkeys(["incidence", "time_lost"], Interval(0.0, 0.0, 0.0))
+    bounds = curve.incidence_band([horizon], 1, level=level, scale=scale)
+    incidence = curve.predict_distribution().incidence([horizon], 1)
+    return {
+        "incidence": Interval(incidence.item(), bounds[0].item(), bounds[1].item()),
+        "time_lost": curve.restricted_mean(horizon, cause=1, level=level),
+    }
+
+
+def _difference(one: Interval, other: Interval) -> Interval:
+    """Zou and Donner's (2008) interval from those of two independent estimates. Skewed ones stay skewed."""
+    difference = one.estimate - other.estimate
+    down = math.hypot(one.estimate - one.lower, other.upper - other.estimate)
+    up = math.hypot(one.upper - one.estimate, other.estimate - other.lower)
+    return Interval(difference, difference - down, difference + up)

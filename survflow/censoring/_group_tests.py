@@ -1,0 +1,170 @@
+"""Tests that groups share one curve: the log-rank family, and Gray's for the incidence of a cause."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc
+
+from survflow._errors import InputError, warn
+from survflow.censoring._groups import Groups
+from survflow.data import by_label, check_choice, check_number
+
+WEIGHTINGS = ("log-rank", "gehan", "tarone-ware", "peto")
+
+Part = tuple[np.ndarray, np.ndarray, np.ndarray]  # one stratum's observed, expected and their covariance
+
+
+@dataclasses.dataclass(frozen=True)
+class GroupTest:
+    """A chi-square test that the groups do not differ.
+
+    Attributes:
+        table: For each group, its `observed` and `expected` events, weighted over time as the test does.
+    """
+
+    name: str
+    statistic: float
+    df: int
+    p_value: float
+    table: pd.DataFrame = dataclasses.field(repr=False)
+
+    def __str__(self) -> str:
+        return f"{self.name}: chi-square {self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}."
+
+
+@by_label("y", "group", "strata", "sample_weight")
+def logrank_test(
+    y: np.ndarray,
+    group: ArrayLike,
+    *,
+    strata: ArrayLike | pd.DataFrame | None = None,
+    weighting: str | tuple[float, float] = "log-rank",
+    cause: Any = None,
+    sample_weight: ArrayLike | None = None,
+) -> GroupTest:
+    """Test that the groups have the same hazard.
+
+    Args:
+        y: The outcomes, with or without entry times.
+        group: (rows,) Each row's label.
+        strata: (rows,) or a DataFrame of labels. Groups are compared within each stratum only.
+        weighting: How much each event time counts. "log-rank": all alike. "gehan": by the number at risk.
+            "tarone-ware": by its root. A pair (p, q): by S**p * (1 - S)**q, with S the pooled Kaplan-Meier
+            curve just before it, as Fleming and Harrington do. "peto" is (1, 0), R's `rho=1`.
+        cause: Compare the hazard of this cause, with the others as censoring. For its incidence, see
+            `gray_test`.
+        sample_weight: (rows,) Counts: a weight of 2 is the row twice.
+
+    Returns:
+        The `statistic`, `df` and `p_value`, and a `table` of each group's observed and expected events.
+
+    Example:
+        >>> logrank_test(y, X["arm"], strata=X["site"]).p_value
+    """
+    return logrank(Groups.of(y, group, cause, sample_weight, "logrank_test", strata), weighting)
+
+
+@by_label("y", "group", "strata", "sample_weight")
+def gray_test(
+    y: np.ndarray,
+    group: ArrayLike,
+    cause: Any,
+    *,
+    strata: ArrayLike | pd.DataFrame | None = None,
+    rho: float = 0.0,
+    sample_weight: ArrayLike | None = None,
+) -> GroupTest:
+    """Gray's (1988) test that the groups have the same incidence of `cause`, as in R's `cmprsk`.
+
+    Each event time counts by (1 - the pooled incidence) ** `rho`. The other arguments, and the result, are as
+    in `logrank_test`.
+    """
+    groups = Groups.of(y, group, cause, sample_weight, "gray_test", strata)
+    return gray(groups, check_number(rho, "rho", -np.inf))
+
+
+def logrank(groups: Groups, weighting: Any) -> GroupTest:
+    if isinstance(weighting, tuple | list) and len(weighting) == 2:
+        powers = [check_number(power, "Each power of the weighting", ends="[)") for power in weighting]
+        name = "Fleming-Harrington ({:g}, {:g})".format(*powers)
+    else:
+        check_choice(weighting, "weighting", WEIGHTINGS)
+        powers, name = [weighting == "peto", 0], weighting.title().replace("Rank", "rank")
+    risk_power = {"Gehan": 1.0, "Tarone-Ware": 0.5}.get(name, 0.0)
+
+    def part(cases: np.ndarray, at_risk: np.ndarray) -> Part:
+        events, total = cases.sum(axis=1), at_risk.sum(axis=1)
+        before, shares = _before(np.cumprod(1 - events / total), 1.0), at_risk / total[:, None]
+        weight = total**risk_power * before ** powers[0] * (1 - before) ** powers[1]
+        spread = weight**2 * events * _without_replacement(events, total)
+        covariance = -(shares.T * spread) @ shares
+        np.fill_diagonal(covariance, spread @ (shares * (1 - shares)))
+        return weight @ cases, (weight * events) @ shares, covariance
+
+    return _test(f"{name} test", groups, (part(cases, at_risk) for cases, _, at_risk in groups.tallies()))
+
+
+def gray(groups: Groups, rho: float) -> GroupTest:
+    return _test("Gray's test", groups, (_gray_part(*tally, rho) for tally in groups.tallies()))
+
+
+def _gray_part(cases: np.ndarray, others: np.ndarray, at_risk: np.ndarray, rho: float) -> Part:
+    """The score and its covariance, with corrections for ties."""
+    survival = np.cumprod(1 - _ratio(cases + others, at_risk), axis=0)
+    before = _before(survival, 1.0)
+    # The size that each group would have to start with, for this many to be at risk but for censoring.
+    size = _ratio(at_risk, before)
+    free = size * (1 - _before(np.cumsum(_ratio(cases, size), axis=0), 0.0))
+    events, total = cases.sum(axis=1), size.sum(axis=1)
+    rise = _ratio(events, total)
+    pooled = np.cumsum(rise)
+    unaffected = np.maximum(1 - pooled + rise, 1e-12)
+    weight, covariance = unaffected**rho, np.zeros((cases.shape[1],) * 2)
+    for k, unit in enumerate(np.eye(cases.shape[1])):
+        direct = (weight * size[:, k])[:, None] * (unit - _ratio(size, total[:, None]))
+        accrued = np.cumsum(direct * (rise / unaffected)[:, None], axis=0)
+        later, odds = accrued[-1:] - accrued, _ratio(1 - pooled, survival[:, k])[:, None]
+        of_cases = _ratio(rise, size[:, k]) * _without_replacement(events, total * before[:, k])
+        of_others = _ratio(others[:, k], size[:, k] ** 2) * _without_replacement(others[:, k], at_risk[:, k])
+        for response, variance in ((direct + (1 - odds) * later, of_cases), (odds * later, of_others)):
+            covariance += (response.T * variance) @ response
+    return weight @ cases, (weight * _ratio(events, free.sum(axis=1))) @ free, covariance
+
+
+def _test(name: str, groups: Groups, parts: Iterable[Part]) -> GroupTest:
+    if len(groups.labels) < 2:
+        raise InputError(f"There is only the group {groups.labels[0]!r}. A test needs two or more.")
+    groups.outcome.require_events(groups.weights * groups.cases)
+    if np.any(groups.weights != np.round(groups.weights)):
+        warn(
+            f"{name} takes weights as counts of rows, but some are not whole. For sampling weights its "
+            "p-value is wrong: use Cox(robust=True)."
+        )
+    observed, expected, covariance = (sum(terms) for terms in zip(*parts, strict=True))
+    sizes, directions = np.linalg.eigh(covariance)
+    if not np.any(varies := sizes > 1e-10 * np.abs(sizes).max()):
+        raise InputError(
+            "No event sets one group against another: no two are at risk together in a stratum. Check that "
+            "the strata and the entry times do not separate the groups."
+        )
+    statistic = float(np.sum(((observed - expected) @ directions[:, varies]) ** 2 / sizes[varies]))
+    table = pd.DataFrame({"observed": observed, "expected": expected}, pd.Index(groups.labels, name="group"))
+    return GroupTest(name, statistic, int(varies.sum()), float(chdtrc(varies.sum(), statistic)), table)
+
+
+def _without_replacement(events: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
+    """How much less tied events vary than independent ones would."""
+    return np.where(events > 1, 1 - _ratio(events - 1, at_risk - 1), 1.0)
+
+
+def _before(curve: np.ndarray, start: float) -> np.ndarray:
+    return np.concatenate([np.full_like(curve[:1], start), curve[:-1]])
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """Zero where there is nothing to divide by."""
+    return above / np.where(below > 0, below, np.inf)

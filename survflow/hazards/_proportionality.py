@@ -1,0 +1,57 @@
+"""Grambsch and Therneau's (1994) test that a Cox model's hazard ratios stay the same over time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from survflow._errors import InputError
+from survflow.censoring import share_failed_before
+from survflow.core import final_step
+from survflow.data import by_label
+from survflow.hazards._cox import Cox
+from survflow.hazards._summary import chi_square_table, quadratic_form
+
+
+@by_label("X", "y", "sample_weight")
+def proportionality_test(
+    cox: Any, X: Any, y: np.ndarray, *, cause: str | int | None = None, sample_weight: ArrayLike | None = None
+) -> pd.DataFrame:
+    """Test proportional hazards, as R's `cox.zph` does with its default transform.
+
+    It is the score test of letting each coefficient change in step with one minus the Kaplan-Meier curve.
+    A small p-value says that the column's effect grows or fades. The rows are taken as independent.
+
+    Args:
+        cox: A fitted `Cox`, or a pipeline or a search that ends in one.
+        X, y, sample_weight: As they were given to `fit`.
+        cause: Which cause to test, if the model has several.
+
+    Returns:
+        `statistic`, `df` and `p_value` for each column of X, and last for all together, as "GLOBAL".
+
+    Example:
+        >>> proportionality_test(Cox().fit(X, y), X, y).loc["GLOBAL", "p_value"]
+    """
+    cox, X = final_step(cox, X)
+    if not isinstance(cox, Cox):
+        raise InputError(f"proportionality_test takes a fitted Cox model, not a {type(cox).__name__}.")
+    likelihood, features, outcome, index, event = cox._on_rows(X, y, sample_weight, cause)
+    kept = np.isfinite(np.reshape(cox.standard_errors_, cox.slopes_.shape)[index])
+    features, slopes, source = features[:, kept], cox.slopes_[index, kept], cox.encoder_.source[kept]
+    present = likelihood.weights > 0
+    clock = share_failed_before(outcome[present], event[present], likelihood.sets.times)
+    (score, plain), (timed_score, cross), (_, timed) = (
+        likelihood.slopes(features, features @ slopes, clock**power) for power in range(3)
+    )
+    # What the constant coefficients could absorb is taken out of the score and of its variance.
+    absorbed = np.linalg.lstsq(plain + cox.alpha * np.eye(len(slopes)), cross, rcond=None)[0]
+    timed_score, variance = timed_score - (score - cox.alpha * slopes) @ absorbed, timed - cross @ absorbed
+    variance *= np.outer(*[np.diag(variance) > 1e-10 * np.diag(timed)] * 2)
+    parts = [(name, source == j) for j, name in enumerate(cox.encoder_.schema.names)]
+    parts.append(("GLOBAL", np.ones(len(source), bool)))
+    tests = {
+        j: quadratic_form(timed_score[own], variance[np.ix_(own, own)]) for j, (_, own) in enumerate(parts)
+    }
+    return chi_square_table(tests).set_axis(pd.Index([name for name, _ in parts], name="column"))
