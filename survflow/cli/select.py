@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError, listing
 from survflow.cli._inputs import load_model, read_covariates, read_outcome
 from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table
@@ -18,6 +18,7 @@ from survflow.runtime import atomic_write, check_writable
 if TYPE_CHECKING:
     import pandas as pd
 
+    from survflow.gradients import Ranking
     from survflow.io import Table
 
 _OUTCOME_KEYS = {*OutcomeFields.model_fields, *PanelFields.model_fields}
@@ -59,53 +60,27 @@ class Options(OutcomeOptions, FeatureOptions):
     """A file for the figure: .png, .svg or .pdf, or .html for a page with the table too."""
 
 
-class _Gradients(NamedTuple):
-    of: str
-    by_feature: pd.DataFrame  # one row a point, for one standard deviation of each feature
-    importances: pd.Series  # by column of the table
-    slopes: pd.Series  # the mean signed gradient of each numeric column
-
-
 def run(options: Options) -> Result:
-    import pandas as pd
-
     if options.plot and check_writable(options.plot).suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot must end in one of {listing(_PLOT_FORMATS)}, not {options.plot.name!r}.")
     table = options.read(options.data)
     with table.located():
         found = _of_flow(options, options.model, table) if options.model else _estimated(options, table)
-    importances = found.importances.sort_values(ascending=False, kind="stable")
-    if options.top and options.top > len(importances):
-        raise InputError(f"--top is {options.top}, but there are {len(importances)} covariates. Lower it.")
-    kept = options.top or int((importances >= min(importances.mean(), importances.max())).sum())
-    ranking = pd.DataFrame(
-        {
-            "rank": range(1, len(importances) + 1),
-            "covariate": importances.index,
-            "importance": importances.to_numpy(),
-            "mean_gradient": found.slopes.reindex(importances.index).to_numpy(),
-            "selected": [place < kept for place in range(len(importances))],
-        }
-    )
-    about = f"Change in {found.of} for one standard deviation, at {len(found.by_feature):,} rows."
+    ranking, of = found.table, found.of
+    if not options.model:
+        of = of.replace("outcome", f"of {options.target!r}" if options.target else "time")
+    about = f"Change in {of} for one standard deviation, at {len(found.gradients):,} rows."
     shown = ranking.head(max(_SHOWN, options.top or 0))
     if options.plot:
         _draw(options.plot, found, shown, about, options.data.name)
-    selected = list(importances.index[:kept])
-    verdict = f"Selected {kept} of {len(ranking):,}: {listing(selected, _SHOWN)}"
+    selected = ranking["covariate"][ranking["selected"]].tolist()
+    verdict = f"Selected {len(selected)} of {len(ranking):,}: {listing(selected, _SHOWN)}"
     text = "\n\n".join([about, format_table(shown), verdict])
-    summary = {
-        "gradient_of": found.of,
-        "points": len(found.by_feature),
-        "selected": selected,
-        "ranking": ranking,
-    }
+    summary = {"gradient_of": of, "points": len(found.gradients), "selected": selected, "ranking": ranking}
     return Result(summary, text, ranking if options.out else None)
 
 
-def _estimated(options: Options, table: Table) -> _Gradients:
-    import pandas as pd
-
+def _estimated(options: Options, table: Table) -> Ranking:
     if options.target:
         _refuse(options, (_OUTCOME_KEYS - {"weight"}) | {"horizon", "log_time"}, "--target")
         y, weights = table.numbers(options.target), table.numbers(options.weight) if options.weight else None
@@ -117,28 +92,17 @@ def _estimated(options: Options, table: Table) -> _Gradients:
     else:
         y, weights = read_outcome(table, options)
         X = read_covariates(table, options, y=y)
+    _check_top(options, X.shape[1])
     selector = sf.gradients.GradientSelector(
         **options.model_dump(include={"k", "alpha", "norm", "search", "log_time"}),
         horizon=options.horizon or "auto",
         n_points=options.points,
         random_state=options.seed,
     ).fit(X, y, weights)
-    limit = f" up to {selector.horizon_:g}" if selector.horizon_ else ""
-    of = (
-        f"the mean of {options.target!r}"
-        if options.target
-        else f"the mean {'log ' * options.log_time}time{limit}"
-    )
-    gradients = pd.DataFrame(selector.gradients_, columns=selector.gradient_names_)
-    slopes = gradients.mean()
-    slopes = slopes[~slopes.index.duplicated()]
-    return _Gradients(of, gradients, pd.Series(selector.feature_importances_, X.columns), slopes)
+    return sf.gradients.rank_covariates(selector, top=options.top)
 
 
-def _of_flow(options: Options, path: Path, table: Table) -> _Gradients:
-    import numpy as np
-    import pandas as pd
-
+def _of_flow(options: Options, path: Path, table: Table) -> Ranking:
     unused = {"target", "log_time", "k", "alpha", "norm", "search", "features", "drop", "categorical"}
     _refuse(options, _OUTCOME_KEYS | unused, "--model")
     model = load_model(path)
@@ -147,22 +111,15 @@ def _of_flow(options: Options, path: Path, table: Table) -> _Gradients:
             f"{path} holds a {type(model).__name__}; --model needs a flow. Fit one, or leave it out."
         )
     X = table.frame_for(model.schema_)
-    numeric = np.array([column.levels is None for column in model.schema_.columns], bool)
-    if not numeric.any():
-        raise InputError(f"{path} has no numeric covariate, so it has no gradient. Leave out --model.")
-    if not numeric.all():
-        warn(
-            f"A flow has no slope in the categorical {listing(X.columns[~numeric])}: not ranked with --model."
-        )
-    model.schema_.codes(X)  # a bad cell is named by its place in the file, not among the drawn rows
-    rows = X.iloc[np.sort(np.random.default_rng(options.seed).permutation(len(X))[: options.points])]
-    horizon = options.horizon or model.follow_up_ / 2
-    hazards = np.maximum(model.predict_distribution(rows).cumulative_hazard([horizon]), 1e-30)
-    slopes = model.cumulative_hazard_gradient(rows, [horizon])[:, 0, numeric] / hazards
-    gradients = pd.DataFrame(slopes, columns=X.columns[numeric]) * X.loc[:, numeric].std(ddof=0).fillna(0)
-    return _Gradients(
-        f"the log cumulative hazard at {horizon:g}", gradients, gradients.abs().mean(), gradients.mean()
+    _check_top(options, sum(column.levels is None for column in model.schema_.columns))
+    return sf.gradients.rank_covariates(
+        model, X, top=options.top, horizon=options.horizon, n_points=options.points, seed=options.seed
     )
+
+
+def _check_top(options: Options, covariates: int) -> None:
+    if options.top and options.top > covariates:
+        raise InputError(f"--top is {options.top}, but there are {covariates} covariates. Lower it.")
 
 
 def _refuse(options: Options, keys: set[str], reason: str) -> None:
@@ -170,16 +127,16 @@ def _refuse(options: Options, keys: set[str], reason: str) -> None:
         raise InputError(f"--{given[0].replace('_', '-')} has no use with {reason}. Leave one of them out.")
 
 
-def _draw(path: Path, found: _Gradients, shown: pd.DataFrame, about: str, source: str) -> None:
+def _draw(path: Path, found: Ranking, shown: pd.DataFrame, about: str, source: str) -> None:
     from matplotlib.figure import Figure
 
     from survflow.plots import SIZE, Page, styled
 
     def draw(ax: Any) -> None:
-        names, label = found.by_feature.columns, "Change for one standard deviation"
-        sf.plots.gradient_importances(found.by_feature.to_numpy(), names, top=_SHOWN, xlabel=label, ax=ax)
+        names, label = found.gradients.columns, "Change for one standard deviation"
+        sf.plots.gradient_importances(found.gradients.to_numpy(), names, top=_SHOWN, xlabel=label, ax=ax)
 
-    height = 1.4 + 0.24 * min(found.by_feature.shape[1], _SHOWN)
+    height = 1.4 + 0.24 * min(found.gradients.shape[1], _SHOWN)
     if path.suffix.lower() == ".html":
         page = Page("Which variables matter", source)
         page.figure(draw, about, height=height)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError, listing
 from survflow.cli._inputs import outcome_columns, read_covariates
 from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table, format_value
@@ -21,9 +20,6 @@ if TYPE_CHECKING:
 
     from survflow.io import Table
 
-_GRID = 41
-_GRID_SHOWN = slice(None, None, 10)
-
 
 class Options(OutcomeOptions, FeatureOptions):
     one_row_a_subject = True
@@ -31,10 +27,10 @@ class Options(OutcomeOptions, FeatureOptions):
     data: Positional[Path]
     """The table."""
     value: str | None = None
-    """The column of amounts, instead of --time. Without --event or --limit, none is censored."""
+    """The column of amounts, of either sign. Without --event or --limit, none is censored."""
     limit: str | None = None
     """The column of policy limits: an amount that reaches its limit is censored. Empty means no limit."""
-    threshold: pydantic.PositiveFloat | None = None
+    threshold: pydantic.FiniteFloat | None = None
     """Where the tail starts. By default, where Hill's estimate is steadiest."""
     quantiles: tuple[Annotated[float, pydantic.Field(gt=0, lt=1)], ...] = pydantic.Field(
         (0.99, 0.999), min_length=1
@@ -64,24 +60,20 @@ def run(options: Options) -> Result:
     y, weights = _read_values(table, options)
     name = table.find(column) if (column := options.value or options.time) else "duration"
     with table.located():
-        pooled = sf.extremes.ConditionalTail(threshold=options.threshold or "stable").fit(None, y, weights)
-        hill = pooled.tail_table().iloc[0]
-        fit = sf.extremes.fit_gpd(y["time"], hill.threshold, y["event"], sample_weight=weights)
-    if caution := _caution(fit, hill):
-        warn(caution)
-    estimates = _estimates(fit, hill)
-    quantiles = pd.DataFrame(
-        {
-            "prob": options.quantiles,
-            "pareto": fit.quantile(options.quantiles),
-            "weissman": pooled.quantile(None, options.quantiles)[0],
-        }
+        found = sf.extremes.diagnose_tail(
+            y, options.threshold, probs=options.quantiles, sample_weight=weights
+        )
+    fit, estimates, quantiles = found.fit, found.estimates, found.quantiles
+    hill = (
+        estimates[estimates["parameter"] == "Hill index"]
+        .iloc[:, 1:]
+        .rename(columns={"estimate": "tail_index"})
     )
     summary: dict[str, Any] = {
         "rows": len(y),
         **{key: getattr(fit, key) for key in ("threshold", "excesses", "censored", "exceedance")},
         **{key: getattr(fit, key) for key in ("scale", "scale_se", "shape", "shape_se", "log_likelihood")},
-        "hill": hill[["tail_index", "lower", "upper"]].to_dict(),
+        "hill": hill.iloc[0].to_dict() if len(hill) else None,
         "quantiles": quantiles,
     }
     shown = quantiles.assign(prob=[repr(prob) for prob in options.quantiles])
@@ -100,8 +92,8 @@ def run(options: Options) -> Result:
             "Quantiles of all values, by either method.": shown,
         }
         page = tail_page(f"The tail of {name}", options.data.name, y, weights, fit, tables)
-        if caution:
-            page.warning(caution)
+        if found.caution:
+            page.warning(found.caution)
     rows = quantiles
     if options.features:
         X = _read_features(table, options, name)
@@ -137,36 +129,42 @@ def _check(options: Options) -> None:
     unused = set() if options.features else {"method", "bandwidth", "seed", "drop", "categorical"}
     if given := sorted(unused & options.model_fields_set):
         raise InputError(f"--{given[0]} has no use without --features. Name the covariates, or leave it out.")
+    if (
+        options.features
+        and options.method != "tree"
+        and options.threshold is not None
+        and options.threshold <= 0
+    ):
+        raise InputError("The kernel Hill estimate needs a positive --threshold. Give one, or --method tree.")
     unused = {"kernel": {"seed"}, "tree": {"bandwidth"}}.get(options.method, set())
     if given := sorted(unused & options.model_fields_set):
         raise InputError(f"--{given[0]} has no use with --method {options.method}. Leave one of them out.")
 
 
 def _read_values(table: Table, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
-    import numpy as np
-
     from survflow.data import check_weights
+    from survflow.extremes import censored_at, signed_outcome
 
     columns = outcome_columns(options)
     columns = columns.changed({"time": options.value}) if options.value else columns
-    if options.event or options.cause or options.upper or not columns.time:
-        if options.limit:
-            raise InputError("--limit and --event both say which values are censored. Keep one.")
+    censored = options.event or options.cause or options.upper or not columns.time
+    if censored and options.limit:
+        raise InputError("--limit and --event both say which values are censored. Keep one.")
+    others = sorted(columns.given().keys() - {"time", "weight"})
+    if not columns.time or (censored and not (options.value and set(others) <= {"event", "event_value"})):
         return columns.read(table)
-    if others := sorted(columns.given().keys() - {"time", "weight"}):
+    if others and not censored:
         raise InputError(
             f"--{others[0].replace('_', '-')} has no use without --event. Give that, or leave it out."
         )
     values = table.numbers(columns.time)
-    table.refuse(values < 0, columns.time, "is negative", "Give sizes of 0 or more: write a gain as 0.")
-    limits = table.numbers(options.limit, missing=True) if options.limit else np.full(len(values), np.inf)
-    if options.limit:
-        table.refuse(
-            limits <= 0, options.limit, "is not positive", "Leave the cell empty if there is no limit."
-        )
-    with table.located(time=columns.time, sample_weight=options.weight):
+    if not options.value:
+        table.refuse(values < 0, columns.time, "is negative", "Correct it, or give amounts with --value.")
+    with table.located(time=columns.time, sample_weight=options.weight, limit=options.limit):
         weights = check_weights(table.numbers(options.weight), len(table)) if options.weight else None
-        return sf.outcome(values, ~(values >= limits)), weights
+        if options.limit:
+            return censored_at(values, table.numbers(options.limit, missing=True)), weights
+        return signed_outcome(values, columns.read_events(table)), weights
 
 
 def _read_features(table: Table, options: Options, name: str) -> pd.DataFrame:
@@ -178,32 +176,10 @@ def _read_features(table: Table, options: Options, name: str) -> pd.DataFrame:
     return X
 
 
-def _caution(fit: Any, hill: Any) -> str:
-    highest = fit.shape + 2 * fit.shape_se
-    if highest < 0 or fit.shape <= -0.5:
-        return "The tail is bounded, not heavy. Hill's index, Weissman's quantiles and trees overstate it."
-    if hill.lower > highest:
-        return (
-            "Hill's index is well above the Pareto shape: it and Weissman's quantiles are likely too high. "
-            "Trust the Pareto fit, or raise --threshold."
-        )
-    return ""
-
-
-def _estimates(fit: Any, hill: Any) -> pd.DataFrame:
-    import pandas as pd
-
-    rows = [
-        (f"Pareto {name}", value, value - 1.96 * error, value + 1.96 * error)
-        for name, value, error in (("scale", fit.scale, fit.scale_se), ("shape", fit.shape, fit.shape_se))
-    ]
-    rows.append(("Hill index", hill.tail_index, hill.lower, hill.upper))
-    return pd.DataFrame(rows, columns=["parameter", "estimate", "lower", "upper"])
-
-
 def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: float, page: Any) -> Result:
-    import numpy as np
     import pandas as pd
+
+    from survflow.extremes import curve_rows, typical_rows
 
     rule = options.threshold or "stable"
     model = sf.extremes.ConditionalTail(options.bandwidth, threshold=rule).fit(X, y, weights)
@@ -214,20 +190,12 @@ def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: 
     def estimate(rows: pd.DataFrame) -> pd.DataFrame:
         return model.tail_table(rows).assign(**_named(model.quantile(rows, options.quantiles), options))
 
-    if X.shape[1] == 1 and model.schema_.columns[0].levels is None and X.notna().any(axis=None):
-        low, high = np.nanquantile(X, [0.05, 0.95])
-        grid = pd.DataFrame({X.columns[0]: np.linspace(low, high, _GRID)})
-        some = grid[_GRID_SHOWN]
-        if page:
-            from survflow.plots import add_curve
+    if page and (grid := curve_rows(model, X)) is not None:
+        from survflow.plots import add_curve
 
-            add_curve(page, model, grid)
-    else:  # typical rows, from lighter tails to heavier
-        some = X.iloc[np.linspace(0, len(X) - 1, 500).astype(int)].drop_duplicates()
-        with warnings.catch_warnings(action="ignore", category=sf.SurvflowWarning):
-            order = np.argsort(model.tail_index(some))
-        some = some.iloc[order[np.unique((np.linspace(0.1, 0.9, 5) * len(some)).astype(int))]]
-    shown = pd.concat([some.reset_index(drop=True), estimate(some)], axis=1)
+        add_curve(page, model, grid)
+    some = typical_rows(model, X)
+    shown = pd.concat([some, estimate(some)], axis=1)
     about = f"Kernel Hill estimates along {listing(X.columns)}, with a bandwidth of {model.bandwidth_:.3g}"
     brief = shown.iloc[:, [*range(X.shape[1] + 4), *range(-len(set(options.quantiles)), 0)]]
     brief = brief.astype(object)

@@ -1,21 +1,24 @@
 """A heavy tail whose index depends on covariates."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
 from survflow.censoring import Sample, Smoother, kernel_features
-from survflow.core import KERNELS, Distribution, SurvivalModel, silent_quantile
-from survflow.data import Encoder, as_floats, check_choice, check_number
+from survflow.core import KERNELS, Distribution, SurvivalModel, is_outcome, silent_quantile
+from survflow.data import Covariates, Encoder, as_floats, check_choice, check_number, refuse_rows, round_off
+from survflow.extremes._amounts import parse_amounts, warn_of_gains, without_gains
 from survflow.extremes._bandwidth import choose_bandwidth
 from survflow.extremes._hill import Hill, hill, rank, stable_hill
-from survflow.extremes._pareto import GeneralizedPareto, as_outcome, join
+from survflow.extremes._pareto import GeneralizedPareto, join
 from survflow.runtime import CARD_CELLS, bucket, map_blocks, saveable
 
 _BLOCK_CELLS = 1 << 19
@@ -38,17 +41,22 @@ class ConditionalTail(SurvivalModel):
     Without covariates, pass None for `X`.
 
     Args:
-        bandwidth: As in `Beran`. "cv" takes the one whose leave-one-out curves predict best.
+        bandwidth: The kernel's radius, or "cv" for the one whose leave-one-out curves predict best.
         threshold: One value for all rows, or "stable" for each row's own: the middle of the block of
             thresholds over which its estimate varies least.
         max_share: The stable rule looks at this top share of a neighbourhood, or at 60 rows if that is more.
             "auto" is 2 / cbrt(its effective number of rows).
         kernel: "biweight", "epanechnikov" or "gaussian".
         standardize: Whether distances count in each feature's standard deviations, or in its own unit.
-        criterion: Of the bandwidth: "ipcw", or "observed" for the published one, which ignores censoring.
+        criterion: How "cv" scores a bandwidth: "ipcw" with censoring weights, or "observed" for the
+            published score, which ignores censoring.
 
     Attributes:
         bandwidth_: The bandwidth in use; inf without covariates.
+
+    Example:
+        >>> tail = ConditionalTail().fit(X, sf.outcome(paid, paid < limit))
+        >>> tail.tail_index(X_new), tail.quantile(X_new, [0.999])
     """
 
     def __init__(
@@ -68,8 +76,18 @@ class ConditionalTail(SurvivalModel):
         self.standardize = standardize
         self.criterion = criterion
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`y` is an outcome, or plain values of which none is censored. Weights count as frequencies."""
+    def fit(self, X: Covariates | None, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Keep the rows, and choose the bandwidth.
+
+        Args:
+            X: The covariates, of shape (rows, columns), or None.
+            y: A right-censored outcome, or plain values of which none is censored, of shape (rows,). Plain
+                values may be negative, but the tail must be positive.
+            sample_weight: How many cases each row stands for. Shape (rows,).
+
+        Returns:
+            The fitted model.
+        """
         check_choice(self.kernel, "kernel", KERNELS)
         check_choice(self.criterion, "criterion", ("ipcw", "observed"))
         check_choice(self.standardize, "standardize", (True, False))
@@ -77,13 +95,22 @@ class ConditionalTail(SurvivalModel):
             check_number(self.max_share, 'max_share, unless "auto",', 0, 1)
         if self.threshold != "stable":
             check_number(self.threshold, 'threshold, unless "stable",')
-        seen, weights = self._start_fit(X, as_outcome(y), sample_weight)
-        X = np.empty((len(seen), 0)) if X is None else X
+        amounts = parse_amounts(y, type(self).__name__)
+        remedy = "Use fit_gpd or ParetoTree, which take such values."
+        refuse_rows((amounts.time < 0) & ~amounts.event, "A censored value is negative", remedy)
+        if not is_outcome(y) or amounts.time.min() < 0:
+            y = without_gains(amounts)
+        outcome, weights = self._start_fit(X, y, sample_weight)
+        signed = amounts.time[weights > 0]
+        self.signed_values_ = signed if signed.min() < 0 else None
+        X = np.empty((len(outcome), 0)) if X is None else X
         self.encoder_ = Encoder.learn(X, weights)
         self._remember_columns(self.encoder_.schema)
-        fields = (self._points(X), seen.time, seen.event, seen.entry, weights, seen.subject)
+        fields = (self._points(X), outcome.time, outcome.event, outcome.entry, weights, outcome.subject)
         self.sample_ = sample = Sample(*(field[weights > 0] for field in fields))
-        if sample.time.max() == 0 or self._local(np.zeros((1, sample.points.shape[1])), np.inf).pooled[0]:
+        if sample.time.max() == 0:
+            raise InputError("Hill's estimate needs positive values, and there is none. Use fit_gpd.")
+        if self._local(np.zeros((1, sample.points.shape[1])), np.inf).pooled[0]:
             raise InputError(
                 "There is no uncensored value above the threshold, so the tail cannot be estimated. Set a "
                 f"lower one: the largest uncensored value is {sample.time[sample.event].max():g}."
@@ -96,21 +123,43 @@ class ConditionalTail(SurvivalModel):
             )
         return self
 
-    def tail_index(self, X: Any = None) -> np.ndarray:
-        """The extreme value index of each row. Moments of order 1 / index and above are infinite."""
+    def tail_index(self, X: Covariates | None = None) -> np.ndarray:
+        """The extreme value index. Moments of order 1 / index and above are infinite.
+
+        Args:
+            X: The rows to estimate at, of shape (rows, columns). None if there are no covariates.
+
+        Returns:
+            An array of shape (rows,).
+        """
         return self._tails(self._points(X)).estimate.index
 
-    def tail_table(self, X: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def tail_table(self, X: Covariates | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each row's index, its asymptotic interval, and what they rest on.
 
-        `excesses` is their effective number. `pooled` marks rows whose neighbourhood has no uncensored
-        excess, and which get the estimate of all rows together.
+        Args:
+            X: The rows to estimate at, of shape (rows, columns). None if there are no covariates.
+            level: The level of the interval.
+
+        Returns:
+            For each row, its `tail_index` between `lower` and `upper`, its `threshold`, the effective number
+            of `excesses` and their `uncensored_share`. `pooled` marks rows whose neighbourhood has no
+            uncensored excess, and which get the estimate of all rows together.
         """
         tails = self._tails(self._points(X))
         return _table(tails.estimate, tails.threshold, level).assign(pooled=tails.pooled)
 
-    def hill_path(self, X: Any, thresholds: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """The same table for each `row` of `X` at each threshold that leaves it an uncensored excess."""
+    def hill_path(self, X: Covariates | None, thresholds: ArrayLike, *, level: float = 0.95) -> pd.DataFrame:
+        """How the estimate changes with the threshold: the numbers behind a Hill plot.
+
+        Args:
+            X: The rows to estimate at, of shape (rows, columns). None if there are no covariates.
+            thresholds: Positive values, of shape (thresholds,).
+            level: The level of the intervals.
+
+        Returns:
+            The columns of `tail_table`, for each `row` at each threshold that leaves an uncensored excess.
+        """
         points, levels = self._points(X), as_floats(np.atleast_1d(thresholds), "thresholds")
         if np.any(levels <= 0):
             raise InputError(f"thresholds must be positive, but include {levels.min():g}.")
@@ -120,17 +169,44 @@ class ConditionalTail(SurvivalModel):
         table.insert(0, "row", rows[known])
         return table
 
-    def quantile(self, X: Any, probs: Any) -> np.ndarray:
-        """Of shape (rows, len(probs)): 0.999 is exceeded once in a thousand. Below the threshold, Beran's."""
-        return silent_quantile(self.predict_distribution(X), probs)
+    def quantile(self, X: Covariates | None, probs: ArrayLike) -> np.ndarray:
+        """Weissman's quantiles above each row's threshold, and Beran's below it.
 
-    def predict_distribution(self, X: Any = None) -> Distribution:
+        Args:
+            X: The rows to estimate at, of shape (rows, columns). None if there are no covariates.
+            probs: Probabilities of not exceeding: 0.999 is exceeded once in a thousand.
+
+        Returns:
+            An array of shape (rows, len(probs)).
+        """
         points = self._points(X)
-        tails, smoother = self._tails(points), Smoother(self.sample_, self.kernel)
-        body = smoother.distribution(
+        tails = self._tails(points)
+        values = silent_quantile(join(self._body(self.sample_, points, tails), self._law(tails)), probs)
+        if (signed := self._signed_values()) is not None and (values == 0).any():
+            # The negative values stand at 0 in the sample, so their order comes from a curve of ranks.
+            distinct, ranks = np.unique(np.minimum(signed, 0.0), return_inverse=True)
+            ranked = dataclasses.replace(self.sample_, time=ranks + 1.0 + (signed > 0))
+            found = silent_quantile(self._body(ranked, points, tails), probs)
+            values = np.where(values == 0, distinct[np.clip(found, 1, len(distinct)).astype(int) - 1], values)
+        return values
+
+    def predict_distribution(self, X: Covariates | None = None) -> Distribution:
+        """The law of each row of `X`. If some values were negative they count as 0 in it, with a warning."""
+        points = self._points(X)
+        tails = self._tails(points)
+        if self._signed_values() is not None:
+            warn_of_gains()
+        return join(self._body(self.sample_, points, tails), self._law(tails))
+
+    def _signed_values(self) -> np.ndarray | None:
+        """The values of the sample's rows if some are negative. A model from an older file has none."""
+        return getattr(self, "signed_values_", None)
+
+    def _body(self, sample: Sample, points: np.ndarray, tails: _Tails) -> Distribution:
+        smoother = Smoother(sample, self.kernel)
+        return smoother.distribution(
             smoother.queries(points, np.where(tails.pooled, np.inf, self.bandwidth_))
         )
-        return join(body, self._law(tails))
 
     def _pareto(self, X: Any) -> GeneralizedPareto:
         return self._law(self._tails(self._points(X)))
@@ -173,7 +249,7 @@ class ConditionalTail(SurvivalModel):
 
     def _hill(self, points: np.ndarray, bandwidth: float, thresholds: np.ndarray) -> Hill:
         def locate(values: np.ndarray) -> list[np.ndarray]:
-            above = np.searchsorted(-values, -thresholds)
+            above = np.searchsorted(round_off(values) - values, -thresholds - round_off(thresholds))
             return [above, np.log(np.maximum(values[above - 1] / thresholds, 1.0))]
 
         return self._run(hill, points, bandwidth, locate)[0]

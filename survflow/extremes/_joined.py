@@ -3,23 +3,32 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core import Distribution, SurvivalModel
-from survflow.data import check_number
+from survflow.core import Distribution, Estimator, SurvivalModel, fit_copy, is_model, is_outcome
+from survflow.data import Covariates, as_floats, by_label, outcome, refuse_rows
 from survflow.extremes._conditional import ConditionalTail
 from survflow.extremes._gpd import GPDFit
-from survflow.extremes._pareto import GeneralizedPareto, as_outcome, join
+from survflow.extremes._pareto import GeneralizedPareto, join
 from survflow.runtime import saveable
 
 
-def join_tail(body: Distribution, tail: Any, X: Any = None) -> Distribution:
+@by_label("body", "X")
+def join_tail(body: Distribution, tail: GPDFit | Estimator, X: Covariates | None = None) -> Distribution:
     """`body` up to the threshold of `tail`, and the Pareto law of `tail` for the share that outlives it.
 
-    `tail` is a `fit_gpd` result, or a fitted `ConditionalTail`, `ParetoTree` or `ParetoForest` with the
-    covariates `X` of the body's rows. The survival is continuous at the threshold; the density may step.
+    The survival is continuous at the threshold, but the density may step there.
+
+    Args:
+        body: A distribution with one kind of event, such as `model.predict_distribution(X)`.
+        tail: A `fit_gpd` result, or a fitted `ConditionalTail`, `ParetoTree` or `ParetoForest`.
+        X: The covariates of the body's rows, of shape (rows, columns), if the tail depends on any.
+
+    Returns:
+        A distribution with the same rows as `body`.
     """
     if not isinstance(body, Distribution):
         raise InputError("body must be a Distribution. Pass model.predict_distribution(X).")
@@ -33,7 +42,7 @@ def join_tail(body: Distribution, tail: Any, X: Any = None) -> Distribution:
     if isinstance(tail, ConditionalTail):
         law = tail._pareto(X)
     else:
-        shape, threshold = tail.tail_index(X), check_number(tail.threshold_, "The threshold", ends="[)")
+        shape, threshold = tail.tail_index(X), tail.threshold_
         law = GeneralizedPareto(np.full(len(shape), threshold), tail.tail_scale(X), shape, np.inf)
     if len(law) != len(body):
         raise InputError(f"X has {len(law)} rows but the body has {len(body)}. Predict it for the same rows.")
@@ -45,7 +54,7 @@ class ParetoTailed(SurvivalModel):
     """Fits `body` and `tail` to the same data, and answers with `join_tail` of the two.
 
     Args:
-        body: Any survival model, such as `FlowSurvival()`.
+        body: Any survival model, such as `FlowSurvival()`, or a Pipeline or a search that ends in one.
         tail: `ConditionalTail`, `ParetoTree` or `ParetoForest`. By default `ConditionalTail(max_share=0.1)`:
             the body covers ordinary times, so the tail can start far out.
 
@@ -53,25 +62,38 @@ class ParetoTailed(SurvivalModel):
         body_, tail_: The fitted clones.
     """
 
-    def __init__(self, body: Any, tail: Any = None) -> None:
+    def __init__(self, body: BaseEstimator, tail: Estimator | None = None) -> None:
         self.body = body
         self.tail = tail
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        if isinstance(self.body, type) or not hasattr(self.body, "predict_distribution"):
+    def fit(self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit a clone of the body and one of the tail.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            y: A right-censored outcome, or plain values of 0 or more, of shape (rows,).
+            sample_weight: How many cases each row stands for. Shape (rows,).
+
+        Returns:
+            The fitted model.
+        """
+        if isinstance(self.body, type) or not is_model(self.body):
             raise InputError(f"body is {self.body!r}. Give a survival model, such as FlowSurvival().")
-        tail, y = (
-            ConditionalTail(max_share=0.1) if self.tail is None else _check_tail(self.tail),
-            as_outcome(y),
-        )
+        tail = ConditionalTail(max_share=0.1) if self.tail is None else _check_tail(self.tail)
+        if not is_outcome(y):
+            values = as_floats(y, "y")
+            remedy = "A survival model takes none below 0. fit_gpd, ConditionalTail and ParetoTree do."
+            refuse_rows(values < 0, "y is negative", remedy, values)
+            y = outcome(values, True)
         self._start_fit(X, y, sample_weight)
         self.tail_ = clone(tail).fit(X, y, sample_weight)
-        self.body_ = clone(self.body).fit(X, y, sample_weight)
+        self.body_ = fit_copy(self.body, X, y, sample_weight)
         self.resolution_ = getattr(self.body_, "resolution_", None)
         self._remember_columns(self.tail_.schema_)
         return self
 
-    def predict_distribution(self, X: Any) -> Distribution:
+    def predict_distribution(self, X: Covariates) -> Distribution:
+        """The joined distribution for each row of `X`, which has shape (rows, columns)."""
         check_is_fitted(self)
         return join_tail(self.body_.predict_distribution(X), self.tail_, X)
 

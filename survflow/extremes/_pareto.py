@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from scipy.special import exprel
 
 from survflow._errors import InputError
-from survflow.core import Distribution, Joined, is_outcome, map_causes
-from survflow.data import as_floats, outcome
+from survflow.core import Distribution, Joined, map_causes
 
 _FLAT = 1e-100  # stands for a shape of 0: log1p and expm1 make the exponential limit exact
 
@@ -69,10 +67,10 @@ class GeneralizedPareto(Distribution):
 def join(body: Distribution, tail: GeneralizedPareto) -> Distribution:
     if body.causes[1:]:
         raise InputError("A Pareto tail cannot be joined to competing risks (cause). Fit one kind of event.")
+    if np.any(tail.threshold < 0):
+        raise InputError(
+            "A Distribution holds nothing below 0, but this tail starts at a negative threshold. Use the "
+            "fit's own quantile method, or add a constant to the values."
+        )
     starts = np.column_stack([np.zeros(len(tail)), tail.threshold])
     return map_causes(body, lambda part, _: Joined((part, tail), starts))
-
-
-def as_outcome(y: Any) -> np.ndarray:
-    """Plain values are an outcome with no censoring."""
-    return y if is_outcome(y) else outcome(as_floats(y, "y"), True)

@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
 from survflow.core import Neighbours
@@ -30,7 +30,7 @@ class Descent:
 
 def minimize(
     function: Callable[[np.ndarray], float],
-    x0: Any,
+    x0: ArrayLike,
     budget: int,
     *,
     step: str = "nesterov",
@@ -38,7 +38,7 @@ def minimize(
     batch: int | None = None,
     k: int | None = None,
     sparsity: float = 0.001,
-    seed: Any = 0,
+    seed: int | np.random.Generator | np.random.RandomState | None = 0,
 ) -> Descent:
     """Estimated gradient descent: minimise a smooth, noiseless `function` in at most `budget` evaluations.
 
@@ -47,11 +47,20 @@ def minimize(
 
     Args:
         function: Takes a vector like `x0`. It may return inf where it is not defined.
+        x0: Where to start, of shape (dimension,).
+        budget: The most evaluations.
         step: "nesterov" (momentum), "gradient", or "mirror", which favours moving few coordinates.
         radius: The standard deviation of the first random points. Later ones follow the steps' length.
         batch: New points in each round; by default 3 more than half the dimension.
-        k: By default, two batches.
+        k: The evaluations that each slope is fitted to. By default, two batches.
         sparsity: The penalty, as a share of the one that would leave no slope.
+        seed: Decides the random points.
+
+    Returns:
+        The best point `x`, its `value`, the number of `evaluations`, and the `history` of the least value.
+
+    Example:
+        >>> minimize(lambda x: np.sum((x - 1) ** 2), np.zeros(10), budget=1000).x
     """
     check_choice(step, "step", ("nesterov", "gradient", "mirror"))
     check_number(sparsity, "sparsity", high=1.0, ends="[)")

@@ -24,13 +24,21 @@ def local_lasso(
     offsets: Float[Array, "rows k d"],
     y: Float[Array, "rows k"],
     weights: Float[Array, "rows k"],
-    alpha: float,
+    alpha: float | Float[Array, " rows"],
 ) -> tuple[Float[Array, " rows"], Float[Array, "rows d"]]:
     """For each row, the r and b that minimise (1 / 2k) sum w (y - r - b'offset)^2 + alpha |b|_1.
 
-    `offsets` are the neighbours minus the query point, so r is the value there and b the gradient. `alpha`
-    is one number or one a row. Work grows with the cube of d; `knn_gradient` also handles thousands of
-    columns, by solving on a few at a time.
+    Work grows with the cube of d. `knn_gradient` also handles thousands of columns, by solving on a few at a
+    time.
+
+    Args:
+        offsets: Each query point's k neighbours, minus that point.
+        y: The neighbours' responses.
+        weights: The neighbours' weights w, which are not rescaled.
+        alpha: The penalty: one number, or one for each row.
+
+    Returns:
+        The value r and the gradient b at each query point.
     """
     found = moments(offsets, y, weights / y.shape[1])
     slopes, _ = solve(found.gram, found.cross, jnp.broadcast_to(alpha, len(y)))

@@ -15,7 +15,7 @@ _WIDE_BLOCK_CELLS = 1 << 21
 _ROUNDS = 50
 
 
-class Sample:
+class LassoRows:
     """Features, responses and weights, with the features held on the device."""
 
     def __init__(self, features: np.ndarray, response: np.ndarray, weights: np.ndarray) -> None:
@@ -41,7 +41,7 @@ class Planes(NamedTuple):
 class Lassos:
     """The lassos on the neighbourhoods `members` (rows, k), to be solved for one penalty after another."""
 
-    def __init__(self, sample: Sample, members: np.ndarray) -> None:
+    def __init__(self, sample: LassoRows, members: np.ndarray) -> None:
         rows, k = members.shape
         self._sample = sample
         padded = fine_bucket(k, 4, 2)

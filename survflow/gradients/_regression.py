@@ -4,11 +4,24 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing, warn
 from survflow.censoring import ipcw_weights
 from survflow.core import is_outcome, points_of
-from survflow.data import Encoder, Outcome, as_floats, as_frame, check_number, check_weights, refuse_rows
+from survflow.data import (
+    Covariates,
+    Encoder,
+    Outcome,
+    as_floats,
+    as_frame,
+    by_label,
+    check_number,
+    check_weights,
+    refuse_rows,
+)
 from survflow.gradients._surface import Surface
 
 
@@ -19,30 +32,31 @@ class Target(NamedTuple):
     horizon: float | None
 
 
+@by_label("X", "y", "sample_weight")
 def knn_gradient(
-    X: Any,
-    y: Any,
-    at: Any,
+    X: Covariates,
+    y: ArrayLike,
+    at: Covariates,
     k: int | str = "cv",
     alpha: float | str = "cv",
     standardize: bool = True,
     *,
     norm: str = "max",
     search: str = "auto",
-    sample_weight: Any = None,
-    censoring: Any = None,
+    sample_weight: ArrayLike | None = None,
+    censoring: BaseEstimator | None = None,
     horizon: float | str | None = None,
     log_time: bool = False,
     return_value: bool = False,
-) -> Any:
-    """The gradient of E[y | x] at each row of `at`, of shape (len(at), columns) and in X's own units.
+) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    """The gradient of E[y | x] at each row of `at`, in X's own units.
 
     It is the b that minimises (1 / 2k) sum w (y - r - b'(x - at))^2 + alpha |b|_1 over the k nearest rows.
 
     Args:
-        X: Numeric columns. `GradientSelector` also takes categorical ones.
+        X: Numbers, of shape (rows, columns). `GradientSelector` also takes categorical columns.
         y: Numbers, or a right-censored `outcome`, whose times are then weighted for censoring.
-        at: A table with X's columns, or one point.
+        at: The points, of shape (points, columns), or one point.
         k: The number of neighbours, censored ones included; "cv" chooses it near each point.
         alpha: The penalty; "cv" chooses it near each point.
         standardize: Measure distances, and penalise slopes, in standard deviations of the columns.
@@ -53,7 +67,13 @@ def knn_gradient(
         horizon: Cap an outcome's times here, so that every row followed that far counts and no
             weight is extreme. "auto" is the time that a tenth of the rows were followed beyond.
         log_time: Take the logarithm of an outcome's times.
-        return_value: Return (r, b), where r estimates E[y | x].
+        return_value: Also return r, which estimates E[y | x].
+
+    Returns:
+        The gradients b, of shape (points, columns). With `return_value`, (r, b), where r has shape (points,).
+
+    Example:
+        >>> slopes = knn_gradient(X, sf.outcome(months, default), at=X[:3], horizon=36)
     """
     response, weights, cases, _ = read_target(
         X, y, sample_weight, censoring, horizon, log_time, "knn_gradient"
@@ -64,6 +84,8 @@ def knn_gradient(
             f"The column {listing(labelled)} is categorical, so it has no derivative. "
             "Code it as numbers, or use GradientSelector."
         )
+    if isinstance(at, pd.Series) and set(encoder.schema.names) <= set(map(str, at.index)):
+        at = at.to_frame().T.infer_objects()  # one point, with its columns named
     if np.ndim(at) == 1:
         at = np.reshape(np.asarray(at), (-1, 1) if len(encoder.schema.columns) == 1 else (1, -1))
     points = points_of(encoder, at, standardize)
@@ -93,7 +115,13 @@ def check_balance(features: np.ndarray, names: Sequence[str], weights: np.ndarra
 
 
 def read_target(
-    X: Any, y: Any, sample_weight: Any, censoring: Any, horizon: Any, log_time: bool, by: str
+    X: Covariates,
+    y: ArrayLike,
+    sample_weight: ArrayLike | None,
+    censoring: Any,
+    horizon: Any,
+    log_time: bool,
+    by: str,
 ) -> Target:
     if y is None:
         raise InputError(f"{by} requires y to be passed, but the target y is None.")

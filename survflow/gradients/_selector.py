@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
 from survflow.core import Estimator, points_of
-from survflow.data import Encoder, as_seed, check_integer
+from survflow.data import Covariates, Encoder, as_seed, check_integer
 from survflow.gradients._regression import check_balance, read_target
 from survflow.gradients._summaries import IndexSpace, index_space
 from survflow.gradients._surface import Surface
@@ -34,6 +34,9 @@ class GradientSelector(SelectorMixin, Estimator):
         gradients_: The gradients at the rows `points_`, in the same unit, with columns `gradient_names_`.
         k_, alpha_: The settings used at each of those rows.
         horizon_: The time at which an outcome was capped, or None.
+
+    Example:
+        >>> model = make_pipeline(GradientSelector(10), sf.hazards.Cox()).fit(X, y)
     """
 
     def __init__(
@@ -45,11 +48,11 @@ class GradientSelector(SelectorMixin, Estimator):
         standardize: bool = True,
         norm: str = "max",
         search: str = "auto",
-        censoring: Any = None,
+        censoring: BaseEstimator | None = None,
         horizon: float | str | None = "auto",
         log_time: bool = False,
         n_points: int = 256,
-        random_state: Any = 0,
+        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
     ) -> None:
         self.n_features = n_features
         self.k = k
@@ -63,7 +66,17 @@ class GradientSelector(SelectorMixin, Estimator):
         self.n_points = n_points
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> GradientSelector:
+    def fit(self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None = None) -> GradientSelector:
+        """Estimate the gradients, and rank the columns by them.
+
+        Args:
+            X: The covariates, of shape (rows, columns). They may be categorical.
+            y: A right-censored outcome, or plain numbers, of shape (rows,).
+            sample_weight: How much each row counts, of shape (rows,).
+
+        Returns:
+            The fitted selector.
+        """
         points, generator = (
             check_integer(self.n_points, "n_points"),
             np.random.default_rng(as_seed(self.random_state)),
@@ -87,19 +100,40 @@ class GradientSelector(SelectorMixin, Estimator):
         self.ranking_ = np.argsort(np.argsort(-importances, kind="stable")) + 1
         return self
 
-    def transform(self, X: Any) -> Any:
-        """The kept columns, unchanged: a DataFrame for a DataFrame, and otherwise an array."""
+    def transform(self, X: Covariates) -> pd.DataFrame | np.ndarray:
+        """The kept columns, unchanged.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            Shape (rows, kept columns): a DataFrame for a DataFrame, and otherwise an array.
+        """
         support = self.get_support()
         kept = self.schema_.align(X).loc[:, support]
         return kept if isinstance(X, pd.DataFrame) else kept.infer_objects().to_numpy()
 
-    def local_importances(self, X: Any) -> np.ndarray:
-        """What matters for whom: as `feature_importances_`, but at each row of `X`."""
+    def local_importances(self, X: Covariates) -> np.ndarray:
+        """What matters for whom: as `feature_importances_`, but at each row of `X`.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            Absolute gradients, of shape (rows, columns).
+        """
         check_is_fitted(self, "ranking_")
         return self._by_column(self.surface_.tangents(points_of(self.encoder_, X, self.standardize)).gradient)
 
     def index_space(self, dimensions: int = 1) -> IndexSpace:
-        """The combinations of `gradient_names_` that the outcome depends on most, in the gradients' unit."""
+        """The combinations of `gradient_names_` that the outcome depends on most, in the gradients' unit.
+
+        Args:
+            dimensions: How many combinations to give.
+
+        Returns:
+            Their `directions` and `shares`, as from the function `index_space`.
+        """
         check_is_fitted(self, "ranking_")
         return index_space(self.gradients_, dimensions)
 

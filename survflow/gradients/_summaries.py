@@ -1,8 +1,9 @@
 """What a matrix of gradients, one row a point, says as a whole. The gradients may come from any model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
 from survflow.data import as_floats, check_integer, refuse_rows
@@ -13,8 +14,17 @@ class IndexSpace(NamedTuple):
     shares: np.ndarray  # (dimensions,): each direction's share of the mean squared gradient
 
 
-def index_space(gradients: Any, dimensions: int = 1) -> IndexSpace:
-    """The directions along which the function varies most: leading eigenvectors of the mean of g g'."""
+def index_space(gradients: ArrayLike, dimensions: int = 1) -> IndexSpace:
+    """The directions along which the function varies most: leading eigenvectors of the mean of g g'.
+
+    Args:
+        gradients: A gradient at each of some points, of shape (points, columns).
+        dimensions: How many directions to give.
+
+    Returns:
+        Orthonormal `directions` of shape (dimensions, columns), and their `shares` of the mean squared
+        gradient.
+    """
     matrix = _checked(gradients)
     if check_integer(dimensions, "dimensions") > min(matrix.shape):
         raise InputError(
@@ -30,16 +40,22 @@ def index_space(gradients: Any, dimensions: int = 1) -> IndexSpace:
     return IndexSpace(directions * np.sign(largest)[:, None], sizes[:dimensions] ** 2 / np.sum(sizes**2))
 
 
-def axis_concentration(gradients: Any) -> float:
+def axis_concentration(gradients: ArrayLike) -> float:
     """1 if all gradients lie along one axis, down to 1 / sqrt(columns) if every axis counts alike.
 
     With m the mean absolute gradient, it is the cosine of m with each axis, averaged with weights m.
+
+    Args:
+        gradients: A gradient at each of some points, of shape (points, columns).
+
+    Returns:
+        A number above 0, and at most 1.
     """
     mean = np.abs(_checked(gradients)).mean(axis=0)
     return float(np.linalg.norm(mean) / mean.sum())
 
 
-def _checked(gradients: Any) -> np.ndarray:
+def _checked(gradients: ArrayLike) -> np.ndarray:
     shape = np.shape(gradients)
     if len(shape) != 2:
         raise InputError(f"gradients must have one row for each point, but has shape {shape}.")

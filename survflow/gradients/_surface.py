@@ -7,7 +7,7 @@ import numpy as np
 from survflow._errors import InputError, warn
 from survflow.core import Neighbours
 from survflow.data import check_integer, check_number
-from survflow.gradients._lasso import Lassos, Sample
+from survflow.gradients._lasso import LassoRows, Lassos
 from survflow.gradients._tuning import Trials
 from survflow.runtime import bucket, row_slices, saveable
 
@@ -72,10 +72,10 @@ class Surface:
         gradient *= self.y_unit / self.x_unit
         return Tangents(self.level + value * self.y_unit, gradient, k, alpha * self.alpha_unit)
 
-    def _prepare(self) -> tuple[Sample, Neighbours]:
+    def _prepare(self) -> tuple[LassoRows, Neighbours]:
         """Built for each use, so that a surface holds only what a model file can."""
         index = Neighbours(self.features, self.norm, self.search)
-        return Sample(self.features, self.response, self.weights), index
+        return LassoRows(self.features, self.response, self.weights), index
 
     def _settings(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k, alpha = np.full(len(at), self.k or 0), np.full(len(at), self.alpha or 0.0)
@@ -107,7 +107,7 @@ class Surface:
 
 
 def _fit_planes(
-    sample: Sample, index: Neighbours, keys: np.ndarray, at: np.ndarray, k: np.ndarray, alpha: np.ndarray
+    sample: LassoRows, index: Neighbours, keys: np.ndarray, at: np.ndarray, k: np.ndarray, alpha: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Values, gradients, the k used and whether each lasso was solved. `keys` are `at` as `index` sees it."""
     value, gradient, solved = np.empty(len(at)), np.zeros(at.shape), np.ones(len(at), bool)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from survflow.core import Neighbours
-from survflow.gradients._lasso import Lassos, Sample
+from survflow.gradients._lasso import LassoRows, Lassos
 from survflow.runtime import saveable
 
 _TRIAL_ROWS = 384
@@ -23,7 +23,7 @@ class Trials:
     are left out with it and share in that choice. `k` or `alpha` is None where it is to be chosen.
     """
 
-    def __init__(self, sample: Sample, index: Neighbours, k: int | None, alpha: float | None) -> None:
+    def __init__(self, sample: LassoRows, index: Neighbours, k: int | None, alpha: float | None) -> None:
         rows = np.random.default_rng(0).permutation(np.flatnonzero(sample.weights))
         rows = rows[: _VOTERS if sample.wide else _TRIAL_ROWS]
         others = len(sample.features) - 1
@@ -60,7 +60,7 @@ class Trials:
         alpha = self.penalties[size, penalty[np.arange(len(size)), size]]
         return np.broadcast_to(self.sizes[size], len(at)), np.broadcast_to(alpha, len(at))
 
-    def _try_penalties(self, j: int, sample: Sample, lassos: Lassos, left_out: np.ndarray) -> None:
+    def _try_penalties(self, j: int, sample: LassoRows, lassos: Lassos, left_out: np.ndarray) -> None:
         """Lower the penalty until the error has turned up, because small ones are the slow ones."""
         least, widest = np.inf, _WIDEST if sample.features.shape[1] > 4 * _WIDEST else np.inf
         for step, alpha in enumerate(self.penalties[j]):

@@ -84,6 +84,10 @@ class OutcomeColumns(OutcomeFields):
             weights = check_weights(table.numbers(self.weight), len(table)) if self.weight else None
             return outcome(**fields), weights
 
+    def read_events(self, table: Table) -> np.ndarray:
+        """Which rows had the event. Without a column that says so, all did."""
+        return _events(table, self.event, self.event_value) if self.event else np.ones(len(table), bool)
+
     def _check(self, table: Table) -> None:
         given = self.given()
         for key, needed in _NEEDS.items():

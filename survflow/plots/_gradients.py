@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,16 +11,32 @@ from survflow.plots._style import COLORS, GREY, axes, legend, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
+
+    from survflow.gradients import GradientSelector
 
 _MOST_DOTS = 300
 
 
 def gradient_importances(
-    gradients: Any, names: Any = None, *, top: int = 20, xlabel: str = "Gradient", ax: Axes | None = None
+    gradients: GradientSelector | ArrayLike,
+    names: ArrayLike | None = None,
+    *,
+    top: int = 20,
+    xlabel: str = "Gradient",
+    ax: Axes | None = None,
 ) -> Axes:
     """The `top` variables by mean absolute gradient, as bars, with a dot for each row's signed gradient.
 
-    `gradients` is a fitted `GradientSelector`, or a table with one row for each point.
+    Args:
+        gradients: A fitted `GradientSelector`, or a table of shape (points, variables).
+        names: The variables' names. By default, those of the selector or of the table's columns.
+        top: The most variables to show.
+        xlabel: The label of the horizontal axis.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     frame = as_frame(getattr(gradients, "gradients_", gradients))
     names = getattr(gradients, "gradient_names_", frame.columns) if names is None else names

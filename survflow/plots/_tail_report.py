@@ -37,7 +37,7 @@ def tail_page(title: str, source: str, y: Any, weights: Any, fit: GPDFit, tables
         (mean_excess, fit, f"Mean excess. {capped if fit.censored else straight}"),
         (tail_qq, fit, "The uncensored values above the threshold. A good fit follows the line."),
     ]
-    for plot, argument, caption in figures:
+    for plot, argument, caption in figures if fit.threshold > 0 else figures[1:]:
         page.figure(functools.partial(_on, plot, y, argument, sample_weight=weights), caption)
     return page
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,20 +14,30 @@ from survflow.plots._style import GREY, plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from survflow.trees import CensoredTree, ParetoTree
+
 _POINTS = 9.0
 _LETTERS = 20  # in a line of a box
 _COLUMN_INCHES, _LINE_INCHES = 1.75, 0.16  # at that type size
 
 
-def tree_diagram(model: Any, *, max_depth: int = 4, ax: Axes | None = None) -> Axes:
+def tree_diagram(model: CensoredTree | ParetoTree, *, max_depth: int = 4, ax: Axes | None = None) -> Axes:
     """Draw a fitted `CensoredTree` or `ParetoTree` from left to right, down to `max_depth` splits.
 
     A box gives its condition and its estimate. Darker leaves have a higher prediction, or shape.
+
+    Args:
+        model: The fitted tree.
+        max_depth: The most splits to show on the way to a leaf.
+        ax: The axes to draw on. By default, those of a new figure that fits the diagram.
+
+    Returns:
+        The axes.
     """
     from matplotlib import colormaps
     from sklearn.utils.validation import check_is_fitted
 
-    from survflow.trees import SingleTree, branch_labels
+    from survflow.trees import SingleTree, node_texts
 
     if not isinstance(model, SingleTree):
         raise InputError(f"tree_diagram draws one tree, not a {type(model).__name__}. Fit a single tree.")
@@ -40,7 +50,7 @@ def tree_diagram(model: Any, *, max_depth: int = 4, ax: Axes | None = None) -> A
     for index in shown[~is_end[shown]][::-1]:
         height[index] = (height[nodes["left"][index]] + height[nodes["left"][index] + 1]) / 2
 
-    labels, summaries = branch_labels(model.tree_, model._split_schema()), model._summaries()
+    labels, summaries = node_texts(model)
     boxes = {}
     for index in shown:
         condition = textwrap.wrap(labels[index].replace("<=", "≤"), _LETTERS, max_lines=3, placeholder=" …")

@@ -13,6 +13,7 @@ from survflow._errors import InputError, warn
 from survflow.censoring import KaplanMeier
 from survflow.core import SurvivalModel
 from survflow.data import (
+    Covariates,
     Outcome,
     Schema,
     as_floats,
@@ -22,6 +23,7 @@ from survflow.data import (
     check_integer,
     check_number,
     refuse_rows,
+    round_off,
 )
 
 if TYPE_CHECKING:
@@ -59,7 +61,7 @@ class OpenClaimReserves:
 
 @by_label("X", "y", "amount")
 def open_claim_reserves(
-    X: ArrayLike | None,
+    X: Covariates | None,
     y: np.ndarray,
     amount: ArrayLike,
     *,
@@ -116,7 +118,7 @@ def open_claim_reserves(
     age, paid = outcome.time[book.open], amounts[book.open]
     everyone = np.ones(len(outcome))
     # With nothing paid yet, a claim may still close at no cost.
-    floor = np.where(paid > 0, paid, -np.inf)
+    floor = np.where(paid > 0, paid + 2 * round_off(paid), -np.inf)
     comparable, mass = book.compare(everyone, age, floor, generator)[2:]
     # A claim beyond all comparison gets the excess of the largest settled amounts over the next one.
     alone = mass == 0

@@ -18,6 +18,7 @@ from survflow.data import (
     months_of,
     parse_dates,
     refuse_rows,
+    round_off,
 )
 from survflow.io import Table
 
@@ -135,14 +136,9 @@ def _tabulate(
     return pd.DataFrame(cells, [f"to {label}" for label in labels], np.arange(size) + 1)
 
 
-def _round_off(*times: np.ndarray | float) -> np.ndarray:
-    """How far apart these times may be though they stand for the same. Some may have been float32."""
-    total = np.zeros(())
-    for values in map(np.asarray, times):
-        with np.errstate(over="ignore"):
-            single = (values.astype(np.float32) == values) & (values * 64 != np.round(values * 64))
-        total = total + np.abs(values) * np.where(single, 2.0**-23, 2.0**-50)
-    return total
+def _round_off(times: np.ndarray, other: np.ndarray | float) -> np.ndarray:
+    """How far apart two times may be though they stand for the same."""
+    return round_off(times) + round_off(np.asarray(other, float))
 
 
 def _period(period: Length | None, dated: bool) -> _Period:

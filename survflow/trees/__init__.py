@@ -17,11 +17,10 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
-    from survflow.trees._base import SingleTree
+    from survflow.trees._base import SingleTree, node_texts
     from survflow.trees._compile import kernel
     from survflow.trees._engine import Grower, Limits
     from survflow.trees._regression import censoring_weights
     from survflow.trees._regression_criteria import squared_criterion
-    from survflow.trees._rules import branch_labels
 else:
     __getattr__ = on_first_use(__name__)

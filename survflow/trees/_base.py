@@ -39,7 +39,7 @@ class TreeEstimator(Estimator, abc.ABC):
 
     @property
     def feature_importances_(self) -> np.ndarray:
-        """Each column's share of what the splits gained."""
+        """Each column's share of what the splits gained, of shape (columns,)."""
         check_is_fitted(self)
         nodes = np.concatenate([tree.nodes for tree in self._trees()])
         gains = np.bincount(nodes["feature"], nodes["gain"], len(self._split_schema().columns) or 1)
@@ -117,6 +117,11 @@ class SingleTree(TreeEstimator):
             {"rule": rules, "rows": nodes["stop"] - nodes["start"], "share": share, **columns}
         )
         return table.rename_axis("leaf")
+
+
+def node_texts(model: SingleTree) -> tuple[list[str], list[tuple[str, ...]]]:
+    """For each node of a fitted tree, the condition that leads to it, and a few short facts."""
+    return _rules.branch_labels(model.tree_, model._split_schema()), model._summaries()
 
 
 class Forest(TreeEstimator):

@@ -7,15 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import exprel
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring import KaplanMeier
-from survflow.core import silent_quantile
-from survflow.data import Outcome, as_floats, check_number, check_weights, outcome
+from survflow.core import is_outcome, silent_quantile
+from survflow.data import Covariates, Outcome, as_floats, check_number, check_weights, outcome
+from survflow.extremes import parse_amounts, tied_to
 from survflow.runtime import saveable
-from survflow.trees._base import Forest, SingleTree, TreeEstimator, read_response
+from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, read_response
 from survflow.trees._engine import Criterion, Tree
 from survflow.trees._pareto_criterion import log_likelihood, pareto_criterion, with_prior
 from survflow.trees._rules import number_text
@@ -42,59 +44,102 @@ class ParetoRegression(TreeEstimator):
     threshold: float | None
     shrinkage: float
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`y` holds the amounts of all rows, or is an outcome in which an amount at its limit is censored."""
+    def fit(self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Grow on the excesses over the threshold. Give all rows, not only the large ones.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            y: Amounts, or an outcome in which an amount at its limit is censored. Shape (rows,).
+            sample_weight: How much each row counts, of shape (rows,).
+
+        Returns:
+            The fitted model.
+        """
         codes = self._learn_codes(X)
-        seen, weights = (
-            read_response(y, len(codes), type(self).__name__),
-            check_weights(sample_weight, len(codes)),
-        )
-        codes, seen, weights = codes[weights > 0], seen[weights > 0], weights[weights > 0]
+        amounts = _read_amounts(y, len(codes), type(self).__name__)
+        weights = check_weights(sample_weight, len(codes))
+        codes, amounts, weights = codes[weights > 0], amounts[weights > 0], weights[weights > 0]
         if self.threshold is None:
             self.threshold_ = float(
-                np.quantile(seen.time, _DEFAULT_LEVEL, weights=weights, method="inverted_cdf")
+                np.quantile(amounts.time, _DEFAULT_LEVEL, weights=weights, method="inverted_cdf")
             )
         else:
             self.threshold_ = check_number(self.threshold, "threshold", -np.inf)
-        tail = self._excesses(codes, seen, weights)
+        amounts = dataclasses.replace(amounts, time=tied_to(amounts.time, self.threshold_))
+        tail = self._excesses(codes, amounts, weights)
         if tail.event.sum() < _FEWEST_EVENTS:
             raise InputError(
-                f"Only {tail.event.sum()} uncensored values of {len(seen)} sample(s) exceed the threshold "
+                f"Only {tail.event.sum()} uncensored values of {len(amounts)} sample(s) exceed the threshold "
                 f"{self.threshold_:g}, and a tail needs at least {_FEWEST_EVENTS}. Lower the threshold."
             )
         least_events = max(self._limits(tail.weights).min_leaf // 2, _FEWEST_EVENTS)
         criterion = pareto_criterion(tail.size, tail.event, least_events)
         strength = check_number(self.shrinkage, "shrinkage", ends="[)")
         self._fit_tail(tail, with_prior(criterion, tail.weights, strength))
-        body = seen.time[seen.time <= self.threshold_]
+        body = amounts.time[amounts.time <= self.threshold_]
         steps = np.quantile(body, np.linspace(0, 1, _BODY_STEPS), method="lower") if len(body) else []
         self.body_values_ = np.unique(np.r_[steps, self.threshold_])
         self.body_survival_ = [
-            _life_table(tree, codes, seen, weights, self.body_values_) for tree in self._trees()
+            _life_table(tree, codes, amounts, weights, self.body_values_) for tree in self._trees()
         ]
         return self
 
-    def tail_index(self, X: Any) -> np.ndarray:
-        """The shape for each row. Moments of order 1 / shape and above are infinite."""
+    def tail_index(self, X: Covariates) -> np.ndarray:
+        """The shape for each row. Moments of order 1 / shape and above are infinite.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            An array of shape (rows,).
+        """
         return self._parameters(self._codes(X))[1]
 
-    def tail_scale(self, X: Any) -> np.ndarray:
-        """The scale of each row's excess over `threshold_`."""
+    def tail_scale(self, X: Covariates) -> np.ndarray:
+        """The scale of each row's excess over `threshold_`.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            An array of shape (rows,).
+        """
         return self._parameters(self._codes(X))[0]
 
-    def exceedance(self, X: Any) -> np.ndarray:
-        """P(Y > threshold | x), from all the training rows in each row's leaf."""
+    def exceedance(self, X: Covariates) -> np.ndarray:
+        """P(Y > threshold | x), from all the training rows in each row's leaf.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            An array of shape (rows,).
+        """
         return self._body(self._codes(X), slice(-1, None))[:, 0]
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The median amount, given that it exceeds the threshold. The mean may be infinite."""
+    def predict(self, X: Covariates) -> np.ndarray:
+        """The median amount, given that it exceeds the threshold. The mean may be infinite.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            An array of shape (rows,).
+        """
         scale, shape = self._parameters(self._codes(X))
         return self.threshold_ + _excess_at(np.log(2), scale, shape)
 
-    def quantile(self, X: Any, probs: Any) -> np.ndarray:
-        """Quantiles of the amount itself, of shape (rows, len(probs)).
+    def quantile(self, X: Covariates, probs: ArrayLike) -> np.ndarray:
+        """Quantiles of the amount itself, not of its excess.
 
         Those below the threshold are interpolated from the training rows in the leaf.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            probs: Probabilities of not exceeding: 0.999 is exceeded once in a thousand.
+
+        Returns:
+            An array of shape (rows, len(probs)).
         """
         levels, codes = as_floats(np.atleast_1d(probs), "probs"), self._codes(X)
         for level in levels:
@@ -108,11 +153,20 @@ class ParetoRegression(TreeEstimator):
             result[row, inside] = np.interp(levels[inside], 1 - survival[row], self.body_values_)
         return result
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The mean log-likelihood of the excesses over `threshold_`."""
+    def score(self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The mean log-likelihood of the excesses over `threshold_`.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            y: Amounts, or an outcome in which an amount at its limit is censored. Shape (rows,).
+            sample_weight: How much each row counts, of shape (rows,).
+
+        Returns:
+            One number. Higher is better.
+        """
         codes = self._codes(X)
         tail = self._excesses(
-            codes, read_response(y, len(codes), "score"), check_weights(sample_weight, len(codes))
+            codes, _read_amounts(y, len(codes), "score"), check_weights(sample_weight, len(codes))
         )
         if not tail.weights.any():
             raise InputError(f"No value exceeds the threshold {self.threshold_:g}. Score on more rows.")
@@ -122,10 +176,10 @@ class ParetoRegression(TreeEstimator):
     def _fit_tail(self, tail: Excesses, criterion: Criterion) -> None:
         self._grow(tail.codes, criterion, tail.weights, tail.subject)
 
-    def _excesses(self, codes: np.ndarray, seen: Outcome, weights: np.ndarray) -> Excesses:
-        over = seen.time > self.threshold_
-        size = seen.time[over] - self.threshold_
-        return Excesses(codes[over], size, seen.event[over], weights[over], seen.subject[over])
+    def _excesses(self, codes: np.ndarray, amounts: Outcome, weights: np.ndarray) -> Excesses:
+        over = tied_to(amounts.time, self.threshold_) > self.threshold_
+        size = amounts.time[over] - self.threshold_
+        return Excesses(codes[over], size, amounts.event[over], weights[over], amounts.subject[over])
 
     def _parameters(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Over the trees, the geometric mean of the scale and the mean of the shape."""
@@ -156,23 +210,28 @@ class ParetoTree(ParetoRegression, SingleTree):
             excesses, as the theory of heavy tails suggests. 0 is plain maximum likelihood.
         min_samples_leaf: The fewest excesses in a leaf. Half that many, and at least 5, must be uncensored.
         max_depth: The most splits on the way to a leaf.
+        random_state: Decides which rows are held out for pruning.
 
     Attributes:
         threshold_: The threshold used.
         alpha_: The penalty used.
         n_leaves_: The number of leaves.
+
+    Example:
+        >>> tree = ParetoTree(threshold=1e5).fit(X, loss)
+        >>> tree.leaf_table(), tree.quantile(X_new, [0.999])
     """
 
     def __init__(
         self,
         threshold: float | None = None,
         *,
-        prune: Any = "cv",
+        prune: float | str | None = "cv",
         folds: int = 10,
         shrinkage: float = 2.0,
         min_samples_leaf: int = 40,
         max_depth: int | None = None,
-        random_state: Any = 0,
+        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
     ) -> None:
         self.threshold = threshold
         self.prune = prune
@@ -182,8 +241,15 @@ class ParetoTree(ParetoRegression, SingleTree):
         self.max_depth = max_depth
         self.random_state = random_state
 
-    def apply(self, X: Any) -> np.ndarray:
-        """Each row's leaf, as `leaf_table` numbers them."""
+    def apply(self, X: Covariates) -> np.ndarray:
+        """Each row's leaf, as `leaf_table` numbers them.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            Whole numbers, of shape (rows,).
+        """
         codes = self._codes(X)
         return self.tree_.leaf_numbers(codes)
 
@@ -224,8 +290,8 @@ class ParetoForest(ParetoRegression, Forest):
         n_estimators: The number of trees.
         max_features: The columns tried at each split: a count, a share, "sqrt", or None for all.
         n_jobs: Threads; -1 for one on each core.
-
-    The other arguments are those of `ParetoTree`.
+        random_state: Decides the bootstrap samples and the columns that are tried.
+        threshold, shrinkage, min_samples_leaf, max_depth: As in `ParetoTree`.
     """
 
     def __init__(
@@ -236,9 +302,9 @@ class ParetoForest(ParetoRegression, Forest):
         shrinkage: float = 2.0,
         min_samples_leaf: int = 40,
         max_depth: int | None = 3,
-        max_features: Any = None,
+        max_features: int | float | str | None = None,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.Generator | np.random.RandomState | None = None,
     ) -> None:
         self.threshold = threshold
         self.n_estimators = n_estimators
@@ -250,25 +316,34 @@ class ParetoForest(ParetoRegression, Forest):
         self.random_state = random_state
 
 
+def _read_amounts(y: ArrayLike, rows: int, by: str) -> Outcome:
+    if not is_outcome(y):
+        return read_response(y, rows, by)
+    amounts = parse_amounts(y, by, rows).require_events()
+    finite_numbers(amounts.time, "y", rows)
+    return amounts
+
+
 def _excess_at(hazard: Any, scale: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """The excess whose survival is exp(-hazard)."""
     return scale * hazard * exprel(shape * hazard)
 
 
 def _life_table(
-    tree: Tree, codes: np.ndarray, seen: Outcome, weights: np.ndarray, ends: np.ndarray
+    tree: Tree, codes: np.ndarray, amounts: Outcome, weights: np.ndarray, ends: np.ndarray
 ) -> np.ndarray:
     """P(Y > each end) in each leaf. A row censored between two ends is at risk for half of that step."""
-    step, shape = np.searchsorted(ends, seen.time), (len(tree.leaves), len(ends) + 1)
+    step, shape = np.searchsorted(ends, amounts.time), (len(tree.leaves), len(ends) + 1)
     cell = tree.leaf_numbers(codes) * shape[1] + step
 
     def table(counted: Any) -> np.ndarray:
         return np.bincount(cell, weights * counted, shape[0] * shape[1]).reshape(shape)
 
     at_risk = (
-        np.cumsum(table(True)[:, ::-1], axis=1)[:, ::-1] - table(~seen.event & ~np.isin(seen.time, ends)) / 2
+        np.cumsum(table(True)[:, ::-1], axis=1)[:, ::-1]
+        - table(~amounts.event & ~np.isin(amounts.time, ends)) / 2
     )
-    return np.cumprod(1 - table(seen.event)[:, :-1] / at_risk[:, :-1], axis=1)
+    return np.cumprod(1 - table(amounts.event)[:, :-1] / at_risk[:, :-1], axis=1)
 
 
 def _median_and_mean(tail: Excesses, rows: np.ndarray) -> tuple[float, float]:

@@ -4,9 +4,9 @@ import heapq
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from survflow._errors import InputError
+from survflow.core import deal_folds
 from survflow.data import check_choice, check_integer, check_number
 from survflow.trees._engine import Grower, Tree
 
@@ -100,13 +100,11 @@ def _held_out_rows(
 ) -> list[np.ndarray]:
     """Folds, or one test sample. Each run of neighbouring responses is dealt out evenly among them."""
     rows = np.flatnonzero(weights > 0)
-    rows = rows[np.argsort(grower.criterion.y[rows, 0], kind="stable")]
-    group, distinct = pd.factorize(groups[rows])
-    if len(distinct) < 2:
+    hand = deal_folds(
+        groups[rows], folds or round(1 / _TEST_SHARE), seed, order_by=grower.criterion.y[rows, 0]
+    )
+    if (hands := int(hand.max()) + 1) < 2:
         raise InputError("Pruning holds out whole subjects, but there is only one. Set prune to a number.")
-    hands = min(folds or round(1 / _TEST_SHARE), len(distinct))
-    deal = np.tile(np.arange(hands), (len(distinct) // hands + 1, 1))
-    hand = np.random.default_rng(seed).permuted(deal, axis=1).ravel()[group]
     return [rows[hand == index] for index in range(hands if folds else 1)]
 
 

@@ -7,14 +7,24 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import RegressorMixin
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import d2_pinball_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring import Beran, KaplanMeier, KNNBeran, ipcw_weights
 from survflow.core import is_outcome
-from survflow.data import Column, Encoder, Schema, as_floats, check_number, check_weights
+from survflow.data import (
+    Column,
+    Covariates,
+    Encoder,
+    Schema,
+    as_floats,
+    by_label,
+    check_number,
+    check_weights,
+)
 from survflow.gradients import Surface
 from survflow.runtime import saveable
 from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, read_response
@@ -24,11 +34,12 @@ from survflow.trees._rules import number_text
 
 
 def censoring_weights(
-    X: Any, y: Any, model: Any, horizon: Any = None, sample_weight: Any = None
+    X: Covariates, y: ArrayLike, model: Any, horizon: Any = None, sample_weight: ArrayLike | None = None
 ) -> np.ndarray:
-    """By Kaplan-Meier unless there is a `model`. Any but a product-limit model is cross-fitted.
+    """Inverse-probability weights from a `model` of the censoring time, by default Kaplan-Meier.
 
-    A row stays in its own product-limit curve: its weight is then that curve's jump, and cannot explode.
+    Most models weigh each row by a fit to the other rows. Kaplan-Meier and Beran keep the row in, since its
+    weight is then a jump of their own curve and cannot explode.
     """
     model = KaplanMeier() if model is None else model
     others_only = not isinstance(model, KaplanMeier | Beran | KNNBeran)
@@ -50,46 +61,91 @@ class Regression(RegressorMixin, TreeEstimator):
     censoring: Any
     horizon: float | None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
-        """`y` is an outcome, or plain numbers. `amount` is read only in rows that had the event."""
-        codes, criterion, seen = self._prepare(X, y, sample_weight, amount)
-        self._grow(codes, criterion, seen.weights, seen.subject)
+    def fit(
+        self,
+        X: Covariates,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        amount: ArrayLike | None = None,
+    ) -> Self:
+        """Grow on the rows that had the event, weighted to stand for the censored ones too.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            y: A right-censored outcome, or plain numbers, of shape (rows,).
+            sample_weight: How much each row counts, of shape (rows,).
+            amount: What to predict instead of the duration, of shape (rows,). Censored rows may hold NaN.
+
+        Returns:
+            The fitted model.
+        """
+        codes, criterion, targets = self._prepare(X, y, sample_weight, amount)
+        self._grow(codes, criterion, targets.weights, targets.subject)
         return self
 
-    def predict(self, X: Any, *, duration: Any = None) -> np.ndarray:
-        """The mean or the quantile for each row. With `use_duration`, at these durations."""
+    @by_label("X", "duration")
+    def predict(self, X: Covariates, *, duration: ArrayLike | None = None) -> np.ndarray:
+        """The mean, or the quantile, of the duration or the amount.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            duration: With `use_duration`, the durations to assume, of shape (rows,).
+
+        Returns:
+            An array of shape (rows,).
+        """
         return self._mean_values(self._with_duration(self._codes(X), duration))[:, 0]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> float:
-        """The share of the loss explained, with censoring weights from these rows: R² for the mean."""
+    def score(
+        self,
+        X: Covariates,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        amount: ArrayLike | None = None,
+    ) -> float:
+        """The share of the loss explained, with censoring weights from these rows: R² for the mean.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            y: A right-censored outcome, or plain numbers, of shape (rows,).
+            sample_weight: How much each row counts, of shape (rows,).
+            amount: The amounts, of shape (rows,), if the model was fitted to amounts.
+
+        Returns:
+            1 for a perfect model, and 0 for one that is no better than a constant.
+        """
         codes = self._codes(X)
-        seen = self._targets(X, len(codes), y, sample_weight, amount)
+        targets = self._targets(X, len(codes), y, sample_weight, amount)
         if (amount is not None) != self.predicts_amount_:
             raise InputError("Pass amount to score if, and only if, it was passed to fit.")
         predicted = self._mean_values(
-            self._with_duration(codes, seen.duration if self.use_duration else None)
+            self._with_duration(codes, targets.duration if self.use_duration else None)
         )
         if self.quantile is None:
-            return float(r2_score(seen.response, predicted, sample_weight=seen.weights))
+            return float(r2_score(targets.response, predicted, sample_weight=targets.weights))
         return float(
-            d2_pinball_score(seen.response, predicted, sample_weight=seen.weights, alpha=self.quantile)
+            d2_pinball_score(targets.response, predicted, sample_weight=targets.weights, alpha=self.quantile)
         )
 
     def _prepare(
-        self, X: Any, y: Any, sample_weight: Any, amount: Any
+        self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None, amount: Any
     ) -> tuple[np.ndarray, Criterion, Targets]:
         codes = self._learn_codes(X)
         if self.use_duration and amount is None:
             raise InputError("use_duration explains an amount by its duration. Pass amount to fit.")
-        seen = self._targets(X, len(codes), y, sample_weight, amount)
+        targets = self._targets(X, len(codes), y, sample_weight, amount)
         self.predicts_amount_ = amount is not None
         if self.quantile is None:
-            criterion = squared_criterion(seen.response)
+            criterion = squared_criterion(targets.response)
         else:
-            criterion = quantile_criterion(seen.response, check_number(self.quantile, "quantile", 0, 1))
-        return self._with_duration(codes, seen.duration if self.use_duration else None), criterion, seen
+            criterion = quantile_criterion(targets.response, check_number(self.quantile, "quantile", 0, 1))
+        return self._with_duration(codes, targets.duration if self.use_duration else None), criterion, targets
 
-    def _targets(self, X: Any, rows: int, y: Any, sample_weight: Any, amount: Any) -> Targets:
+    def _targets(
+        self, X: Covariates, rows: int, y: ArrayLike, sample_weight: ArrayLike | None, amount: Any
+    ) -> Targets:
         outcome, weights = read_response(y, rows, type(self).__name__), check_weights(sample_weight, rows)
         response = outcome.time
         if self.horizon is not None:
@@ -135,24 +191,29 @@ class CensoredTree(Regression, SingleTree):
         min_samples_leaf: The fewest uncensored rows in a leaf. "auto" is twice the square root of their
             number: small leaves chase the few long durations that carry large weights.
         max_depth: The most splits on the way to a leaf.
+        random_state: Decides which rows are held out for pruning.
 
     Attributes:
         alpha_: The penalty used.
         n_leaves_: The number of leaves.
+
+    Example:
+        >>> tree = CensoredTree().fit(X, sf.outcome(months, settled), amount=cost)
+        >>> print(tree.rules())
     """
 
     def __init__(
         self,
         *,
         quantile: float | None = None,
-        censoring: Any = None,
+        censoring: BaseEstimator | None = None,
         horizon: float | None = None,
         use_duration: bool = False,
-        prune: Any = "cv",
+        prune: float | str | None = "cv",
         folds: int = 10,
         min_samples_leaf: int | str = "auto",
         max_depth: int | None = None,
-        random_state: Any = 0,
+        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
     ) -> None:
         self.quantile = quantile
         self.censoring = censoring
@@ -164,8 +225,17 @@ class CensoredTree(Regression, SingleTree):
         self.max_depth = max_depth
         self.random_state = random_state
 
-    def apply(self, X: Any, *, duration: Any = None) -> np.ndarray:
-        """Each row's leaf, as `leaf_table` numbers them."""
+    @by_label("X", "duration")
+    def apply(self, X: Covariates, *, duration: ArrayLike | None = None) -> np.ndarray:
+        """Each row's leaf, as `leaf_table` numbers them.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            duration: With `use_duration`, the durations to assume, of shape (rows,).
+
+        Returns:
+            Whole numbers, of shape (rows,).
+        """
         codes = self._with_duration(self._codes(X), duration)
         return self.tree_.leaf_numbers(codes)
 
@@ -189,8 +259,8 @@ class CensoredForest(Regression, Forest):
         n_estimators: The number of trees.
         max_features: The columns tried at each split: a count, a share, "sqrt", or None for all.
         n_jobs: Threads; -1 for one on each core.
-
-    The other arguments are those of `CensoredTree`.
+        random_state: Decides the bootstrap samples and the columns that are tried.
+        quantile, censoring, horizon, use_duration, min_samples_leaf, max_depth: As in `CensoredTree`.
     """
 
     def __init__(
@@ -198,14 +268,14 @@ class CensoredForest(Regression, Forest):
         n_estimators: int = 200,
         *,
         quantile: float | None = None,
-        censoring: Any = None,
+        censoring: BaseEstimator | None = None,
         horizon: float | None = None,
         use_duration: bool = False,
         min_samples_leaf: int = 10,
         max_depth: int | None = None,
-        max_features: Any = None,
+        max_features: int | float | str | None = None,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.Generator | np.random.RandomState | None = None,
     ) -> None:
         self.n_estimators = n_estimators
         self.quantile = quantile
@@ -229,23 +299,23 @@ class GradientGuidedForest(Regression, Forest):
     Args:
         k: The neighbours of each gradient, as in `knn_gradient`.
         alpha: The lasso penalty of each gradient, as in `knn_gradient`.
-
-    The other arguments are those of `CensoredForest`.
+        n_estimators, max_features, n_jobs, random_state: As in `CensoredForest`.
+        censoring, horizon, min_samples_leaf, max_depth: As in `CensoredTree`.
     """
 
     def __init__(
         self,
         n_estimators: int = 200,
         *,
-        k: Any = "cv",
-        alpha: Any = "cv",
-        censoring: Any = None,
+        k: int | str = "cv",
+        alpha: float | str = "cv",
+        censoring: BaseEstimator | None = None,
         horizon: float | None = None,
         min_samples_leaf: int = 5,
         max_depth: int | None = None,
-        max_features: Any = "sqrt",
+        max_features: int | float | str | None = "sqrt",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.Generator | np.random.RandomState | None = None,
     ) -> None:
         self.n_estimators = n_estimators
         self.k = k
@@ -258,17 +328,34 @@ class GradientGuidedForest(Regression, Forest):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
-        """`y` is an outcome, or plain numbers. `amount` is read only in rows that had the event."""
-        codes, criterion, seen = self._prepare(X, y, sample_weight, amount)
-        self._grow(codes, criterion, seen.weights, seen.subject, self._guidance(X, seen))
+    def fit(
+        self,
+        X: Covariates,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        amount: ArrayLike | None = None,
+    ) -> Self:
+        """Grow on the rows that had the event, weighted to stand for the censored ones too.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            y: A right-censored outcome, or plain numbers, of shape (rows,).
+            sample_weight: How much each row counts, of shape (rows,).
+            amount: What to predict instead of the duration, of shape (rows,). Censored rows may hold NaN.
+
+        Returns:
+            The fitted model.
+        """
+        codes, criterion, targets = self._prepare(X, y, sample_weight, amount)
+        self._grow(codes, criterion, targets.weights, targets.subject, self._guidance(X, targets))
         return self
 
-    def _guidance(self, X: Any, seen: Targets) -> np.ndarray:
-        encoder, rows = Encoder.learn(X), np.flatnonzero(seen.weights)
+    def _guidance(self, X: Covariates, targets: Targets) -> np.ndarray:
+        encoder, rows = Encoder.learn(X), np.flatnonzero(targets.weights)
         features = encoder.transform(X)
-        surface = Surface(features, seen.response, seen.weights, self.k, self.alpha)
-        slopes = np.abs(surface.tangents(features[rows]).gradient) * seen.weights[rows, None]
+        surface = Surface(features, targets.response, targets.weights, self.k, self.alpha)
+        slopes = np.abs(surface.tangents(features[rows]).gradient) * targets.weights[rows, None]
         guidance = np.zeros((len(features), self.n_features_in_))
         np.add.at(guidance, (rows[:, None], encoder.source), slopes)
         return guidance

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from survflow.core import Distribution, SurvivalModel, combine_causes
-from survflow.data import Outcome
+from survflow.data import Covariates, Outcome
 from survflow.runtime import saveable
 from survflow.trees._base import Forest
 from survflow.trees._engine import Grower, Tree
@@ -54,6 +54,11 @@ class SurvivalForest(Forest, SurvivalModel):
         max_depth: The most splits on the way to a leaf.
         max_features: The columns tried at each split: a count, a share, "sqrt", or None for all.
         n_jobs: Threads; -1 for one on each core.
+        random_state: Decides the bootstrap samples and the columns that are tried.
+
+    Example:
+        >>> forest = SurvivalForest(random_state=0).fit(X, sf.outcome(months, default))
+        >>> forest.predict_distribution(X_new).survival([12, 24])
     """
 
     def __init__(
@@ -62,9 +67,9 @@ class SurvivalForest(Forest, SurvivalModel):
         *,
         min_samples_leaf: int = 15,
         max_depth: int | None = None,
-        max_features: Any = "sqrt",
+        max_features: int | float | str | None = "sqrt",
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.Generator | np.random.RandomState | None = None,
     ) -> None:
         self.n_estimators = n_estimators
         self.min_samples_leaf = min_samples_leaf
@@ -73,7 +78,17 @@ class SurvivalForest(Forest, SurvivalModel):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SurvivalForest:
+    def fit(self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None = None) -> SurvivalForest:
+        """Grow the trees.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+            y: An outcome of shape (rows,), with any delayed entry and competing causes.
+            sample_weight: How much each row counts, of shape (rows,). Their unit changes nothing.
+
+        Returns:
+            The fitted model.
+        """
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cause")
         codes = self._learn_codes(X)
         weights = weights / weights[weights > 0].mean()
@@ -81,7 +96,8 @@ class SurvivalForest(Forest, SurvivalModel):
         self.hazards_ = [self._fit_cause(codes, outcome, outcome.cause == k, weights) for k in causes]
         return self
 
-    def predict_distribution(self, X: Any) -> Distribution:
+    def predict_distribution(self, X: Covariates) -> Distribution:
+        """A step curve for each row of `X`, which has shape (rows, columns)."""
         codes = self._codes(X)
         return combine_causes([part.curves(codes, self.follow_up_) for part in self.hazards_], self.causes_)
 

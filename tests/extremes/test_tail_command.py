@@ -71,7 +71,7 @@ def test_the_plots_show_their_definitions():
     ("flags", "message"),
     [
         ([], "Give one of --value"),
-        (["--value", "change"], "'change' is negative in row"),
+        (["--time", "change"], "'change' is negative in row"),
         (["--value", "paid", "--threshold", "1e9"], "largest uncensored value"),
         (["--value", "paid", "--limit", "limit", "--event", "capped"], "Keep one"),
         (["--value", "paid", "--entry", "limit"], "--entry has no use"),

@@ -136,3 +136,14 @@ def test_the_command_refuses_bad_input(select, flags, message):
     status, printed = select(flags)
     assert status == 2
     assert message in printed.err
+
+
+def test_python_ranks_as_the_command_does(select, loans):
+    selector = sf.gradients.GradientSelector(1).fit(loans.drop(columns=["months", "default"]), loans.months)
+    table = sf.gradients.rank_covariates(selector).table
+    assert table.covariate[table.selected].tolist() == ["score"]
+    printed = json.loads(select("--target months --drop default --json")[1].out)
+    assert printed["gradient_of"] == "the mean of 'months'"
+    np.testing.assert_allclose([row["importance"] for row in printed["ranking"]], table.importance, rtol=1e-3)
+    with pytest.raises(sf.InputError, match="Leave out horizon"):
+        sf.gradients.rank_covariates(selector, horizon=3)
