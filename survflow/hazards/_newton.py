@@ -85,7 +85,8 @@ def maximize(
     # At a true maximum the steps vanish. Along a ridge that rises for ever they keep their length, until
     # the slope is lost in rounding and no curvature is left.
     flat = np.abs(np.diag(information)) + ridge <= 1e-13 * events
-    adrift = flat | (np.abs(step) > np.maximum(1e-3 * np.maximum(np.abs(point), 1.0), 0.05 * longest))
+    settled = 1e-3 * np.maximum(np.abs(point), 1.0) if promised < 1e-7 * events else 0.0
+    adrift = flat | (np.abs(step) > np.maximum(settled, 0.05 * longest))
     return Maximum(point, float(best + ridge @ point**2 / 2), solve(np.eye(len(point))), adrift)
 
 

@@ -19,7 +19,7 @@ from survflow.hazards._newton import (
     warn_of_drift,
 )
 from survflow.hazards._summary import quadratic_form, ratio_columns
-from survflow.hazards._weibull_law import LARGEST_LOG_SHAPE, WeibullLaw, WeibullLikelihood
+from survflow.hazards._weibull_law import WeibullLaw, WeibullLikelihood
 from survflow.runtime import saveable
 
 _TYPICAL_EVENTS = 2000
@@ -79,9 +79,6 @@ class Weibull(LinearModel):
         likelihood = WeibullLikelihood(design, observed, weights, center)
         ridge = np.tile(np.r_[ridge[kept], 0.0, 0.0], len(start))
         best = maximize(likelihood.value, likelihood.slopes, start.ravel(), ridge, events)
-        best.adrift.reshape(start.shape)[:, -1] |= (
-            best.point.reshape(start.shape)[:, -1] > LARGEST_LOG_SHAPE - 2
-        )
         names = np.array([*self.coef_names_[kept], "the intercept", "the shape"], object)
         if outcome.causes:
             names = np.array([f"{name} ({cause})" for cause in outcome.causes for name in names], object)

@@ -14,7 +14,7 @@ from survflow.runtime import row_slices
 
 _BLOCK_ROWS = 8192
 _STEP = 1e-4
-LARGEST_LOG_SHAPE = 11.0  # beyond it a step of the differences could overflow; such times are all but fixed
+_LARGEST_LOG_SHAPE = 11.0  # beyond it a step of the differences could overflow; such times are all but fixed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +73,7 @@ class WeibullLikelihood:
         self.coupled = observed.upper is not None or observed.cutoff is not None
 
     def value(self, point: np.ndarray) -> float:
-        if point.reshape(-1, self.features.shape[1] + 1)[:, -1].max() > LARGEST_LOG_SHAPE:
+        if point.reshape(-1, self.features.shape[1] + 1)[:, -1].max() > _LARGEST_LOG_SHAPE:
             return -np.inf
         with np.errstate(all="ignore"):
             total = sum(
