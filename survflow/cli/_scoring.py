@@ -87,6 +87,7 @@ def summarise(evaluations: list[Evaluation], rows: int) -> dict[str, Any]:
             "scores": found.scores,
             "calibration": found.calibration,
             "d_calibration_p_value": found.d_calibration.p_value,
+            "counts": None if found.counts is None else found.counts.reset_index(),
             "notes": found.notes,
         }
         for found in evaluations

@@ -21,6 +21,7 @@ class Options(ScoringOptions):
 def run(options: Options) -> Result:
     import pandas as pd
 
+    from survflow.io import PanelTable
     from survflow.metrics import causes_to_score, evaluate
 
     model = load_model(options.model)
@@ -31,14 +32,19 @@ def run(options: Options) -> Result:
             evaluate(**arguments, cause=one) for one in causes_to_score(arguments["y"], options.score_cause)
         ]
     scores = [one.scores if one.cause is None else one.scores.assign(cause=one.cause) for one in found]
-    text = "\n\n".join(map(_describe, found))
+    text = "\n\n".join(
+        [*([table.describe()] if isinstance(table, PanelTable) else []), *map(_describe, found)]
+    )
     return Result(summarise(found, len(table)), text, pd.concat(scores) if options.out else None)
 
 
 def _describe(found: Evaluation) -> str:
-    from survflow.metrics import mean_gap, p_text
+    from survflow.metrics import counts_text, mean_gap, p_text
 
     heading = [] if found.cause is None else [f"Cause: {format_value(found.cause)}", ""]
+    if found.counts is not None:
+        tables = (found.table(), counts_text(found.counts, 0.95))
+        return "\n".join([*heading, *(f"{format_table(table)}\n" for table in tables), *found.notes])
     checks = [f"D-calibration: {p_text(found.d_calibration.p_value)}."]
     if found.calibration is not None:
         checks.insert(0, f"Mean calibration gap at the horizon: {mean_gap(found.calibration):.3f}.")

@@ -44,7 +44,7 @@ class PanelTable(Table):
         with self.located(sample_weight=columns.weight):
             self.weights = check_weights(self.numbers(columns.weight), len(self)) if columns.weight else None
         self.columns, self.notes, self.positions = columns, list(rows.notes), described
-        self.dates_reported, self.period = (
+        self._dates, self.period = (
             rows.dates[last],
             period_labels(histories.period[last], rows.months),
         )
@@ -57,13 +57,27 @@ class PanelTable(Table):
 
     def earlier(self) -> PanelTable | None:
         """The rows before these, from where the model's own training began. None if they hold no event."""
-        assert self._whole is not None
-        rows, since = self._whole, self.columns.trained_since
-        chosen = rows.usable & (rows.dates.months < self.dates_reported.months.min())
-        if since:
-            chosen &= rows.dates.starting(since, "--since")
+        rows, chosen = self._from_training_start(self._dates.months.min() - 1)
         statuses = rows.fields["event" if "event" in rows.fields else "cause"]
         return PanelTable(rows, chosen) if statuses[chosen].astype(bool).any() else None
+
+    def with_earlier(self) -> PanelTable:
+        """These rows and those before them, from where the model's own training began."""
+        return PanelTable(*self._from_training_start(self._dates.months.max()))
+
+    def period_at(self, date: str, name: str) -> Any:
+        """The last period that was reported by `date`."""
+        if not (reported := self._dates.up_to(date, name)).any():
+            raise InputError(
+                f"The panel starts in {self.period.min()}, after {name} {date}. Give a later date."
+            )
+        return self.period[reported].max()
+
+    def _from_training_start(self, last_month: int) -> tuple[PanelRows, np.ndarray]:
+        assert self._whole is not None
+        rows, since = self._whole, self.columns.trained_since
+        chosen = rows.usable & (rows.dates.months <= last_month)
+        return rows, chosen & rows.dates.starting(since, "--since") if since else chosen
 
     def covariates(self, features: Sequence[str]) -> tuple[str, ...]:
         """`features`, with all the joined columns if it names none of them."""

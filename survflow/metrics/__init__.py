@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from survflow._exports import on_first_use
 from survflow.metrics import kernels
 from survflow.metrics._auc import dynamic_auc, integrated_auc
+from survflow.metrics._backtest import Backtest, backtest
 from survflow.metrics._calibration import calibration, calibration_error, d_calibration
 from survflow.metrics._concordance import antolini_concordance, concordance, uno_concordance
 from survflow.metrics._conformal import ConformalLowerBound
@@ -22,9 +23,11 @@ from survflow.metrics._scores import (
 )
 
 __all__ = [
+    "Backtest",
     "ConformalLowerBound",
     "Evaluation",
     "antolini_concordance",
+    "backtest",
     "binomial_score",
     "bootstrap",
     "brier_score",
@@ -47,12 +50,22 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
+    from survflow.metrics._backtest import backtest_causes, verdict
+    from survflow.metrics._backtest_text import counts_text, scores_text
     from survflow.metrics._calibration import DCalibration, mean_gap
     from survflow.metrics._dependence import p_text
     from survflow.metrics._doctor_cases import DOCTOR_CASES
     from survflow.metrics._evaluate import MODEL, TITLES, causes_to_score
     from survflow.metrics._forecasts import Rows
-    from survflow.metrics._inputs import Cohort, as_times, covariates, distribution_of, event_free
+    from survflow.metrics._inputs import (
+        Cause,
+        Cohort,
+        Seed,
+        as_times,
+        covariates,
+        distribution_of,
+        event_free,
+    )
     from survflow.metrics._plan import Plan, plan
     from survflow.metrics._scores import Losses, time_average, weighted_mean
 else:

@@ -4,49 +4,85 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
 from survflow.core import Distribution
-from survflow.data import as_floats
-from survflow.metrics._inputs import Cohort, as_matrix, as_times
+from survflow.data import Covariates, as_floats, by_label
+from survflow.metrics._inputs import Cause, Censoring, Cohort, as_matrix, as_times
 from survflow.metrics._weighting import Weighting
 from survflow.metrics.kernels import auc_pairs
 from survflow.runtime import bucket
 
 
+@by_label("y", "risk", "censoring", "X", "sample_weight")
 def dynamic_auc(
-    y: Any,
-    risk: Any,
-    times: Any,
-    censoring: Any = None,
+    y: np.ndarray,
+    risk: Distribution | ArrayLike,
+    times: ArrayLike,
+    censoring: Censoring = None,
     *,
-    X: Any = None,
-    cause: Any = None,
-    sample_weight: Any = None,
-) -> Any:
+    X: Covariates | None = None,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
+) -> float | np.ndarray:
     """The chance that a row with the event by a time has a higher risk than one without it.
 
-    `risk` is one value a row, a matrix with a column for each time, or a `Distribution`. One time gives a
-    float, and a list of them an array.
+    Args:
+        y: The outcome, from `survflow.outcome`: (rows,).
+        risk: Higher for an earlier event: (rows,), or (rows, times) if it changes with time, or a
+            `Distribution`.
+        times: One time, or several: (times,).
+        censoring: Where the censoring weights come from, as in `brier_score`. By default, Kaplan-Meier.
+        X: The covariates, (rows, columns), if `censoring` needs them.
+        cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
+
+    Returns:
+        A float for one time, and otherwise an array of shape (times,).
+
+    Example:
+        >>> dynamic_auc(y_test, model.predict(X_test), [12, 24])
     """
     cohort = Cohort.of(y, cause, sample_weight, "dynamic_auc")
     areas, _ = _areas(cohort, risk, as_times(times), Weighting(cohort, censoring, X))
     return areas if np.ndim(times) else float(areas[0])
 
 
+@by_label("y", "risk", "censoring", "X", "sample_weight")
 def integrated_auc(
-    y: Any,
-    risk: Any,
-    times: Any,
-    censoring: Any = None,
+    y: np.ndarray,
+    risk: Distribution | ArrayLike,
+    times: ArrayLike,
+    censoring: Censoring = None,
     *,
-    X: Any = None,
-    cause: Any = None,
-    sample_weight: Any = None,
+    X: Covariates | None = None,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
 ) -> float:
-    """The mean of `dynamic_auc`, each time weighted by the events since the one before."""
+    """The mean of `dynamic_auc`, each time weighted by the share of events since the time before.
+
+    Those shares come from Kaplan-Meier's curve of `y`, as in scikit-survival, unless `censoring` is a model
+    of these rows' censoring: then they use its weights.
+
+    Args:
+        y: The outcome, from `survflow.outcome`: (rows,).
+        risk: Higher for an earlier event: (rows,), or (rows, times) if it changes with time, or a
+            `Distribution`.
+        times: The times to score at: (times,).
+        censoring: Where the censoring weights come from, as in `brier_score`. By default, Kaplan-Meier.
+        X: The covariates, (rows, columns), if `censoring` needs them.
+        cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
+
+    Returns:
+        The mean AUC.
+    """
     cohort, grid = Cohort.of(y, cause, sample_weight, "integrated_auc"), as_times(times)
-    areas, events = _areas(cohort, risk, grid, Weighting(cohort, censoring, X))
+    weighting = Weighting(cohort, censoring, X)
+    areas, events = _areas(cohort, risk, grid, weighting)
+    if weighting.external:  # other rows' censoring says nothing of how these rows' events are spread
+        events = cohort.weights @ Weighting(cohort).status(cohort.snapped(grid)).failed
     order = np.argsort(grid)
     return float(np.average(areas[order], weights=np.diff(np.maximum.accumulate(events[order]), prepend=0)))
 
@@ -76,6 +112,7 @@ def _areas(
     cohort: Cohort, risk: Any, times: np.ndarray, weighting: Weighting
 ) -> tuple[np.ndarray, np.ndarray]:
     """The AUC at each time, and the weight of the events by then."""
+    times = cohort.snapped(times)
     status = weighting.status(times)
     if isinstance(risk, Distribution):
         risks = -cohort.survival(risk, times, given_entry=False)

@@ -7,11 +7,19 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
 from survflow.core import NO_PAIRS, Distribution, Rivals, RivalsAtRisk, dense_ranks
-from survflow.data import as_floats, check_number
-from survflow.metrics._inputs import Cohort, as_probabilities, as_times, check_distribution
+from survflow.data import Covariates, as_floats, by_label, check_number
+from survflow.metrics._inputs import (
+    Cause,
+    Censoring,
+    Cohort,
+    as_probabilities,
+    as_times,
+    check_distribution,
+)
 from survflow.metrics._weighting import Weighting, warn_if_few_dominate
 from survflow.metrics.kernels import ordered_pairs
 from survflow.runtime import bucket, row_slices
@@ -19,32 +27,61 @@ from survflow.runtime import bucket, row_slices
 _BLOCK_CELLS = 1 << 20
 
 
-def concordance(y: Any, risk: Any, *, cause: Any = None, sample_weight: Any = None) -> float:
+@by_label("y", "risk", "sample_weight")
+def concordance(
+    y: np.ndarray, risk: ArrayLike, *, cause: Cause = None, sample_weight: ArrayLike | None = None
+) -> float:
     """Harrell's C: the share of comparable pairs in which the earlier event has the higher risk.
 
     An event is compared with the rows at risk after it, including those censored at its time. With `cause`,
     also with the rows that another cause had taken by then. Equal risks count a half.
+
+    Args:
+        y: The outcome, from `survflow.outcome`: (rows,).
+        risk: Higher for an earlier event: (rows,).
+        cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
+
+    Returns:
+        A share from 0 to 1. Guessing gives 0.5.
+
+    Example:
+        >>> concordance(y_test, model.predict(X_test))
     """
     cohort = Cohort.of(y, cause, sample_weight, "concordance")
     return Pairs(cohort, risk).concordance(cohort.weights)
 
 
+@by_label("y", "risk", "censoring", "X", "sample_weight")
 def uno_concordance(
-    y: Any,
-    risk: Any,
-    censoring: Any = None,
+    y: np.ndarray,
+    risk: ArrayLike,
+    censoring: Censoring = None,
     *,
-    X: Any = None,
+    X: Covariates | None = None,
     horizon: float | None = None,
-    cause: Any = None,
-    sample_weight: Any = None,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
 ) -> float:
     """C for the events up to `horizon`, with each pair weighted by its chance of staying uncensored.
 
     It takes O(n log n) time with Kaplan-Meier weights, and O(n * event times) with conditional ones.
+
+    Args:
+        y: The outcome, from `survflow.outcome`: (rows,).
+        risk: Higher for an earlier event: (rows,).
+        censoring: Where the censoring weights come from, as in `brier_score`. By default, Kaplan-Meier.
+        X: The covariates, (rows, columns), if `censoring` needs them.
+        horizon: Later events are left out. By default, none is.
+        cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
+
+    Returns:
+        A share from 0 to 1. Guessing gives 0.5.
     """
     cohort = Cohort.of(y, cause, sample_weight, "uno_concordance")
     end = np.inf if horizon is None else check_number(horizon, "horizon", ends="[]")
+    end = float(cohort.snapped(end))
     risk, weighting = as_floats(risk, "risk", len(cohort)), Weighting(cohort, censoring, X)
     own = weighting.at_events(end)
     warn_if_few_dominate(own * cohort.cases)
@@ -63,13 +100,30 @@ def uno_concordance(
     return Pairs(cohort, risk).weighted(ended, cohort.weights * start, own / start)
 
 
+@by_label("y", "survival", "sample_weight")
 def antolini_concordance(
-    y: Any, survival: Any, times: Any = None, *, cause: Any = None, sample_weight: Any = None
+    y: np.ndarray,
+    survival: Distribution | ArrayLike,
+    times: ArrayLike | None = None,
+    *,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
 ) -> float:
     """C for curves that may cross: each pair is ordered by its survival at the time of the earlier event.
 
-    `survival` is a `Distribution`, or a matrix at `times`, read at the last of them up to the event's time,
-    or else at the first. It takes O(n * event times) time.
+    It takes O(n * event times) time.
+
+    Args:
+        y: The outcome, from `survflow.outcome`: (rows,).
+        survival: A `Distribution`, or survivals of shape (rows, times). With `cause`, a matrix holds one
+            minus that cause's incidence.
+        times: The times of a matrix's columns. An event reads the last column up to its time, or else the
+            first. None for a `Distribution`.
+        cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
+
+    Returns:
+        A share from 0 to 1. Guessing gives 0.5.
     """
     cohort = Cohort.of(y, cause, sample_weight, "antolini_concordance")
     if isinstance(survival, Distribution) != (times is None):
@@ -78,7 +132,7 @@ def antolini_concordance(
         curves = check_distribution(survival, len(cohort))
         risk = curves.cumulative_hazard if cause is None else lambda at: curves.incidence(at, cause)
     else:
-        grid = as_times(times)
+        grid = cohort.snapped(as_times(times))
         matrix, order = as_probabilities(survival, len(cohort), len(grid)), np.argsort(grid)
 
         def risk(at: np.ndarray) -> np.ndarray:  # type: ignore[misc]

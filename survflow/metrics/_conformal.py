@@ -5,15 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import warn
 from survflow.censoring import CensoringModel
-from survflow.core import Estimator, time_at_hazard
-from survflow.data import Outcome, check_number, check_weights
+from survflow.core import Estimator, as_model, final_step, time_at_hazard
+from survflow.data import Covariates, Outcome, check_number, check_weights, snap_times
 from survflow.metrics._dependence import cox_censoring
-from survflow.metrics._inputs import distribution_of
+from survflow.metrics._inputs import Censoring, distribution_of
 from survflow.runtime import saveable
 
 
@@ -26,15 +27,25 @@ class ConformalLowerBound(Estimator):
 
     Args:
         model: A survival model, fitted on other rows than those given to `fit`. It is not refitted.
+        coverage: The share of new rows that should reach their bound without the event.
         censoring: The model of the censoring times, as in `ipcw_weights`. By default, a Cox model.
         horizon: No bound exceeds it. By default, the last time of the calibration rows.
 
     Attributes:
         level_: The probability whose quantile is the bound; 1 - coverage for a calibrated model.
+
+    Example:
+        >>> bound = ConformalLowerBound(model, coverage=0.9).fit(X_held_out, y_held_out)
+        >>> bound.predict(X_new)
     """
 
     def __init__(
-        self, model: Any, coverage: float = 0.9, *, censoring: Any = None, horizon: float | None = None
+        self,
+        model: BaseEstimator,
+        coverage: float = 0.9,
+        *,
+        censoring: Censoring = None,
+        horizon: float | None = None,
     ) -> None:
         self.model = model
         self.coverage = coverage
@@ -46,17 +57,30 @@ class ConformalLowerBound(Estimator):
         censoring = clone(self.censoring, safe=False)
         return type(self)(self.model, self.coverage, censoring=censoring, horizon=self.horizon)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> ConformalLowerBound:
-        """Weights count as frequencies: a weight of 2 is the row twice."""
+    def fit(
+        self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None
+    ) -> ConformalLowerBound:
+        """Find the quantile that the calibration rows fall short of rarely enough.
+
+        Args:
+            X: The covariates of rows that the model was not fitted on: (rows, columns).
+            y: The outcome, from `survflow.outcome`: (rows,).
+            sample_weight: Frequencies, (rows,): a weight of 2 is the row twice.
+
+        Returns:
+            The estimator itself.
+        """
         miss = 1 - check_number(self.coverage, "coverage", 0, 1)
         distribution = distribution_of(self.model, X)
         outcome = Outcome.parse(y, len(distribution)).allow("cause", by="ConformalLowerBound")
         weights = check_weights(sample_weight, len(outcome))
         outcome.require_events(weights)
-        if schema := getattr(self.model, "schema_", None):
+        if schema := getattr(as_model(self.model, X), "schema_", None):
             self._remember_columns(schema)
         last = float(outcome.time[weights > 0].max())
-        self.horizon_ = last if self.horizon is None else check_number(self.horizon, "horizon", 0, last, "(]")
+        horizon = last if self.horizon is None else check_number(self.horizon, "horizon")
+        horizon = float(snap_times(horizon, np.unique(outcome.time)))
+        self.horizon_ = check_number(horizon, "horizon", 0, last, "(]")
         early = np.flatnonzero(outcome.event & (outcome.time < self.horizon_) & (weights > 0))
         scores, missed = np.empty(0), np.empty(0)
         if len(early):
@@ -81,11 +105,20 @@ class ConformalLowerBound(Estimator):
         if self.censoring is not None or X is None:
             return self.censoring, X
         # Columns that the model ignores, such as an id, stay out of the default.
-        schema = getattr(self.model, "schema_", None)
+        final, X = final_step(self.model, X)
+        schema = getattr(final, "schema_", None)
         return cox_censoring(schema.align(X) if schema and schema.columns else X)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """For each row, a time L such that T >= L with probability `coverage`, on average over rows."""
+    def predict(self, X: Covariates) -> np.ndarray:
+        """A lower bound on each row's time to the event.
+
+        Args:
+            X: The covariates: (rows, columns).
+
+        Returns:
+            For each row, a time L such that T >= L with probability `coverage`, on average over rows:
+            (rows,).
+        """
         check_is_fitted(self)
         distribution = distribution_of(self.model, X)
         times = time_at_hazard(distribution, np.array([[self.hazard_]]))

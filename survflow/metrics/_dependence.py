@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
-from survflow.data import Encoder, Outcome, as_frame, check_weights
+from survflow.data import Covariates, Encoder, Outcome, as_frame, by_label, check_weights
 from survflow.hazards import Cox, PartialLikelihood
 
 _FEATURES_TESTED_JOINTLY = 200
@@ -33,11 +34,20 @@ def p_text(p_value: float) -> str:
     return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
 
 
-def censoring_dependence(X: Any, y: Any, *, sample_weight: Any = None) -> float:
+@by_label("X", "y", "sample_weight")
+def censoring_dependence(X: Covariates, y: np.ndarray, *, sample_weight: ArrayLike | None = None) -> float:
     """The p-value of the score test of a Cox model for the censoring time. Small means dependent.
 
-    Entry times count as a covariate. With many features for the number of censorings, each is tested
-    alone, with Bonferroni's correction.
+    Entry times count as a covariate. With many features for the number of censorings, each is tested alone,
+    with Bonferroni's correction.
+
+    Args:
+        X: The covariates: (rows, columns).
+        y: The outcome, from `survflow.outcome`: (rows,).
+        sample_weight: Case weights: (rows,).
+
+    Returns:
+        The p-value.
     """
     outcome = Outcome.parse(y, len(as_frame(X))).allow("entry", "cause", by="censoring_dependence")
     weights = check_weights(sample_weight, len(outcome))

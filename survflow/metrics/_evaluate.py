@@ -5,18 +5,23 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError
-from survflow.data import Outcome, as_frame, as_seed, check_integer, check_weights
+from survflow.core import as_model, final_step
+from survflow.data import Covariates, Outcome, as_frame, as_seed, by_label, check_integer
 from survflow.metrics._auc import Ranking
-from survflow.metrics._calibration import DCalibration, calibration_table, d_calibration
+from survflow.metrics._calibration import DCalibration, calibration_table, d_calibration, panel_calibration
 from survflow.metrics._concordance import Pairs
+from survflow.metrics._dependence import p_text
+from survflow.metrics._expected import is_panel
 from survflow.metrics._forecasts import FOLDS, Forecast, Rows, baseline_forecasts, forecast
-from survflow.metrics._inputs import covariates, distribution_of
+from survflow.metrics._inputs import Cause, Censoring, Seed
 from survflow.metrics._plan import Plan, plan
 from survflow.metrics._resampling import comparison, percentiles, replicate
 from survflow.metrics._scores import Losses, time_average, weighted_mean
@@ -46,10 +51,15 @@ class Evaluation:
         scores: A row for each metric and model: score, lower and upper. A baseline's row adds gap, the
             model's score minus its own, with gap_lower, gap_upper and p_value. Intervals are 95%.
         brier: The Brier score of each model (columns) at each time (index).
-        calibration: The model's `calibration` at `horizon`; None if there are no weighted scores.
+        horizon: The time of the AUC and the calibration; None if the rows allow no censoring weights.
+        calibration: The model's `calibration` at `horizon`. For a panel, of each row's own period. None for
+            intervals and right truncation.
+        d_calibration: What `d_calibration` gives. For a panel, it tests `counts`.
+        cause: The cause that was scored; None for the first event of any cause.
         censoring: The name of the censoring model behind the weights.
         censoring_p_value: From `censoring_dependence`.
         notes: Sentences on how the scores were made, and on any that are missing.
+        counts: For a panel, observed against expected events by predicted risk, as in `Backtest.grades`.
     """
 
     scores: pd.DataFrame
@@ -61,9 +71,14 @@ class Evaluation:
     censoring: str | None
     censoring_p_value: float | None
     notes: tuple[str, ...]
+    counts: pd.DataFrame | None = None
 
     def table(self) -> pd.DataFrame:
-        """The scores as text for reading: a row for each metric and model."""
+        """The scores as text for reading.
+
+        Returns:
+            A row for each metric and model, with the score and the difference from each baseline.
+        """
 
         def span(value: float, lower: float, upper: float, sign: str = "") -> str:
             ends = "" if np.isnan(lower) else f" ({lower:{sign}.4f} to {upper:{sign}.4f})"
@@ -83,42 +98,55 @@ class Evaluation:
         return "\n".join([self.table().to_string(index=False), "", *self.notes])
 
 
+@by_label("X", "y", "sample_weight", "censoring")
 def evaluate(
-    model: Any,
-    X: Any,
-    y: Any,
+    model: BaseEstimator,
+    X: Covariates | None,
+    y: np.ndarray,
     *,
     train: tuple[Any, ...] | None = None,
-    times: Any = None,
+    times: ArrayLike | None = None,
     horizon: float | None = None,
-    cause: Any = None,
-    censoring: Any = "auto",
-    sample_weight: Any = None,
+    cause: Cause = None,
+    censoring: Censoring | Literal["auto"] = "auto",
+    sample_weight: ArrayLike | None = None,
     resamples: int = 200,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> Evaluation:
     """Score a fitted model on held-out rows, beside Kaplan-Meier, Cox and Weibull baselines.
 
     Args:
+        model: A fitted survival model, or a Pipeline or a search that ends in one.
+        X: The covariates: (rows, columns). None for a model that takes none.
+        y: The outcome, from `survflow.outcome`: (rows,).
         train: (X, y) or (X, y, sample_weight) to fit the baselines on. Without it, they are cross-fitted.
         times: The grid of the integrated scores. By default, from the 5% to the 90% point of the times.
         horizon: The time of the AUC and the calibration. By default, the middle of `times`.
+        cause: The competing cause to score. None scores the first event of any cause.
         censoring: "auto" takes Cox weights if censoring depends on the covariates, and Kaplan-Meier weights
             if not. Otherwise as in `brier_score`.
+        sample_weight: Case weights: (rows,).
         resamples: The number of bootstrap resamples; 0 gives no intervals.
+        seed: The same seed gives the same result.
+
+    Returns:
+        The scores with their intervals, the calibration, and notes on how they were made.
+
+    Example:
+        >>> print(evaluate(model, X_test, y_test, train=(X_train, y_train)))
     """
     resamples = check_integer(resamples, "resamples, unless 0,", 20) if resamples != 0 else 0
-    X = covariates(X, y)
-    seed, distribution = as_seed(seed), distribution_of(model, X)
-    rows = _rows(model, X, y, sample_weight)
+    seed, given, taught = as_seed(seed), Rows.of(X, y, sample_weight), Rows.of_training(train)
+    whole = as_model(model, given.X)
+    # Behind transformers, the baselines get the columns that the model gets.
+    (model, rows), taught = _as_model_sees(whole, given), taught and _as_model_sees(whole, taught)[1]
+    distribution = model.predict_distribution(rows.X)
     outcome, resolution = Outcome.parse(y, len(distribution)), getattr(model, "resolution_", None)
-    if train is not None and (not isinstance(train, tuple | list) or len(train) not in (2, 3)):
-        raise InputError("train must be a pair (X, y), or (X, y, sample_weight).")
-    seen = None if train is None else _rows(model, *train)
-    setup = plan(rows, times, horizon, cause, censoring)
+    raw = None if model is whole or isinstance(censoring, str) else whole.schema_.align(given.X)
+    setup = plan(rows, times, horizon, cause, censoring, raw)
     ranked = setup.cohort is not None
     forecasts = {MODEL: forecast(model, rows, setup.times, cause, ranked)}
-    baselines, skipped = baseline_forecasts(rows, seen, setup.times, cause, ranked, resolution, seed)
+    baselines, skipped = baseline_forecasts(rows, taught, setup.times, cause, ranked, resolution, seed)
     source = f"cross-fitted on {FOLDS} folds of these rows, which is fair only if the model never saw them"
     source = "fitted on the training rows" if train else source
     notes = [*setup.notes, f"The baselines were {source}.", *skipped]
@@ -148,7 +176,15 @@ def evaluate(
     if not records:
         raise InputError(f"These rows allow no score. {' '.join(notes)}")
 
-    table = None
+    table, counts = None, None
+    if is_panel(outcome):
+        table, counts, test = panel_calibration(outcome, distribution, cause, rows.weights)
+        notes.append(
+            f"The model expected {counts['expected'].sum():,.1f} events in these rows, and "
+            f"{counts['observed'].sum():,.0f} happened ({p_text(test.p_value)}, in total and by risk)."
+        )
+    else:
+        test = d_calibration(y, distribution, resolution=resolution or "auto", sample_weight=rows.weights)
     if setup.at_horizon is not None:
         bins = int(np.clip(len(outcome) // _ROWS_IN_A_GROUP, 2, 10))
         chances = 1 - forecasts[MODEL]["survival"][:, setup.column]
@@ -156,15 +192,14 @@ def evaluate(
     return Evaluation(
         scores=pd.DataFrame(records, columns=_COLUMNS),
         brier=pd.DataFrame(brier, index=pd.Index(setup.times, name="time")),
-        horizon=None if table is None else float(setup.times[setup.column]),
+        horizon=None if setup.at_horizon is None else float(setup.times[setup.column]),
         calibration=table,
-        d_calibration=d_calibration(
-            y, distribution, resolution=resolution or "auto", sample_weight=rows.weights
-        ),
+        d_calibration=test,
         cause=cause,
         censoring=setup.censoring,
         censoring_p_value=setup.p_value,
         notes=tuple(notes),
+        counts=counts,
     )
 
 
@@ -175,12 +210,12 @@ def causes_to_score(y: Any, cause: Any) -> tuple[Any, ...]:
     return outcome.causes if apart else (cause,)
 
 
-def _rows(model: Any, X: Any, y: Any, sample_weight: Any = None) -> Rows:
-    """The rows, with the model's own covariates if it uses any."""
-    frame = as_frame(covariates(X, y))
-    if model.schema_.columns:
-        frame = model.schema_.align(X)
-    return Rows(frame, y, check_weights(sample_weight, len(Outcome.parse(y, len(frame)))))
+def _as_model_sees(model: Any, rows: Rows) -> tuple[Any, Rows]:
+    """The model at the end of any pipeline, and the rows with its own covariates if it uses any."""
+    final, X = final_step(model, rows.X)
+    return final, dataclasses.replace(
+        rows, X=final.schema_.align(X) if final.schema_.columns else as_frame(X)
+    )
 
 
 def _scorers(predicted: Forecast, setup: Plan) -> tuple[dict[str, Score], Losses | None]:

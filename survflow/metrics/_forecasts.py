@@ -7,14 +7,15 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
-from survflow.core import has_jumps, take_rows
-from survflow.data import Outcome
+from survflow.core import deal_folds, has_jumps, take_rows
+from survflow.data import Outcome, as_frame, check_weights, in_same_order
 from survflow.hazards import Cox, Weibull
-from survflow.metrics._inputs import distribution_of, event_free
+from survflow.metrics._inputs import covariates, distribution_of, event_free
 
 FOLDS = 5
 RIDGE = 0.1  # too light to matter, but it keeps a rare level or a collinear column from upsetting a baseline
@@ -27,6 +28,20 @@ class Rows:
     X: Any
     y: np.ndarray
     weights: np.ndarray
+
+    @classmethod
+    def of(cls, X: Any, y: Any, sample_weight: Any = None) -> Rows:
+        """Checked, and paired by their labels."""
+        X, y, sample_weight = in_same_order(X=covariates(X, y), y=y, sample_weight=sample_weight)
+        X = X if isinstance(X, np.ndarray | pd.DataFrame | pd.Series) else as_frame(X)
+        return cls(X, y, check_weights(sample_weight, len(Outcome.parse(y, len(X)))))
+
+    @classmethod
+    def of_training(cls, train: Any) -> Rows | None:
+        """From a metric's `train` argument."""
+        if train is not None and (not isinstance(train, tuple | list) or len(train) not in (2, 3)):
+            raise InputError("train must be a pair (X, y), or (X, y, sample_weight).")
+        return None if train is None else cls.of(*train)
 
     def __getitem__(self, rows: np.ndarray) -> Rows:
         return Rows(take_rows(self.X, rows), self.y[rows], self.weights[rows])
@@ -68,19 +83,20 @@ def baseline_forecasts(
         # One curve for all has nothing to overfit, and folds would only add noise to its ranking.
         splits = [(train or rows, np.arange(len(outcome)))]
         if train is None and name != marginal:
-            fold = _folds(outcome, seed)
+            fold = deal_folds(outcome.subject, FOLDS, seed, strata=outcome.cause)
             if not fold.any():
                 notes.append(f"There is no {name} baseline: one subject cannot be cross-fitted.")
                 continue
             splits = [(rows[np.flatnonzero(fold != k)], np.flatnonzero(fold == k)) for k in np.unique(fold)]
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", SurvflowWarning
-                )  # they are about a model the user did not make
+                # They would be about a model that the user did not make.
+                warnings.simplefilter("ignore", SurvflowWarning)
                 parts = [
-                    forecast(clone(model).fit(seen.X, seen.y, seen.weights), rows[held], times, cause, ranked)
-                    for seen, held in splits
+                    forecast(
+                        clone(model).fit(taught.X, taught.y, taught.weights), rows[held], times, cause, ranked
+                    )
+                    for taught, held in splits
                 ]
         except InputError as error:
             notes.append(f"There is no {name} baseline. {error}")
@@ -88,11 +104,3 @@ def baseline_forecasts(
         order = np.argsort(np.concatenate([held for _, held in splits]))
         forecasts[name] = {key: np.concatenate([part[key] for part in parts])[order] for key in parts[0]}
     return forecasts, notes
-
-
-def _folds(outcome: Outcome, seed: int) -> np.ndarray:
-    """Whole subjects, dealt out at random within each cause."""
-    cause = np.full(outcome.subject.max() + 1, -1)
-    np.maximum.at(cause, outcome.subject, outcome.cause)
-    order = np.lexsort((np.random.default_rng(seed).random(len(cause)), cause))
-    return (np.argsort(order) % FOLDS)[outcome.subject]

@@ -1,33 +1,51 @@
 """Which covariates a model relies on."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
-from survflow.data import Outcome, as_seed, check_integer, check_weights
+from survflow.core import as_model
+from survflow.data import Covariates, Outcome, as_seed, by_label, check_integer, check_weights
 from survflow.metrics._concordance import Pairs
-from survflow.metrics._inputs import Cohort, distribution_of
+from survflow.metrics._inputs import Cause, Cohort, Seed
 from survflow.metrics._scores import weighted_mean
 
 
+@by_label("X", "y", "sample_weight")
 def permutation_importance(
-    model: Any,
-    X: Any,
-    y: Any,
+    model: BaseEstimator,
+    X: Covariates,
+    y: np.ndarray,
     *,
-    cause: Any = None,
-    sample_weight: Any = None,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
     repeats: int = 5,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> pd.DataFrame:
-    """How far Harrell's C falls when one column is shuffled, from the most important column down.
+    """How far Harrell's C falls when one column is shuffled.
 
-    The columns are column, importance, and std over the `repeats`. Intervals and right truncation have no C,
-    so the fall is then in the mean log-likelihood; `attrs["metric"]` says which.
+    Intervals and right truncation have no C, so the fall is then in the mean log-likelihood.
+
+    Args:
+        model: A fitted survival model, or a Pipeline or a search that ends in one.
+        X: The covariates: (rows, columns).
+        y: The outcome, from `survflow.outcome`: (rows,).
+        cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
+        repeats: How many times each column is shuffled.
+        seed: The same seed gives the same result.
+
+    Returns:
+        A row for each column, from the most important down: column, importance, and std over the `repeats`.
+        `attrs["metric"]` names the score.
+
+    Example:
+        >>> permutation_importance(model, X_test, y_test).head()
     """
     repeats, generator = check_integer(repeats, "repeats", 2), np.random.default_rng(as_seed(seed))
-    outcome = Outcome.parse(y, len(distribution_of(model, X)))
+    model = as_model(model, X)
+    outcome = Outcome.parse(y, len(model.predict_distribution(X)))
     frame, weights = model.schema_.align(X), check_weights(sample_weight, len(outcome))
     ranked = cause is not None or not outcome.kinds & {"upper", "cutoff"}
     cohort = Cohort.of(y, cause, weights, "permutation_importance of one cause") if ranked else None

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing
-from survflow.core import Distribution
-from survflow.data import Outcome, as_floats, check_weights, refuse_rows
+from survflow.core import Distribution, as_model
+from survflow.data import Outcome, as_floats, check_weights, refuse_rows, snap_times
+
+Cause: TypeAlias = str | int | None
+Censoring: TypeAlias = BaseEstimator | Distribution | np.ndarray | Callable[..., ArrayLike] | None
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +45,10 @@ class Cohort:
 
     def __len__(self) -> int:
         return len(self.outcome)
+
+    def snapped(self, times: ArrayLike) -> np.ndarray:
+        """`times`, with each that is an entry or exit time but for round-off set to it exactly."""
+        return snap_times(times, np.union1d(self.outcome.time, self.outcome.entry))
 
     def entered(self, times: np.ndarray) -> np.ndarray:
         """Whether each row had come under observation before each time: (rows, times)."""
@@ -73,11 +84,7 @@ def covariates(X: Any, y: Any) -> Any:
 
 
 def distribution_of(model: Any, X: Any) -> Distribution:
-    if not hasattr(model, "predict_distribution"):
-        raise InputError(
-            f"A {type(model).__name__} has no predict_distribution. Give a fitted survival model."
-        )
-    return model.predict_distribution(X)
+    return as_model(model, X).predict_distribution(X)
 
 
 def check_distribution(distribution: Any, rows: int) -> Distribution:

@@ -9,7 +9,7 @@ import numpy as np
 
 from survflow._errors import InputError
 from survflow.censoring import continued_rows, effective_sample_size
-from survflow.data import Outcome, check_choice, check_number
+from survflow.data import Outcome, check_choice, check_number, snap_times
 from survflow.metrics._dependence import censoring_dependence, cox_censoring, p_text, with_entry
 from survflow.metrics._forecasts import Rows
 from survflow.metrics._inputs import Cohort, as_times
@@ -36,7 +36,8 @@ class Plan:
         return None if self.status is None else Status(*(part[:, self.column].copy() for part in self.status))
 
 
-def plan(rows: Rows, times: Any, horizon: float | None, cause: Any, censoring: Any) -> Plan:
+def plan(rows: Rows, times: Any, horizon: float | None, cause: Any, censoring: Any, X: Any = None) -> Plan:
+    """`X` is the table for the user's censoring model, if that is not the rows' own."""
     outcome, automatic = Outcome.parse(rows.y), isinstance(censoring, str)
     if automatic:
         check_choice(censoring, "censoring, unless a model,", ("auto",))
@@ -48,9 +49,10 @@ def plan(rows: Rows, times: Any, horizon: float | None, cause: Any, censoring: A
         return _without_weights("Rows that continue one another", cohort, asked)
 
     p_value = censoring_dependence(rows.X, rows.y, sample_weight=rows.weights)
-    weighting, name, notes = _choose_weights(cohort, rows.X, censoring, p_value)
-    grid = _default_grid(cohort) if times is None else np.unique(as_times(times))
+    weighting, name, notes = _choose_weights(cohort, rows.X if X is None else X, censoring, p_value)
+    grid = _default_grid(cohort) if times is None else np.unique(cohort.snapped(as_times(times)))
     middle = grid[len(grid) // 2] if horizon is None else check_number(horizon, "horizon", ends="[)")
+    middle = float(cohort.snapped(snap_times(middle, grid)))
     every = np.union1d(grid, middle)
     column = int(np.searchsorted(every, middle))
     status = weighting.status(every, 0.0 if weighting.marginal else _LEAST_CHANCE)
@@ -97,8 +99,8 @@ def _choose_weights(
 
 def _default_grid(cohort: Cohort) -> np.ndarray:
     """Even steps from the 5% to the 90% point of the times, or the times there if they are fewer."""
-    seen = cohort.outcome[cohort.weights > 0]
-    times = seen.time[(seen.entry < seen.time) | (seen.entry == 0)]
+    rows = cohort.outcome[cohort.weights > 0]
+    times = rows.time[(rows.entry < rows.time) | (rows.entry == 0)]
     if len(times) == 0:
         raise InputError("Every row leaves as it enters, so none can be scored. Check the entry times.")
     low, high = np.quantile(times, [0.05, 0.9], method="inverted_cdf")

@@ -1,23 +1,30 @@
 """A risk score made for ranking, from samples."""
 
-from typing import Any
-
 import numpy as np
 from scipy.stats import rankdata
 
 from survflow._errors import InputError
 from survflow.core import Distribution, time_at_hazard
 from survflow.data import as_seed, check_integer
+from survflow.metrics._inputs import Seed
 from survflow.runtime import row_slices
 
 _DRAWS_AT_ONCE = 16
 
 
-def sampled_risk(distribution: Distribution, n: int = 128, seed: Any = 0) -> np.ndarray:
-    """For each row, the share of the batch that outlasts it when all rows are given the same latent draw.
+def sampled_risk(distribution: Distribution, n: int = 128, seed: Seed = 0) -> np.ndarray:
+    """For each row, the share of the batch that outlasts it when all rows are given the same random draw.
 
-    This is one minus the score (3.25) of Ausset (2021), scaled to [0, 1] and averaged over `n` draws, so that
-    it is higher for earlier events. It compares rows with each other, and so depends on the batch.
+    This is one minus the ranking score of Ausset (2021), scaled to [0, 1] and averaged over `n` draws. It
+    compares rows with each other, and so depends on the batch.
+
+    Args:
+        distribution: The model's `predict_distribution(X)`.
+        n: The number of draws.
+        seed: The same seed gives the same result.
+
+    Returns:
+        A risk for each row, higher for earlier events: (rows,).
     """
     if not isinstance(distribution, Distribution):
         raise InputError("sampled_risk takes a Distribution. Pass model.predict_distribution(X).")

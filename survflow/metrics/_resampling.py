@@ -5,14 +5,19 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, SurvflowWarning, warn
-from survflow.data import Outcome, as_seed, check_integer, check_number, check_weights
+from survflow.core import Distribution
+from survflow.data import Outcome, as_seed, by_label, check_integer, check_number, check_weights
+from survflow.metrics._inputs import Seed
 
 _MOST_UNDEFINED = 0.2  # the share of the resamples that may have no score
 
 
 class Interval(NamedTuple):
+    """A score, and the ends of its interval."""
+
     estimate: float
     lower: float
     upper: float
@@ -27,20 +32,38 @@ class Comparison(NamedTuple):
     p_value: float
 
 
+@by_label("y", "prediction", "sample_weight")
 def bootstrap(
     metric: Callable[..., float],
-    y: Any,
-    prediction: Any,
+    y: np.ndarray,
+    prediction: Distribution | ArrayLike,
     *arguments: Any,
     resamples: int = 1000,
     level: float = 0.95,
-    seed: Any = 0,
-    sample_weight: Any = None,
+    seed: Seed = 0,
+    sample_weight: ArrayLike | None = None,
     **settings: Any,
 ) -> Interval:
     """`metric(y, prediction, *arguments, **settings)` with a percentile interval from `resamples` draws.
 
     Subjects are resampled whole, and reach the metric as `sample_weight`, so it refits its censoring model.
+
+    Args:
+        metric: A function such as `concordance`, which takes `sample_weight` and returns one number.
+        y: The outcome, from `survflow.outcome`: (rows,).
+        prediction: What the metric scores, with a row for each outcome.
+        arguments: The metric's further arguments, such as the times.
+        resamples: The number of bootstrap resamples.
+        level: The level of the interval.
+        seed: The same seed gives the same result.
+        sample_weight: Case weights: (rows,).
+        settings: The metric's keyword arguments.
+
+    Returns:
+        The estimate, and the lower and upper end of its interval.
+
+    Example:
+        >>> bootstrap(brier_score, y_test, model.predict_distribution(X_test), 24)
     """
     check_number(level, "level", 0, 1)
 
@@ -51,19 +74,39 @@ def bootstrap(
     return Interval(estimate, *percentiles(draws, level))
 
 
+@by_label("y", "first", "second", "sample_weight")
 def compare(
     metric: Callable[..., float],
-    y: Any,
-    first: Any,
-    second: Any,
+    y: np.ndarray,
+    first: Distribution | ArrayLike,
+    second: Distribution | ArrayLike,
     *arguments: Any,
     resamples: int = 1000,
     level: float = 0.95,
-    seed: Any = 0,
-    sample_weight: Any = None,
+    seed: Seed = 0,
+    sample_weight: ArrayLike | None = None,
     **settings: Any,
 ) -> Comparison:
-    """As `bootstrap`, for two models' predictions scored on the same resamples."""
+    """As `bootstrap`, for two models' predictions scored on the same resamples.
+
+    Args:
+        metric: A function such as `concordance`, which takes `sample_weight` and returns one number.
+        y: The outcome, from `survflow.outcome`: (rows,).
+        first: One model's predictions, with a row for each outcome.
+        second: The other's.
+        arguments: The metric's further arguments, such as the times.
+        resamples: The number of bootstrap resamples.
+        level: The level of the interval.
+        seed: The same seed gives the same result.
+        sample_weight: Case weights: (rows,).
+        settings: The metric's keyword arguments.
+
+    Returns:
+        The first score minus the second, the ends of its interval, and a two-sided p-value for no difference.
+
+    Example:
+        >>> compare(concordance, y_test, flow.predict(X_test), cox.predict(X_test))
+    """
     check_number(level, "level", 0, 1)
 
     def gap(weights: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
 from survflow.core import (
@@ -15,8 +16,8 @@ from survflow.core import (
     has_jumps,
     observe,
 )
-from survflow.data import Outcome, check_weights
-from survflow.metrics._inputs import Cohort, as_times, check_distribution
+from survflow.data import Covariates, Outcome, by_label, check_weights
+from survflow.metrics._inputs import Cause, Censoring, Cohort, as_times, check_distribution
 from survflow.metrics._weighting import Status, Weighting
 from survflow.metrics.kernels import binomial_terms, brier_terms
 from survflow.runtime import map_blocks
@@ -24,99 +25,179 @@ from survflow.runtime import map_blocks
 _BLOCK_CELLS = 1 << 15
 
 
+@by_label("y", "survival", "censoring", "X", "sample_weight")
 def brier_score(
-    y: Any,
-    survival: Any,
-    times: Any,
-    censoring: Any = None,
+    y: np.ndarray,
+    survival: Distribution | ArrayLike,
+    times: ArrayLike,
+    censoring: Censoring = None,
     *,
-    X: Any = None,
-    cause: Any = None,
-    sample_weight: Any = None,
+    X: Covariates | None = None,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
     given_entry: bool = False,
-) -> Any:
-    """The mean squared error of the survival at each time: a float for one time, an array for a list.
+) -> float | np.ndarray:
+    """The mean squared error of the predicted survival at each time. Lower is better.
+
+    Rows whose fate at a time is known are weighted up to stand for those censored before it.
 
     Args:
-        survival: A `Distribution`, or a (rows, times) matrix; with `cause`, of one minus its incidence.
+        y: The outcome, from `survflow.outcome`: (rows,).
+        survival: A `Distribution`, or survivals of shape (rows, times). With `cause`, a matrix holds one
+            minus that cause's incidence.
+        times: One time, or several: (times,).
         censoring: Where the weights come from. None is Kaplan-Meier on `y`, and another outcome array is
             Kaplan-Meier on that. A survival estimator is cloned and fitted to the censoring times of `X` and
             `y`. A function `f(times, X)` or a `Distribution` of the censoring times is used as it is.
+        X: The covariates, (rows, columns), if `censoring` needs them.
         cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
         given_entry: Says that `survival` is already conditional on reaching each row's entry time.
+
+    Returns:
+        A float for one time, and otherwise an array of shape (times,).
+
+    Example:
+        >>> brier_score(y_test, model.predict_distribution(X_test), [12, 24])
     """
     cohort = Cohort.of(y, cause, sample_weight, "brier_score")
     scores = _at_times(brier_terms, cohort, survival, times, Weighting(cohort, censoring, X), given_entry)
     return scores if np.ndim(times) else float(scores[0])
 
 
+@by_label("y", "survival", "censoring", "X", "sample_weight")
 def integrated_brier_score(
-    y: Any,
-    survival: Any,
-    times: Any,
-    censoring: Any = None,
+    y: np.ndarray,
+    survival: Distribution | ArrayLike,
+    times: ArrayLike,
+    censoring: Censoring = None,
     *,
-    X: Any = None,
-    cause: Any = None,
-    sample_weight: Any = None,
+    X: Covariates | None = None,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
     given_entry: bool = False,
 ) -> float:
-    """The mean of `brier_score` from the first of `times` to the last, by the trapezoid rule."""
+    """The mean of `brier_score` from the first of `times` to the last, by the trapezoid rule.
+
+    Args:
+        y: The outcome, from `survflow.outcome`: (rows,).
+        survival: A `Distribution`, or survivals of shape (rows, times). With `cause`, a matrix holds one
+            minus that cause's incidence.
+        times: The times to score at: (times,).
+        censoring: Where the censoring weights come from, as in `brier_score`. By default, Kaplan-Meier.
+        X: The covariates, (rows, columns), if `censoring` needs them.
+        cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
+        given_entry: Says that `survival` is already conditional on reaching each row's entry time.
+
+    Returns:
+        The mean score. Lower is better.
+
+    Example:
+        >>> integrated_brier_score(y_test, model.predict_distribution(X_test), np.linspace(1, 36, 36))
+    """
     cohort = Cohort.of(y, cause, sample_weight, "integrated_brier_score")
     scores = _at_times(brier_terms, cohort, survival, times, Weighting(cohort, censoring, X), given_entry)
     return time_average(scores, as_times(times))
 
 
+@by_label("y", "survival", "censoring", "X", "sample_weight")
 def binomial_score(
-    y: Any,
-    survival: Any,
-    times: Any,
-    censoring: Any = None,
+    y: np.ndarray,
+    survival: Distribution | ArrayLike,
+    times: ArrayLike,
+    censoring: Censoring = None,
     *,
-    X: Any = None,
-    cause: Any = None,
-    sample_weight: Any = None,
+    X: Covariates | None = None,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
     given_entry: bool = False,
-) -> Any:
-    """As `brier_score`, for minus the log of the probability given to what happened. Lower is better."""
+) -> float | np.ndarray:
+    """Minus the log of the probability given to each row's fate at each time. Lower is better.
+
+    Rows are weighted as in `brier_score`. A probability counts as at least 1e-7.
+
+    Args:
+        y: The outcome, from `survflow.outcome`: (rows,).
+        survival: A `Distribution`, or survivals of shape (rows, times). With `cause`, a matrix holds one
+            minus that cause's incidence.
+        times: One time, or several: (times,).
+        censoring: Where the censoring weights come from, as in `brier_score`. By default, Kaplan-Meier.
+        X: The covariates, (rows, columns), if `censoring` needs them.
+        cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
+        given_entry: Says that `survival` is already conditional on reaching each row's entry time.
+
+    Returns:
+        A float for one time, and otherwise an array of shape (times,).
+    """
     cohort = Cohort.of(y, cause, sample_weight, "binomial_score")
     scores = _at_times(binomial_terms, cohort, survival, times, Weighting(cohort, censoring, X), given_entry)
     return scores if np.ndim(times) else float(scores[0])
 
 
+@by_label("y", "survival", "censoring", "X", "sample_weight")
 def integrated_binomial_score(
-    y: Any,
-    survival: Any,
-    times: Any,
-    censoring: Any = None,
+    y: np.ndarray,
+    survival: Distribution | ArrayLike,
+    times: ArrayLike,
+    censoring: Censoring = None,
     *,
-    X: Any = None,
-    cause: Any = None,
-    sample_weight: Any = None,
+    X: Covariates | None = None,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
     given_entry: bool = False,
 ) -> float:
-    """The mean of `binomial_score` from the first of `times` to the last, by the trapezoid rule."""
+    """The mean of `binomial_score` from the first of `times` to the last, by the trapezoid rule.
+
+    Args:
+        y: The outcome, from `survflow.outcome`: (rows,).
+        survival: A `Distribution`, or survivals of shape (rows, times). With `cause`, a matrix holds one
+            minus that cause's incidence.
+        times: The times to score at: (times,).
+        censoring: Where the censoring weights come from, as in `brier_score`. By default, Kaplan-Meier.
+        X: The covariates, (rows, columns), if `censoring` needs them.
+        cause: The competing cause to score. None scores the first event of any cause.
+        sample_weight: Case weights: (rows,).
+        given_entry: Says that `survival` is already conditional on reaching each row's entry time.
+
+    Returns:
+        The mean score. Lower is better.
+    """
     cohort = Cohort.of(y, cause, sample_weight, "integrated_binomial_score")
     scores = _at_times(binomial_terms, cohort, survival, times, Weighting(cohort, censoring, X), given_entry)
     return time_average(scores, as_times(times))
 
 
+@by_label("y", "distribution", "sample_weight")
 def log_likelihood(
-    y: Any, distribution: Distribution, *, resolution: float | str | None = None, sample_weight: Any = None
+    y: np.ndarray,
+    distribution: Distribution,
+    *,
+    resolution: float | str | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> float:
     """The mean log-likelihood of a row, for any kind of observation. Higher is better.
 
-    With a `resolution`, an event recorded at t lies in (t - resolution, t]. Compare models at the same one.
+    Args:
+        y: The outcome, from `survflow.outcome`: (rows,).
+        distribution: The model's `predict_distribution(X)`, with a row for each outcome.
+        resolution: The step in which times were recorded: an event at t then lies in (t - resolution, t].
+            "auto" finds it, and None takes times as exact.
+        sample_weight: Case weights: (rows,).
+
+    Returns:
+        The weighted mean over the rows. Compare models at the same `resolution`.
     """
     outcome = Outcome.parse(y)
     outcome = outcome.with_causes(check_distribution(distribution, len(outcome)).causes)
-    weights, seen = check_weights(sample_weight, len(outcome)), observations(outcome, resolution)
-    if seen.exact.any() and has_jumps(distribution):
+    weights, recorded = check_weights(sample_weight, len(outcome)), observations(outcome, resolution)
+    if recorded.exact.any() and has_jumps(distribution):
         warn(
             "A step curve has no density, so its likelihood of an exact time reflects the gaps between its "
             "steps. Set a resolution, or compare Brier scores."
         )
-    return weighted_mean(distribution_log_likelihood(distribution, seen), weights)
+    return weighted_mean(distribution_log_likelihood(distribution, recorded), weights)
 
 
 def _at_times(
@@ -127,7 +208,7 @@ def _at_times(
     weighting: Weighting,
     given_entry: bool,
 ) -> np.ndarray:
-    grid = as_times(times)
+    grid = cohort.snapped(as_times(times))
     return Losses(loss, cohort.survival(survival, grid, given_entry), weighting.status(grid)).mean(
         cohort.weights
     )

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
 from survflow.plots._backfitting import hazard_factor, hazard_factors
+from survflow.plots._backtest import backtest_report
 from survflow.plots._curves import risk_groups, survival_curves
 from survflow.plots._gradients import gradient_importances
 from survflow.plots._report import report
@@ -13,6 +14,7 @@ from survflow.plots._tails import hill, leaf_qq, mean_excess, tail_index, tail_q
 from survflow.plots._trees import tree_diagram
 
 __all__ = [
+    "backtest_report",
     "brier_scores",
     "calibration",
     "d_calibration",

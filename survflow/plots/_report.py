@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, SurvflowWarning, warn
-from survflow.data import Outcome, as_seed
+from survflow.core import as_model
+from survflow.data import Outcome, as_seed, check_weights
 from survflow.metrics import (
     Evaluation,
     causes_to_score,
+    counts_text,
     covariates,
     distribution_of,
     evaluate,
@@ -31,29 +33,49 @@ _SHUFFLED_CELLS = 30_000  # rows times columns, beyond which importance is measu
 _LEAST_SHUFFLED_ROWS = 1000
 
 
+@by_label("X", "y", "sample_weight")
 def report(
-    model: Any,
-    X: Any,
-    y: Any,
+    model: BaseEstimator,
+    X: Covariates | None,
+    y: np.ndarray,
     path: str | os.PathLike[str],
     *,
     title: str = "Model report",
     subtitle: str | None = None,
-    cause: Any = None,
-    sample_weight: Any = None,
-    seed: Any = 0,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
+    seed: Seed = 0,
     **settings: Any,
 ) -> list[Evaluation]:
     """Write one self-contained HTML page of scores, curves, calibration and variable importance.
 
-    Without `cause`, each competing cause gets its own part. `settings` go to `metrics.evaluate`, whose
-    results are returned, one for each part.
+    Args:
+        model: A fitted survival model, or a Pipeline or a search that ends in one.
+        X: The covariates of held-out rows: (rows, columns).
+        y: The outcome, from `survflow.outcome`: (rows,).
+        path: The file to write.
+        title: The page's heading.
+        subtitle: A line under it. By default, the model's class.
+        cause: The competing cause to score. By default, each gets its own part.
+        sample_weight: Case weights: (rows,).
+        seed: The same seed gives the same result.
+        settings: Further arguments of `metrics.evaluate`.
+
+    Returns:
+        What `metrics.evaluate` found, for each part of the page.
+
+    Example:
+        >>> report(model, X_test, y_test, "report.html", train=(X_train, y_train))
     """
     check_writable(path)
     X, outcome, seed = covariates(X, y), Outcome.parse(y), as_seed(seed)
     page, evaluations = Page(title, subtitle or type(model).__name__), []
+    model = as_model(model, X)
     events = {f"Events: {label}": np.sum(outcome.cause == k) for k, label in enumerate(outcome.causes)}
-    counts = {**(events or {"Events": outcome.event.sum()}), "Censored": f"{np.mean(~outcome.event):.0%}"}
+    subjects = outcome.subject.max() + 1
+    counts = {"Subjects": subjects} if subjects < len(outcome) else {}
+    counts |= events or {"Events": outcome.event.sum()}
+    counts["Censored"] = f"{1 - len(np.unique(outcome.subject[outcome.event])) / subjects:.0%}"
     page.facts(
         {
             "Rows": len(outcome),
@@ -91,7 +113,8 @@ def _add_figures(page: Page, found: Evaluation, model: Any, X: Any, y: Any, weig
     cause, distribution = found.cause, distribution_of(model, X)
     about, order = "" if cause is None else f": {cause}", np.random.default_rng(seed).permutation(len(y))
     page.section(f"Curves{about}")
-    if not Outcome.parse(y).kinds & {"upper", "cutoff"}:
+    # A panel's row holds its covariates for one period, so its whole curve says nothing of what was seen.
+    if found.counts is None and not Outcome.parse(y).kinds & {"upper", "cutoff"}:
         page.figure(
             lambda ax: risk_groups(model, X, y, cause=cause, sample_weight=weights, ax=ax),
             "The mean predicted curve of each risk group, and the nonparametric estimate for its rows.",
@@ -103,6 +126,32 @@ def _add_figures(page: Page, found: Evaluation, model: Any, X: Any, y: Any, weig
     )
 
     page.section(f"Calibration{about}")
+    if found.counts is None:
+        _add_calibration(page, found)
+    else:
+        _add_counts(page, found)
+
+    page.section(f"Accuracy and variable importance{about}")
+    if not found.brier.empty:
+        page.figure(lambda ax: brier_scores(found, ax=ax), "The Brier score at each time. Lower is better.")
+    if model.schema_.columns:
+        _add_importance(page, model, X, y, cause, weights, order, seed)
+
+
+def _add_counts(page: Page, found: Evaluation) -> None:
+    when = "in a row's own period" if found.horizon is None else f"by time {found.horizon:.5g}"
+    page.figure(
+        lambda ax: calibration(found.calibration, ax=ax),
+        f"The chance of the event {when}, in groups of like predictions, with 95% intervals.",
+    )
+    page.table(
+        counts_text(found.counts, 0.95),
+        f"Observed against expected events, by predicted risk ({p_text(found.d_calibration.p_value)}).",
+    )
+
+
+def _add_calibration(page: Page, found: Evaluation) -> None:
+    cause = found.cause
     if (table := found.calibration) is not None:
         page.figure(
             lambda ax: calibration(table, ax=ax),
@@ -115,19 +164,15 @@ def _add_figures(page: Page, found: Evaluation, model: Any, X: Any, y: Any, weig
         f"evenly ({p_text(found.d_calibration.p_value)}).",
     )
 
-    page.section(f"Accuracy and variable importance{about}")
-    if not found.brier.empty:
-        page.figure(lambda ax: brier_scores(found, ax=ax), "The Brier score at each time. Lower is better.")
-    if model.schema_.columns:
-        _add_importance(page, model, X, y, cause, weights, order, seed)
-
 
 def _add_importance(
     page: Page, model: Any, X: Any, y: Any, cause: Any, weights: Any, order: np.ndarray, seed: int
 ) -> None:
     frame = model.schema_.align(X)
-    rows = order[: max(_SHUFFLED_CELLS // frame.shape[1], _LEAST_SHUFFLED_ROWS)]
-    weights = None if weights is None else np.asarray(weights)[rows]
+    rows, stands_for = _sample(
+        Outcome.parse(y).event, order, max(_SHUFFLED_CELLS // frame.shape[1], _LEAST_SHUFFLED_ROWS)
+    )
+    weights = check_weights(weights, len(order))[rows] * stands_for
     try:
         falls = permutation_importance(
             model, frame.iloc[rows], y[rows], cause=cause, sample_weight=weights, seed=seed
@@ -141,3 +186,14 @@ def _add_importance(
         "columns share their credit.",
         height=max(SIZE[1], 0.22 * min(len(falls), 20) + 0.8),
     )
+
+
+def _sample(event: np.ndarray, order: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """About `size` rows of a random `order`, up to half of them events, and the rows that each stands for."""
+    groups = [order[event[order]], order[~event[order]]]
+    taken = [groups[0][: max(size // 2, size - len(groups[1]))]]
+    taken.append(groups[1][: size - len(taken[0])])
+    factors = [
+        np.full(len(some), len(group) / max(len(some), 1)) for some, group in zip(taken, groups, strict=True)
+    ]
+    return np.concatenate(taken), np.concatenate(factors)

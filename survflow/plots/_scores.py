@@ -17,7 +17,15 @@ if TYPE_CHECKING:
 
 
 def calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Observed against predicted chances, from `metrics.calibration`. The diagonal is perfect."""
+    """Observed against predicted chances. The diagonal is perfect.
+
+    Args:
+        table: What `metrics.calibration` returns.
+        ax: The axes to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = axes(ax, "Predicted chance of the event", "Observed")
     top = min(1.05 * max(table["predicted"].max(), table["upper"].max()), 1.02)
     ax.plot([0, top], [0, top], color=GREY, linewidth=1, linestyle="--")
@@ -28,7 +36,15 @@ def calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def d_calibration(result: DCalibration, *, ax: Axes | None = None) -> Axes:
-    """The bins of `metrics.d_calibration`. A calibrated model fills them evenly."""
+    """The bins of `metrics.d_calibration`. A calibrated model fills them evenly.
+
+    Args:
+        result: What `metrics.d_calibration` returns.
+        ax: The axes to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+    """
     ax, bins = axes(ax, "Predicted survival at the row's own event time", "Share of rows"), len(result.shares)
     ax.bar((np.arange(bins) + 0.5) / bins, result.shares, 0.92 / bins, color=COLORS[0])
     ax.axhline(1 / bins, color="black", linewidth=1, linestyle="--")
@@ -37,7 +53,15 @@ def d_calibration(result: DCalibration, *, ax: Axes | None = None) -> Axes:
 
 
 def brier_scores(evaluation: Evaluation, *, ax: Axes | None = None) -> Axes:
-    """The Brier score over time of the model and its baselines, from `metrics.evaluate`."""
+    """The Brier score over time of the model and its baselines.
+
+    Args:
+        evaluation: What `metrics.evaluate` returns.
+        ax: The axes to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+    """
     if evaluation.brier.empty:
         raise InputError(f"This evaluation has no Brier scores. {evaluation.notes[0]}")
     ax = axes(ax, "Time", "Brier score")
@@ -49,7 +73,16 @@ def brier_scores(evaluation: Evaluation, *, ax: Axes | None = None) -> Axes:
 
 
 def importances(table: pd.DataFrame, *, top: int = 20, ax: Axes | None = None) -> Axes:
-    """The first `top` columns of `metrics.permutation_importance`, with their spread over the shuffles."""
+    """The most important columns, with their spread over the shuffles.
+
+    Args:
+        table: What `metrics.permutation_importance` returns.
+        top: How many columns to show.
+        ax: The axes to draw on. By default, a new figure.
+
+    Returns:
+        The axes.
+    """
     shown = table.head(check_integer(top, "top"))
     ax = axes(ax, f"Fall in {TITLES.get(table.attrs.get('metric', ''), 'the score')} when shuffled")
     places = -np.arange(len(shown))

@@ -1,0 +1,120 @@
+"""Compare a model's expected events with those observed, by period, vintage and grade."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import pydantic
+
+import survflow as sf
+from survflow._errors import InputError
+from survflow.cli._inputs import load_model
+from survflow.cli._options import OutcomeOptions, Positional, TablePath
+from survflow.cli._output import Result, format_table, format_value
+from survflow.cli._scoring import training_table
+
+if TYPE_CHECKING:
+    from survflow.metrics import Backtest
+
+
+class Options(OutcomeOptions):
+    model: Positional[Path]
+    """A file written by `survflow fit`."""
+    data: Positional[Path]
+    """The panel: a row for each subject and reporting date."""
+    grade: str | None = None
+    """The column of grades or segments. By default, bands of predicted risk."""
+    vintage: str | None = None
+    """The column of vintages. By default, the year in which each subject began."""
+    score_cause: str | None = None
+    """The one competing cause to count. By default, each in turn."""
+    train: Path | None = None
+    """The panel to fit the challenger on. By default, the earlier periods of DATA, or else folds of it."""
+    refit_at: tuple[str, ...] = ()
+    """Cut-off dates. The model is fitted again up to each, and forecasts the periods up to the next."""
+    level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
+    """The level of the intervals and of the test."""
+    seed: pydantic.NonNegativeInt = 0
+    """The seed of the challenger's folds."""
+    out: TablePath | None = None
+    """A file for the counts and scores of every period, vintage and grade."""
+    report: Path | None = None
+    """An HTML page to write."""
+
+
+def run(options: Options) -> Result:
+    from survflow.io import PanelTable
+    from survflow.metrics import backtest_causes
+
+    if options.refit_at and (options.train or options.since):
+        raise InputError(
+            "With --refit-at, the cut-offs decide which rows train. Leave out --train and --since."
+        )
+    model = load_model(options.model)
+    table = options.read(options.data, model)
+    if not isinstance(table, PanelTable):
+        raise InputError("A back-test needs a panel. Name the column of reporting dates with --period.")
+    table = table.with_earlier() if options.refit_at else table
+    train: Any = None if options.refit_at else training_table(options, model, table)
+    labels = {
+        "period": table.period,
+        "vintage": table.labels(options.vintage) if options.vintage else table.vintage,
+        "grade": table.frame([options.grade]).iloc[:, 0] if options.grade else None,
+    }
+    with table.located():
+        found = backtest_causes(
+            model,
+            table.frame_for(model.schema_),
+            table.y,
+            [options.score_cause] if options.score_cause else model.causes_ or [None],
+            labels,
+            train=None if train is None else (train.frame_for(model.schema_), train.y, train.weights),
+            refit_at=[table.period_at(date, "--refit-at") for date in options.refit_at],
+            sample_weight=table.weights,
+            level=options.level,
+            seed=options.seed,
+        )
+    if options.report:
+        subtitle = f"{type(model).__name__} from {options.model.name}, on {options.data.name}"
+        sf.plots.backtest_report(found, options.report, subtitle=subtitle)
+    written = [f"Wrote {path}." for path in (options.out, options.report) if path]
+    text = "\n\n".join([table.describe(), *map(_describe, found), *written])
+    summary = {"passed": all(one.passed for one in found), "backtests": list(map(_summarise, found))}
+    return Result(summary, text, _one_table(found) if options.out else None)
+
+
+def _tables(found: Backtest) -> dict[str, Any]:
+    tables = {"period": found.periods, "vintage": found.vintages, "grade": found.grades}
+    return {name: table for name, table in tables.items() if table is not None}
+
+
+def _describe(found: Backtest) -> str:
+    from survflow.metrics import counts_text, scores_text, verdict
+
+    heading = [] if found.cause is None else [f"Cause: {format_value(found.cause)}"]
+    tables = [
+        *(counts_text(table, found.level) for table in _tables(found).values()),
+        scores_text(found.scores),
+    ]
+    moved = ", ".join(f"{format_value(name)} {index:.3f}" for name, index in found.stability.head(5).items())
+    closing = [*found.notes, *([f"The highest stability indices: {moved}."] if moved else []), verdict(found)]
+    return "\n\n".join([*heading, *map(format_table, tables), "\n".join(closing)])
+
+
+def _summarise(found: Backtest) -> dict[str, Any]:
+    tables = {f"{name}s": table.reset_index() for name, table in _tables(found).items()}
+    whole = {"total": found.total.to_dict(), "scores": found.scores.reset_index()}
+    return vars(found) | tables | whole | {"stability": found.stability.to_dict()}
+
+
+def _one_table(results: list[Backtest]) -> Any:
+    import pandas as pd
+
+    parts = []
+    for found in results:
+        for name, table in _tables(found).items():
+            keys = ({} if found.cause is None else {"cause": found.cause}) | {"by": name}
+            labels = pd.DataFrame({**keys, "group": table.index.astype(str)})
+            parts.append(labels.join(table.reset_index(drop=True)))
+    return pd.concat(parts, ignore_index=True)

@@ -1,0 +1,264 @@
+"""A back-test: the events that a model expected in each period, against those that happened."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow.data import Covariates, Outcome, as_seed, check_number, in_same_order
+from survflow.metrics._counts import Counts, joint_p_value, risk_bands
+from survflow.metrics._dependence import p_text
+from survflow.metrics._expected import Expected
+from survflow.metrics._forecasts import FOLDS, Rows
+from survflow.metrics._groups import Groups
+from survflow.metrics._inputs import Cause, Seed
+from survflow.metrics._period_scores import compare_scores, period_scores
+from survflow.metrics._rounds import Round, one_round, rolling_rounds
+from survflow.metrics._stability import stability_index
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Backtest:
+    """What `backtest` found.
+
+    Each table of counts has the columns at_risk, observed, expected, lower, upper and p_value. If the model
+    is right, the observed count lies from lower to upper with a chance of at least `level`.
+
+    Attributes:
+        passed: Whether `p_value` is at least 1 - `level`.
+        p_value: Of three tests taken together: the total count, the counts by period, and by predicted risk.
+        total: The counts of all rows.
+        periods: The counts of each period, in order. Further columns: auc (NaN in a period with no event),
+            log_loss and brier; challenger_expected and the challenger's three scores; stability, the
+            population stability index of the predicted risk; and with refits, fitted_until.
+        vintages: The counts of each vintage; None if none were given.
+        grades: The counts of each grade, or else of bands of predicted risk. binomial_p and jeffreys_p are
+            one-sided: a small value says that the model expected too few events.
+        scores: The auc, log_loss and brier of all rows: model, challenger, and the model's score minus the
+            challenger's as gap, gap_lower and gap_upper.
+        stability: The population stability index of each covariate, from the highest down.
+        cause: The cause that was counted; None for an event of any cause.
+        level: The level of the intervals.
+        notes: Sentences on how the test was made.
+    """
+
+    passed: bool
+    p_value: float
+    total: pd.Series
+    periods: pd.DataFrame
+    vintages: pd.DataFrame | None
+    grades: pd.DataFrame
+    scores: pd.DataFrame
+    stability: pd.Series
+    cause: Any
+    level: float
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        counts = self.periods[["at_risk", "observed", "expected", "lower", "upper", "auc"]]
+        return "\n".join([counts.round(3).to_string(), "", verdict(self), *self.notes])
+
+
+def backtest(
+    model: BaseEstimator,
+    X: Covariates | None,
+    y: np.ndarray,
+    period: ArrayLike,
+    cause: Cause = None,
+    *,
+    vintage: ArrayLike | None = None,
+    grade: ArrayLike | None = None,
+    train: tuple[Any, ...] | None = None,
+    refit_at: Sequence[Any] | None = None,
+    sample_weight: ArrayLike | None = None,
+    level: float = 0.95,
+    seed: Seed = 0,
+) -> Backtest:
+    """Compare the events that a model expects in each period of a panel with those that happened.
+
+    Each row is forecast one period ahead, from its own covariates, given that it reached its entry time.
+
+    Args:
+        model: A fitted survival model, or a Pipeline or a search that ends in one. With `refit_at`, it
+            need not be fitted.
+        X: The covariates: (rows, columns).
+        y: The outcome, (rows,): a row (entry, time] for each subject and period, as from `io.read_panel`.
+        period: Each row's calendar period, (rows,): dates, numbers or labels.
+        cause: The competing cause to count. None counts the first event of any cause.
+        vintage: Each row's vintage, (rows,), such as the year in which its loan began.
+        grade: Each row's grade or segment, (rows,). A measurement with many values is cut into deciles.
+        train: (X, y) or (X, y, sample_weight) that the model was fitted on. The challenger learns from
+            them, and stability is measured against them. Without them, the challenger is cross-fitted, and
+            stability is measured against the earliest periods.
+        refit_at: Periods that are cut-offs. A copy of the model is fitted on the rows up to each, and
+            forecasts the periods up to the next. The rows up to the first are not scored.
+        sample_weight: Sampling weights: (rows,).
+        level: The level of the intervals, and one minus the size of the test.
+        seed: Decides the challenger's folds, and the rows sampled from a large table.
+
+    Returns:
+        The verdict, and the counts and scores by period, vintage and grade.
+
+    Example:
+        >>> found = backtest(model, panel.X, panel.y, panel.period, "default", vintage=panel.vintage)
+        >>> found.passed, found.periods[["observed", "expected", "lower", "upper"]]
+    """
+    labels = {"period": period, "vintage": vintage, "grade": grade}
+    settings = {"train": train, "refit_at": refit_at, "sample_weight": sample_weight, "level": level}
+    return backtest_causes(model, X, y, [cause], labels, **settings, seed=seed)[0]
+
+
+def backtest_causes(
+    model: Any,
+    X: Any,
+    y: Any,
+    causes: Sequence[Any],
+    labels: dict[str, Any],
+    *,
+    train: Any = None,
+    refit_at: Any = None,
+    sample_weight: Any = None,
+    level: Any = 0.95,
+    seed: Any = 0,
+) -> list[Backtest]:
+    """`backtest` for several causes, which share the refits. `labels` has the period, vintage and grade."""
+    level, seed = check_number(level, "level", 0, 1), as_seed(seed)
+    X, y, sample_weight, period, vintage, grade = in_same_order(
+        X=X, y=y, sample_weight=sample_weight, **labels
+    )
+    rows = Rows.of(X, y, sample_weight)
+    outcome = Outcome.parse(y)
+    if refused := outcome.kinds & {"upper", "cutoff"}:
+        raise InputError(
+            f"backtest cannot handle intervals or right truncation ({', '.join(sorted(refused))}). "
+            "Give a row for each subject and period."
+        )
+    groups = {"period": Groups.of_times(period, "period", len(outcome))}
+    if vintage is not None:
+        groups["vintage"] = Groups.of_times(vintage, "vintage", len(outcome))
+    if grade is not None:
+        groups["grade"] = Groups.of_grades(grade, len(outcome))
+    cutoffs = [] if refit_at is None else list(refit_at) if np.ndim(refit_at) else [refit_at]
+    if cutoffs and train is not None:
+        raise InputError("With refit_at, the rows up to each cut-off are the training rows. Leave train out.")
+    if cutoffs:
+        rounds = rolling_rounds(model, rows, groups["period"], cutoffs, seed)
+    else:
+        rounds = [one_round(model, rows, groups["period"], Rows.of_training(train), seed)]
+    stability = _column_stability(rounds[0], rows[np.concatenate([one.positions for one in rounds])])
+    return [_backtest(rounds, cause, groups, outcome.subject, stability, level, seed) for cause in causes]
+
+
+def verdict(found: Backtest) -> str:
+    """The result in three sentences."""
+    total, share = found.total, f"{100 * found.level:g}%"
+    outside = int(np.sum(found.periods["p_value"] < 1 - found.level))
+    return (
+        f"The model {'passes' if found.passed else 'fails'} the back-test ({p_text(found.p_value)}). It "
+        f"expected {total['expected']:,.1f} events ({share} range {total['lower']:,.0f} to "
+        f"{total['upper']:,.0f}), and {total['observed']:,.0f} happened. The count is outside its {share} "
+        f"range in {outside} of {len(found.periods)} periods."
+    )
+
+
+def _backtest(
+    rounds: list[Round],
+    cause: Any,
+    groups: dict[str, Groups],
+    subjects: np.ndarray,
+    stability: pd.Series,
+    level: float,
+    seed: int,
+) -> Backtest:
+    problems: list[str] = []
+    rows = pd.concat([one.forecast(cause, groups["period"], seed, problems) for one in rounds])
+    rows["weight"] = weights = np.concatenate([one.rows.weights for one in rounds])
+    positions, events = rows.index.to_numpy(), rows["event"].to_numpy()
+    expected = Expected(*(rows[name].to_numpy() for name in ("chance", "mean", "variance")))
+    groups = {name: group.among(positions) for name, group in groups.items()}
+    groups["risk"] = Groups.of_bands(risk_bands(expected.chance, weights), 100 * expected.chance, "%", 2)
+    groups["total"] = Groups(np.zeros(len(rows), int), pd.Index(["total"]))
+    counts = {name: Counts(group.codes, events, expected, weights) for name, group in groups.items()}
+    tables = {name: counts[name].table(level).set_axis(group.labels) for name, group in groups.items()}
+
+    periods = pd.DataFrame([_period(part) for _, part in rows.groupby(groups["period"].codes)])
+    periods = tables["period"].join(periods.set_axis(groups["period"].labels))
+    if rounds[0].fitted_until is not None:
+        fits = np.repeat(np.arange(len(rounds)), [len(one.positions) for one in rounds])
+        firsts = np.unique(groups["period"].codes, return_index=True)[1]
+        periods["fitted_until"] = [rounds[fit].fitted_until for fit in fits[firsts]]
+    graded = "grade" if "grade" in groups else "risk"
+    own = period_scores(expected.chance, events, weights)
+    rival = None if problems else period_scores(rows["challenger"].to_numpy(), events, weights)
+    p_value = joint_p_value(counts["total"], counts["period"], counts["risk"])
+    return Backtest(
+        passed=p_value >= 1 - level,
+        p_value=p_value,
+        total=tables["total"].iloc[0],
+        periods=periods,
+        vintages=tables.get("vintage"),
+        grades=tables[graded].assign(binomial_p=counts[graded].at_least, jeffreys_p=counts[graded].jeffreys),
+        scores=compare_scores(own, rival, subjects[positions], level),
+        stability=stability,
+        cause=cause,
+        level=level,
+        notes=(*_method(rounds), *dict.fromkeys(problems), *_cautions(rows)),
+    )
+
+
+def _period(rows: pd.DataFrame) -> dict[str, float]:
+    events, weights, found = rows["event"].to_numpy(), rows["weight"].to_numpy(), {}
+    for prefix, chance in (("", rows["chance"].to_numpy()), ("challenger_", rows["challenger"].to_numpy())):
+        if prefix:
+            found["challenger_expected"] = float(weights @ chance)
+        for name, (score, _) in period_scores(chance, events, weights).items():
+            found[prefix + name] = np.nan if np.isnan(chance).any() else score
+    return found | {"stability": rows["stability"].iloc[0]}
+
+
+def _column_stability(first: Round, scored: Rows) -> pd.Series:
+    then, now = first.seen_by_model(first.reference), first.seen_by_model(scored)
+    together = np.zeros(len(now.y), int)
+    indices = {
+        name: stability_index(values, then.weights, now.X[name], now.weights, together)[0]
+        for name, values in then.X.items()
+    }
+    ranked = pd.Series(indices, name="stability", dtype=float).sort_values(ascending=False, kind="stable")
+    return ranked.rename_axis("column")
+
+
+def _method(rounds: list[Round]) -> list[str]:
+    challenger = "The challenger is a logistic hazard"
+    if rounds[0].fitted_until is not None:
+        cutoffs = ", ".join(str(one.fitted_until) for one in rounds)
+        return [f"{challenger}. It and the model were refitted on the rows up to each of {cutoffs}."]
+    if rounds[0].train is not None:
+        return [f"{challenger}, fitted on the training rows. Stability is measured against those too."]
+    return [
+        f"{challenger}, cross-fitted on {FOLDS} folds of these rows, so it has seen these periods. "
+        "Stability is measured against the earliest periods, which hold a fifth of the rows."
+    ]
+
+
+def _cautions(rows: pd.DataFrame) -> list[str]:
+    cautions = []
+    if beyond := int(rows["extrapolated"].sum()):
+        cautions.append(
+            f"{beyond:,} of {len(rows):,} rows are older than any that the model was fitted on, so their "
+            "forecasts are extrapolated."
+        )
+    if impossible := int(np.sum(rows["event"] & (rows["chance"] == 0))):
+        cautions.append(
+            f"The model gave no chance to {impossible:,} of the events, as a step curve such as Cox's does "
+            "at an age where its training rows had none."
+        )
+    for caution in cautions:
+        warn(caution, ExtrapolationWarning)
+    return cautions

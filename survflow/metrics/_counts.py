@@ -1,0 +1,101 @@
+"""Observed against expected events in groups of rows, and how surprising the difference is."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survflow.metrics._expected import Expected
+
+_MOST_BANDS = 10
+_EVENTS_IN_A_BAND = 5
+
+
+class Counts:
+    """The events of each group, and their distribution if the model is right.
+
+    A sum of independent events with unequal chances is taken as the binomial of the same mean and variance.
+    That is exact for equal chances, and Poisson's law for rare events. Weights are sampling weights: a
+    group's counts are divided by its typical weight, so that scaling all weights changes no p-value.
+    """
+
+    def __init__(
+        self, groups: np.ndarray, events: np.ndarray, expected: Expected, weights: np.ndarray
+    ) -> None:
+        def total(values: np.ndarray) -> np.ndarray:
+            return np.bincount(groups, weights * values)
+
+        self.at_risk, self.observed, self.expected = total(np.ones(1)), total(events), total(expected.mean)
+        self._whole = bool(np.all(weights == 1))
+        some = self.expected > 0
+        self._unit = np.divide(total(weights * expected.mean), self.expected, np.ones(len(some)), where=some)
+        mean = np.maximum(self.expected / self._unit, 1e-100)
+        variance = np.where(some, total(weights * expected.variance) / self._unit**2, mean)
+        self._chance = np.clip(1 - variance / mean, 1e-7, 1 - 1e-9)
+        self._trials, self._count = mean / self._chance, self.observed / self._unit
+        self.at_least, self.at_most = self._from(self._count), self._up_to(self._count)
+
+    @property
+    def p_values(self) -> np.ndarray:
+        """Two-sided, for each group."""
+        return np.minimum(2 * np.minimum(self.at_least, self.at_most), 1.0)
+
+    @property
+    def jeffreys(self) -> np.ndarray:
+        """The chance, under Jeffreys' prior, that a group's true rate is below the one predicted."""
+        spared = np.maximum(self.at_risk - self.observed, 0) / self._unit
+        rate = np.divide(self.expected, self.at_risk, np.zeros(len(spared)), where=self.at_risk > 0)
+        return special.betainc(self._count + 0.5, spared + 0.5, np.minimum(rate, 1.0))
+
+    def spread(self) -> tuple[float, float]:
+        """A chi-square test of all groups at once: its statistic and its p-value.
+
+        Each group's normal score comes from its mid-p-value, which, unlike Pearson's residual, stays honest
+        where less than one event is expected.
+        """
+        tie = np.maximum(self.at_least + self.at_most - 1, 0.0)
+        tail = np.maximum(np.minimum(self.at_least, self.at_most) - tie / 2, 1e-300)
+        statistic = float(np.sum(special.ndtri(tail) ** 2))
+        return statistic, float(special.chdtrc(max(np.count_nonzero(self.at_risk), 1), statistic))
+
+    def table(self, level: float) -> pd.DataFrame:
+        lower, upper = (self._quantile((1 + side * level) / 2) * self._unit for side in (-1, 1))
+        counts = {"at_risk": self.at_risk, "observed": self.observed, "lower": lower, "upper": upper}
+        table = pd.DataFrame(counts).round().astype(int) if self._whole else pd.DataFrame(counts)
+        table.insert(2, "expected", self.expected)
+        return table.assign(p_value=self.p_values)
+
+    def _up_to(self, count: np.ndarray) -> np.ndarray:
+        rest = self._trials - count
+        return np.where(rest > 0, special.betaincc(count + 1, np.maximum(rest, 1e-300), self._chance), 1.0)
+
+    def _from(self, count: np.ndarray) -> np.ndarray:
+        rest = self._trials - count + 1
+        tail = special.betainc(np.maximum(count, 1e-300), np.maximum(rest, 1e-300), self._chance)
+        return np.where(count <= 0, 1.0, np.where(rest > 0, tail, 0.0))
+
+    def _quantile(self, prob: float) -> np.ndarray:
+        low, high = np.full(len(self._trials), -1.0), np.ceil(self._trials)
+        while np.any(high - low > 1):
+            middle = np.ceil((low + high) / 2)
+            reached = self._up_to(middle) >= prob
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return high
+
+
+def risk_bands(chance: np.ndarray, weights: np.ndarray, bands: int | None = None) -> np.ndarray:
+    """Each row's band of predicted risk, from 0 up. The bands expect about equally many events."""
+    mass = chance * weights
+    if not mass.any():
+        return np.zeros(len(chance), int)
+    bands = bands or int(np.clip(mass.sum() ** 2 / (mass @ weights) / _EVENTS_IN_A_BAND, 1, _MOST_BANDS))
+    rounded = chance.astype(np.float32)  # equal chances can differ in their last bits, by the age
+    edges = np.quantile(rounded, np.arange(1, bands) / bands, weights=mass, method="inverted_cdf")
+    return np.searchsorted(np.unique(edges[edges < rounded[mass > 0].max()]), rounded)
+
+
+def joint_p_value(total: Counts, *groupings: Counts) -> float:
+    """The total's test and each grouping's, as one by Bonferroni's rule."""
+    p_values = [total.p_values[0], *(one.spread()[1] for one in groupings if len(one.at_risk) > 1)]
+    return float(min(min(p_values) * len(p_values), 1.0))
