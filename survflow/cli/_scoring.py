@@ -10,8 +10,11 @@ import pydantic
 import survflow as sf
 from survflow.cli._inputs import read_outcome
 from survflow.cli._options import OutcomeOptions, Positional
+from survflow.cli._output import format_table
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from survflow.io import Table
     from survflow.metrics import Evaluation
 
@@ -74,6 +77,16 @@ def training_table(options: Any, model: Any, table: Table) -> Table | None:
     if options.train is not None:
         return options.read(options.train, model, training=True)
     return table.earlier() if isinstance(table, PanelTable) else None
+
+
+def format_counts(table: pd.DataFrame, level: float) -> str:
+    """Observed and expected events as text, with the numbers aligned to the right."""
+    from survflow.metrics import counts_text
+
+    text = counts_text(table, level)
+    for name in text.columns[1:]:
+        text[name] = text[name].str.rjust(max(len(name), text[name].str.len().max()))
+    return format_table(text)
 
 
 def summarise(evaluations: list[Evaluation], rows: int) -> dict[str, Any]:

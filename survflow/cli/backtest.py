@@ -12,7 +12,7 @@ from survflow._errors import InputError
 from survflow.cli._inputs import load_model
 from survflow.cli._options import OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table, format_value
-from survflow.cli._scoring import training_table
+from survflow.cli._scoring import format_counts, training_table
 
 if TYPE_CHECKING:
     from survflow.metrics import Backtest
@@ -90,16 +90,14 @@ def _tables(found: Backtest) -> dict[str, Any]:
 
 
 def _describe(found: Backtest) -> str:
-    from survflow.metrics import counts_text, scores_text, verdict
+    from survflow.metrics import scores_text, verdict
 
     heading = [] if found.cause is None else [f"Cause: {format_value(found.cause)}"]
-    tables = [
-        *(counts_text(table, found.level) for table in _tables(found).values()),
-        scores_text(found.scores),
-    ]
+    tables = [format_counts(table, found.level) for table in _tables(found).values()]
+    tables.append(format_table(scores_text(found.scores)))
     moved = ", ".join(f"{format_value(name)} {index:.3f}" for name, index in found.stability.head(5).items())
     closing = [*found.notes, *([f"The highest stability indices: {moved}."] if moved else []), verdict(found)]
-    return "\n\n".join([*heading, *map(format_table, tables), "\n".join(closing)])
+    return "\n\n".join([*heading, *tables, "\n".join(closing)])
 
 
 def _summarise(found: Backtest) -> dict[str, Any]:

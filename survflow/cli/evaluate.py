@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from survflow.cli._inputs import load_model
 from survflow.cli._options import TablePath
 from survflow.cli._output import Result, format_table, format_value
-from survflow.cli._scoring import ScoringOptions, scoring_arguments, summarise
+from survflow.cli._scoring import ScoringOptions, format_counts, scoring_arguments, summarise
 
 if TYPE_CHECKING:
     from survflow.metrics import Evaluation
@@ -29,7 +29,8 @@ def run(options: Options) -> Result:
     arguments = scoring_arguments(options, model, table)
     with table.located():
         found = [
-            evaluate(**arguments, cause=one) for one in causes_to_score(arguments["y"], options.score_cause)
+            evaluate(**arguments, cause=one)
+            for one in causes_to_score(arguments["y"], options.score_cause, model)
         ]
     scores = [one.scores if one.cause is None else one.scores.assign(cause=one.cause) for one in found]
     text = "\n\n".join(
@@ -39,12 +40,12 @@ def run(options: Options) -> Result:
 
 
 def _describe(found: Evaluation) -> str:
-    from survflow.metrics import counts_text, mean_gap, p_text
+    from survflow.metrics import mean_gap, p_text
 
     heading = [] if found.cause is None else [f"Cause: {format_value(found.cause)}", ""]
     if found.counts is not None:
-        tables = (found.table(), counts_text(found.counts, 0.95))
-        return "\n".join([*heading, *(f"{format_table(table)}\n" for table in tables), *found.notes])
+        tables = [format_table(found.table()), "", format_counts(found.counts, 0.95), ""]
+        return "\n".join([*heading, *tables, *found.notes])
     checks = [f"D-calibration: {p_text(found.d_calibration.p_value)}."]
     if found.calibration is not None:
         checks.insert(0, f"Mean calibration gap at the horizon: {mean_gap(found.calibration):.3f}.")

@@ -84,21 +84,19 @@ def _facts(model: Any, data: TrainingData) -> dict[str, Any]:
         "categorical": {column.name: len(column.levels) for column in columns if column.levels is not None},
         "follow_up": model.follow_up_,
         "resolution": getattr(model, "resolution_", None),
-        "coefficients": _coefficients(model),
+        **_coefficients(model),
     }
 
 
-def _coefficients(model: Any) -> list[dict[str, Any]]:
-    if not hasattr(model, "standard_errors_"):
-        return []
-    causes = [{"cause": cause} for cause in model.causes_] or [{}]
-    shape = (len(causes), len(model.coef_names_))
-    tables = zip(causes, model.coef_.reshape(shape), model.standard_errors_.reshape(shape), strict=True)
-    return [
-        {**cause, "feature": name, "coef": coef, "standard_error": error}
-        for cause, coefs, errors in tables
-        for name, coef, error in zip(model.coef_names_, coefs, errors, strict=True)
-    ]
+def _coefficients(model: Any) -> dict[str, Any]:
+    if not hasattr(model, "summary"):
+        return {"coefficients": [], "tests": [], "notes": []}
+    summary = model.summary()
+    return {
+        "coefficients": summary.reset_index().to_dict("records"),
+        "tests": summary.tests.rename_axis("test").reset_index().to_dict("records"),
+        "notes": summary.notes,
+    }
 
 
 def _describe(summary: dict[str, Any]) -> str:
@@ -117,5 +115,5 @@ def _describe(summary: dict[str, Any]) -> str:
         if summary[kind]
     ]
     if summary["coefficients"]:
-        lines += ["", format_table(summary["coefficients"]), ""]
+        lines += ["", format_table(summary["coefficients"]), *summary["notes"], ""]
     return "\n".join([*lines, f"Saved {summary['out']}."])

@@ -35,7 +35,8 @@ def scores_text(scores: pd.DataFrame) -> pd.DataFrame:
 
     rows = []
     for row in scores.itertuples():
-        digits = 3 if row.Index == "auc" else 6
+        width = row.gap_upper - row.gap_lower  # shown to two digits
+        digits = int(np.clip(1 - np.floor(np.log10(width)), 3, 9)) if width > 0 else 6
         gap, lower, upper = (text(value, digits, "+") for value in (row.gap, row.gap_lower, row.gap_upper))
         difference = gap and f"{gap} ({lower} to {upper})"
         rows.append((_TITLES[row.Index], text(row.model, digits), text(row.challenger, digits), difference))

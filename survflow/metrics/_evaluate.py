@@ -203,10 +203,12 @@ def evaluate(
     )
 
 
-def causes_to_score(y: Any, cause: Any) -> tuple[Any, ...]:
-    """`cause` if it is given, and otherwise each competing cause that can be scored alone."""
+def causes_to_score(y: Any, cause: Any, model: Any = None) -> tuple[Any, ...]:
+    """`cause` if it is given, and otherwise each competing cause that `model` can be scored on alone."""
     outcome = Outcome.parse(y)
     apart = cause is None and "cause" in outcome.kinds and not outcome.kinds & {"upper", "cutoff"}
+    if apart and getattr(model, "fine_gray", None) is not None:  # such a model speaks of one cause only
+        return model.causes_
     return outcome.causes if apart else (cause,)
 
 

@@ -62,9 +62,10 @@ def is_panel(outcome: Outcome) -> bool:
 
 def events_of(outcome: Outcome, distribution: Distribution, cause: Any) -> np.ndarray:
     """Which rows end in the event of `cause`, which need not occur in them at all."""
-    if cause is None:
+    if cause is None and not (outcome.causes and distribution.causes):
         return outcome.event
-    return outcome.with_causes(distribution.causes).cause == cause_index(distribution, cause)
+    outcome = outcome.with_causes(distribution.causes)
+    return outcome.event if cause is None else outcome.cause == cause_index(distribution, cause)
 
 
 def _typical_length(outcome: Outcome) -> float:

@@ -7,12 +7,16 @@ import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, SurvflowWarning, warn
 from survflow.core import as_model
-from survflow.data import Outcome, as_seed, check_weights
+from survflow.data import Covariates, Outcome, as_seed, by_label, check_weights
 from survflow.metrics import (
+    Cause,
     Evaluation,
+    Seed,
     causes_to_score,
     counts_text,
     covariates,
@@ -85,7 +89,7 @@ def report(
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SurvflowWarning)
-        for label in causes_to_score(y, cause):
+        for label in causes_to_score(y, cause, model):
             found = evaluate(model, X, y, cause=label, sample_weight=sample_weight, seed=seed, **settings)
             evaluations.append(found)
             _add_scores(page, found)
