@@ -17,7 +17,11 @@ from survflow.data._checks import refuse_rows
 
 _YEAR_FIRST = r"\d{4}([-/.])\d\d?(\1\d\d?([T ].*)?)?|(19|20)\d{6}"
 _YEAR_LAST = r"\d\d?([-/.])\d\d?\1\d{4}( .*)?"
-_MONTH_NAME = r"(\d\d?[- ]?[A-Za-z]{3,9}\.?[- ]?|[A-Za-z]{3,9}\.? \d\d?,? |[A-Za-z]{3,9}[- ])\d{4}( .*)?"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]{0,6}"
+_MONTH_NAME = (  # but not an identifier such as LOAN-2024 or 1ABC0042
+    rf"(\d\d?[- ]?[A-Za-z]{{3,9}}\.?[- ]?|[A-Za-z]{{3,9}}\.? \d\d?,? |{_MONTH}[- ])"
+    r"((1[6-9]|2[0-2])\d\d|9999)( .*)?"
+)
 _YEAR_MONTH = r"(19|20)\d\d(0[1-9]|1[0-2])"
 _MONTH_YEAR = r"\d\d?/\d{4}"
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
@@ -28,6 +32,7 @@ _CLOCK_AND_ZONE = re.compile(
     rf"(?: ?(?:{_OFFSET}|{_ZONE_NAME}|\[.*\]|\(.*\)))+"
 )
 _ZONE_ALONE = re.compile(r"(?<=\d)(?: ?(?:Z|UTC|GMT|[-+]\d\d:\d\d|\+\d{4})| -\d{4})$")
+_MILLISECONDS = 86_400_000  # in a day
 _EPOCH = np.datetime64(0, "s")
 # The years 1678 to 2261. A date beyond them, such as 9999-12-31, is nearly always a code for "not yet".
 _FIRST_DAY, _LAST_DAY = -106_650, 106_651
@@ -106,15 +111,22 @@ def months_of(days: np.ndarray | float) -> np.ndarray:
 def durations(start: np.ndarray, ends: dict[str, np.ndarray], unit: str) -> dict[str, np.ndarray]:
     """From `start` to each of `ends`, all in days since 1970. Months follow the calendar."""
     if unit in ("days", "weeks"):
-        return {role: (end - start) / (7 if unit == "weeks" else 1) for role, end in ends.items()}
+        return {role: _days_between(start, end) / (7 if unit == "weeks" else 1) for role, end in ends.items()}
     # From one month's end to another's is a whole number of months, as from first to first.
     shift = all(np.all(_calendar(days[~np.isnan(days)] + 1)[1] == 0) for days in (start, *ends.values()))
     first_month, first_day = _calendar(start + shift)
     spans = {}
     for role, end in ends.items():
         month, day = _calendar(end + shift)
-        spans[role] = (month - first_month + (day - first_day) / 31) / (12 if unit == "years" else 1)
+        spans[role] = (month - first_month + _days_between(first_day, day) / 31) / (
+            12 if unit == "years" else 1
+        )
     return spans
+
+
+def _days_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """To the millisecond, so that equal spans are equal numbers whatever their dates."""
+    return np.round((end - start) * _MILLISECONDS) / _MILLISECONDS
 
 
 def _calendar(days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -172,6 +172,8 @@ class OutcomeColumns(OutcomeFields):
             raise InputError(
                 f"{table.source}: {start!r} holds numbers, which keep their unit. Leave out --unit."
             )
+        if dates is None:
+            return {role: end - origin for role, end in ends.items()}
         return durations(origin, ends, self.unit)
 
 

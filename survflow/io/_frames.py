@@ -144,7 +144,11 @@ def _date_columns(
 ) -> dict[str, np.ndarray | pd.Series]:
     if not names:
         return {}
-    if (days := table.dates(names, date_format)) is None:
+    try:
+        days = table.dates(names, date_format)
+    except InputError as error:
+        raise InputError(f"{error} To keep the text as it is, name the column in categorical=.") from None
+    if days is None:
         raise InputError(f"{table.source}: column {names[0]!r} holds plain numbers. Give --date-format.")
     unit = pd.to_datetime(["2000-01-01"]).unit  # the one that this version of pandas prefers
     columns: dict[str, np.ndarray | pd.Series] = {}

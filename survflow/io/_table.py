@@ -67,6 +67,12 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name_key(name) in self._spellings
 
+    def take(self, positions: np.ndarray) -> Table:
+        """Only these rows. Errors still name their rows in the file."""
+        columns = {name: column.take(positions) for name, column in self._columns.items()}
+        rows = self.rows[positions]
+        return Table(self.source, columns, rows, self._notation, self._keep_case, self._name_row)
+
     def find(self, name: str) -> str:
         """The file's own spelling of a column's name."""
         found = [name] if name in self._columns else self._spellings.get(name_key(name), [])

@@ -80,6 +80,8 @@ def read_triangle(
         cells = _from_cells(table, labels, development, amount, date_format)
     else:
         cells = _from_columns(table, labels, origin, drop, date_format)
+    if cells.isna().all(axis=None):
+        raise InputError(f"{table.source} has no amount for any development period. Check the columns.")
     cells = to_lags(_without_empty_end(cells), table.source, date_format)
     cells = _oldest_first(_without_empty_end(cells))
     _check_shape(cells, table.source)

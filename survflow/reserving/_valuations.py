@@ -36,7 +36,7 @@ def number_in(label: object) -> float | None:
 
 def to_lags(cells: pd.DataFrame, source: str, date_format: str | None = None) -> pd.DataFrame:
     """`cells` with a column for each lag, if its columns are valuations; otherwise `cells` itself."""
-    known = cells.notna().to_numpy()
+    known = cells.notna().to_numpy(bool)
     filled = known & (cells.to_numpy() != 0)
     # Lags fill the first column and leave the future empty, whatever their columns are called.
     if cells.shape[1] < 2 or (filled[:, 0].all() and not known[:, -1].all()):

@@ -53,7 +53,7 @@ def test_arguments_say_what_the_file_cannot(read):
 def test_identifiers_stay_as_written(read):
     ids = [f"L{k}" for k in range(2500)] * 2
     assert read("id,x\n" + "".join(f"{text},1\n" for text in ids)).id.tolist() == ids
-    for ids in (["12345678901234567890", "1"], ["2024-01-0007", "2024-01-0008"]):
+    for ids in (["12345678901234567890", "1"], ["2024-01-0007", "2024-01-0008"], ["LOAN-2024", "MAR-0001"]):
         assert read("id,x\n" + "".join(f"{text},1\n" for text in ids)).id.tolist() == ids
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from survflow import InputError
-from survflow.data import as_days, parse_dates
+from survflow.data import as_days, durations, parse_dates
 from survflow.io import OutcomeColumns, open_table
 
 JULY = (datetime.date(2024, 7, 1) - datetime.date(1970, 1, 1)).days
@@ -62,3 +62,10 @@ def test_a_code_for_not_yet_is_no_date():
     assert np.isnan(parse_dates(["9999-12-31", "0001-01-01"], None, "end")).all()
     with pytest.raises(InputError, match="end is not a date in row 1"):
         as_days([datetime.date(2024, 7, 1), datetime.date.max], "end")
+
+
+@pytest.mark.parametrize("unit", ["days", "months"])
+def test_equal_spans_of_minutes_are_tied(unit):
+    start = pd.date_range("2024-07-01 08:00", periods=200, freq="67min")
+    spans = durations(as_days(start, "a"), {"time": as_days(start + pd.Timedelta("7min"), "b")}, unit)["time"]
+    assert len(set(spans)) == 1

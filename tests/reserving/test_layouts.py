@@ -103,6 +103,7 @@ def test_rows_out_of_time_order_are_reported():
         (lambda: as_triangle(pd.DataFrame(VALUED, list("abc"), YEARS)), "origins must be years"),
         (lambda: as_triangle(pd.DataFrame(VALUED, [2022, 2023, 2024], YEARS)), "valuation '2021', which is"),
         (lambda: as_triangle(pd.DataFrame(VALUED, YEARS, YEARS).drop(columns=2022)), "no amount for"),
+        (lambda: as_triangle(pd.DataFrame(NAN, YEARS, YEARS)), "no amount for any"),
         (lambda: as_triangle(pd.DataFrame(LAGS)), "Give origin"),
         (lambda: as_triangle(pd.DataFrame({"y": [1, 1], "1": 2}), "y"), "give development="),
         (lambda: claim_triangle(ORIGIN, REPORTED, 2023), "as_of must be a date"),

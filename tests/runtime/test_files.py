@@ -14,9 +14,10 @@ from survflow.io._buffers import arrow_reader
 from survflow.runtime import atomic_write
 
 STOPPED_MIDWAY = """
-import os, sys
+import os, signal, sys
 from survflow.runtime import atomic_write, temporary_folder
 
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup it would be ignored
 with temporary_folder(), atomic_write("out.csv") as draft:
     draft.write_text("half")
     os.kill(os.getpid(), int(sys.argv[1]))
@@ -31,7 +32,6 @@ def test_a_signal_leaves_no_draft(tmp_path, number):
         [sys.executable, "-c", STOPPED_MIDWAY, str(int(number))],
         cwd=tmp_path,
         env={**os.environ, "TMPDIR": str(tmp_path)},
-        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),  # nohup would have it ignored
     )
     assert done.returncode == -number
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out.csv", "old")]
