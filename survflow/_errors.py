@@ -1,11 +1,18 @@
 """The errors and warnings that survflow raises, and the wording they share."""
 
+import contextlib
 import difflib
 import inspect
 import os
+import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from types import FrameType
 from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_SAID: ContextVar[set[tuple[str, str]] | None] = ContextVar("said", default=None)
 
 
 class InputError(ValueError):
@@ -22,10 +29,40 @@ class ExtrapolationWarning(SurvflowWarning):
 
 def warn(message: str, category: type[Warning] = SurvflowWarning) -> None:
     """Warn at the line of the user's program that called into survflow."""
-    package, frame, level = os.path.dirname(__file__), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    if (said := _SAID.get()) is not None:
+        # With the filters, so that a message which an inner fit ignored can still reach the user later.
+        if (key := (message, repr(warnings.filters))) in said:
+            return
+        said.add(key)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def saying_once() -> Iterator[None]:
+    """Within this, `warn` gives each message once, however many inner fits or blocks of rows meet it."""
+    token = _SAID.set(set() if (said := _SAID.get()) is None else said)
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
+
+
+def called_by_user(*through: str, or_command: bool = False) -> bool:
+    """Whether the function that asks was called by the user's program, and not on survflow's own behalf.
+
+    Our code asks models about any time and any row, and that is no news to the user. `through` names the
+    functions between the user and the one that asks, which only pass the question on. With `or_command`, the
+    command line counts as the user.
+    """
+    frame: FrameType | None = sys._getframe(2)
+    while frame is not None and frame.f_code.co_name in through:
+        frame = frame.f_back
+    while frame is not None and not frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+    return frame is None or (or_command and frame.f_code.co_filename.startswith(_PACKAGE + "cli" + os.sep))
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:

@@ -38,7 +38,11 @@ def read_outcome(
     table: Table, options: OutcomeOptions, model: Any = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """`y`, and the case weights if there are any."""
-    return outcome_columns(options, model).read(table, getattr(model, "causes_", ()))
+    from survflow.data import check_subjects
+
+    y, weights = outcome_columns(options, model).read(table, getattr(model, "causes_", ()))
+    check_subjects(y)
+    return y, weights
 
 
 def read_covariates(
@@ -48,7 +52,7 @@ def read_covariates(
 
     It warns of identifiers and, given `y`, of columns that give the outcome away.
     """
-    from survflow.data import screen
+    from survflow.data import check_subjects, screen
 
     taken = [name for name in exclude if name]
     if isinstance(options, OutcomeOptions):
@@ -72,4 +76,6 @@ def read_covariates(
                 names.append(name)
     X = table.frame(names, options.categorical)
     screen(X, y)
+    if y is not None:
+        check_subjects(y)
     return X

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from survflow._exports import on_first_use
 
 if TYPE_CHECKING:
+    from survflow.core._building import competing_risks, step_distribution
     from survflow.core._competing import Competing, FirstOf, combine_causes
     from survflow.core._concordance import NO_PAIRS, Rivals, RivalsAtRisk, dense_ranks, weight_below
     from survflow.core._derived import Joined, Piecewise, ScaledHazard, along_path
@@ -15,16 +16,19 @@ if TYPE_CHECKING:
         cause_index,
         cause_parts,
         checked_times,
+        extrapolation,
         has_jumps,
         map_causes,
         silent_quantile,
         time_at_hazard,
+        warn_of_extrapolation,
     )
     from survflow.core._inputs import is_outcome, points_of, take_rows
     from survflow.core._kernels import KERNELS, profile, spread, squared_distances
     from survflow.core._likelihood import distribution_log_likelihood, log_likelihood
     from survflow.core._neighbours import Neighbours, nearest
     from survflow.core._observations import Observations, choose_resolution, observe
+    from survflow.core._paths import follow_paths
     from survflow.core._pipelines import as_model, final_step, fit_copy, is_model
     from survflow.core._posterior import diagnose, import_numpyro, run_nuts, run_variational
     from survflow.core._steps import CERTAIN, DeferredSteps, Steps

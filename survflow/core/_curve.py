@@ -1,10 +1,13 @@
 """One row's curve, in the form that scikit-survival's tools expect."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from survflow._errors import called_by_user
+from survflow.core._distribution import Distribution
+from survflow.core._hooks import warn_of_extrapolation
 
 
 class Curve:
@@ -12,8 +15,8 @@ class Curve:
 
     domain = (0.0, np.inf)
 
-    def __init__(self, evaluate: Callable[[Any], np.ndarray], x: np.ndarray) -> None:
-        self._evaluate = evaluate
+    def __init__(self, distribution: Distribution, method: str, x: np.ndarray) -> None:
+        self._distribution, self._evaluate = distribution, getattr(distribution, method)
         self.x = x
 
     @functools.cached_property
@@ -21,4 +24,6 @@ class Curve:
         return self(self.x)
 
     def __call__(self, times: Any) -> Any:
+        if called_by_user():
+            warn_of_extrapolation(self._distribution, np.ravel(times))
         return self._evaluate(np.ravel(times)).reshape(np.shape(times))[()]

@@ -4,13 +4,26 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from survflow._errors import ExtrapolationWarning, InputError, listing, warn
-from survflow.data import as_floats, as_seed, check_integer, refuse_rows
+from survflow._errors import ExtrapolationWarning, InputError, called_by_user, listing, warn
+from survflow.core._extrapolation import is_beyond, tell_of_extrapolation
+from survflow.data import (
+    as_floats,
+    as_seed,
+    check_integer,
+    from_float32,
+    in_same_order,
+    labels_of,
+    refuse_rows,
+    remember_labels,
+    round_off,
+    snap_times,
+)
 from survflow.runtime import row_slices
 
 NOBODY = 1e-12  # a survival that may last for ever without making the mean infinite
@@ -18,16 +31,25 @@ _BLOCK_CELLS, _BLOCK_ROWS = 1 << 20, 1 << 12
 _NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])  # even steps in the log odds
 _NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_CURVES = ("survival", "cumulative_hazard", "hazard", "density", "incidence")
+
+Seed = int | np.random.Generator | np.random.RandomState | None
 
 
 class Distribution(abc.ABC):
     """A batch of distributions of a time to an event, one for each row. `d[rows]` selects some.
 
     Methods take times or probabilities shared by all rows, or a matrix with one row for each distribution,
-    and return float64 arrays of shape (rows, columns).
+    and return float64 arrays of shape (rows, columns). An answer that the training data do not reach comes
+    with an `ExtrapolationWarning`.
 
-    A subclass defines `__len__`, `follow_up`, `_take`, `_cumulative_hazard` and `_log_hazard`. The private
-    methods take a checked matrix with one row for each distribution, or a single row shared by all.
+    A subclass defines `__len__`, `follow_up`, `_take`, `_cumulative_hazard` and `_log_hazard`. The last two
+    take a checked matrix of times, with one row for each distribution or a single row shared by all, and
+    return (rows, columns). Everything else follows from them.
+
+    Example:
+        >>> d = model.predict_distribution(X)
+        >>> 1 - d.given_survival(24).survival([12])  # the chance of an event in the third year
     """
 
     _rows_at_once: ClassVar[int] = _BLOCK_ROWS
@@ -56,51 +78,98 @@ class Distribution(abc.ABC):
         """The labels of the competing causes; empty if there is only one kind of event."""
         return ()
 
-    def __getitem__(self, rows: Any) -> Distribution:
+    def __getitem__(self, rows: int | slice | ArrayLike) -> Distribution:
+        """The distributions at these positions, or where a mask is true. Even one is a batch."""
         if isinstance(rows, slice):
             return self._take(np.arange(*rows.indices(len(self))))
         if isinstance(rows, int | np.integer):
             return self._take(np.array([range(len(self))[rows]]))
-        return self._take(np.arange(len(self))[np.asarray(rows) if len(rows) else []].ravel())
+        if labels_of(rows) is not None and np.asarray(rows).dtype == bool:
+            rows = in_same_order(**{"the distribution": self, "the mask": rows})[1]
+        return self._take(np.arange(len(self))[np.asarray(rows) if np.size(rows) else []].ravel())
 
     def __repr__(self) -> str:
         causes = f", causes {listing(self.causes)}" if self.causes else ""
         return f"<Distribution of {len(self)} rows{causes}>"
 
-    def survival(self, times: Any) -> np.ndarray:
-        """P(T > t)."""
-        return self._blockwise(lambda d, t: np.exp(-d._cumulative_hazard(t)), self._times(times))
+    def survival(self, times: ArrayLike) -> np.ndarray:
+        """P(T > t): the chance that the event has not come by each time.
 
-    def cumulative_hazard(self, times: Any) -> np.ndarray:
-        """Minus the log of the survival."""
-        return self._blockwise(lambda d, t: d._cumulative_hazard(t), self._times(times))
+        Args:
+            times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
 
-    def hazard(self, times: Any) -> np.ndarray:
-        """The rate of events among those who have not had one yet."""
-        return self._blockwise(lambda d, t: np.exp(d._log_hazard(t)), self._times(times))
+        Returns:
+            The probabilities, (rows, times).
+        """
+        return self._answer(lambda d, t: np.exp(-d._cumulative_hazard(t)), times, at_rest=1.0)
 
-    def density(self, times: Any) -> np.ndarray:
-        """Minus the slope of the survival."""
+    def cumulative_hazard(self, times: ArrayLike) -> np.ndarray:
+        """Minus the log of the survival.
+
+        Args:
+            times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
+
+        Returns:
+            The cumulative hazards, (rows, times).
+        """
+        return self._answer(lambda d, t: d._cumulative_hazard(t), times)
+
+    def hazard(self, times: ArrayLike) -> np.ndarray:
+        """The rate of events among those who have not had one yet.
+
+        Args:
+            times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
+
+        Returns:
+            Events per unit of time, (rows, times). A step curve spreads each step over the gap before it.
+        """
+        return self._answer(lambda d, t: np.exp(d._log_hazard(t)), times)
+
+    def density(self, times: ArrayLike) -> np.ndarray:
+        """Minus the slope of the survival: the hazard times the survival.
+
+        Args:
+            times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
+
+        Returns:
+            Probability per unit of time, (rows, times).
+        """
 
         def density(d: Distribution, t: np.ndarray) -> np.ndarray:
             cumulative = d._cumulative_hazard(t)
             return np.exp(np.where(np.isinf(cumulative), -np.inf, d._log_hazard(t)) - cumulative)
 
-        return self._blockwise(density, self._times(times))
+        return self._answer(density, times)
 
-    def incidence(self, times: Any, cause: Any = None) -> np.ndarray:
-        """P(T <= t and the event is of `cause`). Without a cause, of any."""
+    def incidence(self, times: ArrayLike, cause: int | str | None = None) -> np.ndarray:
+        """P(T <= t and the event is of `cause`).
+
+        Args:
+            times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
+            cause: One of `causes`. Without it, an event of any cause counts.
+
+        Returns:
+            The probabilities, (rows, times). Over all causes they add up to one minus the survival.
+        """
         index = None if cause is None else self._cause_index(cause)
         if index is None or not self.causes:
-            return self._blockwise(lambda d, t: -np.expm1(-d._cumulative_hazard(t)), self._times(times))
-        return self._blockwise(
-            lambda d, t: d._incidence(t, index), self._times(times), 8 * self._node_count()
-        )
+            return self._answer(lambda d, t: -np.expm1(-d._cumulative_hazard(t)), times)
+        return self._answer(lambda d, t: d._incidence(t, index), times, index, 8 * self._node_count())
 
-    def quantile(self, probs: Any) -> np.ndarray:
-        """The first time by which the event has come with each probability; inf if it never does."""
+    def quantile(self, probs: ArrayLike) -> np.ndarray:
+        """The first time by which the event has come with each probability.
+
+        Where a step curve is level at exactly that probability, this is the start of the level stretch. R's
+        survfit gives its middle.
+
+        Args:
+            probs: Probabilities shared by all rows, (probs,), or a row of them for each, (rows, probs).
+
+        Returns:
+            The times, (rows, probs); inf where the curve never falls that far.
+        """
         times = self._quantile(probs)
-        if beyond := int(np.any(times > self.follow_up[:, None], axis=1).sum()):
+        if called_by_user("quantile") and (beyond := int(is_beyond(times, self.follow_up).sum())):
             never = " Those that the curve never reaches are inf." if np.isinf(times).any() else ""
             warn(
                 f"Quantiles of {beyond} of {len(self)} rows lie beyond the follow-up "
@@ -109,41 +178,135 @@ class Distribution(abc.ABC):
             )
         return times
 
-    def mean(self, horizon: Any = None) -> np.ndarray:
-        """E[min(T, horizon)] for each row. Without a horizon, inf where the event may never come."""
+    def mean(self, horizon: ArrayLike | None = None) -> np.ndarray:
+        """E[min(T, horizon)]: the area under the survival curve up to the horizon.
+
+        Args:
+            horizon: A time, or one for each row, (rows,). Without it, the whole mean.
+
+        Returns:
+            The means, (rows,). Without a horizon, inf where the event may never come.
+        """
         ends = self._per_row(np.inf if horizon is None else horizon, "horizon")
         horizons = (ends[:1] if np.all(ends == ends[:1]) else ends)[:, None]
         means = self._blockwise(lambda d, t: d._area(t), horizons, 4 * self._node_count())[:, 0]
-        alive = self.survival(self.follow_up[:, None])[:, 0]
-        if beyond := int(np.sum((ends > self.follow_up) & ((alive > 0.01) | np.isinf(means)))):
+        if not called_by_user("mean"):
+            return means
+        beyond, flat = self._extrapolation(horizons, None, means >= ends * (1 - 1e-12))
+        if beyond.any():
+            beyond &= (self.survival(self.follow_up[:, None])[:, 0] > 0.01) | np.isinf(means)
+        if beyond.any():
             warn(
-                f"Means of {beyond} of {len(self)} rows depend on times beyond the follow-up "
+                f"Means of {beyond.sum()} of {len(self)} rows depend on times beyond the follow-up "
                 f"({self.follow_up.max():g}), and are extrapolated. A horizon within it avoids that.",
                 ExtrapolationWarning,
             )
+        else:
+            tell_of_extrapolation(beyond, flat, self.follow_up)
         return means
 
-    def sample(self, n: int, seed: Any = 0) -> np.ndarray:
-        """`n` independent times for each row; inf where the event never comes."""
+    def sample(self, n: int, seed: Seed = 0) -> np.ndarray:
+        """Independent draws of the time.
+
+        Args:
+            n: The number of draws for each row.
+            seed: A whole number or a NumPy generator. None draws afresh.
+
+        Returns:
+            The times, (rows, n); inf where the event never comes.
+        """
         generator = np.random.default_rng(as_seed(seed))
         draws = np.empty((len(self), check_integer(n, "n")))
         for rows in row_slices(len(self), int(np.clip(_BLOCK_CELLS // n, 64, _BLOCK_ROWS))):
             draws[rows] = self[rows]._draw(n, generator)
         return draws
 
-    def sample_with_cause(self, n: int, seed: Any = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Times as from `sample`, and the label of each one's cause: 0 or "" if the event never comes."""
+    def sample_with_cause(self, n: int, seed: Seed = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Independent draws of the time and its cause.
+
+        Args:
+            n: The number of draws for each row.
+            seed: A whole number or a NumPy generator. None draws afresh.
+
+        Returns:
+            The times as from `sample`, and the labels of their causes, each (rows, n). The label is 0 or ""
+            if the event never comes, and 1 for an event if there are no competing causes.
+        """
         times = self.sample(n, seed)
         return times, np.isfinite(times).astype(int)
 
-    def given_survival(self, t: Any) -> Distribution:
-        """The remaining time, for rows that have survived to `t`: a scalar, or one value a row."""
+    def given_survival(self, t: ArrayLike) -> Distribution:
+        """The time that is left, for rows that have already survived to `t`.
+
+        Args:
+            t: The time survived, such as a loan's age: a number, or one for each row, (rows,).
+
+        Returns:
+            The distribution of T - t given T > t. Its times, and its follow-up, count from `t`.
+        """
         ages = self._per_row(t, "t")
+        ages = self._on_jumps(ages[:, None], round_off(ages[:, None]))[:, 0]
         spent = np.isinf(ages) | np.isinf(self.cumulative_hazard(ages[:, None])[:, 0])
         refuse_rows(
             spent, "The model gives no chance of surviving to t", "Condition on an earlier time.", ages
         )
-        return self._map_causes(lambda part, _: Remaining(part, ages))
+        return remember_labels(self._map_causes(lambda part, _: Remaining(part, ages)), labels_of(self))
+
+    def _answer(
+        self,
+        function: Callable[[Distribution, np.ndarray], np.ndarray],
+        times: ArrayLike,
+        cause: int | None = None,
+        extra: int = 0,
+        at_rest: float = 0.0,
+    ) -> np.ndarray:
+        """A curve at the times asked for. `at_rest` is its value while there is no chance of an event."""
+        grid = self._times(times)
+        if self._has_steps():
+            result = self._blockwise(lambda d, t: function(d, d._on_jumps(t, round_off(t))), grid, extra)
+        else:
+            result = self._blockwise(function, grid, extra)
+        if result.size and called_by_user(*_CURVES):
+            tell_of_extrapolation(*self._extrapolation(grid, cause, result[:, -1] == at_rest), self.follow_up)
+        return result
+
+    def _extrapolation(
+        self, times: np.ndarray, cause: int | None, suspects: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows asked past their follow-up, and those among `suspects` that outlived the last event."""
+        flat = np.zeros(len(self), bool)
+        suspects = suspects & (times.max(axis=1, initial=0.0) > 0)
+        if suspects.any() and any(isinstance(part, Remaining) for part in self._within()):
+            rows = self[suspects] if cause is None else self[suspects]._parts()[cause]
+            flat[suspects] = rows.cumulative_hazard([np.inf])[:, 0] == 0
+        return is_beyond(times, self.follow_up), flat
+
+    def _inner(self) -> list[Distribution]:
+        """The distributions of the same rows that this one is made from, found among its fields."""
+        values = [getattr(self, name, None) for name in getattr(self, "__dataclass_fields__", ())]
+        held = [value if isinstance(value, tuple) else (value,) for value in values]
+        found = [item for items in held for item in items if isinstance(item, Distribution)]
+        return [inner for inner in found if len(inner) == len(self)]
+
+    def _within(self) -> Iterator[Distribution]:
+        yield self
+        for inner in self._inner():
+            yield from inner._within()
+
+    def _has_steps(self) -> bool:
+        return any(part._jump_times() is not None for part in self._within())
+
+    def _jump_times(self) -> np.ndarray | None:
+        """The sorted times at which a step curve may jump; None for any other distribution."""
+        return None
+
+    def _on_jumps(self, times: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        """`times`, with each that misses a jump by `slack` or less moved onto it."""
+        if (jumps := self._jump_times()) is not None:
+            return snap_times(times, jumps, slack)
+        for inner in self._inner():
+            times = inner._on_jumps(times, slack)
+        return times
 
     def _quantile(self, probs: Any) -> np.ndarray:
         """`quantile` without its warning, for callers whose job is to go beyond the data."""
@@ -238,6 +401,8 @@ class Distribution(abc.ABC):
 
     def _matrix(self, values: Any, name: str) -> np.ndarray:
         shape = np.shape(values)
+        if len(shape) == 2:
+            values = in_same_order(**{"the distribution": self, name: values})[1]
         if len(shape) > 2 or (len(shape) == 2 and shape[0] not in (1, len(self))):
             raise InputError(f"{name} has shape {shape}. Give a list, or a matrix with {len(self)} rows.")
         return as_floats(np.ravel(values), name).reshape(shape if len(shape) == 2 else (1, -1))
@@ -246,10 +411,11 @@ class Distribution(abc.ABC):
         matrix = self._matrix(times, "times")
         if np.any(matrix < 0):
             raise InputError(f"times must be 0 or more, but include {matrix.min():g}.")
-        return matrix
+        return from_float32(matrix)
 
     def _per_row(self, values: Any, name: str) -> np.ndarray:
-        times = as_floats(values, name, len(self))
+        values = in_same_order(**{"the distribution": self, name: values})[1]
+        times = from_float32(as_floats(values, name, len(self)))
         refuse_rows(times < 0, f"{name} is negative", "Give a time of 0 or more.", times)
         return times
 
@@ -274,6 +440,14 @@ class Remaining(Distribution):
     def _clock(self, times: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
             return (self.age[:, None] + times) * np.where(times > 0, _NUDGE, 1.0)
+
+    def _on_jumps(self, times: np.ndarray, slack: np.ndarray) -> np.ndarray:
+        age = self.age[:, None]
+        clock = age + times
+        moved = self.whole._on_jumps(clock, slack + round_off(age))
+        if moved is clock:
+            return times
+        return np.where((moved != clock) & (moved > age) & (times > 0), moved - age, times)
 
     def _spent(self) -> np.ndarray:
         return self.whole._cumulative_hazard(self.age[:, None])

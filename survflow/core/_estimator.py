@@ -1,10 +1,8 @@
 """What every estimator shares, and what every survival model adds to it."""
 
 import abc
-import functools
-import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from survflow.core._calls import guard_methods
 from survflow.core._concordance import harrell_concordance
 from survflow.core._curve import Curve
 from survflow.core._distribution import Distribution
@@ -21,69 +20,37 @@ from survflow.core._observations import Observations, observe
 from survflow.core._paths import follow_paths
 from survflow.data import (
     Covariates,
+    Encoder,
     Outcome,
     Schema,
     as_floats,
     as_frame,
     by_label,
+    check_choice,
     check_weights,
-    labels_of,
-    remember_labels,
 )
 from survflow.runtime import save_model
 
 _MOST_UNIQUE_TIMES = 10_000
 
 
-def _all_or_nothing(fit: Callable[..., Any]) -> Callable[..., Any]:
-    """A fit that fails leaves the estimator unfitted, never with one fit's encoder and another's weights."""
-
-    @functools.wraps(fit)
-    def guarded(self: Any, *arguments: Any, **settings: Any) -> Any:
-        for name in ("run_", "outcome_columns_"):  # the command line's record of an earlier fit
-            vars(self).pop(name, None)
-        try:
-            return fit(self, *arguments, **settings)
-        except BaseException:
-            for name in [name for name in vars(self) if name.endswith("_")]:
-                delattr(self, name)
-            raise
-
-    return guarded
-
-
-def _pairing_rows(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Every argument of `fit` and of the scores holds one value a row."""
-    arguments = list(inspect.signature(method).parameters.values())[1:]
-    return by_label(*(argument.name for argument in arguments))(method)
-
-
-def _keeping_labels(predict: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(predict)
-    def labelled(self: Any, *arguments: Any, **settings: Any) -> Any:
-        X = arguments[0] if arguments else settings.get("X")
-        return remember_labels(predict(self, *arguments, **settings), labels_of(X))
-
-    return labelled
-
-
 class Estimator(BaseEstimator):
     """A scikit-learn estimator that takes tables as they come, and saves to a model file."""
 
     schema_: Schema
+    _reads_covariates: ClassVar[bool] = True
+    _event_is_final: ClassVar[bool] = False  # whether a subject's rows must end with its first event
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
-        if "fit" in vars(cls):
-            cls.fit = _all_or_nothing(_pairing_rows(cls.fit))
-        for name in ("score", "log_likelihood"):
-            if name in vars(cls):
-                setattr(cls, name, _pairing_rows(getattr(cls, name)))
-        if "predict_distribution" in vars(cls):
-            cls.predict_distribution = _keeping_labels(cls.predict_distribution)
+        guard_methods(cls)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to one file, which `survflow.load` opens."""
+        """Write the fitted model to one file, which `survflow.load` opens.
+
+        Args:
+            path: The file to write. It appears whole or not at all.
+        """
         check_is_fitted(self)
         save_model(self, path)
 
@@ -103,35 +70,129 @@ class Estimator(BaseEstimator):
 
 
 class SurvivalModel(Estimator, abc.ABC):
-    """An estimator that answers with a `Distribution`. Subclasses define `fit` and `predict_distribution`."""
+    """An estimator that answers with a `Distribution`.
+
+    A subclass defines `fit`, which begins with `start_fit`, and `predict_distribution`. The other methods
+    follow from those, and the model then works with the metrics, the plots and the stress tests.
+
+    Attributes:
+        follow_up_: The last time in the training data.
+        causes_: The sorted labels of the competing causes; empty if the outcome named none.
+        unique_times_: The distinct times in the training data, thinned to about 10,000.
+    """
 
     _needs_events: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SurvivalModel": ...
+    def fit(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> "SurvivalModel":
+        """Learn from a table and its outcome.
+
+        Args:
+            X: The covariates, (rows, columns). Text and categorical columns are labels.
+            y: (rows,) From `survflow.outcome`.
+            sample_weight: (rows,) Case weights of 0 or more.
+
+        Returns:
+            The model itself.
+        """
 
     @abc.abstractmethod
-    def predict_distribution(self, X: Any) -> Distribution:
-        """The distribution of the time to the event, for each row of `X`."""
+    def predict_distribution(self, X: Covariates) -> Distribution:
+        """The distribution of the time to the event, for each row of `X`.
 
-    def predict(self, X: Any) -> np.ndarray:
-        """A risk for each row, higher for earlier events: minus the mean time within the follow-up."""
+        Args:
+            X: The covariates, (rows, columns). Columns with names are found by name.
+        """
+
+    def start_fit(
+        self,
+        X: Covariates | None,
+        y: np.ndarray,
+        sample_weight: ArrayLike | None = None,
+        *,
+        supports: Collection[str] = (),
+    ) -> tuple[Outcome, np.ndarray]:
+        """The first step of your own model's `fit`: check the data, and record what the other methods need.
+
+        It also learns `encoder_`. `encoder_.transform(X)` is any table as a complete, standardised matrix,
+        with an indicator for each level but the first, and `encoder_.names` names its columns.
+
+        Args:
+            X: The covariates, (rows, columns), or None if the model takes none.
+            y: (rows,) From `survflow.outcome`.
+            sample_weight: (rows,) Case weights of 0 or more.
+            supports: Which of "entry", "upper", "cutoff" and "cause" the model can fit. An outcome that needs
+                another of them is refused.
+
+        Returns:
+            The outcome and the weights. The outcome has the arrays `time`, `event`, `entry` (0 if none was
+            given), `upper` (inf if censored), `cutoff` (inf without one) and `cause` (a position in
+            `causes_`, or -1 if censored), each (rows,).
+        """
+        kinds = [supports] if isinstance(supports, str) else list(supports)
+        for kind in kinds:
+            check_choice(kind, "supports", ("entry", "upper", "cutoff", "cause"))
+        outcome, weights = self._start_fit(X, y, sample_weight, *kinds)
+        self.encoder_ = Encoder.learn(
+            np.empty((len(outcome), 0)) if X is None else X, weights, drop_first=True
+        )
+        self._remember_columns(self.encoder_.schema)
+        return outcome, weights
+
+    def predict(self, X: Covariates) -> np.ndarray:
+        """A risk for each row, higher for earlier events: minus the mean time within the follow-up.
+
+        Args:
+            X: The covariates, (rows, columns).
+
+        Returns:
+            The risks, (rows,).
+        """
         return -self.predict_distribution(X).mean(self.follow_up_)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Harrell's concordance of `predict`, for the first event of any cause."""
+    def score(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> float:
+        """Harrell's concordance of `predict`, for the first event of any cause.
+
+        Args:
+            X: The covariates, (rows, columns).
+            y: (rows,) From `survflow.outcome`.
+            sample_weight: (rows,) A pair of rows counts by the product of their weights.
+
+        Returns:
+            The share of comparable pairs that are ranked rightly: 0.5 by chance, and 1 at best.
+        """
         risk = self.predict(X)
         outcome = Outcome.parse(y, len(risk)).allow("entry", "cause", by="score")
         return harrell_concordance(outcome, risk, check_weights(sample_weight, len(risk)))
 
-    def predict_survival_function(self, X: Any, return_array: bool = False, times: Any = None) -> np.ndarray:
-        """A callable curve for each row, or their values at `times`, which default to `unique_times_`."""
+    def predict_survival_function(
+        self, X: Covariates, return_array: bool = False, times: ArrayLike | None = None
+    ) -> np.ndarray:
+        """The survival curves, in the form that scikit-survival's tools take.
+
+        Args:
+            X: The covariates, (rows, columns).
+            return_array: Whether to give the values at `times`, rather than functions.
+            times: (times,) By default `unique_times_`.
+
+        Returns:
+            A function of time for each row, (rows,), or with `return_array` their values, (rows, times).
+        """
         return self._curves("survival", X, return_array, times)
 
     def predict_cumulative_hazard_function(
-        self, X: Any, return_array: bool = False, times: Any = None
+        self, X: Covariates, return_array: bool = False, times: ArrayLike | None = None
     ) -> np.ndarray:
-        """As `predict_survival_function`, for the cumulative hazard."""
+        """The cumulative hazards, in the form that scikit-survival's tools take.
+
+        Args:
+            X: The covariates, (rows, columns).
+            return_array: Whether to give the values at `times`, rather than functions.
+            times: (times,) By default `unique_times_`.
+
+        Returns:
+            A function of time for each row, (rows,), or with `return_array` their values, (rows, times).
+        """
         return self._curves("cumulative_hazard", X, return_array, times)
 
     @by_label("X", "start", "subject", "age")
@@ -155,8 +216,16 @@ class SurvivalModel(Estimator, abc.ABC):
         """
         return follow_paths(self.predict_distribution(X), start, subject, age)
 
-    def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
-        """The log-likelihood of each row. Exact times count by their density, in the unit of `y`."""
+    def log_likelihood(self, X: Covariates, y: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each row. Exact times count by their density, in the unit of `y`.
+
+        Args:
+            X: The covariates, (rows, columns).
+            y: (rows,) From `survflow.outcome`, with any kind of censoring or truncation.
+
+        Returns:
+            The log-likelihoods, (rows,).
+        """
         distribution = self.predict_distribution(X)
         outcome = Outcome.parse(y, len(distribution)).with_causes(self.causes_)
         return distribution_log_likelihood(distribution, self._observe(outcome))
@@ -189,5 +258,5 @@ class SurvivalModel(Estimator, abc.ABC):
         grid = self.unique_times_ if times is None else as_floats(np.atleast_1d(times), "times")
         if return_array:
             return getattr(distribution, name)(grid)
-        curves = (Curve(getattr(distribution[row], name), grid) for row in range(len(distribution)))
+        curves = (Curve(distribution[row], name, grid) for row in range(len(distribution)))
         return np.fromiter(curves, object, len(distribution))

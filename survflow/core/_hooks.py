@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from survflow.core._distribution import Distribution
+from survflow.core._extrapolation import tell_of_extrapolation
 
 
 def cause_parts(distribution: Distribution) -> tuple[Distribution, ...]:
@@ -31,6 +32,21 @@ def cause_index(distribution: Distribution, cause: Any) -> int:
 def checked_times(distribution: Distribution, times: Any) -> np.ndarray:
     """Times as a matrix with a row for each distribution, or with one row shared by all."""
     return distribution._times(times)
+
+
+def extrapolation(distribution: Distribution, times: Any, cause: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """For each row: whether `times` pass its follow-up, and whether it has outlived the last event seen.
+
+    The second is a chance of exactly 0, for `cause` or else for every cause, from a conditioned step curve.
+    """
+    index = None if cause is None else distribution._cause_index(cause)
+    suspects = np.full(len(distribution), distribution._has_steps())
+    return distribution._extrapolation(distribution._times(times), index, suspects)
+
+
+def warn_of_extrapolation(distribution: Distribution, times: Any, cause: Any = None) -> None:
+    """The warning that a curve gives the user, for callers that pass on the user's own question."""
+    tell_of_extrapolation(*extrapolation(distribution, times, cause), distribution.follow_up)
 
 
 def silent_quantile(distribution: Distribution, probs: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from survflow._errors import warn
 from survflow.core._derived import along_path
 from survflow.core._distribution import Distribution
-from survflow.data import RowError, as_vector, refuse_rows
+from survflow.data import RowError, as_vector, refuse_rows, round_off
 
 
 def follow_paths(
@@ -35,6 +35,7 @@ def follow_paths(
             "from today. If they are ages, subtract today's age from them."
         )
     changes = np.where(steps > 0, (ages + starts)[table], 0.0)
+    changes = rows[firsts]._on_jumps(changes, round_off(ages)[table] + round_off(starts)[table])
     paths = along_path([rows[column] for column in table.T], changes)
     if age is None:
         return paths

@@ -79,6 +79,9 @@ class Steps(Distribution):
             jumps = np.array([np.searchsorted(self.curves[curve], row) for curve, row in rows], int)
         return np.where(targets > 0, np.r_[self.times, np.inf][jumps.reshape(targets.shape)], 0.0)
 
+    def _jump_times(self) -> np.ndarray:
+        return self.times
+
     def _nodes(self, after: np.ndarray) -> np.ndarray:
         return self.times[None]
 
@@ -96,6 +99,9 @@ class DeferredSteps(Distribution):
     @abc.abstractmethod
     def _blocks(self) -> Iterator[tuple[slice, Steps]]:
         """Consecutive rows, and their curves."""
+
+    def _jump_times(self) -> np.ndarray:
+        return self._nodes(np.zeros((1, 1)))[0]
 
     def _by_blocks(self, method: Callable[[Steps, np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
         result = np.empty((len(self), values.shape[1]))

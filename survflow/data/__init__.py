@@ -36,11 +36,16 @@ if TYPE_CHECKING:
         Covariates,
         Schema,
         as_frame,
+        far_counts,
         has_names,
         level_text,
+        warn_of_far_counts,
+        warn_of_new_ranges,
+        watching_ranges,
     )
     from survflow.data._screen import screen
     from survflow.data._simulate import Simulation, loan_book
+    from survflow.data._subjects import check_subjects
     from survflow.data._ties import from_float32, just_before, round_off, snap_times
 else:
     __getattr__ = on_first_use(__name__)

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, listing
 from survflow.data._checks import as_floats, as_vector, refuse_rows
 from survflow.data._pairing import by_label, labels_of, remember_labels
+from survflow.data._ties import ROUND_OFF, tie_times
 
 _OPTIONAL_FIELDS = ("entry", "cutoff", "upper", "cause", "subject")
 _KINDS = {
@@ -24,14 +26,14 @@ _KINDS = {
 
 @by_label("time", "event", *_OPTIONAL_FIELDS)
 def outcome(
-    time: Any,
-    event: Any = None,
+    time: ArrayLike,
+    event: ArrayLike | None = None,
     *,
-    entry: Any = None,
-    cutoff: Any = None,
-    upper: Any = None,
-    cause: Any = None,
-    subject: Any = None,
+    entry: ArrayLike | None = None,
+    cutoff: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    cause: ArrayLike | None = None,
+    subject: ArrayLike | None = None,
 ) -> np.ndarray:
     """Build the `y` of a survival model: a structured array that starts with the fields (event, time).
 
@@ -43,10 +45,19 @@ def outcome(
         upper: The event is in (time, upper]. Equal ends are an exact time; inf or missing is censored.
         cause: Which of several competing events happened. 0, "" or missing is censored.
         subject: Which rows belong to one subject, so that validation splits keep them together.
+
+    Each has one value a row. Times that differ only by round-off count as equal. Series are paired by their
+    index labels if they have the same ones, and otherwise by position.
+
+    Returns:
+        A structured array of shape (rows,), with a field for each argument that was given.
+
+    Example:
+        >>> y = outcome([5, 8, 12], [1, 0, 1], entry=[0, 3, 0])
     """
     labels = labels_of(time)
-    time = _times(time, "time")
-    rows = len(time)
+    times = _times(time, "time")
+    rows = len(times)
     if rows == 0:
         raise InputError("time is empty. Give at least one row.")
     fields: dict[str, np.ndarray] = {}
@@ -68,8 +79,8 @@ def outcome(
         ids = as_vector(subject, "subject", rows)
         refuse_rows(pd.isna(ids), "subject is missing", "Give every row its subject's id.")
         fields["subject"] = ids if ids.dtype.kind in "iuf" else _texts(ids, "subject")
-    fields = {"event": _agreed(verdicts), "time": time, **fields}
-    _check_order(fields)
+    fields = {"event": _agreed(verdicts), "time": times, **fields}
+    _check_order(_tied(fields))
     y = np.empty(rows, [(name, values.dtype) for name, values in fields.items()])
     for name, values in fields.items():
         y[name] = values
@@ -95,7 +106,7 @@ class Outcome:
         y = checked_array(y)
         if rows is not None and len(y) != rows:
             raise InputError(f"X has {rows} rows but y has {len(y)}. Give one outcome for each row.")
-        given = {name: np.ascontiguousarray(y[name]) for name in y.dtype.names}
+        given = _tied({name: np.ascontiguousarray(y[name]) for name in y.dtype.names})
         time, event = given["time"], given["event"]
         codes, causes = np.where(event, 0, -1), np.array([])
         if "cause" in given:
@@ -190,9 +201,23 @@ def checked_array(y: Any) -> np.ndarray:
 
 def _times(values: Any, name: str, rows: int | None = None) -> np.ndarray:
     times = as_floats(values, name, rows)
+    if np.any(times < 0):  # 0.3 - (0.1 + 0.2) is 0
+        times[(times < 0) & (times > -1e-13 * np.max(times, where=np.isfinite(times), initial=0.0))] = 0.0
     refuse_rows(times < 0, f"{name} is negative", "Times count from 0: correct it or remove the row.", times)
     refuse_rows(np.isinf(times), f"{name} is infinite", "Give the last time at which the row was seen.")
     return times
+
+
+def _tied(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The fields, with times that differ only by round-off made equal."""
+    names = [name for name in ("time", "entry", "upper", "cutoff") if name in fields]
+    tied = fields | dict(zip(names, tie_times([fields[name] for name in names]), strict=True))
+    if "entry" in fields:
+        # An entry set just before its event on purpose stays there.
+        apart = (tied["entry"] == tied["time"]) & (fields["entry"] < fields["time"] * (1 - ROUND_OFF))
+        if np.any(apart := apart & fields["event"]):
+            tied["entry"] = np.where(apart, tied["time"] - (fields["time"] - fields["entry"]), tied["entry"])
+    return tied
 
 
 def _events(values: Any, rows: int) -> np.ndarray:

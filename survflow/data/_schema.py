@@ -6,15 +6,18 @@ import dataclasses
 import decimal
 import math
 import numbers
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, listing, suggestion, warn
+from survflow._errors import ExtrapolationWarning, InputError, listing, suggestion, warn
 from survflow.data._checks import as_floats, refuse_rows
+from survflow.data._ranges import are_far, count_far_values, reach
 from survflow.runtime import releasing, saveable
 
 # A DataFrame, an array or a list of rows. Tables of polars and Arrow, and sparse matrices, are read too.
@@ -23,6 +26,9 @@ Covariates: TypeAlias = pd.DataFrame | ArrayLike
 MAX_COLUMNS = 50_000
 MAX_LEVELS = 2_000
 _MOST_DENSE_CELLS = 1 << 29
+_FAR_FINDINGS: ContextVar[list[tuple[Schema, np.ndarray, int]] | None] = ContextVar("far", default=None)
+
+T = TypeVar("T")
 
 
 @saveable("data.Column")
@@ -32,6 +38,8 @@ class Column:
     levels: tuple[str, ...] | None  # None for a numeric column
     low: float = np.nan  # the training range of a numeric column
     high: float = np.nan
+    lowest: float = np.nan  # how far out a new value may lie by chance
+    highest: float = np.nan
 
 
 @saveable("data.Schema")
@@ -41,9 +49,10 @@ class Schema:
 
     columns: tuple[Column, ...]
     named: bool  # whether the names came from a DataFrame, rather than being x0, x1, ...
+    labels: tuple[str, ...] = ()  # a DataFrame's column labels if they were not text, such as 7157
 
     @classmethod
-    def learn(cls, X: Any) -> Schema:
+    def learn(cls, X: Any, *, most_levels: int = MAX_LEVELS) -> Schema:
         frame = as_frame(X)
         if len(frame) == 0:
             raise InputError("X has no rows. Give at least one.")
@@ -51,8 +60,8 @@ class Schema:
             raise InputError(
                 f"X has {frame.shape[1]} columns; the limit is {MAX_COLUMNS}. Select some first."
             )
-        columns = (_learn_column(str(name), values) for name, values in releasing(frame.items()))
-        return cls(tuple(columns), has_names(X))
+        columns = (_learn_column(str(name), values, most_levels) for name, values in releasing(frame.items()))
+        return cls(tuple(columns), has_names(X), _other_labels(X))
 
     @property
     def names(self) -> list[str]:
@@ -70,6 +79,9 @@ class Schema:
                     f"{suggestion(absent[0], set(frame.columns) - set(self.names)) or ' Add it.'}"
                 )
             return frame[self.names]
+        if self.labels and set(self.labels) <= set(labels := _other_labels(X)):
+            positions = {label: j for j, label in enumerate(labels)}
+            frame = frame.iloc[:, [positions[label] for label in self.labels]]
         if frame.shape[1] != len(self.columns):
             raise InputError(
                 f"X has {frame.shape[1]} features, but the model is expecting {len(self.columns)} features "
@@ -79,7 +91,13 @@ class Schema:
 
     def codes(self, X: Any) -> np.ndarray:
         """`X` as floats: numbers as they are, levels by position, NaN if missing, -1 for an unseen level."""
-        frame = self.align(X)
+        codes = self._read(self.align(X))
+        found = _FAR_FINDINGS.get()
+        if found is not None and not found and are_far(counts := far_counts(self, codes), len(codes)).any():
+            found.append((self, counts, len(codes)))
+        return codes
+
+    def _read(self, frame: pd.DataFrame) -> np.ndarray:
         plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes))
         if plain and all(column.levels is None for column in self.columns):
             codes = np.array(frame.to_numpy(float), order="F")  # thousands of columns are slow one by one
@@ -91,6 +109,48 @@ class Schema:
                 _numbers(column.name, values) if column.levels is None else _code(column, values)
             )
         return codes
+
+
+def far_counts(schema: Schema, codes: np.ndarray) -> np.ndarray:
+    """How many rows of each column are somewhat, and far, outside its range: (2, columns), to be summed."""
+    bounds = [(column.low, column.high, column.lowest, column.highest) for column in schema.columns]
+    return count_far_values(np.array(bounds).reshape(-1, 4), codes)
+
+
+def warn_of_far_counts(schema: Schema, counts: np.ndarray, rows: int) -> None:
+    far = [(schema.columns[j], counts[0, j]) for j in np.flatnonzero(are_far(counts, rows))]
+    if phrases := [f"{c.name!r} ({c.low:g} to {c.high:g}) in {count} of {rows} rows" for c, count in far]:
+        more = f" and {len(phrases) - 5} more" if len(phrases) > 5 else ""
+        warn(
+            f"Extrapolating well outside the training range of {', '.join(phrases[:5])}{more}.",
+            ExtrapolationWarning,
+        )
+
+
+def warn_of_new_ranges(schema: Schema, X: Covariates) -> None:
+    """Say which numeric covariates lie well outside what a model was fitted on."""
+    frame, counts = schema.align(X), np.zeros((2, len(schema.columns)), int)
+    for j, column in releasing(enumerate(schema.columns)):
+        if not np.isnan(column.low):
+            values = _numbers(column.name, frame.iloc[:, j])
+            counts[:, [j]] = far_counts(Schema((column,), True), values[:, None])
+    warn_of_far_counts(schema, counts, len(frame))
+
+
+def watching_ranges(predict: Callable[[], T]) -> T:
+    """Call `predict`, and warn of the first table far outside its schema's ranges that it read on the way.
+
+    That costs less than `warn_of_new_ranges`, which reads the table a second time.
+    """
+    found: list[tuple[Schema, np.ndarray, int]] = []
+    token = _FAR_FINDINGS.set(found)
+    try:
+        answer = predict()
+    finally:
+        _FAR_FINDINGS.reset(token)
+    if found:
+        warn_of_far_counts(*found[0])
+    return answer
 
 
 def as_frame(X: Any) -> pd.DataFrame:
@@ -139,6 +199,13 @@ def has_names(X: Any) -> bool:
     return any(isinstance(name, str) for name in names)
 
 
+def _other_labels(X: Any) -> tuple[str, ...]:
+    """Column labels such as numbers or tuples, if they tell the columns apart."""
+    if not isinstance(X, pd.DataFrame) or has_names(X) or not X.columns.is_unique:
+        return ()
+    return tuple(map(level_text, X.columns.tolist()))
+
+
 def _dense(X: Any) -> np.ndarray:
     if (cells := math.prod(X.shape)) > _MOST_DENSE_CELLS:
         raise InputError(
@@ -148,30 +215,43 @@ def _dense(X: Any) -> np.ndarray:
     return X.toarray()
 
 
-def _learn_column(name: str, values: pd.Series) -> Column:
+def _learn_column(name: str, values: pd.Series, most_levels: int) -> Column:
     if values.dtype.kind in "mM":
         raise InputError(f"Column {name!r} holds dates or durations. Turn it into a number, or drop it.")
     if isinstance(values.dtype, pd.CategoricalDtype):
         found = values.cat.remove_unused_categories().cat.categories
-        return _categorical(name, list(dict.fromkeys(map(level_text, found))))
+        return _categorical(name, list(dict.fromkeys(map(level_text, found))), most_levels)
     if values.dtype.kind not in "biuf":
-        is_number = values.map(lambda value: isinstance(value, numbers.Real | np.bool_ | decimal.Decimal))
-        is_text = (~is_number.astype(bool) & values.notna()).to_numpy()
+        positions, found = _distinct(name, values)
+        is_number = [isinstance(value, numbers.Real | np.bool_ | decimal.Decimal) for value in found]
+        is_text = ~np.array([*is_number, True])[positions]
         if is_text.any():
             if is_text.sum() < 0.1 * values.notna().sum():
                 remedy = "Correct the value, or make the column categorical if these are labels."
                 refuse_rows(is_text, f"The numeric column {name!r} holds text", remedy, values)
-            return _categorical(name, sorted(set(map(level_text, values.dropna().astype(object).unique()))))
+            return _categorical(name, sorted(set(map(level_text, found))), most_levels)
     seen = _numbers(name, values)
     seen = seen[~np.isnan(seen)]
-    return Column(name, None, float(seen.min()), float(seen.max())) if len(seen) else Column(name, None)
+    if len(seen) == 0:
+        return Column(name, None)
+    return Column(name, None, float(seen.min()), float(seen.max()), *reach(seen))
 
 
-def _categorical(name: str, levels: list[str]) -> Column:
-    if len(levels) > MAX_LEVELS:
+def _distinct(name: str, values: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """The position of each value among the distinct ones, or -1 if it is missing; and those."""
+    try:
+        positions, found = pd.factorize(values)
+    except TypeError as error:
+        raise InputError(f"Column {name!r} holds lists or the like. Give one value a cell.") from error
+    return positions, found.tolist()
+
+
+def _categorical(name: str, levels: list[str], most_levels: int) -> Column:
+    if len(levels) > most_levels:
         raise InputError(
-            f"Column {name!r} has {len(levels)} levels; the limit is {MAX_LEVELS}. "
-            "Drop it if it is an identifier, or group its rare levels."
+            f"Column {name!r} has {len(levels)} levels; the limit is {most_levels}. "
+            "Turn it into a number if it holds numbers or dates, drop it if it is an identifier, or group "
+            "its rare levels."
         )
     return Column(name, tuple(level for level in levels if level))
 
@@ -185,7 +265,7 @@ def _numbers(name: str, values: pd.Series) -> np.ndarray:
 
 def _code(column: Column, values: pd.Series) -> np.ndarray:
     assert column.levels is not None
-    positions, found = pd.factorize(values)
+    positions, found = _distinct(column.name, values)
     # Labels that differ only in case are one level, unless training told them apart.
     lookup: dict[str, float] = {level.casefold(): code for code, level in enumerate(column.levels)}
     lookup |= {level: code for code, level in enumerate(column.levels)} | {"": np.nan}

@@ -1,5 +1,6 @@
 """Times that differ by round-off alone are the same time."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,9 +14,9 @@ _STEPS_IN_A_UNIT = np.array([1, 10, 12, 100, 7, 24, 52, 60, 30.4375, 365, 365.25
 def tie_times(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The columns, with the times that only round-off tells apart set to the smallest of them."""
     columns = [from_float32(column) for column in columns]
-    distinct = np.unique(columns[0] if len(columns) == 1 else np.concatenate(columns))
+    distinct = functools.reduce(np.union1d, map(np.unique, columns))
     distinct = distinct[np.isfinite(distinct)]
-    if len(distinct) < 2 or not (joins := _joins(distinct)).any():
+    if len(distinct) < 2 or distinct[0] < 0 or not (joins := _joins(distinct)).any():
         return columns
     first = np.maximum.accumulate(np.where(np.r_[False, joins], 0, np.arange(len(distinct))))
     smallest = np.r_[distinct[first], np.inf]
@@ -80,7 +81,7 @@ def _joins(distinct: np.ndarray) -> np.ndarray:
     # Against the spread too, or timestamps a second apart would be tied.
     shares = gaps / np.maximum(np.minimum(distinct[1:], distinct[-1] - distinct[0]), 1e-3 * distinct[1:])
     # Larger errors than ROUND_OFF are told from close neighbours by being far commoner than chance allows.
-    close = shares <= _SINGLE_ROUND_OFF / 2
+    close = (shares <= _SINGLE_ROUND_OFF / 2) & (distinct[:-1] != just_before(distinct[1:]))
     count = int(close.sum())
     common = count >= max(0.01 * len(gaps), int(np.sum(shares <= 50 * _SINGLE_ROUND_OFF)) - count)
     joins = (gaps <= ROUND_OFF * distinct[1:]) | (close & common)

@@ -55,3 +55,19 @@ def test_an_outcome_sorted_in_place_forgets_its_labels():
     y.sort(order="time")
     found = sf.hazards.Weibull().fit(table.sort_values("t")[["x"]], y).coef_[0]
     assert found == pytest.approx(slope(e=table.assign(e=True), w=table.assign(w=1.0)))
+
+
+def test_ages_and_masks_pair_with_a_distribution_by_label():
+    d = sf.hazards.Weibull().fit(table[["x"]], sf.outcome(table.t, table.e)).predict_distribution(table)
+    expected = d.given_survival(table.w.to_numpy()).survival([0.1])
+    np.testing.assert_array_equal(d.given_survival(shuffled.w).survival([0.1]), expected)
+    np.testing.assert_array_equal(d[shuffled.e].survival([1]), d[table.e.to_numpy()].survival([1]))
+
+
+@pytest.mark.parametrize("labels", [[7157, 1956], [0, 1], pd.MultiIndex.from_tuples([("a", 1), ("a", 2)])])
+def test_columns_whose_labels_are_no_text_are_matched_too(labels, tmp_path):
+    X = table[["x", "w"]].set_axis(labels, axis=1)
+    sf.hazards.Weibull().fit(X, sf.outcome(table.t, table.e)).save(tmp_path / "m.sf")
+    model = sf.load(tmp_path / "m.sf")
+    for other in (X.iloc[:, ::-1], X.set_axis([5, 4], axis=1), X.to_numpy()):
+        np.testing.assert_array_equal(model.predict(other), model.predict(X))

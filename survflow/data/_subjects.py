@@ -1,0 +1,78 @@
+"""Warnings about the rows of one subject that cannot mean what they are taken for."""
+
+from typing import Any
+
+import numpy as np
+
+from survflow._errors import warn
+from survflow.data._outcome import Outcome
+
+_NEARLY_ALL = 0.95
+_SURPRISE = np.log(20)
+
+
+def check_subjects(y: Any, one_event_for: str | None = None) -> None:
+    """Warn of rows that overlap, or that go on after an event that ends a subject's story.
+
+    Recurrent events and clusters, such as the members of a family, are neither.
+
+    Args:
+        y: An outcome. Anything else, and one without subjects, passes.
+        one_event_for: The name of a method for which any event is final. Competing causes always are.
+    """
+    if "subject" not in (getattr(getattr(y, "dtype", None), "names", None) or ()):
+        return
+    outcome = Outcome.parse(y)
+    several = np.bincount(outcome.subject)[outcome.subject] > 1
+    # A row of no length is never at risk.
+    kept = several & ((outcome.entry < outcome.time) | (outcome.entry == 0))
+    if not kept.any():
+        return
+    rows = np.flatnonzero(kept)
+    rows = rows[np.lexsort((outcome.event[rows], outcome.time[rows], outcome.subject[rows]))]
+    same = outcome.subject[rows[1:]] == outcome.subject[rows[:-1]]
+    earlier, later = rows[:-1][same], rows[1:][same]
+    if "entry" not in outcome.kinds:
+        if _is_panel(outcome, earlier, later):
+            warn(
+                "The rows of each subject look like successive periods, but all are at risk from time 0, "
+                "which understates the risk. Give the time at which each row starts as entry (--entry)."
+            )
+        return
+    overlaps = outcome.entry[later] < outcome.time[earlier]
+    goes_on = outcome.event[earlier] & (outcome.time[earlier] < outcome.time[later])
+    if 2 * overlaps.sum() > len(overlaps) and np.any(goes_on & overlaps):
+        return  # clusters: members are at risk side by side, and outlive each other's events
+    if overlaps.any():
+        warn(
+            f"The rows of {_subjects(outcome, later[overlaps])} overlap in time, so those spells count "
+            "twice. Remove repeated rows, or start each row's entry (--entry) where the last row ends. If a "
+            "subject is a cluster, such as a family, all is well."
+        )
+    method = "competing causes" if "cause" in outcome.kinds else one_event_for
+    if method and np.any(after := goes_on & ~overlaps):
+        warn(
+            f"The rows of {_subjects(outcome, later[after])} go on after an event, but with {method} the "
+            "first event is the end, so they count as new subjects. Keep each subject's rows up to its first "
+            "event. For recurrent events, fit one kind of event with NelsonAalen or Cox."
+        )
+
+
+def _is_panel(outcome: Outcome, earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Whether a subject's times follow each other as visits do. A cluster's come in no such order."""
+    steps = outcome.time[later] - outcome.time[earlier]
+    if len(steps) == 0 or np.mean(steps > 0) < _NEARLY_ALL:
+        return False
+    # Months differ in length by a tenth.
+    if len(steps) >= 6 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.12) >= _NEARLY_ALL:
+        return True
+    sizes = np.bincount(outcome.subject)[outcome.subject]
+    events, early = outcome.event & (sizes > 1), outcome.event[earlier].sum()
+    # In a cluster of k, an event is the last row by chance once in k times, or less.
+    return bool(early <= (1 - _NEARLY_ALL) * events.sum() and np.log(sizes[events]).sum() > _SURPRISE)
+
+
+def _subjects(outcome: Outcome, rows: np.ndarray) -> str:
+    count, first = len(np.unique(outcome.subject[rows])), rows.min()
+    span = f"({outcome.entry[first]:g}, {outcome.time[first]:g}]"
+    return f"1 subject, at {span}," if count == 1 else f"{count} subjects, the first at {span},"
