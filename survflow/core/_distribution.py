@@ -245,7 +245,8 @@ class Distribution(abc.ABC):
             The distribution of T - t given T > t. Its times, and its follow-up, count from `t`.
         """
         ages = self._per_row(t, "t")
-        ages = self._on_jumps(ages[:, None], round_off(ages[:, None]))[:, 0]
+        if self._has_steps():
+            ages = self._on_jumps(ages[:, None], round_off(ages[:, None]))[:, 0]
         spent = np.isinf(ages) | np.isinf(self.cumulative_hazard(ages[:, None])[:, 0])
         refuse_rows(
             spent, "The model gives no chance of surviving to t", "Condition on an earlier time.", ages

@@ -80,7 +80,8 @@ def outcome(
         refuse_rows(pd.isna(ids), "subject is missing", "Give every row its subject's id.")
         fields["subject"] = ids if ids.dtype.kind in "iuf" else _texts(ids, "subject")
     fields = {"event": _agreed(verdicts), "time": times, **fields}
-    _check_order(_tied(fields))
+    if fields.keys() & {"entry", "upper", "cutoff"}:
+        _check_order(_tied(fields))
     y = np.empty(rows, [(name, values.dtype) for name, values in fields.items()])
     for name, values in fields.items():
         y[name] = values

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 ROUND_OFF = 1e-11  # relative; a difference of two decimal years is still within it
@@ -15,12 +16,15 @@ def tie_times(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The columns, with the times that only round-off tells apart set to the smallest of them."""
     columns = [from_float32(column) for column in columns]
     distinct = functools.reduce(np.union1d, map(np.unique, columns))
-    distinct = distinct[np.isfinite(distinct)]
+    distinct = distinct[: np.searchsorted(distinct, np.inf)]
     if len(distinct) < 2 or distinct[0] < 0 or not (joins := _joins(distinct)).any():
         return columns
-    first = np.maximum.accumulate(np.where(np.r_[False, joins], 0, np.arange(len(distinct))))
-    smallest = np.r_[distinct[first], np.inf]
-    return [smallest[np.searchsorted(distinct, column)] for column in columns]
+    # Mostly few times move, so the rows are looked up among those alone.
+    moved = np.flatnonzero(joins) + 1
+    kept = np.maximum.accumulate(np.where(np.diff(moved, prepend=-1) > 1, moved - 1, 0))
+    old, new = pd.Index(distinct[moved]), distinct[kept]
+    found = [old.get_indexer(column) for column in columns]
+    return [np.where(place >= 0, new[place], column) for place, column in zip(found, columns, strict=True)]
 
 
 def snap_times(times: ArrayLike, known: np.ndarray, slack: np.ndarray | None = None) -> np.ndarray:
@@ -77,15 +81,16 @@ def _is_short(times: np.ndarray) -> np.ndarray:
 
 def _joins(distinct: np.ndarray) -> np.ndarray:
     """Whether each of these sorted times, from the second, is the one before it but for round-off."""
-    gaps = np.diff(distinct)
+    joins = np.zeros(len(distinct) - 1, bool)
+    near = np.flatnonzero(distinct[:-1] >= distinct[1:] * (1 - 50 * _SINGLE_ROUND_OFF))
+    low, high = distinct[near], distinct[near + 1]
+    gaps = high - low
     # Against the spread too, or timestamps a second apart would be tied.
-    shares = gaps / np.maximum(np.minimum(distinct[1:], distinct[-1] - distinct[0]), 1e-3 * distinct[1:])
+    shares = gaps / np.clip(distinct[-1] - distinct[0], 1e-3 * high, high)
     # Larger errors than ROUND_OFF are told from close neighbours by being far commoner than chance allows.
-    close = (shares <= _SINGLE_ROUND_OFF / 2) & (distinct[:-1] != just_before(distinct[1:]))
-    count = int(close.sum())
-    common = count >= max(0.01 * len(gaps), int(np.sum(shares <= 50 * _SINGLE_ROUND_OFF)) - count)
-    joins = (gaps <= ROUND_OFF * distinct[1:]) | (close & common)
-    joins &= (gaps < 1) | (distinct[1:] > 2.0**53)
+    close = (shares <= _SINGLE_ROUND_OFF / 2) & (low != just_before(high))
+    common = close.sum() >= max(0.01 * len(joins), len(near) / 2)
+    joins[near] = ((gaps <= ROUND_OFF * high) | (close & common)) & (gaps < 1)
     # 0 has no scale of its own: a few tiny times, far below all the rest, are 0.
     tiny = np.searchsorted(distinct, 1e-13 * distinct[len(distinct) // 2])
     if distinct[0] == 0 and tiny > 1 and distinct[tiny] > 1e6 * distinct[tiny - 1]:
