@@ -123,7 +123,7 @@ class Distribution(abc.ABC):
         Returns:
             Events per unit of time, (rows, times). A step curve spreads each step over the gap before it.
         """
-        return self._answer(lambda d, t: np.exp(d._log_hazard(t)), times)
+        return self._answer(lambda d, t: np.exp(d._log_hazard(t)), times, rate=True)
 
     def density(self, times: ArrayLike) -> np.ndarray:
         """Minus the slope of the survival: the hazard times the survival.
@@ -139,7 +139,7 @@ class Distribution(abc.ABC):
             cumulative = d._cumulative_hazard(t)
             return np.exp(np.where(np.isinf(cumulative), -np.inf, d._log_hazard(t)) - cumulative)
 
-        return self._answer(density, times)
+        return self._answer(density, times, rate=True)
 
     def incidence(self, times: ArrayLike, cause: int | str | None = None) -> np.ndarray:
         """P(T <= t and the event is of `cause`).
@@ -260,13 +260,19 @@ class Distribution(abc.ABC):
         cause: int | None = None,
         extra: int = 0,
         at_rest: float = 0.0,
+        rate: bool = False,
     ) -> np.ndarray:
-        """A curve at the times asked for. `at_rest` is its value while there is no chance of an event."""
+        """A curve at the times asked for, where a time that misses a jump by round-off is on the jump.
+
+        `at_rest` is its value while there is no chance of an event. `rate` marks a hazard or a density.
+        """
         grid = self._times(times)
-        if self._has_steps():
-            result = self._blockwise(lambda d, t: function(d, d._on_jumps(t, round_off(t))), grid, extra)
-        else:
+        if not self._has_steps():
             result = self._blockwise(function, grid, extra)
+        elif not rate and self._only_steps():  # just past a jump is as good as on it, and needs no search
+            result = self._blockwise(lambda d, t: function(d, t + round_off(t)), grid, extra)
+        else:
+            result = self._blockwise(lambda d, t: function(d, d._on_jumps(t, round_off(t))), grid, extra)
         if result.size and called_by_user(*_CURVES):
             tell_of_extrapolation(*self._extrapolation(grid, cause, result[:, -1] == at_rest), self.follow_up)
         return result
@@ -296,6 +302,9 @@ class Distribution(abc.ABC):
 
     def _has_steps(self) -> bool:
         return any(part._jump_times() is not None for part in self._within())
+
+    def _only_steps(self) -> bool:
+        return all(part._jump_times() is not None or part._inner() for part in self._within())
 
     def _jump_times(self) -> np.ndarray | None:
         """The sorted times at which a step curve may jump; None for any other distribution."""

@@ -60,3 +60,17 @@ def test_what_is_no_fitted_survival_model_is_refused():
         as_model(make_pipeline(StandardScaler(), Ridge()))
     with pytest.raises(sf.InputError, match="Fit it first"):
         as_model(WRAPPED["search"]())
+
+
+def test_a_sparse_table_is_the_dense_one():
+    models = (
+        make_pipeline(OneHotEncoder(drop="first", sparse_output=sparse), sf.hazards.Weibull())
+        for sparse in (True, False)
+    )
+    np.testing.assert_array_equal(*(model.fit(X[["grade"]], y).predict(X[["grade"]]) for model in models))
+
+
+def test_a_weight_of_two_scores_as_the_row_twice():
+    model, counts = sf.hazards.Weibull().fit(X, y), np.arange(120) % 3
+    rows = np.repeat(np.arange(120), counts)
+    assert model.score(X, y, sample_weight=counts) == pytest.approx(model.score(X.iloc[rows], y[rows]))

@@ -48,9 +48,15 @@ def test_the_times_asked_for_meet_their_jumps(model):
     at = d.survival([0.2, 0.7])
     for asked in (0.7, 1 - 0.1 - 0.1 - 0.1 - 1e-15, single(0.7)):
         np.testing.assert_allclose(d.survival([0.2, asked]), at, rtol=1e-6)
-    for age, horizon in ((0.2, 0.5), (60.3 - 60.1, 60.8 - 60.3 - 1e-14), (single(0.2), single(0.5))):
+    for age, horizon in (
+        (0.2, 0.5),
+        (60.3 - 60.1, 60.8 - 60.3 - 1e-14),
+        (single(0.2), single(0.5)),
+        (single(0.1 + 0.1), 0.5),
+    ):
         left = d.given_survival(age).survival([horizon])[:, 0]
         np.testing.assert_allclose(left, at[:, 1] / at[:, 0], rtol=1e-6)
+    np.testing.assert_array_equal(d.hazard([0.1 + 0.2]), d.hazard([0.3]))
     assert np.all(d.survival([0.2, 0.7 - 1e-9])[:, 1] > at[:, 1])
 
 
