@@ -63,6 +63,8 @@ def _is_panel(outcome: Outcome, earlier: np.ndarray, later: np.ndarray) -> bool:
     steps = outcome.time[later] - outcome.time[earlier]
     if len(steps) == 0 or np.mean(steps > 0) < _NEARLY_ALL:
         return False
+    if outcome.event[earlier].any() and np.array_equal(outcome.event[earlier], outcome.event[later]):
+        return False  # the time left from each of several landmarks, which all end alike
     # Months differ in length by a tenth.
     if len(steps) >= 6 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.12) >= _NEARLY_ALL:
         return True

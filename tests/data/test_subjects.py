@@ -44,9 +44,10 @@ def test_rows_after_a_final_event_are_told():
         sf.censoring.KaplanMeier().fit(None, sf.outcome(stop, some, entry=start, subject=subject))
 
 
-def test_panels_recurrent_events_and_clusters_pass():
+def test_panels_recurrent_events_landmarks_and_clusters_pass():
     check_subjects(sf.outcome(stop, ending, entry=start, subject=subject), "KaplanMeier")
     sf.censoring.NelsonAalen().fit(None, sf.outcome(stop, some, entry=start, subject=subject))
+    check_subjects(sf.outcome(stop[subject * 4] + np.arange(240) % 4, subject % 3 == 0, subject=subject))
     for entry in (None, gaps.ravel() / 10):
         check_subjects(sf.outcome(gaps.ravel(), some, entry=entry, subject=subject), "KaplanMeier")
     check_subjects(sf.outcome(np.where(ending, gaps.ravel(), 10), ending, subject=subject))
