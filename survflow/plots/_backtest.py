@@ -43,8 +43,9 @@ def backtest_report(
     if not results or not all(isinstance(found, Backtest) for found in results):
         raise InputError("backtest_report takes what metrics.backtest returns, or a list of those.")
     page = Page(title, subtitle)
-    for found in results:
-        _add_backtest(page, found, "" if found.cause is None else f": {found.cause}")
+    for add in (_add_backtest, _add_long_tables):
+        for found in results:
+            add(page, found, "" if found.cause is None else f": {found.cause}")
     page.write(path)
 
 
@@ -78,7 +79,6 @@ def _add_backtest(page: Page, found: Backtest, about: str) -> None:
         ),
         "Observed and expected events, added up over the periods.",
     )
-    page.table(counts_text(periods, found.level), _caption(share, "period"))
     for name, table in (("vintage", found.vintages), ("grade", found.grades)):
         if table is not None:
             _add_groups(page, name, table, found.level, about)
@@ -119,8 +119,9 @@ def _add_groups(page: Page, name: str, table: pd.DataFrame, level: float, about:
             "The same as a multiple of what was expected.",
             height=height,
         )
-    tests = " The binomial and Jeffreys tests ask if the model expected too few events." * (name == "grade")
-    page.table(counts_text(table, level), _caption(share, name) + tests)
+    if name == "grade":
+        tests = "A small binomial or Jeffreys p-value says that the model expected too few events."
+        page.table(_unbroken(counts_text(table, level)), tests)
 
 
 def _add_score(page: Page, periods: pd.DataFrame, name: str) -> None:
@@ -130,8 +131,16 @@ def _add_score(page: Page, periods: pd.DataFrame, name: str) -> None:
     )
 
 
-def _caption(share: str, name: str) -> str:
-    return f"A right model's count is outside the {share} range in a {name} now and then, by chance."
+def _add_long_tables(page: Page, found: Backtest, about: str) -> None:
+    page.section(f"Counts{about}")
+    chance = f"Even a right model falls outside its range up to {100 * (1 - found.level):.3g}% of the time."
+    for table in (found.periods, found.vintages):
+        if table is not None:
+            page.table(_unbroken(counts_text(table, found.level)), chance)
+
+
+def _unbroken(text: pd.DataFrame) -> pd.DataFrame:
+    return text.replace({"too many": "too\xa0many", "too few": "too\xa0few"})
 
 
 def _rates(table: pd.DataFrame) -> pd.DataFrame:
@@ -162,9 +171,9 @@ def _against_challenger(
     table: pd.DataFrame, column: str, label: str, ax: Axes, observed: pd.Series | None = None
 ) -> None:
     places, marker = _time_axis(ax, table.index, label), "." if len(table) < 60 else ""
-    ax.plot(places, table[column], color=COLORS[0], linewidth=2, marker=marker, label="Model")
+    ax.plot(places, table[column], color=COLORS[0], linewidth=3, marker=marker, label="Model")
     if table[f"challenger_{column}"].notna().any():
-        ax.plot(places, table[f"challenger_{column}"], color=COLORS[4], marker=marker, label="Challenger")
+        ax.plot(places, table[f"challenger_{column}"], color=COLORS[4], linewidth=1.2, marker=marker, label="Challenger")
     if observed is not None:
         ax.plot(places, observed, color="black", linestyle="--", marker=marker, label="Observed")
     legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
