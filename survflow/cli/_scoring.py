@@ -44,11 +44,7 @@ class ScoringOptions(OutcomeOptions):
 
 def scoring_arguments(options: ScoringOptions, model: Any, table: Table) -> dict[str, Any]:
     """The arguments of `metrics.evaluate`, but for the cause."""
-
-    def rows(table: Table) -> tuple[Any, ...]:
-        return table.frame_for(model.schema_), *read_outcome(table, options, model)
-
-    X, y, weights = rows(table)
+    X, y, weights = read_rows(options, model, table)
     train = training_table(options, model, table)
     censoring = {
         "auto": "auto",
@@ -61,13 +57,21 @@ def scoring_arguments(options: ScoringOptions, model: Any, table: Table) -> dict
         "X": X,
         "y": y,
         "sample_weight": weights,
-        "train": None if train is None else rows(train),
+        "train": None if train is None else read_rows(options, model, train),
         "times": options.times or None,
         "horizon": options.horizon,
         "censoring": censoring[options.censoring],
         "resamples": options.resamples,
         "seed": options.seed,
     }
+
+
+def read_rows(options: OutcomeOptions, model: Any, table: Table) -> tuple[Any, Any, Any]:
+    """X, y and the weights. A bad cell is named now, by its place in this table and not in some sample."""
+    X = table.frame_for(model.schema_)
+    with table.located():
+        model.schema_.codes(X)
+    return X, *read_outcome(table, options, model)
 
 
 def training_table(options: Any, model: Any, table: Table) -> Table | None:

@@ -12,7 +12,7 @@ from survflow._errors import InputError
 from survflow.cli._inputs import load_model
 from survflow.cli._options import OutcomeOptions, Positional, TablePath
 from survflow.cli._output import Result, format_table, format_value
-from survflow.cli._scoring import format_counts, training_table
+from survflow.cli._scoring import format_counts, read_rows, training_table
 
 if TYPE_CHECKING:
     from survflow.metrics import Backtest
@@ -45,7 +45,7 @@ class Options(OutcomeOptions):
 
 def run(options: Options) -> Result:
     from survflow.io import PanelTable
-    from survflow.metrics import backtest_causes
+    from survflow.metrics import backtest_causes, verdict
 
     if options.refit_at and (options.train or options.since):
         raise InputError(
@@ -56,7 +56,8 @@ def run(options: Options) -> Result:
     if not isinstance(table, PanelTable):
         raise InputError("A back-test needs a panel. Name the column of reporting dates with --period.")
     table = table.with_earlier() if options.refit_at else table
-    train: Any = None if options.refit_at else training_table(options, model, table)
+    X, y, weights = read_rows(options, model, table)
+    train = None if options.refit_at else training_table(options, model, table)
     labels = {
         "period": table.period,
         "vintage": table.labels(options.vintage) if options.vintage else table.vintage,
@@ -65,13 +66,13 @@ def run(options: Options) -> Result:
     with table.located():
         found = backtest_causes(
             model,
-            table.frame_for(model.schema_),
-            table.y,
+            X,
+            y,
             [options.score_cause] if options.score_cause else model.causes_ or [None],
             labels,
-            train=None if train is None else (train.frame_for(model.schema_), train.y, train.weights),
+            train=None if train is None else read_rows(options, model, train),
             refit_at=[table.period_at(date, "--refit-at") for date in options.refit_at],
-            sample_weight=table.weights,
+            sample_weight=weights,
             level=options.level,
             seed=options.seed,
         )
@@ -79,7 +80,7 @@ def run(options: Options) -> Result:
         subtitle = f"{type(model).__name__} from {options.model.name}, on {options.data.name}"
         sf.plots.backtest_report(found, options.report, subtitle=subtitle)
     written = [f"Wrote {path}." for path in (options.out, options.report) if path]
-    text = "\n\n".join([table.describe(), *map(_describe, found), *written])
+    text = "\n\n".join([table.describe(), *map(_describe, found), *map(verdict, found), *written])
     summary = {"passed": all(one.passed for one in found), "backtests": list(map(_summarise, found))}
     return Result(summary, text, _one_table(found) if options.out else None)
 
@@ -90,13 +91,13 @@ def _tables(found: Backtest) -> dict[str, Any]:
 
 
 def _describe(found: Backtest) -> str:
-    from survflow.metrics import scores_text, verdict
+    from survflow.metrics import scores_text
 
     heading = [] if found.cause is None else [f"Cause: {format_value(found.cause)}"]
     tables = [format_counts(table, found.level) for table in _tables(found).values()]
     tables.append(format_table(scores_text(found.scores)))
     moved = ", ".join(f"{format_value(name)} {index:.3f}" for name, index in found.stability.head(5).items())
-    closing = [*found.notes, *([f"The highest stability indices: {moved}."] if moved else []), verdict(found)]
+    closing = [*found.notes, *([f"The highest stability indices: {moved}."] if moved else [])]
     return "\n\n".join([*heading, *tables, "\n".join(closing)])
 
 

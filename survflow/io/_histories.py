@@ -38,6 +38,17 @@ class Histories:
                 "subject and period. Periods shorter than a month must be numbered."
             )
 
+    def refuse_if_never_consecutive(self) -> None:
+        """Half-years, or periods numbered 0, 30, 60, would pass for gaps, and lose most time at risk."""
+        if np.any(self.elapsed > 1) and not np.any(self.elapsed == 1):
+            row = int(np.argmax(self.elapsed > 1))
+            before, after = (self._label(self.period[at]) for at in (self.previous[row], row))
+            raise InputError(
+                f"{self._table.source}: no subject has rows in two periods running. {self._name(row)} goes "
+                f"from {before} to {after}. If each row covers the whole time since the last, number the "
+                "periods 1, 2, 3. If the rows are a sample, say how long a period is with --every."
+            )
+
     def warn_of_gaps(self, among: np.ndarray) -> None:
         if not len(resumed := np.flatnonzero(among & (self.elapsed > 1))):
             return

@@ -63,6 +63,8 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[Any]) -> 
         return PanelRows(columns, table, dates, histories, fields, usable, notes)
 
     histories.refuse_repeats()
+    if not (columns.every or columns.step):
+        histories.refuse_if_never_consecutive()
     fields = {"subject": codes}
     if columns.event:
         fields["event"] = _events(table, columns.event, columns.event_value)
@@ -84,6 +86,9 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[Any]) -> 
     cautions = []
     if ended.any():
         message = f"{table.source}: {ended.sum():,} rows come after their subject's event, and are left out."
+        if np.any(ended & ~happened):
+            flag = "--censored-value" if columns.cause else "--event-value"
+            message += f" Some show no event again: if a status does not end a history, check {flag}."
         seasoned = usable & histories.first & (ages > step)
         if np.any(seasoned & happened):
             usable &= ~seasoned

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.data import MISSING, as_frame, distinct, tidy
+from survflow.data import MISSING, as_frame, distinct, months_of, tidy
 from survflow.io._frames import table_of
 from survflow.io._table import Table
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+_SERIAL_OF_1970 = 25_569
 
 # Labels that name a whole period, each with the months that it spans.
 _LABELS = (
@@ -72,15 +73,28 @@ def read_dates(table: Table, names: Sequence[str], date_format: str | None = Non
     dated = [name for name, dates in found.items() if dates is None]
     columns = table.dates(dated, date_format) if dated else []
     for position, name in enumerate(dated):
-        if columns is None:
+        days = (
+            _from_serials(table, name, dated=any(one and one.span for one in found.values()))
+            if columns is None
+            else columns[position]
+        )
+        if days is None:
             numbers = table.numbers(name)
             whole = (numbers == np.round(numbers)) & (np.abs(numbers) < 1e9)
             table.refuse(~whole, name, "is neither a date nor a whole number", "Write dates as YYYY-MM-DD.")
             found[name] = Dates(numbers.astype(np.int64), None)
         else:
-            months = np.floor(columns[position]).astype("datetime64[D]").astype("datetime64[M]")
-            found[name] = Dates(months.astype(np.int64) + 1970 * 12, 1, columns[position])
+            found[name] = Dates(months_of(days).astype(np.int64) + 1970 * 12, 1, days)
     return [dates for name in names if (dates := found[name]) is not None]
+
+
+def _from_serials(table: Table, name: str, dated: bool) -> np.ndarray | None:
+    """Days since 1970, if the numbers are a spreadsheet's: a month or more apart, or beside other dates."""
+    numbers = table.numbers(name)
+    if not np.all((numbers > 10_000) & (numbers < 80_000)):
+        return None
+    gaps = np.diff(np.unique(numbers))
+    return numbers - _SERIAL_OF_1970 if dated or not len(gaps) or np.median(gaps) >= 28 else None
 
 
 def _read_labels(table: Table, name: str) -> Dates | None:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow._errors import ExtrapolationWarning, InputError, listing, warn
 from survflow.data import Covariates, Outcome, as_seed, check_number, in_same_order
 from survflow.metrics._counts import Counts, joint_p_value, risk_bands
 from survflow.metrics._dependence import p_text
@@ -159,10 +159,11 @@ def backtest_causes(
 def verdict(found: Backtest) -> str:
     """The result in three sentences."""
     total, share = found.total, f"{100 * found.level:g}%"
+    about = "" if found.cause is None else f" for the cause {listing([found.cause])}"
     outside = int(np.sum(found.periods["p_value"] < 1 - found.level))
     return (
-        f"The model {'passes' if found.passed else 'fails'} the back-test ({p_text(found.p_value)}). It "
-        f"expected {total['expected']:,.1f} events ({share} range {total['lower']:,.0f} to "
+        f"The model {'passes' if found.passed else 'fails'} the back-test{about} ({p_text(found.p_value)}). "
+        f"It expected {total['expected']:,.1f} events ({share} range {total['lower']:,.0f} to "
         f"{total['upper']:,.0f}), and {total['observed']:,.0f} happened. The count is outside its {share} "
         f"range in {outside} of {len(found.periods)} periods."
     )

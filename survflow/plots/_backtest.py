@@ -173,7 +173,14 @@ def _against_challenger(
     places, marker = _time_axis(ax, table.index, label), "." if len(table) < 60 else ""
     ax.plot(places, table[column], color=COLORS[0], linewidth=3, marker=marker, label="Model")
     if table[f"challenger_{column}"].notna().any():
-        ax.plot(places, table[f"challenger_{column}"], color=COLORS[4], linewidth=1.2, marker=marker, label="Challenger")
+        ax.plot(
+            places,
+            table[f"challenger_{column}"],
+            color=COLORS[4],
+            linewidth=1.2,
+            marker=marker,
+            label="Challenger",
+        )
     if observed is not None:
         ax.plot(places, observed, color="black", linestyle="--", marker=marker, label="Observed")
     legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)

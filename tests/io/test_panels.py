@@ -47,6 +47,7 @@ def test_each_row_covers_the_month_before_its_date_in_any_order(loans, clock):
         (["Dec 2008", "Jan 2009"], "10/2008", ["2008-12", "2009-01"]),
         (pd.period_range("2008Q4", periods=2, freq="Q"), pd.Timestamp("2008-04-01"), ["2008Q4", "2009Q1"]),
         ([2008, 2009], "2006-07-01", ["2008", "2009"]),
+        ([39813, 39844], 39752, ["2008-12", "2009-01"]),
         ([7, 8], 5, [7, 8]),
     ],
 )
@@ -70,6 +71,13 @@ def test_gaps_and_repeats_are_named():
         assert spans(read_panel(rows, **NAMES, age="age"))[:2] == [(0, 1, False), (3, 4, True)]
     with pytest.raises(sf.InputError, match="loan 'B' is repeated in 2008-02, in rows 3 and 4"):
         read_panel(pd.concat([rows, rows[3:]]), **NAMES, age="age")
+
+
+@pytest.mark.parametrize("dates", [["2008-06-30", "2008-12-31"], [30, 60]])
+def test_longer_periods_do_not_pass_for_gaps(dates):
+    rows = pd.DataFrame({"loan": "A", "date": dates, "age": [6, 12], "x": 1.0, "default": [0, 1]})
+    with pytest.raises(sf.InputError, match="no subject has rows in two periods running"):
+        read_panel(rows, **NAMES, age="age")
 
 
 def test_a_status_that_persists_counts_once():
