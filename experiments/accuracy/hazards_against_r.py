@@ -1,10 +1,11 @@
-"""Cox and Weibull coefficients on real data, beside those published from R's survival package."""
+"""Cox, Weibull and group comparisons on real data, beside those published from R's survival package."""
 
 import numpy as np
 import pandas as pd
 
 import survflow as sf
 from experiments.common import parser, print_table
+from survflow.censoring import compare_groups
 from survflow.hazards import Cox, Weibull
 
 
@@ -46,6 +47,19 @@ def comparisons(folder):
     y = sf.outcome(rows.ptime, cause=np.where(rows.pstat == 1, 1, 2 * rows.death))
     ours = cox(rows[["age", "sex", "mspike"]], y, "breslow", errors=False)
     yield "mgus2, Breslow, two causes", ours, [0.0163, -0.0050, 0.8840, 0.0649, 0.3873, -0.0590]
+
+    rows = pd.read_csv(folder / "mgus2.csv")
+    y = sf.outcome(rows.ptime, cause=np.where(rows.pstat == 1, 1, 2 * rows.death))
+    fits = [Cox(fine_gray=cause).fit(rows[["sex"]], y) for cause in (1, 2)]
+    yield "mgus2, Fine-Gray coefficients", np.ravel([fit.coef_ for fit in fits]), [-0.2290, 0.23349]
+    yield "mgus2, Fine-Gray errors", np.ravel([fit.standard_errors_ for fit in fits]), [0.1858, 0.06828]
+    lost = [compare_groups(y, rows.sex, cause=cause, horizon=240).table.time_lost / 12 for cause in (1, 2)]
+    yield "mgus2, years lost to each cause", np.ravel(lost), [1.323284, 1.064693, 8.823108, 10.260294]
+
+    rows = lung[lung["ph.ecog"] < 3]
+    table = compare_groups(sf.outcome(rows.time, rows.status == 2), rows["ph.ecog"], scale="log").table
+    ours = np.ravel(table[["median", "median_lower", "median_upper"]])
+    yield "lung, medians with intervals", ours, [394, 348, 574, 306, 268, 429, 199, 156, 288]
 
 
 if __name__ == "__main__":

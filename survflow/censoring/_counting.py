@@ -34,6 +34,15 @@ def risk_sets(y: Any) -> RiskSets:
     return rank_rows(Outcome.parse(y).allow("entry", by="risk_sets"))
 
 
+def continuations(outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in order of subject and time, and whether each from the second continues the one before."""
+    order = np.lexsort((outcome.time, outcome.subject))
+    subject, entry, time, event = (
+        field[order] for field in (outcome.subject, outcome.entry, outcome.time, outcome.event)
+    )
+    return order, (subject[1:] == subject[:-1]) & (entry[1:] > 0) & (entry[1:] == time[:-1]) & ~event[:-1]
+
+
 def count(sets: RiskSets, weights: Any, xp: ModuleType) -> tuple[Any, Any]:
     """The weight of the events at each time, and that of the rows at risk that outlive it."""
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from survflow.censoring._counting import count, product_limit_jumps, rank_rows
+from survflow.censoring._counting import continuations, count, product_limit_jumps, rank_rows
 from survflow.data import Outcome
 
 _LEAST_FACTOR = 1e-10  # where a risk set empties, so that later ratios of the product still exist
@@ -24,10 +24,9 @@ def still_observed(outcome: Outcome, weights: np.ndarray) -> Callable[[np.ndarra
     Events come before the censorings tied with them. Where a subject's row continues another, there is
     neither a censoring nor an entry.
     """
-    order = np.lexsort((outcome.time, outcome.subject))
-    order = order[((outcome.entry == 0) | (outcome.entry < outcome.time))[order]]
-    rows, weights = outcome[order], weights[order]
-    joined = (np.diff(rows.subject) == 0) & (rows.entry[1:] == rows.time[:-1]) & ~rows.event[:-1]
+    present = (outcome.entry == 0) | (outcome.entry < outcome.time)
+    order, joined = continuations(outcome[present])
+    rows, weights = outcome[present][order], weights[present][order]
     times, places = np.unique(np.r_[rows.time, rows.entry], return_inverse=True)
     left, entered = places.reshape(2, -1)
     # The weight of the rows that span each time: they entered before it and leave after it.

@@ -144,6 +144,11 @@ def _test(name: str, groups: Groups, parts: Iterable[Part]) -> GroupTest:
             f"{name} takes weights as counts of rows, but some are not whole. For sampling weights its "
             "p-value is wrong: use Cox(robust=True)."
         )
+    if np.bincount(groups.outcome.subject[groups.cases]).max() > 1:
+        warn(
+            f"{name} takes all events as independent, but some subjects have several. If those go together, "
+            "its p-value is wrong: use Cox(robust=True)."
+        )
     observed, expected, covariance = (sum(terms) for terms in zip(*parts, strict=True))
     sizes, directions = np.linalg.eigh(covariance)
     if not np.any(varies := sizes > 1e-10 * np.abs(sizes).max()):

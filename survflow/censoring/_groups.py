@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.censoring._counting import count, rank_rows
+from survflow.censoring._counting import continuations, count, rank_rows
 from survflow.censoring._marginal import AalenJohansen
-from survflow.data import Outcome, as_vector, check_weights, level_text, outcome, refuse_rows
+from survflow.data import Outcome, as_vector, check_subjects, check_weights, level_text, outcome, refuse_rows
 
 MOST_GROUPS = 50
 
@@ -32,6 +32,7 @@ class Groups:
     @classmethod
     def of(cls, y: Any, group: Any, cause: Any, sample_weight: Any, by: str, strata: Any = None) -> Groups:
         rows = Outcome.parse(y).allow("entry", "cause", by=by)
+        check_subjects(y, None if by == "logrank_test" else by)
         weights = check_weights(sample_weight, len(rows))
         kept = weights > 0
         codes, labels = _codes("All" if group is None else group, "group", kept)
@@ -56,9 +57,22 @@ class Groups:
     def curves(self) -> list[AalenJohansen]:
         """Each group's estimate. Its cause 1 is `cause`, and is absent if the group has no such event."""
         rows, cause = self.outcome, np.where(self.cases, 1, 2 * self.outcome.event)
-        y = outcome(rows.time, entry=rows.entry, cause=cause, subject=rows.subject)
+        y = outcome(rows.time, entry=rows.entry, cause=cause)
         members = (self.group == k for k in range(len(self.labels)))
         return [AalenJohansen().fit(None, y[own], self.weights[own]) for own in members]
+
+    def censored(self) -> np.ndarray:
+        """The rows that end in a censoring, and not in the subject's next row."""
+        order, follows = continuations(self.outcome)
+        censored = ~self.outcome.event
+        censored[order[:-1][follows]] = False
+        return censored
+
+    def at_risk(self, group: int, times: np.ndarray) -> np.ndarray:
+        """The weight of the group's rows that are at risk at each time."""
+        rows, weights = self.outcome[self.group == group], self.weights[self.group == group]
+        entered = np.where(rows.entry > 0, rows.entry, -1.0)
+        return np.array([weights @ ((entered < time) & (time <= rows.time)) for time in times])
 
     def tallies(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each stratum, the weight of the cases, the other events and those at risk: (times, groups)."""

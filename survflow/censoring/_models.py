@@ -11,6 +11,7 @@ from sklearn.base import clone
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring._beran import Beran, LocalModel
+from survflow.censoring._counting import continuations
 from survflow.censoring._inner_fits import for_curves_only
 from survflow.censoring._leave_out import kaplan_meier_without
 from survflow.censoring._local import LocalSteps
@@ -256,12 +257,7 @@ def _check_length(distribution: Distribution, rows: int) -> None:
 
 def continued_rows(seen: Outcome) -> bool:
     """Whether some subject's (start, stop] row begins where another of its rows ends."""
-    order = np.lexsort((seen.time, seen.subject))
-    subject, entry, time, event = (
-        field[order] for field in (seen.subject, seen.entry, seen.time, seen.event)
-    )
-    follows = (subject[1:] == subject[:-1]) & (entry[1:] > 0) & (entry[1:] == time[:-1])
-    return bool(np.any(follows & ~event[:-1]))
+    return bool(continuations(seen)[1].any())
 
 
 def _refuse_split_rows(seen: Outcome) -> None:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.hazards._backfitting import locate_factor
     from survflow.hazards._doctor_cases import DOCTOR_CASES
     from survflow.hazards._partial_likelihood import PartialLikelihood
+    from survflow.hazards._proportionality import coefficient_over_time
     from survflow.hazards._table import backfit_table
     from survflow.hazards._weibull_law import WeibullLaw
 else:

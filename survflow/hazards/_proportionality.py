@@ -55,3 +55,16 @@ def proportionality_test(
         j: quadratic_form(timed_score[own], variance[np.ix_(own, own)]) for j, (_, own) in enumerate(parts)
     }
     return chi_square_table(tests).set_axis(pd.Index([name for name, _ in parts], name="column"))
+
+
+def coefficient_over_time(
+    cox: Cox, X: Any, y: Any, feature: int, cause: Any, sample_weight: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+    """The events' sorted times, the test's clock there, their scaled residuals and weights, and `coef_`."""
+    likelihood, _, outcome, index, event = cox._on_rows(X, y, sample_weight, cause)
+    residuals: Any = cox.residuals(X, y, "scaled-schoenfeld", cause=cause, sample_weight=sample_weight)
+    weights = likelihood.weights[likelihood.failed[np.argsort(likelihood.position, kind="stable")]]
+    order, present = np.argsort(residuals.index, kind="stable"), likelihood.weights > 0
+    times, coef = residuals.index.to_numpy()[order], np.reshape(cox.coef_, cox.slopes_.shape)[index, feature]
+    clock = share_failed_before(outcome[present], event[present], times)
+    return times, clock, np.asarray(residuals)[order, feature], weights[order], float(coef)

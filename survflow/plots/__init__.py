@@ -6,7 +6,9 @@ from survflow._exports import on_first_use
 from survflow.plots._backfitting import hazard_factor, hazard_factors
 from survflow.plots._backtest import backtest_report
 from survflow.plots._curves import risk_groups, survival_curves
+from survflow.plots._explanations import contrast, contributions, effect
 from survflow.plots._gradients import gradient_importances
+from survflow.plots._inference import kaplan_meier, proportionality
 from survflow.plots._report import report
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importances
 from survflow.plots._stress import stress_report
@@ -17,14 +19,19 @@ __all__ = [
     "backtest_report",
     "brier_scores",
     "calibration",
+    "contrast",
+    "contributions",
     "d_calibration",
+    "effect",
     "gradient_importances",
     "hazard_factor",
     "hazard_factors",
     "hill",
     "importances",
+    "kaplan_meier",
     "leaf_qq",
     "mean_excess",
+    "proportionality",
     "report",
     "risk_groups",
     "stress_report",
@@ -35,9 +42,10 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
+    from survflow.plots._inference import groups_height
     from survflow.plots._page import Page
     from survflow.plots._reserve_report import open_claims_page, run_off_page
-    from survflow.plots._style import SIZE, styled
+    from survflow.plots._style import SIZE, save_figure, styled
     from survflow.plots._sweep_report import sweep_page
     from survflow.plots._tail_report import add_curve, add_leaves, tail_page
     from survflow.plots._truth import save_against_truth

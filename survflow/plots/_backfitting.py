@@ -8,7 +8,7 @@ import numpy as np
 
 from survflow._errors import InputError
 from survflow.hazards import locate_factor
-from survflow.plots._style import COLORS, GREY, axes, plain, styled
+from survflow.plots._style import COLORS, GREY, axes, band, plain, styled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,19 +40,19 @@ def hazard_factor(
             ax.set_title(note, loc="right", fontsize=9, color=GREY)
     values = places if levels is None else list(levels)
     factor = model.component(j, values, cause=cause)
-    band = model.component_band(j, values, level=level, cause=cause) if model.replicates_[index] else None
+    bounds = model.component_band(j, values, level=level, cause=cause) if model.replicates_[index] else None
     if levels is not None or (position >= 0 and len(places) <= 2):
         labels = [f"{value:g}" for value in places] if levels is None else [plain(text) for text in levels]
         places, slanted = np.arange(len(labels)), sum(map(len, labels)) > 24
         ax.plot(places, factor, "o", color=COLORS[0])
-        if band:
-            ax.vlines(places, *band, color=COLORS[0])
+        if bounds:
+            ax.vlines(places, *bounds, color=COLORS[0])
         ax.set_xticks(places, labels, rotation=30 * slanted, ha="right" if slanted else "center")
         ax.set_xlim(-0.5, max(len(labels), 1) - 0.5)
     else:
         ax.plot(places, factor, color=COLORS[0])
-        if band:
-            ax.fill_between(places, *band, color=COLORS[0], alpha=0.2, linewidth=0)
+        if bounds:
+            band(ax, places, bounds[0], bounds[1], COLORS[0])
         if position >= 0:
             shares = np.cumsum(axis.shares[:-1]) / axis.shares[:-1].sum()
             deciles = places[np.searchsorted(shares, np.arange(1, 10) / 10)]

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import itertools
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
-from survflow.core import Distribution
-from survflow.data import as_vector, check_integer
+from survflow.core import Distribution, as_model, warn_of_extrapolation
+from survflow.data import as_vector, by_label, check_integer, check_number
 from survflow.metrics import Cohort, as_times, covariates, distribution_of, event_free
-from survflow.plots._style import COLORS, GREY, axes, legend, plain
+from survflow.plots._style import COLORS, GREY, axes, band, legend, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,13 +28,26 @@ _ROWS_AVERAGED = 1000
 
 def survival_curves(
     distribution: Distribution,
-    times: Any = None,
+    times: ArrayLike | None = None,
     *,
     cause: Any = None,
-    labels: Any = None,
+    labels: ArrayLike | None = None,
+    draws: Sequence[Distribution] | None = None,
+    level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each row's survival, or its incidence of `cause`, at `times`: by default over the whole follow-up."""
+    """Each row's survival, or its incidence of `cause`, with a band if the model's draws are given.
+
+    Args:
+        distribution: A model's `predict_distribution(X)`, for up to 1,000 rows.
+        times: By default, over the whole follow-up.
+        labels: (rows,) A name for each curve, which then has its own colour.
+        draws: The model's `posterior_distributions(X)` for the same rows.
+        level: The pointwise coverage of the bands.
+
+    Example:
+        >>> survival_curves(model.predict_distribution(X[:2]), draws=model.posterior_distributions(X[:2]))
+    """
     if not isinstance(distribution, Distribution) or not 0 < len(distribution) <= _MOST_CURVES:
         raise InputError(
             f"Give a model's predict_distribution(X) for 1 to {_MOST_CURVES} rows, such as distribution[:20]."
@@ -40,18 +55,37 @@ def survival_curves(
     grid = (
         np.linspace(0, distribution.follow_up.max(), _POINTS) if times is None else np.sort(as_times(times))
     )
-    curves = distribution.survival(grid) if cause is None else distribution.incidence(grid, cause)
+    if times is not None:
+        warn_of_extrapolation(distribution, grid, cause)
+
+    def curves_of(one: Distribution) -> np.ndarray:
+        return one.survival(grid) if cause is None else one.incidence(grid, cause)
+
+    curves, tail, bounds = curves_of(distribution), (1 - check_number(level, "level", 0, 1)) / 2, None
+    if draws is not None:
+        alike = isinstance(draws, Sequence) and all(
+            isinstance(d, Distribution) and len(d) == len(curves) for d in draws
+        )
+        if not alike or len(draws) < 2:
+            raise InputError(
+                f"draws must be the model's posterior_distributions for the same {len(curves)} rows."
+            )
+        bounds = np.quantile([curves_of(draw) for draw in draws], [tail, 1 - tail], axis=0)
     ax = _time_axes(ax, cause)
     if labels is None:
-        ax.plot(grid, curves.T, color=COLORS[0], alpha=max(len(curves) ** -0.4, 0.1))
+        lines = ax.plot(grid, curves.T, color=COLORS[0], alpha=max(len(curves) ** -0.4, 0.1))
     else:
-        for curve, label in zip(curves, as_vector(labels, "labels", len(curves)), strict=True):
-            ax.plot(grid, curve, label=plain(label))
+        named = zip(curves, as_vector(labels, "labels", len(curves)), strict=True)
+        lines = [ax.plot(grid, curve, label=plain(label))[0] for curve, label in named]
         legend(ax)
+    if bounds is not None:
+        for line, lower, upper in zip(lines, *bounds, strict=True):
+            band(ax, grid, lower, upper, line.get_color())
     ax.set_ylim(bottom=0)
     return ax
 
 
+@by_label("X", "y", "sample_weight")
 def risk_groups(
     model: Any,
     X: Any,
@@ -67,7 +101,7 @@ def risk_groups(
     With delayed entry, all curves start from the 5% point of the times, when the risk sets have filled.
     """
     cohort = Cohort.of(y, cause, sample_weight, "risk_groups")
-    distribution = distribution_of(model, covariates(X, y))
+    distribution = distribution_of(as_model(model, X), covariates(X, y))
     outcome, present = cohort.outcome, cohort.weights > 0
     start, end = np.quantile(outcome.time[present], [0.05, 0.95])
     start = start if "entry" in outcome.kinds else 0.0

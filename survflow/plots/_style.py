@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from survflow.runtime import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -13,12 +17,12 @@ GREY = "#6b7280"
 SIZE = (5.6, 3.8)
 
 
-def axes(ax: Axes | None, xlabel: Any = "", ylabel: Any = "") -> Axes:
+def axes(ax: Axes | None, xlabel: Any = "", ylabel: Any = "", height: float = SIZE[1]) -> Axes:
     """Label the user's `ax`, or else a new pyplot one in the shared style."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = styled(plt.figure(figsize=SIZE, layout="constrained").add_subplot())
+        ax = styled(plt.figure(figsize=(SIZE[0], height), layout="constrained").add_subplot())
     ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
     return ax
 
@@ -31,6 +35,21 @@ def styled(ax: Axes) -> Axes:
     ax.grid(color="#e5e7eb", linewidth=0.6)
     ax.set_axisbelow(True)
     return ax
+
+
+def band(ax: Axes, x: Any, lower: Any, upper: Any, color: Any, **settings: Any) -> None:
+    ax.fill_between(x, lower, upper, **{"color": color, "alpha": 0.16, "linewidth": 0, **settings})
+
+
+def save_figure(path: Path, panels: Sequence[Callable[[Axes], Any]], height: float = SIZE[1]) -> None:
+    """Have each of `panels` draw on axes of its own, side by side. The suffix gives the format."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(SIZE[0] * len(panels), height), layout="constrained")
+    for place, draw in enumerate(panels, 1):
+        draw(styled(figure.add_subplot(1, len(panels), place)))
+    with atomic_write(path) as draft:
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=200)
 
 
 def legend(ax: Axes, **settings: Any) -> None:

@@ -210,11 +210,11 @@ def test_weibull_bands_match_the_delta_method():
 
 
 @both
-def test_a_draw_is_the_same_for_any_rows_and_bands_widen_beyond_the_data(Model):
+def test_a_draw_is_the_same_for_any_rows_and_bands_widen_where_data_are_thin(Model):
     model = Model().fit(TWO, sf.outcome(D.time, cause=D.cause))
     few, more = model.posterior_distributions(TWO[5:7], 3), model.posterior_distributions(TWO, 20)
     np.testing.assert_allclose(few[2].incidence([9], 2), more[2][5:7].incidence([9], 2))
-    rows = pd.DataFrame({"age": [50, 78], "treated": 0})
+    rows = pd.DataFrame({"age": [50, 73], "treated": 0})
     lower, upper = model.credible_band(rows, [4], cause=1)
     fitted = model.predict_distribution(rows).incidence([4], 1)
     assert np.all((lower < fitted) & (fitted < upper))
@@ -231,3 +231,11 @@ def test_an_older_file_has_a_summary_and_says_what_it_lacks(name):
     assert "no likelihood-ratio test" in repr(model.summary())
     with pytest.raises(sf.InputError, match=r"earlier release.*Fit it again"):
         model.credible_band(pd.DataFrame({"gearing": [0], "income": [50], "grade": ["A"]}), [3])
+
+
+def test_a_chance_of_zero_after_the_last_event_is_warned_of():
+    y = sf.outcome(D.time, D.event & (D.time < 15))
+    for cox in (Cox(), Cox(strata="treated")):
+        seasoned = cox.fit(TWO, y).predict_distribution(TWO[:1]).given_survival(16)
+        with pytest.warns(sf.ExtrapolationWarning, match="exactly 0"):
+            assert seasoned.incidence([3]) == 0

@@ -1,0 +1,162 @@
+"""Each column's share in a row's risk."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError
+from survflow.data import Covariates, as_seed, check_integer, check_number
+from survflow.explain._probe import Probe
+from survflow.explain._shapley import EverySubset, RandomOrders
+from survflow.runtime import row_slices
+
+_ALL_EVALUATIONS, _FEWEST, _MOST = 1 << 21, 1 << 8, 1 << 17  # shared among the rows, and the limits for one
+_BLOCK_CELLS, _BLOCK_ROWS = 1 << 21, 1 << 16
+_NOTHING = 1e-6  # a contribution below this share of the risk is rounding
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Contributions:
+    """For each row, `baseline + values.sum(axis=1)` is its `risk`.
+
+    Attributes:
+        values: (rows, columns), with the index of X. Positive ones raise the risk.
+        errors: The standard error that sampling leaves in each value; 0 where they are exact.
+        baseline: The mean risk of the background.
+        risk: Each row's chance of the event by `time`.
+        rows: The covariates that were explained.
+    """
+
+    values: pd.DataFrame
+    errors: pd.DataFrame
+    baseline: float
+    risk: pd.Series
+    rows: pd.DataFrame
+    time: float
+    cause: Any
+
+    def reasons(self, n: int = 4) -> pd.DataFrame:
+        """Reason codes: for each row, the names of up to `n` columns that raise its risk, the largest first.
+
+        Returns:
+            The columns `reason_1` to `reason_n`, with "" where a row has fewer.
+        """
+        values, names = self.values.to_numpy(), self.values.columns.to_numpy(object)
+        order = np.argsort(-values, axis=1, kind="stable")[:, : check_integer(n, "n")]
+        raises = np.take_along_axis(values, order, axis=1) > _NOTHING * self.risk.to_numpy()[:, None]
+        found = np.full((len(values), n), "", object)
+        found[:, : order.shape[1]] = np.where(raises, names[order], "")
+        return pd.DataFrame(found, self.values.index, [f"reason_{k + 1}" for k in range(n)])
+
+    def __repr__(self) -> str:
+        heading = f"Contributions to the risk by time {self.time:g}, from a baseline of {self.baseline:.4g}:"
+        return f"{heading}\n{pd.concat([self.values, self.risk], axis=1)!r}"
+
+
+def contributions(
+    model: Any,
+    X: Covariates,
+    time: float,
+    *,
+    background: Covariates | None = None,
+    cause: Any = None,
+    evaluations: int | None = None,
+    seed: int | None = 0,
+) -> Contributions:
+    """Split each row's risk, less that of the background, among its columns: their Shapley values.
+
+    A column's value is the mean change in risk when it goes from a background row's value to the row's own,
+    over all orders in which the columns could do so. A categorical column counts as one.
+
+    Args:
+        model: A fitted survival model, or a pipeline or a search that ends in one.
+        X: The rows to explain, (rows, columns).
+        time: The risk is the chance of the event by this time.
+        background: The rows to compare with, such as the training table. By default `X` itself, or for a
+            single row the training data's means and commonest levels.
+        cause: Explain the incidence of this competing cause. By default, that of any.
+        evaluations: The most predictions to spend on a row. Values are exact if 2 ** columns times the
+            background's rows fit in it, and sampled otherwise. By default 2 million are shared among the
+            rows, from 256 to 131,072 each.
+        seed: Of that sampling.
+
+    Returns:
+        The `values`, which add up from the `baseline` to each row's `risk`, and their `reasons()`.
+
+    Example:
+        >>> found = contributions(model, applicants, 12, background=book)
+        >>> found.reasons(3)
+    """
+    probe, time = Probe(model, X, cause), check_number(time, "time")
+    rows, width = probe.frame, probe.frame.shape[1]
+    risk = probe.real(rows, time).incidence([time], cause)[:, 0]
+    if background is None and len(rows) > 1:
+        others, other_risks = rows, risk
+    else:
+        others = _typical_row(probe) if background is None else probe.aligned(background, "background")
+        other_risks = probe.real(others).incidence([time], cause)[:, 0]
+    if evaluations is None:
+        evaluations = int(np.clip(_ALL_EVALUATIONS // len(rows), _FEWEST, _MOST))
+    design: EverySubset | RandomOrders
+    if len(others) << width <= check_integer(evaluations, "evaluations"):
+        design = EverySubset(width, len(others))
+    else:
+        design = RandomOrders(width, other_risks, evaluations, as_seed(seed))
+
+    pool = {name: _end_to_end(rows[name], others[name]) for name in rows.columns}
+    size = max(min(_BLOCK_CELLS // width, _BLOCK_ROWS), 1)
+
+    def risks_of(places: np.ndarray) -> np.ndarray:
+        """The risk of each of the design's mixtures, for the rows at these places in the pool."""
+        risks = np.empty(len(places) * design.size)
+        for part in row_slices(len(risks), size):
+            row, number = np.divmod(np.arange(part.start, part.stop), design.size)
+            own, other = design.mixtures(number)
+            picks = np.where(own.T, places[row], len(rows) + other)
+            mixed = pd.DataFrame(
+                {name: pool[name].take(pick) for name, pick in zip(pool, picks, strict=True)}
+            )
+            risks[part] = probe.made_up(mixed).incidence([time], cause)[:, 0]
+        return risks.reshape(len(places), design.size)
+
+    if isinstance(design, RandomOrders):
+        design.calibrate(lambda some: risks_of(len(rows) + some))
+    values, errors = np.empty((2, *rows.shape))
+    for block in row_slices(len(rows), size // design.size):
+        values[block], errors[block] = design.values(risks_of(np.arange(block.start, block.stop)))
+    return Contributions(
+        values=pd.DataFrame(values, rows.index, rows.columns),
+        errors=pd.DataFrame(errors, rows.index, rows.columns),
+        baseline=float(other_risks.mean()),
+        risk=pd.Series(risk, rows.index, name="risk"),
+        rows=rows,
+        time=time,
+        cause=cause,
+    )
+
+
+def _end_to_end(first: pd.Series, second: pd.Series) -> Any:
+    if first.dtype != second.dtype and not (first.dtype.kind in "iuf" and second.dtype.kind in "iuf"):
+        return pd.Series([*first, *second]).array
+    return pd.concat([first, second]).array
+
+
+def _typical_row(probe: Probe) -> pd.DataFrame:
+    encoder = getattr(probe.model, "encoder_", None)
+    if encoder is None or encoder.schema.names != probe.schema.names:
+        raise InputError(
+            f"One row has nothing to be compared with, and this {type(probe.model).__name__} keeps no "
+            "typical row. Pass background=, such as the training table."
+        )
+    row = {}
+    for j, column in enumerate(probe.schema.columns):
+        means = encoder.center[encoder.source == j]
+        if column.levels:
+            shares = means[: len(column.levels) - encoder.drop_first]
+            shares = np.r_[1 - shares.sum(), shares] if encoder.drop_first else shares
+            row[column.name] = column.levels[shares.argmax()]
+        else:
+            row[column.name] = means[0]
+    return pd.DataFrame([row])

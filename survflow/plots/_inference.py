@@ -1,0 +1,178 @@
+"""The figures of a classical analysis: groups' curves, and a Cox coefficient over time."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from survflow._errors import InputError, listing, suggestion
+from survflow.censoring import Groups
+from survflow.core import final_step
+from survflow.data import Covariates, by_label, check_number, level_text, snap_times
+from survflow.hazards import coefficient_over_time, proportionality_test
+from survflow.metrics import as_times, p_text
+from survflow.plots._style import COLORS, GREY, SIZE, axes, band, legend, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LINES = ("-", "--", ":", "-.")
+_MOST_POINTS, _MOST_MARKS = 2000, 300
+_ROW_POINTS = 12  # the height of a line of the table
+_SPLINE_KNOTS = 4
+
+
+@by_label("y", "group", "sample_weight")
+def kaplan_meier(
+    y: np.ndarray,
+    group: ArrayLike | None = None,
+    *,
+    cause: Any = None,
+    times: ArrayLike | None = None,
+    level: float | None = 0.95,
+    scale: str = "log-log",
+    sample_weight: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each group's Kaplan-Meier curve, with its band, censoring marks, and the numbers at risk beneath.
+
+    Args:
+        y: The outcomes, with or without entry times.
+        group: (rows,) Each row's label. Without it there is one curve.
+        cause: Draw the Aalen-Johansen incidence of this competing cause instead.
+        times: The ticks, and so the columns of the table. The last one ends the axis.
+        level, scale: Of the pointwise bands, as in `KaplanMeier.survival_band`. None draws no bands.
+        sample_weight: (rows,) Counts: a weight of 2 is the row twice.
+        ax: Where to draw. The table needs room beneath it, which a constrained layout makes.
+
+    Example:
+        >>> kaplan_meier(y, X["arm"]).figure.savefig("survival.pdf")
+    """
+    groups = Groups.of(y, group, cause, sample_weight, "kaplan_meier")
+    ax = _draw_groups(groups, times, level, scale, ax)
+    if len(groups.labels) > 1:
+        name = getattr(group, "name", None)
+        legend(ax, title=None if name is None else plain(name), title_fontsize=9)
+    return ax
+
+
+def groups_height(count: int) -> float:
+    """The inches that a figure of this many groups needs."""
+    return SIZE[1] + (count + 1.5) * _ROW_POINTS / 72
+
+
+def _draw_groups(groups: Groups, times: Any, level: float | None, scale: str, ax: Axes | None) -> Axes:
+    from matplotlib.ticker import MaxNLocator
+
+    title = "Survival" if groups.cause is None else f"Incidence of {groups.cause}"
+    ax, rows = axes(ax, "Time", title, groups_height(len(groups.labels))), groups.outcome
+    ticks = np.array(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(0, rows.time.max() or 1.0))
+    ticks = ticks[ticks <= rows.time.max()] if times is None else np.unique(as_times(times))
+    end = (rows.time.max() if times is None else ticks[-1]) or 1.0
+    censored, colors = groups.censored(), itertools.cycle(COLORS)
+    for k, (curve, color) in enumerate(zip(groups.curves(), colors, strict=False)):
+        last, label = min(curve.follow_up_, end), plain(level_text(groups.labels[k]), 24)
+        jumps = _thinned(curve.times_[curve.times_ < last], _MOST_POINTS)
+        marks = _thinned(
+            np.unique(rows.time[censored & (groups.group == k) & (rows.time <= end)]), _MOST_MARKS
+        )
+        grid, fitted = np.unique(np.r_[0.0, jumps, marks, last]), curve.predict_distribution()
+        if groups.cause is None:
+            heights = fitted.survival(grid)[0]
+        else:
+            heights = fitted.incidence(grid, 1)[0] if 1 in curve.causes_ else 0 * grid
+        line = _LINES[k // len(COLORS) % len(_LINES)]
+        ax.step(grid, heights, where="post", color=color, linestyle=line, linewidth=1.5, label=label)
+        ax.plot(marks, heights[np.searchsorted(grid, marks)], "|", color=color, markersize=5, mew=0.7)
+        if level is not None and groups.cause is None:
+            band(ax, grid, *curve.survival_band(grid, level=level, scale=scale), color, step="post")
+        elif level is not None and 1 in curve.causes_:
+            band(ax, grid, *curve.incidence_band(grid, 1, level=level, scale=scale), color, step="post")
+        counts = groups.at_risk(k, snap_times(ticks, np.unique(rows.time)))
+        _table_row(ax, k + 1, label, ticks, counts, color)
+    ax.annotate(
+        "Number at risk", (0, 0), (-8, -44), "axes fraction", "offset points", fontsize=9, weight="bold"
+    )
+    ax.set_xticks(ticks)
+    ax.set(xlim=(-0.02 * end, 1.02 * end), ylim=(0, 1.02 if groups.cause is None else None))
+    return ax
+
+
+@by_label("X", "y", "sample_weight")
+def proportionality(
+    cox: Any,
+    X: Covariates,
+    y: np.ndarray,
+    feature: str | None = None,
+    *,
+    cause: Any = None,
+    level: float = 0.95,
+    sample_weight: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A Cox coefficient over time: scaled Schoenfeld residuals, and a spline through them with its band.
+
+    Under proportional hazards the spline follows the dashed line. Time is spaced as in the test, by the
+    Kaplan-Meier curve.
+
+    Args:
+        cox, X, y, cause, sample_weight: As in `hazards.proportionality_test`.
+        feature: One of `coef_names_`. By default the first of the column with the smallest p-value.
+    """
+    from scipy.interpolate import CubicSpline
+
+    cox, X = final_step(cox, X)
+    given = {"cause": cause, "sample_weight": sample_weight}
+    test, names = proportionality_test(cox, X, y, **given).iloc[:-1], cox.coef_names_.tolist()
+    if not names:
+        raise InputError("This Cox model has no coefficients to draw. Fit it with covariates.")
+    p_values = test["p_value"].to_numpy()[cox.encoder_.source]
+    feature = names[p_values.argmin()] if feature is None else feature
+    if feature not in names:
+        hint = suggestion(str(feature), names) or f" Use one of {listing(names)}."
+        raise InputError(f"The model has no coefficient {feature!r}.{hint}")
+    j = names.index(feature)
+    times, clock, values, weights, coef = coefficient_over_time(cox, X, y, j, cause, sample_weight)
+    ax = axes(ax, "Time", f"Log hazard ratio of {feature}")
+    some = slice(None, None, len(times) // _MOST_POINTS + 1)
+    ax.plot(clock[some], values[some], "o", color=GREY, markersize=2.5, alpha=0.4, mew=0)
+    knots = np.unique(np.quantile(clock, np.linspace(0, 1, _SPLINE_KNOTS), method="nearest"))
+    if len(knots) > 1:
+        basis, grid = (
+            CubicSpline(knots, np.eye(len(knots)), bc_type="natural"),
+            np.linspace(knots[0], knots[-1], 100),
+        )
+        design = basis(clock)
+        responses = np.linalg.pinv((design.T * weights) @ design) @ (design.T * weights)
+        heights = responses @ values
+        spread = np.average((values - design @ heights) ** 2, weights=weights) * responses @ responses.T
+        curve, errors = basis(grid) @ heights, np.sqrt(np.sum(basis(grid) @ spread * basis(grid), axis=1))
+        margin = ndtri(0.5 + check_number(level, "level", 0, 1) / 2) * errors
+        ax.plot(grid, curve, color=COLORS[0])
+        band(ax, grid, curve - margin, curve + margin, COLORS[0])
+    ax.axhline(coef, color="black", linewidth=1, linestyle="--")
+    ticks = np.unique(np.minimum(np.searchsorted(clock, np.linspace(0, clock[-1], 7)), len(clock) - 1))
+    ax.set_xticks(clock[ticks], [f"{time:.0f}" if time >= 100 else f"{time:.3g}" for time in times[ticks]])
+    column = plain(test.index[cox.encoder_.source[j]], 32)
+    ax.set_title(f"Test of {column}: {p_text(p_values[j])}", loc="right", fontsize=9, color=GREY)
+    return ax
+
+
+def _table_row(ax: Axes, line: int, label: str, ticks: np.ndarray, counts: np.ndarray, color: str) -> None:
+    down = -44 - _ROW_POINTS * line
+    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8.5, "annotation_clip": False}
+    texts = [f"{count:,.0f}" if count >= 10 else f"{count:.2g}" for count in counts]
+    ax.annotate(
+        label, (0, 0), (-6 - 2.8 * len(texts[0]), down), "axes fraction", ha="right", color=color, **style
+    )
+    for tick, text in zip(ticks, texts, strict=True):
+        ax.annotate(text, (tick, 0), (0, down), ax.get_xaxis_transform(), ha="center", **style)
+
+
+def _thinned(times: np.ndarray, most: int) -> np.ndarray:
+    """No more than a figure can show."""
+    return times[:: len(times) // most + 1]
