@@ -1,14 +1,22 @@
 """Keeping quiet about a model's coefficients when survflow fits it only for its curves."""
 
-import warnings
+import contextlib
+import contextvars
+from collections.abc import Iterator
 
-from survflow._errors import SurvflowWarning
-
-
-class CoefficientWarning(SurvflowWarning):
-    """Coefficients or their standard errors rest on a guess, which hardly bears on the predictions."""
+_ONLY_CURVES = contextvars.ContextVar("only_curves", default=False)
 
 
-def for_curves_only() -> warnings.catch_warnings:
+@contextlib.contextmanager
+def for_curves_only() -> Iterator[None]:
     """A context for fitting a model whose coefficients the user never sees."""
-    return warnings.catch_warnings(action="ignore", category=CoefficientWarning)
+    token = _ONLY_CURVES.set(True)
+    try:
+        yield
+    finally:
+        _ONLY_CURVES.reset(token)
+
+
+def coefficients_matter() -> bool:
+    """Whether to check the guesses that coefficients and their errors rest on."""
+    return not _ONLY_CURVES.get()

@@ -45,7 +45,11 @@ class Contrast:
     def labels(self) -> list[str]:
         """The two settings as text."""
         return [
-            ", ".join(f"{name} = {value}" for name, value in setting.items()) or "as observed"
+            ", ".join(
+                f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
+                for name, value in setting.items()
+            )
+            or "as observed"
             for setting in (self.a, self.b)
         ]
 

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, xlogy
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, warn
-from survflow.censoring import CoefficientWarning
+from survflow.censoring import coefficients_matter
 from survflow.core import Distribution, Steps, combine_causes
 from survflow.data import Outcome, Schema, as_frame, by_label, check_choice, check_weights, has_names
 from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, summarise_jumps
@@ -238,7 +238,8 @@ class Cox(LinearModel):
         fit = fit_partial(
             likelihood, features, outcome, self.coef_names_, title, self.alpha, self._is_robust, counts
         )
-        if self.weights_as == "auto" and np.any(weights > 1) and np.all(weights == np.round(weights)):
+        guessed = self.weights_as == "auto" and np.any(weights > 1) and np.all(weights == np.round(weights))
+        if guessed and coefficients_matter():
             # One Newton step on the other reading's likelihood says how far its maximum lies.
             other = self._likelihood(outcome, cause, weights, stratum, not counts)
             centered = other.centered(features)[0]
@@ -250,8 +251,7 @@ class Cox(LinearModel):
                     f"{title} took the whole weights as {readings[counts]}. As {readings[not counts]}, "
                     f"the coefficient of {self.coef_names_[moves.argmax()]!r} would move by "
                     f"{moves.max():.2g} standard errors. Say which they are: "
-                    'weights_as="counts" or "sampling".',
-                    CoefficientWarning,
+                    'weights_as="counts" or "sampling".'
                 )
         return fit
 

@@ -11,7 +11,7 @@ from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
-from survflow.censoring import CoefficientWarning
+from survflow.censoring import coefficients_matter
 from survflow.core import Uncertain
 from survflow.data import Encoder, Outcome, check_number
 from survflow.hazards._spans import gather
@@ -145,7 +145,8 @@ def warn_of_clusters(
 
     Consecutive rows of a subject with at most one event are one observation cut in pieces, and need no care.
     """
-    if not len(names) or not 1 < np.count_nonzero(np.bincount(outcome.subject)) < len(outcome):
+    repeated = 1 < np.count_nonzero(np.bincount(outcome.subject)) < len(outcome)
+    if not (len(names) and repeated and coefficients_matter()):
         return
     order = np.lexsort((outcome.time, outcome.subject))
     overlap = (np.diff(outcome.subject[order]) == 0) & (outcome.entry[order][1:] < outcome.time[order][:-1])
@@ -156,8 +157,7 @@ def warn_of_clusters(
             warn(
                 "Subjects have several events or overlapping rows, but the standard errors take the rows as "
                 f"independent. By subject, that of {names[worst]!r} is {ratios[worst]:.2f} times as large. "
-                "Set robust=True.",
-                CoefficientWarning,
+                "Set robust=True."
             )
 
 

@@ -20,7 +20,7 @@ class Summary(pd.DataFrame):
     def notes(self) -> list[str]:
         """What is printed beneath the table."""
         tests = [
-            f"{str(name).capitalize()} test: {statistic:.4g} on {df:.4g} df, p = {p_value:.3g}."
+            f"{name[0].upper()}{name[1:]} test: {statistic:.4g} on {df:.4g} df, p = {p_value:.3g}."
             for name, statistic, df, p_value in self.tests.itertuples()
         ]
         return [*tests, *self.attrs.get("notes", [])]

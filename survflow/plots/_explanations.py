@@ -18,6 +18,12 @@ if TYPE_CHECKING:
 
 _LOWERS, _RAISES = COLORS[:2]
 _MOST_DOTS = 500
+_BAR_LABEL: dict[str, Any] = {
+    "textcoords": "offset points",
+    "va": "center",
+    "fontsize": 8,
+    "bbox": {"color": "white", "pad": 0.5},
+}
 
 
 def contributions(
@@ -101,9 +107,7 @@ def _waterfall(found: Contributions, row: int, top: int, ax: Axes | None) -> Axe
     ax.barh(places, steps, 0.62, ends - steps, color=np.where(steps > 0, _RAISES, _LOWERS))
     ax.vlines(ends[:-1], places[1:] - 0.31, places[:-1] + 0.31, color=GREY, linewidth=0.6)
     for place, step, right in zip(places, steps, np.maximum(ends, ends - steps), strict=True):
-        ax.annotate(
-            f"{step:+.2g}", (right, place), (4, 0), textcoords="offset points", va="center", fontsize=8
-        )
+        ax.annotate(f"{step:+.2g}", (right, place), (4, 0), **_BAR_LABEL)
     ax.axvline(
         found.baseline, color=GREY, linewidth=1, linestyle="--", label=f"Baseline {found.baseline:.3g}"
     )
