@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from survflow.risk import StressTest
 
 _BOOK_SIZE = 1000
-_SCENARIOS = [
+_SCENARIOS: list[dict[str, Any]] = [
     {"name": "recession", "shift": {"unemployment": 2.0}},
     {
         "name": "house price fall",

@@ -11,14 +11,14 @@ import pydantic
 
 import survflow as sf
 from survflow._errors import InputError
-from survflow.cli._book import BookOptions, open_book
+from survflow.cli._book import BookFile, DrawOptions
 from survflow.cli._options import TablePath
 from survflow.cli._output import Result, format_table, format_value
 
 _MOST_CELLS = 100_000_000
 
 
-class Options(BookOptions):
+class Options(DrawOptions):
     price: str
     """The column of what each whole loan counts toward the budget."""
     income: str | None = None
@@ -48,9 +48,11 @@ class Options(BookOptions):
 def run(options: Options) -> Result:
     import pandas as pd
 
-    from survflow.risk import baseline_pool, draw_losses, labels, warn_beyond_follow_up
+    from survflow.risk import baseline_outlook, draw_losses, flag_outlooks, labels, pools
 
-    with open_book(options) as (model, book, table), table.located(prices=options.price):
+    file = BookFile.open(options)
+    model, table = file.model, file.table
+    with file.book() as book, table.located(prices=options.price):
         if len(table) * options.n > _MOST_CELLS:
             raise InputError(
                 f"{len(table):,} loans x {options.n:,} draws is over the limit of {_MOST_CELLS:,} losses. "
@@ -61,8 +63,9 @@ def run(options: Options) -> Result:
         caps = options.segment_caps
         if options.segment_cap is not None:
             caps = dict.fromkeys([""] if segments is None else segments, options.segment_cap) | caps
-        pool = baseline_pool(model, book, options.horizon, options.periods)
-        warn_beyond_follow_up(pool)
+        outlooks = [baseline_outlook(model, book, options.horizon, options.periods)]
+        flag_outlooks(outlooks)
+        pool = next(pools(book, outlooks, with_annual=False))
         losses = draw_losses(pool, 2 * options.n, options.seed).name_losses()
         losses -= income
         portfolio = sf.risk.minimize_shortfall(

@@ -11,10 +11,11 @@ import pydantic
 
 import survflow as sf
 from survflow._errors import InputError
-from survflow.cli._book import BookOptions, open_book
-from survflow.cli._flags import explain, read_config
-from survflow.cli._options import TablePath, toml_value
+from survflow.cli._book import BookFile, DrawOptions
+from survflow.cli._job import DividedOptions, report_shares, writes_results
+from survflow.cli._options import TablePath
 from survflow.cli._output import Result, format_table, format_value
+from survflow.cli._scenarios import ScenarioOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,14 +24,11 @@ if TYPE_CHECKING:
 
 Level = Annotated[float, pydantic.Field(gt=0, lt=1)]
 _TABLES = ("out", "contributions_out", "draws_out", "defaults_out")
+_SETTINGS = {"levels", "tranches", "n", "seed", "importance", "periods", "uncertainty"}
 _LARGEST = 20
 
 
-class Options(BookOptions):
-    scenarios: Path | None = None
-    """A TOML file of [[scenario]] tables. It may set any other option too."""
-    scenario: Any = None
-    """One scenario or a list of them, in TOML, such as '{name = "worse", hazard = 2}'."""
+class Options(ScenarioOptions, DrawOptions, DividedOptions):
     horizons: tuple[pydantic.PositiveFloat, ...]
     """The times, counted from today in the model's unit, up to which losses are summed."""
     levels: tuple[Level, ...] = (0.99, 0.999)
@@ -41,6 +39,8 @@ class Options(BookOptions):
     """The number of draws."""
     importance: Level | None = None
     """Aim the draws at losses beyond this level, and weight them."""
+    uncertainty: Annotated[int, pydantic.Field(ge=2)] | None = None
+    """Run this many draws of the model's parameters too, such as 100, for an interval of each measure."""
     reverse: tuple[str, ...] = ()
     """Covariates for a reverse stress test: their smallest shift that reaches --reverse-loss."""
     reverse_loss: pydantic.PositiveFloat | None = None
@@ -58,44 +58,32 @@ class Options(BookOptions):
     defaults_out: TablePath | None = None
     """A table, such as defaults.parquet, of every simulated default. It is written in blocks."""
 
-    @pydantic.model_validator(mode="wrap")
-    @classmethod
-    def _add_scenario_file(cls, values: Any, check: Any) -> Any:
-        if isinstance(values.get("scenario"), str):
-            values = values | {"scenario": toml_value(values["scenario"])}
-        if not isinstance(path := values.get("scenarios"), str):
-            return check(values)
-        filed = read_config(path)
-        both = [part["scenario"] for part in (filed, values) if "scenario" in part]
-        joined = [item for part in both for item in (part if isinstance(part, list) else [part])]
-        try:
-            return check(filed | values | {"scenario": joined})
-        except pydantic.ValidationError as error:
-            if any(problem["loc"][0] in filed.keys() - values.keys() for problem in error.errors()):
-                raise InputError(explain(error, cls, path, set(values))) from None
-            raise
-
 
 def run(options: Options) -> Result:
     from survflow.io import write_table
-    from survflow.risk import parse_scenarios, recorded_warnings
+    from survflow.risk import recorded_warnings
+    from survflow.runtime import dividing
 
-    scenarios = parse_scenarios(options.scenario)
-    selecting = [name for scenario in scenarios for shock in scenario._parts for name in shock.where]
-    with recorded_warnings() as notes, open_book(options, selecting) as (model, book, _):
-        reverse = _reverse(options, model, book)
-        settings = options.model_dump(include={"levels", "tranches", "n", "seed", "importance", "periods"})
-        scenarios += [reverse.scenario] if reverse else []
-        test = sf.risk.stress(model, book, scenarios, options.horizons, verbose=True, **settings)
-    test = dataclasses.replace(test, notes=tuple(notes))
+    with recorded_warnings() as notes, dividing():
+        file = BookFile.open(options)
+        scenarios = options.all_scenarios(file.model, file.month)
+        with file.book(scenarios) as book:
+            reverse = _reverse(options, file.model, book)
+            if reverse:
+                weight = 0.0 if any(each.weight is not None for each in scenarios) else None
+                scenarios.append(dataclasses.replace(reverse.scenario, weight=weight))
+            settings = options.model_dump(include=_SETTINGS)
+            test = sf.risk.stress(file.model, book, scenarios, options.horizons, verbose=True, **settings)
+    test, shares = dataclasses.replace(test, notes=tuple(notes)), report_shares()
+    if not writes_results():
+        return Result(None)
     tables = (test.summary, test.contributions, _draws(test), _defaults(test))
     for key, table in zip(_TABLES, tables, strict=True):
         if path := getattr(options, key):
             write_table(table, path)
     if options.report:
-        subtitle = f"{options.model.name} on {options.book.name}"
-        sf.plots.stress_report(test, options.report, subtitle=subtitle, reverse=reverse)
-    return Result(_summary(test, reverse), _text(test, reverse))
+        sf.plots.stress_report(test, options.report, subtitle=file.describe(), reverse=reverse)
+    return Result(_summary(test, reverse) | {"devices": shares}, _text(test, reverse))
 
 
 def _reverse(options: Options, model: Any, book: Any) -> ReverseStress | None:
@@ -144,7 +132,7 @@ def _summary(test: StressTest, reverse: ReverseStress | None) -> dict[str, Any]:
     largest = test.contributions.sort_values("contribution", ascending=False, kind="stable")
     summary = {
         "names": len(test.book.table),
-        "exposure": test.losses["baseline"].exposure,
+        "exposure": test.losses[test.scenarios[0].name].exposure,
         "scenarios": {scenario.name: scenario.describe() for scenario in test.scenarios},
         "losses": test.summary,
         "defaults": test.defaults,
@@ -162,9 +150,21 @@ def _summary(test: StressTest, reverse: ReverseStress | None) -> dict[str, Any]:
 
 
 def _text(test: StressTest, reverse: ReverseStress | None) -> str:
-    text = format_table(
-        test.table().assign(horizon=lambda table: [int(h) if h.is_integer() else h for h in table["horizon"]])
-    )
+    def whole(table: pd.DataFrame) -> pd.DataFrame:
+        return table.assign(horizon=[int(h) if h.is_integer() else h for h in table["horizon"]])
+
+    text = format_table(whole(test.table()))
+    if "weight" in test.summary:
+        means = (
+            (test.summary["weight"] * test.summary["expected_loss"]).groupby(test.summary["horizon"]).sum()
+        )
+        parts = (f"{format_value(mean)} by horizon {horizon:g}" for horizon, mean in means.items())
+        text += f"\n\nThe expected loss, weighted over the scenarios: {', '.join(parts)}."
+    if test.uncertainty:
+        text += (
+            f"\n\n95% intervals, from the simulation's noise and from {test.uncertainty} fits of the model:\n"
+        )
+        text += format_table(whole(test.intervals()))
     if reverse:
         text += f"\n\nThe smallest shock with an expected loss of {format_value(reverse.loss)}:\n"
         text += format_table(reverse.table())

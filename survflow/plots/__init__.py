@@ -6,6 +6,7 @@ from survflow._exports import on_first_use
 from survflow.plots._backfitting import hazard_factor, hazard_factors
 from survflow.plots._backtest import backtest_report
 from survflow.plots._curves import risk_groups, survival_curves
+from survflow.plots._ecl import ecl_report
 from survflow.plots._explanations import contrast, contributions, effect
 from survflow.plots._gradients import gradient_importances
 from survflow.plots._inference import kaplan_meier, proportionality
@@ -22,6 +23,7 @@ __all__ = [
     "contrast",
     "contributions",
     "d_calibration",
+    "ecl_report",
     "effect",
     "gradient_importances",
     "hazard_factor",

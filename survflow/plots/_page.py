@@ -8,10 +8,12 @@ import io
 import math
 import numbers
 import os
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from survflow import __version__
@@ -20,6 +22,11 @@ from survflow.runtime import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_PARTICULARS = re.compile(r"""(?<!\w)'[^']*'|"[^"]*"|-?\d[\d.,e+-]*""")
+_NUMBER = r"[-+\u2212<>\u2248]? ?\d[\d,.]*(e[-+]?\d+)?%?"
+_NUMBERS = re.compile(rf"{_NUMBER}( to {_NUMBER})?( \({_NUMBER} to {_NUMBER}\))?")
+_SMALLEST = 1e-7  # that is written out. Anything less is shown as about 0.
 
 
 class Page:
@@ -44,20 +51,38 @@ class Page:
         self.blocks.append({"kind": "text", "text": paragraph})
 
     def warning(self, paragraph: str) -> None:
-        self.blocks.append({"kind": "warning", "text": paragraph})
+        """Consecutive warnings share a box, and those that differ only in names and numbers are grouped."""
+        if not self.blocks or self.blocks[-1]["kind"] != "warning":
+            self.blocks.append({"kind": "warning", "text": paragraph, "groups": []})
+        groups = self.blocks[-1]["groups"]
+        alike = [
+            group for group in groups if _PARTICULARS.sub("", group[0]) == _PARTICULARS.sub("", paragraph)
+        ]
+        if not alike:
+            groups.append([paragraph])
+        elif paragraph not in alike[0]:
+            alike[0].append(paragraph)
 
     def facts(self, values: Mapping[str, Any]) -> None:
         """A row of headline values, each under its name."""
         self.blocks.append({"kind": "facts", "pairs": [(name, cell_text(v)) for name, v in values.items()]})
 
-    def table(self, rows: Any, caption: str = "", digits: int = 4) -> None:
-        """A DataFrame, or what makes one, without its index. Numbers are aligned to the right."""
+    def table(
+        self, rows: Any, caption: str = "", digits: int = 4, over: tuple[str, int] | None = None
+    ) -> None:
+        """A DataFrame, or what makes one, without its index. Numbers are aligned to the right.
+
+        `over` is a heading, and how many of the last columns it spans.
+        """
         frame = pd.DataFrame(rows)
-        right = [values.dtype.kind in "iuf" for _, values in frame.items()]
+        right = [
+            values.dtype.kind in "iuf" or all(_is_number(cell_text(value) or "0") for value in values)
+            for _, values in frame.items()
+        ]
         cells = [[cell_text(value, digits) for value in row] for row in frame.itertuples(index=False)]
         header = [str(name) for name in frame.columns]
         self.blocks.append(
-            {"kind": "table", "header": header, "rows": cells, "right": right, "text": caption}
+            {"kind": "table", "header": header, "rows": cells, "right": right, "text": caption, "over": over}
         )
 
     def figure(self, draw: Callable[[Axes], Any], caption: str, *, height: float = SIZE[1]) -> None:
@@ -80,7 +105,7 @@ class Page:
 
         source = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
         template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-        return template.render(vars(self), version=__version__)
+        return template.render(vars(self), version=__version__, is_number=_is_number)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         html = self.html()
@@ -95,5 +120,20 @@ def cell_text(value: Any, digits: int = 4) -> str:
     number = float(value)
     if math.isnan(number):
         return ""
+    if 0 < abs(number) < 1e-4:
+        written = np.format_float_positional(number, min(digits, 2), fractional=False, trim="-")
+        return written if abs(number) >= _SMALLEST else "≈0"
     whole = isinstance(value, numbers.Integral) or 10 ** (digits - 1) <= abs(number) < 1e15
     return f"{number:,.0f}" if whole else f"{number:.{digits}g}"
+
+
+def amounts(values: Any, largest: float | None = None) -> list[str]:
+    """Numbers of one kind, all to the decimals that give the `largest` of them four digits."""
+    numbers = np.asarray(values, float)
+    largest = np.abs(numbers).max(initial=0.0) if largest is None else largest
+    decimals = int(np.clip(3 - np.floor(np.log10(largest)), 0, 9)) if 0 < largest < np.inf else 0
+    return [f"{round(number, decimals) + 0.0:,.{decimals}f}" for number in numbers]
+
+
+def _is_number(text: str) -> bool:
+    return bool(_NUMBERS.fullmatch(text))

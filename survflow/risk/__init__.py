@@ -1,21 +1,24 @@
-"""Loss distributions, stress scenarios and portfolios."""
+"""Loss distributions, stress scenarios, provisions and portfolios."""
 
 from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
 from survflow.risk._basel import basel_capital, basel_correlation
 from survflow.risk._book import Book
+from survflow.risk._ecl import ExpectedCreditLoss, expected_credit_loss
 from survflow.risk._losses import LossDistribution
 from survflow.risk._portfolio import Portfolio, minimize_shortfall
 from survflow.risk._rates import DefaultRates, default_rates
 from survflow.risk._reverse import ReverseStress, reverse_stress
 from survflow.risk._scenario import Scenario, Shock
+from survflow.risk._scenario_tables import read_scenarios
 from survflow.risk._simulate import simulate
 from survflow.risk._stress import StressTest, stress
 
 __all__ = [
     "Book",
     "DefaultRates",
+    "ExpectedCreditLoss",
     "LossDistribution",
     "Portfolio",
     "ReverseStress",
@@ -25,17 +28,25 @@ __all__ = [
     "basel_capital",
     "basel_correlation",
     "default_rates",
+    "expected_credit_loss",
     "minimize_shortfall",
+    "read_scenarios",
     "reverse_stress",
     "simulate",
     "stress",
 ]
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
-    from survflow.risk._book import baseline_pool, labels
+    from survflow.risk._book import in_label_order, labels
+    from survflow.risk._cautions import flag_outlooks, recorded_warnings
+    from survflow.risk._dated_rows import month_of
     from survflow.risk._doctor_cases import DOCTOR_CASES
-    from survflow.risk._scenario import parse_scenarios
-    from survflow.risk._simulate import draw_losses, warn_beyond_follow_up
-    from survflow.risk._stress import measure_column, recorded_warnings
+    from survflow.risk._ecl import marginal_blocks
+    from survflow.risk._measures import WeightedDraws, measure_column
+    from survflow.risk._outlook import baseline_outlook, pools
+    from survflow.risk._scenario import columns_in, marked, scenarios_as_given
+    from survflow.risk._scenario_paths import scenario_paths
+    from survflow.risk._scenario_tables import scenarios_in_tables
+    from survflow.risk._simulate import draw_losses
 else:
     __getattr__ = on_first_use(__name__)

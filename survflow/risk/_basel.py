@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from survflow._errors import InputError
-from survflow.data import as_floats, check_choice, check_number, refuse_rows
+from survflow.data import as_floats, by_label, check_choice, check_number, refuse_rows
 
 ASSET_CLASSES = ("corporate", "financial", "mortgage", "revolving", "retail")
 # Below this the maturity adjustment nears its pole, at 2.9e-6, and then changes sign.
@@ -24,6 +24,7 @@ def basel_correlation(pd: Any, *, asset_class: str = "corporate") -> Any:
     return correlation * (1.25 if asset_class == "financial" else 1)
 
 
+@by_label("pd", "lgd", "maturity")
 def basel_capital(
     pd: Any, lgd: Any, maturity: Any = 2.5, *, asset_class: str = "corporate", pd_floor: float | None = None
 ) -> Any:

@@ -3,24 +3,42 @@
 from __future__ import annotations
 
 import dataclasses
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion, warn
-from survflow.core import Distribution
-from survflow.data import as_floats, as_frame, as_vector, check_choice, check_number, level_text, refuse_rows
-from survflow.risk._basel import ASSET_CLASSES, basel_capital, basel_correlation
+from survflow.data import (
+    as_floats,
+    as_frame,
+    as_vector,
+    check_choice,
+    check_number,
+    has_names,
+    in_same_order,
+    level_text,
+    refuse_rows,
+)
+from survflow.risk._basel import ASSET_CLASSES, basel_capital
 from survflow.risk._copula import Copula
-from survflow.risk._pool import Pool
-from survflow.risk._schedule import Schedule, default_cause
+from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity
+
+_LABELS = "column labels"  # kept in the table's attrs where they are not text, and so become x0, x1, ...
+_PER_LOAN = (
+    "exposure", "lgd", "age", "term", "interest_rate", "discount_rate", "correlation", "sector",
+    "segment", "id",
+)  # fmt: skip
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Book:
     """Loans with the model's covariates. A setting for each loan is a column's name, a number or an array.
+
+    A Series is matched to the table by its index, if that has the same labels.
 
     Args:
         table: One row a loan.
@@ -30,7 +48,7 @@ class Book:
         age: The time that the loan has already survived.
         term: The age at which it matures.
         interest_rate: Its nominal annual rate. With `term`, the balance amortises by level payments.
-        discount_rate: The annual rate at which losses are discounted.
+        discount_rate: The effective annual rate at which its losses are discounted.
         year: The length of a year in the model's unit of time, such as 12. Rates and capital need it.
         cause: Which of the model's competing causes is default.
         correlation: The asset correlation, or "basel" for the regulatory one of each loan's baseline.
@@ -39,6 +57,8 @@ class Book:
         asset_class: The Basel class: "corporate", "financial", "mortgage", "revolving" or "retail".
         segment: The groups by which contributions are summed.
         id: What each loan is called in the results; by default, its label in the table's index.
+        follows_balance: Covariates, such as a loan-to-value ratio, that fall in step with the amortising
+            balance. A scenario can scale them by an index too.
     """
 
     table: pd.DataFrame = dataclasses.field(repr=False)
@@ -49,7 +69,7 @@ class Book:
     age: Any = None
     term: Any = None
     interest_rate: Any = None
-    discount_rate: float = 0.0
+    discount_rate: Any = 0.0
     year: float | None = None
     cause: Any = None
     correlation: Any = 0.0
@@ -59,25 +79,53 @@ class Book:
     asset_class: str = "corporate"
     segment: Any = None
     id: Any = None
+    follows_balance: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "table", as_frame(self.table))
+        given_table = self.table
+        object.__setattr__(self, "table", as_frame(given_table))
+        if isinstance(given_table, pd.DataFrame) and not has_names(given_table):
+            self.table.attrs[_LABELS] = tuple(map(level_text, given_table.columns))
         if len(self.table) == 0:
             raise InputError("The book has no rows. Give at least one loan.")
         check_choice(self.asset_class, "asset_class", ASSET_CLASSES)
-        check_number(self.discount_rate, "discount_rate", -1, 1)
+        given = {key: getattr(self, key) for key in _PER_LOAN}
+        for key, value in zip(given, in_same_order(table=self.table, **given)[1:], strict=True):
+            object.__setattr__(self, key, value)
+        _check_ids(self)
         if self.year is not None:
             check_number(self.year, "year")
-        elif self.interest_rate is not None or self.discount_rate or _wants_basel(self):
+        elif self.interest_rate is not None or discount_rates(self).any() or wants_basel(self):
             raise InputError(
                 "Annual rates and Basel's correlation need year, the length of a year in the model's unit "
                 "of time. Give 12 if it was fitted on months."
             )
         if self.interest_rate is not None and self.term is None:
             raise InputError("interest_rate amortises each balance to its term. Give term too.")
+        if len(self.follows_balance) and self.interest_rate is None:
+            raise InputError(
+                "follows_balance needs a balance that amortises. Give interest_rate and term too."
+            )
+        discount_rates(self)
 
 
-def column(book: Book, name: str) -> pd.Series:
+def check_book(book: Any) -> Book:
+    if not isinstance(book, Book):
+        raise InputError(
+            "book must be a survflow.risk.Book, as in Book(table, exposure='balance', lgd=0.45)."
+        )
+    return book
+
+
+def columns_by_label(book: Book) -> dict[str, str]:
+    """The name in `book.table` of each column, by the label that it was given, as text."""
+    names, given = list(book.table.columns), book.table.attrs.get(_LABELS, ())
+    return dict(zip(given if names == [f"x{j}" for j in range(len(given))] else names, names, strict=True))
+
+
+def column(book: Book, name: Any) -> pd.Series:
+    if name not in book.table.columns:
+        name = columns_by_label(book).get(level_text(name), str(name))
     if name not in book.table.columns:
         hint = suggestion(name, book.table.columns) or f" It has {listing(book.table.columns)}."
         raise InputError(f"The book has no column {name!r}.{hint}")
@@ -91,8 +139,32 @@ def setting(book: Book, name: str) -> Any:
 
 def labels(book: Book, name: str) -> np.ndarray:
     values = as_vector(setting(book, name), name, len(book.table))
-    refuse_rows(pd.isna(values), f"{name} is missing", "Fill it in.")
-    return np.array([level_text(value) for value in values], object)
+    codes, found = pd.factorize(values)
+    refuse_rows(codes < 0, f"{name} is missing", "Fill it in.")
+    return np.array([level_text(value) for value in found], object)[codes]
+
+
+def loan_names(book: Book) -> pd.DataFrame:
+    """Each loan's "name" and "segment"."""
+    ids = book.table.index if book.id is None else as_vector(setting(book, "id"), "id", len(book.table))
+    names = ids.to_flat_index().to_numpy() if isinstance(ids, pd.Index) else ids
+    return pd.DataFrame(
+        {"name": names, "segment": "all" if book.segment is None else labels(book, "segment")}
+    )
+
+
+def in_label_order(table: pd.DataFrame, key: str, book: Book) -> pd.DataFrame:
+    """Sorted by a column of labels, with grade 2 before grade 10, or in the order of the book's segments."""
+
+    def natural(label: Any) -> list[Any]:
+        parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", str(label).casefold())
+        return [float(part) if j % 2 else part for j, part in enumerate(parts)]
+
+    ranks = {label: rank for rank, label in enumerate(sorted(table[key].unique(), key=natural))}
+    kind = getattr(setting(book, "segment"), "dtype", None)
+    if key == "segment" and isinstance(kind, pd.CategoricalDtype) and kind.ordered:
+        ranks = {level_text(label): rank for rank, label in enumerate(kind.categories)}
+    return table.sort_values(key, key=lambda labels: labels.map(ranks), kind="stable", ignore_index=True)
 
 
 def ages(book: Book) -> np.ndarray:
@@ -101,61 +173,83 @@ def ages(book: Book) -> np.ndarray:
     return values
 
 
-def remaining_life(model: Any, book: Book, table: pd.DataFrame) -> Distribution:
-    """The time to each loan's end from today, if its covariates were those of `table`."""
-    if not hasattr(model, "predict_distribution"):
-        raise InputError(
-            f"A {type(model).__name__} is not a survival model. Give one with predict_distribution."
-        )
-    names = model.schema_.names if hasattr(model, "schema_") else []
-    # A flow would solve a large book afresh for every question, and each scenario asks several.
-    predict = getattr(model, "_predict_tabulated", model.predict_distribution)
-    d = predict(table[names] if names and set(names) <= set(table.columns) else table)
-    return d if book.age is None else d.given_survival(ages(book))
+def discount_rates(book: Book) -> np.ndarray:
+    """Annual: one for each loan, or one for all."""
+    given = setting(book, "discount_rate")
+    if np.ndim(given) == 0:
+        return np.full(1, check_number(given, "discount_rate", -1, 1))
+    rates = as_floats(given, "discount_rate", len(book.table))
+    refuse_rows(np.abs(rates) >= 1, "discount_rate is outside (-1, 1)", "Write 5% as 0.05.", rates)
+    return rates
 
 
-def baseline_pool(model: Any, book: Book, horizons: Any, periods: int) -> Pool:
-    names, year = len(book.table), book.year or 1.0
-    d = remaining_life(model, book, book.table)
-    cause, rates = default_cause(d, book.cause), None
+def period_length(book: Book) -> float:
+    """A month, or a quarter for a model that counts quarters: how often a bank brings a loan up to date."""
+    return 1.0 if book.year in (None, 4) else float(book.year or 12) / 12
+
+
+def time_left(book: Book, ended: np.ndarray | None = None) -> np.ndarray | None:
+    """To each loan's maturity. Loans that have `ended` in default may be past it, and get next to none."""
+    if book.term is None:
+        return None
+    terms = as_floats(setting(book, "term"), "term", len(book.table))
+    left = terms - ages(book) if ended is None else np.where(ended, 1e-9, terms - ages(book))
+    remedy = "A live loan has time left to run: give its extended term, or remove it."
+    refuse_rows(left <= 0, "term is not after age", remedy, terms)
+    return left
+
+
+def book_schedule(
+    book: Book, times: tuple[np.ndarray, np.ndarray], ended: np.ndarray | None = None
+) -> Schedule:
+    names, year, rates = len(book.table), book.year or 1.0, None
     if book.interest_rate is not None:
         rates = as_floats(setting(book, "interest_rate"), "interest_rate", names) / year
         if high := int(np.sum(rates * year > 1)):
             warn(f"interest_rate is above 100% a year for {high} of {names} loans. Write 7% as 0.07.")
-    discount = (1 + book.discount_rate) ** (1 / year) - 1
-    schedule = Schedule.parse(
-        names, setting(book, "exposure"), horizons, periods, _maturities(book), rates, discount
+    discount = (1 + discount_rates(book)) ** (1 / year) - 1
+    return Schedule.parse(
+        names,
+        setting(book, "exposure"),
+        times,
+        time_left(book, ended),
+        rates,
+        discount if len(discount) > 1 else discount[0],
     )
-    severity = Severity.parse(setting(book, "lgd"), names)
-    severity = severity if book.lgd_sd is None else severity.beta(book.lgd_sd)
-    correlation = 0.0 if _wants_basel(book) else setting(book, "correlation")
+
+
+def book_severity(book: Book) -> Severity:
+    severity = Severity.parse(setting(book, "lgd"), len(book.table))
+    return severity if book.lgd_sd is None else severity.beta(book.lgd_sd)
+
+
+def book_copula(book: Book, correlation: np.ndarray | None = None) -> Copula:
+    """`correlation` stands in for the book's own, where that is Basel's."""
     sectors = None if book.sector is None else labels(book, "sector")
-    copula = Copula.parse(names, correlation, book.dof, sectors, book.sector_correlation)
-    pool = Pool((d,), cause, schedule, severity, copula, year=book.year)
-    if not _wants_basel(book):
-        return pool
-    correlation = basel_correlation(pool.annual_probability(), asset_class=book.asset_class)
-    return pool.varied(severity, dataclasses.replace(copula, correlation=correlation))
+    correlation = setting(book, "correlation") if correlation is None else correlation
+    return Copula.parse(len(book.table), correlation, book.dof, sectors, book.sector_correlation)
 
 
-def capital(book: Book, pool: Pool) -> float:
-    """The book's capital requirement today, under the pool's default probabilities and mean severities."""
+def capital(book: Book, annual: Any, lost: np.ndarray) -> float:
+    """The book's capital requirement today, from one-year PDs and the mean loss of a default now."""
     assert book.year is not None
-    maturities = _maturities(book)
+    maturities = time_left(book)
     years = 2.5 if maturities is None else maturities / book.year
     # Capital is linear in the severity, which may exceed 1.
-    rates = basel_capital(pool.annual_probability(), 1.0, years, asset_class=book.asset_class)
-    return float(rates @ (pool.severity.mean * pool.schedule.balance))
+    rates = basel_capital(annual, 1.0, years, asset_class=book.asset_class)
+    return float(rates @ lost)
 
 
-def _maturities(book: Book) -> np.ndarray | None:
-    if book.term is None:
-        return None
-    terms = as_floats(setting(book, "term"), "term", len(book.table))
-    remedy = "A live loan has time left to run: give its extended term, or remove it."
-    refuse_rows(terms <= ages(book), "term is not after age", remedy, terms)
-    return terms - ages(book)
-
-
-def _wants_basel(book: Book) -> bool:
+def wants_basel(book: Book) -> bool:
     return isinstance(book.correlation, str) and book.correlation == "basel"
+
+
+def _check_ids(book: Book) -> None:
+    """A loan that is in the book twice, as two month ends of a panel are, would be lost twice."""
+    remedy = "Keep one row for each loan, such as the latest. If these are different loans, give each an id."
+    if book.id is not None:
+        ids = pd.Index(as_vector(setting(book, "id"), "id", len(book.table)), tupleize_cols=False)
+        refuse_rows(ids.duplicated() & ids.notna(), "A loan's id is repeated", remedy, ids)
+    elif book.table.index.name is not None and (repeats := book.table.index.duplicated()).any():
+        index = book.table.index
+        warn(f"The book's index, {index.name!r}, repeats {listing(index[repeats].unique(), 3)}. {remedy}")

@@ -28,7 +28,8 @@ class Copula:
     sector: np.ndarray
     sector_correlation: float  # c; 1 for a single factor
     dof: float | None
-    pinned: float | None  # the value of Z, if it is not drawn
+    sectors: int = 0  # how many sectors have a factor of their own
+    pinned: float | None = None  # the value of Z, if it is not drawn
 
     @classmethod
     def parse(
@@ -46,14 +47,19 @@ class Copula:
                 "between two sectors' factors. Give both, or neither for a single factor."
             )
         if sectors is None:
-            return cls(correlations, np.zeros(names, int), 1.0, dof, None)
+            return cls(correlations, np.zeros(names, int), 1.0, dof)
         codes = pd.factorize(as_vector(sectors, "sector", names))[0]
         refuse_rows(codes < 0, "The sector is missing", "Give every name a sector.")
         if codes.max() >= _MOST_SECTORS:
             raise InputError(
                 f"There are {codes.max() + 1} sectors; the limit is {_MOST_SECTORS}. Group them."
             )
-        return cls(correlations, codes, check_number(between, "sector_correlation", 0, 1, "[]"), dof, None)
+        between = check_number(between, "sector_correlation", 0, 1, "[]")
+        return cls(correlations, codes, between, dof, 0 if between == 1 else int(codes.max()) + 1)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Copula:
+        """These names, on the same factors."""
+        return dataclasses.replace(self, correlation=self.correlation[rows], sector=self.sector[rows])
 
     def pin(self, quantile: float | None) -> Copula:
         """Hold the common factor where this share of its outcomes is milder: 0.99 is a bad year."""
@@ -64,11 +70,6 @@ class Copula:
             name = "correlation" if self.sector_correlation else "sector_correlation"
             raise InputError(f"factor_quantile moves nothing while {name} is 0. Give a positive {name}.")
         return dataclasses.replace(self, pinned=float(value))
-
-    @property
-    def sectors(self) -> int:
-        """How many sectors have a factor of their own."""
-        return 0 if self.sector_correlation == 1 else int(self.sector.max()) + 1
 
     @property
     def dimensions(self) -> int:

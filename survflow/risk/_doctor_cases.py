@@ -28,7 +28,12 @@ def default_paths(generator: np.random.Generator, card: bool) -> Call:
 
 def contributions(generator: np.random.Generator, card: bool) -> Call:
     keys, tile, *draws = _book(generator, 512, plain=False)
-    return name_sums, (keys, tile, *(values[None] for values in draws), generator.uniform(0.5, 1, (1, 512)))
+    return name_sums, (
+        keys,
+        tile,
+        *(values[None] for values in draws),
+        generator.uniform(0.5, 1, (1, 512, 2)),
+    )
 
 
 def _book(generator: np.random.Generator, draws: int, plain: bool) -> tuple[Any, ...]:

@@ -19,6 +19,7 @@ class Draws:
     normals: np.ndarray  # (draws, dimensions)
     weights: np.ndarray  # likelihood ratios, of mean 1
     member: np.ndarray  # which of several distributions each draw uses
+    number: np.ndarray  # each draw's own, from which its names' random numbers are hashed
 
     @classmethod
     def make(cls, copula: Copula, n: int, seed: list[int], shift: np.ndarray | None, members: int) -> Draws:
@@ -38,7 +39,11 @@ class Draws:
             normals=normals,
             weights=1 / (_UNSHIFTED + (1 - _UNSHIFTED) * ratio),
             member=(stream(_MEMBERS).random(n) * members).astype(int),
+            number=np.arange(n, dtype=np.uint32),
         )
+
+    def __getitem__(self, rows: np.ndarray) -> Draws:
+        return Draws(self.keys, self.normals[rows], self.weights[rows], self.member[rows], self.number[rows])
 
     def __len__(self) -> int:
         return len(self.weights)

@@ -4,7 +4,6 @@ A name's random number is a hash of (seed, draw, name), so no draw depends on th
 and any draw can be replayed alone. Sums run over names in a fixed order, for the same reason.
 """
 
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +14,25 @@ from jaxtyping import Array, Float, Int, UInt32
 LOGIT_RANGE = 17.4  # of a severity table; just beyond the log odds of the extreme 24-bit uniform
 _GROUP = 16  # names hashed at once
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# Giles's (2010) coefficients for the inverse error function, highest power first: (centre, tails).
+_INVERSE_ERF = (
+    (2.81022636e-08, -0.000200214257),
+    (3.43273939e-07, 0.000100950558),
+    (-3.5233877e-06, 0.00134934322),
+    (-4.39150654e-06, -0.00367342844),
+    (0.00021858087, 0.00573950773),
+    (-0.00125372503, -0.0076224613),
+    (-0.00417768164, 0.00943887047),
+    (0.246640727, 1.00167406),
+    (1.50140941, 2.83297682),
+)
 
 
 class Tile(NamedTuple):
     """A fixed number of names, a multiple of 16.
 
-    A name has defaulted by a column when its uniform on (-1, 1) is at most
-    erf(threshold * scale - loading * factor), its probability given the factors on the same scale.
+    A name has defaulted by a column when its latent variable is at most the column's threshold. That variable
+    is (erfinv(u) + loading * factor) / scale, where u is the name's own uniform on (-1, 1).
     """
 
     pair: UInt32[Array, " names"]  # position in the book // 2: one hash serves two names
@@ -44,6 +55,16 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return first, second
 
 
+def inverse_erf(u: Array) -> Array:
+    """To float32's precision, and three times as fast on a CPU as JAX's, whose `log1p` is not vectorised."""
+    w = -jnp.log((1 - u) * (1 + u))
+    central = w < 5
+    x, total = jnp.where(central, w - 2.5, jnp.sqrt(w) - 3), jnp.zeros_like(u)
+    for centre, tails in _INVERSE_ERF:
+        total = total * x + jnp.where(central, centre, tails).astype(u.dtype)
+    return total * u
+
+
 @jax.jit
 def column_sums(
     keys: UInt32[Array, "2 2"],
@@ -53,32 +74,30 @@ def column_sums(
     scale: Float[Array, " draws"],
 ) -> Float[Array, "draws columns"]:
     """The sum of amount x severity over the names that have defaulted by each column."""
-    columns, factors = tile.threshold.shape[1], factors.T
 
-    def add_name(total: Array, name: tuple[Tile, Array, Any]) -> tuple[Array, None]:
-        own, uniform, severity = name
-        shift = own.loading * factors[own.sector if len(factors) > 1 else 0]
-        hit = uniform[None] <= lax.erf(own.threshold[:, None] * scale[None] - shift[None])
-        amount = own.amount[:, None] if severity is None else own.amount[:, None] * severity[None]
-        return total + jnp.where(hit, amount, 0), None
+    def add_name(total: Array, name: tuple[Array, Array, Array, Any]) -> tuple[Array, None]:
+        threshold, amount, latent, severity = name
+        lost = amount[:, None] if severity is None else amount[:, None] * severity[None]
+        return total + jnp.where(latent[None] <= threshold[:, None], lost, 0), None
 
-    def add_fused(total: Array, names: Tile) -> tuple[Array, None]:
-        words = [word for pair in names.pair[::2] for word in threefry(keys[0], draw, pair)]
-        for j, word in enumerate(words):
-            total = add_name(total, (jax.tree.map(itemgetter(j), names), _uniform(word), None))[0]
-        return total, None
-
-    def add_in_turn(total: Array, names: Tile) -> tuple[Array, None]:
-        # Unrolled, this loop is too long for XLA to vectorise on a CPU, and takes six times as long.
-        each = (names._replace(severity=None), *_random_parts(keys, names, draw))
+    def add_group(total: Array, names: Tile) -> tuple[Array, None]:
+        # Unrolled, this loop is too long for XLA to vectorise on a CPU.
+        each = (names.threshold, names.amount, *_random_parts(keys, names, draw, factors, scale))
         return lax.platform_dependent(
             cpu=lambda: lax.scan(add_name, total, each)[0],
             default=lambda: lax.scan(add_name, total, each, unroll=True)[0],
         ), None
 
+    def add_pair(total: Array, names: Tile) -> tuple[Array, None]:
+        for j, bits in enumerate(threefry(keys[0], draw, names.pair[0])):
+            latent = _latent(_uniform(bits), names.loading[j], factors[:, 0], scale)
+            total = add_name(total, (names.threshold[j], names.amount[j], latent, None))[0]
+        return total, None
+
     # With one column a step is a single loop in registers. With more, that would hash once a column.
-    fused = columns == 1 and tile.severity is None and len(factors) == 1
-    add, width = (add_fused, 4) if fused else (add_in_turn, _GROUP)
+    columns = tile.threshold.shape[1]
+    fused = columns == 1 and tile.severity is None and factors.shape[1] == 1
+    add, width = (add_pair, 2) if fused else (add_group, _GROUP)
     return lax.scan(add, jnp.zeros((columns, len(draw)), scale.dtype), _groups(tile, width))[0].T
 
 
@@ -89,23 +108,29 @@ def name_sums(
     draw: UInt32[Array, "1 draws"],
     factors: Float[Array, "1 draws sectors"],
     scale: Float[Array, "1 draws"],
-    weight: Float[Array, "1 draws"],
-) -> Float[Array, "1 names"]:
-    """The same terms, summed over columns and weighted draws. A row is a whole batch of draws."""
+    weight: Float[Array, "1 draws horizons"],
+) -> Float[Array, "1 names horizons"]:
+    """The same terms, summed over columns and weighted draws. A row is a whole batch of draws.
+
+    Horizon h has weights of its own, and counts a name only if it has defaulted by column h.
+    """
+    horizons = weight.shape[2]
 
     def weigh(names: Tile) -> Array:
-        uniform, severity = _random_parts(keys, names, draw[0])
-        shift = names.loading[:, None] * factors[0].T[names.sector]
+        latent, severity = _random_parts(keys, names, draw[0], factors[0], scale[0])
 
         def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
             threshold, amount = column
-            hit = uniform <= lax.erf(threshold[:, None] * scale - shift)
-            return total + jnp.where(hit, amount[:, None], 0), None
+            return total + jnp.where(latent <= threshold[:, None], amount[:, None], 0), None
 
-        total = lax.scan(add, jnp.zeros_like(shift), (names.threshold.T, names.amount.T))[0]
-        return jnp.dot(total if severity is None else total * severity, weight[0], precision="highest")
+        total = lax.scan(add, jnp.zeros_like(latent), (names.threshold.T, names.amount.T))[0]
+        total = lax.optimization_barrier(total if severity is None else total * severity)
+        within = (jnp.where(latent <= names.threshold[:, h, None], total, 0) for h in range(horizons))
+        return jnp.stack(
+            [jnp.dot(lost, weight[0, :, h], precision="highest") for h, lost in enumerate(within)], 1
+        )
 
-    return lax.map(weigh, _groups(tile, _GROUP)).reshape(1, -1)
+    return lax.map(weigh, _groups(tile, _GROUP)).reshape(1, -1, horizons)
 
 
 @jax.jit
@@ -117,13 +142,12 @@ def name_outcomes(
     scale: Float[Array, " draws"],
 ) -> tuple[Int[Array, "draws names"], Float[Array, "draws names"] | None]:
     """The same draws name by name: how many columns pass before the default, and its severity."""
-    uniform, severity = _random_parts(keys, tile, draw)
-    shift = tile.loading[:, None] * factors.T[tile.sector]
+    latent, severity = _random_parts(keys, tile, draw, factors, scale)
 
     def count(passed: Array, threshold: Array) -> tuple[Array, None]:
-        return passed + (uniform > lax.erf(threshold[:, None] * scale[None] - shift)), None
+        return passed + (latent > threshold[:, None]), None
 
-    passed = lax.scan(count, jnp.zeros(uniform.shape, jnp.int32), tile.threshold.T)[0]
+    passed = lax.scan(count, jnp.zeros(latent.shape, jnp.int32), tile.threshold.T)[0]
     return passed.T, None if severity is None else severity.T
 
 
@@ -131,12 +155,18 @@ def _groups(tile: Tile, width: int) -> Tile:
     return jax.tree.map(lambda array: array.reshape(-1, width, *array.shape[1:]), tile)
 
 
-def _random_parts(keys: Array, names: Tile, draw: Array) -> tuple[Array, Array | None]:
-    """Each name's uniform and severity, as (names, draws)."""
-    uniform = _by_name(keys[0], names, draw)
-    if names.severity is None:
-        return uniform, None
-    return uniform, lax.optimization_barrier(_severity(names.severity, _by_name(keys[1], names, draw)))
+def _random_parts(
+    keys: Array, names: Tile, draw: Array, factors: Array, scale: Array
+) -> tuple[Array, Array | None]:
+    """Each name's latent variable and severity, as (names, draws)."""
+    factor = factors.T if factors.shape[1] == 1 else factors.T[names.sector]
+    latent = _latent(_by_name(keys[0], names, draw), names.loading[:, None], factor, scale)
+    severity = None if names.severity is None else _severity(names.severity, _by_name(keys[1], names, draw))
+    return lax.optimization_barrier((latent, severity))
+
+
+def _latent(uniform: Array, loading: Array, factor: Array, scale: Array) -> Array:
+    return (inverse_erf(uniform) + loading * factor) / scale
 
 
 def _uniform(bits: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,19 @@ import pandas as pd
 from scipy import special
 
 from survflow._errors import InputError, listing, warn
-from survflow.data import as_floats, as_vector, check_choice, check_integer, check_number, refuse_rows
+from survflow.data import (
+    as_floats,
+    as_vector,
+    check_choice,
+    check_integer,
+    check_number,
+    in_same_order,
+    labels_of,
+    refuse_rows,
+    remember_labels,
+)
 from survflow.risk._draws import Draws
-from survflow.risk._measures import Sample
+from survflow.risk._measures import WeightedDraws
 from survflow.risk._pool import Pool
 
 _MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
@@ -40,7 +50,7 @@ class LossDistribution:
         self.losses: np.ndarray = np.ascontiguousarray(losses[:, position])
         self.weights = draws.weights
         self.exposure = float(pool.schedule.balance.sum())
-        self._sample = Sample(self.losses, self.weights)
+        self._weighted = WeightedDraws(self.losses, self.weights)
         self._last = pool.schedule.step_of(self.horizon)
 
     def __repr__(self) -> str:
@@ -52,11 +62,12 @@ class LossDistribution:
     def at(self, horizon: float) -> LossDistribution:
         if horizon not in self.horizons:
             raise InputError(f"Horizon {horizon!r} was not simulated. Use one of {listing(self.horizons)}.")
-        return LossDistribution(self._pool, self._draws, self._all_losses, self.horizons.index(horizon))
+        result = LossDistribution(self._pool, self._draws, self._all_losses, self.horizons.index(horizon))
+        return remember_labels(result, labels_of(self))
 
     @property
     def expected_loss(self) -> float:
-        return self._sample.mean()
+        return self._weighted.mean()
 
     @property
     def exact_expected_loss(self) -> float:
@@ -65,11 +76,11 @@ class LossDistribution:
 
     def value_at_risk(self, level: float) -> float:
         """The least loss that is exceeded with probability at most 1 - level."""
-        return self._sample.quantile(self._tail_level(level))
+        return self._weighted.quantile(self._tail_level(level))
 
     def expected_shortfall(self, level: float) -> float:
         """The mean loss in the worst 1 - level of outcomes."""
-        return self._sample.shortfall(self._tail_level(level))
+        return self._weighted.shortfall(self._tail_level(level))
 
     def interval(
         self, measure: str, level: float | None = None, *, confidence: float = 0.95
@@ -78,12 +89,12 @@ class LossDistribution:
         check_choice(measure, "measure", _MEASURES)
         z = float(special.ndtri((1 + check_number(confidence, "confidence", 0, 1)) / 2))
         if measure == "value_at_risk":
-            return self._sample.quantile_interval(self._tail_level(level), z)
+            return self._weighted.quantile_interval(self._tail_level(level), z)
         if measure == "expected_shortfall":
-            return self._sample.shortfall_interval(self._tail_level(level), z)
+            return self._weighted.shortfall_interval(self._tail_level(level), z)
         if level is not None:
             raise InputError("The expected loss has no level. Set the interval's own with confidence=.")
-        return self._sample.mean_interval(z)
+        return self._weighted.mean_interval(z)
 
     @functools.cached_property
     def defaults(self) -> np.ndarray:
@@ -96,7 +107,7 @@ class LossDistribution:
         n = len(self.losses) if n is None else min(check_integer(n, "n"), len(self.losses))
         steps = np.arange(self._last + 1)
         weights = self.weights[:n] / self.weights[:n].mean()
-        samples = [Sample(counts, weights) for counts in self._pool.counts(self._draws, n, steps).T]
+        samples = [WeightedDraws(counts, weights) for counts in self._pool.counts(self._draws, n, steps).T]
         table = {"time": self._pool.schedule.times[steps], "mean": self._expected[0].sum(axis=0)[steps]}
         quantiles = {
             f"q{100 * level:g}": [int(sample.quantile(level)) for sample in samples] for level in levels
@@ -105,14 +116,11 @@ class LossDistribution:
 
     def contributions(self, level: float, *, by: Any = None) -> pd.Series:
         """Each name's mean loss in the shortfall's tail, or their sums `by` segment. They add up to it."""
-        shares = self._sample.tail_shares(self._tail_level(level))
-        parts = self._pool.weighted_losses(self._draws, shares * (self.losses > 0), self._last)
-        if parts.any():
-            parts *= self._sample.shortfall(level) / parts.sum()  # the totals were summed in float32
+        parts = self._contributions(level, [self.horizon])[:, 0]
         series = pd.Series(parts, name="contribution")
         if by is None:
             return series
-        segments = as_vector(by, "by", len(parts))
+        segments = as_vector(in_same_order(d=self, by=by)[1], "by", len(parts))
         refuse_rows(pd.isna(segments), "The segment is missing", "Give every name a segment.")
         return series.groupby(segments).sum()
 
@@ -131,7 +139,10 @@ class LossDistribution:
             size = (detachment - attachment) * self.exposure
             # A severity above 1 can lose more than the pool; the last tranche takes that too.
             losses = np.clip(self.losses - attachment * self.exposure, 0, size if detachment < 1 else np.inf)
-            sample, hit = Sample(losses, self.weights), Sample(losses > 1e-9 * size, self.weights)
+            sample, hit = (
+                WeightedDraws(losses, self.weights),
+                WeightedDraws(losses > 1e-9 * size, self.weights),
+            )
             low, high = sample.mean_interval(special.ndtri(0.975))
             rows.append(
                 (attachment, detachment, sample.mean(), max(low, 0.0), high, sample.mean() / size, hit.mean())
@@ -163,13 +174,24 @@ class LossDistribution:
                 {"draw": draws[row], "name": names.start + column, "time": time, "loss": losses[row, column]}
             )
 
+    def _contributions(self, level: float, horizons: Sequence[float]) -> np.ndarray:
+        """(names, horizons), from one replay of the draws in any of their tails."""
+        results = [self.at(horizon) for horizon in horizons]
+        shares = [each._weighted.tail_shares(each._tail_level(level)) * (each.losses > 0) for each in results]
+        ends = np.array([each._last for each in results])
+        parts = self._pool.weighted_losses(self._draws, np.column_stack(shares), ends)
+        totals = parts.sum(axis=0)  # they differ a little from the shortfalls, which were summed in float32
+        return (
+            parts * [each._weighted.shortfall(level) for each in results] / np.where(totals > 0, totals, 1.0)
+        )
+
     @functools.cached_property
     def _expected(self) -> tuple[np.ndarray, np.ndarray]:
         return self._pool.expected()
 
     def _tail_level(self, level: Any) -> float:
         level = check_number(level, "level", 0, 1)
-        if self._sample.draws_beyond(level) < _FEWEST_TAIL_DRAWS:
+        if self._weighted.draws_beyond(level) < _FEWEST_TAIL_DRAWS:
             warn(
                 f"Fewer than {_FEWEST_TAIL_DRAWS} of the {len(self.losses)} draws lie beyond {level:g}, "
                 "so its measures and intervals are unreliable. Use more draws, or importance sampling."

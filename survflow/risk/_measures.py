@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 
-class Sample:
+class WeightedDraws:
     """Independent draws with likelihood ratios. `z` is the half-width of an interval, in standard errors.
 
     Tail probabilities use the ratios as they are: dividing by their sum would bring the noise of the few
@@ -66,3 +66,8 @@ class Sample:
 
     def _error(self, values: np.ndarray) -> float:
         return float(np.std(self.weights * values) / np.sqrt(len(values)))
+
+
+def measure_column(measure: str, level: float) -> str:
+    """The heading of a tail measure in a stress test's summary."""
+    return f"{measure}_{100 * level:.10g}"

@@ -5,63 +5,61 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
-from survflow.core import Distribution
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws
+from survflow.risk._forecast import Forecast
 from survflow.risk._kernels import Tile, column_sums, name_outcomes, name_sums
 from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity
-from survflow.runtime import bucket, float_type, map_blocks, on_accelerator, pad_rows, row_slices
+from survflow.runtime import (
+    bind,
+    divide_rows,
+    even_block,
+    float_type,
+    local_devices,
+    map_blocks,
+    on_accelerator,
+    pad_rows,
+    row_slices,
+)
 
 _SMALL_BLOCK = 256
 _BATCH = 512  # draws that are summed on the device, in its own precision
 _CELLS = 1 << 22  # draws x names held at once when replaying name by name
 
 
-class _Forecast(NamedTuple):
-    profile: tuple[np.ndarray, np.ndarray]
-    annual: np.ndarray | None
-
-
 @dataclasses.dataclass(frozen=True)
 class Pool:
-    members: tuple[Distribution, ...]  # one, or draws from a posterior
-    cause: Any
+    forecast: Forecast
     schedule: Schedule
     severity: Severity
     copula: Copula
     block_size: int | None = None
-    year: float | None = None
+    annual: np.ndarray | None = None  # each name's probability of default within a year
+    others: tuple[Callable[[], Forecast], ...] = ()  # with the first, the members of a posterior
+    first_name: int = 0  # even: where these names start in the book, which fixes their random numbers
 
     def __len__(self) -> int:
-        return len(self.members[0])
+        return len(self.schedule)
 
-    def profile(self, member: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each name and step, the probability of default by its end and the exposure lost within it."""
-        return (self._first_forecast if member == 0 else self._forecast(member)).profile
+    @property
+    def members(self) -> int:
+        return 1 + len(self.others)
 
-    def annual_probability(self) -> np.ndarray:
-        """Each name's probability of default within `year`."""
-        assert self._first_forecast.annual is not None
-        return self._first_forecast.annual
-
-    def varied(self, severity: Severity, copula: Copula) -> Pool:
-        """The same names and default probabilities, which are not computed again."""
-        pool = dataclasses.replace(self, severity=severity, copula=copula)
-        vars(pool)["_first_forecast"] = self._first_forecast
-        return pool
+    def profile(self, member: int) -> Forecast:
+        """A member's forecast. Only the first is kept, as there may be hundreds."""
+        return self.others[member - 1]() if member else self.forecast
 
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """Each name's default probability and expected loss by the end of each step, without simulation."""
         probabilities, losses = np.zeros((2, len(self), len(self.schedule.times)))
-        for member in range(len(self.members)):
+        for member in range(self.members):
             probability, exposure = self.profile(member)
-            probability = self.copula.given_pin(probability) / len(self.members)
+            probability = self.copula.given_pin(probability) / self.members
             probabilities += probability
             losses += np.cumsum(np.diff(probability, prepend=0.0) * exposure, axis=1)
         return probabilities, losses * self.severity.mean[:, None]
@@ -77,18 +75,20 @@ class Pool:
             result[chosen] = sums[:, : len(ends)] + before[:, np.searchsorted(moving, ends)]
         return np.maximum(result, 0.0)
 
-    def weighted_losses(self, draws: Draws, weights: np.ndarray, last: int) -> np.ndarray:
-        """Each name's loss up to step `last`, summed over the draws with these weights."""
-        result = np.zeros(len(self))
-        for member, chosen in _by_member(draws, np.flatnonzero(weights)):
-            probability, amounts, _ = self._by_parts(member, np.array([last]))
+    def weighted_losses(self, draws: Draws, weights: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """(names, ends): the loss up to each of the steps `ends`, summed with the weights (draws, ends)."""
+        result = np.zeros((len(self), len(ends)))
+        for member, chosen in _by_member(draws, np.flatnonzero(weights.any(axis=1))):
+            probability, amounts, _ = self._by_parts(member, ends)
+            amounts[:, : len(ends) - 1] = 0.0  # of the earlier ends, the kernel needs only the thresholds
             size = -(-len(chosen) // _BATCH) * _BATCH
             inputs = [pad_rows(array, size) for array in self._inputs(draws, chosen)]
-            inputs.append(_real(np.pad(weights[chosen], (0, size - len(chosen)))))
-            batches = tuple(array.reshape(-1, _BATCH, *array.shape[1:]) for array in inputs)
+            inputs.append(_real(np.pad(weights[chosen], ((0, size - len(chosen)), (0, 0)))))
+            batches = [array.reshape(-1, _BATCH, *array.shape[1:]) for array in inputs]
             unit = np.abs(amounts).max() or 1.0
             for names, tile in self._tiles(probability, amounts / unit, self.severity.random):
-                sums = self._run(name_sums, draws, tile, batches, 1).sum(axis=0, dtype=float)
+                work = functools.partial(_run, name_sums, draws, tile, batches, 1)
+                sums = divide_rows(work, len(batches[0])).sum(axis=0, dtype=float)
                 result[names] += unit * sums[: names.stop - names.start]
         return result
 
@@ -110,22 +110,10 @@ class Pool:
                 width = names.stop - names.start
                 for block in row_slices(len(chosen), _CELLS // len(tile.pair)):
                     inputs = self._inputs(draws, chosen[block])
-                    steps, severity = self._run(name_outcomes, draws, tile, inputs, _SMALL_BLOCK)
+                    steps, severity = _run(name_outcomes, draws, tile, inputs, _SMALL_BLOCK)
                     steps = steps[:, :width]
                     severity = fixed[names] if severity is None else severity[:, :width]
                     yield chosen[block], names, steps, exposure[names][np.arange(width), steps] * severity
-
-    @functools.cached_property
-    def _first_forecast(self) -> _Forecast:
-        return self._forecast(0)
-
-    def _forecast(self, member: int) -> _Forecast:
-        """One question to the model, since with competing risks each costs an integration."""
-        points = self.schedule.points
-        times = points if self.year is None else np.c_[points, np.full(len(points), self.year)]
-        incidence = self.members[member].incidence(times, self.cause)
-        annual = None if self.year is None else np.clip(incidence[:, -1], 0, 1)
-        return _Forecast(self.schedule.profile(incidence[:, : points.shape[1]]), annual)
 
     def _by_parts(self, member: int, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The probability and amount of a column for each of `ends`, then for each of the steps returned.
@@ -146,21 +134,21 @@ class Pool:
         # In units of the smallest amount, a pool of equal loans is summed without any rounding.
         sizes = np.abs(amounts[amounts != 0])
         unit = max(sizes.min(), sizes.max() * 1e-9) if len(sizes) else 1.0
-        block = self.block_size or _block_for(len(chosen))
-        inputs, total = self._inputs(draws, chosen), np.zeros((len(chosen), amounts.shape[1]))
-        for _, tile in self._tiles(probability, amounts / unit, random):
-            total += self._run(column_sums, draws, tile, inputs, block)
-        return total * unit
 
-    def _inputs(self, draws: Draws, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        def own_sums(own: slice) -> np.ndarray:
+            inputs = self._inputs(draws, chosen[own])
+            block = self.block_size or _block_for(len(inputs[0]))
+            total = np.zeros((len(inputs[0]), amounts.shape[1]))
+            for _, tile in self._tiles(probability, amounts / unit, random):
+                total += _run(column_sums, draws, tile, inputs, block)
+            return total * unit
+
+        return divide_rows(own_sums, len(chosen), _SMALL_BLOCK)
+
+    def _inputs(self, draws: Draws, chosen: np.ndarray) -> list[np.ndarray]:
         normals = draws.normals[chosen]
         factors, scale = self.copula.factors(normals), self.copula.scale(normals[:, -1])
-        return chosen.astype(np.uint32), _real(factors), _real(scale)
-
-    def _run(
-        self, kernel: Callable[..., Any], draws: Draws, tile: Tile, inputs: tuple[np.ndarray, ...], block: int
-    ) -> Any:
-        return map_blocks(functools.partial(kernel, *jax.device_put((draws.keys, tile))), *inputs, size=block)
+        return [draws.number[chosen], _real(factors), _real(scale)]
 
     def _tiles(
         self, probability: np.ndarray, amounts: np.ndarray, random: bool
@@ -169,25 +157,39 @@ class Pool:
         spread = np.sqrt(2 * (1 - self.copula.correlation))
         loading = np.sqrt(self.copula.correlation) / spread
         threshold = np.clip(self.copula.thresholds(probability) / spread[:, None], -1e30, 1e30)
+        severities = _real(self.severity.table) if random else None
         for names in row_slices(len(self), size):
             rows = pad_rows(np.arange(names.start, names.stop), size)
             position = np.arange(names.start, names.start + size)
             fields: list[Any] = [
-                (position // 2).astype(np.uint32),
+                ((self.first_name + position) // 2).astype(np.uint32),
                 (self.copula.sector[rows] * bool(self.copula.sectors)).astype(np.int32),
                 _real(loading[rows]),
                 _real(threshold[rows]),
                 _real(amounts[rows] * (position < names.stop)[:, None]),
-                _real(self.severity.table[self.severity.law[rows]]) if random else None,
+                None if severities is None else severities[self.severity.law[rows]],
             ]
             yield names, Tile(*fields)
+
+
+def _run(
+    kernel: Callable[..., Any],
+    draws: Draws,
+    tile: Tile,
+    inputs: list[np.ndarray],
+    block: int,
+    own: slice = slice(None),
+) -> Any:
+    return map_blocks(bind(kernel, draws.keys, tile, threads=False), *(a[own] for a in inputs), size=block)
 
 
 def _block_for(draws: int) -> int:
     """One of a few sizes, so that few programs are compiled and little of a last block is padding."""
     if on_accelerator():
-        return min(bucket(draws, _SMALL_BLOCK), 1 << 17)
-    return 8192 if draws >= 65536 else 2048 if draws >= 1024 else _SMALL_BLOCK
+        return even_block(draws, _SMALL_BLOCK, 1 << 17)
+    if len(local_devices()) > 1:
+        return even_block(draws, _SMALL_BLOCK, 2048)
+    return 2048 if draws >= 1024 else _SMALL_BLOCK
 
 
 def _by_member(draws: Draws, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -7,12 +7,13 @@ import time
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, sparse, special
 
 from survflow._errors import InputError, warn
-from survflow.data import as_floats, check_number, refuse_rows
+from survflow.data import as_floats, check_number, in_same_order, refuse_rows
 from survflow.risk._limits import Limits
-from survflow.risk._measures import Sample
+from survflow.risk._measures import WeightedDraws
 
 _INFEASIBLE = 2
 
@@ -58,7 +59,16 @@ def minimize_shortfall(
         fresh: Other scenarios of the same law, on which the chosen weights are judged.
         time_limit: Seconds after which the best portfolio found is returned, with a warning.
     """
-    losses = _scenarios(losses, "losses")
+    names = pd.Series(0, losses.columns) if isinstance(losses, pd.DataFrame) else None
+    _, prices, minimum_ticket, position_cap, segment, unseen = in_same_order(
+        losses=names,
+        prices=prices,
+        minimum_ticket=minimum_ticket,
+        position_cap=position_cap,
+        segment=segment,
+        fresh=fresh.T if isinstance(fresh, pd.DataFrame) else None,
+    )
+    losses, fresh = _scenarios(losses, "losses"), fresh if unseen is None else unseen.T
     fresh = None if fresh is None else _scenarios(fresh, "fresh", losses.shape[1])
     level = check_number(level, "level", 0, 1)
     limits = Limits.parse(losses.shape[1], prices, budget, minimum_ticket, position_cap, segment, segment_cap)
@@ -66,14 +76,19 @@ def minimize_shortfall(
     weights, optimal = _search(losses, limits, level, deadline)
     if not optimal:
         warn(f"The search stopped after {time_limit:g} s, so a better portfolio may exist. Raise time_limit.")
-    seen, unseen = Sample(losses @ weights), None if fresh is None else Sample(fresh @ weights)
+    chosen_on, judged_on = (
+        WeightedDraws(losses @ weights),
+        None if fresh is None else WeightedDraws(fresh @ weights),
+    )
     return Portfolio(
         weights=weights,
-        shortfall=seen.shortfall(level),
-        value_at_risk=seen.quantile(level),
-        expected_loss=seen.mean(),
-        fresh_shortfall=unseen.shortfall(level) if unseen else None,
-        fresh_interval=unseen.shortfall_interval(level, float(special.ndtri(0.975))) if unseen else None,
+        shortfall=chosen_on.shortfall(level),
+        value_at_risk=chosen_on.quantile(level),
+        expected_loss=chosen_on.mean(),
+        fresh_shortfall=judged_on.shortfall(level) if judged_on else None,
+        fresh_interval=judged_on.shortfall_interval(level, float(special.ndtri(0.975)))
+        if judged_on
+        else None,
         optimal=optimal,
     )
 
@@ -101,7 +116,7 @@ def _search(losses: np.ndarray, limits: Limits, level: float, deadline: float) -
             weights = limits.tidy(found.x, stages[0])
             if len(stages) == 1:
                 candidates = [weights] if best is None else [weights, best]
-                best = min(candidates, key=lambda w: Sample(losses @ w).shortfall(level))
+                best = min(candidates, key=lambda w: WeightedDraws(losses @ w).shortfall(level))
         if not found.success:
             if best is None:
                 raise InputError(

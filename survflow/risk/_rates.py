@@ -12,7 +12,16 @@ import pandas as pd
 
 from survflow._errors import InputError, listing
 from survflow.core import Distribution, diagnose, import_numpyro, run_nuts
-from survflow.data import as_floats, as_seed, as_vector, check_integer, check_number, level_text, refuse_rows
+from survflow.data import (
+    as_floats,
+    as_seed,
+    as_vector,
+    by_label,
+    check_integer,
+    check_number,
+    level_text,
+    refuse_rows,
+)
 from survflow.hazards import WeibullLaw
 
 
@@ -36,6 +45,7 @@ class DefaultRates:
         return [WeibullLaw(log_scale[codes], 1.0, np.inf) for log_scale in log_scales]
 
 
+@by_label("rating", "obligors", "defaults")
 def default_rates(
     rating: Any,
     obligors: Any,

@@ -14,10 +14,11 @@ from scipy import optimize
 from survflow._errors import InputError, listing
 from survflow.core import cause_index, cause_parts
 from survflow.data import as_floats, check_number
-from survflow.risk._book import Book, ages, baseline_pool, remaining_life
-from survflow.risk._pool import Pool
+from survflow.risk._book import Book, ages, column
+from survflow.risk._cautions import flag_outlooks
+from survflow.risk._outlook import Outlook, baseline_outlook, pools
 from survflow.risk._scenario import Scenario, path_of
-from survflow.risk._shocks import covariate, shocked_table, stressed_pool
+from survflow.risk._shocks import ShockedBook, covariate
 
 _FARTHEST = 16.0  # units of the covariates' scales
 _MOST_TURNS = 20
@@ -62,8 +63,9 @@ def reverse_stress(
             large book on one Gaussian factor, that is the value at risk at that level.
     """
     target, horizon = check_number(loss, "loss"), check_number(horizon, "horizon")
-    baseline = baseline_pool(model, book, horizon, periods)
-    surface = _Surface(model, book, baseline, _scales(model, book, covariates), factor_quantile)
+    baseline = baseline_outlook(model, book, horizon, periods)
+    model = baseline.model
+    surface = _Surface(book, baseline, _scales(model, book, covariates), factor_quantile)
     origin = np.zeros(len(surface.scales))
     if surface.loss(origin) >= target:
         raise InputError(
@@ -71,10 +73,10 @@ def reverse_stress(
             f"{target:.6g}. Give a larger loss."
         )
     point = _nearest(surface, target)
-    scenario = surface.scenario(point)
-    reached = stressed_pool(model, book, baseline, scenario).expected()[1][:, -1].sum()
+    flag_outlooks([baseline, surface.outlook(point)])
+    distance = float(np.linalg.norm(point))
     return ReverseStress(
-        scenario, surface.scales, float(np.linalg.norm(point)), float(reached), surface.loss(origin), horizon
+        surface.scenario(point), surface.scales, distance, surface.loss(point), surface.loss(origin), horizon
     )
 
 
@@ -82,11 +84,13 @@ class _Surface:
     """The expected loss as a function of the shifts, each in units of its scale."""
 
     def __init__(
-        self, model: Any, book: Book, pool: Pool, scales: dict[str, float], quantile: float | None
+        self, book: Book, baseline: Outlook, scales: dict[str, float], quantile: float | None
     ) -> None:
-        self.model, self.book, self.scales, self.quantile = model, book, scales, quantile
-        self.pool = dataclasses.replace(pool, copula=pool.copula.pin(quantile), year=None)
-        self.seen: dict[tuple[float, ...], float] = {}
+        self.model, self.book, self.baseline = baseline.model, book, baseline
+        self.scales, self.quantile = scales, quantile
+        pool = next(pools(book, [baseline], with_annual=False))
+        self.pool = dataclasses.replace(pool, copula=pool.copula.pin(quantile))
+        self.visited: dict[tuple[float, ...], float] = {}
 
     def scenario(self, point: np.ndarray) -> Scenario:
         shift = {
@@ -94,23 +98,25 @@ class _Surface:
         }
         return Scenario("reverse stress", shift=shift, factor_quantile=self.quantile)
 
+    def outlook(self, point: np.ndarray) -> Outlook:
+        scenario = self.scenario(point)
+        loans = ShockedBook.make(self.model, self.book, self.pool.schedule, scenario)
+        return dataclasses.replace(self.baseline, scenario=scenario, loans=loans)
+
     def loss(self, point: np.ndarray) -> float:
-        if tuple(point) not in self.seen:
-            d = remaining_life(self.model, self.book, self._table(point))
-            self.seen[tuple(point)] = float(
-                dataclasses.replace(self.pool, members=(d,)).expected()[1][:, -1].sum()
-            )
-        return self.seen[tuple(point)]
+        if tuple(point) not in self.visited:
+            pool = dataclasses.replace(self.pool, forecast=self.outlook(point).whole_forecast(None)[0])
+            self.visited[tuple(point)] = float(pool.expected()[1][:, -1].sum())
+        return self.visited[tuple(point)]
 
     def gradient(self, point: np.ndarray) -> np.ndarray:
-        if not hasattr(self.model, "cumulative_hazard_gradient"):
+        if not (hasattr(self.model, "cumulative_hazard_gradient") and self.baseline.loans.is_plain):
             steps = _DIFFERENCE * np.eye(len(point))
             return np.array([self.loss(point + step) - self.loss(point - step) for step in steps]) / (
                 2 * _DIFFERENCE
             )
         names, schedule = self.model.schema_.names, self.pool.schedule
-        X = self._table(point)[names]
-        ends = schedule.points.reshape(len(schedule.points), len(schedule.times), -1)[:, :, -1]
+        X, ends = self.outlook(point).loans.covariates(0.0), schedule.held(schedule.times)
         times = ages(self.book)[:, None] + np.c_[np.zeros(len(ends)), ends]
         d, columns = self.model.predict_distribution(X), [names.index(name) for name in self.scales]
         hazards = np.array([part.cumulative_hazard(times) for part in cause_parts(d)])
@@ -120,29 +126,27 @@ class _Surface:
                 for cause in d.causes or [None]
             ]
         )
+        own = 0 if self.baseline.cause is None else cause_index(d, self.baseline.cause)
         # The rest of the chain, from hazards to money, is smooth float64 arithmetic: differences will do.
         nudges = 1e-5 * np.moveaxis(slopes * list(self.scales.values()), -1, 0)
         return (
-            np.array([self._loss_of(hazards + nudge) - self._loss_of(hazards - nudge) for nudge in nudges])
+            np.array(
+                [
+                    self._loss_of(hazards + nudge, own) - self._loss_of(hazards - nudge, own)
+                    for nudge in nudges
+                ]
+            )
             / 2e-5
         )
 
-    def _table(self, point: np.ndarray) -> pd.DataFrame:
-        return shocked_table(
-            self.model, self.book, [(self.scenario(point), np.ones(len(self.pool), bool))], 0.0
-        )
-
-    def _loss_of(self, hazards: np.ndarray) -> float:
+    def _loss_of(self, hazards: np.ndarray, default: int) -> float:
         """From each cause's cumulative hazard, today and at the end of each step."""
         pool, rises = self.pool, np.maximum(np.diff(hazards), 0.0)
-        own, total = (
-            rises[0 if pool.cause is None else cause_index(pool.members[0], pool.cause)],
-            rises.sum(axis=0),
-        )
+        own, total = rises[default], rises.sum(axis=0)
         falls = np.exp(total - np.cumsum(total, axis=1)) * -np.expm1(-total)
         probability = np.minimum(np.cumsum(falls * own / np.maximum(total, 1e-300), axis=1), 1.0)
         within = np.diff(pool.copula.given_pin(probability), prepend=0.0)
-        return float(np.sum(within * pool.profile(0)[1], axis=1) @ pool.severity.mean)
+        return float(np.sum(within * pool.forecast.exposure, axis=1) @ pool.severity.mean)
 
 
 def _nearest(surface: _Surface, target: float) -> np.ndarray:
@@ -169,7 +173,7 @@ def _nearest(surface: _Surface, target: float) -> np.ndarray:
     if np.isinf(radius):
         raise InputError(
             f"No shock to {listing(surface.scales)} within {_FARTHEST:g} standard deviations was found that "
-            f"loses {target:.6g}; the most was {max(surface.seen.values()):.6g}. "
+            f"loses {target:.6g}; the most was {max(surface.visited.values()):.6g}. "
             "Give a smaller loss, or name more covariates."
         )
     return radius * direction
@@ -199,10 +203,10 @@ def _scales(model: Any, book: Book, covariates: Any) -> dict[str, float]:
         if covariate(model, book, name).levels is not None:
             raise InputError(f"{name!r} holds labels, which have no smallest shock. Name numeric covariates.")
         if scale is None:
-            if hasattr(model, "encoder_"):
+            if hasattr(model, "encoder_") and name in model.encoder_.names:
                 scale = model.encoder_.scale[model.encoder_.names.index(name)]
             else:
-                scale = np.nanstd(as_floats(book.table[name], name, missing=True))
+                scale = np.nanstd(as_floats(column(book, name), name, missing=True))
             if not 0 < scale < np.inf:
                 raise InputError(
                     f"{name!r} does not vary, so its shock has no scale. Give it one, or leave it out."

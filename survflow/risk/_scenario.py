@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import bisect
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.data import as_floats, check_number
+from survflow.data import as_floats, check_number, name_key
 
 BASELINE = "baseline"
+_MOST_LISTED = 6  # a longer path is described by its range
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,10 +24,11 @@ class Shock:
     Args:
         where: By column: a value, a list of values, or a range such as {"min": 0, "max": 620}.
         times: Makes a path. From each of these times, counted from today, the matching item of every list
-            in `set`, `scale`, `shift` and `hazard` holds. Before the first, none of those four applies.
+            below holds, and the last holds for ever. Before the first time, no shock applies.
         set: New values of covariates, by name. `scale` then multiplies covariates, and `shift` adds to them.
         hazard: A multiplier of the default hazard, or a dict of multipliers by cause.
-        lgd: A new loss given default, for the whole horizon. `lgd_scale` and `lgd_shift` then apply to it.
+        lgd: A new loss given default. `lgd_scale` and `lgd_shift` then apply to it. For these three a single
+            number holds from today, whatever `times` says, and a list is a path by the time of default.
     """
 
     where: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -33,9 +37,9 @@ class Shock:
     scale: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     shift: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     hazard: Any = None
-    lgd: float | None = None
-    lgd_scale: float | None = None
-    lgd_shift: float | None = None
+    lgd: float | Sequence[float] | None = None
+    lgd_scale: float | Sequence[float] | None = None
+    lgd_shift: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         times = as_floats(np.atleast_1d(self.times), "times")
@@ -52,22 +56,44 @@ class Shock:
             ("hazard", self._hazards),
         ):
             for name, value in values.items():
-                label, steps = key if name is None else f"{key} of {name!r}", path_of(value)
-                if _is_list(value) and len(steps) != len(times):
-                    raise InputError(
-                        f"{label} has {len(steps)} values for {len(times)} times. Give one for each of times."
-                    )
+                label = key if name is None else f"{key} of {name!r}"
+                steps = self._checked_path(value, label)
                 for step in steps if key != "set" else ():
                     check_number(step, label, *((0, np.inf, "[)") if key == "hazard" else (-np.inf,)))
         for key, low, high in (("lgd", 0, 1), ("lgd_scale", 0, np.inf), ("lgd_shift", -1, 1)):
             if getattr(self, key) is not None:
-                check_number(getattr(self, key), key, low, high, "[]" if high == 1 else "[)")
-        if self.times != (0.0,) and not self._moves_defaults:
-            raise InputError("times makes a path of set, scale, shift or hazard, but none is given. Add one.")
+                for step in self._checked_path(getattr(self, key), key):
+                    check_number(step, key, low, high, "[]" if high == 1 else "[)")
+        if self.times != (0.0,) and not (self._moves_defaults or any(map(is_path, self._lgds))):
+            raise InputError(
+                "times makes a path of set, scale, shift, hazard or a list of lgd, but none is "
+                "given. Add one."
+            )
         if self.where and not (self._moves_defaults or self._moves_lgd):
             raise InputError(
                 "where selects loans, but nothing is changed beside it. Add a shock, or remove it."
             )
+
+    def _checked_path(self, value: Any, label: str) -> list[Any]:
+        steps = path_of(value)
+        if is_path(value) and len(steps) != len(self.times):
+            raise InputError(
+                f"{label} has {len(steps)} values for {len(self.times)} times. Give one for each of times."
+            )
+        return steps
+
+    def _value_at(self, path: Any, time: float) -> Any:
+        """None before the first of `times`."""
+        step, values = bisect.bisect_right(self.times, time) - 1, path_of(path)
+        return None if step < 0 else values[min(step, len(values) - 1)]
+
+    @property
+    def _covariates(self) -> list[str]:
+        return [*self.set, *self.scale, *self.shift]
+
+    @property
+    def _lgds(self) -> tuple[Any, Any, Any]:
+        return self.lgd, self.lgd_scale, self.lgd_shift
 
     @property
     def _hazards(self) -> Mapping[Any, Any]:
@@ -82,15 +108,19 @@ class Shock:
 
     @property
     def _moves_lgd(self) -> bool:
-        return (self.lgd, self.lgd_scale, self.lgd_shift) != (None, None, None)
+        return any(change is not None for change in self._lgds)
 
     def describe(self) -> str:
         """The shock in words; empty if it changes nothing."""
 
         def shown(value: Any, style: str = "g") -> str:
-            return ", ".join(
-                step if isinstance(step, str) else format(step, style) for step in path_of(value)
-            )
+            steps = path_of(value)
+            if len(steps) > _MOST_LISTED and not any(isinstance(step, str) for step in steps):
+                return " to ".join(format(float(f"{end(steps):.4g}"), style) for end in (min, max))
+            return listed(steps, style)
+
+        def listed(value: Any, style: str = "g") -> str:
+            return ", ".join(v if isinstance(v, str) else format(v, style) for v in path_of(value))
 
         parts = [f"{name} = {shown(value)}" for name, value in self.set.items()]
         parts += [f"{name} x {shown(value)}" for name, value in self.scale.items()]
@@ -99,14 +129,21 @@ class Shock:
             f"{'default' if cause is None else cause} hazard x {shown(value)}"
             for cause, value in self._hazards.items()
         ]
-        if self.times != (0.0,):
+        lgds = [
+            (is_path(value), f"loss given default {sign}{shown(value, style)}")
+            for sign, style, value in zip(("= ", "x ", ""), ("g", "g", "+g"), self._lgds, strict=True)
+            if value is not None
+        ]
+        parts += [text for moves, text in lgds if moves]
+        if len(self.times) > _MOST_LISTED:
+            parts[-1] += f" (on a path of {len(self.times)} steps)"
+        elif self.times != (0.0,):
             parts[-1] += f" (from time {shown(self.times)})"
-        changes = (("= {:g}", self.lgd), ("x {:g}", self.lgd_scale), ("{:+g}", self.lgd_shift))
-        parts += [f"loss given default {form.format(value)}" for form, value in changes if value is not None]
+        parts += [text for moves, text in lgds if not moves]
         conditions = [
             f"{name} has {', '.join(f'{end} {shown(bound)}' for end, bound in value.items())}"
             if isinstance(value, Mapping)
-            else f"{name} is {shown(value)}"
+            else f"{name} is {listed(value)}"
             for name, value in self.where.items()
         ]
         return (f"where {' and '.join(conditions)}: " if conditions else "") + "; ".join(parts)
@@ -119,12 +156,19 @@ class Scenario(Shock):
     Args:
         factor_quantile: Holds the systematic factor at this quantile of severity: 0.99 is a bad year.
         shocks: Further shocks, such as to other segments. They apply in order, after the scenario's own.
+        weight: Its probability, for an expected loss over all scenarios. The weights add up to 1.
+        baseline: Whether `stress` compares the others with this one, rather than with an unchanged book.
+        year: The length of a year in the unit of `times`, such as 4 for quarters, if that is not the model's
+            unit. The book's own `year` then converts them.
     """
 
     name: str
     _: dataclasses.KW_ONLY
     factor_quantile: float | None = None
     shocks: Sequence[Shock | Mapping[str, Any]] = ()
+    weight: float | None = None
+    baseline: bool = False
+    year: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -132,11 +176,30 @@ class Scenario(Shock):
             raise InputError(f"A scenario's name must be text, not {self.name!r}.")
         if self.factor_quantile is not None:
             check_number(self.factor_quantile, "factor_quantile", 0, 1)
+        if self.weight is not None:
+            check_number(self.weight, "weight", 0, 1, "[]")
+        if self.year is not None:
+            check_number(self.year, "year")
+        if not isinstance(self.baseline, bool):
+            raise InputError(f"baseline must be true or false, not {self.baseline!r}.")
         object.__setattr__(self, "shocks", tuple(_build(Shock, shock) for shock in path_of(self.shocks)))
 
     @property
     def _parts(self) -> list[Shock]:
         return [self, *(shock for shock in self.shocks if isinstance(shock, Shock))]
+
+    def _in_unit(self, year: float | None) -> Scenario:
+        """The same scenario, with its times in a unit of which `year` make a year."""
+        if self.year is None:
+            return self
+        if year is None:
+            raise InputError(
+                "Its dates need year, the length of a year in the model's unit of time. "
+                "Give the book year=12 if the model was fitted on months."
+            )
+        times, *inner = ([time * year / self.year for time in shock.times] for shock in self._parts)
+        shocks = [dataclasses.replace(s, times=t) for s, t in zip(self._parts[1:], inner, strict=True)]
+        return dataclasses.replace(self, times=times, shocks=shocks, year=None)
 
     def describe(self) -> str:
         parts = [Shock.describe(shock) for shock in self._parts]
@@ -145,14 +208,17 @@ class Scenario(Shock):
         return "; ".join(filter(None, parts)) or "no change"
 
 
+Scenarios: TypeAlias = Scenario | Mapping[str, Any] | Iterable[Scenario | Mapping[str, Any]] | None
+
+
 def path_of(value: Any) -> list[Any]:
     """A list of values as it is, and a single one as a list."""
-    return list(value) if _is_list(value) else [value]
+    return list(value) if is_path(value) else [value]
 
 
-def parse_scenarios(given: Any) -> list[Scenario]:
-    """The baseline, then each scenario. Dicts are read as a `Scenario`'s arguments."""
-    scenarios = [Scenario(BASELINE)]
+def scenarios_as_given(given: Any) -> list[Scenario]:
+    """Dicts are read as a `Scenario`'s arguments."""
+    scenarios: list[Scenario] = []
     for position, item in enumerate([] if given is None else path_of(given), start=1):
         try:
             if isinstance(item, Mapping) and "name" not in item:
@@ -161,15 +227,85 @@ def parse_scenarios(given: Any) -> list[Scenario]:
         except InputError as error:
             name = item.get("name", position) if isinstance(item, Mapping) else position
             raise InputError(f"Scenario {name!r}: {error}") from None
-        if scenario == scenarios[0]:
-            continue
         if any(scenario.name == other.name for other in scenarios):
             raise InputError(f"The name {scenario.name!r} is taken by another scenario. Rename it.")
         scenarios.append(scenario)
     return scenarios
 
 
-def _is_list(given: Any) -> bool:
+def parse_scenarios(given: Any, with_baseline: bool = True) -> list[Scenario]:
+    """The scenarios, with any baseline first.
+
+    Where none is the baseline, the unchanged book is put first if `with_baseline` or if there are no others.
+    """
+    scenarios = scenarios_as_given(given)
+    baselines = [scenario for scenario in scenarios if scenario.baseline]
+    if len(baselines) > 1:
+        raise InputError(f"Only one scenario can be the baseline, not {listing(s.name for s in baselines)}.")
+    baselines = baselines or [scenario for scenario in scenarios if scenario.name == BASELINE]
+    if not baselines:
+        return [Scenario(BASELINE), *scenarios] if with_baseline or not scenarios else scenarios
+    first = baselines[0]
+    if with_baseline and not first.baseline and first.weight is None and first.describe() != "no change":
+        raise InputError(
+            f"The name {BASELINE!r} is taken by the unchanged book. Rename the scenario, or set its baseline "
+            "to true to compare the others with it."
+        )
+    return [first, *(scenario for scenario in scenarios if scenario is not first)]
+
+
+def scenario_weights(scenarios: Sequence[Scenario]) -> np.ndarray | None:
+    """Each scenario's weight, or None if none has one. The unchanged book may lack one, and gets 0."""
+    if all(scenario.weight is None for scenario in scenarios):
+        return None
+    if bare := [s.name for s in scenarios if s.weight is None and s.name != BASELINE]:
+        raise InputError(
+            f"Some scenarios have a weight, but not {listing(bare)}. Give each one; it may be 0."
+        )
+    weights = np.array([scenario.weight or 0.0 for scenario in scenarios], float)
+    if abs(weights.sum() - 1) > 1e-6:
+        raise InputError(
+            f"The scenarios' weights add up to {weights.sum():.7g}, not 1. Correct them, or give the rest to "
+            f"the unchanged book: a scenario named {BASELINE!r} with only a weight."
+        )
+    return weights / weights.sum()
+
+
+def marked(
+    scenarios: Sequence[Scenario], baseline: str | None, weights: Mapping[str, float] | Sequence[float] | None
+) -> list[Scenario]:
+    """With the named scenario as the baseline, and with weights given by name or in order."""
+    names, changes = [scenario.name for scenario in scenarios], [dict[str, Any]() for _ in scenarios]
+
+    def position(name: str, role: str) -> int:
+        found = [j for j, own in enumerate(names) if own == name] or [
+            j for j, own in enumerate(names) if name_key(own) == name_key(str(name))
+        ]
+        if len(found) != 1:
+            hint = suggestion(str(name), names) or f" They are {listing(names)}."
+            raise InputError(f"{role} names {name!r}, which is not one of the scenarios.{hint}")
+        return found[0]
+
+    for j, change in enumerate(changes if baseline is not None else ()):
+        change["baseline"] = j == position(str(baseline), "baseline")
+    if weights is not None and not isinstance(weights, Mapping | pd.Series):
+        if len(path_of(weights)) != len(names):
+            raise InputError(f"Give one weight for each of the scenarios {listing(names)}, in that order.")
+        weights = dict(zip(names, path_of(weights), strict=True))
+    for name, weight in () if weights is None else weights.items():
+        changes[position(name, "weights")]["weight"] = weight
+    return [dataclasses.replace(scenario, **c) for scenario, c in zip(scenarios, changes, strict=True)]
+
+
+def columns_in(scenarios: Sequence[Scenario]) -> tuple[list[str], list[str]]:
+    """The columns by which scenarios select loans, and the covariates that they set."""
+    shocks = [shock for scenario in scenarios for shock in scenario._parts]
+    return [name for shock in shocks for name in shock.where], [
+        name for shock in shocks for name in shock.set
+    ]
+
+
+def is_path(given: Any) -> bool:
     return isinstance(given, Iterable) and not isinstance(given, Mapping | str)
 
 

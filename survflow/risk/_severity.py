@@ -46,11 +46,20 @@ class Severity:
             )
         return cls(table, np.arange(names) % len(table))
 
+    def __getitem__(self, rows: slice | np.ndarray) -> Severity:
+        used, law = np.unique(self.law[rows], return_inverse=True)
+        return Severity(self.table[used], law)
+
+    def higher(self, other: Severity) -> Severity:
+        """For each name, whichever of the two laws has the higher mean."""
+        law = np.where(other.mean > self.mean, len(self.table) + other.law, self.law)
+        return Severity(np.vstack([self.table, other.table]), law)[:]
+
     @property
     def random(self) -> bool:
         return self.table.shape[1] > 1
 
-    @property
+    @functools.cached_property
     def mean(self) -> np.ndarray:
         return (self.table @ _node_weights() if self.random else self.table[:, 0])[self.law]
 

@@ -1,4 +1,6 @@
-"""A scenario applied to a book."""
+"""A scenario applied to a book: each loan's covariates, hazards and loss given default at any time."""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
@@ -8,91 +10,213 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import ExtrapolationWarning, InputError, listing, suggestion, warn
-from survflow.core import Distribution, ScaledHazard, along_path, cause_index, cause_parts, map_causes
-from survflow.data import Column, RowError, Schema, as_floats, check_number, level_text, name_key
-from survflow.risk._book import Book, column, remaining_life
-from survflow.risk._pool import Pool
-from survflow.risk._scenario import Scenario, Shock, path_of
+from survflow._errors import InputError, listing, suggestion
+from survflow.core import Distribution, cause_index, cause_parts
+from survflow.data import Column, Schema, as_floats, check_number, level_text, name_key
+from survflow.risk._book import Book, ages, column, columns_by_label, period_length
+from survflow.risk._scenario import Scenario, Shock, is_path, path_of
+from survflow.risk._schedule import Schedule
+from survflow.risk._severity import Severity
 
-_NO_HAZARD = 1e-12  # stands for a multiplier of 0, which a distribution could not invert
+_KEYS = ("set", "scale", "shift")
 
 
-def stressed_pool(model: Any, book: Book, baseline: Pool, scenario: Scenario) -> Pool:
-    """The pool under `scenario`. Shocks start today: the ages survived so far are taken as given."""
-    try:
-        shocks = [(shock, _select(model, book, shock.where)) for shock in scenario._parts]
-        starts = sorted({0.0, *(time for shock, _ in shocks for time in shock.times)})
-        tables = [shocked_table(model, book, shocks, start) for start in starts]
-        lives = [
-            baseline.members[0] if table is book.table else remaining_life(model, book, table)
-            for table in tables
+@dataclasses.dataclass(frozen=True, eq=False)
+class ShockedBook:
+    """The loans of a book under a scenario. Shocks start today: the ages survived so far are taken as given.
+
+    `loans[rows]` selects some. Times count from today, in the model's unit.
+    """
+
+    table: pd.DataFrame  # today's covariates
+    ages: np.ndarray
+    schedule: Schedule
+    shocks: tuple[tuple[Shock, np.ndarray], ...]  # each with the mask of the loans that it selects
+    known: Mapping[str, Column]  # the shocked covariates, by the name that the scenario gives them
+    following: tuple[str, ...]  # the covariates that fall with the balance
+    period: float  # how often those are brought up to date
+
+    @classmethod
+    def make(cls, model: Any, book: Book, schedule: Schedule, scenario: Scenario) -> ShockedBook:
+        parts = scenario._in_unit(book.year)._parts
+        shocks = tuple((shock, _select(model, book, shock.where)) for shock in parts)
+        known = {name: covariate(model, book, name) for shock in parts for name in shock._covariates}
+        following = tuple(_follower(model, book, name) for name in path_of(book.follows_balance))
+        table = _model_columns(model, book, {each.name for each in known.values()})
+        if absent := set(following) - set(table.columns):
+            raise InputError(f"The book has no column {min(absent)!r}, which follows the balance. Add it.")
+        loans = cls(table, ages(book), schedule, shocks, known, following, period_length(book))
+        for time in loans.shock_times:
+            loans[:1].covariates(time)  # so that a mistake is found before any work is done
+        return loans
+
+    def __len__(self) -> int:
+        return len(self.ages)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> ShockedBook:
+        return dataclasses.replace(
+            self,
+            table=self.table.iloc[rows],
+            ages=self.ages[rows],
+            schedule=self.schedule[rows],
+            shocks=tuple((shock, mask[rows]) for shock, mask in self.shocks),
+        )
+
+    @property
+    def shock_times(self) -> list[float]:
+        """Today, and every time that a shock names."""
+        return sorted({0.0, *(time for shock, _ in self.shocks for time in shock.times)})
+
+    @property
+    def covariate_changes(self) -> np.ndarray:
+        """The times between today and the last horizon at which a covariate changes."""
+        paths = [(s, path) for s, _ in self.shocks for key in _KEYS for path in getattr(s, key).values()]
+        last, changes = self.schedule.times[-1], _changes(paths)
+        if self.following:
+            changes = np.union1d(changes, self.period * np.arange(1, last / self.period))
+        return changes[changes < last]
+
+    @property
+    def lgd_changes(self) -> np.ndarray:
+        paths = [(s, path) for s, _ in self.shocks for path in s._lgds]
+        changes = _changes([(shock, path) for shock, path in paths if is_path(path)])
+        return changes[changes < self.schedule.times[-1]]
+
+    @property
+    def changes(self) -> np.ndarray:
+        """The times after today at which anything changes."""
+        hazards = _changes([(shock, path) for shock, _ in self.shocks for path in shock._hazards.values()])
+        return np.unique(np.r_[self.covariate_changes, hazards, self.lgd_changes])
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the model's own prediction for one table holds up to the last horizon."""
+        factors = [
+            shock._value_at(path, time)
+            for shock, _ in self.shocks
+            for path in shock._hazards.values()
+            for time in shock.times
+            if time < self.schedule.times[-1]
         ]
-        pieces = [
-            _scale_hazards(d, baseline.cause, shocks, start) for d, start in zip(lives, starts, strict=True)
-        ]
-        copula = baseline.copula.pin(scenario.factor_quantile)
-    except RowError:
-        raise
-    except InputError as error:
-        raise InputError(f"Scenario {scenario.name!r}: {error}") from None
-    _flag_covariates(model, book, scenario, tables)
-    severity = baseline.severity
-    for shock, rows in shocks:
-        if shock._moves_lgd:
-            severity = severity.changed(rows, functools.partial(_change_lgd, shock))
-    if not any(shock._moves_defaults for shock in scenario._parts):
-        return baseline.varied(severity, copula)
-    d = pieces[0] if len(pieces) == 1 else along_path(pieces, np.tile(starts, (len(baseline), 1)))
-    return dataclasses.replace(baseline, members=(d,), severity=severity, copula=copula)
+        return not (len(self.covariate_changes) or len(self.lgd_changes) or set(factors) - {1})
 
+    def covariates(self, time: float, balance_at: float = 0.0) -> pd.DataFrame:
+        """The covariates at `time`, with those that follow the balance as they stand at `balance_at`."""
+        changed: dict[str, Any] = {}
+        for shock, rows in self.shocks:
+            for key in _KEYS:
+                for name, path in getattr(shock, key).items():
+                    known, value = self.known[name], shock._value_at(path, time)
+                    if value is not None:
+                        before = changed.get(known.name, self.table.get(known.name))
+                        changed[known.name] = _changed(known, before, rows, key, value, bool(shock.where))
+        if absent := {known.name for known in self.known.values()} - {*changed, *self.table.columns}:
+            raise _absent(min(absent))
+        for name in self.following if balance_at else ():
+            numbers = as_floats(changed.get(name, self.table.get(name)), f"Column {name!r}", missing=True)
+            changed[name] = numbers * self.schedule.share_owed(np.full((1, 1), balance_at))[:, 0]
+        table = self.table.copy(deep=False)
+        for name, values in changed.items():
+            table[name] = values
+        return table
 
-def shocked_table(
-    model: Any, book: Book, shocks: list[tuple[Shock, np.ndarray]], time: float
-) -> pd.DataFrame:
-    """The covariates from `time` on: the book's own table if nothing changes them."""
-    table = book.table
-    for shock, rows in shocks:
-        for key in ("set", "scale", "shift"):
-            for name, path in getattr(shock, key).items():
-                known, value = covariate(model, book, name), _value_at(shock, path, time)
-                if value is not None:
-                    table = table.copy(deep=False)
-                    table[known.name] = _changed(known, table[known.name], rows, key, value)
-    return table
+    def hazard_factors(self, d: Distribution, default: Any, times: np.ndarray) -> np.ndarray | None:
+        """The multipliers of each of the causes of `d`, (causes, loans, times). None if there are none."""
+        if not any(shock._hazards for shock, _ in self.shocks):
+            return None
+        factors = np.ones((len(cause_parts(d)), len(self), len(times)))
+        for shock, rows in self.shocks:
+            for cause, path in shock._hazards.items():
+                cause = default if cause is None else cause
+                steps = [shock._value_at(path, time) for time in times]
+                scaled = factors[0 if cause is None else cause_index(d, cause)]
+                np.multiply(scaled, [1 if f is None else f for f in steps], out=scaled, where=rows[:, None])
+        return factors
+
+    def severity(self, today: Severity, time: float) -> Severity:
+        """The loss given default of a default at `time`."""
+        for shock, rows in self.shocks:
+            if shock._moves_lgd:
+                today = today.changed(rows, functools.partial(_change_lgd, shock, time))
+        return today
 
 
 def covariate(model: Any, book: Book, name: str) -> Column:
     """What the model knows of a column that is to be shocked."""
-    schema = model.schema_ if hasattr(model, "schema_") else Schema.learn(column(book, name).to_frame())
+    if not hasattr(model, "schema_"):
+        if name not in book.table.columns:
+            return Column(name, None)
+        return dataclasses.replace(Schema.learn(book.table[[name]]).columns[0], low=np.nan, high=np.nan)
+    schema = model.schema_
+    name = dict(zip(schema.labels, schema.names, strict=False)).get(level_text(name), name)
     alike = [known for known in schema.columns if name_key(known.name) == name_key(str(name))]
     found = [known for known in alike if known.name == name] or alike
     if len(found) != 1:
-        hint = suggestion(name, schema.names) or f" Its covariates are [{listing(schema.names, 20)}]."
+        hint = suggestion(str(name), schema.names) or f" Its covariates are [{listing(schema.names, 20)}]."
         raise InputError(f"The model does not use {name!r}, so a shock to it would change nothing.{hint}")
-    column(book, found[0].name)
     return found[0]
 
 
-def _value_at(shock: Shock, path: Any, time: float) -> Any:
-    step, values = int(np.searchsorted(shock.times, time, side="right")) - 1, path_of(path)
-    return None if step < 0 else values[min(step, len(values) - 1)]
+def _model_columns(model: Any, book: Book, shocked: set[str]) -> pd.DataFrame:
+    """The model's own columns of the book, if it names them. The book may lack those that are `shocked`."""
+    if not hasattr(model, "schema_"):
+        return book.table
+    names, labels, own = model.schema_.names, model.schema_.labels, columns_by_label(book)
+    if labels and set(labels) <= set(own):
+        return book.table[[own[label] for label in labels]].set_axis(names, axis=1)
+    if names and set(names) <= {*book.table.columns, *shocked}:
+        return book.table[[name for name in names if name in book.table.columns]]
+    return book.table
 
 
-def _changed(known: Column, values: pd.Series, rows: np.ndarray, key: str, value: Any) -> np.ndarray:
+def _follower(model: Any, book: Book, name: str) -> str:
+    try:
+        known = covariate(model, book, name)
+    except InputError:
+        raise InputError(
+            f"follows_balance names {name!r}, which the model does not use. Correct it."
+        ) from None
+    if known.levels is not None:
+        raise InputError(f"follows_balance names {name!r}, which holds labels. Name a ratio such as an LTV.")
+    return known.name
+
+
+def _changes(paths: list[tuple[Shock, Any]]) -> np.ndarray:
+    """The times after today at which any of these paths takes another value."""
+    found = []
+    for shock, path in paths:
+        values = [None, *(shock._value_at(path, time) for time in shock.times)]
+        found += [time for j, time in enumerate(shock.times) if time > 0 and values[j + 1] != values[j]]
+    return np.unique(np.array(found, float))
+
+
+def _changed(known: Column, values: Any, rows: np.ndarray, key: str, value: Any, some: bool) -> np.ndarray:
+    if values is None:
+        if key != "set" or some:
+            raise _absent(known.name)
+        values = np.full(len(rows), np.nan)
     if known.levels is not None:
         if key != "set":
             raise InputError(f"{known.name!r} holds labels, which {key} cannot change. Use set.")
         text = level_text(value)
-        if text.casefold() not in map(str.casefold, known.levels):
+        spelt = [level for level in (text, *known.levels) if level.casefold() == text.casefold()]
+        if len(spelt) == 1:
             hint = suggestion(text, known.levels) or f" Use one of {listing(known.levels)}."
             raise InputError(f"The model never saw the level {text!r} of {known.name!r}.{hint}")
-        return np.where(rows, text, values.to_numpy(object))
+        return np.where(rows, text if text in known.levels else spelt[1], np.asarray(values, object))
     numbers = as_floats(values, f"Column {known.name!r}", missing=True)
     value = (
         float(value) if isinstance(value, bool) else check_number(value, f"{key} of {known.name!r}", -np.inf)
     )
-    return np.where(rows, {"set": value, "scale": numbers * value, "shift": numbers + value}[key], numbers)
+    after = value if key == "set" else numbers * value if key == "scale" else numbers + value
+    return np.where(rows, after, numbers)
+
+
+def _absent(name: str) -> InputError:
+    return InputError(
+        f"The book has no column {name!r}. Add today's values, or have the scenario set it for every loan "
+        "from today."
+    )
 
 
 def _select(model: Any, book: Book, where: Mapping[str, Any]) -> np.ndarray:
@@ -136,39 +260,8 @@ def _equal(values: pd.Series, name: str, value: Any, known: set[str]) -> np.ndar
     raise InputError(f"No loan has {text!r} in {name!r}.{hint}")
 
 
-def _scale_hazards(
-    d: Distribution, default: Any, shocks: list[tuple[Shock, np.ndarray]], time: float
-) -> Distribution:
-    factors = np.ones((len(cause_parts(d)), len(d)))
-    for shock, rows in shocks:
-        for cause, path in shock._hazards.items():
-            cause = default if cause is None else cause
-            index, factor = 0 if cause is None else cause_index(d, cause), _value_at(shock, path, time)
-            if factor is not None:
-                factors[index, rows] *= max(factor, _NO_HAZARD)
-    return map_causes(d, lambda part, k: part if np.all(factors[k] == 1) else ScaledHazard(part, factors[k]))
-
-
-def _change_lgd(shock: Shock, lgd: np.ndarray) -> np.ndarray:
-    lgd = lgd if shock.lgd is None else np.full_like(lgd, shock.lgd)
-    return lgd * (1.0 if shock.lgd_scale is None else shock.lgd_scale) + (shock.lgd_shift or 0.0)
-
-
-def _flag_covariates(model: Any, book: Book, scenario: Scenario, tables: list[pd.DataFrame]) -> None:
-    """Say where a shock leaves the training range, and where a missing value escapes it."""
-    for name in dict.fromkeys(
-        name for shock in scenario._parts for name in (*shock.set, *shock.scale, *shock.shift)
-    ):
-        known = covariate(model, book, name)
-        if known.levels is not None:
-            continue
-        before, *after = (as_floats(table[known.name], name, missing=True) for table in (book.table, *tables))
-        outside = [(values != before) & ((values < known.low) | (values > known.high)) for values in after]
-        if count := int(np.any(outside, axis=0).sum()):
-            warn(
-                f"Scenario {scenario.name!r} takes {name!r} outside its training range ({known.low:g} to "
-                f"{known.high:g}) for {count} of {len(before)} loans, so the model extrapolates.",
-                ExtrapolationWarning,
-            )
-        if count := int(np.isnan(after[-1]).sum()):
-            warn(f"{name!r} is missing for {count} of {len(before)} loans, which the shock cannot move.")
+def _change_lgd(shock: Shock, time: float, lgd: np.ndarray) -> np.ndarray:
+    """A single number holds for the whole horizon, whatever the shock's times."""
+    level, scale, shift = (shock._value_at(path, time) if is_path(path) else path for path in shock._lgds)
+    lgd = lgd if level is None else np.full_like(lgd, level)
+    return lgd * (1.0 if scale is None else scale) + (shift or 0.0)

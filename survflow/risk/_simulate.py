@@ -1,23 +1,27 @@
 """From the law of each name's time to default to the law of a pool's loss."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow._errors import InputError, warn
 from survflow.core import Distribution
-from survflow.data import as_seed, check_integer, check_number
+from survflow.data import as_seed, by_label, check_integer, check_number, labels_of, remember_labels
+from survflow.risk._cautions import warn_of_horizon
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws
+from survflow.risk._forecast import Forecast, default_cause, forecast_of
 from survflow.risk._importance import find_shift
 from survflow.risk._losses import LossDistribution
 from survflow.risk._pool import Pool
-from survflow.risk._schedule import Schedule, default_cause
+from survflow.risk._schedule import Schedule, even_steps
 from survflow.risk._severity import Severity
 from survflow.runtime import bucket
 
 
+@by_label("d", "exposure", "lgd", "correlation", "sector", "maturity", "interest_rate", "discount_rate")
 def simulate(
     d: Distribution | Sequence[Distribution],
     exposure: Any,
@@ -34,7 +38,7 @@ def simulate(
     factor_quantile: float | None = None,
     maturity: Any = None,
     interest_rate: Any = None,
-    discount_rate: float = 0.0,
+    discount_rate: Any = 0.0,
     periods: int = 12,
     importance: float | None = None,
     block_size: int | None = None,
@@ -56,10 +60,13 @@ def simulate(
         factor_quantile: Holds the common factor at this quantile of severity: 0.99 is a bad year.
         maturity: Each name's time left to run. Nothing defaults after it.
         interest_rate: With `maturity`, the exposure amortises by level payments at this rate.
-        discount_rate: Losses are discounted from the time of default at this rate.
+        discount_rate: Losses are discounted from the time of default at this rate, for all names or for each.
         periods: The number of even steps to the last horizon, within which default times are not told apart.
         importance: Shifts the factors toward losses beyond this level, such as 0.999, and weights the draws.
         block_size: Draws computed at once, rounded up to a power of two. It changes no result.
+
+    Returns:
+        The loss up to the last horizon in each draw, with the measures that are read from it.
     """
     members = tuple(d) if isinstance(d, list | tuple) else (d,)
     if not members or not all(isinstance(member, Distribution) for member in members):
@@ -67,21 +74,23 @@ def simulate(
     names = len(members[0])
     if names == 0 or any(len(member) != names for member in members):
         raise InputError("d must have at least one row, and every distribution in a list the same number.")
-    pool = Pool(
-        members,
-        default_cause(members[0], cause),
-        Schedule.parse(names, exposure, horizon, periods, maturity, interest_rate, discount_rate),
-        Severity.parse(lgd, names),
-        Copula.parse(names, correlation, dof, sector, sector_correlation).pin(factor_quantile),
-        None if block_size is None else bucket(check_integer(block_size, "block_size"), least=64),
+    cause = default_cause(members[0], cause)
+    schedule = Schedule.parse(
+        names, exposure, even_steps(horizon, periods), maturity, interest_rate, discount_rate
     )
+    severity = Severity.parse(lgd, names)
+    copula = Copula.parse(names, correlation, dof, sector, sector_correlation).pin(factor_quantile)
+    block = None if block_size is None else bucket(check_integer(block_size, "block_size"), least=64)
     n, seed = check_integer(n, "n"), as_seed(seed)
-    warn_beyond_follow_up(pool)
-    return draw_losses(pool, n, seed, choose_shift(pool, importance, seed))
+    warn_of_horizon(members[0], schedule, cause)
+    first, *others = (functools.partial(_forecast, member, cause, schedule) for member in members)
+    pool = Pool(first(), schedule, severity, copula, block, others=tuple(others))
+    result = draw_losses(pool, n, seed, choose_shift(pool, importance, seed))
+    return remember_labels(result, labels_of(d))
 
 
 def draw_losses(pool: Pool, n: int, seed: int, shift: np.ndarray | None = None) -> LossDistribution:
-    draws = Draws.make(pool.copula, n, [seed, 0], shift, len(pool.members))
+    draws = Draws.make(pool.copula, n, [seed, 0], shift, pool.members)
     return LossDistribution(pool, draws, pool.losses(draws))
 
 
@@ -95,10 +104,5 @@ def choose_shift(pool: Pool, importance: float | None, seed: int) -> np.ndarray 
     return find_shift(pool, level, seed)
 
 
-def warn_beyond_follow_up(pool: Pool) -> None:
-    if beyond := int(np.sum(pool.schedule.points[:, -1] > pool.members[0].follow_up * (1 + 1e-9))):
-        warn(
-            f"For {beyond} of {len(pool)} names the horizon lies beyond the model's follow-up, "
-            "so their default probability is extrapolated.",
-            ExtrapolationWarning,
-        )
+def _forecast(d: Distribution, cause: Any, schedule: Schedule) -> Forecast:
+    return forecast_of(d, cause, schedule)[0]

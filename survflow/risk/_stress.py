@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, SurvflowWarning, warn
-from survflow.data import as_floats, as_seed, as_vector, check_integer, check_number
-from survflow.risk._book import Book, baseline_pool, capital, labels, setting
+from survflow._errors import InputError, warn
+from survflow.data import as_floats, as_seed, check_integer, check_number
+from survflow.risk._book import Book, book_schedule, capital, check_book, loan_names
+from survflow.risk._cautions import flag_outlooks, recorded_warnings, scenarios_that
 from survflow.risk._losses import LossDistribution
+from survflow.risk._measures import measure_column
+from survflow.risk._outlook import Outlook, check_uncertainty, pools
 from survflow.risk._pool import Pool
-from survflow.risk._scenario import Scenario, parse_scenarios
-from survflow.risk._shocks import stressed_pool
-from survflow.risk._simulate import choose_shift, draw_losses, warn_beyond_follow_up
+from survflow.risk._scenario import Scenario, Scenarios, parse_scenarios, scenario_weights
+from survflow.risk._schedule import even_steps
+from survflow.risk._simulate import choose_shift, draw_losses
+from survflow.risk._uncertainty import model_intervals
 from survflow.runtime import progress
 
 _COUNTED_DRAWS = 8192  # enough for the 5% and 95% points of the default counts
@@ -38,6 +40,9 @@ class StressTest:
     book: Book
     levels: tuple[float, ...]
     notes: tuple[str, ...]  # every warning given on the way
+    uncertainty: int | None = (
+        None  # the number of fits behind the summary's `_model_lower` and `_model_upper`
+    )
 
     def __repr__(self) -> str:
         return self.table().to_string(
@@ -46,60 +51,98 @@ class StressTest:
 
     def table(self) -> pd.DataFrame:
         """The summary for a reader: short headings, and no intervals."""
-        headings = {"expected_defaults": "defaults", "expected_loss": "expected loss"}
+        headings = {"expected_defaults": "defaults", **self._headings()}
+        kept = ["scenario", "horizon", *headings, *self.summary.columns.intersection(["capital"])]
+        return self.summary[kept].rename(columns=headings)
+
+    def intervals(self) -> pd.DataFrame:
+        """A row for each scenario, horizon and measure: its estimate, and the bounds of its 95% intervals.
+
+        One is for the simulation's noise. The other, if `uncertainty` was asked for, is for the model's fit.
+        """
+        sides = {"estimate": "", "simulation_lower": "_lower", "simulation_upper": "_upper"}
+        if self.uncertainty:
+            sides |= {"model_lower": "_model_lower", "model_upper": "_model_upper"}
+        parts = [
+            self.summary[["scenario", "horizon"]].assign(
+                measure=heading, **{side: self.summary[name + suffix] for side, suffix in sides.items()}
+            )
+            for name, heading in self._headings().items()
+        ]
+        return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+
+    def _headings(self) -> dict[str, str]:
+        headings = {"expected_loss": "expected loss"}
         for level in self.levels:
             headings[measure_column("value_at_risk", level)] = f"VaR {100 * level:.10g}%"
             headings[measure_column("expected_shortfall", level)] = f"ES {100 * level:.10g}%"
-        kept = ["scenario", "horizon", *headings, *self.summary.columns.intersection(["capital"])]
-        return self.summary[kept].rename(columns=headings)
+        return headings
 
 
 def stress(
     model: Any,
     book: Book,
-    scenarios: Any,
-    horizons: Any,
+    scenarios: Scenarios,
+    horizons: ArrayLike,
     *,
-    levels: Any = (0.99, 0.999),
-    tranches: Any = (0.03, 0.07, 0.15),
+    levels: ArrayLike = (0.99, 0.999),
+    tranches: ArrayLike = (0.03, 0.07, 0.15),
     n: int = 100_000,
     seed: Any = 0,
     importance: float | None = None,
     periods: int = 12,
+    uncertainty: int | bool | None = None,
     verbose: bool = False,
 ) -> StressTest:
     """Simulate a book's losses under a baseline and under each of `scenarios`.
 
     Args:
-        model: Any fitted survival model.
-        scenarios: `Scenario` objects, or dicts of their arguments.
+        model: Any fitted survival model, or a Pipeline or a search that ends in one.
+        book: The loans.
+        scenarios: `Scenario` objects, or dicts of their arguments. Unless one of them is the baseline, the
+            unchanged book is.
         horizons: One time or several, counted from today in the model's unit.
         levels: Of the value at risk and the expected shortfall.
         tranches: Attachment points, as shares of today's exposure.
         n: The number of draws. It, `importance` and `periods` are as in `simulate`.
+        uncertainty: How many draws from the model's `posterior_distributions` to run as well; True is 100.
+            Each measure then gets a 95% interval for the uncertainty of the fit, beside the simulation's.
         verbose: Whether to show progress on stderr.
+
+    Returns:
+        The tables, and each scenario's `LossDistribution`.
+
+    Example:
+        >>> book = sf.risk.Book(loans, exposure="balance", lgd=0.45, age="age", year=12, correlation=0.15)
+        >>> recession = sf.risk.Scenario("recession", shift={"unemployment": 3})
+        >>> sf.risk.stress(model, book, [recession], horizons=[12, 24]).summary
     """
-    if not isinstance(book, Book):
-        raise InputError(
-            "book must be a survflow.risk.Book, as in Book(table, exposure='balance', lgd=0.45)."
-        )
     scenarios, n, seed = parse_scenarios(scenarios), check_integer(n, "n"), as_seed(seed)
     distinct = np.unique(as_floats(np.atleast_1d(levels), "levels")).tolist()
     levels = tuple(check_number(level, "levels", 0, 1) for level in distinct)
     if not levels:
         raise InputError("levels is empty. Give at least one, such as 0.99.")
-    losses, tables = {}, []
+    weights = scenario_weights(scenarios)
+    losses: dict[str, LossDistribution] = {}
+    tables, counts = [], {}
     with recorded_warnings() as notes, progress("Scenarios", len(scenarios), show=verbose) as report:
         report(0, "predicting")
-        baseline, names = baseline_pool(model, book, horizons, periods), _names(book)
-        # Every scenario is built before any is run, so that a mistake in the last costs no waiting.
-        pools = [baseline, *(stressed_pool(model, book, baseline, scenario) for scenario in scenarios[1:])]
-        _flag_gaps(book, pools, scenarios)
-        shift = choose_shift(baseline, importance, seed)
-        for done, (scenario, pool) in enumerate(zip(scenarios, pools, strict=True)):
-            report(done, scenario.name)
-            losses[scenario.name] = draw_losses(pool, n, seed, shift)
-            tables.append(_tables(book, pool, losses[scenario.name], names, levels, tranches))
+        schedule, names = book_schedule(check_book(book), even_steps(horizons, periods)), loan_names(book)
+        outlooks = Outlook.for_each(model, book, schedule, scenarios)
+        flag_outlooks(outlooks)
+        fits, all_pools = check_uncertainty(outlooks[0], uncertainty), list(pools(book, outlooks))
+        _flag_gaps(book, outlooks, all_pools)
+        shift = choose_shift(all_pools[0], importance, seed)
+        for done, (outlook, pool) in enumerate(zip(outlooks, all_pools, strict=True)):
+            report(done, outlook.scenario.name)
+            losses[outlook.scenario.name] = result = draw_losses(pool, n, seed, shift)
+            same_defaults = id(pool.forecast), pool.copula.pinned
+            if same_defaults not in counts:
+                counts[same_defaults] = result.default_counts(n=_COUNTED_DRAWS)
+            summary, *others = _tables(book, result, counts[same_defaults], names, levels, tranches)
+            if fits:
+                summary = summary.join(model_intervals(outlook, result, levels, fits))
+            tables.append((summary, *others))
     summary, defaults, contributions, cuts = (
         pd.concat(frames, keys=list(losses), names=["scenario"])
         .reset_index("scenario")
@@ -108,61 +151,54 @@ def stress(
     )
     groups = contributions.groupby(["scenario", "horizon", "segment"], sort=False)
     segments = groups[["exposure", "contribution"]].sum().reset_index()
+    if weights is not None:
+        summary["weight"] = np.repeat(weights, len(schedule.horizons))
     return StressTest(
-        summary, defaults, contributions, segments, cuts, losses, tuple(scenarios), book, levels, tuple(notes)
+        summary,
+        defaults,
+        contributions,
+        segments,
+        cuts,
+        losses,
+        tuple(scenarios),
+        book,
+        levels,
+        tuple(notes),
+        fits,
     )
 
 
-def measure_column(measure: str, level: float) -> str:
-    return f"{measure}_{100 * level:.10g}"
-
-
-@contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """Collect survflow's warnings for a report, and give each one once at the end."""
-    notes: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SurvflowWarning)
-        yield notes
-    for message, category in {str(item.message): item.category for item in caught}.items():
-        if issubclass(category, SurvflowWarning):
-            notes.append(message)
-        warn(message, category)
-
-
-def _names(book: Book) -> pd.DataFrame:
-    ids = book.table.index if book.id is None else as_vector(setting(book, "id"), "id", len(book.table))
-    return pd.DataFrame(
-        {"name": list(ids), "segment": "all" if book.segment is None else labels(book, "segment")}
-    )
-
-
-def _flag_gaps(book: Book, pools: list[Pool], scenarios: list[Scenario]) -> None:
-    warn_beyond_follow_up(pools[0])
+def _flag_gaps(book: Book, outlooks: list[Outlook], all_pools: list[Pool]) -> None:
     if book.year is None:
         warn(
             "Basel capital is left out. For it, give year: the length of a year in the model's unit of time."
         )
-    for scenario, pool in zip(scenarios, pools, strict=True):
-        shocked = any(shock._moves_defaults for shock in scenario._parts)
-        if shocked and np.allclose(pool.profile(0)[0], pools[0].profile(0)[0], rtol=1e-9, atol=0):
-            warn(f"Scenario {scenario.name!r} changes no loan's default probability within the horizon.")
+    baseline = all_pools[0].forecast.probability
+    idle = [
+        outlook.scenario.name
+        for outlook, pool in zip(outlooks[1:], all_pools[1:], strict=True)
+        if any(shock._moves_defaults for shock in outlook.scenario._parts)
+        and np.allclose(pool.forecast.probability, baseline, rtol=1e-9, atol=0)
+    ]
+    if idle:
+        warn(f"{scenarios_that(idle, 'change')} no loan's default probability within the horizon.")
 
 
 def _tables(
     book: Book,
-    pool: Pool,
     result: LossDistribution,
+    defaults: pd.DataFrame,
     names: pd.DataFrame,
     levels: tuple[float, ...],
     tranches: Any,
 ) -> tuple[pd.DataFrame, ...]:
-    defaults = result.default_counts(n=_COUNTED_DRAWS)
-    required = {} if book.year is None else {"capital": capital(book, pool)}
-    if required:
+    pool, parts = result._pool, result._contributions(levels[-1], result.horizons)
+    required = {}
+    if book.year is not None:
+        required["capital"] = capital(book, pool.annual, pool.severity.mean * pool.schedule.balance)
         required["risk_weighted_assets"] = 12.5 * required["capital"]
     rows, contributions, cuts = [], [], []
-    for horizon in result.horizons:
+    for horizon, part in zip(result.horizons, parts.T, strict=True):
         losses = result.at(horizon)
         row = {"horizon": horizon, "expected_defaults": defaults["mean"].iloc[pool.schedule.step_of(horizon)]}
         row |= _estimate("expected_loss", losses.expected_loss, losses.interval("expected_loss"))
@@ -172,9 +208,7 @@ def _tables(
                 row |= _estimate(measure_column(measure, level), value, bounds)
         rows.append(row | required)
         cuts.append(losses.tranches(tranches))
-        contributions.append(
-            names.assign(exposure=pool.schedule.balance, contribution=losses.contributions(levels[-1]))
-        )
+        contributions.append(names.assign(exposure=pool.schedule.balance, contribution=part))
         for frame in (cuts[-1], contributions[-1]):
             frame.insert(0, "horizon", horizon)
     return pd.DataFrame(rows), defaults, pd.concat(contributions), pd.concat(cuts)

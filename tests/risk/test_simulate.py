@@ -61,7 +61,7 @@ def test_kernels_export_for_cuda(kernel):
     tile = Tile(ones(16, dtype="u4"), ones(16, dtype="i4"), ones(16), ones(16, 2), ones(16, 2), ones(16, 5))
     arguments = (ones(2, 2, dtype="u4"), tile, ones(8, dtype="u4"), ones(8, 2), ones(8))
     if kernel is name_sums:
-        arguments = (*arguments[:2], *(array[None] for array in arguments[2:]), ones(1, 8))
+        arguments = (*arguments[:2], *(array[None] for array in arguments[2:]), ones(1, 8, 2))
     assert "callback" not in jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
 
 
@@ -107,12 +107,12 @@ def test_intervals_cover_at_their_rate(exponential, importance, level):
 
 
 def test_the_value_at_risk_interval_covers_for_a_continuous_loss():
-    from survflow.risk._measures import Sample
+    from survflow.risk._measures import WeightedDraws
 
     rng, covered = np.random.default_rng(0), []
     for _ in range(500):
         values = rng.normal(2, 1, 2000)
-        low, high = Sample(values, np.exp(2 - 2 * values)).quantile_interval(0.99, special.ndtri(0.95))
+        low, high = WeightedDraws(values, np.exp(2 - 2 * values)).quantile_interval(0.99, special.ndtri(0.95))
         covered.append(low <= special.ndtri(0.99) <= high)
     assert np.mean(covered) == pytest.approx(0.9, abs=0.035)
 

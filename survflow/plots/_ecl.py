@@ -1,0 +1,158 @@
+"""The report of a book's expected credit loss."""
+
+from __future__ import annotations
+
+import functools
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from survflow.plots._page import Page, amounts
+from survflow.plots._scenarios import (
+    add_scenarios,
+    as_money,
+    book_sentences,
+    legend_above,
+    legend_height,
+    line_style,
+    time_axis,
+)
+from survflow.plots._style import COLORS, axes, plain
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from survflow.risk import ExpectedCreditLoss
+
+_LOSSES = {"twelve_month": "12-month loss", "lifetime": "Lifetime loss", "provision": "Provision"}
+_SHARES = {"coverage": "Coverage", "twelve_month_pd": "12-month PD", "lifetime_pd": "Lifetime PD"}
+_STAGE_COLORS = {1: COLORS[0], 2: COLORS[4], 3: COLORS[1]}
+_MOST_BARS, _LARGEST_LOANS = 12, 10
+
+
+def ecl_report(
+    result: ExpectedCreditLoss, path: str | os.PathLike[str], *, subtitle: str | None = None
+) -> None:
+    """Write what `survflow.risk.expected_credit_loss` found as one HTML file.
+
+    Args:
+        result: The result of `expected_credit_loss`.
+        path: The file to write.
+        subtitle: A line under the title, such as the names of the model and the book.
+    """
+    page, book, total = Page("Expected credit loss", subtitle or ""), result.book, result.summary.iloc[-1]
+    exposure = result.loans["exposure"].sum()
+    page.facts(
+        {
+            "Loans": len(result.loans),
+            "Exposure": exposure,
+            "Provision": total["provision"],
+            "Coverage": f"{total['provision'] / (exposure or 1):.2%}",
+            "12-month loss": total["twelve_month"],
+            "Lifetime loss": total["lifetime"],
+        }
+    )
+    page.text(f"Losses are weighted over the scenarios. {result.rule}")
+    for note in result.notes:
+        page.warning(note)
+
+    page.section("By scenario")
+    _add_summary(page, result)
+    height = 3.2 + legend_height(result.summary["scenario"])
+    period = "quarter" if book.year == 4 else "month"
+    for column, caption in (
+        ("defaults", f"Defaults expected in each {period}, among the loans not yet in default."),
+        ("expected_loss", "The expected loss from defaults up to each time."),
+    ):
+        page.figure(functools.partial(_through_time, result, column), caption, height=height)
+
+    page.section("By stage" if book.segment is None else "By stage and segment")
+    page.table(_texts(result.stages), "Coverage is the provision as a share of the exposure.")
+    if book.segment is not None:
+        height = max(2.6, 0.3 * min(result.segments["segment"].nunique(), _MOST_BARS) + 1.4)
+        for column in ("exposure", "provision"):
+            page.figure(
+                functools.partial(_bars, result, column), f"The {column} by segment and stage.", height=height
+            )
+        page.table(_texts(result.segments))
+    largest = result.loans.nlargest(_LARGEST_LOANS, "provision").astype({"name": str})
+    page.table(
+        _texts(largest.drop(columns=["segment"] if book.segment is None else [])),
+        "The loans with the largest provisions. PD is the probability of default.",
+    )
+
+    add_scenarios(page, result.scenarios, book, result.periods["time"].max())
+    page.section("Method")
+    sentences = [
+        f"Nothing is simulated: each {period}'s chance of default, after any prepayment, is "
+        "multiplied by the "
+        "discounted balance and the loss given default",
+        *book_sentences(book),
+        "A loan in stage 3 loses its balance times the loss given default, today",
+    ]
+    page.text(". ".join(sentences) + ".")
+    page.write(path)
+
+
+def _add_summary(page: Page, result: ExpectedCreditLoss) -> None:
+    summary = result.summary
+    table = _texts(summary[["scenario", *_LOSSES]])
+    table.insert(1, "Weight", [f"{100 * weight:.4g}%" for weight in summary["weight"]])
+    page.table(table, "Each scenario's provision uses the same stages.")
+    if result.uncertainty:
+        table = table[["Scenario"]].copy()
+        for name, heading in _LOSSES.items():
+            sides = (
+                amounts(summary[f"{name}_model_{side}"], summary["lifetime"].max())
+                for side in ("lower", "upper")
+            )
+            table[heading] = [f"{low} to {high}" for low, high in zip(*sides, strict=True)]
+        page.table(
+            table,
+            f"From {result.uncertainty} fits that the model's training data leave plausible. It does "
+            "not allow "
+            "for a model of the wrong form, or a wrong scenario.",
+            over=("95% interval for the model's fit", len(_LOSSES)),
+        )
+
+
+def _texts(table: pd.DataFrame) -> pd.DataFrame:
+    largest = table[list(_LOSSES)].to_numpy().max()
+    texts = {name: amounts(table[name], largest) for name in _LOSSES}
+    texts |= {name: [f"{share:.2%}" for share in table[name]] for name in _SHARES if name in table}
+    if "exposure" in table:
+        texts["exposure"] = amounts(table["exposure"])
+    return table.assign(**texts).rename(columns=lambda name: (_LOSSES | _SHARES).get(name, name.capitalize()))
+
+
+def _through_time(result: ExpectedCreditLoss, column: str, ax: Axes) -> None:
+    label, unit = time_axis(result.book)
+    axes(ax, label, "Defaults" if column == "defaults" else "Expected loss so far")
+    in_default = result.stages.loc[result.stages["stage"] == 3, "loans"].sum()
+    for index, (name, rows) in enumerate(result.periods.groupby("scenario", sort=False)):
+        weighted = index == len(result.scenarios)
+        if weighted and index == 1:
+            break
+        values = rows[column].to_numpy()
+        values = np.r_[values[0] - in_default, values[1:]] if column == "defaults" else np.cumsum(values)
+        style = {"color": "black", "linewidth": 1.0} if weighted else line_style(index)
+        ax.plot(rows["time"] / unit, values, label=plain(name), **style)
+    ax.set(xlim=(0, None), ylim=(0, None))
+    as_money(ax.yaxis)
+    legend_above(ax)
+
+
+def _bars(result: ExpectedCreditLoss, column: str, ax: Axes) -> None:
+    provisions = result.segments.groupby("segment", sort=False)["provision"].sum()
+    shown = provisions.index[provisions.index.isin(provisions.nlargest(_MOST_BARS).index)]
+    table = result.segments.pivot(index="segment", columns="stage", values=column).loc[shown].fillna(0.0)
+    axes(ax, column.capitalize(), "Segment" if len(shown) == len(provisions) else "Largest segments")
+    for stage, values in table.items():
+        left = table.cumsum(axis=1)[stage] - values
+        ax.barh(range(len(table)), values, 0.7, left, color=_STAGE_COLORS[stage], label=f"Stage {stage}")
+    ax.set_yticks(range(len(table)), [plain(name, 24) for name in table.index])
+    ax.invert_yaxis()
+    as_money(ax.xaxis)
+    legend_above(ax)

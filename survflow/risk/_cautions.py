@@ -1,0 +1,130 @@
+"""The warnings of a stress test or a provision: one of each kind, however many scenarios it concerns."""
+
+from __future__ import annotations
+
+import collections
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import ExtrapolationWarning, SurvflowWarning, listing, warn
+from survflow.core import Distribution, extrapolation, final_step
+from survflow.data import Column, Schema, as_floats, warn_of_new_ranges
+from survflow.risk._outlook import Outlook
+from survflow.risk._schedule import Schedule
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect survflow's warnings for a report, and give each one once at the end."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SurvflowWarning)
+        yield notes
+    for message, category in {str(item.message): item.category for item in caught}.items():
+        if issubclass(category, SurvflowWarning):
+            notes.append(message)
+        warn(message, category)
+
+
+def flag_outlooks(outlooks: Sequence[Outlook]) -> None:
+    """Say where the book, its horizon or a shock goes beyond what the model has seen."""
+    first = outlooks[0]
+    warn_of_horizon(first.remaining_life, first.loans.schedule, first.cause)
+    if hasattr(first.model, "final"):
+        _flag_transformed(outlooks)
+    elif hasattr(first.model, "schema_"):
+        # A value that every scenario replaces does not matter.
+        replaced = set.intersection(*(_set_for_all(outlook) for outlook in outlooks))
+        schema, table = first.model.schema_, first.loans.table
+        if replaced:
+            schema = Schema(tuple(c for c in schema.columns if c.name not in replaced), named=True)
+        warn_of_new_ranges(schema, table)
+    _flag_shocks(outlooks)
+
+
+def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Any) -> None:
+    beyond, outlived = extrapolation(d, schedule.held(schedule.times[-1:]), cause)
+    sentences = []
+    if beyond.any():
+        sentences.append(
+            f"For {beyond.sum()} of {len(d)} names the horizon lies beyond the model's follow-up, "
+            "so their default probability is extrapolated."
+        )
+    if outlived.any():
+        sentences.append(
+            f"{outlived.sum()} of {len(d)} names are older than the last default that the model saw, "
+            "so their "
+            "default probability is exactly 0. A smooth model, such as Weibull or the flow, gives them one."
+        )
+    if sentences:
+        warn(" ".join(sentences), ExtrapolationWarning)
+
+
+def scenarios_that(names: Iterable[str], verb: str) -> str:
+    """The start of a sentence, such as "Scenarios 'a', 'b' take"."""
+    names = list(names)
+    return f"Scenario {names[0]!r} {verb}s" if len(names) == 1 else f"Scenarios {listing(names)} {verb}"
+
+
+def _set_for_all(outlook: Outlook) -> set[str]:
+    shocks = [shock for shock, _ in outlook.loans.shocks if not shock.where and shock.times[0] == 0]
+    return {outlook.loans.known[name].name for shock in shocks for name in shock.set}
+
+
+def _tables(outlook: Outlook) -> Iterator[pd.DataFrame]:
+    loans = outlook.loans
+    return (loans.covariates(time) for time in loans.shock_times if time < loans.schedule.times[-1])
+
+
+def _flag_transformed(outlooks: Sequence[Outlook]) -> None:
+    """A pipeline knows the ranges only of what its last step receives. The first finding speaks for all."""
+    for outlook in outlooks:
+        for table in _tables(outlook):
+            final, features = final_step(outlook.model, table)
+            with recorded_warnings() as notes:
+                if hasattr(final, "schema_"):
+                    warn_of_new_ranges(final.schema_, features)
+            if notes:
+                return
+
+
+def _flag_shocks(outlooks: Sequence[Outlook]) -> None:
+    """Say where a shock leaves the training range, and where a missing value escapes it."""
+    outside: dict[Column, dict[str, int]] = collections.defaultdict(dict)
+    missing: dict[str, int] = {}
+    count = len(outlooks[0].loans)
+    for outlook in outlooks:
+        for known, (far, lacking) in _shocked_values(outlook).items():
+            if far.any():
+                outside[known][outlook.scenario.name] = int(far.sum())
+            if lacking.any():
+                missing[known.name] = max(missing.get(known.name, 0), int(lacking.sum()))
+    if outside:
+        sentences = [
+            f"{scenarios_that(counts, 'take')} {known.name!r} outside its training range ({known.low:g} to "
+            f"{known.high:g}) for {'up to ' * (len(set(counts.values())) > 1)}{max(counts.values())} of "
+            f"{count} loans."
+            for known, counts in outside.items()
+        ]
+        warn(f"{' '.join(sentences)} There the model extrapolates.", ExtrapolationWarning)
+    if missing:
+        parts = [f"{name!r} is missing for {number} of {count} loans" for name, number in missing.items()]
+        warn(f"{', and '.join(parts)}, which the shock cannot move.")
+
+
+def _shocked_values(outlook: Outlook) -> dict[Column, tuple[np.ndarray, np.ndarray]]:
+    """For each shocked number, the loans for which it is moved out of range, and those that lack it."""
+    loans = outlook.loans
+    found = {known: np.zeros((2, len(loans)), bool) for known in loans.known.values() if known.levels is None}
+    for table in _tables(outlook) if found else ():
+        for known, (far, lacking) in found.items():
+            before = as_floats(loans.table.get(known.name, np.nan), known.name, len(loans), missing=True)
+            after = as_floats(table[known.name], known.name, missing=True)
+            far |= (after != before) & ((after < known.low) | (after > known.high))
+            lacking |= np.isnan(after)
+    return {known: (far, lacking) for known, (far, lacking) in found.items()}

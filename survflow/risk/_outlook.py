@@ -1,0 +1,201 @@
+"""A model, a book and a scenario put together: what stress tests and provisions start from."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError, SurvflowWarning
+from survflow.core import Distribution, as_model
+from survflow.data import RowError, check_integer
+from survflow.risk._basel import basel_correlation
+from survflow.risk._book import Book, book_copula, book_schedule, book_severity, check_book, wants_basel
+from survflow.risk._copula import Copula
+from survflow.risk._forecast import Forecast, default_cause, forecast_along, forecast_of
+from survflow.risk._pool import Pool
+from survflow.risk._scenario import BASELINE, Scenario
+from survflow.risk._schedule import Schedule, even_steps
+from survflow.risk._severity import Severity
+from survflow.risk._shocks import ShockedBook
+from survflow.runtime import row_slices
+
+_BLOCK_CELLS = 1 << 21  # loans x steps, forecast at once
+_MOST_ROWS, _FEWEST_ROWS = 1 << 14, 1 << 7
+_USUAL_FITS = 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Outlook:
+    """One scenario's view of a book."""
+
+    model: Any
+    scenario: Scenario
+    loans: ShockedBook
+    cause: Any
+    severity: Severity  # as the book has it, before any shock
+
+    @classmethod
+    def for_each(cls, model: Any, book: Book, schedule: Schedule, scenarios: list[Scenario]) -> list[Outlook]:
+        """Every scenario is checked before any is run, so that a mistake in the last costs no waiting."""
+        model, severity, outlooks = as_model(model, book.table), book_severity(book), []
+        for scenario in scenarios:
+            with _naming(scenario):
+                loans = ShockedBook.make(model, book, schedule, scenario)
+            with quietly():
+                d = model.predict_distribution(loans[:1].covariates(0.0))
+            cause = default_cause(d, book.cause)
+            with _naming(scenario):
+                loans[:1].hazard_factors(d, cause, np.zeros(1))
+            outlooks.append(cls(model, scenario, loans, cause, severity))
+        return outlooks
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Outlook:
+        return dataclasses.replace(self, loans=self.loans[rows], severity=self.severity[rows])
+
+    def block_size(self, fits: int | None = None) -> int:
+        """How many loans to forecast at once. Many fits get more memory, since each costs a call."""
+        cells = _BLOCK_CELLS if fits is None else 4 * _BLOCK_CELLS // fits
+        rows = cells // max(len(self.loans.schedule.times), 32) // _FEWEST_ROWS * _FEWEST_ROWS
+        return int(np.clip(rows, _FEWEST_ROWS, _MOST_ROWS))
+
+    def blocks(self, fits: int | None = None) -> Iterator[slice]:
+        return row_slices(len(self.loans), self.block_size(fits))
+
+    @functools.cached_property
+    def remaining_life(self) -> Distribution:
+        """The time to each loan's end, if the covariates stayed as the scenario has them today."""
+        d = self.model.predict_distribution(self.loans.covariates(0.0))
+        return d.given_survival(self.loans.ages) if self.loans.ages.any() else d
+
+    @functools.cached_property
+    def worst_severity(self) -> Severity:
+        """Each loan's loss given default when it is highest. At other times it is a share of that."""
+        starts = (0.0, *self.loans.lgd_changes)
+        return functools.reduce(Severity.higher, (self.loans.severity(self.severity, t) for t in starts))
+
+    def forecast(self, fits: int | None = None) -> Forecast:
+        """(fits, loans, steps), under the fitted model alone or else under draws from its posterior.
+
+        Where the loss given default follows a path, the exposure is scaled by its share of `worst_severity`.
+        """
+
+        def predict(X: pd.DataFrame) -> list[Distribution]:
+            if fits is None:
+                return [self.model.predict_distribution(X)]
+            return self.model.posterior_distributions(X, fits)
+
+        def share(time: float) -> np.ndarray:
+            return self.loans.severity(self.severity, time).mean / np.maximum(
+                self.worst_severity.mean, 1e-300
+            )
+
+        with quietly():
+            return forecast_along(
+                predict, self.cause, self.loans, share if len(self.loans.lgd_changes) else None
+            )
+
+    def annual_probability(self, year: float) -> np.ndarray:
+        """Each loan's chance of default within a year, whatever its maturity, as Basel's formulas want it."""
+        times, horizons = even_steps(year, 1)
+        schedule = self.loans.schedule
+        schedule = dataclasses.replace(
+            schedule, times=times, horizons=horizons, maturity=np.maximum(schedule.maturity, year)
+        )
+        within = dataclasses.replace(self, loans=dataclasses.replace(self.loans, schedule=schedule))
+        return within.whole_forecast(None)[0].probability[:, -1]
+
+    def whole_forecast(self, year: float | None) -> tuple[Forecast, np.ndarray | None]:
+        """(loans, steps) under the fitted model. With `year`, also the `annual_probability`."""
+        schedule, annual = self.loans.schedule, None
+        if self.loans.is_plain:
+            asked = year if year is not None and year <= schedule.times[-1] else None
+            with quietly():
+                forecast, annual = forecast_of(self.remaining_life, self.cause, schedule, asked)
+        else:
+            parts = zip(*(self.forecast_rows(rows) for rows in self.blocks()), strict=True)
+            forecast = Forecast(*(np.concatenate(part, axis=1)[0] for part in parts))
+        return forecast, self.annual_probability(year) if annual is None and year is not None else annual
+
+    def forecast_rows(self, rows: slice, fits: int | None = None) -> Forecast:
+        with counting_from(rows.start):
+            return self[rows].forecast(fits)
+
+
+def pools(book: Book, outlooks: list[Outlook], with_annual: bool = True) -> Iterator[Pool]:
+    """The pool under each scenario. The first is the baseline, which fixes Basel's correlation."""
+    year = book.year if with_annual or wants_basel(book) else None
+    copula, unshocked = None, None
+    for outlook in outlooks:
+        scenario = outlook.scenario
+        if any(shock._moves_defaults for shock in scenario._parts) or len(outlook.loans.lgd_changes):
+            forecast, annual = outlook.whole_forecast(year)
+        else:
+            forecast, annual = unshocked = unshocked or outlook.whole_forecast(year)
+        copula = copula or baseline_copula(book, annual)
+        yield Pool(
+            forecast, outlook.loans.schedule, outlook.worst_severity, pinned(copula, scenario), annual=annual
+        )
+
+
+def baseline_copula(book: Book, annual: np.ndarray | None) -> Copula:
+    if not wants_basel(book):
+        return book_copula(book)
+    return book_copula(book, basel_correlation(annual, asset_class=book.asset_class))
+
+
+def pinned(copula: Copula, scenario: Scenario) -> Copula:
+    with _naming(scenario):
+        return copula.pin(scenario.factor_quantile)
+
+
+def baseline_outlook(model: Any, book: Book, horizons: Any, periods: int) -> Outlook:
+    """The book as it stands, with no shock."""
+    schedule = book_schedule(check_book(book), even_steps(horizons, periods))
+    return Outlook.for_each(model, book, schedule, [Scenario(BASELINE)])[0]
+
+
+def check_uncertainty(outlook: Outlook, fits: Any) -> int | None:
+    """The number of draws from the model's posterior, if any are wanted and it has them."""
+    if fits is None or fits is False:
+        return None
+    fits = check_integer(_USUAL_FITS if fits is True else fits, "uncertainty", 2)
+    if not hasattr(outlook.model, "posterior_distributions"):
+        kind = type(getattr(outlook.model, "final", outlook.model)).__name__
+        raise InputError(
+            f"A {kind} does not know how uncertain its fit is: it has no posterior_distributions. "
+            "Leave out uncertainty, or fit a flow, Cox or Weibull."
+        )
+    with quietly():  # an older model file refuses, and should do so before any work
+        outlook.model.posterior_distributions(outlook.loans[:1].covariates(0.0), fits)
+    return fits
+
+
+def quietly() -> warnings.catch_warnings[None]:
+    """The model would repeat itself for every block and step. `flag_outlooks` lets it speak once."""
+    return warnings.catch_warnings(action="ignore", category=SurvflowWarning)
+
+
+@contextlib.contextmanager
+def counting_from(first: int) -> Iterator[None]:
+    """Make an error about a row of a block name its row in the book."""
+    try:
+        yield
+    except RowError as error:
+        raise RowError(error.problem, first + error.row, error.value, error.count, error.remedy) from None
+
+
+@contextlib.contextmanager
+def _naming(scenario: Scenario) -> Iterator[None]:
+    try:
+        yield
+    except RowError:
+        raise
+    except InputError as error:
+        raise InputError(f"Scenario {scenario.name!r}: {error}") from None

@@ -1,0 +1,76 @@
+"""The bank's guide, run from top to bottom: its Python, its config and its shell commands."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import survflow as sf
+from survflow.cli import main
+
+GUIDE = Path(__file__).parents[2] / "docs" / "bank.md"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bank")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        for language, text in re.findall(r"^```(\w+)\n(.*?)^```", GUIDE.read_text("utf-8"), re.M | re.S):
+            if language == "python":
+                exec(text, {})
+            elif language == "toml":
+                Path(text.split()[1]).write_text(text)
+            else:
+                program, *words = shlex.split(text.replace("\\\n", ""))
+                assert program == "survflow" and main(words) == 0
+    return folder
+
+
+def test_it_ends_in_three_readable_reports(folder):
+    for name in ("backtest", "ecl", "stress"):
+        page = (folder / f"{name}.html").read_text("utf-8")
+        text = re.sub(r"<[^>]*>", " ", page[page.index("<body>") :])
+        assert "<img" in page and not re.search(r"\de-\d|\bnan\b", text)
+    assert 'alt="The path of unemployment.' in page and "on a path of 13 steps" in page
+    assert "95% interval" in page and "Contribution to the shortfall at 99.9%" in page
+    assert re.findall(r"<td>([ABC])</td>", page)[:6] == list("ABCABC")
+
+
+@pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
+def test_python_gives_the_commands_provisions(folder):
+    panel, written = pd.read_csv(folder / "panel.csv"), pd.read_csv(folder / "provisions.csv")
+    live = panel.query("date == '2023Q4' and status == 'current'")
+    ages = pd.Period("2023Q4").ordinal - pd.PeriodIndex(live["opened"], freq="Q").asi8
+    settings = {"term": "term", "interest_rate": "rate", "discount_rate": "rate", "follows_balance": "ltv"}
+    book = sf.risk.Book(live, "balance", 0.3, age=ages, year=4, **settings)
+    columns = {
+        "Unemployment rate": "unemployment",
+        "House Price Index (Level)": [{"inverse_growth": "ltv"}, {"inverse_growth": "lgd"}],
+    }
+    tables = [folder / name for name in ("history.csv", "baseline.csv", "adverse.csv")]
+    scenarios = sf.risk.read_scenarios(tables, columns, weights=[0.7, 0.3])
+    model = sf.load(folder / "mortgages.sf")
+    loans = sf.risk.expected_credit_loss(model, book, scenarios, origination_pd="first_pd").loans
+    assert written["name"].tolist() == live["loan"].tolist() and set(written["stage"]) == {1, 2}
+    np.testing.assert_allclose(written["provision"], loans["provision"], rtol=1e-9)
+    weighted = 0.7 * written["lifetime (Baseline)"] + 0.3 * written["lifetime (Severely Adverse)"]
+    np.testing.assert_allclose(written["lifetime"], weighted, rtol=1e-9)
+
+
+def test_a_list_of_loans_serves_as_well_as_the_panel(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    live = pd.read_csv("panel.csv").query("date == '2023Q4' and status == 'current'")
+    live.drop(columns=["date", "status"]).to_csv("list.csv", index=False)
+    command = "ecl mortgages.sf list.csv --config bank.toml --out listed.csv"
+    assert main(command.split()) == 2 and "--today" in capsys.readouterr().err
+    assert main(f"{command} --today 2023-12-31 --cecl --marginal-out marginal.parquet".split()) == 0
+    lifetime = pd.read_csv("provisions.csv").set_index("name")["lifetime"]
+    np.testing.assert_allclose(pd.read_csv("listed.csv")["provision"], lifetime, rtol=1e-9)
+    marginal = pd.read_parquet("marginal.parquet").query("scenario == 'weighted'")
+    np.testing.assert_allclose(
+        marginal.groupby("name", sort=False)["expected_loss"].sum(), lifetime, rtol=1e-9
+    )
