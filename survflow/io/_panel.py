@@ -12,6 +12,7 @@ import pandas as pd
 import pydantic
 
 from survflow._errors import InputError, listing
+from survflow.data import screen
 from survflow.io._panel_columns import PanelColumns, columns_for
 from survflow.io._panel_table import PanelTable, arrange_panel
 from survflow.io._periods import frame_as_table
@@ -55,6 +56,8 @@ class Panel:
         Returns:
             The model, fitted.
         """
+        with FlagsAsArguments():
+            screen(self.X, self.y)
         model.fit(self.X, self.y, **({} if self.weights is None else {"sample_weight": self.weights}))
         model.outcome_columns_ = self._columns.given()
         return model

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, warn
-from survflow.data import Covariates, Outcome, as_seed, check_number, in_same_order
+from survflow.data import Covariates, Outcome, as_seed, check_number, check_subjects, in_same_order
 from survflow.metrics._counts import Counts, joint_p_value, risk_bands
 from survflow.metrics._dependence import p_text
 from survflow.metrics._expected import Expected
@@ -140,6 +140,7 @@ def backtest_causes(
             f"backtest cannot handle intervals or right truncation ({', '.join(sorted(refused))}). "
             "Give a row for each subject and period."
         )
+    check_subjects(y)
     groups = {"period": Groups.of_times(period, "period", len(outcome))}
     if vintage is not None:
         groups["vintage"] = Groups.of_times(vintage, "vintage", len(outcome))
@@ -152,6 +153,7 @@ def backtest_causes(
         rounds = rolling_rounds(model, rows, groups["period"], cutoffs, seed)
     else:
         rounds = [one_round(model, rows, groups["period"], Rows.of_training(train), seed)]
+    rounds[-1].warn_of_new_ranges()
     stability = _column_stability(rounds[0], rows[np.concatenate([one.positions for one in rounds])])
     return [_backtest(rounds, cause, groups, outcome.subject, stability, level, seed) for cause in causes]
 
@@ -225,7 +227,7 @@ def _period(rows: pd.DataFrame) -> dict[str, float]:
 
 
 def _column_stability(first: Round, scored: Rows) -> pd.Series:
-    then, now = first.seen_by_model(first.reference), first.seen_by_model(scored)
+    then, now = first.model_columns(first.reference), first.model_columns(scored)
     together = np.zeros(len(now.y), int)
     indices = {
         name: stability_index(values, then.weights, now.X[name], now.weights, together)[0]

@@ -13,8 +13,17 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError
-from survflow.core import as_model, final_step
-from survflow.data import Covariates, Outcome, as_frame, as_seed, by_label, check_integer
+from survflow.core import as_model, final_step, warn_of_extrapolation
+from survflow.data import (
+    Covariates,
+    Outcome,
+    as_frame,
+    as_seed,
+    by_label,
+    check_integer,
+    check_subjects,
+    warn_of_new_ranges,
+)
 from survflow.metrics._auc import Ranking
 from survflow.metrics._calibration import DCalibration, calibration_table, d_calibration, panel_calibration
 from survflow.metrics._concordance import Pairs
@@ -144,6 +153,10 @@ def evaluate(
     outcome, resolution = Outcome.parse(y, len(distribution)), getattr(model, "resolution_", None)
     raw = None if model is whole or isinstance(censoring, str) else whole.schema_.align(given.X)
     setup = plan(rows, times, horizon, cause, censoring, raw)
+    check_subjects(y)
+    warn_of_new_ranges(model.schema_, rows.X)
+    if len(setup.times):
+        warn_of_extrapolation(distribution, setup.times[-1:])
     ranked = setup.cohort is not None
     forecasts = {MODEL: forecast(model, rows, setup.times, cause, ranked)}
     baselines, skipped = baseline_forecasts(rows, taught, setup.times, cause, ranked, resolution, seed)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing
-from survflow.core import Distribution, as_model
+from survflow.core import Distribution, as_model, warn_of_extrapolation
 from survflow.data import Outcome, as_floats, check_weights, refuse_rows, snap_times
 
 Cause: TypeAlias = str | int | None
@@ -59,7 +59,8 @@ class Cohort:
         """Each row's predicted chance of escaping the event from its entry to each time."""
         if isinstance(survival, Distribution):
             entry = self.outcome.entry * (not given_entry)
-            return event_free(check_distribution(survival, len(self)), times, self.cause, entry)
+            warn_of_extrapolation(check_distribution(survival, len(self)), [times.max()])
+            return event_free(survival, times, self.cause, entry)
         if "entry" in self.outcome.kinds and not given_entry:
             raise InputError(
                 "With delayed entry, predictions must be conditional on surviving to each row's entry. Pass "

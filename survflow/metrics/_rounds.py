@@ -12,7 +12,7 @@ import pandas as pd
 
 from survflow._errors import InputError, listing
 from survflow.core import as_model, deal_folds, final_step, fit_copy
-from survflow.data import Outcome, as_frame
+from survflow.data import Outcome, as_frame, warn_of_new_ranges
 from survflow.metrics._challenger import logistic_hazard
 from survflow.metrics._expected import Expected, events_of
 from survflow.metrics._forecasts import FOLDS, Rows
@@ -46,7 +46,7 @@ class Round:
             else:
                 learnt = events_of(Outcome.parse(self.train.y), distribution, cause)
                 rival = logistic_hazard(
-                    self.seen_by_model(self.train), learnt, self.seen_by_model(self.rows), seed
+                    self.model_columns(self.train), learnt, self.model_columns(self.rows), seed
                 )
         except InputError as error:
             rival = np.full(len(outcome), np.nan)
@@ -62,7 +62,12 @@ class Round:
         }
         return pd.DataFrame(columns, index=self.positions)
 
-    def seen_by_model(self, rows: Rows) -> Rows:
+    def warn_of_new_ranges(self) -> None:
+        final, X = final_step(self.model, self.rows.X)
+        if hasattr(final, "schema_"):
+            warn_of_new_ranges(final.schema_, X)
+
+    def model_columns(self, rows: Rows) -> Rows:
         """The rows with only the columns that the model uses, after any transformers."""
         final, X = final_step(self.model, rows.X)
         return dataclasses.replace(
@@ -70,7 +75,7 @@ class Round:
         )
 
     def _cross_fitted(self, outcome: Outcome, events: np.ndarray, seed: int) -> np.ndarray:
-        rows, chance = self.seen_by_model(self.rows), np.empty(len(outcome))
+        rows, chance = self.model_columns(self.rows), np.empty(len(outcome))
         folds = deal_folds(outcome.subject, FOLDS, seed, strata=events.astype(int))
         for fold in np.unique(folds):
             others, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)

@@ -53,6 +53,11 @@ def test_shuffled_labels_and_round_off_change_no_score(rows, name):
     assert score(y, rows.a[::-1], curves[::-1], TIMES, rows.weight.sort_values()) == right
     assert score(y, rows.a, curves, TIMES.astype(np.float32), rows.weight) == right
     assert score(y, rows.a, curves, TIMES * (1 - 1e-14), rows.weight) == right
+    ages = np.linspace(40, 70, len(rows)).round(1)
+    assert (
+        score(sf.outcome((rows.time + ages).round(1) - ages, rows.event), rows.a, curves, TIMES, rows.weight)
+        == right
+    )
 
 
 def test_a_search_over_a_pipeline_is_scored_as_the_model_at_its_end(rows, tmp_path):
@@ -84,3 +89,12 @@ def test_the_mean_auc_matches_scikit_survival_with_training_rows_censored_otherw
     y, risk = test.y[test.y["time"] < 3], test.X[test.y["time"] < 3, 0]
     right = cumulative_dynamic_auc(train.y, y, risk, times)[1]
     assert metrics.integrated_auc(y, risk, times, train.y) == pytest.approx(right, abs=1e-9)
+
+
+def test_scores_beyond_the_models_follow_up_or_ranges_come_with_a_warning(rows):
+    X, y = rows[["a", "b"]], sf.outcome(rows.time, rows.event)
+    model = sf.hazards.Weibull().fit(X, sf.outcome(rows.time.clip(upper=1), rows.event & (rows.time <= 1)))
+    with pytest.warns(sf.ExtrapolationWarning, match="follow-up"):
+        metrics.brier_score(y, model.predict_distribution(X), 1.5)
+    with pytest.warns(sf.ExtrapolationWarning, match="training range of 'b'"):
+        metrics.evaluate(model, X.assign(b=X.b + 20), y, times=[0.5], resamples=0, train=(X, y))
