@@ -66,7 +66,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
         distribution_of,
         event_free,
     )
-    from survflow.metrics._plan import Plan, plan
+    from survflow.metrics._plan import ScoringPlan, plan_scoring
     from survflow.metrics._scores import Losses, time_average, weighted_mean
 else:
     __getattr__ = on_first_use(__name__)

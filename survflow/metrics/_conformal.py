@@ -39,6 +39,8 @@ class ConformalLowerBound(Estimator):
         >>> bound.predict(X_new)
     """
 
+    _reads_covariates = False  # only the model does, and its columns were checked when it was fitted
+
     def __init__(
         self,
         model: BaseEstimator,

@@ -81,7 +81,7 @@ class Counts:
             middle = np.ceil((low + high) / 2)
             reached = self._up_to(middle) >= prob
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return high
+        return np.abs(high)  # rounding up from -0.5 gives -0
 
 
 def risk_bands(chance: np.ndarray, weights: np.ndarray, bands: int | None = None) -> np.ndarray:

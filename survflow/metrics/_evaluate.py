@@ -31,7 +31,7 @@ from survflow.metrics._dependence import p_text
 from survflow.metrics._expected import is_panel
 from survflow.metrics._forecasts import FOLDS, Forecast, Rows, baseline_forecasts, forecast
 from survflow.metrics._inputs import Cause, Censoring, Seed
-from survflow.metrics._plan import Plan, plan
+from survflow.metrics._plan import ScoringPlan, plan_scoring
 from survflow.metrics._resampling import comparison, percentiles, replicate
 from survflow.metrics._scores import Losses, time_average, weighted_mean
 from survflow.metrics.kernels import binomial_terms, brier_terms
@@ -152,21 +152,21 @@ def evaluate(
     distribution = model.predict_distribution(rows.X)
     outcome, resolution = Outcome.parse(y, len(distribution)), getattr(model, "resolution_", None)
     raw = None if model is whole or isinstance(censoring, str) else whole.schema_.align(given.X)
-    setup = plan(rows, times, horizon, cause, censoring, raw)
+    plan = plan_scoring(rows, times, horizon, cause, censoring, raw)
     check_subjects(y)
     warn_of_new_ranges(model.schema_, rows.X)
-    if len(setup.times):
-        warn_of_extrapolation(distribution, setup.times[-1:])
-    ranked = setup.cohort is not None
-    forecasts = {MODEL: forecast(model, rows, setup.times, cause, ranked)}
-    baselines, skipped = baseline_forecasts(rows, taught, setup.times, cause, ranked, resolution, seed)
+    if len(plan.times):
+        warn_of_extrapolation(distribution, plan.times[-1:])
+    ranked = plan.cohort is not None
+    forecasts = {MODEL: forecast(model, rows, plan.times, cause, ranked)}
+    baselines, skipped = baseline_forecasts(rows, taught, plan.times, cause, ranked, resolution, seed)
     source = f"cross-fitted on {FOLDS} folds of these rows, which is fair only if the model never saw them"
     source = "fitted on the training rows" if train else source
-    notes = [*setup.notes, f"The baselines were {source}.", *skipped]
+    notes = [*plan.notes, f"The baselines were {source}.", *skipped]
 
     scorers, brier = {}, {}
     for name, predicted in (forecasts | baselines).items():
-        scorers[name], curve = _scorers(predicted, setup)
+        scorers[name], curve = _scorers(predicted, plan)
         if curve is not None:
             brier[name] = curve.mean(rows.weights)
     records = []
@@ -198,19 +198,19 @@ def evaluate(
         )
     else:
         test = d_calibration(y, distribution, resolution=resolution or "auto", sample_weight=rows.weights)
-    if setup.at_horizon is not None:
+    if plan.at_horizon is not None:
         bins = int(np.clip(len(outcome) // _ROWS_IN_A_GROUP, 2, 10))
-        chances = 1 - forecasts[MODEL]["survival"][:, setup.column]
-        table = calibration_table(chances, setup.at_horizon, rows.weights, bins)
+        chances = 1 - forecasts[MODEL]["survival"][:, plan.column]
+        table = calibration_table(chances, plan.at_horizon, rows.weights, bins)
     return Evaluation(
         scores=pd.DataFrame(records, columns=_COLUMNS),
-        brier=pd.DataFrame(brier, index=pd.Index(setup.times, name="time")),
-        horizon=None if setup.at_horizon is None else float(setup.times[setup.column]),
+        brier=pd.DataFrame(brier, index=pd.Index(plan.times, name="time")),
+        horizon=None if plan.at_horizon is None else float(plan.times[plan.column]),
         calibration=table,
         d_calibration=test,
         cause=cause,
-        censoring=setup.censoring,
-        censoring_p_value=setup.p_value,
+        censoring=plan.censoring,
+        censoring_p_value=plan.p_value,
         notes=tuple(notes),
         counts=counts,
     )
@@ -233,23 +233,23 @@ def _as_model_sees(model: Any, rows: Rows) -> tuple[Any, Rows]:
     )
 
 
-def _scorers(predicted: Forecast, setup: Plan) -> tuple[dict[str, Score], Losses | None]:
+def _scorers(predicted: Forecast, plan: ScoringPlan) -> tuple[dict[str, Score], Losses | None]:
     """Each score that the forecast allows, and its Brier losses."""
     scorers: dict[str, Score] = {}
     if "likelihood" in predicted:
         scorers["log_likelihood"] = functools.partial(weighted_mean, predicted["likelihood"])
-    if setup.cohort is not None:
-        pairs, weights = Pairs(setup.cohort, predicted["risk"]), setup.cohort.weights
-        many = np.count_nonzero(weights[setup.cohort.cases]) > _EVENTS_RESAMPLED_EXACTLY
+    if plan.cohort is not None:
+        pairs, weights = Pairs(plan.cohort, predicted["risk"]), plan.cohort.weights
+        many = np.count_nonzero(weights[plan.cohort.cases]) > _EVENTS_RESAMPLED_EXACTLY
         scorers["concordance"] = pairs.linearised(weights) if many else pairs.concordance
-    if setup.status is None or setup.at_horizon is None:
+    if plan.status is None or plan.at_horizon is None:
         return scorers, None
-    survival, (failed, spared, _) = predicted["survival"], setup.at_horizon
-    ranking, horizon = Ranking(-survival[:, setup.column]), setup.times[setup.column]
-    brier, binomial = (Losses(loss, survival, setup.status) for loss in (brier_terms, binomial_terms))
+    survival, (failed, spared, _) = predicted["survival"], plan.at_horizon
+    ranking, horizon = Ranking(-survival[:, plan.column]), plan.times[plan.column]
+    brier, binomial = (Losses(loss, survival, plan.status) for loss in (brier_terms, binomial_terms))
 
     def average(losses: Losses, weights: np.ndarray) -> float:
-        scores, times = losses.mean(weights)[setup.integrated], setup.times[setup.integrated]
+        scores, times = losses.mean(weights)[plan.integrated], plan.times[plan.integrated]
         return time_average(scores, times) if len(times) > 1 else float(scores[0])
 
     scorers["auc"] = lambda weights: ranking.auc(weights * failed, weights * spared, horizon)

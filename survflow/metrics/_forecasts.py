@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
-from survflow.core import deal_folds, has_jumps, take_rows
+from survflow.core import cause_index, cause_parts, deal_folds, has_jumps, take_rows
 from survflow.data import Outcome, as_frame, check_weights, in_same_order
 from survflow.hazards import Cox, Weibull
 from survflow.metrics._inputs import covariates, distribution_of, event_free
@@ -56,9 +56,11 @@ def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Any, ranked: bool
         result["survival"] = event_free(distribution, times, cause, Outcome.parse(rows.y).entry)
     if ranked and cause is None:
         result["risk"] = model.predict(rows.X) if model.schema_.columns else np.zeros(len(distribution))
-    elif ranked:
-        last = times[-1] if len(times) else distribution.follow_up.max()
-        result["risk"] = distribution.incidence([last], cause)[:, 0]
+    elif ranked and len(times):
+        result["risk"] = distribution.incidence(times[-1:], cause)[:, 0]
+    elif ranked:  # A row of a history is too short for other causes to matter, so rank by this one's hazard.
+        own = cause_parts(distribution)[cause_index(distribution, cause)]
+        result["risk"] = own.cumulative_hazard([distribution.follow_up.max()])[:, 0]
     if not has_jumps(distribution):
         result["likelihood"] = model.log_likelihood(rows.X, rows.y)
     return result

@@ -44,7 +44,7 @@ class Groups(NamedTuple):
         return cls(codes % len(labels), pd.Index(labels, name="grade"))
 
     @classmethod
-    def of_bands(cls, bands: np.ndarray, values: np.ndarray, unit: str = "", digits: int = 6) -> Groups:
+    def of_bands(cls, bands: np.ndarray, values: np.ndarray, unit: str = "", digits: int = 4) -> Groups:
         """Bands of `values`, each named by its range."""
         ends = pd.Series(values).groupby(bands).agg(["min", "max"]).to_numpy()
         texts = [

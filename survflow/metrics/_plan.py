@@ -21,7 +21,7 @@ _GRID_POINTS = 50
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class ScoringPlan:
     notes: list[str]
     cohort: Cohort | None = None  # None if the rows allow only a likelihood
     status: Status | None = None  # None if they allow no censoring weights
@@ -36,7 +36,9 @@ class Plan:
         return None if self.status is None else Status(*(part[:, self.column].copy() for part in self.status))
 
 
-def plan(rows: Rows, times: Any, horizon: float | None, cause: Any, censoring: Any, X: Any = None) -> Plan:
+def plan_scoring(
+    rows: Rows, times: Any, horizon: float | None, cause: Any, censoring: Any, X: Any = None
+) -> ScoringPlan:
     """`X` is the table for the user's censoring model, if that is not the rows' own."""
     outcome, automatic = Outcome.parse(rows.y), isinstance(censoring, str)
     if automatic:
@@ -67,14 +69,14 @@ def plan(rows: Rows, times: Any, horizon: float | None, cause: Any, censoring: A
         )
     span = f"means over the times {grid[0]:.5g} to {grid[-1]:.5g}" if len(grid) > 1 else f"at {grid[0]:.5g}"
     notes.insert(0, f"The Brier and binomial scores are {span}. The horizon is {middle:.5g}.")
-    return Plan(notes, cohort, status, every, np.isin(every, grid), column, name, p_value)
+    return ScoringPlan(notes, cohort, status, every, np.isin(every, grid), column, name, p_value)
 
 
-def _without_weights(what: str, cohort: Cohort | None, asked: bool) -> Plan:
+def _without_weights(what: str, cohort: Cohort | None, asked: bool) -> ScoringPlan:
     note = f"{what} allow no censoring weights, so there is no Brier score, AUC or calibration at a horizon."
     if asked:
         raise InputError(f"{note} Leave out the times, horizon, censoring model and cause to score.")
-    return Plan([note], cohort)
+    return ScoringPlan([note], cohort)
 
 
 def _choose_weights(

@@ -15,12 +15,12 @@ from survflow.core import has_jumps
 from survflow.data import Outcome, check_choice, check_weights
 from survflow.metrics import (
     Losses,
-    Plan,
     Rows,
+    ScoringPlan,
     causes_to_score,
     concordance,
     event_free,
-    plan,
+    plan_scoring,
     time_average,
     weighted_mean,
 )
@@ -90,7 +90,7 @@ class CrossValidation:
         self.given_weights = None if weights is None else self.rows.weights
         self.folds, self.times = folds, times
         self._fold = assign_folds(outcome, folds if folds > 1 else _HOLDOUT_PARTS, seed)
-        self._plans: dict[tuple[int, Any], Plan] = {}
+        self._plans: dict[tuple[int, Any], ScoringPlan] = {}
 
     @property
     def lower_is_better(self) -> bool:
@@ -125,7 +125,7 @@ class CrossValidation:
                 scores.append(concordance(held.y, risk, cause=cause, sample_weight=held.weights))
                 continue
             if (fold, cause) not in self._plans:
-                self._plans[fold, cause] = plan(held, self.times or None, None, cause, "auto")
+                self._plans[fold, cause] = plan_scoring(held, self.times or None, None, cause, "auto")
             setup = self._plans[fold, cause]
             assert setup.status is not None
             survival = event_free(distribution, setup.times, cause, Outcome.parse(held.y).entry)
