@@ -14,7 +14,9 @@ _PACKAGES = (
     "flow",
     "gradients",
     "hazards",
+    "io",
     "metrics",
+    "nn",
     "plots",
     "reserving",
     "risk",
@@ -38,6 +40,11 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"survflow.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'survflow' has no attribute {name!r}")
+
+
+def _unpickle(version: int, model: Any, carried: list[Any]) -> Any:
+    """The one name that a pickled model holds. It stays here for good."""
+    return importlib.import_module("survflow.runtime").decode(model, carried.__getitem__, version=version)
 
 
 def __dir__() -> list[str]:

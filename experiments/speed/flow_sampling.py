@@ -9,7 +9,6 @@ import survflow as sf
 from experiments.common import parser, print_table, timed
 from survflow.data._simulate import loan_book
 from survflow.nn._field import bounded
-from survflow.nn._parameters import unflatten
 from survflow.nn._solve import Solver
 
 ROWS, DRAWS, SOLVED_ROWS = 1000, 20_000, 50
@@ -29,12 +28,12 @@ class Backwards(eqx.Module):
 @jax.jit
 def solve_each(x, latent):
     """The cheapest way to solve for each draw: one member, run backwards from the base law."""
-    flow = unflatten(ensemble.template, ensemble.parameters[:1])
+    flow = jax.tree.map(lambda weights: weights[:1], ensemble.members)
     controls = flow.controls(x[None, None])[:, 0, 0]
-    backwards = Backwards(flow.stages[0].gated(bounded(controls[3:])[None, None]))
+    backwards = Backwards(flow.time_map.stages[0].gated(bounded(controls[3:])[None, None]))
     z = Solver(ensemble.steps, adjoint="scan")(backwards, latent[None] - controls[0])[0][0]
-    return ensemble.clock.unit * jnp.exp(
-        ensemble.clock.spread * (z * jnp.exp(-bounded(controls[2])) + controls[1])
+    return ensemble.time_scale.unit * jnp.exp(
+        ensemble.time_scale.spread * (z * jnp.exp(-bounded(controls[2])) + controls[1])
     )
 
 

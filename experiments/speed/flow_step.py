@@ -8,10 +8,10 @@ import torchdiffeq
 import survflow as sf
 from experiments.common import parser, print_table, timed
 from survflow.core._observations import Observations
-from survflow.flow._clock import Clock
+from survflow.flow._time_scale import TimeScale
 from survflow.flow.training._mesh import ONE_DEVICE
 from survflow.flow.training._objectives import Batch, Likelihood
-from survflow.flow.training._step import Problem, Schedule, State, train_steps
+from survflow.flow.training._step import PenalisedLoss, Schedule, train_steps
 from survflow.nn._parameters import flatten, unflatten
 from survflow.nn._solve import Solver
 from survflow.runtime._compiling import bind, on_device
@@ -24,7 +24,10 @@ x, time, event = (
     generator.weibull(1.2, ROWS),
     generator.random(ROWS) < 0.7,
 )
-flow = sf.FlowSurvival(max_steps=1, random_state=0).fit(x[:, :16], sf.outcome(time, event)).ensemble_.template
+members = (
+    sf.FlowSurvival(max_steps=1, random_state=0).fit(x[:, :16], sf.outcome(time, event)).ensemble_.members
+)
+flow = jax.tree.map(lambda weights: weights[0], members)
 # Away from the start, where the field is zero and an adaptive solver would have nothing to do.
 vector = flatten(flow) + generator.normal(0, 0.05, len(flatten(flow))).astype(np.float32)
 flow = jax.device_get(unflatten(flow, vector))
@@ -39,7 +42,7 @@ class Field(torch.nn.Module):
 
 def torch_step(solve, **settings):
     """All that does not depend on the state is computed once, outside the solve."""
-    c, basis = flow.conditioner, flow.stages[0].bases[0]
+    c, basis = flow.conditioner, flow.time_map.stages[0].bases[0]
     arrays = [c.bias, c.score, c.loadings, c.skip, c.head, *c.network.weights, *c.network.biases]
     weights = [
         torch.tensor(a, requires_grad=True) for a in [*arrays, basis.offset, basis.sharpening, basis.tilt]
@@ -84,10 +87,10 @@ def our_step(solver):
     batches = jax.tree.map(
         lambda a: np.tile(a, (CHUNK, 1, *[1] * a.ndim)), Batch(x, seen, np.full(ROWS, 1 / ROWS))
     )
-    objective = Likelihood(Clock(None, np.float64(1), np.zeros(0)), np.float64(0))
-    problem = Problem((flow,), objective, solver, 0 * vector, 0 * vector)
+    objective = Likelihood(TimeScale(1.0, 1.0, np.zeros(0)).in_own_unit(), np.float64(0))
+    problem = PenalisedLoss((flow,), objective, solver, 0 * vector, 0 * vector)
     steps = bind(train_steps, problem, ONE_DEVICE, threads=False)  # as a fit of this size has it
-    arguments = on_device((State.start(vector[None]), batches, Schedule(*np.zeros((3, CHUNK)))))
+    arguments = on_device((problem.start(vector[None]), batches, Schedule(*np.zeros((3, CHUNK)))))
     return lambda: np.asarray(steps(*arguments)[1])[0, 0]
 
 

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from survflow.core._building import competing_risks, step_distribution
     from survflow.core._competing import Competing, FirstOf, combine_causes
     from survflow.core._concordance import NO_PAIRS, Rivals, RivalsAtRisk, dense_ranks, weight_below
-    from survflow.core._derived import Joined, Piecewise, ScaledHazard, along_path
+    from survflow.core._derived import Joined, Piecewise, ScaledHazard, along_path, changed_hazards
     from survflow.core._distribution import Distribution, Remaining, side_by_side
     from survflow.core._estimator import Estimator, SurvivalModel
     from survflow.core._folds import deal_folds

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class Competing(Distribution):
     """A distribution whose `_parts` are the causes that `labels` names. Without labels there is one cause."""
 
     labels: tuple[Any, ...]
+    _integrates_itself: ClassVar[bool] = False  # whether its own incidence and mean are best kept on a path
 
     @property
     def causes(self) -> tuple[Any, ...]:

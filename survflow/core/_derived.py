@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from survflow.core._distribution import Distribution, side_by_side
+from survflow.core._competing import Competing, combine_causes
+from survflow.core._distribution import Distribution, Remaining, side_by_side
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,7 +74,9 @@ class Piecewise(Distribution):
     def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
         total = np.zeros((len(self), times.shape[1]))
         for j, (piece, start, stop) in enumerate(self._spans()):
-            total += np.maximum(piece._cumulative_hazard(np.clip(times, start, stop)) - self._before(j), 0.0)
+            if j == 0 or np.any(times > start):
+                reached = piece._cumulative_hazard(side_by_side(start, np.clip(times, start, stop)))
+                total += np.maximum(reached[:, 1:] - (reached[:, :1] if j else 0.0), 0.0)
         return total
 
     def _current(self, value: Callable[[Distribution], np.ndarray], times: np.ndarray) -> np.ndarray:
@@ -120,6 +124,80 @@ class Joined(Piecewise):
         return body._area(within) + reach * np.where(reach > 1e-300, tail._area(horizon) - within, 0.0)
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Path(Piecewise, Competing):
+    """`Piecewise` of distributions with all their causes. Each piece finds its own part of an integral."""
+
+    labels: tuple[Any, ...]
+
+    def _take(self, rows: np.ndarray) -> Path:
+        return Path(tuple(piece._take(rows) for piece in self.pieces), self.starts[rows], self.labels)
+
+    def _parts(self) -> tuple[Distribution, ...]:
+        if not self.labels:
+            return (self,)
+        return tuple(
+            Path(own, self.starts, ()) for own in zip(*(p._parts() for p in self.pieces), strict=True)
+        )
+
+    def _map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
+        parts = self._parts()
+        changed = [change(part, k) for k, part in enumerate(parts)]
+        if changed_hazards(parts, changed) is None:
+            return combine_causes(changed, self.labels)
+        starts = (
+            np.maximum(self.starts - changed[0].age[:, None], 0.0)
+            if isinstance(changed[0], Remaining)
+            else self.starts
+        )
+        return Path(tuple(piece._map_causes(change) for piece in self.pieces), starts, self.labels)
+
+    def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
+        hazards = (generator.standard_exponential((len(self), n)) for _ in self._parts())
+        return np.min([part._time_at(own) for part, own in zip(self._parts(), hazards, strict=True)], axis=0)
+
+    def _incidence(self, times: np.ndarray, cause: int) -> np.ndarray:
+        return self._sum_over_pieces(lambda rest, within: rest._incidence(within, cause), times)
+
+    def _area(self, horizon: np.ndarray) -> np.ndarray:
+        return self._sum_over_pieces(lambda rest, within: rest._area(within), horizon)
+
+    def _node_count(self) -> int:
+        return self.pieces[0]._node_count()
+
+    def _sum_over_pieces(
+        self, integral: Callable[[Distribution, np.ndarray], np.ndarray], times: np.ndarray
+    ) -> np.ndarray:
+        """What each piece adds for those who reach its start."""
+        total, alive = np.zeros((len(self), times.shape[1])), np.ones((len(self), 1))
+        for piece, start, stop in self._spans():
+            if np.any((times > start) & (stop > start)):
+                rest = piece._map_causes(lambda part, _, age=start[:, 0]: Remaining(part, age))  # type: ignore[misc]
+                within = np.clip(times, start, stop) - start
+                total += alive * np.where(alive > 0, integral(rest, within), 0.0)
+                if np.any(times > stop):
+                    alive = alive * np.exp(-rest._cumulative_hazard(stop - start))
+        return total
+
+
 def along_path(pieces: Sequence[Distribution], starts: np.ndarray) -> Distribution:
     """`Piecewise`, cause by cause."""
+    if all(isinstance(piece, Competing) and piece._integrates_itself for piece in pieces):
+        return Path(tuple(pieces), starts, pieces[0].causes)
     return pieces[0]._map_causes(lambda _, k: Piecewise(tuple(piece._parts()[k] for piece in pieces), starts))
+
+
+def changed_hazards(
+    parts: Sequence[Distribution], changed: Sequence[Distribution]
+) -> tuple[np.ndarray | None, np.ndarray] | None:
+    """The ages and the factors (rows, causes), if the causes were only conditioned on one age, or scaled."""
+    pairs, factors = list(zip(parts, changed, strict=True)), np.ones((len(parts[0]), len(parts)))
+    if all(isinstance(new, Remaining) and new.whole is old for old, new in pairs):
+        first, *others = (new.age for new in changed if isinstance(new, Remaining))
+        return (first, factors) if all(other is first for other in others) else None
+    for k, (old, new) in enumerate(pairs):
+        if isinstance(new, ScaledHazard) and new.base is old:
+            factors[:, k] = new.factor
+        elif new is not old:
+            return None
+    return None, factors

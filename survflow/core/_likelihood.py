@@ -1,51 +1,58 @@
 """The censored, truncated likelihood, written once: for NumPy in evaluation and for JAX in training."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from survflow.core._distribution import Distribution
-from survflow.core._observations import Observations
+if TYPE_CHECKING:  # they need pandas, which the JAX library does without
+    from survflow.core._distribution import Distribution
+    from survflow.core._observations import Observations
 
 _LOG_ZERO = -1e4  # stands for log 0, whose gradient would be NaN
 
 
-def log_likelihood(hazards: Callable[[Any], tuple[Any, Any]], seen: Observations, xp: ModuleType) -> Any:
+def log_likelihood(
+    hazards: Callable[[Any], tuple[Any, Any]], observed: Observations, xp: ModuleType, ordinary: Any = 1.0
+) -> Any:
     """The log-likelihood of each row, with `xp` either `numpy` or `jax.numpy`.
 
     `hazards` takes positive, finite times of shape (points, rows), and returns the log cumulative hazard and
-    the log hazard of each cause, both (causes, points, rows). Where a time is 0 or inf it is asked for time
-    1 instead, so a model that wants gradients should work in a unit where 1 is an ordinary time.
+    the log hazard of each cause, both (causes, points, rows). Where a time is 0 or inf it is asked for the
+    `ordinary` time instead, at which its gradients must be finite.
 
     Rows may span several axes. Causes share an interval in proportion to their rise in cumulative hazard.
     """
-    ends = {name: getattr(seen, name) for name in ("lower", "upper", "entry", "cutoff")}
+    ends = {name: getattr(observed, name) for name in ("lower", "upper", "entry", "cutoff")}
     ends = {name: times for name, times in ends.items() if times is not None}
     times = xp.stack(list(ends.values()))
     inside = (times > 0) & (times < xp.inf)
-    log_cumulative, log_hazard = hazards(xp.where(inside, times, 1.0))
+    log_cumulative, log_hazard = hazards(xp.where(inside, times, ordinary))
     log_cumulative = xp.maximum(xp.where(times > 0, log_cumulative, _LOG_ZERO), _LOG_ZERO)
     at = {name: log_cumulative[:, index] for index, name in enumerate(ends)}
-    own = (xp.arange(len(log_hazard)).reshape(-1, *[1] * seen.cause.ndim) == seen.cause) | (seen.cause < 0)
+    own = (xp.arange(len(log_hazard)).reshape(-1, *[1] * observed.cause.ndim) == observed.cause) | (
+        observed.cause < 0
+    )
 
     start = at.get("entry", _LOG_ZERO)
     survived = _log_rise(start, at["lower"], xp) if "entry" in at else at["lower"]
-    result = seen.offset - xp.sum(_capped_exp(survived, xp), axis=0)
-    result = result + xp.where(seen.exact, _log_sum(log_hazard[:, 0], own, xp), 0.0)
+    result = observed.offset - xp.sum(_capped_exp(survived, xp), axis=0)
+    result = result + xp.where(observed.exact, _log_sum(log_hazard[:, 0], own, xp), 0.0)
     if "upper" in at:
         rise = _log_rise(at["lower"], at["upper"], xp)
         total = _log_sum(rise, True, xp)
         within = _log_event_probability(total, xp) + (_log_sum(rise, own, xp) - total)
-        result = result + xp.where(seen.upper < xp.inf, within, 0.0)
+        result = result + xp.where(observed.upper < xp.inf, within, 0.0)
     if "cutoff" in at:
         visible = _log_event_probability(_log_sum(_log_rise(start, at["cutoff"], xp), True, xp), xp)
-        result = result - xp.where(seen.cutoff < xp.inf, visible, 0.0)
+        result = result - xp.where(observed.cutoff < xp.inf, visible, 0.0)
     return result
 
 
-def distribution_log_likelihood(distribution: Distribution, seen: Observations) -> np.ndarray:
+def distribution_log_likelihood(distribution: Distribution, observed: Observations) -> np.ndarray:
     """The same likelihood for any `Distribution`, in float64."""
 
     def hazards(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +61,7 @@ def distribution_log_likelihood(distribution: Distribution, seen: Observations) 
         log_hazard = [part._blockwise(lambda d, t: d._log_hazard(t), times[:1].T).T for part in parts]
         return np.log(np.clip(cumulative, 1e-300, 1e300)), np.array(log_hazard)
 
-    return log_likelihood(hazards, seen, np)
+    return log_likelihood(hazards, observed, np)
 
 
 def _capped_exp(value: Any, xp: ModuleType) -> Any:

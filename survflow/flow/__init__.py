@@ -1,12 +1,16 @@
 """Conditional continuous normalizing flows for a time to an event."""
 
+import sys
 from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
 from survflow.flow._estimator import FlowSurvival
 from survflow.flow.multilevel._estimator import MultilevelFlow
+from survflow.runtime import restore_old_modules
 
 __all__ = ["FlowSurvival", "MultilevelFlow"]
+
+restore_old_modules(sys.modules[__name__])
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.flow._doctor_cases import DOCTOR_CASES

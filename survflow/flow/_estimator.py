@@ -5,10 +5,12 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import optax
+from jaxtyping import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
@@ -19,17 +21,17 @@ from survflow.core import (
     cause_index,
     checked_times,
     choose_resolution,
-    combine_causes,
 )
 from survflow.data import Encoder, Outcome, as_frame, checked_array
-from survflow.flow._clock import find_masses, is_on_mass, snap_to_masses, widen_masses
-from survflow.flow._own_network import same_signature, signature
-from survflow.flow._settings import check_settings
+from survflow.flow._own_parts import same_signature, signature
+from survflow.flow._settings import DEFAULT_RATE, check_settings
+from survflow.flow._time_scale import find_masses, is_on_mass, snap_to_masses, widen_masses
 from survflow.flow.prediction._gradient import encoded_gradient
-from survflow.flow.training._checkpoint import Job
-from survflow.flow.training._detail import Sample
+from survflow.flow.training._checkpoint import Checkpointer
+from survflow.flow.training._detail import WarpRows
 from survflow.flow.training._fitting import prepare_fit
 from survflow.flow.training._folds import training_rows
+from survflow.nn import Law
 from survflow.runtime import float_type, hash_data, saveable
 
 
@@ -45,7 +47,8 @@ class FlowSurvival(SurvivalModel):
         basis: The field's basis: closed-form "steps", or the slower "neural" one.
         basis_size: The number of basis functions in each stage.
         hidden: The layer widths of the covariate network.
-        network: An Equinox module to use instead, from one row of encoded features to one array.
+        network: An Equinox module to use instead, from one row of encoded features to one array. If it
+            takes a `key`, it gets one in training, as for dropout.
         stages: The number of conditional stages.
         windows: Whether stages are "discrete", one after another, or overlap in learned "smooth" windows.
         shared_stage: The weight of an auxiliary loss on an unconditional stage next to the base law; None
@@ -57,6 +60,7 @@ class FlowSurvival(SurvivalModel):
         members: The size of the ensemble. Each member holds out its own fold.
         penalty: The ridge on departures from the linear model, or "auto" to choose it from the data.
         learning_rate: Adam's rate.
+        optimizer: An optax optimiser to use in place of Adam and its rate. A model file does not keep it.
         batch_size: Rows in a step for each member, or "auto" to suit the data and the device.
         max_steps: The most training steps.
         patience: Stop after this many steps without a better held-out likelihood.
@@ -91,7 +95,8 @@ class FlowSurvival(SurvivalModel):
         objective: str = "likelihood",
         members: int = 5,
         penalty: float | str = "auto",
-        learning_rate: float = 0.015,
+        learning_rate: float = DEFAULT_RATE,
+        optimizer: optax.GradientTransformation | None = None,
         batch_size: int | str = "auto",
         max_steps: int = 5000,
         patience: int = 200,
@@ -116,6 +121,7 @@ class FlowSurvival(SurvivalModel):
         self.members = members
         self.penalty = penalty
         self.learning_rate = learning_rate
+        self.optimizer = optimizer
         self.batch_size = batch_size
         self.max_steps = max_steps
         self.patience = patience
@@ -141,14 +147,14 @@ class FlowSurvival(SurvivalModel):
         SIGTERM, after which the program exits. `resume` goes on from that file, if there is one yet.
         """
         settings = check_settings(self.get_params(deep=False))
-        job = Job(checkpoint, resume, checkpoint_seconds)
+        checkpointer = Checkpointer(checkpoint, resume, checkpoint_seconds)
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
         if settings.objective != "likelihood":
             outcome.allow(by=f"The objective {settings.objective!r}")
         self.encoder_ = Encoder.learn(X, weights)
         self._remember_columns(self.encoder_.schema)
         self.network_signature_ = signature(self.network, len(self.encoder_.names))
-        seed = job.begin(self, self.network_signature_, lambda: self._fingerprint(X, y, weights))
+        seed = checkpointer.begin(self, self.network_signature_, lambda: self._fingerprint(X, y, weights))
         self.resolution_ = choose_resolution(self.resolution, outcome[weights > 0])
         encoded = self.encoder_.transform_training(X, float_type())
         rows, weights, counted = training_rows(encoded, outcome, weights)
@@ -164,19 +170,44 @@ class FlowSurvival(SurvivalModel):
         counts = weights if counted else np.ones(len(rows))
         self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
         del rows, counts  # 16 bytes a row
-        seen = self._observe(outcome)
+        observed = self._observe(outcome)
         detailed = self._allows_detail(outcome) and not weighted_counts
-        detail = Sample.draw(encoded, seen, weights, seed) if detailed else None
+        detail = WarpRows.draw(encoded, observed, weights, seed) if detailed else None
         fitting = prepare_fit(
-            settings, encoded, outcome, seen, weights, self.masses_, self.follow_up_, seed, job
+            settings, encoded, outcome, observed, weights, self.masses_, self.follow_up_, seed, checkpointer
         )
-        del outcome, seen  # 50 bytes a row
-        self.ensemble_, self.penalty_, self.history_ = fitting.run(job, detail)
+        del outcome, observed  # 50 bytes a row
+        self.ensemble_, self.penalty_, self.history_ = fitting.run(checkpointer, detail)
         return self
 
     def predict_distribution(self, X: Any) -> Distribution:
+        encoded = self.encode(X)
+        return self.ensemble_.distribution(encoded, self.causes_)
+
+    def encode(self, X: Any) -> np.ndarray:
+        """A table as the numbers that the module from `to_jax` reads.
+
+        Args:
+            X: The covariates, (rows, columns), as for `predict_distribution`.
+
+        Returns:
+            An array of (rows, features), in JAX's working precision.
+        """
         check_is_fitted(self)
-        return combine_causes(self.ensemble_.parts(self.encoder_.transform(X, float_type())), self.causes_)
+        return self.encoder_.transform(X, float_type())
+
+    def to_jax(self) -> Callable[[ArrayLike], Law]:
+        """The fitted model as an Equinox module, for use under `jit`, `grad` and `vmap`.
+
+        Returns:
+            A module from encoded rows, (..., features), to their `sf.nn.Law`. It gives the answers of
+            `predict_distribution` to within 1e-4, with the same members, point masses and tail.
+
+        Example:
+            law = model.to_jax()(model.encode(X))
+        """
+        check_is_fitted(self)
+        return self.ensemble_.module(self.causes_)
 
     def cumulative_hazard_gradient(self, X: Any, times: Any, cause: Any = None) -> np.ndarray:
         """The slope of the cumulative hazard in each column of `X`, by automatic differentiation.
@@ -192,7 +223,7 @@ class FlowSurvival(SurvivalModel):
                 "A gradient needs one time or more, all finite. Give times within the follow-up."
             )
         grid = np.broadcast_to(grid, (len(distribution), grid.shape[1]))
-        gradient = encoded_gradient(self.ensemble_, self.encoder_.transform(X, float_type()), grid)
+        gradient = encoded_gradient(self.ensemble_, self.encode(X), grid)
         gradient = gradient.sum(axis=2) if cause is None else gradient[:, :, cause_index(distribution, cause)]
         result = np.zeros((*grid.shape, self.n_features_in_))
         for index, column in enumerate(self.schema_.columns):
@@ -209,7 +240,7 @@ class FlowSurvival(SurvivalModel):
         countable = len(self.masses_) == 0 and not outcome.kinds & {"upper", "cutoff"}
         return bool(self.fine_detail and self.objective == "likelihood" and countable)
 
-    def _check_loaded(self) -> None:
+    def __post_load__(self) -> None:
         if self.network is not None and self.__sklearn_is_fitted__():
             found = signature(self.network, len(self.encoder_.names))
             if not same_signature(self.network_signature_, found):
@@ -218,20 +249,14 @@ class FlowSurvival(SurvivalModel):
                     "computes something else. Build it as it was for the fit, with the same activations."
                 )
 
-    def _predict_tabulated(self, X: Any) -> Distribution:
-        """`predict_distribution`, with every row solved now and kept, however many there are."""
-        check_is_fitted(self)
-        encoded = self.encoder_.transform(X, float_type())
-        return combine_causes(self.ensemble_.tabulated_parts(encoded), self.causes_)
-
     def _fingerprint(self, X: Any, y: Any, weights: np.ndarray) -> str:
         """With the features' names, since the order of a column's levels decides what a weight means."""
         values = hash_data(as_frame(X), checked_array(y), weights)
         return hashlib.sha256(repr((values, self.encoder_.names)).encode()).hexdigest()
 
     def _observe(self, outcome: Outcome) -> Observations:
-        seen = super()._observe(widen_masses(outcome, self.masses_, self.resolution_))
+        observed = super()._observe(widen_masses(outcome, self.masses_, self.resolution_))
         if self.resolution_ is not None:
             on_mass = is_on_mass(outcome, self.masses_)
-            seen = seen._replace(offset=np.where(on_mass, -np.log(self.resolution_), seen.offset))
-        return snap_to_masses(seen, self.masses_, self.resolution_)
+            observed = observed._replace(offset=np.where(on_mass, -np.log(self.resolution_), observed.offset))
+        return snap_to_masses(observed, self.masses_, self.resolution_)

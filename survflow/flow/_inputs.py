@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from survflow.runtime import bucket, saveable
@@ -35,9 +39,6 @@ class Term:
         piece = np.searchsorted(self.knots, x)
         anchor = np.maximum(piece - 1, 0)
         return self.values[anchor] + (x - self.knots[anchor]) * self.slopes[piece]
-
-    def slope(self, encoded: np.ndarray) -> np.ndarray:
-        return self.slopes[np.searchsorted(self.knots, encoded[:, self.feature])]
 
 
 @saveable("flow.Inputs")
@@ -80,15 +81,35 @@ class Inputs:
             inputs[:, slot] = term(encoded)
         return inputs
 
-    def pull_back(self, encoded: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """From a gradient (rows, ..., inputs) to the gradient in the encoded features."""
-        result = gradient[..., : len(self.gain)] * self.gain
+    def traced(self) -> TracedInputs:
+        pieces, width, count = len(_SCORE_LEVELS) + 1, self.padded_width, len(self.gain)
+        knots, slopes = np.zeros((pieces - 1, width)), np.zeros((pieces, width))
+        columns, starts = np.zeros(width, np.int32), np.zeros(width)
+        columns[:count], slopes[:, :count] = np.arange(count), self.gain
         for slot, term in self._terms():
-            result[..., term.feature] += (gradient[..., slot].T * term.slope(encoded)).T
-        return result
+            columns[slot], starts[slot] = term.feature, term.values[0]
+            knots[:, slot] = np.pad(term.knots, (0, pieces - 1 - len(term.knots)), mode="edge")
+            slopes[:, slot] = np.pad(term.slopes, (0, pieces - len(term.slopes)), mode="edge")
+        return TracedInputs(columns, knots, starts, slopes)
 
     def _terms(self) -> Iterator[tuple[int, Term]]:
         return enumerate(self.scores + self.bends, len(self.gain))
+
+
+class TracedInputs(eqx.Module):
+    """`Inputs` on the device, with gradients. Each input is a piecewise linear function of one feature."""
+
+    columns: Any  # the encoded feature of each input
+    knots: Any
+    starts: Any  # each input's value at its first knot
+    slopes: Any
+
+    def __call__(self, encoded: Float[Array, "rows features"]) -> Float[Array, "rows width"]:
+        x = encoded[:, self.columns]
+        inputs = self.starts + self.slopes[0] * jnp.where(x > self.knots[0], 0.0, x - self.knots[0])
+        for piece, (left, right) in enumerate(zip(self.knots, [*self.knots[1:], jnp.inf], strict=True), 1):
+            inputs += self.slopes[piece] * jnp.where(x > left, jnp.where(x > right, right, x) - left, 0.0)
+        return inputs
 
 
 def _normal_score(feature: int, values: np.ndarray, shares: np.ndarray) -> Term | None:

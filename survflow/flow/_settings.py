@@ -5,12 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+import optax
 
 from survflow._errors import InputError
 from survflow.data import check_choice, check_integer, check_number
 from survflow.nn import ADJOINTS, BASES, BASIS_KINDS
 from survflow.runtime import on_accelerator, training_devices
 
+DEFAULT_RATE = 0.015
 _CHOICES = {
     "base": tuple(BASES),
     "basis": tuple(BASIS_KINDS),
@@ -68,6 +70,12 @@ def _check_combinations(settings: SimpleNamespace) -> None:
         raise InputError(
             "hidden sizes the built-in covariate network, which network replaces. Pass only one."
         )
+    if not isinstance(settings.optimizer, optax.GradientTransformation | None):
+        raise InputError(
+            f"optimizer must be from optax, such as optax.adamw(0.01), not {settings.optimizer!r}."
+        )
+    if settings.optimizer is not None and settings.learning_rate != DEFAULT_RATE:
+        raise InputError("learning_rate is for the built-in Adam. Give the rate to your optimizer instead.")
     if settings.windows == "smooth" and settings.stages < 2:
         raise InputError('windows="smooth" blends several stages. Set stages to 2 or more.')
     if settings.adjoint == "scan" and settings.solver_tolerance is not None:

@@ -1,16 +1,31 @@
-"""The flow as Equinox modules."""
+"""The flow as Equinox modules, for your own models and training loops."""
 
 from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
+from survflow.nn._flow import Flow
+from survflow.nn._law import Law
+from survflow.nn._likelihood import log_likelihood
 
-if TYPE_CHECKING:
+__all__ = ["Flow", "Law", "as_distribution", "log_likelihood"]
+
+if (
+    TYPE_CHECKING
+):  # Only `__all__` is public. What makes a `Distribution` needs pandas, so it loads on first use.
+    from survflow.nn._as_distribution import as_distribution
     from survflow.nn._bases import BASES
-    from survflow.nn._conditioner import Conditioner
+    from survflow.nn._conditioner import Conditioner, call_network, takes_key
+    from survflow.nn._distribution import FlowDistribution
+    from survflow.nn._doctor_cases import DOCTOR_CASES
     from survflow.nn._field import BASIS_KINDS, GatedField
-    from survflow.nn._flow import AFFINE_CONTROLS, ConditionalFlow, Hazards
-    from survflow.nn._layers import Perceptron
-    from survflow.nn._parameters import flatten, unflatten
+    from survflow.nn._flow import Member, as_rows
+    from survflow.nn._law import curves_of, make_law
+    from survflow.nn._layers import Perceptron, matmul
+    from survflow.nn._parameters import by_name, flatten, from_names, named_shapes, unflatten
+    from survflow.nn._refining import choose_knots, choose_steps
     from survflow.nn._solve import ADJOINTS, Solver
+    from survflow.nn._tabulating import TabulatedFlow
+    from survflow.nn._time_map import AFFINE_CONTROLS, TimeMap
+    from survflow.nn._timeline import MASS_WIDTH, Timeline, Warp
 else:
     __getattr__ = on_first_use(__name__)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Key
 
 from survflow.nn._layers import Perceptron, Weights, matmul
 from survflow.runtime import saveable
@@ -30,13 +31,35 @@ class Conditioner(eqx.Module):
     network: Any  # any module from (inputs,) to (hidden,)
     inputs: int = eqx.field(static=True)  # how many leading features the network reads
 
-    def __call__(self, x: Float[Array, "rows features"]) -> Float[Array, "controls causes rows"]:
+    def __call__(
+        self, x: Float[Array, "rows features"], keys: Key[Array, " rows"] | None = None
+    ) -> Float[Array, "controls causes rows"]:
+        """`keys` are for dropout in training. Without them a user's network is put in inference mode."""
         if isinstance(self.network, Perceptron):
             hidden = self.network(x.T)
         else:
-            hidden = jax.vmap(self.network)(x[:, : self.inputs]).reshape(len(x), -1).T
+            hidden = call_network(self.network, x[:, : self.inputs], keys).T
         linear = matmul(jnp.concatenate([self.score.T, self.skip.T]), x.T)
         score, skipped = jnp.split(linear, [self.score.shape[1]])
         free = (skipped + matmul(self.head.T, hidden)).reshape(*self.bias.shape, len(x))
         bent = 2 * jnp.tanh((score + free[0]) / 2)
         return (free + self.loadings[:, :, None] * bent).at[0].add(score) + self.bias[:, :, None]
+
+
+def takes_key(network: Any) -> bool:
+    return (
+        not isinstance(network, Perceptron) and "key" in inspect.signature(type(network).__call__).parameters
+    )
+
+
+def call_network(
+    network: Any, x: Float[Array, "rows inputs"], keys: Key[Array, " rows"] | None = None
+) -> Array:
+    """A user's module on each row, in full precision: NVIDIA's default of TF32 keeps only three digits."""
+    if keys is None:
+        network = eqx.nn.inference_mode(network)
+        keys = jnp.broadcast_to(jax.random.key(0), (len(x),))  # for a module that insists on one
+    with jax.default_matmul_precision("highest"):
+        if takes_key(network):
+            return jax.vmap(lambda row, key: network(row, key=key))(x, keys).reshape(len(x), -1)
+        return jax.vmap(network)(x).reshape(len(x), -1)

@@ -1,109 +1,192 @@
-"""The conditional flow: the monotone map from log time to a base law."""
+"""The conditional flow: a network that reads a row's features, and the map of time that it steers."""
 
 from __future__ import annotations
 
+import itertools
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Key, PRNGKeyArray
 
+from survflow._errors import InputError, listing
 from survflow.nn._bases import BASES
 from survflow.nn._conditioner import Conditioner
-from survflow.nn._field import GatedField, bounded
-from survflow.nn._layers import Weights
+from survflow.nn._field import GatedField
+from survflow.nn._law import Law, make_law
+from survflow.nn._layers import Perceptron
 from survflow.nn._parameters import each_member
 from survflow.nn._solve import Solver
+from survflow.nn._time_map import AFFINE_CONTROLS, Controls, TimeMap
+from survflow.nn._timeline import Timeline
 from survflow.runtime import saveable
 
-AFFINE_CONTROLS = 3  # the latent shift, and the shift and log scale of log time
-
-Controls = Float[Array, "controls causes members rows"]
-Hazards = tuple[Float[Array, "causes points members rows"], Float[Array, "causes points members rows"]]
+_START_SIZE = 0.1  # of the last layers: near one law for all rows, yet with a gradient in the features
 
 
-@saveable("flow.ConditionalFlow")
-class ConditionalFlow(eqx.Module):
-    """Standardised log time is shifted and scaled, carried through each stage, and shifted again.
-
-    Every step but the `shared` stage depends on the covariates. Each cause has its own controls, in this
-    order: the affine ones, the stages' gates, the log odds of cure, and the log size of each point mass.
-
-    The methods are for an ensemble, as `unflatten` makes it: every weight has a leading axis of members.
-    """
+@saveable("flow.Member")
+class Member(eqx.Module):
+    """All the weights of one flow. In an ensemble, each weight has a leading axis of members."""
 
     conditioner: Conditioner
-    stages: tuple[GatedField, ...]
-    shared: GatedField | None
-    shared_gates: Weights | None  # (2 + basis, causes): a shift, a log scale, then the gates
-    base: str = eqx.field(static=True)
-    basis_size: int = eqx.field(static=True)
-    cure: bool = eqx.field(static=True)
-    masses: int = eqx.field(static=True)
+    time_map: TimeMap
 
-    def controls(self, x: Float[Array, "members rows features"]) -> Controls:
-        return jnp.moveaxis(each_member(self.conditioner, x), 0, 2)
+    def controls(
+        self, x: Float[Array, "members rows features"], keys: Key[Array, "members rows"] | None = None
+    ) -> Controls:
+        """For an ensemble, with each member's own rows."""
+        return jnp.moveaxis(each_member(self.conditioner, x, keys), 0, 2)
 
-    def hazards(
-        self, controls: Controls, y: Float[Array, "points #members #rows"], solver: Solver
-    ) -> Hazards:
-        """The log cumulative hazard and log hazard at standardised log times `y`, without point masses."""
-        controls = controls[:, :, None]
-        log_scale = bounded(controls[2])
-        z = (y - controls[1]) * jnp.exp(log_scale)
-        log_slope, first = jnp.broadcast_to(log_scale, z.shape), AFFINE_CONTROLS
-        for field in self.stages:
-            last = first + len(field.bases) * self.basis_size
-            z, log_slope = _carry(field, z, log_slope, controls[first:last], solver)
-            first = last
-        hazards = self._finish(z + controls[0], log_slope, solver)
-        return _with_cure(*hazards, controls[first]) if self.cure else hazards
-
-    def marginal(self, y: Float[Array, "points members rows"], solver: Solver) -> Hazards:
-        """The law that the shared stage gives on its own, without covariates."""
-        z = jnp.broadcast_to(y, (self.conditioner.bias.shape[-1], *y.shape))
-        return self._finish(z, jnp.zeros_like(z), solver)
-
-    def log_jumps(self, controls: Controls) -> Float[Array, "masses causes members rows"]:
-        """The log rise in cumulative hazard at each point mass."""
-        return controls[len(controls) - self.masses :]
-
-    def final_hazard(self, controls: Controls) -> Float[Array, "causes members rows"]:
-        """The limit of the cumulative hazard: minus the log of the cured fraction."""
-        if not self.cure:
-            return jnp.full(controls.shape[1:], jnp.inf)
-        return jax.nn.softplus(-controls[len(controls) - self.masses - 1])
-
-    def _finish(self, z: Array, log_slope: Array, solver: Solver) -> Hazards:
-        if self.shared is not None and self.shared_gates is not None:
-            controls = jnp.moveaxis(self.shared_gates, 0, 2)[:, :, None, :, None]
-            z, log_slope = _carry(self.shared, z, log_slope, controls[2:], solver)
-            z, log_slope = z * jnp.exp(controls[1]) + controls[0], log_slope + controls[1]
-        log_cumulative, log_hazard = BASES[self.base](z)
-        return log_cumulative, log_hazard + log_slope
+    def common_controls(self, x: Float[Array, "rows features"]) -> Controls:
+        """For an ensemble, with the same rows for every member."""
+        weights, rest = eqx.partition(self.conditioner, eqx.is_inexact_array)
+        return jax.vmap(lambda own: eqx.combine(own, rest)(x), out_axes=2)(weights)
 
 
-def _carry(
-    field: GatedField, z: Array, log_slope: Array, gates: Array, solver: Solver
-) -> tuple[Array, Array]:
-    gates = jnp.moveaxis(jnp.broadcast_to(bounded(gates), (len(gates), *z.shape)), 3, 0)
-    start = jnp.moveaxis(z, 2, 0)
-    members, states = len(start), start[0].size
-    solved = solver(
-        field.gated(gates.reshape(members, len(field.bases), -1, states)), start.reshape(members, states)
+class Flow(eqx.Module):
+    """A conditional continuous normalizing flow for a time to an event, as an Equinox module.
+
+    `flow(x)` takes features of shape (..., features), which should be about standard in size, and returns a
+    `Law` whose batch has their leading shape. Its arrays are all weights to train.
+
+    Args:
+        features: The number of features of a row.
+        key: The random key for the starting weights.
+        causes: The number of competing causes, which are then labelled from 1; or their labels.
+        base: The base law: "logistic", "normal" or "gumbel".
+        time_scale: A typical time, such as the median. The flow's law starts around it.
+        hidden: The layer widths of the network that reads the features.
+        basis_size: The number of smooth steps that make up the vector field.
+        cure: Whether a fraction of rows never has the event.
+        solver: A diffrax solver. By default the classical Runge-Kutta method, or Tsit5 with a `tolerance`.
+        adjoint: A diffrax adjoint. By default recursive checkpointing, or with no `solver` and no
+            `tolerance`, a plain loop of known length.
+        steps: The number of fixed steps of the solver.
+        tolerance: If set, the solver takes adaptive steps at this tolerance.
+
+    Example:
+        flow = sf.nn.Flow(3, key=jax.random.key(0), time_scale=12.0)
+        flow(jnp.zeros((5, 3))).survival(24.0)  # shape (5,)
+    """
+
+    _member: Member
+    _solver: Solver = eqx.field(static=True)
+    features: int = eqx.field(static=True)
+    causes: tuple[Any, ...] = eqx.field(static=True)
+    time_scale: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        features: int,
+        *,
+        key: PRNGKeyArray,
+        causes: int | Sequence[Any] = 1,
+        base: str = "logistic",
+        time_scale: float = 1.0,
+        hidden: Sequence[int] = (32, 32),
+        basis_size: int = 8,
+        cure: bool = False,
+        solver: diffrax.AbstractSolver | None = None,
+        adjoint: diffrax.AbstractAdjoint | None = None,
+        steps: int = 8,
+        tolerance: float | None = None,
+    ) -> None:
+        if np.ndim(hidden) != 1:
+            raise InputError(f"hidden must list the layer widths, as in (32, 32), not {hidden!r}.")
+        if not isinstance(base, str) or base not in BASES:
+            raise InputError(f"Unknown base {base!r}. Use one of {listing(BASES)}.")
+        self.features, self.causes = _count(features, "features"), _labels(causes)
+        self.time_scale = _positive(time_scale, "time_scale")
+        self._solver = _solver(solver, adjoint, _count(steps, "steps"), tolerance)
+        sizes = (self.features, *(_count(width, "Each width in hidden") for width in hidden))
+        size = _count(basis_size, "basis_size")
+        field = GatedField.random("steps", size, 1, np.random.default_rng(0))  # steps start the same always
+        time_map = TimeMap((field,), None, None, base, size, bool(cure), 0)
+        conditioner = _conditioner(sizes, (AFFINE_CONTROLS + size + bool(cure), len(self.causes) or 1), key)
+        self._member = jax.tree.map(jnp.asarray, Member(conditioner, time_map))
+
+    def __call__(self, x: ArrayLike) -> Law:
+        rows, shape = as_rows(x, self.features)
+        member = jax.tree.map(lambda weights: weights[None], self._member)
+        timeline = Timeline(self.time_scale, 1.0, np.zeros(0))
+        return make_law(
+            member.time_map, member.common_controls(rows), shape, timeline, self._solver, self.causes
+        )
+
+
+def as_rows(x: Any, features: int) -> tuple[Float[Array, "rows features"], tuple[int, ...]]:
+    """The features as a matrix, and the shape of their batch."""
+    x = jnp.asarray(x, float)
+    if x.shape[-1:] != (features,):
+        raise InputError(
+            f"x has shape {x.shape}, but its last axis must hold the flow's {features} features."
+        )
+    return x.reshape(math.prod(x.shape[:-1]), features), x.shape[:-1]
+
+
+def _conditioner(sizes: tuple[int, ...], controls: tuple[int, int], key: PRNGKeyArray) -> Conditioner:
+    keys = iter(jax.random.split(key, 2 * len(sizes) + 1))
+
+    def layer(inputs: int, outputs: int, size: float = 1.0) -> Array:
+        return jax.random.normal(next(keys), (inputs, outputs)) * (size / math.sqrt(inputs))
+
+    network = Perceptron(
+        tuple(layer(*pair) for pair in itertools.pairwise(sizes)),
+        tuple(layer(1, width, 0.5)[0] for width in sizes[1:]),
     )
-    end, gained = (jnp.moveaxis(values.reshape(start.shape), 0, 2) for values in solved)
-    return end, log_slope + gained
-
-
-def _with_cure(log_cumulative: Array, log_hazard: Array, log_odds: Array) -> Hazards:
-    """Mix in a fraction that never has the event: S = cured + (1 - cured) S0."""
-    log_cured, log_exposed = jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds)
-    cumulative = jnp.exp(jnp.clip(log_cumulative, -30, 30))
-    log_failed = log_exposed + jnp.log(-jnp.expm1(-cumulative)) + jnp.minimum(log_cumulative + 30, 0)
-    log_survival = jnp.where(
-        log_failed < -1,
-        jnp.log1p(-jnp.exp(jnp.clip(log_failed, -30, -1))),
-        jnp.logaddexp(log_cured, log_exposed - cumulative),
+    return Conditioner(
+        bias=jnp.zeros(controls),
+        score=layer(sizes[0], controls[1], _START_SIZE),
+        loadings=jnp.zeros(controls),
+        skip=jnp.zeros((sizes[0], math.prod(controls))),
+        head=layer(sizes[-1], math.prod(controls), _START_SIZE),
+        network=network,
+        inputs=sizes[0],
     )
-    mixed = jnp.where(log_failed < -30, log_failed, jnp.log(-log_survival))
-    return mixed, log_hazard + log_exposed - cumulative - log_survival
+
+
+def _solver(method: Any, adjoint: Any, steps: int, tolerance: float | None) -> Solver:
+    if not isinstance(method, diffrax.AbstractSolver | None):
+        raise InputError(f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {method!r}.")
+    if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
+        raise InputError(
+            f"adjoint must be a diffrax adjoint, such as diffrax.BacksolveAdjoint(), not {adjoint!r}."
+        )
+    if tolerance is not None:
+        tolerance = _positive(tolerance, "tolerance")
+        if not isinstance(method, diffrax.AbstractAdaptiveSolver | None):
+            raise InputError(
+                f"{type(method).__name__} has no error estimate. Leave tolerance out, and set steps."
+            )
+    if adjoint is None:
+        adjoint = "scan" if method is None and tolerance is None else "recursive"
+    return Solver(steps, tolerance, adjoint, method)
+
+
+def _labels(causes: Any) -> tuple[Any, ...]:
+    if np.ndim(causes) == 0:
+        return tuple(range(1, causes + 1)) if _count(causes, "causes") > 1 else ()
+    labels = tuple(np.asarray(causes).tolist())
+    if not labels or len(set(labels)) < len(labels) or not all(labels):
+        raise InputError(
+            f'causes must be distinct labels other than 0 and "", which mean censored, not {causes!r}.'
+        )
+    return labels
+
+
+def _count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of 1 or more, not {value!r}.")
+    return int(value)
+
+
+def _positive(value: Any, name: str) -> float:
+    if isinstance(value, str) or value is None or np.ndim(value) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)

@@ -1,12 +1,13 @@
 """A module's weights as one vector, so that an update or a reduction across devices is one operation."""
 
+import math
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from survflow.runtime import float_type
 
@@ -18,18 +19,43 @@ def flatten(tree: Any) -> np.ndarray:
     return np.concatenate([np.ravel(jax.device_get(leaf)) for leaf in leaves]).astype(float_type())
 
 
-def unflatten(template: T, vectors: Float[Array, "*members parameters"]) -> T:
+def unflatten(template: T, vectors: Float[Any, "*members parameters"]) -> T:
     """`template` with its weights taken from `vectors`, whose leading axis each weight gains."""
     weights, rest = eqx.partition(template, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(weights)
-    pieces = jnp.split(vectors, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+    split: Any = np.split if isinstance(vectors, np.ndarray) else jnp.split
+    pieces = split(vectors, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
     shaped = [
         piece.reshape(*vectors.shape[:-1], *leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)
     ]
     return eqx.combine(jax.tree.unflatten(structure, shaped), rest)
 
 
-def each_member(module: Any, *arrays: Array) -> Any:
+def by_name(template: Any, vectors: np.ndarray) -> dict[str, np.ndarray]:
+    """The weights in `vectors`, (members, parameters), under their names, as a checkpoint holds them."""
+    shapes = named_shapes(template)
+    pieces = np.split(vectors, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1], axis=1)
+    return {
+        name: piece.reshape(len(vectors), *shapes[name]) for name, piece in zip(shapes, pieces, strict=True)
+    }
+
+
+def from_names(template: Any, weights: dict[str, np.ndarray]) -> np.ndarray:
+    """The inverse of `by_name`."""
+    return np.hstack(
+        [
+            weights[name].reshape(len(weights[name]), math.prod(shape))
+            for name, shape in named_shapes(template).items()
+        ]
+    )
+
+
+def named_shapes(template: Any) -> dict[str, tuple[int, ...]]:
+    leaves = jax.tree.leaves_with_path(eqx.filter(template, eqx.is_inexact_array))
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf.shape for path, leaf in leaves}
+
+
+def each_member(module: Any, *arrays: Any) -> Any:
     """Call each member of a stacked module on its own slice of `arrays`."""
     weights, rest = eqx.partition(module, eqx.is_inexact_array)
     return jax.vmap(lambda own, *slices: eqx.combine(own, rest)(*slices))(weights, *arrays)

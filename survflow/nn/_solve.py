@@ -27,12 +27,14 @@ class Solver(eqx.Module):
             gradient is taken.
         tolerance: If set, take adaptive Tsit5 steps at this tolerance instead.
         adjoint: "recursive" checkpointing or "backsolve", from diffrax; or "scan", which differentiates a
-            loop of known length, and so never makes a GPU report back to the host.
+            loop of known length, and so never makes a GPU report back to the host; or a diffrax adjoint.
+        method: A diffrax solver to use in place of the built-in ones.
     """
 
     steps: Any = 4
     tolerance: float | None = None
-    adjoint: str = "recursive"
+    adjoint: str | diffrax.AbstractAdjoint = "recursive"
+    method: diffrax.AbstractSolver | None = None
 
     def __call__(self, dynamics: Dynamics, z: Float[Array, "members states"]) -> tuple[Array, Array]:
         """The states at s = 1 and their log derivatives in `z`. NaN if an adaptive solve gives up."""
@@ -67,6 +69,10 @@ class Solver(eqx.Module):
                 "stepsize_controller": controller,
                 "max_steps": _MOST_ADAPTIVE_STEPS,
             }
+        if self.method is not None:
+            options["solver"] = self.method
+        if not isinstance(self.adjoint, str):
+            return options | {"adjoint": self.adjoint}
         if self.adjoint == "backsolve" and self.tolerance is not None:
             backwards = diffrax.PIDController(self.tolerance, self.tolerance, norm=_seminorm)
             return options | {"adjoint": diffrax.BacksolveAdjoint(stepsize_controller=backwards)}

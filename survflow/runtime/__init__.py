@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         row_slices,
     )
     from survflow.runtime._cache import enable_compile_cache
-    from survflow.runtime._codec import saveable
+    from survflow.runtime._codec import decode, saveable
     from survflow.runtime._compiling import bind, float_type, on_device
     from survflow.runtime._devices import (
         is_deterministic,
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         temporary_folder,
     )
     from survflow.runtime._group import Group, find_group
+    from survflow.runtime._migrations import named_weights, restore_old_modules
     from survflow.runtime._model_file import load, save_model
     from survflow.runtime._processes import (
         exchange,

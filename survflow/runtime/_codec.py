@@ -11,10 +11,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+import survflow
 from survflow._errors import InputError
+from survflow.runtime._migrations import named_leaves, retired, upgraded
 
 T = TypeVar("T", bound=type)
 
+FORMAT_VERSION = 2
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
 
@@ -23,52 +26,72 @@ def saveable(name: str) -> Callable[[T], T]:
     """Let a class be saved as `name`, which is "package.Class" and belongs to the file format for good.
 
     The package must export the class, or define it when imported. Its attribute names are part of the format.
+    A pickle of it holds that format too, and so does not depend on where the class is defined.
     """
 
     def register(cls: T) -> T:
         _CLASSES[name], _NAMES[cls] = cls, name
+        cls.__reduce_ex__ = _reduce  # type: ignore[assignment, method-assign]
+        if hasattr(cls, "get_params"):
+            cls.__setstate__ = _restore  # type: ignore[attr-defined]
         return cls
 
     return register
 
 
-def encode(value: Any, arrays: list[np.ndarray], where: str = "the model") -> Any:
-    """Describe `value` in JSON types, appending its arrays to `arrays`."""
-    if isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.void):
-        value = value.item()
-    if value is None or isinstance(value, bool | int | str):
-        return value
-    if isinstance(value, float):
-        return value if math.isfinite(value) else {"float": repr(value)}
-    if isinstance(value, np.random.RandomState | np.random.Generator):
-        return None  # as a `random_state`, it has moved on since the fit, and would not repeat it either
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, list):
-        return [encode(item, arrays, where) for item in value]
-    if type(value) in _NAMES:
-        state = {name: encode(item, arrays, name) for name, item in _state(value).items()}
-        return {"class": _NAMES[type(value)], "state": state}
-    if type(value) is tuple:
-        return {"tuple": encode(list(value), arrays, where)}
-    if isinstance(value, dict):
-        return {"dict": [encode([key, item], arrays, where) for key, item in value.items()]}
-    if hasattr(value, "__array__") and hasattr(value, "dtype"):
-        array = np.asarray(value)
-        if array.dtype == object:
-            return {"objects": encode(array.ravel().tolist(), arrays, where), "shape": array.shape}
-        arrays.append(array)
+def encode(value: Any, arrays: list[Any], where: str = "the model", *, pickling: bool = False) -> Any:
+    """Describe `value` in JSON types, appending its arrays to `arrays`.
+
+    When `pickling`, whatever a file would refuse or alter is appended as it is, for pickle to carry.
+    """
+
+    def aside(item: Any) -> dict[str, int]:
+        arrays.append(item)
         return {"array": len(arrays) - 1}
-    if (equinox := sys.modules.get("equinox")) and isinstance(value, equinox.Module):
-        return {"module": type(value).__qualname__, "leaves": encode(_array_leaves(value), arrays, where)}
-    raise InputError(
-        f"Cannot save {where}, a {type(value).__name__}: a model file holds no pickle, so only survflow's "
-        "own objects, numbers and text fit in it. Use one of those, or pickle the model yourself."
-    )
+
+    def visit(value: Any, where: str) -> Any:
+        if type(value) in _NAMES:
+            state = {name: visit(item, name) for name, item in _state(value).items()}
+            return {"class": _NAMES[type(value)], "state": state}
+        if pickling and type(value) not in (type(None), bool, int, str, float, list, tuple, dict):
+            return aside(value)
+        if isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.void):
+            value = value.item()
+        if value is None or isinstance(value, bool | int | str):
+            return value
+        if isinstance(value, float):
+            return value if math.isfinite(value) else {"float": repr(value)}
+        if isinstance(value, np.random.RandomState | np.random.Generator) or _is_optimizer(value):
+            return None  # it served the fit, and what it was then cannot be written down
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if isinstance(value, list):
+            return [visit(item, where) for item in value]
+        if type(value) is tuple:
+            return {"tuple": visit(list(value), where)}
+        if isinstance(value, dict):
+            return {"dict": [visit([key, item], where) for key, item in value.items()]}
+        if hasattr(value, "__array__") and hasattr(value, "dtype"):
+            array = np.asarray(value)
+            if array.dtype == object:
+                return {"objects": visit(array.ravel().tolist(), where), "shape": array.shape}
+            return aside(array)
+        if (equinox := sys.modules.get("equinox")) and isinstance(value, equinox.Module):
+            return {"module": type(value).__qualname__, "leaves": visit(_named_arrays(value), where)}
+        raise InputError(
+            f"Cannot save {where}, a {type(value).__name__}: a model file holds no pickle, so only "
+            "survflow's own objects, numbers and text fit in it. Use one of those, or pickle the model "
+            "yourself."
+        )
+
+    return visit(value, where)
 
 
-def decode(node: Any, arrays: Callable[[int], np.ndarray], network: Any = None) -> Any:
+def decode(
+    node: Any, arrays: Callable[[int], Any], network: Any = None, version: int = FORMAT_VERSION
+) -> Any:
     """The inverse of `encode`. A user's Equinox module is rebuilt on the structure of `network`."""
+    refuse_newer(version, "The model")
 
     def visit(node: Any) -> Any:
         match node:
@@ -85,14 +108,30 @@ def decode(node: Any, arrays: Callable[[int], np.ndarray], network: Any = None) 
             case {"objects": items, "shape": shape}:
                 return np.fromiter(visit(items), object, len(items)).reshape(shape)
             case {"class": name, "state": state}:
-                return _rebuild(_find_class(name), {key: visit(item) for key, item in state.items()})
+                state = {key: visit(item) for key, item in state.items()}
+                return retired(name, state, version) or _build(name, state)
             case {"module": name, "leaves": leaves}:
                 return _refill(network, name, visit(leaves))
             case dict():
                 raise KeyError(f"unknown entry {sorted(node)}")
         return node
 
-    return visit(node)
+    return upgraded(visit(node), _build)
+
+
+def refuse_newer(version: int, what: str) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format {version}, from a newer survflow; this one reads up to format "
+            f"{FORMAT_VERSION}. Upgrade survflow."
+        )
+
+
+def _reduce(self: Any, protocol: int) -> Any:
+    if type(self) not in _NAMES:  # a user's subclass
+        return object.__reduce_ex__(self, protocol)
+    carried: list[Any] = []
+    return survflow._unpickle, (FORMAT_VERSION, encode(self, carried, pickling=True), carried)
 
 
 def _state(value: Any) -> dict[str, Any]:
@@ -103,19 +142,31 @@ def _state(value: Any) -> dict[str, Any]:
     return vars(value)
 
 
-def _rebuild(cls: type, state: dict[str, Any]) -> Any:
+def _build(name: str, state: dict[str, Any]) -> Any:
+    cls = _find_class(name)
     if issubclass(cls, tuple):
         return cls(**state)
     instance = object.__new__(cls)
-    for name, item in (_default_settings(cls) | state).items():
-        object.__setattr__(instance, name, item)
-    if hasattr(instance, "_check_loaded"):
-        instance._check_loaded()
+    _restore(instance, state)
     return instance
 
 
-def _default_settings(cls: type) -> dict[str, Any]:
-    """An estimator starts from these, so that a file written before a setting existed still opens."""
+def _restore(instance: Any, state: dict[str, Any]) -> None:
+    """Also for a pickle that holds an estimator's attributes directly, as those of format 1 do."""
+    for name, item in (_defaults(type(instance)) | state).items():
+        object.__setattr__(instance, name, upgraded(item, _build))
+    if hasattr(instance, "__post_load__"):
+        instance.__post_load__()
+
+
+def _defaults(cls: type) -> dict[str, Any]:
+    """An object starts from these, so that a file written before a setting or a field existed still opens."""
+    if dataclasses.is_dataclass(cls):
+        return {
+            each.name: each.default
+            for each in dataclasses.fields(cls)
+            if each.default is not dataclasses.MISSING
+        }
     parameters = inspect.signature(cls).parameters.values() if hasattr(cls, "get_params") else ()
     return {each.name: each.default for each in parameters if each.default is not each.empty}
 
@@ -129,14 +180,20 @@ def _find_class(name: str) -> type:
     return _CLASSES[name]
 
 
-def _array_leaves(module: Any) -> list[Any]:
+def _is_optimizer(value: Any) -> bool:
+    return "optax" in sys.modules and isinstance(value, sys.modules["optax"].GradientTransformation)
+
+
+def _named_arrays(module: Any) -> dict[str, Any]:
     import equinox as eqx
     import jax
 
-    return jax.tree.leaves(eqx.filter(module, eqx.is_array))
+    leaves = jax.tree.leaves_with_path(eqx.filter(module, eqx.is_array))
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 
-def _refill(network: Any, name: str, leaves: list[np.ndarray]) -> Any:
+def _refill(network: Any, name: str, saved: dict[str, np.ndarray] | list[np.ndarray]) -> Any:
+    """In an ensemble, a saved weight has one more axis in front, for the members."""
     import equinox as eqx
     import jax
 
@@ -145,9 +202,13 @@ def _refill(network: Any, name: str, leaves: list[np.ndarray]) -> Any:
             f"This model holds the weights of your own {name} network, but not its code. "
             f"Open it with load(path, network=...), passing a {name} of the same shape."
         )
-    if [leaf.shape for leaf in _array_leaves(network)] != [leaf.shape for leaf in leaves]:
+    own = _named_arrays(network)
+    saved = named_leaves(saved, list(own))
+    if saved.keys() != own.keys() or any(
+        own[key].shape not in (a.shape, a.shape[1:]) for key, a in saved.items()
+    ):
         raise InputError(
-            f"The {name} passed as network has other layer sizes than the saved one. Match them."
+            f"The {name} passed as network has other layers or layer sizes than the saved one. Match them."
         )
     weights, rest = eqx.partition(network, eqx.is_array)
-    return eqx.combine(jax.tree.unflatten(jax.tree.structure(weights), leaves), rest)
+    return eqx.combine(jax.tree.unflatten(jax.tree.structure(weights), [saved[key] for key in own]), rest)

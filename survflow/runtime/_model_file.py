@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.runtime._codec import decode, encode
+from survflow.runtime._codec import FORMAT_VERSION, decode, encode, refuse_newer
 from survflow.runtime._files import atomic_write
 
-FORMAT_VERSION = 1
 _MANIFEST = "survflow.json"
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -56,14 +55,12 @@ def load(path: str | os.PathLike[str], *, network: Any = None) -> Any:
         with zipfile.ZipFile(path) as archive:
             text = archive.read(_MANIFEST)
             manifest = json.loads(text)
-            if manifest["format"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format {manifest['format']}, from a newer survflow; this one reads up to "
-                    f"format {FORMAT_VERSION}. Upgrade survflow."
-                )
+            refuse_newer(manifest["format"], str(path))
             if network is not None and b'{"module": ' not in text:
                 raise InputError(f"{path} holds no network of your own. Leave network out.")
-            return decode(manifest["model"], lambda index: _read_array(archive, index), network)
+            return decode(
+                manifest["model"], lambda index: _read_array(archive, index), network, manifest["format"]
+            )
     except (InputError, PermissionError):
         raise
     except _DAMAGE as error:

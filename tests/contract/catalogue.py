@@ -127,4 +127,5 @@ def answer(model, X):
 def public_classes(base=BaseEstimator):
     packages = [sf, *filter(inspect.ismodule, (getattr(sf, name) for name in sf.__all__))]
     found = (getattr(package, name) for package in packages for name in package.__all__)
-    return {value.__name__ for value in found if inspect.isclass(value) and issubclass(value, base)}
+    classes = [value for value in found if inspect.isclass(value) and not inspect.isabstract(value)]
+    return {value.__name__ for value in classes if issubclass(value, base)}

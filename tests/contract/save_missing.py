@@ -41,6 +41,13 @@ KINDS |= {
     "FlowSurvival-stages": lambda: trained_flow(stages=2, shared_stage=1.0, cure=True, base="gumbel"),
     "FlowSurvival-windows": lambda: trained_flow(stages=2, windows="smooth", basis="neural", base="normal"),
     "FlowSurvival-network": lambda: trained_flow(network=own_network()),
+    "FlowSurvival-format-2": lambda: trained_flow(cure=True),
+    "FlowSurvival-format-2-network": lambda: trained_flow(network=own_network()),
+    "FlowSurvival-format-2-warped": flow_with_detail,
+    "Cox-strata": lambda: sf.hazards.Cox(strata="grade", robust=True).fit(X, Y),
+    "Cox-finegray": lambda: sf.hazards.Cox(fine_gray="default").fit(X, outcome_with("cause")),
+    "Weibull-robust": lambda: sf.hazards.Weibull(robust=True).fit(X, Y),
+    "AalenJohansen-robust": lambda: sf.censoring.AalenJohansen(robust=True).fit(X, outcome_with("cause")),
     "GradientSelector-tuned": lambda: sf.gradients.GradientSelector(2, n_points=32).fit(X, Y),
 }
 

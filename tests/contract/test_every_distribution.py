@@ -3,8 +3,10 @@
 import functools
 import inspect
 import pickle
+from pathlib import Path
 from unittest import mock
 
+import jax
 import numpy as np
 import pytest
 from catalogue import NEW, SURVIVAL_MODELS, X, Y, fitted, flow_with_detail, fresh, outcome_with
@@ -28,10 +30,14 @@ def beran_in_blocks():
         return fitted("Beran").predict_distribution(ROWS)
 
 
-def flow_in_blocks():
-    model = fitted("FlowSurvival")
-    with mock.patch("survflow.flow.prediction._ensemble._MOST_TABLE_CELLS", 0):
-        return model.predict_distribution(ROWS)
+def flow_from_a_key(causes):
+    flow = sf.nn.Flow(2, key=jax.random.key(0), causes=causes, time_scale=8.0, base="gumbel")
+    return sf.nn.as_distribution(flow(5 * np.sin(np.arange(8.0)).reshape(4, 2)))
+
+
+def flow_with_everything():
+    """A cured fraction and a point mass."""
+    return sf.load(Path(__file__).parents[1] / "saved" / "FlowSurvival-stages.sf").predict_distribution(ROWS)
 
 
 def stressed(d):
@@ -41,9 +47,16 @@ def stressed(d):
 MAKERS = {name: lambda name=name: fitted(name).predict_distribution(ROWS) for name in SURVIVAL_MODELS}
 MAKERS |= {
     f"{name} with causes": lambda name=name: competing(name).predict_distribution(ROWS)
-    for name in ("AalenJohansen", "Cox", "Weibull", "SmoothBackfitting", "SurvivalForest")
+    for name in ("FlowSurvival", "AalenJohansen", "Cox", "Weibull", "SmoothBackfitting", "SurvivalForest")
 }
-for base in ("FlowSurvival", "Beran", "ParetoTailed", "Cox with causes", "Weibull with causes"):
+for base in (
+    "FlowSurvival",
+    "FlowSurvival with causes",
+    "Beran",
+    "ParetoTailed",
+    "Cox with causes",
+    "Weibull with causes",
+):
     MAKERS[f"{base}, remaining"] = lambda base=base: MAKERS[base]().given_survival(AGES)
     MAKERS[f"{base}, stressed"] = lambda base=base: stressed(MAKERS[base]())
 PATH = {"X": NEW[:8], "start": [0, 0, 0, 0, 1, 3, 5, 9], "subject": [0, 1, 2, 3] * 2}
@@ -52,7 +65,10 @@ MAKERS |= {
     "Cox with causes, on a path": lambda: competing("Cox").predict_path(**PATH),
     "Beran, in blocks": beran_in_blocks,
     "FlowSurvival, warped": lambda: flow_with_detail().predict_distribution(ROWS),
-    "FlowSurvival, in blocks": flow_in_blocks,
+    "FlowSurvival with causes, on a path": lambda: competing("FlowSurvival").predict_path(**PATH),
+    "FlowSurvival, cured": flow_with_everything,
+    "FlowSurvival, cured and remaining": lambda: flow_with_everything().given_survival(AGES),
+    "Flow with causes": lambda: flow_from_a_key(2),
     "Pareto fit": lambda: sf.extremes.fit_gpd(Y["time"], 5.0, Y["event"]).distribution(4),
     "Pareto law": lambda: sf.extremes.fit_gpd(Y["time"], 5.0, Y["event"])._pareto(4),
 }

@@ -144,7 +144,7 @@ def test_a_failed_fit_says_why_and_leaves_no_model(name):
         "sample_weight is negative": (X, y, -np.ones(len(y))),
         "table of rows and columns": (np.zeros((len(y), 2, 2)), y),
     }
-    if CATALOGUE[name].censored:
+    if CATALOGUE[name].censored and name not in MARGINAL:
         faults["no events|0 uncensored"] = (X, sf.outcome(Y["time"], False))
     if name not in MARGINAL:
         faults["'gearing' is infinite"] = (X.assign(gearing=np.inf), y)

@@ -1,6 +1,8 @@
 """Files written by earlier releases still open, and give the answers that they gave then."""
 
 import json
+import pickle
+import pickletools
 import zipfile
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import pytest
 from catalogue import answer, public_classes
 from save_missing import FOLDER, KINDS, own_network
+from sklearn.base import clone
 
 import survflow as sf
 from survflow.runtime import _codec
@@ -15,6 +18,7 @@ from survflow.runtime import _codec
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 
 FILES, CHECKPOINTS = (sorted(FOLDER.glob(pattern)) for pattern in ("*.sf", "*.checkpoint"))
+PICKLES = sorted(FOLDER.glob("pickles/*.pkl"))  # of format 1, which named each class by its module
 
 
 def test_every_kind_of_model_has_a_file():
@@ -27,12 +31,33 @@ def test_every_class_of_the_format_is_in_a_file():
     assert [name for name in _codec._CLASSES if f'"class": "{name}"' not in held] == []
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_a_saved_model_gives_its_recorded_answer(path):
-    model = sf.load(path, network=own_network() if path.stem.endswith("-network") else None)
-    record = json.loads(path.with_suffix(".json").read_text())
-    assert type(model).__name__ == path.stem.partition("-")[0]
+def assert_as_recorded(answer_of, path):
+    record = json.loads(path.read_text())
     # Kernels run in float32, whose rounding differs between processors. A misread field is far larger.
-    np.testing.assert_allclose(
-        answer(model, pd.DataFrame(record["X"])), record["answer"], rtol=1e-3, atol=1e-4
-    )
+    np.testing.assert_allclose(answer_of(pd.DataFrame(record["X"])), record["answer"], rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_a_saved_model_gives_its_recorded_answer(path, tmp_path):
+    network = own_network() if path.stem.endswith("-network") else None
+    model = sf.load(path, network=network)
+    assert type(model).__name__ == path.stem.partition("-")[0]
+    assert_as_recorded(lambda X: answer(model, X), path.with_suffix(".json"))
+    model.save(tmp_path / "again.sf")
+    again = sf.load(tmp_path / "again.sf", network=network)
+    assert_as_recorded(lambda X: answer(again, X), path.with_suffix(".json"))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.stem)
+def test_an_old_pickle_gives_its_recorded_answer_and_a_new_one_names_no_module(path):
+    model = pickle.loads(path.read_bytes())
+    again = pickle.dumps(model)
+    texts = [text for _, text, _ in pickletools.genops(again) if isinstance(text, str)]
+    assert [text for text in texts if text.startswith("survflow.")] == []
+    for each in (model, pickle.loads(again)):
+        if path.stem == "Pipeline":
+            assert_as_recorded(each.predict, path.with_suffix(".json"))
+            assert clone(each).get_params().keys() == each.get_params().keys()
+        else:
+            assert_as_recorded(lambda X, each=each: answer(each, X), FOLDER / f"{path.stem}.json")

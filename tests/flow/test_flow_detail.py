@@ -1,6 +1,7 @@
 """Detail in the hazard that is finer than the field, against a simulated truth."""
 
 import dataclasses
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,10 +9,10 @@ from scipy import stats
 from sklearn.base import clone
 
 import survflow as sf
+from survflow.core import cause_parts
 from survflow.core._observations import choose_resolution, observe
 from survflow.data._outcome import Outcome
-from survflow.flow.prediction._warp import warped
-from survflow.flow.training._detail import Sample
+from survflow.flow.training._detail import WarpRows
 
 MONTHS = np.arange(49.0)
 DEFAULTS = np.where((MONTHS[1:] > 38) & (MONTHS[1:] <= 40), 0.06, 0.02)  # the hazard in each month at x = 0
@@ -36,8 +37,12 @@ def model(book):
     return sf.FlowSurvival(random_state=0, max_steps=400).fit(*book)
 
 
+def defaults(ensemble, at):
+    return cause_parts(ensemble.distribution(at, ("default", "prepaid")))[0]
+
+
 def monthly_defaults(ensemble):
-    return np.diff(ensemble.parts(AT / np.sqrt(1 / 3))[0].cumulative_hazard(MONTHS), axis=1)
+    return np.diff(defaults(ensemble, AT / np.sqrt(1 / 3)).cumulative_hazard(MONTHS), axis=1)
 
 
 def test_a_rush_of_two_months_is_found_in_its_own_cause_only(model):
@@ -72,7 +77,7 @@ def test_gradients_follow_the_warp(model):
 def test_the_hazard_is_held_from_the_follow_up(model):
     warp = model.ensemble_.warps[0]
     behind = dataclasses.replace(model.ensemble_, warps=(warp._replace(flow_times=0.7 * warp.times), None))
-    hazards = behind.parts(AT)[0].hazard([48.01, 55, 100])
+    hazards = defaults(behind, AT).hazard([48.01, 55, 100])
     np.testing.assert_allclose(hazards, hazards[:, [0, 0, 0]], rtol=1e-9)
 
 
@@ -95,8 +100,8 @@ def test_exposures_as_weights_do_not_pass_for_events():
 
 def test_the_sample_keeps_rare_events_and_the_exposure():
     y = Outcome.parse(sf.outcome(np.ones(400_000), np.arange(400_000) % 100 == 0))
-    sample = Sample.draw(np.zeros((len(y), 1)), observe(y, 1.0), np.ones(len(y)), seed=0)
-    assert np.sum(sample.seen.cause >= 0) == 4000 < len(sample.weights) < 100_000
+    sample = WarpRows.draw(np.zeros((len(y), 1)), observe(y, 1.0), np.ones(len(y)), seed=0)
+    assert np.sum(sample.observed.cause >= 0) == 4000 < len(sample.weights) < 100_000
     assert sample.weights.sum() == pytest.approx(400_000)
 
 
@@ -106,11 +111,15 @@ def test_stray_half_months_leave_the_resolution_whole():
 
 
 @pytest.mark.parametrize("pace", [0.7, 1.4], ids=["behind", "ahead"])
-@pytest.mark.parametrize("room", [np.inf, 0.5], ids=["plain", "cured"])
-def test_draws_follow_the_warped_curve(model, pace, room):
-    table, warp = model.ensemble_.tables(AT)[0][0], model.ensemble_.warps[0]
-    table = dataclasses.replace(table, curves=table.curves._replace(room=np.full((2, 1), room)))
-    (d,) = warped([table], [warp._replace(flow_times=pace * warp.flow_times)])
+@pytest.mark.parametrize("cure", [False, True], ids=["plain", "cured"])
+def test_draws_follow_the_warped_curve(model, pace, cure):
+    ensemble, warp = model.ensemble_, model.ensemble_.warps[0]
+    if cure:
+        path = Path(__file__).parents[1] / "saved" / "FlowSurvival-stages.sf"
+        ensemble = sf.load(path).ensemble_
+    warps = (warp._replace(flow_times=pace * warp.flow_times), None)[: ensemble.causes]
+    rows = AT * np.ones(len(ensemble.inputs.gain))
+    d = dataclasses.replace(ensemble, warps=warps).distribution(rows, ())
     times = np.array([1, 20, 38, 39, 40, 47, 60, 1e6])
     drawn = np.mean(d.sample(200_000)[:, :, None] > times, axis=1)
     np.testing.assert_allclose(drawn, d.survival(times), atol=0.0045)  # four standard errors

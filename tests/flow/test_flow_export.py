@@ -5,8 +5,9 @@ import jax
 import numpy as np
 
 import survflow as sf
-from survflow.flow import _sampling, _training
+from survflow.flow.training import _loop as _training
 from survflow.flow.training._step import train_steps
+from survflow.nn import _sampling
 
 
 def lowered_for_cuda(kernel, arguments):

@@ -8,7 +8,6 @@ import pytest
 from scipy import integrate, stats
 
 import survflow as sf
-from survflow.nn._parameters import unflatten
 from survflow.nn._solve import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
@@ -70,14 +69,14 @@ def test_prediction_matches_a_tight_solve_in_any_batch(bimodal_flow, fresh_bimod
     X = pd.concat([fresh_bimodal.X[:60], 2 * fresh_bimodal.X[:4]])
     ensemble = bimodal_flow.ensemble_
     x = ensemble.inputs(bimodal_flow.encoder_.transform(X))
-    x, y = np.tile(x, (5, 1, 1)), ensemble.clock.standardise(TIMES)[:, None, None]
+    y = ensemble.time_scale.standardise(TIMES)[None, :, None, None]
 
-    def tight(parameters):
-        flows = unflatten(ensemble.template, parameters)
-        return jnp.exp(flows.hazards(flows.controls(x), y, Solver(tolerance=1e-9))[0][0]).mean(axis=1)
+    def tight(members):
+        logs = members.time_map.hazards(members.common_controls(x), y, Solver(tolerance=1e-9))
+        return jnp.exp(logs[0][0]).mean(axis=1)
 
     with jax.enable_x64():
-        hazards = np.asarray(jax.jit(tight)(ensemble.parameters.astype(float)))
+        hazards = np.asarray(jax.jit(tight)(jax.tree.map(lambda leaf: leaf.astype(float), ensemble.members)))
     together = bimodal_flow.predict_distribution(X).survival(TIMES)
     np.testing.assert_allclose(together, np.exp(-hazards.T), atol=1e-4, rtol=0)
     np.testing.assert_allclose(
@@ -85,16 +84,24 @@ def test_prediction_matches_a_tight_solve_in_any_batch(bimodal_flow, fresh_bimod
     )
 
 
-def test_a_large_batch_is_tabulated_in_blocks(bimodal_flow, fresh_bimodal, monkeypatch):
-    whole = bimodal_flow.predict_distribution(fresh_bimodal.X)
-    monkeypatch.setattr(
-        "survflow.flow.prediction._ensemble._MOST_TABLE_CELLS", 50 * len(bimodal_flow.ensemble_.knots)
-    )
-    monkeypatch.setattr("survflow.core._distribution._BLOCK_ROWS", 50)
-    deferred = bimodal_flow.predict_distribution(fresh_bimodal.X)
-    assert type(deferred) is not type(whole)
-    np.testing.assert_allclose(deferred.survival(TIMES), whole.survival(TIMES), atol=1e-6)
-    np.testing.assert_allclose(deferred.given_survival(1).mean(2), whole.given_survival(1).mean(2), rtol=1e-5)
+def test_a_large_batch_solves_only_the_knots_that_a_question_needs(bimodal_flow, bimodal, monkeypatch):
+    X, ages, times = bimodal.X[:1100], np.linspace(0, 3, 1100), [0.5, 2.0, 40.0]
+    questions = [
+        lambda d: d.survival(times),
+        lambda d: d.hazard(ages[:, None]),
+        lambda d: d.given_survival(ages).survival(times),
+        lambda d: d.given_survival(ages).mean(2),
+        lambda d: d.quantile([0.3]),
+    ]
+    whole = bimodal_flow.predict_distribution(X)
+    expected = [question(whole) for question in questions]
+    monkeypatch.setattr("survflow.nn._tabulating._FEW_ROWS", 0)
+    d = bimodal_flow.predict_distribution(X[:1024])
+    d.survival(times)
+    assert d.source.table is None and d.source.solves == 2 * len(times) * 1024
+    monkeypatch.setattr("survflow.nn._tabulating._MOST_KEPT_CELLS", 0)
+    for question, answer in zip(questions, expected, strict=True):
+        np.testing.assert_allclose(question(bimodal_flow.predict_distribution(X)), answer, rtol=1e-6)
 
 
 def test_recovers_two_modes_and_crossing_curves(bimodal_flow, fresh_bimodal):

@@ -104,8 +104,8 @@ def test_the_sampled_density_is_the_stated_posterior(markets):
     shared, scales = model.flow_.predict_distribution(X), np.r_[1, [0.3] * 5]
 
     @jax.jit
-    def ours(noise, relative):
-        point = {"noise": noise, "relative_spread": relative}
+    def ours(noise, free):
+        point = {"noise": noise, "spreads": free}
 
         def natural(noise):
             sites = handlers.trace(handlers.substitute(hierarchy, point | {"noise": noise})).get_trace(data)
@@ -119,11 +119,14 @@ def test_the_sampled_density_is_the_stated_posterior(markets):
         data = gather_evidence(shared, model._observe(outcome), weights, model._codes(X), model._features(X))
         for _ in range(3):
             relative = rng.uniform(0.2, 2, (2, 3))
-            density, values, jacobian = jax.device_get(ours(rng.normal(size=(5, 2, 6, 1)), relative))
+            density, values, jacobian = jax.device_get(
+                ours(rng.normal(size=(5, 2, 6, 1)), np.log(np.expm1(relative)))
+            )
             model.knots_, model.parameters_, model.mean_parameters_ = data.knots, values[None, 1:], values[1:]
             spread = relative[:, [0, 1, 1, 1, 1, 2]] * scales
             prior = (
                 stats.halfnorm.logpdf(relative).sum()
+                + np.log(-np.expm1(-relative)).sum()  # the slope of the softplus
                 + stats.norm.logpdf(values[0], 0, scales).sum()
                 + stats.norm.logpdf(values[1:], values[0], spread).sum()
             )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,7 @@ from survflow.core import (
     Distribution,
     Observations,
     SurvivalModel,
-    checked_times,
+    Uncertain,
     diagnose,
     import_numpyro,
     map_causes,
@@ -31,20 +31,19 @@ from survflow.data import (
     as_seed,
     check_choice,
     check_integer,
-    check_number,
     has_names,
     refuse_rows,
 )
 from survflow.flow._estimator import FlowSurvival
 from survflow.flow.multilevel._hierarchy import gather_evidence, hierarchy
 from survflow.flow.multilevel._stage import SLOPES, Staged
-from survflow.runtime import row_slices, saveable
+from survflow.runtime import saveable
 
 _MOST_POPULATIONS, _MOST_FEATURES = 200, 50
 
 
 @saveable("flow.MultilevelFlow")
-class MultilevelFlow(SurvivalModel):
+class MultilevelFlow(Uncertain):
     """One flow fitted to all populations, followed by a Bayesian last stage for each.
 
     A stage moves the level of the hazard, its shape through time, and the covariates' effects. All stages'
@@ -124,35 +123,20 @@ class MultilevelFlow(SurvivalModel):
         """At the posterior mean of the parameters. A population that was not seen gets the prior's center."""
         return self._staged(*self._inputs(X), self.mean_parameters_)
 
-    def posterior_distributions(self, X: Any, n: int | None = None) -> list[Distribution]:
-        """The prediction under each of `n` posterior draws, by default up to 200, for `risk.simulate`."""
-        inputs, kept = self._inputs(X), len(self.parameters_)
-        n = min(kept, 200) if n is None else check_integer(n, "n")
+    def _draw_counts(self) -> tuple[int, int]:
+        return min(len(self.parameters_), 200), min(len(self.parameters_), 500)
+
+    def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterable[Distribution]]:
+        (shared, codes, features), kept = self._inputs(X), len(self.parameters_)
         if n > kept:
             raise InputError(f"n is {n}, but the fit kept {kept} draws. Lower n, or fit with more draws.")
-        picked = np.linspace(0, kept - 1, n).round().astype(int)
-        return [self._staged(*inputs, parameters) for parameters in self.parameters_[picked]]
+        picked = self.parameters_[np.linspace(0, kept - 1, n).round().astype(int)]
 
-    def credible_band(
-        self, X: Any, times: Any, *, level: float = 0.95, cause: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Pointwise lower and upper bounds on the survival, or on the incidence of `cause`: (rows, times)."""
-        tail = (1 - check_number(level, "level", 0, 1)) / 2
-        shared, codes, features = self._inputs(X)
-        grid = checked_times(shared, times)
-        grid, draws = (
-            np.broadcast_to(grid, (len(shared), grid.shape[1])),
-            self.parameters_[:: -(-len(self.parameters_) // 500)],
-        )
-        band = np.empty((2, *grid.shape))
-        for rows in row_slices(len(shared), 20_000 // max(grid.shape[1], 1)):
+        def draws(rows: slice) -> Iterable[Distribution]:
             block = shared[rows]
-            laws = (self._staged(block, codes[rows], features[rows], parameters) for parameters in draws)
-            curves = [
-                d.survival(grid[rows]) if cause is None else d.incidence(grid[rows], cause) for d in laws
-            ]
-            band[:, rows] = np.quantile(curves, [tail, 1 - tail], axis=0)
-        return band[0], band[1]
+            return (self._staged(block, codes[rows], features[rows], each) for each in picked)
+
+        return draws
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "parameters_")

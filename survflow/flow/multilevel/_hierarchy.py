@@ -26,7 +26,7 @@ _PRIOR_SCALES = np.array([1.0, 0.3, 0.3])
 class Evidence(NamedTuple):
     """The data, with the shared flow already solved. Parameters are (populations, causes, size)."""
 
-    seen: Observations
+    observed: Observations
     weights: Any
     membership: Any  # (rows, populations), one-hot
     features: Any  # (rows, features)
@@ -40,18 +40,24 @@ class Evidence(NamedTuple):
 
 def gather_evidence(
     shared: Distribution,
-    seen: Observations,
+    observed: Observations,
     weights: np.ndarray,
     populations: np.ndarray,
     features: np.ndarray,
 ) -> Evidence:
-    times = np.array([ends for ends in (seen.lower, seen.upper, seen.entry, seen.cutoff) if ends is not None])
+    times = np.array(
+        [
+            ends
+            for ends in (observed.lower, observed.upper, observed.entry, observed.cutoff)
+            if ends is not None
+        ]
+    )
     times = np.where((times > 0) & (times < np.inf), times, 1.0)  # the points that the likelihood asks for
     u = np.array([log_of(part.cumulative_hazard(times.T).T) for part in cause_parts(shared)]).clip(-50, 50)
-    at_event = u[:, 0] if seen.upper is None else np.where(seen.exact, u[:, 0], u[:, 1])
+    at_event = u[:, 0] if observed.upper is None else np.where(observed.exact, u[:, 0], u[:, 1])
     membership, knots, precision = np.eye(populations.max() + 1)[populations], [], []
     for cause, values in enumerate(at_event):
-        events = (seen.cause == cause) & (weights > 0)
+        events = (observed.cause == cause) & (weights > 0)
         knots.append(
             np.quantile(values[events], [0.15, 0.5, 0.85]) if events.any() else np.array([-3.0, -2, -1])
         )
@@ -62,7 +68,7 @@ def gather_evidence(
         counts = (membership * weights[:, None])[events].T
         precision.append([sum((f.T * count) @ f for f in (in_level, in_slope)) for count in counts])
     heights, shares = map(np.array, zip(*map(ramps, u, knots), strict=True))
-    evidence = Evidence(seen, weights, membership, features, np.array(knots), u, heights, shares[:, 0])
+    evidence = Evidence(observed, weights, membership, features, np.array(knots), u, heights, shares[:, 0])
     return _with_approximation(evidence, np.swapaxes(precision, 0, 1))
 
 
@@ -85,7 +91,7 @@ def total_log_likelihood(parameters: jax.Array, data: Evidence) -> jax.Array:
     log_hazard = (
         log_cumulative[:, :1] - data.shared[:, :1] + jnp.log(jnp.sum(slopes * data.shares, axis=-1))[:, None]
     )
-    return jnp.sum(data.weights * log_likelihood(lambda _: (log_cumulative, log_hazard), data.seen, jnp))
+    return jnp.sum(data.weights * log_likelihood(lambda _: (log_cumulative, log_hazard), data.observed, jnp))
 
 
 def hierarchy(data: Evidence) -> None:

@@ -1,155 +1,112 @@
-"""A fitted ensemble of flows, and the distributions that it gives."""
+"""A fitted ensemble of flows, as a `Distribution` and as a JAX module."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
+from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from survflow.core import Distribution, FirstOf, Steps
-from survflow.data import refuse_rows
-from survflow.flow._clock import Clock
-from survflow.flow._inputs import Inputs
-from survflow.flow.prediction._table import Table
-from survflow.flow.prediction._warp import Warp, warped
-from survflow.nn import ConditionalFlow, Solver, unflatten
-from survflow.runtime import bind, float_type, map_blocks, on_device, saveable
+from survflow.flow._inputs import Inputs, TracedInputs
+from survflow.flow._time_scale import TimeScale
+from survflow.nn import (
+    FlowDistribution,
+    Law,
+    Member,
+    Solver,
+    TabulatedFlow,
+    Timeline,
+    Warp,
+    as_rows,
+    choose_knots,
+    choose_steps,
+    flatten,
+    make_law,
+)
+from survflow.runtime import bucket, on_device, saveable
 
-KNOTS_PER_CALL = 16
-_ROWS_PER_CALL, CARD_ROWS = 256, 4096
-_MOST_TABLE_CELLS = 1 << 22  # a larger batch is tabulated block by block, when it is asked for something
-
-
-def tabulate(
-    template: ConditionalFlow,
-    parameters: Float[Array, "members parameters"],
-    solver: Solver,
-    y: Float[Array, " knots"],
-    x: Float[Array, "rows features"],
-) -> tuple[Array, Array, Array, Array]:
-    """The members' mean cumulative hazard at standardised log times `y`.
-
-    Returns its log and that log's slope, (rows, causes, knots); its limit, (rows, causes); and its jumps at
-    the point masses, (rows, causes, masses).
-    """
-    flows = unflatten(template, parameters)
-    controls = flows.controls(jnp.broadcast_to(x, (len(parameters), *x.shape)))
-    log_cumulative, log_hazard = flows.hazards(controls, y[:, None, None], solver)
-    values = jax.nn.logsumexp(log_cumulative, axis=2) - jnp.log(len(parameters))
-    slopes = jnp.sum(jax.nn.softmax(log_cumulative, axis=2) * jnp.exp(log_hazard - log_cumulative), axis=2)
-    limits, jumps = flows.final_hazard(controls), jnp.exp(flows.log_jumps(controls).clip(max=6))
-    return (
-        jnp.moveaxis(values, -1, 0),
-        jnp.moveaxis(slopes, -1, 0),
-        limits.mean(axis=1).T,
-        jumps.mean(axis=2).T,
-    )
+_PROBES = 64
 
 
-@saveable("flow.Ensemble")
+@saveable("flow.FittedEnsemble")
 @dataclasses.dataclass(frozen=True)
 class Ensemble:
-    """Members are averaged by their hazards, which keeps its meaning under late entry and competing risks."""
-
-    template: ConditionalFlow  # the members' structure
-    parameters: np.ndarray  # (members, parameters), in the order of the template's leaves
+    members: Member  # each weight has a leading axis of members
     inputs: Inputs
-    clock: Clock
+    time_scale: TimeScale
     follow_up: float
-    knots: np.ndarray  # in standardised log time, a multiple of KNOTS_PER_CALL of them
+    knots: np.ndarray  # in standardised log time
     steps: int
     warps: tuple[Warp | None, ...] = ()  # one for each cause, if any has one
 
-    def parts(self, encoded: np.ndarray) -> list[Distribution]:
-        """One distribution for each cause."""
-        causes = self.template.conditioner.bias.shape[1]
-        if len(encoded) * len(self.knots) * causes > _MOST_TABLE_CELLS:
-            batch = _LargeBatch(self, encoded)
-            return [_Deferred(batch, cause) for cause in range(causes)]
-        return self.tabulated_parts(encoded)
-
-    def tabulated_parts(self, encoded: np.ndarray) -> list[Distribution]:
-        tables, jumps = self.tables(encoded)
-        if self.warps:
-            return warped(tables, self.warps)
-        if len(self.clock.masses) == 0:
-            return list(tables)
-        steps = (Steps.of(self.clock.masses, np.cumsum(own, axis=1), self.follow_up) for own in jumps)
-        return [FirstOf(pair) for pair in zip(tables, steps, strict=True)]
-
-    def tables(self, encoded: np.ndarray) -> tuple[list[Table], np.ndarray]:
-        """The continuous part of each cause, and the jumps at the point masses as (causes, rows, masses)."""
-        solver = Solver(np.int32(self.steps), adjoint="scan")
-        kernel = bind(tabulate, self.template, self.parameters, solver, threads=False)
-        x, clock = self.inputs(encoded).astype(float_type()), self.clock
-        calls = [
-            map_blocks(functools.partial(kernel, y), x, size=_ROWS_PER_CALL, card_size=CARD_ROWS)
-            for y in on_device(list(self.knots.reshape(-1, KNOTS_PER_CALL)))
-        ]
-        values, slopes = (
-            np.concatenate([call[index] for call in calls], axis=2, dtype=float) for index in (0, 1)
-        )
-        broken = ~np.isfinite(values + slopes).all(axis=(1, 2))
-        refuse_rows(broken, "The flow has no finite answer", "Look for an extreme covariate value there.")
-        limits, jumps = calls[0][2:]
-        knots, slopes = self.knots * clock.spread, slopes / clock.spread
-        tables = [
-            Table.monotone(knots, values[:, k], slopes[:, k], limits[:, k], clock.unit, self.follow_up)
-            for k in range(values.shape[1])
-        ]
-        return tables, jumps.swapaxes(0, 1).astype(float)
-
-
-@dataclasses.dataclass(eq=False, repr=False)
-class _LargeBatch:
-    """Too many rows to tabulate at once. One solve gives every cause, so the last block is kept."""
-
-    ensemble: Ensemble
-    encoded: np.ndarray
-    last: tuple[np.ndarray, list[Distribution]] | None = None
-
-    def parts(self, rows: np.ndarray) -> list[Distribution]:
-        last = self.last
-        if last is None or not np.array_equal(last[0], rows):
-            last = self.last = (rows.copy(), self.ensemble.parts(self.encoded[rows]))
-        return last[1]
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Deferred(Distribution):
-    """One cause of a large batch. Any block taken from it is a table."""
-
-    batch: _LargeBatch
-    cause: int
-
-    def __len__(self) -> int:
-        return len(self.batch.encoded)
+    @property
+    def causes(self) -> int:
+        return self.members.conditioner.bias.shape[-1]
 
     @property
-    def follow_up(self) -> np.ndarray:
-        return np.full(len(self), self.batch.ensemble.follow_up)
+    def parameters(self) -> np.ndarray:
+        """All weights, as (members, parameters)."""
+        weights = eqx.filter(self.members, eqx.is_inexact_array)
+        count = len(self.members.conditioner.bias)
+        return np.stack([flatten(jax.tree.map(lambda leaf, m=m: leaf[m], weights)) for m in range(count)])
 
-    def _take(self, rows: np.ndarray) -> Distribution:
-        return self.batch.parts(rows)[self.cause]
+    def distribution(self, encoded: np.ndarray, labels: tuple[Any, ...]) -> FlowDistribution:
+        return FlowDistribution.of(self.tabulated(), self.padded(encoded), self.follow_up, labels)
 
-    def _table(self) -> Distribution:
-        return self.batch.ensemble.tabulated_parts(self.batch.encoded)[self.cause]
+    def padded(self, encoded: np.ndarray) -> np.ndarray:
+        """Tables of a similar width share one compiled program."""
+        width = encoded.shape[1]
+        return np.pad(encoded, ((0, 0), (0, bucket(width, 32) - width))) if width <= 256 else encoded
 
-    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
-        return self._table()._cumulative_hazard(times)
+    def module(self, labels: tuple[Any, ...]) -> FittedFlow:
+        solver = Solver(self.steps, adjoint="scan")
+        members, inputs, timeline = on_device((self.members, self.inputs.traced(), self.timeline()))
+        return FittedFlow(members, inputs, timeline, solver, len(self.inputs.gain), labels)
 
-    def _log_hazard(self, times: np.ndarray) -> np.ndarray:
-        return self._table()._log_hazard(times)
+    def timeline(self) -> Timeline:
+        """A warped cause ends where its warp takes the follow-up, so that the hazard is held from there."""
+        unit, spread, masses = self.time_scale
+        last = unit * np.exp(spread * self.knots[-1])
+        ends = [last if w is None else min(last, w.forward(self.follow_up)[0]) for w in self.warps or (None,)]
+        return Timeline(np.float64(unit), np.float64(spread), masses, self.warps, np.array(ends))
 
-    def _time_at(self, hazards: np.ndarray) -> np.ndarray:
-        return self._table()._time_at(hazards)
+    def tabulated(self) -> TabulatedFlow:
+        to_controls = (_controls, self.inputs.traced(), self.members)
+        solver = Solver(np.int32(self.steps), adjoint="scan")
+        return TabulatedFlow(
+            to_controls, self.members.time_map, solver, self.timeline(), self.knots, self.causes
+        )
 
-    def _jump(self, times: np.ndarray) -> np.ndarray:
-        return self._table()._jump(times)
+    def refined(self, encoded: np.ndarray, generator: np.random.Generator) -> Ensemble:
+        """With the fewest steps and knots that are accurate for unusual rows. Both then stay fixed."""
+        sample = encoded[generator.integers(len(encoded), size=4096)]
+        unusual = sample[np.argsort(-np.abs(sample).sum(axis=1), kind="stable")[: 4 * _PROBES : 16]]
+        probes = self.padded(np.vstack([unusual, sample[: _PROBES // 2], 2 * sample[-_PROBES // 4 :]]))
+        stepped = dataclasses.replace(self, steps=choose_steps(self.tabulated(), probes))
+        return dataclasses.replace(stepped, knots=choose_knots(stepped.tabulated(), probes))
 
-    def _nodes(self, after: np.ndarray) -> np.ndarray:
-        return self._table()._nodes(after)
+
+def _controls(inputs: TracedInputs, members: Member, encoded: Array) -> Array:
+    return members.common_controls(inputs(encoded))
+
+
+class FittedFlow(eqx.Module):
+    """A fitted `FlowSurvival` as a module, from encoded rows to their `Law`.
+
+    Only the arrays of `members` are weights. The others describe the table, and get no gradient.
+    """
+
+    members: Member
+    _inputs: TracedInputs
+    _timeline: Timeline
+    _solver: Solver = eqx.field(static=True)
+    features: int = eqx.field(static=True)
+    causes: tuple[Any, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Float[ArrayLike, "*batch features"]) -> Law:
+        rows, shape = as_rows(x, self.features)
+        controls = _controls(jax.lax.stop_gradient(self._inputs), self.members, rows)
+        return make_law(self.members.time_map, controls, shape, self._timeline, self._solver, self.causes)

@@ -9,7 +9,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from survflow.nn import AFFINE_CONTROLS, ConditionalFlow, Conditioner, GatedField, Perceptron
+from survflow.flow._own_parts import jittered
+from survflow.nn import AFFINE_CONTROLS, Conditioner, GatedField, Member, Perceptron, TimeMap, call_network
+from survflow.runtime import float_type
 
 # Precisions of the Gaussian priors. They were chosen on simulations and on subsamples of training splits.
 _SCORE_PER_FEATURE = 1.5  # so that the linear score has the same prior variance at any width
@@ -40,14 +42,17 @@ class Architecture:
     features: int  # with normal scores, but without bends, which are small
     padded: int
 
-    def build(self, shift: np.ndarray, generator: np.random.Generator) -> ConditionalFlow:
-        """A flow that starts as the same law for every row, with each cause's latent `shift`."""
+    def build(self, shift: np.ndarray, generator: np.random.Generator, first: bool = True) -> Member:
+        """A flow that starts as the same law for every row, with each cause's latent `shift`.
+
+        Only the `first` member of an ensemble gets a user's network exactly as it was given.
+        """
         gates = self.stages * self.basis_size
         bias = np.zeros((AFFINE_CONTROLS + gates + self.cure + self.masses, self.causes))
         bias[len(bias) - self.masses :] = -2.0
         shared_gates = np.zeros((2 + self.basis_size, self.causes)) if self.shared_stage else None
         (bias if shared_gates is None else shared_gates)[0] = shift
-        network, inputs, hidden = self._network(generator)
+        network, inputs, hidden = self._network(generator, first)
         conditioner = Conditioner(
             bias=bias,
             score=np.zeros((self.padded, self.causes)),
@@ -60,11 +65,10 @@ class Architecture:
         windows = [self.stages] if self.smooth_windows else [1] * self.stages
         stages = tuple(GatedField.random(self.basis, self.basis_size, count, generator) for count in windows)
         shared = GatedField.random(self.basis, self.basis_size, 1, generator) if self.shared_stage else None
-        return ConditionalFlow(
-            conditioner, stages, shared, shared_gates, self.base, self.basis_size, self.cure, self.masses
-        )
+        time_map = TimeMap(stages, shared, shared_gates, self.base, self.basis_size, self.cure, self.masses)
+        return Member(conditioner, time_map)
 
-    def precisions(self, flow: ConditionalFlow) -> tuple[ConditionalFlow, ConditionalFlow]:
+    def precisions(self, flow: Member) -> tuple[Member, Member]:
         """Gaussian prior precisions, shaped like `flow`: a fixed part, and a part that the penalty scales."""
         conditioner = flow.conditioner
         is_gate = np.zeros(conditioner.bias.shape, bool)
@@ -85,18 +89,19 @@ class Architecture:
             skip=_filled(conditioner.skip, _SKIP) * by_control,
             head=_filled(conditioner.head, 1.0) * by_control,
         )
-        fields = _filled(flow, _SHAPE if self.basis == "steps" else _NEURAL_BASIS)
+        fields = _filled(flow.time_map, _SHAPE if self.basis == "steps" else _NEURAL_BASIS)
         return (
-            dataclasses.replace(fields, conditioner=fixed, shared_gates=_filled(flow.shared_gates, 1.0)),
+            Member(fixed, dataclasses.replace(fields, shared_gates=_filled(fields.shared_gates, 1.0))),
             dataclasses.replace(_filled(flow, 0.0), conditioner=scaled),
         )
 
-    def _network(self, generator: np.random.Generator) -> tuple[Any, int, int]:
+    def _network(self, generator: np.random.Generator, first: bool) -> tuple[Any, int, int]:
         if self.network is None:
             sizes = (self.padded, *self.hidden)
             return Perceptron.random(sizes, generator, self.features), self.padded, sizes[-1]
-        output = eqx.filter_eval_shape(self.network, jax.ShapeDtypeStruct((self.encoded,), np.float32))
-        return self.network, self.encoded, output.size
+        row = jax.ShapeDtypeStruct((1, self.encoded), float_type())
+        output = eqx.filter_eval_shape(call_network, self.network, row)
+        return self.network if first else jittered(self.network, generator), self.encoded, output.size
 
 
 def _filled(tree: Any, value: float) -> Any:

@@ -19,12 +19,13 @@ class Batches:
     """Member m trains on every row outside fold m, in an order fixed by the seed and the step alone."""
 
     read_inputs: Callable[[np.ndarray], np.ndarray]  # from row positions to the flow's inputs
-    seen: Observations
+    observed: Observations
     weights: np.ndarray
     folds: np.ndarray
     members: int
     size: int
     seed: int
+    numbered: bool = False  # whether a batch carries a number for each row, from which its random key is made
 
     def __post_init__(self) -> None:
         self._mean_weight = self.weights.mean()
@@ -66,9 +67,9 @@ class Batches:
 
     def gather(self, rows: np.ndarray, share: np.ndarray) -> Batch:
         x = self.read_inputs(rows.ravel()).reshape(*rows.shape, -1)
-        return Batch(
-            x, jax.tree.map(lambda values: values[rows], self.seen), self._relative_weights(rows) * share
-        )
+        observed = jax.tree.map(lambda values: values[rows], self.observed)
+        numbers = (rows + self.seed * 2654435761 % 2**32).astype(np.uint32) if self.numbered else None
+        return Batch(x, observed, self._relative_weights(rows) * share, numbers)
 
     def _relative_weights(self, rows: np.ndarray) -> np.ndarray:
         return self.weights[rows] / self._mean_weight

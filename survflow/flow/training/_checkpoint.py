@@ -18,7 +18,7 @@ import numpy as np
 
 from survflow._errors import InputError, warn
 from survflow.data import as_seed, check_choice, check_number
-from survflow.flow._own_network import same_signature
+from survflow.flow._own_parts import optimizer_signature, same_signature
 from survflow.runtime import (
     TERMINATED,
     check_writable,
@@ -45,7 +45,7 @@ class Checkpoint:
     network: np.ndarray | None = None  # the signature of a user's network
 
 
-class Job:
+class Checkpointer:
     """Without a `path` it saves nothing, and only keeps the processes in agreement."""
 
     def __init__(self, path: str | os.PathLike[str] | None, resume: bool, seconds: float) -> None:
@@ -162,6 +162,8 @@ def _described(estimator: Any) -> dict[str, str]:
         arrays = jax.device_get(jax.tree.leaves(eqx.filter(network, eqx.is_inexact_array)))
         digest = hashlib.sha256(b"".join(repr(array.shape).encode() + array.tobytes() for array in arrays))
         values["network"] = f"{type(network).__name__} {digest.hexdigest()[:12]}"
+    if (optimizer := values["optimizer"]) is not None:
+        values["optimizer"] = optimizer_signature(optimizer)
     return {name: json.dumps(_plain(value)) for name, value in values.items()}
 
 

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from scipy.special import gammaln
 
-from survflow.core import Distribution, Observations, combine_causes, distribution_log_likelihood
+from survflow.core import Distribution, Observations, cause_parts, distribution_log_likelihood
 from survflow.flow.prediction._ensemble import Ensemble
-from survflow.flow.prediction._warp import Warp, warped
+from survflow.nn import Warp
 
 _MOST_ROWS = 1 << 16
 _EVENTS_PER_BIN, _FEWEST_BINS, _MOST_BINS = 200, 8, 64
@@ -21,17 +21,17 @@ _PRIOR_EVENTS = np.geomspace(2, 2000, 31)
 _STEEPEST = 4.0
 
 
-class Sample(NamedTuple):
+class WarpRows(NamedTuple):
     """Training rows whose events are exact or recorded in whole periods, without masses or a cutoff."""
 
     encoded: np.ndarray
-    seen: Observations
+    observed: Observations
     weights: np.ndarray
 
     @classmethod
-    def draw(cls, encoded: np.ndarray, seen: Observations, weights: np.ndarray, seed: int) -> Sample:
+    def draw(cls, encoded: np.ndarray, observed: Observations, weights: np.ndarray, seed: int) -> WarpRows:
         """Rare events are all kept. The other rows are weighted up to match."""
-        generator, event = np.random.default_rng(seed), seen.cause >= 0
+        generator, event = np.random.default_rng(seed), observed.cause >= 0
         events, others = int(event.sum()), int((~event).sum())
         kept_events = min(events, max(_MOST_ROWS // 2, _MOST_ROWS - others))
         kept_others = min(others, _MOST_ROWS - kept_events)
@@ -40,30 +40,40 @@ class Sample(NamedTuple):
             for kind, kept in ((event, kept_events), (~event, kept_others))
         )
         rows = np.sort(np.concatenate(list(chosen)))
-        sample = jax.tree.map(lambda values: values[rows], cls(encoded, seen, weights))
+        sample = jax.tree.map(lambda values: values[rows], cls(encoded, observed, weights))
         boost = kept_events / events * others / max(kept_others, 1)
         return sample._replace(weights=sample.weights * np.where(event[rows], 1.0, boost))
 
 
-def add_detail(ensemble: Ensemble, sample: Sample) -> Ensemble:
-    encoded, seen, weights = sample
-    time = seen.lower if seen.upper is None else np.where(np.isfinite(seen.upper), seen.upper, seen.lower)
-    causes = range(ensemble.template.conditioner.bias.shape[1])
-    edges = [_edges(time[seen.cause == cause], weights[seen.cause == cause]) for cause in causes]
+def add_detail(ensemble: Ensemble, sample: WarpRows) -> Ensemble:
+    encoded, observed, weights = sample
+    time = (
+        observed.lower
+        if observed.upper is None
+        else np.where(np.isfinite(observed.upper), observed.upper, observed.lower)
+    )
+    causes = range(ensemble.causes)
+    edges = [_edges(time[observed.cause == cause], weights[observed.cause == cause]) for cause in causes]
     if all(own is None for own in edges):
         return ensemble
-    tables = ensemble.tables(encoded)[0]
+    smooth = ensemble.distribution(encoded, (*causes,))
+    smooth.source.table, tables = smooth.source.flow.tabulate(smooth.source.rows), cause_parts(smooth)
 
     def likelihood(warps: list[Warp | None]) -> float:
-        return weights @ distribution_log_likelihood(combine_causes(warped(tables, warps), (*causes,)), seen)
+        flow = dataclasses.replace(ensemble, warps=tuple(warps) if any(warps) else ()).tabulated()
+        warped = dataclasses.replace(smooth, source=dataclasses.replace(smooth.source, flow=flow))
+        return weights @ distribution_log_likelihood(warped, observed)
 
     kept: list[Warp | None] = [None for _ in causes]
-    for cause, own, spell in zip(causes, edges, _spells(tables, seen, time), strict=True):
-        warp = None if own is None else _warp(tables[cause], own, spell, weights, time, seen.cause == cause)
+    best = likelihood(kept)
+    for cause, own, spell in zip(causes, edges, _spells(tables, observed, time), strict=True):
+        warp = (
+            None if own is None else _warp(tables[cause], own, spell, weights, time, observed.cause == cause)
+        )
         tried = [*kept[:cause], warp, *kept[cause + 1 :]]
         # Matching the counts can do harm where the flow's hazard is far from flat within a bin.
-        if warp is not None and likelihood(tried) > likelihood(kept) + _LEAST_EVIDENCE:
-            kept = tried
+        if warp is not None and (found := likelihood(tried)) > best + _LEAST_EVIDENCE:
+            kept, best = tried, found
     return dataclasses.replace(ensemble, warps=tuple(kept)) if any(kept) else ensemble
 
 
@@ -79,10 +89,12 @@ def _edges(times: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
 
 
 def _spells(
-    parts: Sequence[Distribution], seen: Observations, time: np.ndarray
+    parts: Sequence[Distribution], observed: Observations, time: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each cause's cumulative hazard at entry, and at exit as expected within the row's last period."""
-    times = np.column_stack([np.zeros(len(time)) if seen.entry is None else seen.entry, seen.lower, time])
+    times = np.column_stack(
+        [np.zeros(len(time)) if observed.entry is None else observed.entry, observed.lower, time]
+    )
     entered, opened, closed = np.array([part.cumulative_hazard(times) for part in parts]).transpose(2, 0, 1)
     rise = np.clip((closed - opened).sum(axis=0), 1e-4, 100.0)
     left = opened + (1 / rise - 1 / np.expm1(rise)) * (closed - opened)

@@ -50,7 +50,7 @@ def reader(inputs: Inputs, encoded: np.ndarray) -> Callable[[np.ndarray], np.nda
     return read
 
 
-class Feed:
+class DeviceBatches:
     def __init__(self, batches: Batches, mesh: RowMesh) -> None:
         self._batches, self._mesh, self._table = batches, mesh, None
         rows, width = len(batches.folds), batches.read_inputs(np.zeros(1, int)).shape[1]

@@ -10,44 +10,43 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from survflow.core import Observations, log_likelihood
-from survflow.flow._clock import Clock
-from survflow.nn import ConditionalFlow, Hazards, Solver
+from survflow.nn import Member, Solver, Timeline
 
 _LEAST_SURVIVAL = 0.05  # a floor under the other player's survival, which caps a weight at 20
 
 
 class Batch(NamedTuple):
     x: Any
-    seen: Observations  # in the clock's unit
+    observed: Observations  # in the time scale's unit
     weight: Any  # 0 for padding
+    numbers: Any = None  # one for each row of the table, if the network takes a random key
+    keys: Any = None  # made from the numbers in each step of training
 
 
 class Likelihood(eqx.Module):
     """The censored log-likelihood, plus that of the shared stage on its own if the flow has one."""
 
-    clock: Clock
+    timeline: Timeline
     auxiliary_weight: Any
 
     def __call__(
-        self, flows: tuple[ConditionalFlow, ...], batch: Batch, solver: Solver
+        self, flows: tuple[Member, ...], batch: Batch, solver: Solver
     ) -> Float[Array, "members rows"]:
         loss = self.held_out(flows, batch, solver)
-        if flows[0].shared is None:
+        if flows[0].time_map.shared is None:
             return loss
 
-        def marginal(times: Array) -> Hazards:
-            return _per_unit_time(
-                flows[0].marginal(jnp.log(times) / self.clock.spread, solver), times, self.clock
-            )
+        def marginal(times: Array) -> tuple[Array, Array]:
+            return self.timeline.hazards(lambda y: flows[0].time_map.marginal(y, solver), times).logs
 
-        return loss - self.auxiliary_weight * log_likelihood(marginal, batch.seen, jnp)
+        return loss - self.auxiliary_weight * log_likelihood(marginal, batch.observed, jnp)
 
     def held_out(
-        self, flows: tuple[ConditionalFlow, ...], batch: Batch, solver: Solver
+        self, flows: tuple[Member, ...], batch: Batch, solver: Solver
     ) -> Float[Array, "members rows"]:
         """Minus the log-likelihood of each row."""
         return -log_likelihood(
-            lambda times: hazards_at(flows[0], batch.x, times, self.clock, solver), batch.seen, jnp
+            lambda times: hazards_at(flows[0], batch, times, self.timeline, solver), batch.observed, jnp
         )
 
 
@@ -59,20 +58,24 @@ class Game(eqx.Module):
     """
 
     likelihood: Likelihood  # stops the game: a weighted score would move with the other player
-    grid: Any  # the times at which the players are scored, in the clock's unit
+    grid: Any  # the times at which the players are scored, in the time scale's unit
     score: str = eqx.field(static=True)
 
     def __call__(
-        self, flows: tuple[ConditionalFlow, ...], batch: Batch, solver: Solver
+        self, flows: tuple[Member, ...], batch: Batch, solver: Solver
     ) -> Float[Array, "members rows"]:
-        seen, clock = batch.seen, self.likelihood.clock
-        event = seen.cause >= 0
-        time = seen.lower if seen.upper is None else jnp.where(event & ~seen.exact, seen.upper, seen.lower)
+        observed, timeline = batch.observed, self.likelihood.timeline
+        event = observed.cause >= 0
+        time = (
+            observed.lower
+            if observed.upper is None
+            else jnp.where(event & ~observed.exact, observed.upper, observed.lower)
+        )
         grid = jnp.broadcast_to(self.grid[:, None, None], (len(self.grid), *time.shape))
         # At a tie the event comes first: it is weighted by the censoring survival at the start of its period.
-        times = jnp.maximum(jnp.concatenate([seen.lower[None], grid]), 1e-30)
+        times = jnp.maximum(jnp.concatenate([observed.lower[None], grid]), 1e-30)
         cumulative = [
-            jnp.exp(hazards_at(flow, batch.x, times, clock, solver)[0][0].clip(-30, 4)) for flow in flows
+            jnp.exp(hazards_at(flow, batch, times, timeline, solver)[0][0].clip(-30, 4)) for flow in flows
         ]
         loss = jnp.zeros_like(time)
         for own, other, happened in ((*cumulative, event), (*cumulative[::-1], ~event)):
@@ -84,7 +87,7 @@ class Game(eqx.Module):
         return loss
 
     def held_out(
-        self, flows: tuple[ConditionalFlow, ...], batch: Batch, solver: Solver
+        self, flows: tuple[Member, ...], batch: Batch, solver: Solver
     ) -> Float[Array, "members rows"]:
         return self.likelihood.held_out(flows, batch, solver)
 
@@ -101,18 +104,10 @@ Objective = Likelihood | Game
 
 
 def hazards_at(
-    flow: ConditionalFlow, x: Array, times: Float[Array, "points members rows"], clock: Clock, solver: Solver
-) -> Hazards:
-    """The log cumulative hazard, point masses included, and the log hazard, at times in the clock's unit."""
-    controls = flow.controls(x)
-    hazards = flow.hazards(controls, jnp.log(times) / clock.spread, solver)
-    log_cumulative, log_hazard = _per_unit_time(hazards, times, clock)
-    for mass, log_jump in zip(clock.masses, flow.log_jumps(controls), strict=True):
-        log_cumulative = jnp.where(
-            times >= mass, jnp.logaddexp(log_cumulative, log_jump[:, None]), log_cumulative
-        )
-    return log_cumulative, log_hazard
-
-
-def _per_unit_time(hazards: Hazards, times: Array, clock: Clock) -> Hazards:
-    return hazards[0], hazards[1] - jnp.log(times) - jnp.log(clock.spread)
+    flow: Member, batch: Batch, times: Float[Array, "points members rows"], timeline: Timeline, solver: Solver
+) -> tuple[Array, Array]:
+    """Each member's log cumulative hazard, point masses included, and its log hazard."""
+    controls, time_map = flow.controls(batch.x, batch.keys), flow.time_map
+    return timeline.hazards(
+        lambda y: time_map.hazards(controls, y, solver), times, time_map.jumps(controls)
+    ).logs

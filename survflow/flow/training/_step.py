@@ -14,20 +14,39 @@ from jaxtyping import Array, Float
 
 from survflow.flow.training._mesh import ONE_DEVICE, RowMesh
 from survflow.flow.training._objectives import Batch, Objective
-from survflow.nn import ConditionalFlow, Solver, unflatten
+from survflow.nn import Member, Solver, unflatten
 
 _OPTIMISER = optax.chain(optax.clip_by_global_norm(5.0), optax.scale_by_adam(b2=0.99))
-_start_optimiser = jax.vmap(_OPTIMISER.init)
 
 
-class Problem(eqx.Module):
+class PenalisedLoss(eqx.Module):
     """Everything about a fit that stays the same from step to step."""
 
-    flows: tuple[ConditionalFlow, ...]  # only their structure is used
+    flows: tuple[Member, ...]  # only their structure is used
     objective: Objective
     solver: Solver
     fixed_precision: Any  # (parameters,), per case
     scaled_precision: Any  # the same, to be multiplied by the penalty
+    optimizer: optax.GradientTransformation | None = (
+        None  # a user's, which sees each member's weights by name
+    )
+
+    def weights(self, vector: Array) -> Any:
+        flows = eqx.filter(unflatten(self.flows, vector), eqx.is_inexact_array)
+        return flows if len(flows) > 1 else flows[0]
+
+    def start(self, parameters: np.ndarray) -> State:
+        if self.optimizer is not None:
+            start = self.optimizer.init
+            return State(
+                parameters,
+                parameters,
+                jax.device_get(jax.vmap(lambda own: start(self.weights(own)))(parameters)),
+            )
+        shapes = jax.eval_shape(jax.vmap(_OPTIMISER.init), parameters)
+        return State(
+            parameters, parameters, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        )
 
 
 class Schedule(NamedTuple):
@@ -36,6 +55,7 @@ class Schedule(NamedTuple):
     rate: Any
     penalty: Any
     forgetting: Any  # the weight of the newest parameters in their running average
+    step: Any = None  # its number, if random keys are made from it
 
 
 class State(NamedTuple):
@@ -45,73 +65,90 @@ class State(NamedTuple):
     average: Any  # a running average of the parameters, which is what gets checked and kept
     optimiser: Any
 
-    @classmethod
-    def start(cls, parameters: np.ndarray) -> State:
-        shapes = jax.eval_shape(_start_optimiser, parameters)
-        return cls(
-            parameters, parameters, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        )
-
 
 def train_steps(
-    problem: Problem, mesh: RowMesh, state: State, batches: Batch, schedule: Schedule
+    loss_function: PenalisedLoss, mesh: RowMesh, state: State, batches: Batch, schedule: Schedule
 ) -> tuple[State, Array]:
     """Take one step for each batch, for all members at once.
 
     Also returns the losses, (steps, members): NaN where a gradient was not finite, and so was left out.
     """
 
-    def steps(shared: tuple[Problem, State, Schedule], batches: Batch, mesh: RowMesh) -> tuple[State, Array]:
-        problem, state, schedule = shared
-        return jax.lax.scan(functools.partial(_step, problem, mesh), state, (batches, schedule))
+    def steps(
+        shared: tuple[PenalisedLoss, State, Schedule], batches: Batch, mesh: RowMesh
+    ) -> tuple[State, Array]:
+        loss_function, state, schedule = shared
+        return jax.lax.scan(functools.partial(_step, loss_function, mesh), state, (batches, schedule))
 
-    if mesh.size > 1 and problem.solver.adjoint != "scan":
+    if mesh.size > 1 and loss_function.solver.adjoint != "scan":
         # diffrax's loops cannot be differentiated within shard_map, so the compiler divides this work.
-        results = steps((problem, state, schedule), batches, ONE_DEVICE)
+        results = steps((loss_function, state, schedule), batches, ONE_DEVICE)
         return jax.lax.with_sharding_constraint(results, mesh.sharding())
-    return mesh.run(functools.partial(steps, mesh=mesh), (problem, state, schedule), batches, axis=2)
+    return mesh.run(functools.partial(steps, mesh=mesh), (loss_function, state, schedule), batches, axis=2)
 
 
 def held_out_loss(
-    problem: Problem, mesh: RowMesh, parameters: Float[Array, "members parameters"], batch: Batch
+    loss_function: PenalisedLoss, mesh: RowMesh, parameters: Float[Array, "members parameters"], batch: Batch
 ) -> Array:
     """Each member's weighted sum of losses. Twice `solver.steps` keep a coarse solve from being gamed."""
 
-    def total(shared: tuple[Problem, Array], batch: Batch) -> Array:
-        problem, parameters = shared
-        flows, solver = unflatten(problem.flows, parameters), Solver(2 * problem.solver.steps, adjoint="scan")
-        return mesh.total(_weighted(problem.objective.held_out(flows, batch, solver), batch))
+    def total(shared: tuple[PenalisedLoss, Array], batch: Batch) -> Array:
+        loss_function, parameters = shared
+        flows, solver = (
+            unflatten(loss_function.flows, parameters),
+            Solver(2 * loss_function.solver.steps, adjoint="scan"),
+        )
+        return mesh.total(_weighted(loss_function.objective.held_out(flows, batch, solver), batch))
 
-    return mesh.run(total, (problem, parameters), batch, axis=1)
+    return mesh.run(total, (loss_function, parameters), batch, axis=1)
 
 
 def _step(
-    problem: Problem, mesh: RowMesh, state: State, inputs: tuple[Batch, Schedule]
+    loss_function: PenalisedLoss, mesh: RowMesh, state: State, inputs: tuple[Batch, Schedule]
 ) -> tuple[State, Array]:
     batch, now = inputs
-    losses, pull_back = jax.vjp(lambda parameters: _losses(problem, parameters, batch), state.parameters)
+    if batch.numbers is not None:
+        batch = batch._replace(keys=_keys(now.step, batch.numbers))
+    losses, pull_back = jax.vjp(
+        lambda parameters: _losses(loss_function, parameters, batch), state.parameters
+    )
     (gradients,) = pull_back(jnp.ones_like(losses))  # members share nothing, so each gets its own gradient
     if mesh.size > 1:  # the losses ride along, so that a step has one reduction
         totals = mesh.total(jnp.column_stack([gradients, losses]))
         gradients, losses = totals[:, :-1], totals[:, -1]
     finite = jnp.all(jnp.isfinite(gradients), axis=1)
-    state = jax.vmap(functools.partial(_update, problem, now))(
+    state = jax.vmap(functools.partial(_update, loss_function, now))(
         state, jnp.where(finite[:, None], gradients, 0.0)
     )
     return state, jnp.where(finite, losses, jnp.nan)
 
 
-def _losses(problem: Problem, parameters: Array, batch: Batch) -> Float[Array, " members"]:
-    return _weighted(problem.objective(unflatten(problem.flows, parameters), batch, problem.solver), batch)
+def _keys(step: Array, numbers: Array) -> Array:
+    """A key for each member and row, which does not depend on how the rows are divided among devices."""
+    members = jax.random.split(jax.random.fold_in(jax.random.key(0), step), len(numbers))
+    return jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)))(members, numbers)
+
+
+def _losses(loss_function: PenalisedLoss, parameters: Array, batch: Batch) -> Float[Array, " members"]:
+    return _weighted(
+        loss_function.objective(unflatten(loss_function.flows, parameters), batch, loss_function.solver),
+        batch,
+    )
 
 
 def _weighted(losses: Array, batch: Batch) -> Array:
     return jnp.sum(jnp.where(batch.weight > 0, losses, 0.0) * batch.weight, axis=1)
 
 
-def _update(problem: Problem, now: Schedule, state: State, gradient: Array) -> State:
-    precision = problem.fixed_precision + now.penalty * problem.scaled_precision
-    direction, optimiser = _OPTIMISER.update(gradient + precision * state.parameters, state.optimiser)
+def _update(loss_function: PenalisedLoss, now: Schedule, state: State, gradient: Array) -> State:
+    precision = loss_function.fixed_precision + now.penalty * loss_function.scaled_precision
+    gradient += precision * state.parameters
+    if loss_function.optimizer is None:
+        direction, optimiser = _OPTIMISER.update(gradient, state.optimiser)
+    else:
+        slopes, weights = loss_function.weights(gradient), loss_function.weights(state.parameters)
+        updates, optimiser = loss_function.optimizer.update(slopes, state.optimiser, weights)
+        direction = -jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(updates)])
     # Adam's step has the size of the rate whatever the curvature; a stiff prior would make it rattle.
     parameters = state.parameters - now.rate * direction / (1 + precision)
     return State(parameters, state.average + now.forgetting * (parameters - state.average), optimiser)

@@ -9,14 +9,14 @@ import numpy as np
 
 from survflow.core import Observations
 from survflow.data import Outcome
+from survflow.nn import MASS_WIDTH, Timeline
 from survflow.runtime import saveable
 
 _LEAST_MASS_SHARE, _LEAST_MASS_COUNT, _MASS_CONTRAST = 0.03, 8, 4.0
-_MASS_WIDTH = 2e-3  # as a share of its time: just wide enough to be scored as an interval
 
 
-@saveable("flow.Clock")
-class Clock(NamedTuple):
+@saveable("flow.TimeScale")
+class TimeScale(NamedTuple):
     """Standardised log time is `log(time / unit) / spread`."""
 
     unit: Any
@@ -24,8 +24,11 @@ class Clock(NamedTuple):
     masses: Any  # times with a probability of their own
 
     @classmethod
-    def learn(cls, seen: Observations, weights: np.ndarray, masses: np.ndarray) -> Clock:
-        log_times, weights = np.log(typical_times(seen)[seen.cause >= 0]), weights[seen.cause >= 0]
+    def learn(cls, observed: Observations, weights: np.ndarray, masses: np.ndarray) -> TimeScale:
+        log_times, weights = (
+            np.log(typical_times(observed)[observed.cause >= 0]),
+            weights[observed.cause >= 0],
+        )
         center = np.average(log_times, weights=weights)
         variance = np.average((log_times - center) ** 2, weights=weights)
         # A few events say little about the spread, so a unit variance counts as one more.
@@ -36,23 +39,23 @@ class Clock(NamedTuple):
         with np.errstate(divide="ignore"):
             return (np.log(times) - np.log(self.unit)) / self.spread
 
-    def in_own_unit(self) -> Clock:
-        """The clock for rescaled times, as arrays, so that a compiled program traces its values."""
-        return Clock(np.ones(()), np.asarray(self.spread), self.masses / self.unit)
+    def in_own_unit(self) -> Timeline:
+        """The timeline for rescaled times, as arrays, so that a compiled program traces its values."""
+        return Timeline(np.ones(()), np.asarray(self.spread), self.masses / self.unit)
 
-    def rescale(self, seen: Observations) -> Observations:
+    def rescale(self, observed: Observations) -> Observations:
         """The observations in units of `unit`, where float32 holds them."""
-        ends = {name: getattr(seen, name) for name in ("lower", "upper", "entry", "cutoff")}
-        return seen._replace(
+        ends = {name: getattr(observed, name) for name in ("lower", "upper", "entry", "cutoff")}
+        return observed._replace(
             **{name: _within_float32(t / self.unit) for name, t in ends.items() if t is not None}
         )
 
 
-def typical_times(seen: Observations) -> np.ndarray:
+def typical_times(observed: Observations) -> np.ndarray:
     """One time for each row: the middle of its interval, if it has one."""
-    if seen.upper is None:
-        return seen.lower
-    return np.where(np.isfinite(seen.upper), (seen.lower + seen.upper) / 2, seen.lower)
+    if observed.upper is None:
+        return observed.lower
+    return np.where(np.isfinite(observed.upper), (observed.lower + observed.upper) / 2, observed.lower)
 
 
 def find_masses(
@@ -78,17 +81,17 @@ def is_on_mass(outcome: Outcome, masses: np.ndarray) -> np.ndarray:
 
 def widen_masses(outcome: Outcome, masses: np.ndarray, resolution: float | None) -> Outcome:
     """Score an event on a mass as a short interval that ends there, since it has no density."""
-    width = np.maximum(_MASS_WIDTH * outcome.time, resolution or 0.0)
+    width = np.maximum(MASS_WIDTH * outcome.time, resolution or 0.0)
     start = np.maximum(outcome.time - width, outcome.entry)
     return dataclasses.replace(outcome, time=np.where(is_on_mass(outcome, masses), start, outcome.time))
 
 
-def snap_to_masses(seen: Observations, masses: np.ndarray, resolution: float | None) -> Observations:
+def snap_to_masses(observed: Observations, masses: np.ndarray, resolution: float | None) -> Observations:
     """Keep a mass out of the next period, whose start may have been rounded to just before it."""
-    lower = seen.lower
+    lower = observed.lower
     for mass in masses if resolution else ():
         lower = np.where(np.abs(lower - mass) < 0.05 * (resolution or 0.0), mass, lower)
-    return seen._replace(lower=lower)
+    return observed._replace(lower=lower)
 
 
 def _within_float32(times: np.ndarray) -> np.ndarray:

@@ -1,0 +1,127 @@
+"""The hazards of some rows, however their smooth part is found, and the integrals that follow from them."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from survflow.nn._arrays import namespace, pick, running
+from survflow.nn._solve import Solver
+from survflow.nn._time_map import Controls, TimeMap
+from survflow.nn._timeline import Hazards, Timeline
+
+Times = Float[Array, "points #rows"]
+ByCause = Float[Array, "causes points rows"]
+
+
+class Curves(eqx.Module):
+    """Rows lie along the last axis, where a processor's vector units and a card's threads run."""
+
+    timeline: Timeline
+    jumps: Float[Array, "masses causes rows"]
+    limit: Float[Array, "causes rows"] | None
+
+    @abc.abstractmethod
+    def smooth(self, y: Float[Array, "#causes points #rows"]) -> tuple[ByCause, ByCause]:
+        """The logs of the cumulative hazard and of its slope, at standardised log times."""
+
+    def hazards(self, times: Times) -> Hazards:
+        """At positive, finite times."""
+        return self.timeline.hazards(self.smooth, times, self.jumps, self.limit)
+
+    def cumulative(self, times: Times) -> ByCause:
+        """Each cause's cumulative hazard, at times from 0 to inf."""
+        xp = namespace(times)
+        found = self.hazards(self.ordinary(times)).cumulative
+        final = np.inf if self.limit is None else (self.limit + self.jumps.sum(axis=0))[:, None]
+        return xp.where(times == np.inf, final, xp.where(times <= 0, 0.0, found))
+
+    def log_hazard(self, times: Times) -> ByCause:
+        """Time 0 is read a little later, where even an unbounded hazard is finite."""
+        return self.hazards(self.ordinary(times)).log_hazard
+
+    def ordinary(self, times: Times) -> Times:
+        """With 0 and inf replaced by a very early and a very late time."""
+        xp = namespace(times)
+        line, reach = self.timeline, np.log(np.finfo(times.dtype).max) / 3
+        early = line.unit * xp.exp(xp.maximum(-9 * line.spread, -reach))
+        return xp.where(times <= 0, early, xp.where(times == np.inf, line.unit * np.exp(reach).item(), times))
+
+
+class SolvedCurves(Curves):
+    """Each time costs one solve of the flow.
+
+    Members are averaged by their hazards, which keeps its meaning under late entry and competing risks.
+    """
+
+    time_map: TimeMap
+    controls: Controls
+    solver: Solver = eqx.field(static=True)
+
+    def __init__(self, time_map: TimeMap, controls: Controls, timeline: Timeline, solver: Solver) -> None:
+        self.time_map, self.controls, self.timeline, self.solver = time_map, controls, timeline, solver
+        self.jumps, self.limit = pooled_parts(time_map, controls)
+
+    def smooth(self, y: Array) -> tuple[ByCause, ByCause]:
+        return pooled_curve(self.time_map, self.controls, y, self.solver)
+
+
+def pooled_curve(time_map: TimeMap, controls: Controls, y: Array, solver: Solver) -> tuple[ByCause, ByCause]:
+    logs, members = time_map.hazards(controls, y[:, :, None], solver), controls.shape[2]
+    if members == 1:
+        return logs[0][:, :, 0], logs[1][:, :, 0]
+    value, slope = (jax.nn.logsumexp(each, axis=2) - np.log(members).item() for each in logs)
+    return value, slope
+
+
+def pooled_parts(time_map: TimeMap, controls: Controls) -> tuple[Array, Array | None]:
+    """The members' mean jumps and limit."""
+    limit = time_map.limit(controls)
+    return time_map.jumps(controls).mean(axis=2), None if limit is None else limit.mean(axis=1)
+
+
+def integral(
+    cumulative: Callable[[Times], ByCause],
+    nodes: Float[Array, "nodes #rows"],
+    times: Times,
+    cause: int | None,
+) -> Float[Array, "points rows"]:
+    """From the first node to each time, the incidence of `cause`, or without one the area under the survival.
+
+    `cumulative` is 0 at the first node. Between two nodes the hazards are taken as constant on each half,
+    and again on the whole. Richardson's extrapolation of the two is of fourth order, and keeps the sum of
+    the causes' incidences at exactly one minus the survival.
+    """
+
+    xp = namespace(times)
+
+    def rule(start: Array, stop: Array, width: Array) -> Array:
+        rises = xp.maximum(stop - start, 0.0)
+        rise = rises.sum(axis=0)
+        small = rise < 1e-6
+        per_hazard = xp.where(small, 1 - rise / 2, -xp.expm1(-rise) / xp.where(small, 1.0, rise))
+        return xp.exp(-start.sum(axis=0)) * per_hazard * (width if cause is None else rises[cause])
+
+    def gain(start: Array, middle: Array, stop: Array, width: Array) -> Array:
+        halves = rule(start, middle, width / 2) + rule(middle, stop, width / 2)
+        return xp.maximum(halves + (halves - rule(start, stop, width)) / 3, 0.0)
+
+    largest = np.finfo(times.dtype).max.item()
+
+    def at(times: Times) -> ByCause:
+        return xp.minimum(cumulative(times), largest**0.9)
+
+    both = at(xp.concatenate([nodes, (nodes[:-1] + nodes[1:]) / 2]))
+    at_nodes, halfway = both[:, : len(nodes)], both[:, len(nodes) :]
+    gains = gain(at_nodes[:, :-1], halfway, at_nodes[:, 1:], nodes[1:] - nodes[:-1])
+    sums = xp.concatenate([xp.zeros_like(gains[:1]), running("add", gains)])
+    cell = xp.sum(nodes[1:, None] <= times, axis=0, dtype=np.int32)
+    start, finite = pick(nodes, cell), xp.minimum(times, largest**0.6)
+    both = at(xp.concatenate(xp.broadcast_arrays((start + finite) / 2, finite)))
+    last = gain(pick(at_nodes, cell), both[:, : len(times)], both[:, len(times) :], finite - start)
+    return pick(sums, cell) + last

@@ -1,0 +1,184 @@
+"""Running questions over blocks of rows, and solving no more of their tables than those need."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from survflow.data import refuse_rows
+from survflow.nn._questions import Block, plan
+from survflow.nn._solve import Solver
+from survflow.nn._table import KNOTS_PER_CALL, Knots, gather_knots, solve_knots
+from survflow.nn._time_map import TimeMap
+from survflow.nn._timeline import Timeline
+from survflow.runtime import bind, float_type, map_blocks, pad_rows
+
+BLOCK_ROWS, CARD_ROWS = 512, 32768
+_MOST_KEPT_CELLS = 1 << 22  # rows times knots times causes
+# Within both, NumPy reads the solved table in less time than a kernel for the question would take to compile.
+_FEW_ROWS, _LITTLE_WORK = 1 << 13, 1 << 22
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TabulatedFlow:
+    """A flow with the knots at which it is solved. They are fixed, so no row depends on its batch."""
+
+    to_controls: tuple[Any, ...]  # a kernel from rows to their controls, then its weights
+    time_map: TimeMap
+    solver: Solver
+    timeline: Timeline
+    knots: np.ndarray  # in standardised log time
+    causes: int
+    node_step: float = 0.06  # between the nodes of an integral, in standardised log time
+    wide: bool = dataclasses.field(default_factory=lambda: float_type() == np.float64)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def solve(self, rows: Any, queue: Any, count: int) -> list[tuple[Any, ...]]:
+        """One block's results at the first `count` standardised log times of `queue`, a call at a time."""
+        with jax.enable_x64(self.wide):
+            to_controls, solve = self._kernels
+            controls = to_controls(rows)
+            return [
+                solve(controls, y, np.int32(min(count - first, KNOTS_PER_CALL)))
+                for first, y in zip(range(0, count, KNOTS_PER_CALL), queue, strict=False)
+            ]
+
+    def tabulate(self, rows: np.ndarray) -> Knots:
+        """Every knot of every row."""
+        knots = self.knots.astype(np.float64 if self.wide else np.float32).reshape(-1, KNOTS_PER_CALL, 1)
+
+        def block(rows: Any) -> Knots:
+            queue = np.broadcast_to(knots, (*knots.shape[:2], len(rows)))
+            calls = jax.device_get(self.solve(rows, queue, len(self.knots)))
+            values, slopes = (np.concatenate([call[k] for call in calls], axis=1) for k in (0, 1))
+            return jax.tree.map(lambda array: np.moveaxis(array, -1, 0), Knots(values, slopes, *calls[0][2:]))
+
+        with jax.enable_x64(self.wide):
+            found = map_blocks(block, rows, size=BLOCK_ROWS, card_size=CARD_ROWS)
+        refuse_broken(~np.isfinite(found.values + found.slopes).all(axis=(1, 2)))
+        return found
+
+    def bound(self, kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+        """A question's kernel with the knots and the timeline, in float64."""
+        with jax.enable_x64(True):
+            return bind(kernel, *self._on_device, *fixed, threads=False)
+
+    @functools.cached_property
+    def _on_device(self) -> Any:
+        return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, float)), (self.knots, self.timeline))
+
+    @functools.cached_property
+    def _kernels(self) -> list[Callable[..., Any]]:
+        steps = (self.to_controls, (solve_knots, self.time_map, self.solver))
+        return [bind(*step, threads=False) for step in steps]
+
+
+class Question(NamedTuple):
+    kernel: Callable[..., Any]  # from `_questions`
+    knots: str  # the ones that it needs: those "around" its times, those "up to" them, or "all"
+    fixed: tuple[Any, ...] = ()  # the kernel's own arguments
+    passes: int = 1  # how often it reads the table for each column
+    extra: int = 0  # and how often besides
+
+    def work(self, columns: int) -> int:
+        return self.passes * columns + self.extra
+
+
+@dataclasses.dataclass(eq=False)
+class Source:
+    """Rows of a flow. Their whole table is solved and kept once questions have cost half as much as it."""
+
+    flow: TabulatedFlow
+    rows: np.ndarray
+    batch_rows: int  # of the batch that these were taken from
+    table: Knots | None = None
+    solves: int = 0
+
+    @property
+    def keeps_table(self) -> bool:
+        cells = len(self.rows) * len(self.flow.knots) * self.flow.causes
+        return self.table is not None or cells <= _MOST_KEPT_CELLS
+
+    def ask(
+        self,
+        question: Question,
+        chosen: np.ndarray,
+        ages: np.ndarray | None,
+        factors: np.ndarray,
+        values: np.ndarray,
+    ) -> np.ndarray:
+        """The answers for the `chosen` rows, (rows, columns)."""
+        columns = values.shape[1]
+        if len(chosen) == 0 or columns == 0:
+            return np.zeros((len(chosen), columns))
+        few = self.batch_rows <= _FEW_ROWS and self.batch_rows * question.work(columns) <= _LITTLE_WORK
+        whole = (
+            few
+            or question.knots == "all"
+            or (question.knots == "around" and 2 * columns >= len(self.flow.knots))
+        )
+        if self.keeps_table and (whole or len(chosen) < BLOCK_ROWS or self._worth_keeping()):
+            self.table = self.table or self.flow.tabulate(self.rows)
+        table = None if self.table is None else jax.tree.map(lambda array: array[chosen], self.table)
+        if table is None and whole:
+            table = self.flow.tabulate(self.rows[chosen])
+        if few and table is not None:
+            with np.errstate(all="ignore"):
+                block = Block(table, ages, factors)
+                answers = question.kernel(self.flow.knots, self.flow.timeline, *question.fixed, block, values)
+        else:
+            rows = self.rows[chosen] if table is None else None
+            answers = self._on_device(question, (table, rows, ages, factors), values)
+        refuse_broken(np.isnan(answers).any(axis=1))
+        return answers
+
+    def _on_device(self, question: Question, by_row: tuple[Any, ...], values: np.ndarray) -> np.ndarray:
+        columns, kernel = values.shape[1], self.flow.bound(question.kernel, *question.fixed)
+        width = 4 if columns <= 8 else 32 if columns <= 256 else 256  # few widths, since each is compiled
+        values = pad_rows(values, columns + -columns % width, axis=1)
+        leaves, structure = jax.tree.flatten((*by_row, None if len(values) == 1 else values))
+
+        def block(*leaves: Any) -> np.ndarray:
+            table, rows, ages, factors, own = jax.tree.unflatten(structure, leaves)
+            asked = values if own is None else own
+            solved = table or self._solve(rows, ages, asked, question.knots == "up to")
+            parts = (
+                [asked] if asked.shape[1] == width else np.hsplit(np.asarray(asked), asked.shape[1] // width)
+            )
+            return np.hstack(jax.device_get([kernel(Block(solved, ages, factors), part) for part in parts]))
+
+        size = BLOCK_ROWS if by_row[0] is None or width < 256 else 64
+        with jax.enable_x64(True):
+            return map_blocks(block, *leaves, size=size, card_size=CARD_ROWS * 4 // width)[:, :columns]
+
+    def _worth_keeping(self) -> bool:
+        return 2 * self.solves >= len(self.rows) * len(self.flow.knots)
+
+    def _solve(self, rows: Any, ages: Any, times: np.ndarray, between: bool) -> Knots:
+        flow = self.flow
+        queue, places, count = flow.bound(_queue, between, len(rows), flow.wide)(ages, times)
+        self.solves += int(count) * len(rows)
+        calls = flow.solve(rows, queue, int(count))
+        return _gather(calls + calls[-1:] * (len(queue) - len(calls)), places)
+
+
+_gather = jax.jit(gather_knots)
+
+
+def _queue(
+    knots: Any, timeline: Timeline, between: bool, rows: int, wide: bool, ages: Any, times: Any
+) -> Any:
+    queue, places, count = plan(knots, timeline, between, rows, ages, times)
+    queue = queue.astype(np.float64 if wide else np.float32)
+    return list(queue.reshape(-1, KNOTS_PER_CALL, rows)), places, count
+
+
+def refuse_broken(broken: np.ndarray) -> None:
+    refuse_rows(broken, "The flow has no finite answer", "Look for an extreme covariate value there.")

@@ -1,0 +1,226 @@
+"""The flow as a JAX library, against SciPy, closed forms and the estimator."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+import survflow as sf
+from survflow.nn import Flow, as_distribution, log_likelihood
+
+pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
+
+SAVED = Path(__file__).parents[1] / "saved"
+X = np.random.default_rng(0).normal(size=(6, 2))
+TIMES = np.array([0.5, 2.0, 4.0, 9.0, 20.0, 60.0])
+
+
+def moved(flow, size=0.2):
+    """Far enough from its start for the field to matter."""
+    generator = np.random.default_rng(1)
+    return jax.tree.map(lambda leaf: leaf + generator.normal(0, size, leaf.shape).astype(leaf.dtype), flow)
+
+
+@pytest.fixture(scope="module")
+def flow():
+    return moved(Flow(2, key=jax.random.key(0), time_scale=5.0))
+
+
+@pytest.fixture(scope="module")
+def competing():
+    return moved(Flow(2, key=jax.random.key(0), causes=2, time_scale=5.0, base="gumbel"), 0.1)
+
+
+@eqx.filter_jit
+def ask(flow, x, method, *arguments):
+    return getattr(flow(x), method)(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("base", "law"), [("logistic", stats.fisk(1, scale=5)), ("gumbel", stats.expon(scale=5))]
+)
+def test_with_no_weights_it_is_its_base_law(base, law):
+    flow = jax.tree.map(jnp.zeros_like, Flow(2, key=jax.random.key(0), base=base, time_scale=5.0))
+    probs = np.array([0, 1e-4, 0.2, 0.5, 0.99, 1])
+    found = jax.jit(lambda d: (d.survival(TIMES), d.log_prob(TIMES), d.quantile(probs)))(flow(X))
+    for ours, theirs in zip(found, (law.sf(TIMES), law.logpdf(TIMES), law.ppf(probs)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=3e-5)
+
+
+def test_the_density_integrates_to_the_survival_and_the_ends_are_exact(flow):
+    grid = np.geomspace(1e-7, 20, 2001)
+    area = integrate.simpson(
+        np.exp(ask(flow, X, "log_prob", grid[:, None])) * grid[:, None], x=np.log(grid), axis=0
+    )
+    first, last, *ends = ask(flow, X, "survival", np.array([1e-7, 20, -1, 0, np.inf])[:, None])
+    np.testing.assert_allclose(area, first - last, atol=1e-4)
+    np.testing.assert_array_equal(ends, np.array([1, 1, 0])[:, None] * np.ones(6))
+
+
+def test_batches_broadcast_and_map_in_every_way(flow):
+    whole = ask(flow, X, "survival", TIMES)
+    ways = [
+        lambda: flow(X.reshape(2, 3, 2)).survival(TIMES.reshape(2, 3)).ravel(),
+        lambda: jnp.diag(flow(X[:, None]).survival(TIMES)),
+        lambda: jax.vmap(lambda x, t: flow(x).survival(t))(X, TIMES),
+        lambda: jax.vmap(flow)(X).survival(TIMES),
+        lambda: jax.vmap(lambda law, t: law.survival(t))(flow(X), TIMES),
+        lambda: jax.tree.map(lambda leaf: leaf[::-1], flow(X)).survival(TIMES[::-1])[::-1],
+    ]
+    np.testing.assert_allclose(jax.jit(lambda: [way() for way in ways])(), [whole] * len(ways), rtol=1e-5)
+    assert flow(X[:0]).survival(1.0).shape == (0,)
+
+
+def test_a_stack_of_flows_keeps_each_one_apart(flow):
+    other = moved(flow, 0.3)
+    laws = jax.vmap(lambda each: each(X))(jax.tree.map(lambda *leaves: jnp.stack(leaves), flow, other))
+    expected = [ask(each, X, "survival", TIMES) for each in (flow, other)]
+    np.testing.assert_allclose(jax.jit(lambda laws: laws.survival(TIMES))(laws), expected, rtol=1e-5)
+    with pytest.raises(sf.InputError, match="different flows"):
+        as_distribution(laws)
+
+
+def test_samples_follow_the_law_and_have_the_gradient_of_their_quantile(flow):
+    def draws(x):
+        return flow(x).sample(jax.random.key(3), (2000,))
+
+    step = np.array([0.02, 0], np.float32)
+    times, slopes = jax.jit(lambda x: jax.jvp(draws, (x,), (step,)))(X[0].astype(np.float32))
+    assert stats.kstest(1 - ask(flow, X[0], "survival", times), "uniform").pvalue > 1e-3
+    up, down = (jax.jit(draws)(X[0] + h) for h in (step, -step))
+    np.testing.assert_allclose(slopes / times, np.log(up / down) / 2, atol=2e-5, rtol=0.01)
+
+
+def test_incidence_matches_quadrature(competing):
+    grid = np.geomspace(1e-25, 9, 4001)
+    scores = jax.jit(lambda cause: log_likelihood(competing(X), grid[:, None], cause=cause))
+    for cause in (1, 2):
+        expected = integrate.simpson(np.exp(scores(cause)) * grid[:, None], x=np.log(grid), axis=0)
+        np.testing.assert_allclose(ask(competing, X, "incidence", 9.0, cause), expected, atol=1e-4)
+        np.testing.assert_allclose(
+            as_distribution(competing(X)).incidence([9], cause)[:, 0], expected, atol=1e-4
+        )
+
+
+def test_the_likelihood_of_every_kind_of_outcome_is_the_exponential_one():
+    flow = jax.tree.map(
+        jnp.zeros_like, Flow(2, key=jax.random.key(0), base="gumbel", causes=2, time_scale=4.0)
+    )
+    law, inf = stats.expon(scale=2), np.inf
+    rows = {
+        "time": [1, 1, 0, 2, 2, 0],
+        "upper": [1, inf, 3, 2, 5, inf],
+        "entry": [0, 0.5, 0, 1, 1, 0],
+        "cutoff": [inf, inf, inf, 4, 6, inf],
+        "cause": [1, 0, 2, 2, 1, 0],
+    }
+    expected = [
+        law.pdf(1) / 2,
+        law.sf(1) / law.sf(0.5),
+        law.cdf(3) / 2,
+        law.pdf(2) / 2 / (law.sf(1) - law.sf(4)),
+        (law.sf(2) - law.sf(5)) / 2 / (law.sf(1) - law.sf(6)),
+        1,
+    ]
+
+    def total(flow):
+        each = log_likelihood(flow(X), **{name: np.array(values) for name, values in rows.items()})
+        return each.sum(), each
+
+    gradient, found = jax.jit(jax.grad(total, has_aux=True))(flow)
+    np.testing.assert_allclose(found, np.log(expected), atol=1e-5)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+
+
+def test_plain_adam_recovers_a_weibull(weibull):
+    x, y = weibull.X.to_numpy(), weibull.y
+    flow, optimizer = Flow(3, key=jax.random.key(0)), optax.adam(0.003)
+
+    def step(state, _):
+        loss = jax.grad(lambda flow: -log_likelihood(flow(x), y["time"], y["event"]).mean())
+        updates, moments = optimizer.update(loss(state[0]), state[1])
+        return (optax.apply_updates(state[0], updates), moments), None
+
+    (flow, _), _ = jax.lax.scan(step, (flow, optimizer.init(flow)), length=80)
+    times, d = np.linspace(0.1, 3, 20), as_distribution(flow(x))
+    assert np.abs(d.survival(times) - weibull.survival(times)).mean() < 0.03
+    np.testing.assert_allclose(d.survival(times), ask(flow, x, "survival", times[:, None]).T, atol=1e-4)
+    losses = sf.risk.simulate(d, exposure=1.0, lgd=1.0, horizon=1.0, n=2000)
+    assert losses.expected_loss == pytest.approx(d.incidence([1.0]).sum(), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"solver": diffrax.Heun(), "steps": 100}, {"tolerance": 1e-6, "adjoint": diffrax.BacksolveAdjoint()}],
+    ids=["Heun", "backsolve"],
+)
+def test_it_takes_the_solvers_and_adjoints_of_diffrax(flow, settings):
+    gradient = eqx.filter_jit(jax.grad(lambda x, flow: flow(x).log_prob(TIMES).sum()))
+    other = moved(Flow(2, key=jax.random.key(0), time_scale=5.0, **settings))
+    np.testing.assert_allclose(gradient(X, other), gradient(X, flow), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["causes", "stages", "format-2-warped"])
+def test_a_fitted_estimator_keeps_its_members_warp_masses_and_tail(name):
+    model = sf.load(SAVED / f"FlowSurvival-{name}.sf")
+    rows = pd.DataFrame(json.loads((SAVED / f"FlowSurvival-{name}.json").read_text())["X"])
+    times, probs = np.array([0, 1, 3.9, 4, 5.7, 15, 2 * model.follow_up_, np.inf]), np.array([0.05, 0.2, 0.3])
+    d, law, cause = (
+        model.predict_distribution(rows),
+        model.to_jax()(model.encode(rows)),
+        (*model.causes_, 1)[0],
+    )
+    survival, incidence, quantiles = jax.jit(
+        lambda law: (
+            law.survival(times[:, None]),
+            law.incidence(times[:, None], cause),
+            law.quantile(probs[:, None]),
+        )
+    )(law)
+    np.testing.assert_allclose(survival.T, d.survival(times), atol=1e-4)
+    np.testing.assert_allclose(incidence.T, d.incidence(times, cause), atol=1e-4)
+    np.testing.assert_allclose(quantiles.T, d.quantile(probs), rtol=2e-3)
+    np.testing.assert_allclose(as_distribution(law).survival(times), d.survival(times), atol=1e-4)
+
+
+def test_bad_input_is_refused_by_name(flow, competing):
+    key = jax.random.key(0)
+    for message, call in {
+        "features must be a whole number": lambda: Flow(0, key=key),
+        "Unknown base": lambda: Flow(2, key=key, base="cauchy"),
+        "time_scale must be a positive": lambda: Flow(2, key=key, time_scale=0),
+        "solver must be a diffrax": lambda: Flow(2, key=key, solver="rk4"),
+        "no error estimate": lambda: Flow(2, key=key, solver=diffrax.Euler(), tolerance=1e-3),
+        "distinct labels": lambda: Flow(2, key=key, causes=[0, 1]),
+        "flow's 2 features": lambda: flow(np.ones(3)),
+        "does not broadcast": lambda: flow(X).survival(np.ones(4)),
+        "Unknown cause 0": lambda: competing(X).incidence(1.0, 0),
+        "give event, upper or cause": lambda: log_likelihood(flow(X), TIMES),
+        "Give cause": lambda: log_likelihood(competing(X), TIMES, True),
+        "Causes count from 1": lambda: log_likelihood(competing(X), TIMES, True, cause=0),
+        "In 1 of 6 rows, time is negative": lambda: log_likelihood(flow(X), TIMES - 1, True),
+        "cannot be traced": lambda: jax.jit(lambda x: as_distribution(flow(x)))(X),
+    }.items():
+        with pytest.raises(sf.InputError, match=message):
+            call()
+    traced = jax.jit(lambda t: log_likelihood(flow(X), t, True))(TIMES - 1)
+    np.testing.assert_array_equal(np.isnan(traced), TIMES < 1)
+
+
+def test_the_library_needs_no_pandas():
+    code = (
+        "import sys, jax, survflow as sf; flow = sf.nn.Flow(1, key=jax.random.key(0));"
+        "jax.eval_shape(lambda x: sf.nn.log_likelihood(flow(x), 1.0, True), jax.numpy.ones(1));"
+        "sys.exit('pandas' in sys.modules or 'sklearn' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
