@@ -43,15 +43,22 @@ def in_same_order(**inputs: Any) -> tuple[Any, ...]:
     with other labels. The labels 0, 1, 2, ... may be ids or mere positions, so another order of those is
     refused, or warned of if one side is an outcome or a distribution.
     """
-    leaders: list[tuple[str, Any, pd.Index]] = []
+    leaders: dict[str, pd.Index] = {}
     for name, value in inputs.items():
         if (labels := labels_of(value)) is None:
             continue
-        leader = next((leader for leader in leaders if _same_labels(labels, leader[2])), None)
+        leader = next((other for other, order in leaders.items() if _same_labels(labels, order)), None)
         if leader is None:
-            leaders.append((name, value, labels))
-        elif not labels.equals(leader[2]):
-            inputs[name] = _reordered(name, value, labels, *leader)
+            leaders[name] = labels
+        elif labels.equals(order := leaders[leader]):
+            continue
+        elif labels.is_unique and not _counts_rows(labels) and not _counts_rows(order):
+            rows = labels.get_indexer(order)
+            inputs[name] = value.iloc[rows] if _is_pandas(value) else remember_labels(value[rows], order)
+        else:
+            _object_to_order(leader, name, refuse=_is_pandas(value) and _is_pandas(inputs[leader]))
+            # A slice has no labels, so the calls that follow have nothing to say again.
+            inputs |= {key: inputs[key][:] for key in (leader, name) if not _is_pandas(inputs[key])}
     return tuple(inputs.values())
 
 
@@ -77,20 +84,16 @@ def by_label(*names: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     return decorate
 
 
-def _reordered(name: str, value: Any, labels: pd.Index, other_name: str, other: Any, order: pd.Index) -> Any:
-    if labels.is_unique and not _counts_rows(labels) and not _counts_rows(order):
-        rows = labels.get_indexer(order)
-        return value.iloc[rows] if _is_pandas(value) else remember_labels(value[rows], order)
-    if _is_pandas(value) and _is_pandas(other):
+def _object_to_order(first: str, second: str, refuse: bool) -> None:
+    if refuse:
         raise InputError(
-            f"{other_name} and {name} have the same index labels in different orders, so it is unclear which "
+            f"{first} and {second} have the same index labels in different orders, so it is unclear which "
             "rows belong together. Put them in one order, or pass .to_numpy() to pair them by position."
         )
     warn(
-        f"{other_name} and {name} come from tables with the same index labels in different orders, and were "
+        f"{first} and {second} come from tables with the same index labels in different orders, and were "
         "paired by position. If that is wrong, put them in one order. If it is right, reset the index."
     )
-    return value
 
 
 def _same_labels(first: pd.Index, second: pd.Index) -> bool:

@@ -39,13 +39,14 @@ def screen(
         return
     rows = np.sort(np.random.default_rng(0).choice(len(X), min(len(X), _MOST_ROWS), replace=False))
     endings = None if y is None else _Endings(y[rows])
+    disguised: dict[str, list[str]] = {}
     for name, column in releasing(X.items()):
         if name in groups or column.dtype.kind in "mMc":
             continue
         values, labels = _numbers_or_codes(column.array if len(rows) == len(X) else column.array[rows])
         chosen = isinstance(column.dtype, pd.CategoricalDtype)
         if labels is not None and not chosen and (advice := _disguise(labels)):
-            warn(f"Column {name!r} holds {advice} If they are labels, make the column categorical.")
+            disguised.setdefault(advice, []).append(name)
         elif _is_identifier(str(name), values, labels is not None, len(X)):
             warn(f"Column {name!r} looks like an identifier. If it is one, {remedy}.")
         elif endings and (how := endings.given_away_by(values, labels is not None)):
@@ -53,6 +54,9 @@ def screen(
                 f"Column {name!r} may give the outcome away: {how}. "
                 f"If it was not known at the start, {remedy}."
             )
+    for advice, names in disguised.items():
+        subject = f"Column {names[0]!r} holds" if len(names) == 1 else f"Columns {listing(names)} hold"
+        warn(f"{subject} {advice} If they are labels, give them the categorical type.")
 
 
 def _numbers_or_codes(values: pd.api.extensions.ExtensionArray) -> tuple[np.ndarray, np.ndarray | None]:
