@@ -1,8 +1,9 @@
 import numpy as np
-import polars as pl
 import pytest
 
 import survflow as sf
+
+pl = pytest.importorskip("polars")
 
 TABLE = pl.DataFrame({"x": [0.3, 1.2, 0.7, 0.1, 0.9, 0.4], "grade": list("abbaab")})
 y = sf.outcome(pl.Series([3, 1, 5, 2, 6, 4]), True)
