@@ -122,7 +122,7 @@ def _check(options: Options) -> None:
         raise InputError("The data, --out, --report and --save must be different files. Rename one.")
     if options.report and options.report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--report must end in .html, not {options.report.name!r}.")
-    if sum(map(bool, (options.value, options.time, options.start))) != 1:
+    if sum(map(bool, (options.value, options.time, options.start, options.age, options.origination))) != 1:
         raise InputError(
             "Give one of --value for amounts, --time for durations, or --start and --end for dates."
         )
@@ -151,7 +151,8 @@ def _read_values(table: Table, options: Options) -> tuple[np.ndarray, np.ndarray
     if censored and options.limit:
         raise InputError("--limit and --event both say which values are censored. Keep one.")
     others = sorted(columns.given().keys() - {"time", "weight"})
-    if not columns.time or (censored and not (options.value and set(others) <= {"event", "event_value"})):
+    only_amounts = options.value and set(others) <= {"event", "event_value"}
+    if not columns.time or options.period or (censored and not only_amounts):
         return columns.read(table)
     if others and not censored:
         raise InputError(

@@ -10,7 +10,7 @@ from survflow.data import outcome
 
 _LEVELS = (np.arange(64) + 0.5) / 64
 _ROWS = 512
-_FLOOR = 0.05  # of the chance of staying uncensored, so that no row decides alone
+_FLOOR = 0.05  # of the chance of staying uncensored, so that no single row's weight dominates the score
 
 
 def choose_bandwidth(sample: Sample, kernel: str, criterion: str) -> float:

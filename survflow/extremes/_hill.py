@@ -35,7 +35,7 @@ class Hill(NamedTuple):
 
     @property
     def known(self) -> Any:
-        """Whether the uncensored excesses amount to one row. Less is only the rim of the kernel."""
+        """Whether the uncensored excesses amount to one row. Less comes from the kernel's edge alone."""
         return self.share * self.excesses > 0.99
 
 
@@ -83,7 +83,7 @@ def stable_hill(
     sums = _running_sums(ranked, at, precision, kernel)
     total = sums[0][:, -1:]
     rows = total * _ratio(total, sums[1][:, -1:])
-    # Searching a share that shrinks with the sample makes the bias shrink too.
+    # Low thresholds are biased. A larger sample can afford to search a smaller top share, with less bias.
     share = jnp.where(most_share > 0, most_share, 2 / jnp.cbrt(jnp.maximum(rows, 64)))
     share = jnp.maximum(share, jnp.minimum(_ratio(_LEAST_SEARCHED, rows), 0.9))
     blocks = jnp.clip(jnp.floor(share * rows / _BLOCK + 1e-3), 1, _MOST_BLOCKS)

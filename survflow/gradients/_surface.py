@@ -73,7 +73,7 @@ class Surface:
         return Tangents(self.level + value * self.y_unit, gradient, k, alpha * self.alpha_unit)
 
     def _prepare(self) -> tuple[LassoRows, Neighbours]:
-        """Built for each use, so that a surface holds only what a model file can."""
+        """Built for each use, since a model file can hold neither a device array nor a search tree."""
         index = Neighbours(self.features, self.norm, self.search)
         return LassoRows(self.features, self.response, self.weights), index
 
@@ -118,7 +118,7 @@ def _fit_planes(
         for chunk in row_slices(len(group), bucket(_CHUNK_CELLS // (size + min(at.shape[1], 128) ** 2))):
             rows = group[chunk]
             members = index.query(keys[rows], size)[1]
-            # A neighbourhood without weight comes round again, twice as large.
+            # A neighbourhood with no weight is doubled, and a later pass of the loop fits it again.
             k[rows[~sample.weights[members].any(axis=1)]] = min(2 * size, len(sample.features))
             planes = Lassos(sample, members).solve(alpha[rows])
             value[rows], solved[rows] = planes.height(at, rows[:, None])[:, 0], planes.solved

@@ -143,7 +143,7 @@ def _back_test(values: np.ndarray, settings: list[_Setting]) -> np.ndarray:
         later = values[ages > back, : ages.max() - back]
         earlier = np.where(np.arange(later.shape[1]) < ages[ages > back, None] - back, later, np.nan)
         held = (np.isnan(earlier) & ~np.isnan(later))[:, 1:]
-        with np.errstate(over="ignore", invalid="ignore"):  # a wild setting simply loses
+        with np.errstate(over="ignore", invalid="ignore"):  # a setting that overflows gets an infinite loss
             fits = [_complete(earlier, *_fit(earlier, setting)[:2]) for setting in settings]
             forecasts, actual = np.diff(fits, axis=2)[:, held], np.diff(later, axis=1)[held]
             if np.any(actual):

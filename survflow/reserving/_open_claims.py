@@ -120,7 +120,7 @@ def open_claim_reserves(
     # With nothing paid yet, a claim may still close at no cost.
     floor = np.where(paid > 0, paid + 2 * round_off(paid), -np.inf)
     comparable, mass = book.compare(everyone, age, floor, generator)[2:]
-    # A claim beyond all comparison gets the excess of the largest settled amounts over the next one.
+    # A claim with no comparable one is reserved by how far the largest settled amounts exceed the next one.
     alone = mass == 0
     base = np.where(alone, _below_largest(amounts[outcome.event], book.fewest), paid)
     question = np.where(alone, -np.inf, age), np.where(alone, base, floor)

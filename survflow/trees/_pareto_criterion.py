@@ -165,7 +165,7 @@ def _climb(
     def at(point: int) -> float:
         return _profile(ratios[point], sums[point], event_sums[point], events) + priors[point]
 
-    # Below the exponential limit the loss is flat to rounding, and a walk would lose its way.
+    # Below the exponential limit the loss is flat to rounding, so a search there would have no direction.
     last = len(ratios) - 3
     point = 2 if point < 2 else (last if point > last else point)
     while point < last and ratios[point] * sums[point] < _FLAT * events:

@@ -45,6 +45,7 @@ DEPARTURES = {
     "check_estimators_empty_data_messages": "a table without columns gives the overall estimate",
     "check_supervised_y_2d": "a single column is taken without a warning",
     "check_sample_weight_equivalence_on_dense_data": "leaf sizes, folds and resamples count rows, not weight",
+    "check_sample_weight_equivalence_on_sparse_data": "as for dense data",
 }
 
 
