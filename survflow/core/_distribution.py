@@ -300,6 +300,11 @@ class Distribution(abc.ABC):
         for inner in self._inner():
             yield from inner._within()
 
+    @property
+    def _may_jump(self) -> bool:
+        """False spares the search for jumps, in a distribution that knows it has none."""
+        return True
+
     def _has_steps(self) -> bool:
         return any(part._jump_times() is not None for part in self._within())
 

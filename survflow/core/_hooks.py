@@ -61,6 +61,8 @@ def time_at_hazard(distribution: Distribution, hazards: np.ndarray) -> np.ndarra
 
 def has_jumps(distribution: Distribution) -> bool:
     """Whether the survival falls in steps, and so has no density."""
+    if not distribution._may_jump:
+        return False
     part = distribution[:1]._parts()[0]
     nodes = part._nodes(np.zeros((1, 1)))
     return bool(np.any(part._jump(np.where(np.isfinite(nodes), nodes, 0.0)) > 0))

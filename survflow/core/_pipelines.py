@@ -18,7 +18,7 @@ from survflow.core._estimator import SurvivalModel
 from survflow.data import Column, Schema, as_frame, labels_of, level_text
 
 _FACTS = ("follow_up_", "causes_", "unique_times_", "resolution_")
-_METHODS_OF_X = ("posterior_distributions", "credible_band", "_predict_tabulated")
+_METHODS_OF_X = ("posterior_distributions", "credible_band")
 
 
 def as_model(model: Any, X: Any = None) -> Any:
