@@ -27,11 +27,13 @@ def count_far_values(bounds: np.ndarray, codes: np.ndarray) -> np.ndarray:
     if codes.size == 0:
         return counts
     margin = _MARGIN * (high - low) + 1e-6 * np.maximum(np.abs(low), np.abs(high))
+    # A model saved without its reach gets one of a whole range.
+    lowest = np.where(np.isnan(lowest), 2 * low - high, lowest)
+    highest = np.where(np.isnan(highest), 2 * high - low, highest)
     below, above = low - margin, high + margin
     for j in np.flatnonzero((np.fmin.reduce(codes) < below) | (np.fmax.reduce(codes) > above)):
         far = codes[(codes[:, j] < below[j]) | (codes[:, j] > above[j]), j]
-        # An older model has NaN for its reach, and the margin alone decides.
-        counts[:, j] = len(far), np.sum(~((far >= lowest[j]) & (far <= highest[j])))
+        counts[:, j] = len(far), np.sum((far < lowest[j]) | (far > highest[j]))
     return counts
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import survflow as sf
+from survflow.data import Column, Schema, warn_of_new_ranges
 
 pytestmark = pytest.mark.filterwarnings("error::survflow.SurvflowWarning")
 
@@ -77,6 +78,15 @@ def test_fresh_rows_from_the_same_law_hardly_ever_warn():
 
     counts = [said(lambda: sf.hazards.Weibull().fit(rows(300), y).predict(rows(100))) for _ in range(60)]
     assert sum(map(bool, counts)) <= 6
+
+
+def test_many_fresh_rows_are_no_surprise_even_to_a_model_saved_without_its_reach():
+    schema = Schema.learn(generator.normal(size=(5000, 10)))
+    older = Schema(tuple(Column(c.name, None, c.low, c.high) for c in schema.columns), named=False)
+    rows = generator.normal(size=(100_000, 10))
+    for known in (schema, older):
+        warn_of_new_ranges(known, rows)
+        assert len(said(lambda: warn_of_new_ranges(known, np.r_[rows, rows[:1] + 30]))) == 1  # noqa: B023
 
 
 DAYS = [datetime.date(2021, 1, 1) + datetime.timedelta(int(day)) for day in generator.integers(0, 40, 300)]
