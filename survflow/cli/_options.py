@@ -79,15 +79,19 @@ class BaseOptions(Section):
     """Print a machine-readable summary."""
     device: Literal["auto", "cpu", "gpu"] = "auto"
     """Where to compute: auto takes the GPUs if there are any."""
+    deterministic: bool = False
+    """On a GPU, give the same result on every run, at some cost in speed. A CPU always does."""
 
     def prepare(self) -> None:
         """Runs before the command."""
         self.check_out()
 
-        from survflow.runtime import enable_compile_cache, prefer_device
+        from survflow.runtime import enable_compile_cache, make_deterministic, prefer_device
 
         enable_compile_cache()
         prefer_device(self.device)
+        if self.deterministic:
+            make_deterministic()
         self.start_devices()
 
     def start_devices(self) -> None:

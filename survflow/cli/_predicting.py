@@ -1,27 +1,36 @@
-"""What `predict` and `sample` share: from a model and a table to a distribution for each row or subject."""
+"""What `predict` and `sample` share: a table's pieces, dealt to processes and devices, and put in order."""
 
 from __future__ import annotations
 
+import collections
+import dataclasses
+import functools
+import itertools
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from survflow._errors import ExtrapolationWarning, InputError, listing, warn
+from survflow._errors import ExtrapolationWarning, InputError, SurvflowWarning, listing, warn
 from survflow.cli._inputs import load_model
+from survflow.cli._job import DividedOptions, report_shares, writes_results
 from survflow.cli._options import FileOptions, Positional, TablePath
+from survflow.cli._output import Result
 
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from survflow.core import Distribution
+    from survflow.cli._pieces import Piece
 
-_BLOCK_ROWS = 4096  # few enough for a flow to solve them once, and answer every question from that table
+    Work = Callable[[Piece, int], pd.DataFrame]
+
+BLOCK_ROWS = 4096  # few enough for a flow to solve them once, and answer every question from that table
 _MARGIN = 0.1  # of a covariate's training range: new data nearly always reach a little beyond it
+_MOST_NEW_LABELS = 100
 
 
-class PredictionOptions(FileOptions):
+class PredictionOptions(FileOptions, DividedOptions):
     model: Positional[Path]
     """A model file written by `survflow fit`."""
     data: Positional[Path]
@@ -39,90 +48,122 @@ class PredictionOptions(FileOptions):
 
 
 class Predictions:
-    """The rows of a table, or its paths, ready to be predicted block by block."""
+    """A model and a table. Numbered tasks make the output, and give the same whoever runs them."""
 
     def __init__(self, options: PredictionOptions) -> None:
-        import numpy as np
-        import pandas as pd
+        from survflow.cli._pieces import open_source
 
-        from survflow.io import read_subjects
-
-        if options.path_clock and not (options.path and options.age):
-            raise InputError("--path-clock says how --path stands to --age. Give both, or leave it out.")
-        self._options, self._model = options, load_model(options.model)
-        self._table = table = options.read(options.data)
-        self._X = table.frame_for(self._model.schema_)
-        self.ids = pd.DataFrame(
-            {table.find(name): table.ids(name) for name in options.id}, index=self._X.index
-        )
-        self._ages = table.numbers(options.age) if options.age else None
-        self._starts = table.numbers(options.path) if options.path else None
-        self._subjects = np.zeros(len(table), int) if options.path else np.arange(len(table))
-        for name in options.id if options.path else ():
-            self._subjects = pd.factorize(self._subjects * len(table) + read_subjects(table, name))[0]
-        self._firsts = np.unique(self._subjects, return_index=True)[1]
-        self.ids = self.ids.iloc[self._firsts].reset_index(drop=True)
-        if options.age and self._ages is not None:
-            varies = self._ages != self._ages[self._firsts][self._subjects]
-            table.refuse(
-                varies, options.age, "changes along a path", "Give every row of a path the same age."
-            )
-            if self._starts is not None and options.path_clock is None:
-                _warn_of_past_rows(self._starts, self._ages, self._subjects)
-        with table.located():
-            self._model.schema_.codes(self._X)  # to warn of new labels once, rather than for each block
-        warn_of_new_ranges(self._model, self._X)
-        # The longest that the training data speak for any of the rows.
-        self.follow_up = float(self._model.follow_up_ - (0.0 if self._ages is None else self._ages.min()))
+        self.model = load_model(options.model)
+        self.source = open_source(options, self.model)
+        self.notes: collections.Counter[Any] = collections.Counter()  # over all pieces so far
+        self.shares: list[dict[str, Any]] = []  # of each device, once all are done
 
     def __len__(self) -> int:
-        return len(self.ids)
+        return len(self.source)
 
-    def blocks(self, size: int = _BLOCK_ROWS) -> Iterator[tuple[slice, Distribution]]:
-        """Positions in `ids`, and their distributions."""
-        import numpy as np
+    def blocks(self, work: Work, size: int, repeats: int = 1) -> Iterator[pd.DataFrame]:
+        """`work(piece, task)` for each task in turn: `repeats` of them for each piece of `size` subjects.
 
-        from survflow.runtime import row_slices
+        Tasks go round the job's processes, and only process 0 gets the results.
+        """
+        from survflow.runtime import on_each_device, receive_from, send_to_first, this_process
 
-        order = np.argsort(self._subjects, kind="stable")
-        bounds = np.searchsorted(self._subjects[order], np.arange(len(self) + 1))
-        for block in row_slices(len(self), _BLOCK_ROWS):
-            rows = order[bounds[block.start] : bounds[block.stop]]
-            distribution = self._predict(rows, self._firsts[block])
-            for part in row_slices(len(distribution), size):
-                yield slice(block.start + part.start, block.start + part.stop), distribution[part]
+        number, total = this_process()
+        tasks = range(-(-len(self) // size) * repeats)
+        # These would come for each piece. They are counted instead, and told at the end.
+        warnings.filterwarnings("ignore", category=ExtrapolationWarning)
+        warnings.filterwarnings("ignore", ".* has levels not seen in training")
+        own = tasks[number::total]
+        results = on_each_device(self._prepared(work, own, size, repeats), len(own))
+        if number > 0:
+            for block, notes in results:
+                send_to_first([_as_bytes(block), dict(notes)])
+        for task in tasks if number == 0 else ():
+            block, notes = receive_from(task % total) if task % total else next(results)
+            self.notes.update(notes)
+            yield _from_bytes(block) if task % total else block
+        warnings.simplefilter("always", SurvflowWarning)
+        self.shares.extend(report_shares())
+        _warn_of_covariates(self.model, self.notes)
 
-    def _predict(self, rows: np.ndarray, firsts: np.ndarray) -> Distribution:
-        with (
-            self._table.located(rows, start=self._options.path, age=self._options.age),
-            warnings.catch_warnings(),
-        ):
-            warnings.filterwarnings("ignore", ".* has levels not seen in training")
-            X = self._X.iloc[rows]
-            if self._starts is None:
-                distribution = self._model.predict_distribution(X)
-            elif self._options.path_clock == "today" and self._ages is not None:
-                return self._model.predict_path(X, self._starts[rows], self._subjects[rows], self._ages[rows])
-            else:
-                distribution = self._model.predict_path(X, self._starts[rows], self._subjects[rows])
-        with self._table.located(firsts, t=self._options.age):
-            return distribution if self._ages is None else distribution.given_survival(self._ages[firsts])
+    def result(self, summary: dict[str, Any], text: str, blocks: Iterator[pd.DataFrame], rows: int) -> Result:
+        """The first block is made now, so that most errors come before any output."""
+        first = next(blocks, None)  # which, in any process but 0, runs all of its tasks
+        if first is None or not writes_results():
+            return Result(None)
+        summary |= {"columns": list(first.columns), "devices": self.shares}
+        return Result(summary, text, itertools.chain([first], blocks), rows=rows)
+
+    def _prepared(self, work: Work, tasks: range, size: int, repeats: int) -> Iterator[Callable[[], Any]]:
+        """Pieces are read here, in one thread, and only as they are needed."""
+        by_piece = {k: list(group) for k, group in itertools.groupby(tasks, lambda task: task // repeats)}
+        parts = [slice(k * size, min((k + 1) * size, len(self))) for k in by_piece]
+        for piece, own in zip(self.source.pieces(parts), by_piece.values(), strict=True):
+            for task in own:
+                yield functools.partial(_run, work, piece, task, task % repeats == 0)
 
 
-def _warn_of_past_rows(starts: np.ndarray, ages: np.ndarray, subjects: np.ndarray) -> None:
-    """Two rows that have both begun by today suggest a path that was counted from today."""
-    import numpy as np
+def _run(work: Work, piece: Piece, task: int, first_for_piece: bool) -> tuple[pd.DataFrame, Any]:
+    piece = dataclasses.replace(piece, notes=collections.Counter())
+    if first_for_piece:
+        _note_covariates(piece)
+    return work(piece, task), piece.notes
 
-    if np.any(np.bincount(subjects, starts <= ages) > 1):
+
+def _note_covariates(piece: Piece) -> None:
+    X, schema = piece.X, piece.subjects.model.schema_
+    with piece.subjects.table.located(piece.rows):
+        codes = schema.codes(X)
+    piece.notes["rows"] += len(X)
+    for column, values in zip(schema.columns, codes.T, strict=True):
+        if column.levels is not None:
+            labels = X[column.name][values == -1].unique()[:_MOST_NEW_LABELS]
+            piece.notes.update(("label", column.name, str(label)) for label in labels)
+        else:
+            margin = _MARGIN * (column.high - column.low)
+            piece.notes["far", column.name] += int(
+                ((values < column.low - margin) | (values > column.high + margin)).sum()
+            )
+
+
+def _warn_of_covariates(model: Any, notes: collections.Counter[Any]) -> None:
+    labels = collections.defaultdict(list)
+    for _, name, label in (key for key in notes if key[0] == "label"):
+        labels[name].append(label)
+    for name, unseen in labels.items():
         warn(
-            "Some rows of --path end before --age, so they have no effect: --path times count from the "
-            "model's time 0, as --age does. If they count from today, give --path-clock today. If they are "
-            "right, give --path-clock age."
+            f"Column {name!r} has levels not seen in training: {listing(unseen)}. "
+            "Those rows are treated as having an unknown level."
+        )
+    found = [
+        f"{c.name!r} ({c.low:g} to {c.high:g}) in {notes['far', c.name]} of {notes['rows']} rows"
+        for c in model.schema_.columns
+        if notes["far", c.name]
+    ]
+    if found:
+        warn(
+            f"Extrapolating well outside the training range of {', '.join(found[:5])}.", ExtrapolationWarning
         )
 
 
-def refuse_clashes(ids: pd.DataFrame, names: Iterable[str]) -> None:
-    if clashes := sorted(set(ids.columns) & set(names)):
+def _as_bytes(block: pd.DataFrame) -> np.ndarray:
+    import numpy as np
+    import pyarrow as pa
+
+    table, packed = pa.Table.from_pandas(block, preserve_index=False), pa.BufferOutputStream()
+    with pa.ipc.new_stream(packed, table.schema) as writer:
+        writer.write_table(table)
+    return np.frombuffer(packed.getvalue(), np.uint8)
+
+
+def _from_bytes(packed: np.ndarray) -> pd.DataFrame:
+    import pyarrow as pa
+
+    return pa.ipc.open_stream(pa.py_buffer(packed)).read_pandas()
+
+
+def refuse_clashes(ids: Iterable[Any], names: Iterable[str]) -> None:
+    if clashes := sorted(set(ids) & set(names)):
         raise InputError(f"--id {listing(clashes)} has the name of a column of the output. Rename it.")
 
 

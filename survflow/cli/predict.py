@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import math
-import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
 import pydantic
 
-from survflow._errors import ExtrapolationWarning, warn
+from survflow._errors import ExtrapolationWarning, InputError, warn
 from survflow.cli._output import Result
-from survflow.cli._predicting import PredictionOptions, Predictions, refuse_clashes
+from survflow.cli._predicting import BLOCK_ROWS, PredictionOptions, Predictions, refuse_clashes
 
 if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+    from survflow.cli._pieces import Piece
     from survflow.core import Distribution
 
 Time = Annotated[float, pydantic.Field(ge=0)]
+
+_FEWEST_PIECES, _MOST_BLOCKS_A_PIECE = 64, 16  # enough for every card, and each worth a row group of Parquet
+_POSTERIOR_ROWS = 512  # all the draws of these are held at once
 
 
 class Options(PredictionOptions):
@@ -25,53 +32,95 @@ class Options(PredictionOptions):
     """Probabilities whose quantiles to give, besides the median."""
     mean: tuple[Time, ...] = ()
     """Horizons up to which to give the mean time; inf for the whole mean."""
+    band: Annotated[float, pydantic.Field(gt=0, lt=1)] | None = None
+    """Add credible bands of this level, such as 0.95, around the curves."""
 
 
 def run(options: Options) -> Result:
+    predictions, times = Predictions(options), list(dict.fromkeys(options.times))
+    if options.band and not hasattr(predictions.model, "credible_band"):
+        raise InputError(
+            f"A {type(predictions.model).__name__} has no credible bands. Leave out --band, or fit a flow, "
+            "a Cox or a Weibull model."
+        )
+    # By default, within the longest time that the training data speak for any of the rows.
+    times = times or _round_times(predictions.model.follow_up_ - predictions.source.least_age())
+    rows = len(predictions)
+    text = f"Wrote {rows:,} rows to {options.out}." if options.out else ""
+    summary = {"rows": rows, "times": times, "out": options.out}
+    return predictions.result(summary, text, _blocks(predictions, times, options), rows)
+
+
+def _blocks(predictions: Predictions, times: list[float], options: Options) -> Iterator[pd.DataFrame]:
     import numpy as np
     import pandas as pd
 
-    predictions, times = Predictions(options), list(dict.fromkeys(options.times))
-    ids, blocks, follow_up = predictions.ids, [], np.empty(len(predictions))
-    times = times or _round_times(predictions.follow_up)
-    for rows, distribution in predictions.blocks():
-        follow_up[rows] = distribution.follow_up
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)  # told below, once for all blocks
-            blocks.append(_columns(distribution, times, options))
-    columns = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
-    if beyond := int(np.sum(follow_up < max([*times, *options.mean]))):
+    from survflow.runtime import row_slices
+
+    def predict(piece: Piece, _: int) -> pd.DataFrame:
+        blocks = [_columns(piece[rows], times, options) for rows in row_slices(len(piece), BLOCK_ROWS)]
+        columns = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        refuse_clashes(predictions.source.id_names, columns)
+        return pd.concat([piece.ids, pd.DataFrame(columns)], axis=1)
+
+    rows, notes = len(predictions), predictions.notes
+    blocks_a_piece = min(max(rows // (_FEWEST_PIECES * BLOCK_ROWS), 1), _MOST_BLOCKS_A_PIECE)
+    yield from predictions.blocks(predict, blocks_a_piece * BLOCK_ROWS)
+    if notes["late times"]:
         warn(
-            f"The times asked for go beyond the follow-up for {beyond} of {len(ids)} rows, "
+            f"The times asked for go beyond the follow-up for {notes['late times']} of {rows} rows, "
             "and are extrapolated.",
             ExtrapolationWarning,
         )
-    latest = np.max([columns[name] for name in _quantile_names(options)], axis=0)
-    if beyond := int(np.sum(latest > follow_up)):
+    if notes["late quantiles"]:
         warn(
-            f"Quantiles of {beyond} of {len(ids)} rows lie beyond the follow-up, and are extrapolated."
-            + (" inf means never." if np.isinf(latest).any() else ""),
+            f"Quantiles of {notes['late quantiles']} of {rows} rows lie beyond the follow-up, and are "
+            f"extrapolated.{' inf means never.' if notes['never'] else ''}",
             ExtrapolationWarning,
         )
-    refuse_clashes(ids, columns)
-    table = pd.concat([ids, pd.DataFrame(columns)], axis=1)
-    summary = {"rows": len(table), "times": times, "columns": list(table.columns), "out": options.out}
-    return Result(summary, f"Wrote {len(table):,} rows to {options.out}." if options.out else "", table)
 
 
-def _columns(distribution: Distribution, times: list[float], options: Options) -> dict[str, Any]:
+def _columns(block: Piece, times: list[float], options: Options) -> dict[str, np.ndarray]:
     import numpy as np
 
-    curves = {"survival": distribution.survival(times)}
-    curves |= {f"incidence_{cause}": distribution.incidence(times, cause) for cause in distribution.causes}
-    columns = {
-        f"{kind}_{_name(t)}": curve[:, j] for kind, curve in curves.items() for j, t in enumerate(times)
-    }
+    distribution = block.distribution()
+    columns: dict[str, np.ndarray] = {}
+    for cause in (None, *distribution.causes):
+        curves = {"": _curve(distribution, times, cause)}
+        if options.band:
+            curves["_lower"], curves["_upper"] = _band(block, times, options.band, cause)
+        kind = "survival" if cause is None else f"incidence_{cause}"
+        for j, time in enumerate(times):
+            columns |= {f"{kind}_{_name(time)}{end}": curve[:, j] for end, curve in curves.items()}
     quantiles = distribution.quantile([0.5, *options.quantiles])
     # Subtracting an age leaves 32.99999999999994 for 33.
     quantiles = np.where(np.isclose(quantiles, quantiles.round(), 1e-12, 0), quantiles.round(), quantiles)
     columns |= dict(zip(_quantile_names(options), quantiles.T, strict=True))
+    block.notes["late times"] += int(np.sum(distribution.follow_up < max([*times, *options.mean])))
+    block.notes["late quantiles"] += int(np.sum(quantiles.max(axis=1) > distribution.follow_up))
+    block.notes["never"] += int(np.isinf(quantiles).any())
     return columns | {f"mean_{_name(horizon)}": distribution.mean(horizon) for horizon in options.mean}
+
+
+def _curve(distribution: Distribution, times: list[float], cause: Any) -> np.ndarray:
+    return distribution.survival(times) if cause is None else distribution.incidence(times, cause)
+
+
+def _band(block: Piece, times: list[float], level: float, cause: Any) -> tuple[np.ndarray, np.ndarray]:
+    """With an age or a path, each draw of the posterior is conditioned before the quantiles are taken."""
+    import numpy as np
+
+    from survflow.runtime import row_slices
+
+    model, options = block.subjects.model, block.subjects.options
+    if not (options.age or options.path):
+        return model.credible_band(block.X, times, level=level, cause=cause)
+    bands = []
+    for part in (block[rows] for rows in row_slices(len(block), _POSTERIOR_ROWS)):
+        curves = [_curve(part.from_today(d), times, cause) for d in model.posterior_distributions(part.X)]
+        bands.append(np.quantile(curves, [(1 - level) / 2, (1 + level) / 2], axis=0))
+    lower, upper = np.concatenate(bands, axis=1)
+    return lower, upper
 
 
 def _quantile_names(options: Options) -> list[str]:

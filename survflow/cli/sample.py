@@ -9,10 +9,12 @@ import pydantic
 
 from survflow._errors import ExtrapolationWarning, warn
 from survflow.cli._output import Result
-from survflow.cli._predicting import PredictionOptions, Predictions, refuse_clashes
+from survflow.cli._predicting import BLOCK_ROWS, PredictionOptions, Predictions, refuse_clashes
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from survflow.cli._pieces import Piece
 
 _BLOCK_DRAWS = 1 << 19
 
@@ -28,13 +30,11 @@ class Options(PredictionOptions):
 
 def run(options: Options) -> Result:
     predictions = Predictions(options)
-    ids = predictions.ids
-    refuse_clashes(ids, ["draw", "time", "event", "cause"])
-    if not options.id:
-        ids["row"] = range(1, len(ids) + 1)
-    summary = {"rows": len(ids), "n": options.n, "seed": options.seed, "out": options.out}
-    text = f"Wrote {len(ids) * options.n:,} draws to {options.out}." if options.out else ""
-    return Result(summary, text, _blocks(predictions, options))
+    refuse_clashes(predictions.source.id_names, ["draw", "time", "event", "cause"])
+    rows = len(predictions)
+    summary = {"rows": rows, "n": options.n, "seed": options.seed, "out": options.out}
+    text = f"Wrote {rows * options.n:,} draws to {options.out}." if options.out else ""
+    return predictions.result(summary, text, _blocks(predictions, options), rows * options.n)
 
 
 def _blocks(predictions: Predictions, options: Options) -> Iterator[pd.DataFrame]:
@@ -44,29 +44,33 @@ def _blocks(predictions: Predictions, options: Options) -> Iterator[pd.DataFrame
 
     from survflow.runtime import row_slices
 
-    ids, seeds, beyond = predictions.ids, np.random.default_rng(options.seed), 0
-    for rows, part in predictions.blocks(_BLOCK_DRAWS // options.n):
-        for draws in row_slices(options.n, _BLOCK_DRAWS):
-            count = draws.stop - draws.start
-            times, causes = part.sample_with_cause(count, seeds)
-            happened = np.isfinite(times) & (times <= (options.horizon or np.inf))
-            times = np.minimum(times, options.horizon or np.inf)
-            beyond += int(np.sum(times > part.follow_up[:, None]))
-            block = {name: _repeat(values.iloc[rows], count) for name, values in ids.items()}
-            block["draw"] = np.tile(np.arange(draws.start, draws.stop) + 1, len(part))
-            block["time"] = times.ravel()
-            if options.horizon:
-                block["event"] = happened.ravel().astype(np.int8)
-            if part.causes:
-                codes = np.select(
-                    [happened & (causes == c) for c in part.causes], range(len(part.causes)), -1
-                )
-                block["cause"] = pd.Categorical.from_codes(codes.ravel(), [str(c) for c in part.causes])
-            yield pd.DataFrame(block)
-    if beyond:
+    size = min(max(_BLOCK_DRAWS // options.n, 1), BLOCK_ROWS)
+    stretches = list(row_slices(options.n, _BLOCK_DRAWS))  # of one row's draws
+
+    def sample(piece: Piece, task: int) -> pd.DataFrame:
+        """Each task has a seed of its own, so that it draws alike in any process."""
+        distribution, draws = piece.distribution(), stretches[task % len(stretches)]
+        count, first = draws.stop - draws.start, task // len(stretches) * size
+        times, causes = distribution.sample_with_cause(count, np.random.default_rng([options.seed, task]))
+        happened = np.isfinite(times) & (times <= (options.horizon or np.inf))
+        times = np.minimum(times, options.horizon or np.inf)
+        piece.notes["late draws"] += int(np.sum(times > distribution.follow_up[:, None]))
+        ids = piece.ids if options.id else pd.DataFrame({"row": np.arange(len(piece)) + first + 1})
+        block = {name: _repeat(values, count) for name, values in ids.items()}
+        block["draw"] = np.tile(np.arange(draws.start, draws.stop) + 1, len(piece))
+        block["time"] = times.ravel()
+        if options.horizon:
+            block["event"] = happened.ravel().astype(np.int8)
+        if labels := distribution.causes:
+            codes = np.select([happened & (causes == label) for label in labels], range(len(labels)), -1)
+            block["cause"] = pd.Categorical.from_codes(codes.ravel(), [str(label) for label in labels])
+        return pd.DataFrame(block)
+
+    yield from predictions.blocks(sample, size, len(stretches))
+    if beyond := predictions.notes["late draws"]:
         warn(
-            f"{beyond:,} of {len(ids) * options.n:,} draws lie beyond the follow-up, and are extrapolated; "
-            "inf means never. --horizon censors them.",
+            f"{beyond:,} of {len(predictions) * options.n:,} draws lie beyond the follow-up, and are "
+            "extrapolated; inf means never. --horizon censors them.",
             ExtrapolationWarning,
         )
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         require_device,
         training_devices,
     )
-    from survflow.runtime._dividing import divide_rows, dividing, own_rows
+    from survflow.runtime._dividing import divide_rows, dividing, on_each_device, own_rows
     from survflow.runtime._doctor_case import Call, Kernel, cohort, in_float64
     from survflow.runtime._files import (
         atomic_write,

@@ -1,14 +1,20 @@
-"""Dividing rows or draws among a job's processes, with the same results as in one process."""
+"""Dividing rows or draws among processes and devices, with the same results as on one."""
 
+import collections
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from survflow.runtime._devices import local_devices
 from survflow.runtime._processes import exchange, this_process
+
+T = TypeVar("T")
 
 _dividing = contextvars.ContextVar("dividing", default=False)
 
@@ -43,3 +49,31 @@ def divide_rows(work: Callable[[slice], Any], rows: int, step: int = 1) -> Any:
         result = work(own) if own.stop > own.start else None
     parts = [part for part in exchange(result) if part is not None]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+
+def on_each_device(tasks: Iterable[Callable[[], T]], count: int) -> Iterator[T]:
+    """The results of `count` tasks, in order. If there are enough, each device runs whole tasks on its own.
+
+    That also spreads what the tasks do on the host. Only two tasks a device are taken from `tasks` ahead.
+    """
+    devices = local_devices()
+    if len(devices) == 1 or count < len(devices):
+        yield from (task() for task in tasks)
+        return
+
+    def run(task: Callable[[], T], device: Any) -> T:
+        with jax.default_device(device):
+            return task()
+
+    threads = [ThreadPoolExecutor(1) for _ in devices]
+    pending: collections.deque[Future[T]] = collections.deque()
+    try:
+        for task, (thread, device) in zip(tasks, itertools.cycle(zip(threads, devices, strict=True))):
+            pending.append(thread.submit(run, task, device))
+            if len(pending) >= 2 * len(devices):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for thread in threads:
+            thread.shutdown(cancel_futures=True)

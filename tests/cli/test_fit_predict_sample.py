@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.cli import _predicting, main, sample
+from survflow.cli import main, predict, sample
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -73,7 +73,7 @@ def table(printed):
 
 
 def test_predict_agrees_with_python(cli, expected, monkeypatch):
-    monkeypatch.setattr(_predicting, "_BLOCK_ROWS", 3)
+    monkeypatch.setattr(predict, "BLOCK_ROWS", 3)
     model, new = expected
     curves = table(
         cli("predict loans.sf new.csv --times 6,12.5 --id loan --age cur.age --mean 12 --quantiles 0.1")
@@ -89,7 +89,7 @@ def test_predict_agrees_with_python(cli, expected, monkeypatch):
 
 
 def test_predict_follows_paths(cli, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(_predicting, "_BLOCK_ROWS", 1)
+    monkeypatch.setattr(predict, "BLOCK_ROWS", 1)
     model, new = expected
     paths = new.assign(loan=["b", "a", "b", "a"], since=[0, 0, 5, 8])
     paths.to_csv(tmp_path / "paths.csv", index=False)
@@ -102,7 +102,7 @@ def test_predict_follows_paths(cli, expected, tmp_path, monkeypatch):
 
 
 def test_an_error_in_a_later_block_names_its_row(cli, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(_predicting, "_BLOCK_ROWS", 3)
+    monkeypatch.setattr(predict, "BLOCK_ROWS", 3)
     expected[1].assign(age=[1, 1, 1, -1]).to_csv(tmp_path / "ages.csv", index=False)
     assert "column 'age', row 5" in cli(f"predict loans.sf {tmp_path}/ages.csv --age age", status=2).err
 

@@ -1,0 +1,168 @@
+"""A table to predict for, in pieces: the rows or paths of each, their distributions, and what to warn of."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError, warn
+from survflow.core import Distribution
+from survflow.core._paths import follow_paths
+from survflow.data import tidy
+from survflow.io import Dataset, Table, dataset_table, open_dataset, read_subjects
+from survflow.runtime import row_slices
+
+if TYPE_CHECKING:
+    from survflow.cli._predicting import PredictionOptions
+
+_ROWS_READ_WHOLE = 1 << 16
+_AGES_AT_ONCE = 1 << 20
+
+
+class Subjects:
+    """What one table holds for each row or, with --path, for each path."""
+
+    def __init__(self, options: PredictionOptions, model: Any, table: Table) -> None:
+        self.options, self.model, self.table = options, model, table
+        self.X = table.frame_for(model.schema_)
+        self.ages = table.numbers(options.age) if options.age else None
+        self.starts = table.numbers(options.path) if options.path else None
+        self.codes = np.zeros(len(table), int) if options.path else np.arange(len(table))
+        for name in options.id if options.path else ():
+            self.codes = pd.factorize(self.codes * len(table) + read_subjects(table, name))[0]
+        self.order = np.argsort(self.codes, kind="stable")  # the rows, subject by subject
+        self.bounds = np.r_[0, np.cumsum(np.bincount(self.codes))]
+        self.firsts = self.order[self.bounds[:-1]]
+        ids = pd.DataFrame({table.find(name): table.ids(name) for name in options.id}, index=self.X.index)
+        # Typed, so that a piece in which a column is empty is written like the others.
+        ids = ids.astype({name: "string" for name, kind in ids.dtypes.items() if kind.kind == "O"})
+        self.ids = ids.iloc[self.firsts].reset_index(drop=True)
+        if options.age and self.ages is not None and self.starts is not None:
+            varies = self.ages != self.ages[self.firsts][self.codes]
+            table.refuse(
+                varies, options.age, "changes along a path", "Give every row of a path the same age."
+            )
+            if options.path_clock is None:
+                _warn_of_past_rows(self.starts, self.ages, self.codes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Piece:
+    """Consecutive subjects of a table. `notes` counts what the user should be told of, once all are done."""
+
+    subjects: Subjects
+    part: slice
+    notes: collections.Counter[Any] = dataclasses.field(default_factory=collections.Counter)
+
+    def __len__(self) -> int:
+        return self.part.stop - self.part.start
+
+    def __getitem__(self, part: slice) -> Piece:
+        start = self.part.start
+        return dataclasses.replace(self, part=slice(start + part.start, start + part.stop))
+
+    @property
+    def ids(self) -> pd.DataFrame:
+        return self.subjects.ids.iloc[self.part].reset_index(drop=True)
+
+    @property
+    def rows(self) -> np.ndarray:
+        bounds = self.subjects.bounds
+        return self.subjects.order[bounds[self.part.start] : bounds[self.part.stop]]
+
+    @property
+    def X(self) -> pd.DataFrame:
+        return self.subjects.X.iloc[self.rows]
+
+    def distribution(self) -> Distribution:
+        with self.subjects.table.located(self.rows):
+            return self.from_today(self.subjects.model.predict_distribution(self.X))
+
+    def from_today(self, by_row: Distribution) -> Distribution:
+        """From a distribution for each row to one for each subject, along its path and given its age."""
+        subjects, options, rows = self.subjects, self.subjects.options, self.rows
+        ages, firsts = subjects.ages, subjects.firsts[self.part]
+        if subjects.starts is not None:
+            today = ages[rows] if options.path_clock == "today" and ages is not None else None
+            with subjects.table.located(rows, start=options.path, age=options.age):
+                by_row = follow_paths(by_row, subjects.starts[rows], subjects.codes[rows], today)
+            if today is not None:
+                return by_row
+        with subjects.table.located(firsts, t=options.age):
+            return by_row if ages is None else by_row.given_survival(ages[firsts])
+
+
+class WholeTable:
+    def __init__(self, options: PredictionOptions, model: Any) -> None:
+        self._subjects = Subjects(options, model, options.read(options.data))
+        self.id_names = list(self._subjects.ids.columns)
+
+    def __len__(self) -> int:
+        return len(self._subjects.ids)
+
+    def least_age(self) -> float:
+        return 0.0 if self._subjects.ages is None else float(self._subjects.ages.min())
+
+    def pieces(self, parts: Sequence[slice]) -> Iterator[Piece]:
+        return (Piece(self._subjects, part) for part in parts)
+
+
+class StreamedTable:
+    """Parquet of which only the columns in use are read, and only a piece at a time."""
+
+    def __init__(self, options: PredictionOptions, model: Any, dataset: Dataset) -> None:
+        self._options, self._model, self._dataset = options, model, dataset
+        self._head = next(self._tables([slice(0, 1)], None))
+        self.id_names = list(dict.fromkeys(map(self._head.find, options.id)))
+        self._used = self._stored([*model.schema_.names, *options.id, *filter(None, [options.age])])
+
+    def __len__(self) -> int:
+        return len(self._dataset)
+
+    def least_age(self) -> float:
+        if not (age := self._options.age):
+            return 0.0
+        parts = list(row_slices(len(self), _AGES_AT_ONCE))
+        return float(min(table.numbers(age).min() for table in self._tables(parts, self._stored([age]))))
+
+    def pieces(self, parts: Sequence[slice]) -> Iterator[Piece]:
+        for table in self._tables(parts, self._used):
+            yield Piece(Subjects(self._options, self._model, table), slice(0, len(table)))
+
+    def _tables(self, parts: Sequence[slice], names: list[str] | None) -> Iterator[Table]:
+        for part, cells in zip(parts, self._dataset.pieces(parts, names), strict=True):
+            yield dataset_table(
+                self._dataset, cells, part.start, self._options.decimal, self._options.keep_case
+            )
+
+    def _stored(self, names: list[str]) -> list[str] | None:
+        """The files' own spellings of these columns, or None to read all."""
+        spellings = {tidy(name): name for name in self._dataset.schema.names}
+        found = list(dict.fromkeys(map(self._head.find, names)))
+        return [spellings[name] for name in found] if found and set(found) <= set(spellings) else None
+
+
+def open_source(options: PredictionOptions, model: Any) -> WholeTable | StreamedTable:
+    """The rows of a path may lie anywhere, so a table of paths is read whole."""
+    if options.path_clock and not (options.path and options.age):
+        raise InputError("--path-clock says how --path stands to --age. Give both, or leave it out.")
+    for_other_formats = options.encoding or options.sheet or options.header_row  # `read` refuses them
+    dataset = None if options.path or for_other_formats else open_dataset(options.data)
+    if dataset is None or len(dataset) <= _ROWS_READ_WHOLE:
+        return WholeTable(options, model)
+    return StreamedTable(options, model, dataset)
+
+
+def _warn_of_past_rows(starts: np.ndarray, ages: np.ndarray, subjects: np.ndarray) -> None:
+    """Two rows that have both begun by today suggest a path that was counted from today."""
+    if np.any(np.bincount(subjects, starts <= ages) > 1):
+        warn(
+            "Some rows of --path end before --age, so they have no effect: --path times count from the "
+            "model's time 0, as --age does. If they count from today, give --path-clock today. If they are "
+            "right, give --path-clock age."
+        )
