@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, warn
-from survflow.core import Distribution
-from survflow.core._paths import follow_paths
+from survflow.core import Distribution, follow_paths
 from survflow.data import tidy
 from survflow.io import Dataset, Table, dataset_table, open_dataset, read_subjects
 from survflow.runtime import row_slices

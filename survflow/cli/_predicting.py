@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from survflow._errors import ExtrapolationWarning, InputError, SurvflowWarning, listing, warn
+from survflow._errors import InputError, SurvflowWarning, listing, warn
 from survflow.cli._inputs import load_model
 from survflow.cli._job import DividedOptions, report_shares, writes_results
 from survflow.cli._options import FileOptions, Positional, TablePath
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     Work = Callable[[Piece, int], pd.DataFrame]
 
 BLOCK_ROWS = 4096  # few enough for a flow to solve them once, and answer every question from that table
-_MARGIN = 0.1  # of a covariate's training range: new data nearly always reach a little beyond it
 _MOST_NEW_LABELS = 100
 
 
@@ -70,8 +69,7 @@ class Predictions:
 
         number, total = this_process()
         tasks = range(-(-len(self) // size) * repeats)
-        # These would come for each piece. They are counted instead, and told at the end.
-        warnings.filterwarnings("ignore", category=ExtrapolationWarning)
+        # It would come for each piece. The labels are gathered instead, and told at the end.
         warnings.filterwarnings("ignore", ".* has levels not seen in training")
         own = tasks[number::total]
         results = on_each_device(self._prepared(work, own, size, repeats), len(own))
@@ -111,22 +109,24 @@ def _run(work: Work, piece: Piece, task: int, first_for_piece: bool) -> tuple[pd
 
 
 def _note_covariates(piece: Piece) -> None:
+    from survflow.data import far_counts
+
     X, schema = piece.X, piece.subjects.model.schema_
     with piece.subjects.table.located(piece.rows):
         codes = schema.codes(X)
     piece.notes["rows"] += len(X)
+    piece.notes.update({"far": far_counts(schema, codes)})
     for column, values in zip(schema.columns, codes.T, strict=True):
         if column.levels is not None:
             labels = X[column.name][values == -1].unique()[:_MOST_NEW_LABELS]
             piece.notes.update(("label", column.name, str(label)) for label in labels)
-        else:
-            margin = _MARGIN * (column.high - column.low)
-            piece.notes["far", column.name] += int(
-                ((values < column.low - margin) | (values > column.high + margin)).sum()
-            )
 
 
 def _warn_of_covariates(model: Any, notes: collections.Counter[Any]) -> None:
+    import numpy as np
+
+    from survflow.data import warn_of_far_counts
+
     labels = collections.defaultdict(list)
     for _, name, label in (key for key in notes if key[0] == "label"):
         labels[name].append(label)
@@ -135,15 +135,7 @@ def _warn_of_covariates(model: Any, notes: collections.Counter[Any]) -> None:
             f"Column {name!r} has levels not seen in training: {listing(unseen)}. "
             "Those rows are treated as having an unknown level."
         )
-    found = [
-        f"{c.name!r} ({c.low:g} to {c.high:g}) in {notes['far', c.name]} of {notes['rows']} rows"
-        for c in model.schema_.columns
-        if notes["far", c.name]
-    ]
-    if found:
-        warn(
-            f"Extrapolating well outside the training range of {', '.join(found[:5])}.", ExtrapolationWarning
-        )
+    warn_of_far_counts(model.schema_, np.asarray(notes["far"]), notes["rows"])
 
 
 def _as_bytes(block: pd.DataFrame) -> np.ndarray:
@@ -168,18 +160,6 @@ def refuse_clashes(ids: Iterable[Any], names: Iterable[str]) -> None:
 
 
 def warn_of_new_ranges(model: Any, X: pd.DataFrame) -> None:
-    """Say which numeric covariates lie well outside what the model was fitted on."""
-    found = []
-    for column in model.schema_.columns:
-        if column.levels is None:
-            values, margin = X[column.name], _MARGIN * (column.high - column.low)
-            if count := int(((values < column.low - margin) | (values > column.high + margin)).sum()):
-                found.append(
-                    f"{column.name!r} ({column.low:g} to {column.high:g}) in {count} of {len(X)} rows"
-                )
-    if found:
-        more = f" and {len(found) - 5} more" if len(found) > 5 else ""
-        warn(
-            f"Extrapolating well outside the training range of {', '.join(found[:5])}{more}.",
-            ExtrapolationWarning,
-        )
+    from survflow import data
+
+    data.warn_of_new_ranges(model.schema_, X)

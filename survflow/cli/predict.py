@@ -72,6 +72,14 @@ def _blocks(predictions: Predictions, times: list[float], options: Options) -> I
             "and are extrapolated.",
             ExtrapolationWarning,
         )
+    for cause in predictions.model.causes_ or (None,):
+        if count := notes["no chance", cause]:
+            warn(
+                f"The chance of {'the event' if cause is None else repr(cause)} is exactly 0 for {count} of "
+                f"{rows} rows, as the model saw none after the time already survived. A smooth model, such "
+                "as --model weibull or flow, gives a chance there.",
+                ExtrapolationWarning,
+            )
     if notes["late quantiles"]:
         warn(
             f"Quantiles of {notes['late quantiles']} of {rows} rows lie beyond the follow-up, and are "
@@ -82,6 +90,8 @@ def _blocks(predictions: Predictions, times: list[float], options: Options) -> I
 
 def _columns(block: Piece, times: list[float], options: Options) -> dict[str, np.ndarray]:
     import numpy as np
+
+    from survflow.core import extrapolation
 
     distribution = block.distribution()
     columns: dict[str, np.ndarray] = {}
@@ -96,7 +106,10 @@ def _columns(block: Piece, times: list[float], options: Options) -> dict[str, np
     # Subtracting an age leaves 32.99999999999994 for 33.
     quantiles = np.where(np.isclose(quantiles, quantiles.round(), 1e-12, 0), quantiles.round(), quantiles)
     columns |= dict(zip(_quantile_names(options), quantiles.T, strict=True))
-    block.notes["late times"] += int(np.sum(distribution.follow_up < max([*times, *options.mean])))
+    for cause in distribution.causes or (None,):
+        beyond, flat = extrapolation(distribution, [*times, *options.mean], cause)
+        block.notes["no chance", cause] += int(flat.sum())
+    block.notes["late times"] += int(beyond.sum())
     block.notes["late quantiles"] += int(np.sum(quantiles.max(axis=1) > distribution.follow_up))
     block.notes["never"] += int(np.isinf(quantiles).any())
     return columns | {f"mean_{_name(horizon)}": distribution.mean(horizon) for horizon in options.mean}

@@ -5,7 +5,9 @@ It is usually run on a config: survflow sweep configs/sweep.toml
 
 from __future__ import annotations
 
+import contextlib
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
@@ -95,10 +97,7 @@ def run(options: Options) -> Result:
         ),
     )
     options.out.mkdir(parents=True, exist_ok=True)
-    with temporary_folder() as folder:
-        config = Path(folder) / "worker.toml"
-        config.write_text(_as_toml(options), "utf-8")
-        command = [sys.executable, "-m", "survflow", "sweep", str(config), "--workers", "1", "--no-finish"]
+    with _worker_command(options) as command:
         trials, record = sweep.run(
             options.finish, options.workers, command, lambda: require_device(options.device)
         )
@@ -136,6 +135,17 @@ def _as_toml(options: Section) -> str:
     return tomli_w.dumps(
         values | {"set": {key: "none" if v is None else v for key, v in vars(options)["set"].items()}}
     )
+
+
+@contextlib.contextmanager
+def _worker_command(options: Options) -> Iterator[list[str]]:
+    if options.workers == 1:
+        yield []
+        return
+    with temporary_folder() as folder:
+        config = folder / "worker.toml"
+        config.write_text(_as_toml(options), "utf-8")
+        yield [sys.executable, "-m", "survflow", "sweep", str(config), "--workers", "1", "--no-finish"]
 
 
 def _finish(options: Options, data: TrainingData, metric: str, trials: list[dict[str, Any]]) -> Result:

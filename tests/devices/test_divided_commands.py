@@ -70,7 +70,7 @@ def test_two_processes_write_what_one_does(book, monkeypatch, capsys, tmp_path):
         "sample model.sf book --n 3 --horizon 20",
     ]
     with socket.create_server(("127.0.0.1", 0)) as free:
-        job = f"--coordinator 127.0.0.1:{free.getsockname()[1]} --processes 2 --process-id"
+        job = f"--coordinator 127.0.0.1:{free.getsockname()[1]} --processes 2 --wait-seconds 120 --process-id"
     others = [f"{words} {job} 1 --out never.csv" for words in [*commands, f"{commands[1]} --seed 1"]]
     with subprocess.Popen([sys.executable, "-c", SECOND_PROCESS, *others], stdout=subprocess.PIPE) as second:
         try:
@@ -86,3 +86,27 @@ def test_two_processes_write_what_one_does(book, monkeypatch, capsys, tmp_path):
         finally:
             second.kill()
     assert not (tmp_path / "never.csv").exists()
+
+
+def test_bands_are_the_models_own_and_follow_the_age(book, data, capsys):
+    model, new = sf.load("model.sf"), book[:5]
+    new.assign(zero=0).to_csv("new.csv", index=False)
+    plain, newborn, seasoned = (
+        pd.DataFrame(run(f"predict model.sf new.csv --times 12 --band 0.9 {age}", capsys)["table"])
+        for age in ("", "--age zero", "--age age")
+    )
+    ends = ["survival_12_lower", "survival_12_upper"]
+    np.testing.assert_allclose(plain[ends], np.hstack(model.credible_band(new, [12], level=0.9)))
+    np.testing.assert_allclose(newborn[ends], plain[ends], atol=0.01)  # from fewer draws
+    draws = [d.survival([22]) / d.survival([10]) for d in model.posterior_distributions(new)]
+    np.testing.assert_allclose(seasoned[ends], np.quantile(draws, [0.05, 0.95], axis=0)[:, :, 0].T)
+    sf.censoring.KaplanMeier().fit(*data).save("marginal.sf")
+    assert main(["predict", "marginal.sf", "new.csv", "--band", "0.9"]) == 2
+    assert "no credible bands" in capsys.readouterr().err
+
+
+def test_a_chance_of_exactly_zero_is_told(data, book, capsys):
+    y = sf.outcome(data[1]["time"], data[1]["event"] & (data[1]["time"] < 8))
+    sf.hazards.Cox().fit(data[0], y).save("cox.sf")
+    warned = run("predict cox.sf book.csv --times 5 --age age --out out.csv", capsys)["warnings"]
+    assert any("exactly 0 for 300 of 900 rows" in warning for warning in warned)
