@@ -82,7 +82,8 @@ class Predictions:
             yield _from_bytes(block) if task % total else block
         warnings.simplefilter("always", SurvflowWarning)
         self.shares.extend(report_shares())
-        _warn_of_covariates(self.model, self.notes)
+        if number == 0:
+            _warn_of_covariates(self.model, self.notes)
 
     def result(self, summary: dict[str, Any], text: str, blocks: Iterator[pd.DataFrame], rows: int) -> Result:
         """The first block is made now, so that most errors come before any output."""
@@ -157,9 +158,3 @@ def _from_bytes(packed: np.ndarray) -> pd.DataFrame:
 def refuse_clashes(ids: Iterable[Any], names: Iterable[str]) -> None:
     if clashes := sorted(set(ids) & set(names)):
         raise InputError(f"--id {listing(clashes)} has the name of a column of the output. Rename it.")
-
-
-def warn_of_new_ranges(model: Any, X: pd.DataFrame) -> None:
-    from survflow import data
-
-    data.warn_of_new_ranges(model.schema_, X)

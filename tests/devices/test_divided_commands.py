@@ -11,13 +11,16 @@ import pytest
 
 import survflow as sf
 from survflow.cli import _pieces, main, predict, sample
+from survflow.risk import _outlook
 
 SMALL_PIECES = [(_pieces, "_ROWS_READ_WHOLE", 10), (predict, "BLOCK_ROWS", 64), (sample, "BLOCK_ROWS", 64)]
+SMALL_PIECES += [(_outlook, "_MOST_ROWS", 256)]
 SECOND_PROCESS = """
 import json, sys
 from survflow.cli import _pieces, main, predict, sample
+from survflow.risk import _outlook
 
-_pieces._ROWS_READ_WHOLE, predict.BLOCK_ROWS, sample.BLOCK_ROWS = 10, 64, 64
+_pieces._ROWS_READ_WHOLE, predict.BLOCK_ROWS, sample.BLOCK_ROWS, _outlook._MOST_ROWS = 10, 64, 64, 256
 print(json.dumps([main(words.split()) for words in sys.argv[1:]]))
 """
 
@@ -68,6 +71,8 @@ def test_two_processes_write_what_one_does(book, monkeypatch, capsys, tmp_path):
     commands = [
         "predict model.sf book --id loan --age age",
         "sample model.sf book --n 3 --horizon 20",
+        "stress model.sf book --exposure 1 --lgd 0.5 --correlation 0.2 --horizons 12 --n 1000",
+        "ecl model.sf book --exposure 1 --lgd 0.5 --year 12 --horizon 24",
     ]
     with socket.create_server(("127.0.0.1", 0)) as free:
         job = f"--coordinator 127.0.0.1:{free.getsockname()[1]} --processes 2 --wait-seconds 120 --process-id"
@@ -80,6 +85,8 @@ def test_two_processes_write_what_one_does(book, monkeypatch, capsys, tmp_path):
                 )
                 assert (tmp_path / "1.csv").read_bytes() == (tmp_path / "2.csv").read_bytes()
                 assert alone.get("warnings") == together.get("warnings")
+                if words.startswith("stress"):
+                    assert [0.4 < device["share"] < 0.6 for device in together["devices"]] == [True] * 2
             assert main(f"{commands[1]} {job} 0".split()) == 2
             assert "different options" in capsys.readouterr().err
             assert json.loads(second.communicate(timeout=600)[0]) == [0] * len(commands) + [2]
