@@ -17,7 +17,7 @@ from survflow.io import Dataset, Table, dataset_table, open_dataset, read_subjec
 from survflow.runtime import row_slices
 
 if TYPE_CHECKING:
-    from survflow.cli._predicting import PredictionOptions
+    from survflow.cli._prediction_options import PredictionOptions
 
 _ROWS_READ_WHOLE = 1 << 16
 _AGES_AT_ONCE = 1 << 20

@@ -8,14 +8,13 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 from survflow._errors import InputError, SurvflowWarning, listing, warn
 from survflow.cli._inputs import load_model
-from survflow.cli._job import DividedOptions, report_shares, writes_results
-from survflow.cli._options import FileOptions, Positional, TablePath
+from survflow.cli._job import report_shares, writes_results
 from survflow.cli._output import Result
+from survflow.cli._prediction_options import PredictionOptions
 
 if TYPE_CHECKING:
     import numpy as np
@@ -27,23 +26,6 @@ if TYPE_CHECKING:
 
 BLOCK_ROWS = 4096  # few enough for a flow to solve them once, and answer every question from that table
 _MOST_NEW_LABELS = 100
-
-
-class PredictionOptions(FileOptions, DividedOptions):
-    model: Positional[Path]
-    """A model file written by `survflow fit`."""
-    data: Positional[Path]
-    """A table with the model's covariates."""
-    id: tuple[str, ...] = ()
-    """Columns to carry through to the output, unchanged."""
-    age: str | None = None
-    """The column of times that rows have already survived. The times of the output then count from there."""
-    path: str | None = None
-    """For covariates that change: the column of times from which each row holds. One --id is one path."""
-    path_clock: Literal["age", "today"] | None = None
-    """What the --path times count from: the model's time 0, as --age does (the default), or today."""
-    out: TablePath | None = None
-    """The table to write: .csv, .tsv, .csv.gz, .parquet or .xlsx. By default, CSV on stdout."""
 
 
 class Predictions:

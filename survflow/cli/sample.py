@@ -9,7 +9,8 @@ import pydantic
 
 from survflow._errors import ExtrapolationWarning, warn
 from survflow.cli._output import Result
-from survflow.cli._predicting import BLOCK_ROWS, PredictionOptions, Predictions, refuse_clashes
+from survflow.cli._predicting import BLOCK_ROWS, Predictions, refuse_clashes
+from survflow.cli._prediction_options import PredictionOptions
 
 if TYPE_CHECKING:
     import pandas as pd
