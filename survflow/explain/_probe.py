@@ -57,10 +57,12 @@ class Probe:
             return self.model.posterior_distributions(self._as_given(frame))
 
     def column(self, given: Any) -> Column:
-        """By name, or by position."""
+        """By name, by a label that is a number, or by position."""
         names = self.schema.names
         if str(given) in names:
             return self.schema.columns[names.index(str(given))]
+        if str(given) in self.schema.labels:
+            return self.schema.columns[self.schema.labels.index(str(given))]
         if isinstance(given, numbers.Integral) and 0 <= int(given) < len(names):
             return self.schema.columns[int(given)]
         hint = suggestion(str(given), names) or f" Its columns are {listing(names, 20)}."

@@ -14,7 +14,16 @@ from sklearn.utils.validation import check_is_fitted
 from survflow._errors import InputError, listing, warn
 from survflow.censoring import coefficients_matter
 from survflow.core import Distribution, Steps, combine_causes
-from survflow.data import Outcome, Schema, as_frame, by_label, check_choice, check_weights, has_names
+from survflow.data import (
+    Outcome,
+    Schema,
+    as_frame,
+    by_label,
+    check_choice,
+    check_weights,
+    has_names,
+    level_text,
+)
 from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, summarise_jumps
 from survflow.hazards._linear import LinearModel, normal_draws
 from survflow.hazards._partial_fit import PartialFit, fit_partial
@@ -258,13 +267,17 @@ class Cox(LinearModel):
     def _learn_columns(self, table: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's features and stratum."""
         frame = as_frame(table)
-        schema = strata_schema(() if self.strata is None else self.strata, frame)
+        numbered = isinstance(table, pd.DataFrame) and not has_names(table) and table.columns.is_unique
+        labels = tuple(map(level_text, table.columns)) if numbered else ()
+        schema = strata_schema(() if self.strata is None else self.strata, frame, labels)
         if not schema.columns:
             self.strata_ = np.zeros((1, 0), int)
             return self._learn_features(table, weights), np.zeros(len(frame), int)
         features = self._learn_features(frame.drop(columns=schema.names), weights)
         columns = {column.name: column for column in (*schema.columns, *self.schema_.columns)}
-        self._remember_columns(Schema(tuple(columns[name] for name in frame.columns), has_names(table)))
+        self._remember_columns(
+            Schema(tuple(columns[name] for name in frame.columns), has_names(table), labels)
+        )
         codes = strata_codes(self._strata_schema(), frame)
         self.strata_ = pd.DataFrame(codes).drop_duplicates().to_numpy()
         return features, find_strata(self.strata_, codes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,14 @@ from survflow.core import Competing, DeferredSteps, Distribution, Steps
 from survflow.data import Column, Schema, level_text, refuse_rows
 
 
-def strata_schema(setting: Any, frame: pd.DataFrame) -> Schema:
-    """The columns that the `strata` setting names. Each is read as labels, however many."""
+def strata_schema(setting: Any, frame: pd.DataFrame, labels: tuple[str, ...]) -> Schema:
+    """The columns that the `strata` setting names. Each is read as levels, however many.
+
+    A number is one of the table's own column `labels` if it can be, and otherwise a position.
+    """
     names, columns = list(frame.columns), {}
     for given in setting if isinstance(setting, list | tuple | np.ndarray | pd.Index) else [setting]:
+        given = labels.index(str(given)) if str(given) in labels else given
         by_position = isinstance(given, numbers.Integral) and str(given) not in names
         name = names[given] if by_position and 0 <= given < len(names) else str(given)
         if name not in names:
@@ -83,6 +87,9 @@ class StratifiedSteps(DeferredSteps):
             end = self.last_seen[stratum]
             yield rows, Steps(self.times[own], self.curves[None, own], shared, self.multiplier[rows], end)
 
+    def _jump_times(self) -> np.ndarray:
+        return np.unique(self.times)
+
     def _nodes(self, after: np.ndarray) -> np.ndarray:
         steps = np.minimum(np.arange(np.diff(self.edges).max()), np.diff(self.edges)[self.stratum, None] - 1)
         return self.times[self.edges[self.stratum, None] + steps]
@@ -95,9 +102,11 @@ class Subdistribution(StratifiedSteps, Competing):
     labels: tuple[Any, ...]
 
     def given_survival(self, t: Any) -> Distribution:
-        if np.any(self._per_row(t, "t") > 0):
-            raise InputError(
-                "A Fine-Gray model does not know who is still free of the other causes, so it cannot "
-                "condition on an age. Fit without fine_gray, which gives each cause a hazard of its own."
-            )
-        return self
+        return super().given_survival(t) if np.any(self._per_row(t, "t") > 0) else self
+
+    def _map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
+        raise InputError(
+            "A Fine-Gray model does not know who is still free of the other causes, so it cannot condition "
+            "on an age, follow a path or scale a hazard. Fit without fine_gray, which gives each cause a "
+            "hazard of its own."
+        )

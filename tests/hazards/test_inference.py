@@ -66,6 +66,8 @@ def test_fine_gray_matches_r(ties, entry):
     assert_as_in_r(f"{ties} fine-gray {entry}", cox.coef_, cox.standard_errors_, incidence)
     with pytest.raises(sf.InputError, match="cannot condition on an age"):
         cox.predict_distribution(NEW).given_survival(3)
+    with pytest.raises(sf.InputError, match="follow a path"):
+        cox.predict_path(X[:2], [0, 5], age=3)
 
 
 def test_fine_gray_matches_cmprsk_and_takes_rows_cut_in_pieces():
@@ -188,6 +190,15 @@ def test_each_stratum_has_its_own_baseline(tmp_path):
         cox.predict(table.assign(site="west"))
     with pytest.raises(sf.InputError, match="Did you mean 'site'"):
         Cox(strata="sites").fit(table, y)
+
+
+def test_strata_go_by_label_and_forgive_round_off():
+    table = pd.DataFrame({1: D.treated, 0: D.age})
+    cox = Cox(strata=1).fit(table, sf.outcome(D.time / 10 + D.treated / 20, D.event))
+    assert cox.coef_ == pytest.approx(Cox(strata="treated").fit(TWO, PLAIN).coef_)
+    found = cox.predict_distribution(table[[0, 1]])
+    np.testing.assert_array_equal(found.survival([0.3, 0.35]), found.survival(np.float32([0.3, 0.35])))
+    assert found[:0].survival([1]).shape == (0, 1)
 
 
 def test_matched_pairs_give_the_ratio_of_discordant_pairs():
