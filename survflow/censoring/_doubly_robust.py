@@ -30,10 +30,10 @@ def doubly_robust_targets(
     loss, `(targets * weights).sum(axis=1)` is a response that any regressor can be fitted to.
     """
     censor = CensoringModel(censoring, X, y, sample_weight)
-    seen = censor.outcome.allow("cause", by="The doubly robust loss").require_events()
-    end = seen.time.max() if horizon is None else check_number(horizon, "horizon")
-    end = float(snap_times(end, np.unique(seen.time)))
-    time, complete = np.minimum(seen.time, end), seen.event | (seen.time >= end)
+    observed = censor.outcome.allow("cause", by="The doubly robust loss").require_events()
+    end = observed.time.max() if horizon is None else check_number(horizon, "horizon")
+    end = float(snap_times(end, np.unique(observed.time)))
+    time, complete = np.minimum(observed.time, end), observed.event | (observed.time >= end)
     edges, tied = np.unique(np.r_[0.0, time, end]), len(np.unique(time)) <= len(time) / 2
     if not (discrete := tied and len(edges) <= 2 * _CELLS):
         # Quantiles follow the data, and even steps keep the cells of a long tail narrow.
@@ -47,7 +47,9 @@ def doubly_robust_targets(
     censored_in = np.searchsorted(edges, time, side="right")[:, None] == np.arange(1, len(edges))
     passed_on = censored_in * (own * ~complete)[:, None] - np.diff(inverse, axis=1)
 
-    alive = EventModel(event_model, X, seen, sample_weight).own_survival(edges, leave_one_out=leave_one_out)
+    alive = EventModel(event_model, X, observed, sample_weight).own_survival(
+        edges, leave_one_out=leave_one_out
+    )
     stays = np.minimum(alive[:, 1:] / np.where(alive[:, :-1] > 0, alive[:, :-1], 1.0), 1.0)
     # With continuous times, a row censored within a cell has half of it still ahead.
     stays_after = stays if discrete else np.sqrt(stays)

@@ -43,7 +43,7 @@ def logrank_test(
     *,
     strata: ArrayLike | pd.DataFrame | None = None,
     weighting: str | tuple[float, float] = "log-rank",
-    cause: Any = None,
+    cause: str | int | None = None,
     sample_weight: ArrayLike | None = None,
 ) -> GroupTest:
     """Test that the groups have the same hazard.
@@ -72,7 +72,7 @@ def logrank_test(
 def gray_test(
     y: np.ndarray,
     group: ArrayLike,
-    cause: Any,
+    cause: str | int,
     *,
     strata: ArrayLike | pd.DataFrame | None = None,
     rho: float = 0.0,

@@ -13,15 +13,22 @@ _MOST_DISTINCT_WEIGHTS = 64  # up to here, a closed form for each weight beats t
 
 
 def kaplan_meier_without(
-    seen: Outcome, weights: np.ndarray, rows: np.ndarray, drop_last: bool
+    observed: Outcome, weights: np.ndarray, rows: np.ndarray, drop_last: bool
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Minus the log survival at a matrix of times, for each of `rows` from all other subjects."""
-    if seen.subject.max() + 1 < len(seen) or len(np.unique(weights)) > _MOST_DISTINCT_WEIGHTS:
-        fields = (np.empty((len(seen), 0)), seen.time, seen.event, seen.entry, weights, seen.subject)
+    if observed.subject.max() + 1 < len(observed) or len(np.unique(weights)) > _MOST_DISTINCT_WEIGHTS:
+        fields = (
+            np.empty((len(observed), 0)),
+            observed.time,
+            observed.event,
+            observed.entry,
+            weights,
+            observed.subject,
+        )
         smoother = Smoother(Sample(*(field[weights > 0] for field in fields)), "uniform", True, drop_last)
-        queries = smoother.queries(np.empty((len(rows), 0)), np.inf, seen.subject[rows])
+        queries = smoother.queries(np.empty((len(rows), 0)), np.inf, observed.subject[rows])
         return LocalSteps(smoother, queries).cumulative_hazard
-    sets = rank_rows(seen)
+    sets = rank_rows(observed)
     events, survivors = count(sets, weights, np)
     rounding = 1e-9 * weights[weights > 0].min()
 

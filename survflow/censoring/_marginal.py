@@ -12,7 +12,7 @@ from survflow._errors import ExtrapolationWarning, InputError, warn
 from survflow.censoring._counting import count, hazard_jumps, product_limit_jumps, rank_rows
 from survflow.censoring._variance import Sensitivity, greenwood, jackknife
 from survflow.core import Distribution, Steps, SurvivalModel, cause_index, checked_times, combine_causes
-from survflow.data import Outcome, Schema, as_frame, check_choice, check_number, snap_times
+from survflow.data import Covariates, Outcome, Schema, as_frame, check_choice, check_number, snap_times
 from survflow.runtime import saveable
 
 Band = tuple[np.ndarray, np.ndarray]
@@ -41,7 +41,7 @@ class Marginal(SurvivalModel):
     _needs_events = False
     _reads_covariates = False
 
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Self:
         """Weights count as frequencies: a weight of 2 is the row twice."""
         outcome, weights = self._start_fit(X, y, sample_weight, *self._kinds)
         self._remember_columns(Schema((), False))
@@ -53,7 +53,7 @@ class Marginal(SurvivalModel):
             )
         return self
 
-    def predict_distribution(self, X: Any = None) -> Distribution:
+    def predict_distribution(self, X: Covariates | None = None) -> Distribution:
         check_is_fitted(self)
         rows = 1 if X is None else len(as_frame(X))
         events = self.events_.sum(axis=0)
@@ -64,7 +64,7 @@ class Marginal(SurvivalModel):
         ]
         return combine_causes(parts, self.causes_)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Covariates) -> np.ndarray:
         """The same risk for every row."""
         return np.repeat(super().predict(None), 1 if X is None else len(as_frame(X)))
 
@@ -138,7 +138,9 @@ class ProductLimit(Marginal):
         # That the last row at risk has failed does not bound the curve from above.
         return Interval(crossing(survival), crossing(low), crossing(np.where(survival > 0, high, 1.0)))
 
-    def restricted_mean(self, horizon: float, *, cause: Any = None, level: float = 0.95) -> Interval:
+    def restricted_mean(
+        self, horizon: float, *, cause: str | int | None = None, level: float = 0.95
+    ) -> Interval:
         """The mean time without an event up to `horizon`, or with `cause` the mean time lost to that cause.
 
         These are the areas under the survival and under the incidence. The interval is normal.
@@ -241,7 +243,7 @@ class AalenJohansen(ProductLimit):
     def incidence_band(
         self,
         times: ArrayLike | None = None,
-        cause: Any = None,
+        cause: str | int | None = None,
         *,
         level: float = 0.95,
         scale: str = "log-log",

@@ -47,9 +47,9 @@ class CensoringModel:
     def __init__(
         self, model: Any, X: Any, y: Any, sample_weight: Any = None, *, drop_last_jump: bool = True
     ) -> None:
-        seen = y if isinstance(y, Outcome) else Outcome.parse(y, None if X is None else len(as_frame(X)))
-        self.outcome = seen.allow("entry", "cause", by="A censoring model")
-        _refuse_split_rows(seen)
+        observed = y if isinstance(y, Outcome) else Outcome.parse(y, None if X is None else len(as_frame(X)))
+        self.outcome = observed.allow("entry", "cause", by="A censoring model")
+        _refuse_split_rows(observed)
         if model is None:
             model = KaplanMeier() if X is None or as_frame(X).shape[1] == 0 else Beran()
         self._known = isinstance(model, Distribution) or (callable(model) and not hasattr(model, "fit"))
@@ -62,11 +62,11 @@ class CensoringModel:
             )
         self.model, self._X, self._drop_last = model, X, drop_last_jump
         # A row that leaves as it enters was never at risk.
-        never = (seen.entry > 0) & (seen.entry == seen.time)
-        self._weights = check_weights(sample_weight, len(seen)) * ~never
+        never = (observed.entry > 0) & (observed.entry == observed.time)
+        self._weights = check_weights(sample_weight, len(observed)) * ~never
         self._period = 0.0
         if getattr(model, "resolution", None) is not None:
-            flipped = Outcome.parse(outcome(seen.time, ~seen.event))
+            flipped = Outcome.parse(outcome(observed.time, ~observed.event))
             self._period = choose_resolution(model.resolution, flipped) or 0.0
 
     def survival(
@@ -142,10 +142,14 @@ class CensoringModel:
     @functools.cached_property
     def _target(self) -> np.ndarray:
         """The censorings as events. An event leaves just before its time, ahead of tied censorings."""
-        seen = self.outcome
-        time = np.where(seen.event, np.maximum(self._just_before(seen.time), seen.entry), seen.time)
-        fields = {"entry": np.where(self._weights > 0, seen.entry, 0.0)} if "entry" in seen.kinds else {}
-        return outcome(time, ~seen.event, **fields, **_grouping(seen))
+        observed = self.outcome
+        time = np.where(
+            observed.event, np.maximum(self._just_before(observed.time), observed.entry), observed.time
+        )
+        fields = (
+            {"entry": np.where(self._weights > 0, observed.entry, 0.0)} if "entry" in observed.kinds else {}
+        )
+        return outcome(time, ~observed.event, **fields, **_grouping(observed))
 
     @functools.cached_property
     def _informative(self) -> np.ndarray:
@@ -227,16 +231,16 @@ class EventModel(CensoringModel):
 
     def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> None:
         super().__init__(model, X, y, sample_weight, drop_last_jump=False)
-        seen = self.outcome
-        self._target = outcome(seen.time, seen.event, **_grouping(seen))
+        observed = self.outcome
+        self._target = outcome(observed.time, observed.event, **_grouping(observed))
         self._informative = self._weights
 
     def _widen(self, fitted: Beran) -> None:
         """Nothing is divided by this survival."""
 
 
-def _grouping(seen: Outcome) -> dict[str, np.ndarray]:
-    return {"subject": seen.subject} if len(np.unique(seen.subject)) < len(seen) else {}
+def _grouping(observed: Outcome) -> dict[str, np.ndarray]:
+    return {"subject": observed.subject} if len(np.unique(observed.subject)) < len(observed) else {}
 
 
 def _known_hazard(function: Callable[..., Any], X: Any, rows: int, times: np.ndarray) -> np.ndarray:
@@ -255,13 +259,13 @@ def _check_length(distribution: Distribution, rows: int) -> None:
         )
 
 
-def continued_rows(seen: Outcome) -> bool:
+def continued_rows(observed: Outcome) -> bool:
     """Whether some subject's (start, stop] row begins where another of its rows ends."""
-    return bool(continuations(seen)[1].any())
+    return bool(continuations(observed)[1].any())
 
 
-def _refuse_split_rows(seen: Outcome) -> None:
-    if continued_rows(seen):
+def _refuse_split_rows(observed: Outcome) -> None:
+    if continued_rows(observed):
         raise InputError(
             "Censoring weights cannot handle (start, stop] rows that continue one another, since their ends "
             "are not censorings. Give one row for each subject."

@@ -79,16 +79,16 @@ class IPCWRegressor(RegressorMixin, Estimator):
         )
 
     def _weighted(self, X: Any, y: Any, sample_weight: Any, amount: Any) -> tuple[np.ndarray, np.ndarray]:
-        seen = Outcome.parse(y, len(as_frame(X))).allow("cause", by="IPCWRegressor")
-        cases = check_weights(sample_weight, len(seen))
-        seen.require_events(cases)
+        observed = Outcome.parse(y, len(as_frame(X))).allow("cause", by="IPCWRegressor")
+        cases = check_weights(sample_weight, len(observed))
+        observed.require_events(cases)
         weights = cases * ipcw_weights(X, y, self.censoring, **self._settings(), sample_weight=sample_weight)
         if amount is None:
-            return np.minimum(seen.time, self.horizon or np.inf), weights
-        amounts = as_floats(amount, "amount", len(seen), missing=True)
+            return np.minimum(observed.time, self.horizon or np.inf), weights
+        amounts = as_floats(amount, "amount", len(observed), missing=True)
         if self.horizon is not None:
-            end = snap_times(self.horizon, np.unique(seen.time))
-            amounts = np.where(seen.event & (seen.time <= end), amounts, 0.0)
+            end = snap_times(self.horizon, np.unique(observed.time))
+            amounts = np.where(observed.event & (observed.time <= end), amounts, 0.0)
         unknown = ~np.isfinite(amounts) & (weights > 0)
         refuse_rows(unknown, "amount is missing or infinite", "Give it for every row whose event happened.")
         return amounts, weights

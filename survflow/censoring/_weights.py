@@ -36,19 +36,19 @@ def ipcw_weights(
         sample_weight: Case weights for the fit of `model`. They do not multiply the result.
     """
     censoring = CensoringModel(model, X, y, sample_weight, drop_last_jump=drop_last_jump)
-    seen = censoring.outcome
+    observed = censoring.outcome
     end = np.inf if horizon is None else check_number(horizon, "horizon")
-    end = float(snap_times(end, np.unique(seen.time)))
-    complete = np.flatnonzero(seen.event | (seen.time >= end))
+    end = float(snap_times(end, np.unique(observed.time)))
+    complete = np.flatnonzero(observed.event | (observed.time >= end))
     if len(complete) == 0:
-        seen.require_events()
-    times = np.minimum(seen.time[complete], end)[:, None]
-    survival = np.ones(len(seen))
+        observed.require_events()
+    times = np.minimum(observed.time[complete], end)[:, None]
+    survival = np.ones(len(observed))
     survival[complete] = censoring.own_survival(times, left=True, leave_one_out=leave_one_out, rows=complete)[
         :, 0
     ]
-    weights = np.zeros(len(seen))
-    weights[complete] = 1 / floored(survival[:, None], floor, seen.time)[complete, 0]
+    weights = np.zeros(len(observed))
+    weights[complete] = 1 / floored(survival[:, None], floor, observed.time)[complete, 0]
     if (size := effective_sample_size(weights)) < _FEW_EFFECTIVE * len(complete):
         warn(
             f"A few censoring weights dominate: the effective sample size is {size:.1f} for {len(complete)} "
@@ -75,14 +75,14 @@ def ipcw_status(
     `censoring` is the `model` of `ipcw_weights`, and the other arguments are as they are there.
     """
     model, grid = CensoringModel(censoring, X, y, sample_weight), as_floats(np.atleast_1d(times), "times")
-    seen = model.outcome.allow("cause", by="ipcw_status")
-    grid = snap_times(grid, np.unique(seen.time))
-    survived = seen.time[:, None] > grid
-    asked = np.column_stack([seen.time, np.broadcast_to(grid, survived.shape)])
+    observed = model.outcome.allow("cause", by="ipcw_status")
+    grid = snap_times(grid, np.unique(observed.time))
+    survived = observed.time[:, None] > grid
+    asked = np.column_stack([observed.time, np.broadcast_to(grid, survived.shape)])
     found = model.own_survival(asked, left=np.arange(len(grid) + 1) == 0, leave_one_out=leave_one_out)
-    known = survived | seen.event[:, None]
+    known = survived | observed.event[:, None]
     survival = np.where(known, np.where(survived, found[:, 1:], found[:, :1]), 1.0)
-    return survived, known / floored(survival, floor, seen.time)
+    return survived, known / floored(survival, floor, observed.time)
 
 
 def floored(survival: np.ndarray, floor: float, times: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError
 from survflow.data import Covariates, as_seed, check_integer, check_number
@@ -56,12 +57,12 @@ class Contributions:
 
 
 def contributions(
-    model: Any,
+    model: BaseEstimator,
     X: Covariates,
     time: float,
     *,
     background: Covariates | None = None,
-    cause: Any = None,
+    cause: str | int | None = None,
     evaluations: int | None = None,
     seed: int | None = 0,
 ) -> Contributions:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, warn
 from survflow.core import Distribution
@@ -64,13 +65,13 @@ class Contrast:
 
 @by_label("X", "sample_weight")
 def effect(
-    model: Any,
+    model: BaseEstimator,
     X: Covariates,
     column: str | int,
     *,
     time: float | None = None,
     values: ArrayLike | None = None,
-    cause: Any = None,
+    cause: str | int | None = None,
     level: float | None = 0.95,
     sample_weight: ArrayLike | None = None,
     seed: int | None = 0,
@@ -129,13 +130,13 @@ def effect(
 
 @by_label("X", "sample_weight")
 def contrast(
-    model: Any,
+    model: BaseEstimator,
     X: Covariates,
     a: Mapping[Any, Any],
     b: Mapping[Any, Any],
     *,
     horizon: float | None = None,
-    cause: Any = None,
+    cause: str | int | None = None,
     level: float | None = 0.95,
     sample_weight: ArrayLike | None = None,
     seed: int | None = 0,

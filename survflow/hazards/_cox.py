@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, xlogy
+from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, warn
 from survflow.censoring import coefficients_matter
 from survflow.core import Distribution, Steps, combine_causes
 from survflow.data import (
+    Covariates,
     Outcome,
     Schema,
     as_frame,
@@ -28,6 +29,7 @@ from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, summarise_j
 from survflow.hazards._linear import LinearModel, normal_draws
 from survflow.hazards._partial_fit import PartialFit, fit_partial
 from survflow.hazards._partial_likelihood import PartialLikelihood
+from survflow.hazards._residuals import RowsAtRisk
 from survflow.hazards._strata import (
     StratifiedSteps,
     Subdistribution,
@@ -40,16 +42,6 @@ from survflow.hazards._summary import quadratic_form
 from survflow.runtime import saveable
 
 _GUESS_MATTERS = 0.05  # standard errors
-
-
-class Fitted(NamedTuple):
-    """One cause of a fitted model on some rows, for residuals and tests."""
-
-    likelihood: PartialLikelihood
-    features: np.ndarray  # standardised, and centered within the risk sets
-    outcome: Outcome
-    cause: int  # a position in the model's causes
-    event: np.ndarray
 
 
 @saveable("hazards.Cox")
@@ -100,7 +92,7 @@ class Cox(LinearModel):
         self.weights_as = weights_as
         self.fine_gray = fine_gray
 
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Cox:
+    def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Cox:
         check_choice(self.ties, "ties", ("efron", "breslow"))
         check_choice(self.weights_as, "weights_as", ("auto", "counts", "sampling"))
         table, outcome, weights = self._prepare(X, y, sample_weight, "entry", "cause")
@@ -150,7 +142,7 @@ class Cox(LinearModel):
             for codes in getattr(self, "strata_", [()])
         ]
 
-    def predict_distribution(self, X: Any) -> Distribution:
+    def predict_distribution(self, X: Covariates) -> Distribution:
         features, stratum = self._rows(X)
         if getattr(self, "baseline_underflows_", False):
             warn(
@@ -159,14 +151,14 @@ class Cox(LinearModel):
             )
         return self._distribution(self._log_ratios(features), stratum)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Covariates) -> np.ndarray:
         """The log hazard ratio to the training mean. Causes are averaged by their share of the events."""
         return logsumexp(self._rows(X)[0] @ self.slopes_.T + np.log(self.event_shares_), axis=1)
 
     @by_label("X", "y", "sample_weight")
     def residuals(
         self,
-        X: Any,
+        X: Covariates,
         y: np.ndarray,
         kind: str = "martingale",
         *,
@@ -187,24 +179,14 @@ class Cox(LinearModel):
             for each event, indexed by its time and sorted by stratum and time.
         """
         check_choice(kind, "kind", ("martingale", "deviance", "schoenfeld", "scaled-schoenfeld"))
-        likelihood, features, _, index, event = self._on_rows(X, y, sample_weight, cause)
-        log_ratio = features @ self.slopes_[index]
+        rows = self._on_rows(X, y, sample_weight, cause)
+        slopes = self.slopes_[rows.cause]
         if kind in ("martingale", "deviance"):
-            expected = likelihood.expected(log_ratio)
-            surplus = event - expected
-            deviance = -2 * (surplus + xlogy(event, expected))
-            return surplus if kind == "martingale" else np.sign(surplus) * np.sqrt(np.abs(deviance))
-        order = np.argsort(likelihood.position, kind="stable")
-        found, scale = likelihood.schoenfeld(features, log_ratio)[order], self.encoder_.scale
-        if kind == "schoenfeld":
-            found *= np.where(np.isfinite(scale), scale, 0.0)
-        else:
-            per_event = likelihood.slopes(features, log_ratio)[1] / likelihood.deaths.sum()
-            found = (self.slopes_[index] + found @ np.linalg.pinv(per_event, hermitian=True)) / scale
-        times = pd.Index(likelihood.sets.times[likelihood.position[order]], name="time")
-        return pd.DataFrame(found, times, self.coef_names_)
+            return rows.martingale(slopes, kind == "deviance")
+        found = rows.schoenfeld(slopes, self.encoder_.scale, kind == "scaled-schoenfeld")
+        return found.set_axis(self.coef_names_, axis=1)
 
-    def _on_rows(self, X: Any, y: Any, sample_weight: Any, cause: Any) -> Fitted:
+    def _on_rows(self, X: Any, y: Any, sample_weight: Any, cause: Any) -> RowsAtRisk:
         check_is_fitted(self, "slopes_")
         outcome = Outcome.parse(y, None if X is None else len(as_frame(X))).allow("entry", "cause", by="Cox")
         features, stratum = self._rows(np.empty((len(outcome), 0)) if X is None else X)
@@ -217,7 +199,7 @@ class Cox(LinearModel):
         event = outcome.cause == own
         outcome.require_events(weights * event)
         likelihood = self._likelihood(outcome, own, weights, stratum, self._counts(weights))
-        return Fitted(likelihood, likelihood.centered(features)[0], outcome, index, event)
+        return RowsAtRisk(likelihood, likelihood.centered(features)[0], outcome, index, event)
 
     @property
     def _is_robust(self) -> bool:

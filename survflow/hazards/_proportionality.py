@@ -5,18 +5,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError
 from survflow.censoring import share_failed_before
 from survflow.core import final_step
-from survflow.data import by_label
+from survflow.data import Covariates, by_label
 from survflow.hazards._cox import Cox
 from survflow.hazards._summary import chi_square_table, quadratic_form
 
 
 @by_label("X", "y", "sample_weight")
 def proportionality_test(
-    cox: Any, X: Any, y: np.ndarray, *, cause: str | int | None = None, sample_weight: ArrayLike | None = None
+    cox: BaseEstimator,
+    X: Covariates,
+    y: np.ndarray,
+    *,
+    cause: str | int | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Test proportional hazards, as R's `cox.zph` does with its default transform.
 

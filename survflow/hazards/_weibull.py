@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from survflow.core import Distribution, Observations, choose_resolution, combine_causes
+from survflow.data import Covariates
 from survflow.hazards._linear import LinearModel, normal_draws, sandwich, warn_of_clusters
 from survflow.hazards._newton import (
     independent_columns,
@@ -52,7 +53,7 @@ class Weibull(LinearModel):
         self.resolution = resolution
         self.robust = robust
 
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Weibull:
+    def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Weibull:
         table, outcome, weights = self._prepare(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
         features = self._learn_features(table, weights)
         if not (weighed := weights > 0).all():
@@ -107,7 +108,7 @@ class Weibull(LinearModel):
             self.tests_["robust Wald"] = wald
         return self
 
-    def predict_distribution(self, X: Any) -> Distribution:
+    def predict_distribution(self, X: Covariates) -> Distribution:
         return self._distribution(self._log_ratios(self._features(X)), self.log_scales_, self.shapes_)
 
     def _set_coefficients(self, table: np.ndarray, kept: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
@@ -30,7 +31,7 @@ def survival_curves(
     distribution: Distribution,
     times: ArrayLike | None = None,
     *,
-    cause: Any = None,
+    cause: str | int | None = None,
     labels: ArrayLike | None = None,
     draws: Sequence[Distribution] | None = None,
     level: float = 0.95,
@@ -87,12 +88,12 @@ def survival_curves(
 
 @by_label("X", "y", "sample_weight")
 def risk_groups(
-    model: Any,
+    model: BaseEstimator,
     X: Any,
     y: Any,
     *,
     groups: int = 3,
-    cause: Any = None,
+    cause: str | int | None = None,
     sample_weight: Any = None,
     ax: Axes | None = None,
 ) -> Axes:

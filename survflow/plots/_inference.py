@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
+from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing, suggestion
 from survflow.censoring import Groups
@@ -31,7 +32,7 @@ def kaplan_meier(
     y: np.ndarray,
     group: ArrayLike | None = None,
     *,
-    cause: Any = None,
+    cause: str | int | None = None,
     times: ArrayLike | None = None,
     level: float | None = 0.95,
     scale: str = "log-log",
@@ -104,12 +105,12 @@ def _draw_groups(groups: Groups, times: Any, level: float | None, scale: str, ax
 
 @by_label("X", "y", "sample_weight")
 def proportionality(
-    cox: Any,
+    cox: BaseEstimator,
     X: Covariates,
     y: np.ndarray,
     feature: str | None = None,
     *,
-    cause: Any = None,
+    cause: str | int | None = None,
     level: float = 0.95,
     sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
@@ -126,7 +127,7 @@ def proportionality(
     from scipy.interpolate import CubicSpline
 
     cox, X = final_step(cox, X)
-    given = {"cause": cause, "sample_weight": sample_weight}
+    given: dict[str, Any] = {"cause": cause, "sample_weight": sample_weight}
     test, names = proportionality_test(cox, X, y, **given).iloc[:-1], cox.coef_names_.tolist()
     if not names:
         raise InputError("This Cox model has no coefficients to draw. Fit it with covariates.")
