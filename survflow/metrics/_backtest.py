@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, warn
 from survflow.data import Covariates, Outcome, as_seed, check_number, check_subjects, in_same_order
-from survflow.metrics._counts import Counts, joint_p_value, risk_bands
+from survflow.metrics._counts import Counts, joint_p_value, p_values_of, risk_bands
 from survflow.metrics._dependence import p_text
 from survflow.metrics._expected import Expected
 from survflow.metrics._forecasts import FOLDS, Rows
@@ -22,6 +22,12 @@ from survflow.metrics._inputs import Cause, Seed
 from survflow.metrics._period_scores import compare_scores, period_scores
 from survflow.metrics._rounds import Round, one_round, rolling_rounds
 from survflow.metrics._stability import stability_index
+
+_FAULTS = {
+    "total": "most clearly in the total count",
+    "period": "most clearly in the counts by period",
+    "risk": "most clearly in the counts by predicted risk",
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -33,7 +39,9 @@ class Backtest:
 
     Attributes:
         passed: Whether `p_value` is at least 1 - `level`.
-        p_value: Of three tests taken together: the total count, the counts by period, and by predicted risk.
+        p_value: Of the `tests` taken together.
+        tests: The p-values of the total count, and of the counts by period and by predicted risk, under the
+            keys total, period and risk. A test that has only one group to compare is left out.
         total: The counts of all rows.
         periods: The counts of each period, in order. Further columns: auc (NaN in a period with no event),
             log_loss and brier; challenger_expected and the challenger's three scores; stability, the
@@ -51,6 +59,7 @@ class Backtest:
 
     passed: bool
     p_value: float
+    tests: dict[str, float]
     total: pd.Series
     periods: pd.DataFrame
     vintages: pd.DataFrame | None
@@ -159,12 +168,15 @@ def backtest_causes(
 
 
 def verdict(found: Backtest) -> str:
-    """The result in three sentences."""
+    """The result in a few sentences."""
     total, share = found.total, f"{100 * found.level:g}%"
     about = "" if found.cause is None else f" for the cause {listing([found.cause])}"
+    worst = min(found.tests, key=found.tests.__getitem__)
+    reason = "" if found.passed else f", {_FAULTS[worst]}"
     outside = int(np.sum(found.periods["p_value"] < 1 - found.level))
     return (
-        f"The model {'passes' if found.passed else 'fails'} the back-test{about} ({p_text(found.p_value)}). "
+        f"The model {'passes' if found.passed else 'fails'} the back-test{about} ({p_text(found.p_value)})"
+        f"{reason}. "
         f"It expected {total['expected']:,.1f} events ({share} range {total['lower']:,.0f} to "
         f"{total['upper']:,.0f}), and {total['observed']:,.0f} happened. The count is outside its {share} "
         f"range in {outside} of {len(found.periods)} periods."
@@ -200,10 +212,12 @@ def _backtest(
     graded = "grade" if "grade" in groups else "risk"
     own = period_scores(expected.chance, events, weights)
     rival = None if problems else period_scores(rows["challenger"].to_numpy(), events, weights)
-    p_value = joint_p_value(counts["total"], counts["period"], counts["risk"])
+    tests = p_values_of(counts["total"], period=counts["period"], risk=counts["risk"])
+    p_value = joint_p_value(tests)
     return Backtest(
         passed=p_value >= 1 - level,
         p_value=p_value,
+        tests=tests,
         total=tables["total"].iloc[0],
         periods=periods,
         vintages=tables.get("vintage"),

@@ -19,7 +19,7 @@ from survflow.data import (
     check_weights,
     just_before,
 )
-from survflow.metrics._counts import Counts, joint_p_value, risk_bands
+from survflow.metrics._counts import Counts, joint_p_value, p_values_of, risk_bands
 from survflow.metrics._expected import Expected, events_of, is_panel
 from survflow.metrics._groups import Groups
 from survflow.metrics._inputs import Cause, Censoring, Cohort, check_distribution
@@ -137,7 +137,7 @@ def panel_calibration(
         predicted, observed, counts.at_risk**2 / np.bincount(bands.codes, weights**2), counts.at_risk
     )
     shares = counts.observed / np.maximum(counts.expected, 1e-12) / len(bands.labels)
-    test = DCalibration(shares, counts.spread()[0], joint_p_value(total, counts))
+    test = DCalibration(shares, counts.spread()[0], joint_p_value(p_values_of(total, risk=counts)))
     return table, counts.table(0.95).set_axis(bands.labels.rename("risk")), test
 
 

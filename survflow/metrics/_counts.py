@@ -95,7 +95,12 @@ def risk_bands(chance: np.ndarray, weights: np.ndarray, bands: int | None = None
     return np.searchsorted(np.unique(edges[edges < rounded[mass > 0].max()]), rounded)
 
 
-def joint_p_value(total: Counts, *groupings: Counts) -> float:
-    """The total's test and each grouping's, as one by Bonferroni's rule."""
-    p_values = [total.p_values[0], *(one.spread()[1] for one in groupings if len(one.at_risk) > 1)]
-    return float(min(min(p_values) * len(p_values), 1.0))
+def p_values_of(total: Counts, **groupings: Counts) -> dict[str, float]:
+    """The test of the total, and that of each grouping which has several groups."""
+    several = {name: counts for name, counts in groupings.items() if len(counts.at_risk) > 1}
+    return {"total": float(total.p_values[0]), **{name: one.spread()[1] for name, one in several.items()}}
+
+
+def joint_p_value(p_values: dict[str, float]) -> float:
+    """Several tests as one, by Bonferroni's rule."""
+    return min(min(p_values.values()) * len(p_values), 1.0)

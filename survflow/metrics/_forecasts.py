@@ -12,10 +12,10 @@ from sklearn.base import clone
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
-from survflow.core import cause_index, cause_parts, deal_folds, has_jumps, take_rows
+from survflow.core import deal_folds, has_jumps, take_rows
 from survflow.data import Outcome, as_frame, check_weights, in_same_order
 from survflow.hazards import Cox, Weibull
-from survflow.metrics._inputs import covariates, distribution_of, event_free
+from survflow.metrics._inputs import cause_risk, covariates, distribution_of, event_free
 
 FOLDS = 5
 RIDGE = 0.1  # too light to matter, but it keeps a rare level or a collinear column from upsetting a baseline
@@ -56,11 +56,8 @@ def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Any, ranked: bool
         result["survival"] = event_free(distribution, times, cause, Outcome.parse(rows.y).entry)
     if ranked and cause is None:
         result["risk"] = model.predict(rows.X) if model.schema_.columns else np.zeros(len(distribution))
-    elif ranked and len(times):
-        result["risk"] = distribution.incidence(times[-1:], cause)[:, 0]
-    elif ranked:  # A row of a history is too short for other causes to matter, so rank by this one's hazard.
-        own = cause_parts(distribution)[cause_index(distribution, cause)]
-        result["risk"] = own.cumulative_hazard([distribution.follow_up.max()])[:, 0]
+    elif ranked:
+        result["risk"] = cause_risk(distribution, cause, times[-1] if len(times) else None)
     if not has_jumps(distribution):
         result["likelihood"] = model.log_likelihood(rows.X, rows.y)
     return result

@@ -8,7 +8,8 @@ from sklearn.base import BaseEstimator
 from survflow.core import as_model
 from survflow.data import Covariates, Outcome, as_seed, by_label, check_integer, check_weights
 from survflow.metrics._concordance import Pairs
-from survflow.metrics._inputs import Cause, Cohort, Seed
+from survflow.metrics._expected import is_panel
+from survflow.metrics._inputs import Cause, Cohort, Seed, cause_risk
 from survflow.metrics._scores import weighted_mean
 
 
@@ -49,14 +50,16 @@ def permutation_importance(
     frame, weights = model.schema_.align(X), check_weights(sample_weight, len(outcome))
     ranked = cause is not None or not outcome.kinds & {"upper", "cutoff"}
     cohort = Cohort.of(y, cause, weights, "permutation_importance of one cause") if ranked else None
-    horizon = [np.quantile(outcome.time, 0.9)]
+    horizon = None if is_panel(outcome) else float(np.quantile(outcome.time, 0.9))
 
     def score(table: pd.DataFrame) -> float:
         if cohort is None:
             return weighted_mean(model.log_likelihood(table, y), weights)
         if cause is None:
             return Pairs(cohort, model.predict(table)).concordance(weights)
-        return Pairs(cohort, model.predict_distribution(table).incidence(horizon, cause)).concordance(weights)
+        return Pairs(cohort, cause_risk(model.predict_distribution(table), cause, horizon)).concordance(
+            weights
+        )
 
     whole, falls = score(frame), np.empty((frame.shape[1], repeats))
     orders = [generator.permutation(len(frame)) for _ in range(repeats)]

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing
-from survflow.core import Distribution, as_model, warn_of_extrapolation
+from survflow.core import Distribution, as_model, cause_index, cause_parts, warn_of_extrapolation
 from survflow.data import Outcome, as_floats, check_weights, refuse_rows, snap_times
 
 Cause: TypeAlias = str | int | None
@@ -77,6 +77,17 @@ def event_free(distribution: Distribution, times: np.ndarray, cause: Any, entry:
         remaining = distribution.given_survival(entry)[late]
         result[late] = remaining.incidence(np.maximum(times - entry[late, None], 0.0), cause)
     return np.clip(1 - result, 0.0, 1.0)
+
+
+def cause_risk(distribution: Distribution, cause: Any, horizon: float | None) -> np.ndarray:
+    """A number to rank rows by: the incidence of `cause` by `horizon`, or without one its own hazard.
+
+    The second suits the rows of a panel, which are too short for other causes to come first.
+    """
+    if horizon is not None:
+        return distribution.incidence([horizon], cause)[:, 0]
+    own = cause_parts(distribution)[cause_index(distribution, cause)]
+    return own.cumulative_hazard([distribution.follow_up.max()])[:, 0]
 
 
 def covariates(X: Any, y: Any) -> Any:

@@ -27,6 +27,7 @@ from survflow.metrics import (
     permutation_importance,
 )
 from survflow.plots._curves import risk_groups, survival_curves
+from survflow.plots._explanation_report import add_explanations
 from survflow.plots._page import Page
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importances
 from survflow.plots._style import SIZE
@@ -116,7 +117,7 @@ def _add_scores(page: Page, found: Evaluation) -> None:
 def _add_figures(page: Page, found: Evaluation, model: Any, X: Any, y: Any, weights: Any, seed: int) -> None:
     cause, distribution = found.cause, distribution_of(model, X)
     about, order = "" if cause is None else f": {cause}", np.random.default_rng(seed).permutation(len(y))
-    page.section(f"Curves{about}")
+    page.section(f"Curves{about}" if found.counts is None else f"Curves and calibration{about}")
     # A panel's row holds its covariates for one period, so its whole curve says nothing of what was seen.
     if found.counts is None and not Outcome.parse(y).kinds & {"upper", "cutoff"}:
         page.figure(
@@ -129,8 +130,8 @@ def _add_figures(page: Page, found: Evaluation, model: Any, X: Any, y: Any, weig
         f"The predicted curves of {len(some)} random rows.",
     )
 
-    page.section(f"Calibration{about}")
     if found.counts is None:
+        page.section(f"Calibration{about}")
         _add_calibration(page, found)
     else:
         _add_counts(page, found)
@@ -140,6 +141,10 @@ def _add_figures(page: Page, found: Evaluation, model: Any, X: Any, y: Any, weig
         page.figure(lambda ax: brier_scores(found, ax=ax), "The Brier score at each time. Lower is better.")
     if model.schema_.columns:
         _add_importance(page, model, X, y, cause, weights, order, seed)
+        time = found.horizon or distribution.follow_up.max() / 2
+        add_explanations(
+            page, model, model.schema_.align(X), time, cause, check_weights(weights, len(y)), seed
+        )
 
 
 def _add_counts(page: Page, found: Evaluation) -> None:

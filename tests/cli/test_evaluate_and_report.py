@@ -57,5 +57,6 @@ def test_report_has_a_part_for_each_cause_and_keeps_text_as_text(loans, tmp_path
     assert re.findall("<h2>Scores for the cause (.*)</h2>", html) == ["&lt;b&gt;prepaid", "default"]
     assert NAME not in html
     figures = [base64.b64decode(svg).decode() for svg in re.findall('base64,([^"]+)', html)]
-    assert len(figures) == 12
-    assert "&lt;img src=x onerror=alert(1)&gt;" in figures[-1]
+    assert len(figures) == 22
+    assert "&lt;img src=x onerror=alert(1)&gt;" in figures[5]
+    assert not any(NAME in figure for figure in figures)

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 import survflow as sf
 from survflow.cli import main
 from survflow.data import Outcome
-from survflow.metrics._counts import Counts, joint_p_value, risk_bands
+from survflow.metrics._counts import Counts, joint_p_value, p_values_of, risk_bands
 from survflow.metrics._expected import Expected
 
 FEATURES = ["x", "unemployment"]
@@ -70,6 +70,7 @@ def test_a_model_that_expects_a_third_fails_and_so_does_one_with_only_the_total_
     backwards = run(Truth(rows.default.sum() / hazard(rows).sum()), rows)
     assert backwards.total.p_value > 0.5
     assert backwards.p_value < 1e-9
+    assert "most clearly in the counts by predicted risk" in repr(backwards)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -85,7 +86,8 @@ def test_a_right_model_fails_at_about_the_nominal_rate(loans, weighted):
         (0 * periods, periods, risk_bands(chance, weights)),
     )
     draws = rng.random((1000, len(chance))) < chance
-    p_values = np.array([joint_p_value(*(Counts(g, d, expected, weights) for g in groups)) for d in draws])
+    counts = ([Counts(codes, events, expected, weights) for codes in groups] for events in draws)
+    p_values = np.array([joint_p_value(p_values_of(all_, period=by, risk=band)) for all_, by, band in counts])
     assert 0.02 < np.mean(p_values < 0.05) < 0.075  # 3.5 standard errors about 4.5%
 
 
