@@ -11,7 +11,7 @@ from survflow.core._observations import Observations
 from survflow.flow._time_scale import TimeScale
 from survflow.flow.training._mesh import ONE_DEVICE
 from survflow.flow.training._objectives import Batch, Likelihood
-from survflow.flow.training._step import PenalisedLoss, Schedule, train_steps
+from survflow.flow.training._step import PenalisedLoss, Restraint, Schedule, train_steps
 from survflow.nn._parameters import flatten, unflatten
 from survflow.nn._solve import Solver
 from survflow.runtime._compiling import bind, on_device
@@ -88,9 +88,9 @@ def our_step(solver):
         lambda a: np.tile(a, (CHUNK, 1, *[1] * a.ndim)), Batch(x, seen, np.full(ROWS, 1 / ROWS))
     )
     objective = Likelihood(TimeScale(1.0, 1.0, np.zeros(0)).in_own_unit(), np.float64(0))
-    problem = PenalisedLoss((flow,), objective, solver, 0 * vector, 0 * vector)
+    problem = PenalisedLoss((flow,), objective, solver, Restraint(*np.zeros((4, 1, len(vector)))))
     steps = bind(train_steps, problem, ONE_DEVICE, threads=False)  # as a fit of this size has it
-    arguments = on_device((problem.start(vector[None]), batches, Schedule(*np.zeros((3, CHUNK)))))
+    arguments = on_device((problem.start(vector[None]), batches, Schedule(*np.zeros((4, CHUNK)))))
     return lambda: np.asarray(steps(*arguments)[1])[0, 0]
 
 

@@ -1,5 +1,7 @@
 """The flow's kernels with made-up arguments, for a default model of 20 covariates as a GPU runs it."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -14,10 +16,13 @@ from survflow.flow.multilevel._stage import SLOPES, ramps
 from survflow.flow.prediction import _gradient
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.training._architecture import Architecture
+from survflow.flow.training._budget import SMALL_LAYERS
 from survflow.flow.training._feed import CARD_BATCH, CHUNK, look_up_rows
 from survflow.flow.training._mesh import ONE_DEVICE, RowMesh
 from survflow.flow.training._objectives import Batch, Likelihood
+from survflow.flow.training._shrinkage import Shrinkage
 from survflow.flow.training._step import PenalisedLoss, Schedule, State, held_out_loss, train_steps
+from survflow.flow.training._survey import Learned
 from survflow.nn import Solver, flatten, unflatten
 from survflow.runtime import Call, Kernel, cohort, in_float64
 
@@ -35,7 +40,7 @@ _ARCHITECTURE = Architecture(
     cure=False,
     masses=0,
     causes=1,
-    hidden=(32, 32),
+    hidden=SMALL_LAYERS,
     network=None,
     encoded=20,
     features=20,
@@ -43,16 +48,26 @@ _ARCHITECTURE = Architecture(
 )
 
 
-def training(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE) -> Call:
-    loss_function, parameters = _problem(generator)
-    batches = _batch(generator, (CHUNK, _MEMBERS, CARD_BATCH if card else 256))
+# The large network as a million rows get it: 20 numbers in bins, and two columns of 1,000 levels.
+_LARGE_LAYERS, _LARGE_BATCH, _RAMPS, _LEVELS = (192, 192), 1024, (32,) * 20, 1000
+_LEVEL_PRIORS = Learned(None, None, np.full((2, 1), 0.1), (np.full(_LEVELS, 1000),) * 2, 0.6)
+
+
+def training(
+    generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE, large: bool = False
+) -> Call:
+    loss_function, parameters = _problem(generator, large=large)
+    if large:
+        batches = _large_batch(generator, (CHUNK if card else 3, _MEMBERS, _LARGE_BATCH if card else 64))
+    else:
+        batches = _batch(generator, (CHUNK, _MEMBERS, CARD_BATCH if card else 256))
 
     def losses(loss_function: PenalisedLoss, state: State, batches: Batch, schedule: Schedule) -> Any:
         """Not the weights one by one: where a gradient is about 0, rounding decides the sign of a step."""
         state, losses = train_steps(loss_function, mesh, state, batches, schedule)
         return losses, (state.average**2).sum(axis=1)
 
-    return losses, (loss_function, loss_function.start(parameters), batches, _schedule(CHUNK))
+    return losses, (loss_function, loss_function.start(parameters), batches, _schedule(len(batches.x)))
 
 
 def backsolve(generator: np.random.Generator, card: bool) -> Call:
@@ -103,16 +118,29 @@ def multilevel(generator: np.random.Generator, card: bool) -> Call:
 
 
 def _schedule(steps: int) -> Schedule:
-    return Schedule(*(np.full(steps, value) for value in (0.003, 10.0, 0.05)))
+    rate, penalty, forgetting, decay = (np.full(steps, value) for value in (0.003, 10.0, 0.05, 1e-4))
+    return Schedule(rate, penalty, forgetting, decay, np.arange(steps, dtype=np.uint32))
 
 
-def _problem(generator: np.random.Generator, solver: Solver = _SOLVER) -> tuple[PenalisedLoss, np.ndarray]:
-    flow = _ARCHITECTURE.build(np.zeros(1), generator)
-    fixed, scaled = (flatten(part) / 10_000 for part in _ARCHITECTURE.precisions(flow))
-    parameters = flatten(flow) + generator.normal(0, 0.03, (_MEMBERS, len(fixed)))
-    return PenalisedLoss(
-        (flow,), Likelihood(_TIME_SCALE.in_own_unit(), np.zeros(())), solver, fixed, scaled
-    ), parameters
+def _problem(
+    generator: np.random.Generator, solver: Solver = _SOLVER, large: bool = False
+) -> tuple[PenalisedLoss, np.ndarray]:
+    learned = _LEVEL_PRIORS if large else Learned()
+    architecture = dataclasses.replace(_ARCHITECTURE, level_rows=learned.level_rows)
+    flow = architecture.build(np.zeros(1), generator)
+    if large:
+        flow = architecture.enlarged(flow, _RAMPS, 1, _LARGE_LAYERS, 0.1, generator)
+    restraint = Shrinkage(architecture, learned, 10_000).restraint([(flow,)] * _MEMBERS)
+    parameters = flatten(flow) + generator.normal(0, 0.03, restraint.fixed.shape)
+    objective = Likelihood(_TIME_SCALE.in_own_unit(), np.zeros(()))
+    return PenalisedLoss((flow,), objective, solver, restraint), parameters
+
+
+def _large_batch(generator: np.random.Generator, shape: tuple[int, ...]) -> Batch:
+    batch = _batch(generator, shape)
+    rankings = generator.random((*shape, len(_RAMPS) + 1)) * [*_RAMPS, 1]
+    x = np.concatenate([batch.x, rankings, generator.integers(_LEVELS, size=(*shape, 2))], axis=-1)
+    return batch._replace(x=x, numbers=generator.integers(2**32, size=shape, dtype=np.uint32))
 
 
 def _batch(generator: np.random.Generator, shape: tuple[int, ...]) -> Batch:
@@ -124,6 +152,7 @@ def _batch(generator: np.random.Generator, shape: tuple[int, ...]) -> Batch:
 
 DOCTOR_CASES = {
     "flow_training": Kernel(training, joint=True),
+    "flow_large_training": Kernel(functools.partial(training, large=True), joint=True),
     "flow_held_out": Kernel(held_out, joint=True),
     # Rounding may change the steps. Two runs, forward and back, take tens, and each may err by the tolerance.
     # The callbacks are diffrax's checks on the arguments of its backward solve.

@@ -23,11 +23,12 @@ from survflow.core import (
     choose_resolution,
 )
 from survflow.data import Encoder, Outcome, as_frame, checked_array
+from survflow.flow._encoder import learn_encoder
 from survflow.flow._own_parts import same_signature, signature
 from survflow.flow._settings import DEFAULT_RATE, check_settings
 from survflow.flow._time_scale import find_masses, is_on_mass, snap_to_masses, widen_masses
 from survflow.flow.prediction._gradient import encoded_gradient
-from survflow.flow.training._checkpoint import Checkpointer
+from survflow.flow.training._checkpoint import FIRST_DEFAULTS, Checkpointer
 from survflow.flow.training._detail import WarpRows
 from survflow.flow.training._fitting import prepare_fit
 from survflow.flow.training._folds import training_rows
@@ -40,13 +41,16 @@ class FlowSurvival(SurvivalModel):
     """An ensemble of conditional continuous normalizing flows for the time to an event.
 
     Training starts from a linear model and relaxes the penalty on everything else for as long as held-out
-    rows gain by it. It takes every kind of outcome that `survflow.outcome` describes.
+    rows gain by it. With 10,000 rows and 1,000 events it then trains a larger network, which grows with the
+    data, and keeps that if held-out rows prefer it. It takes every kind of outcome of `survflow.outcome`.
 
     Args:
+        effort: Trades time for accuracy, through the settings left at "auto". A fit takes roughly this many
+            times as long: 0.25 for a quick look, 4 for a final model.
         base: The base law: "logistic", "normal", or "gumbel", whose linear start has proportional hazards.
         basis: The field's basis: closed-form "steps", or the slower "neural" one.
         basis_size: The number of basis functions in each stage.
-        hidden: The layer widths of the covariate network.
+        hidden: The layer widths of one tanh network for the covariates, or "auto" to choose as above.
         network: An Equinox module to use instead, from one row of encoded features to one array. If it
             takes a `key`, it gets one in training, as for dropout.
         stages: The number of conditional stages.
@@ -57,13 +61,14 @@ class FlowSurvival(SurvivalModel):
         resolution: The step in which times were recorded, None if they are exact, or "auto" to find it.
         fine_detail: Whether many events may add detail in time that all rows share. False keeps it smooth.
         objective: "likelihood", or an inverse-weighted game: "brier_game" or "binomial_game".
-        members: The size of the ensemble. Each member holds out its own fold.
+        members: The size of the ensemble; "auto" is 5 up to a million rows. Each holds out its own fold.
         penalty: The ridge on departures from the linear model, or "auto" to choose it from the data.
-        learning_rate: Adam's rate.
+        learning_rate: Adam's rate. The large network takes a fixed share of it.
         optimizer: An optax optimiser to use in place of Adam and its rate. A model file does not keep it.
-        batch_size: Rows in a step for each member, or "auto" to suit the data and the device.
-        max_steps: The most training steps.
-        patience: Stop after this many steps without a better held-out likelihood.
+        batch_size: Rows in a step for each member, or "auto" to suit the data. The schedule makes up
+            for any other size.
+        max_steps: The most training steps, of both networks together, or "auto" to suit the data.
+        patience: Stop after this many steps without a better held-out likelihood, or "auto".
         solver_steps: Fixed Runge-Kutta steps for each stage in training. Prediction takes what it needs.
         solver_tolerance: If set, train with adaptive steps at this tolerance.
         adjoint: "recursive" checkpointing, "backsolve", or a plain "scan". "auto" is recursive, except for
@@ -81,10 +86,11 @@ class FlowSurvival(SurvivalModel):
     def __init__(
         self,
         *,
+        effort: float = 1.0,
         base: str = "logistic",
         basis: str = "steps",
         basis_size: int = 8,
-        hidden: Sequence[int] = (32, 32),
+        hidden: Sequence[int] | str = "auto",
         network: Any = None,
         stages: int = 1,
         windows: str = "discrete",
@@ -93,19 +99,20 @@ class FlowSurvival(SurvivalModel):
         resolution: float | str | None = "auto",
         fine_detail: bool = True,
         objective: str = "likelihood",
-        members: int = 5,
+        members: int | str = "auto",
         penalty: float | str = "auto",
         learning_rate: float = DEFAULT_RATE,
         optimizer: optax.GradientTransformation | None = None,
         batch_size: int | str = "auto",
-        max_steps: int = 5000,
-        patience: int = 200,
+        max_steps: int | str = "auto",
+        patience: int | str = "auto",
         solver_steps: int = 3,
         solver_tolerance: float | None = None,
         adjoint: str = "auto",
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
+        self.effort = effort
         self.base = base
         self.basis = basis
         self.basis_size = basis_size
@@ -148,10 +155,15 @@ class FlowSurvival(SurvivalModel):
         """
         settings = check_settings(self.get_params(deep=False))
         checkpointer = Checkpointer(checkpoint, resume, checkpoint_seconds)
+        for name, value in FIRST_DEFAULTS.items() if checkpointer.first_recipe else ():
+            if getattr(settings, name) is None:
+                setattr(settings, name, value)
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
         if settings.objective != "likelihood":
             outcome.allow(by=f"The objective {settings.objective!r}")
-        self.encoder_ = Encoder.learn(X, weights)
+        # A user's network is built for one indicator a level.
+        plain = self.network is not None or checkpointer.first_recipe
+        self.encoder_ = Encoder.learn(X, weights) if plain else learn_encoder(X, weights)
         self._remember_columns(self.encoder_.schema)
         self.network_signature_ = signature(self.network, len(self.encoder_.names))
         seed = checkpointer.begin(self, self.network_signature_, lambda: self._fingerprint(X, y, weights))
@@ -174,7 +186,16 @@ class FlowSurvival(SurvivalModel):
         detailed = self._allows_detail(outcome) and not weighted_counts
         detail = WarpRows.draw(encoded, observed, weights, seed) if detailed else None
         fitting = prepare_fit(
-            settings, encoded, outcome, observed, weights, self.masses_, self.follow_up_, seed, checkpointer
+            settings,
+            self.encoder_,
+            encoded,
+            outcome,
+            observed,
+            weights,
+            self.masses_,
+            self.follow_up_,
+            seed,
+            checkpointer,
         )
         del outcome, observed  # 50 bytes a row
         self.ensemble_, self.penalty_, self.history_ = fitting.run(checkpointer, detail)
@@ -228,7 +249,7 @@ class FlowSurvival(SurvivalModel):
         result = np.zeros((*grid.shape, self.n_features_in_))
         for index, column in enumerate(self.schema_.columns):
             if column.levels is None:
-                feature = np.searchsorted(self.encoder_.source, index)
+                feature = np.argmax(self.encoder_.source == index)
                 result[:, :, index] = gradient[:, :, feature] / self.encoder_.scale[feature]
         return result * ~np.isnan(self.schema_.codes(X))[:, None]
 

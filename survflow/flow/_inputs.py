@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,6 +18,7 @@ from survflow.runtime import bucket, saveable
 _SCORE_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
 _BEND_LEVELS = np.array([0.02, 0.5, 0.98])
 _ROWS_FOR_QUANTILES = 100_000
+_RANK_KNOTS = 1024
 _SKEW = 0.75
 _MOST_FEATURES_TO_BEND = 100
 # A smaller term needs a larger coefficient, so these sizes say how readily the ridge lets each one in.
@@ -41,17 +43,37 @@ class Term:
         return self.values[anchor] + (x - self.knots[anchor]) * self.slopes[piece]
 
 
+@saveable("flow.Ranking")
+@dataclasses.dataclass(frozen=True)
+class Ranking:
+    """Where one encoded feature lies among its quantiles. It is flat beyond the training range."""
+
+    feature: int
+    knots: np.ndarray
+    values: np.ndarray
+
+    def __call__(self, encoded: np.ndarray) -> np.ndarray:
+        return np.interp(encoded[:, self.feature], self.knots, self.values)
+
+
 @saveable("flow.Inputs")
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """The encoded features, then the normal scores of skewed ones, then a bend at each one's median."""
+    """The encoded features, then the normal scores of skewed ones, then a bend at each one's median.
+
+    Zeros pad these linear inputs. After them come the rankings that the large network reads, and last the
+    codes of the columns whose levels are looked up.
+    """
 
     gain: np.ndarray  # for each encoded feature
     scores: tuple[Term, ...]
     bends: tuple[Term, ...]
+    rankings: tuple[Ranking, ...] = ()
+    coded: int = 0
 
     @classmethod
-    def learn(cls, encoded: np.ndarray, weights: np.ndarray, events: int) -> Inputs:
+    def learn(cls, encoded: np.ndarray, weights: np.ndarray, events: int, coded: int = 0) -> Inputs:
+        encoded = encoded[:, : encoded.shape[1] - coded]
         stride = len(encoded) // _ROWS_FOR_QUANTILES + 1
         gain, scores, bends = np.ones(encoded.shape[1]), [], []
         for index, column in enumerate(encoded[::stride].T):
@@ -66,7 +88,28 @@ class Inputs:
                 bends.append(
                     _bend(index, values, shares, _BEND_SIZE * events / (events + _EVENTS_FOR_HALF_BEND))
                 )
-        return cls(gain, tuple(scores), tuple(bends))
+        return cls(gain, tuple(scores), tuple(bends), coded=coded)
+
+    def ranked(
+        self, encoded: np.ndarray, bins: dict[int, int], wavy: list[int]
+    ) -> tuple[Inputs, tuple[int, ...]]:
+        """With some features' positions among up to so many `bins`, and the `wavy` ones' ranks.
+
+        Also returns the counts of bins, which ties may have lowered.
+        """
+        sample = encoded[:: len(encoded) // _ROWS_FOR_QUANTILES + 1]
+        positions = [_position_in_bins(j, sample[:, j], count) for j, count in bins.items()]
+        rankings = (*positions, *(_rank(j, sample[:, j]) for j in wavy))
+        return dataclasses.replace(self, rankings=rankings), tuple(len(own.knots) - 1 for own in positions)
+
+    @property
+    def source(self) -> np.ndarray:
+        """The encoded feature of each linear input."""
+        return np.array([*range(len(self.gain)), *(term.feature for term in self.scores + self.bends)], int)
+
+    @property
+    def width(self) -> int:
+        return self.padded_width + len(self.rankings) + self.coded
 
     @property
     def padded_width(self) -> int:
@@ -75,8 +118,11 @@ class Inputs:
         return bucket(width, least=32) if width <= 256 else width
 
     def __call__(self, encoded: np.ndarray) -> np.ndarray:
-        inputs = np.zeros((len(encoded), self.padded_width), encoded.dtype)
-        inputs[:, : len(self.gain)] = encoded * self.gain.astype(encoded.dtype)
+        inputs, dense = np.zeros((len(encoded), self.width), encoded.dtype), len(self.gain)
+        inputs[:, :dense] = encoded[:, :dense] * self.gain.astype(encoded.dtype)
+        inputs[:, self.width - self.coded :] = encoded[:, dense:]
+        for slot, ranking in enumerate(self.rankings, self.padded_width):
+            inputs[:, slot] = ranking(encoded)
         for slot, term in self._terms():
             inputs[:, slot] = term(encoded)
         return inputs
@@ -90,7 +136,17 @@ class Inputs:
             columns[slot], starts[slot] = term.feature, term.values[0]
             knots[:, slot] = np.pad(term.knots, (0, pieces - 1 - len(term.knots)), mode="edge")
             slopes[:, slot] = np.pad(term.slopes, (0, pieces - len(term.slopes)), mode="edge")
-        return TracedInputs(columns, knots, starts, slopes)
+        codes = np.arange(count, count + self.coded, dtype=np.int32)
+        return TracedInputs(columns, knots, starts, slopes, self._ranking_tables(), codes)
+
+    def _ranking_tables(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if not self.rankings:
+            return None
+        longest = max(len(own.knots) for own in self.rankings)
+        tables = [
+            np.pad([r.knots, r.values], ((0, 0), (0, longest - len(r.knots))), "edge") for r in self.rankings
+        ]
+        return np.array([own.feature for own in self.rankings], np.int32), np.array(tables)
 
     def _terms(self) -> Iterator[tuple[int, Term]]:
         return enumerate(self.scores + self.bends, len(self.gain))
@@ -103,13 +159,37 @@ class TracedInputs(eqx.Module):
     knots: Any
     starts: Any  # each input's value at its first knot
     slopes: Any
+    rankings: Any  # each one's feature, and its (knots, values); or None
+    codes: Any  # the features that are passed on as they are
 
     def __call__(self, encoded: Float[Array, "rows features"]) -> Float[Array, "rows width"]:
         x = encoded[:, self.columns]
         inputs = self.starts + self.slopes[0] * jnp.where(x > self.knots[0], 0.0, x - self.knots[0])
         for piece, (left, right) in enumerate(zip(self.knots, [*self.knots[1:], jnp.inf], strict=True), 1):
             inputs += self.slopes[piece] * jnp.where(x > left, jnp.where(x > right, right, x) - left, 0.0)
-        return inputs
+        if self.rankings is not None:
+            columns, tables = self.rankings
+            ranks = jax.vmap(jnp.interp, (1, 0, 0), 1)(encoded[:, columns], tables[:, 0], tables[:, 1])
+            inputs = jnp.hstack([inputs, ranks])
+        return jnp.hstack([inputs, encoded[:, self.codes]])
+
+
+def _position_in_bins(feature: int, column: np.ndarray, bins: int) -> Ranking:
+    """Where ties merge quantiles, as in a count that is mostly 0, those of the other values fill in."""
+    values, levels = np.unique(column), np.linspace(0, 1, bins + 1)
+    knots = np.unique(np.quantile(column, levels, method="lower"))
+    others = column[~np.isin(column, knots)]
+    if len(others) and (spare := bins + 1 - len(knots)):
+        knots = np.union1d(knots, np.quantile(others, np.arange(1, spare + 1) / (spare + 1), method="lower"))
+    knots = knots if len(values) > 1 else np.r_[knots, knots + 1]
+    return Ranking(feature, knots.astype(float), np.arange(len(knots), dtype=float))
+
+
+def _rank(feature: int, column: np.ndarray) -> Ranking:
+    ordered = np.sort(column)
+    knots = np.unique(np.quantile(ordered, np.linspace(0, 1, _RANK_KNOTS), method="lower"))
+    middles = np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, side="right")
+    return Ranking(feature, knots.astype(float), middles / (2 * len(ordered)))
 
 
 def _normal_score(feature: int, values: np.ndarray, shares: np.ndarray) -> Term | None:

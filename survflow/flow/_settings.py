@@ -13,6 +13,7 @@ from survflow.nn import ADJOINTS, BASES, BASIS_KINDS
 from survflow.runtime import on_accelerator, training_devices
 
 DEFAULT_RATE = 0.015
+_MOST_EFFORT = 100.0
 _CHOICES = {
     "base": tuple(BASES),
     "basis": tuple(BASIS_KINDS),
@@ -22,7 +23,8 @@ _CHOICES = {
     "cure": (False, True),
     "fine_detail": (False, True),
 }
-_COUNTS = ("basis_size", "stages", "members", "max_steps", "patience", "solver_steps")
+_COUNTS = ("basis_size", "stages", "solver_steps")
+_COUNTS_OR_AUTO = ("members", "batch_size", "max_steps", "patience")
 
 
 def check_settings(given: dict[str, Any]) -> SimpleNamespace:
@@ -40,23 +42,30 @@ def check_settings(given: dict[str, Any]) -> SimpleNamespace:
         if settings.penalty == "auto"
         else check_number(settings.penalty, 'penalty, unless "auto",', ends="[)")
     )
-    settings.batch_size = (
-        None
-        if settings.batch_size == "auto"
-        else check_integer(settings.batch_size, 'batch_size, unless "auto",')
-    )
+    for name in _COUNTS_OR_AUTO:
+        value = getattr(settings, name)
+        setattr(settings, name, None if _is_auto(value) else check_integer(value, f'{name}, unless "auto",'))
+    settings.effort = check_number(settings.effort, "effort", high=_MOST_EFFORT, ends="(]")
     if settings.shared_stage is not None:
         settings.shared_stage = check_number(settings.shared_stage, "shared_stage, a weight,", ends="[)")
     if settings.solver_tolerance is not None:
         settings.solver_tolerance = check_number(settings.solver_tolerance, "solver_tolerance", high=1.0)
-    if np.ndim(settings.hidden) != 1:
-        raise InputError(f"hidden must list the layer widths, as in (32, 32), not {settings.hidden!r}.")
-    settings.hidden = tuple(check_integer(width, "Each width in hidden") for width in settings.hidden)
+    settings.hidden = None if _is_auto(settings.hidden) else _widths(settings.hidden)
     _check_combinations(settings)
     if settings.adjoint == "auto":
         one_cpu = not on_accelerator() and len(training_devices()) == 1
         settings.adjoint = "recursive" if one_cpu or settings.solver_tolerance is not None else "scan"
     return settings
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _widths(hidden: Any) -> tuple[int, ...]:
+    if np.ndim(hidden) != 1:
+        raise InputError(f'hidden must be "auto" or list the layer widths, as in (32, 32), not {hidden!r}.')
+    return tuple(check_integer(width, "Each width in hidden") for width in hidden)
 
 
 def _check_combinations(settings: SimpleNamespace) -> None:
@@ -66,7 +75,7 @@ def _check_combinations(settings: SimpleNamespace) -> None:
         raise InputError(
             f"network must be a callable Equinox module, not a {type(settings.network).__name__}."
         )
-    if settings.network is not None and settings.hidden != (32, 32):
+    if settings.network is not None and settings.hidden not in (None, (32, 32)):
         raise InputError(
             "hidden sizes the built-in covariate network, which network replaces. Pass only one."
         )

@@ -19,8 +19,10 @@ if (
     from survflow.nn._doctor_cases import DOCTOR_CASES
     from survflow.nn._field import BASIS_KINDS, GatedField
     from survflow.nn._flow import Member, as_rows
+    from survflow.nn._large_network import LargeNetwork
     from survflow.nn._law import curves_of, make_law
     from survflow.nn._layers import Perceptron, matmul
+    from survflow.nn._levels import Levels
     from survflow.nn._parameters import by_name, flatten, from_names, named_shapes, unflatten
     from survflow.nn._refining import choose_knots, choose_steps
     from survflow.nn._solve import ADJOINTS, Solver

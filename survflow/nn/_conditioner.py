@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
+from survflow.nn._large_network import LargeNetwork
 from survflow.nn._layers import Perceptron, Weights, matmul
+from survflow.nn._levels import Levels
 from survflow.runtime import saveable
 
 
@@ -29,21 +31,35 @@ class Conditioner(eqx.Module):
     skip: Weights  # (features, controls * causes)
     head: Weights  # (hidden, controls * causes)
     network: Any  # any module from (inputs,) to (hidden,)
-    inputs: int = eqx.field(static=True)  # how many leading features the network reads
+    inputs: int = eqx.field(static=True)  # how many leading features a user's network reads
+    levels: Levels | None = None  # for the last features, which are then codes
 
     def __call__(
         self, x: Float[Array, "rows features"], keys: Key[Array, " rows"] | None = None
     ) -> Float[Array, "controls causes rows"]:
         """`keys` are for dropout in training. Without them a user's network is put in inference mode."""
-        if isinstance(self.network, Perceptron):
-            hidden = self.network(x.T)
-        else:
-            hidden = call_network(self.network, x[:, : self.inputs], keys).T
-        linear = matmul(jnp.concatenate([self.score.T, self.skip.T]), x.T)
+        hidden, effects = self.features(x, keys)
+        linear = matmul(jnp.concatenate([self.score.T, self.skip.T]), x[:, : len(self.score)].T)
         score, skipped = jnp.split(linear, [self.score.shape[1]])
+        score = score if effects is None else score + effects
         free = (skipped + matmul(self.head.T, hidden)).reshape(*self.bias.shape, len(x))
         bent = 2 * jnp.tanh((score + free[0]) / 2)
         return (free + self.loadings[:, :, None] * bent).at[0].add(score) + self.bias[:, :, None]
+
+    def features(
+        self, x: Float[Array, "rows features"], keys: Key[Array, " rows"] | None = None
+    ) -> tuple[Float[Array, "hidden rows"], Float[Array, "causes rows"] | None]:
+        """What `head` reads, and what the rows' levels add to the score."""
+        effects = vectors = None
+        if self.levels is not None:
+            x, codes = jnp.split(x, [x.shape[1] - len(self.levels.sizes)], axis=1)
+            effects, vectors = self.levels(codes)
+        if isinstance(self.network, LargeNetwork):
+            return self.network(x.T, vectors, keys), effects
+        if isinstance(self.network, Perceptron):
+            read = x.T if vectors is None else jnp.concatenate([x.T, vectors.reshape(-1, len(x))])
+            return self.network(read), effects
+        return call_network(self.network, x[:, : self.inputs], keys).T, effects
 
 
 def takes_key(network: Any) -> bool:

@@ -14,7 +14,6 @@ import numpy as np
 import pytest
 
 import survflow as sf
-from survflow.flow.training import _feed
 from survflow.runtime import _blocks
 
 SCRIPT = Path(__file__).with_name("on_devices.py")
@@ -89,15 +88,10 @@ def test_a_fit_makes_no_hidden_transfer(data, small, unbroken):
     np.testing.assert_array_equal(model.ensemble_.parameters, unbroken.ensemble_.parameters)
 
 
-def test_a_card_gets_larger_blocks_and_batches(monkeypatch):
+def test_a_card_gets_larger_blocks(monkeypatch):
     def block_size(rows):
         return _blocks.map_blocks(lambda x: np.full(len(x), len(x)), np.zeros(rows), size=8, card_size=128)[0]
 
-    assert (block_size(1000), _feed.default_batch_size(20_000, 5, 64)) == (8, 256)
-    for module in (_blocks, _feed):
-        monkeypatch.setattr(module, "on_accelerator", lambda: True)
+    assert block_size(1000) == 8
+    monkeypatch.setattr(_blocks, "on_accelerator", lambda: True)
     assert [block_size(rows) for rows in (5, 20, 1000)] == [8, 32, 128]
-    sizes = [
-        _feed.default_batch_size(rows, 5, width) for rows, width in [(900, 64), (10**6, 64), (10**5, 2000)]
-    ]
-    assert sizes == [1024, 8192, 1024]

@@ -34,7 +34,7 @@ def book():
 
 @pytest.fixture(scope="module")
 def model(book):
-    return sf.FlowSurvival(random_state=0, max_steps=400).fit(*book)
+    return sf.FlowSurvival(hidden=(32, 32), random_state=0, max_steps=400).fit(*book)
 
 
 def defaults(ensemble, at):
@@ -85,7 +85,7 @@ def test_the_hazard_is_held_from_the_follow_up(model):
 def test_a_warp_never_costs_new_rows_their_likelihood(law):
     generator = np.random.default_rng(0)
     X, y = generator.normal(size=(9000, 1)), sf.outcome(law.rvs(9000, random_state=generator), True)
-    model = sf.FlowSurvival(random_state=0, max_steps=200).fit(X[:3000], y[:3000])
+    model = sf.FlowSurvival(hidden=(32, 32), random_state=0, max_steps=200).fit(X[:3000], y[:3000])
     found = model.log_likelihood(X[3000:], y[3000:]).mean()
     model.ensemble_ = dataclasses.replace(model.ensemble_, warps=())
     assert found >= model.log_likelihood(X[3000:], y[3000:]).mean()
@@ -94,7 +94,9 @@ def test_a_warp_never_costs_new_rows_their_likelihood(law):
 def test_exposures_as_weights_do_not_pass_for_events():
     generator = np.random.default_rng(0)
     X, y = generator.integers(3, size=(400, 1)), sf.outcome(generator.exponential(size=400), True)
-    model = sf.FlowSurvival(random_state=0, max_steps=100).fit(X, y, generator.integers(20, 80, 400))
+    model = sf.FlowSurvival(hidden=(32, 32), random_state=0, max_steps=100).fit(
+        X, y, generator.integers(20, 80, 400)
+    )
     assert model.ensemble_.warps == ()
 
 

@@ -206,9 +206,9 @@ def test_progress_is_log_lines_off_a_terminal(small, capsys):
     ("settings", "message"),
     [
         ({"base": "gumble"}, "Did you mean 'gumbel'"),
-        ({"members": 0}, "members must be a whole number"),
+        ({"members": 0}, "members.* must be a whole number"),
         ({"learning_rate": -1}, "learning_rate must be"),
-        ({"hidden": 32}, "hidden must list"),
+        ({"hidden": 32}, "hidden must .* list"),
         ({"resolution": "days"}, "resolution must be"),
         ({"windows": "smooth"}, "Set stages"),
         ({"network": len}, "Equinox module"),

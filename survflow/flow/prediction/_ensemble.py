@@ -64,7 +64,9 @@ class Ensemble:
     def module(self, labels: tuple[Any, ...]) -> FittedFlow:
         solver = Solver(self.steps, adjoint="scan")
         members, inputs, timeline = on_device((self.members, self.inputs.traced(), self.timeline()))
-        return FittedFlow(members, inputs, timeline, solver, len(self.inputs.gain), labels)
+        return FittedFlow(
+            members, inputs, timeline, solver, len(self.inputs.gain) + self.inputs.coded, labels
+        )
 
     def timeline(self) -> Timeline:
         """A warped cause ends where its warp takes the follow-up, so that the hazard is held from there."""
@@ -83,8 +85,10 @@ class Ensemble:
     def refined(self, encoded: np.ndarray, generator: np.random.Generator) -> Ensemble:
         """With the fewest steps and knots that are accurate for unusual rows. Both then stay fixed."""
         sample = encoded[generator.integers(len(encoded), size=4096)]
-        unusual = sample[np.argsort(-np.abs(sample).sum(axis=1), kind="stable")[: 4 * _PROBES : 16]]
-        probes = self.padded(np.vstack([unusual, sample[: _PROBES // 2], 2 * sample[-_PROBES // 4 :]]))
+        dense = np.arange(sample.shape[1]) < len(self.inputs.gain)  # the others are codes
+        unusual = sample[np.argsort(-np.abs(sample[:, dense]).sum(axis=1), kind="stable")[: 4 * _PROBES : 16]]
+        farther = np.where(dense, 2 * sample[-_PROBES // 4 :], sample[-_PROBES // 4 :])
+        probes = self.padded(np.vstack([unusual, sample[: _PROBES // 2], farther]))
         stepped = dataclasses.replace(self, steps=choose_steps(self.tabulated(), probes))
         return dataclasses.replace(stepped, knots=choose_knots(stepped.tabulated(), probes))
 

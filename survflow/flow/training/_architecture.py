@@ -1,4 +1,4 @@
-"""Building a flow, and its prior: which parameters are shrunk, and how hard."""
+"""Building a flow's starting weights."""
 
 from __future__ import annotations
 
@@ -10,19 +10,21 @@ import jax
 import numpy as np
 
 from survflow.flow._own_parts import jittered
-from survflow.nn import AFFINE_CONTROLS, Conditioner, GatedField, Member, Perceptron, TimeMap, call_network
-from survflow.runtime import float_type
+from survflow.nn import (
+    AFFINE_CONTROLS,
+    Conditioner,
+    GatedField,
+    LargeNetwork,
+    Levels,
+    Member,
+    Perceptron,
+    TimeMap,
+    call_network,
+)
+from survflow.runtime import bucket, float_type
 
-# Precisions of the Gaussian priors. They were chosen on simulations and on subsamples of training splits.
-_SCORE_PER_FEATURE = 1.5  # so that the linear score has the same prior variance at any width
-_SHAPE = 4.0  # the baseline's gates, and the places of the basis
-_LOADINGS = 10.0
-_NETWORK = 2.0
-_NEURAL_BASIS = 0.1
-_NEARLY_FLAT = 0.01
-# These two multiply the penalty.
-_SKIP = 2.0
-_GATES = 0.3
+_SMALL_VECTOR, _LARGE_VECTOR = 4, 16  # numbers for each common level
+_LEAST_ROWS_FOR_VECTOR, _MOST_VECTORS = 5, 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,18 +43,26 @@ class Architecture:
     encoded: int  # features that come straight from the encoder; only these go to the user's module
     features: int  # with normal scores, but without bends, which are small
     padded: int
+    level_rows: tuple[np.ndarray, ...] = ()  # for each coded column, the rows with each code
 
-    def build(self, shift: np.ndarray, generator: np.random.Generator, first: bool = True) -> Member:
+    def build(
+        self,
+        shift: np.ndarray,
+        generator: np.random.Generator,
+        first: bool = True,
+        relevance: np.ndarray | None = None,
+    ) -> Member:
         """A flow that starts as the same law for every row, with each cause's latent `shift`.
 
-        Only the `first` member of an ensemble gets a user's network exactly as it was given.
+        Only the `first` member of an ensemble gets a user's network exactly as it was given. The built-in
+        one starts by listening to each input according to its `relevance`.
         """
         gates = self.stages * self.basis_size
         bias = np.zeros((AFFINE_CONTROLS + gates + self.cure + self.masses, self.causes))
         bias[len(bias) - self.masses :] = -2.0
         shared_gates = np.zeros((2 + self.basis_size, self.causes)) if self.shared_stage else None
         (bias if shared_gates is None else shared_gates)[0] = shift
-        network, inputs, hidden = self._network(generator, first)
+        network, inputs, hidden = self._network(generator, first, relevance)
         conditioner = Conditioner(
             bias=bias,
             score=np.zeros((self.padded, self.causes)),
@@ -61,6 +71,7 @@ class Architecture:
             head=np.zeros((hidden, bias.size)),
             network=network,
             inputs=inputs,
+            levels=self._levels(),
         )
         windows = [self.stages] if self.smooth_windows else [1] * self.stages
         stages = tuple(GatedField.random(self.basis, self.basis_size, count, generator) for count in windows)
@@ -68,41 +79,50 @@ class Architecture:
         time_map = TimeMap(stages, shared, shared_gates, self.base, self.basis_size, self.cure, self.masses)
         return Member(conditioner, time_map)
 
-    def precisions(self, flow: Member) -> tuple[Member, Member]:
-        """Gaussian prior precisions, shaped like `flow`: a fixed part, and a part that the penalty scales."""
-        conditioner = flow.conditioner
-        is_gate = np.zeros(conditioner.bias.shape, bool)
-        is_gate[AFFINE_CONTROLS : AFFINE_CONTROLS + self.stages * self.basis_size] = True
-        bias = np.where(is_gate, _SHAPE, _NEARLY_FLAT)
-        bias[1] = 1.0  # the shift of log time nearly duplicates the latent shift
-        fixed = dataclasses.replace(
-            conditioner,
-            bias=bias,
-            score=_filled(conditioner.score, _SCORE_PER_FEATURE * max(self.features, 4)),
-            loadings=_filled(conditioner.loadings, _LOADINGS),
-            # A user's network may be pretrained, so it is not pulled toward zero.
-            network=_filled(conditioner.network, _NETWORK if self.network is None else 0.0),
+    def enlarged(
+        self,
+        trained: Member,
+        ramps: tuple[int, ...],
+        waves: int,
+        hidden: tuple[int, ...],
+        dropout: float,
+        generator: np.random.Generator,
+        relevance: np.ndarray | None = None,
+    ) -> Member:
+        """A `trained` flow's linear terms and field, with a new large network in place of its small one."""
+        own, from_levels = trained.conditioner, _LARGE_VECTOR * len(self.level_rows)
+        network = LargeNetwork.random(self.features, ramps, waves, from_levels, hidden, dropout, generator)
+        if relevance is not None:
+            network.weights[0][: self.features] *= np.sqrt(relevance[: self.features, None].round(6))
+        levels = own.levels and dataclasses.replace(
+            own.levels, vectors=np.zeros((len(own.levels.vectors), _LARGE_VECTOR))
         )
-        by_control = np.where(is_gate, _GATES, 1.0).ravel()
-        scaled = dataclasses.replace(
-            _filled(conditioner, 0.0),
-            skip=_filled(conditioner.skip, _SKIP) * by_control,
-            head=_filled(conditioner.head, 1.0) * by_control,
-        )
-        fields = _filled(flow.time_map, _SHAPE if self.basis == "steps" else _NEURAL_BASIS)
-        return (
-            Member(fixed, dataclasses.replace(fields, shared_gates=_filled(fields.shared_gates, 1.0))),
-            dataclasses.replace(_filled(flow, 0.0), conditioner=scaled),
+        head = np.zeros((hidden[-1], own.bias.size))
+        return Member(dataclasses.replace(own, network=network, head=head, levels=levels), trained.time_map)
+
+    def _levels(self) -> Levels | None:
+        """Sizes are rounded up, so that similar tables share one compiled program."""
+        if not self.level_rows:
+            return None
+        sizes = tuple(bucket(len(rows)) for rows in self.level_rows)
+        enough = (1 + int(np.sum(rows >= _LEAST_ROWS_FOR_VECTOR)) for rows in self.level_rows)
+        common = tuple(min(bucket(count), _MOST_VECTORS) for count in enough)
+        return Levels(
+            np.zeros((sum(sizes), self.causes)), np.zeros((sum(common), _SMALL_VECTOR)), sizes, common
         )
 
-    def _network(self, generator: np.random.Generator, first: bool) -> tuple[Any, int, int]:
-        if self.network is None:
-            sizes = (self.padded, *self.hidden)
-            return Perceptron.random(sizes, generator, self.features), self.padded, sizes[-1]
-        row = jax.ShapeDtypeStruct((1, self.encoded), float_type())
-        output = eqx.filter_eval_shape(call_network, self.network, row)
-        return self.network if first else jittered(self.network, generator), self.encoded, output.size
-
-
-def _filled(tree: Any, value: float) -> Any:
-    return jax.tree.map(lambda leaf: np.full(leaf.shape, value) if eqx.is_inexact_array(leaf) else leaf, tree)
+    def _network(
+        self, generator: np.random.Generator, first: bool, relevance: np.ndarray | None
+    ) -> tuple[Any, int, int]:
+        if self.network is not None:
+            row = jax.ShapeDtypeStruct((1, self.encoded), float_type())
+            output = eqx.filter_eval_shape(call_network, self.network, row)
+            return self.network if first else jittered(self.network, generator), self.encoded, output.size
+        sizes = (self.padded + _SMALL_VECTOR * len(self.level_rows), *self.hidden)
+        network = Perceptron.random(sizes, generator, self.features)
+        for weights in network.weights[:1]:
+            if relevance is not None:
+                own = relevance[: self.features, None].round(6)
+                weights[: self.features] *= np.sqrt(own * self.features / max(own.sum(), 4.0))
+            weights[self.padded :] = generator.normal(0, 0.5, weights[self.padded :].shape)
+        return network, self.padded, sizes[-1]

@@ -26,11 +26,18 @@ class Batches:
     size: int
     seed: int
     numbered: bool = False  # whether a batch carries a number for each row, from which its random key is made
+    as_noisy_as: int | None = None  # a smaller batch size, whose noise the gradient should have
+    heaviest: float = (
+        np.inf
+    )  # a row with more times the mean weight is split into parts, each drawn by itself
 
     def __post_init__(self) -> None:
         self._mean_weight = self.weights.mean()
         self._epochs: dict[int, tuple[int, np.ndarray]] = {}
         self._counts = [int(np.sum(self.folds != member)) for member in range(self.members)]
+        self._heavy = np.flatnonzero(self.weights > self.heaviest * self._mean_weight)
+        extra = np.repeat(self._heavy, self._parts(self._heavy) - 1)
+        self._extra = [extra[self.folds[extra] != member] for member in range(self.members)]
 
     @property
     def cases(self) -> float:
@@ -44,15 +51,17 @@ class Batches:
     def training(self, first: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows of these steps, (steps, members, size), and each one's share of its batch."""
         rows = np.zeros((steps, self.members, self.size), np.int64)
-        share = np.zeros((self.members, self.size))
+        share = np.zeros(rows.shape)
         for member, count in enumerate(self._counts):
             used = min(count, self.size)
-            share[member, :used] = 1 / used
+            share[:, member, :used] = 1 / used
             if count <= self.size:
                 rows[:, member, :used] = np.flatnonzero(self.folds != member)
             else:
                 rows[:, member] = self._stream(member, first * used, steps * used).reshape(steps, used)
-        return rows, share
+                if len(self._heavy):
+                    share[:, member] *= (1 + len(self._extra[member]) / count) / self._parts(rows[:, member])
+        return rows, share * self._noise(first, rows.shape)
 
     def held_out(self, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Every member's held-out rows in blocks (members, size), with shares that make weights sum to 1."""
@@ -71,6 +80,17 @@ class Batches:
         numbers = (rows + self.seed * 2654435761 % 2**32).astype(np.uint32) if self.numbered else None
         return Batch(x, observed, self._relative_weights(rows) * share, numbers)
 
+    def _noise(self, first: int, shape: tuple[int, ...]) -> np.ndarray | float:
+        """Random factors of mean 1 for the rows. Without noise, the small network overfits at once."""
+        used = min(self.size, *self._counts)
+        if self.as_noisy_as is None or used <= self.as_noisy_as:
+            return 1.0
+        signs = np.random.default_rng([self.seed, self.members, first]).choice([-1.0, 1.0], shape)
+        return 1 + np.sqrt(used / self.as_noisy_as - 1) * signs
+
+    def _parts(self, rows: np.ndarray) -> np.ndarray:
+        return np.maximum(np.ceil(self._relative_weights(rows) / self.heaviest), 1).astype(int)
+
     def _relative_weights(self, rows: np.ndarray) -> np.ndarray:
         return self.weights[rows] / self._mean_weight
 
@@ -78,9 +98,9 @@ class Batches:
         """A stretch of the member's endless sequence of shuffled epochs."""
         pieces = []
         while length:
-            epoch, offset = divmod(start, self._counts[member])
+            epoch, offset = divmod(start, self._counts[member] + len(self._extra[member]))
             if self._epochs.get(member, (-1,))[0] != epoch:
-                rows = np.flatnonzero(self.folds != member).astype(np.uint32)
+                rows = np.r_[np.flatnonzero(self.folds != member), self._extra[member]].astype(np.uint32)
                 self._epochs[member] = (
                     epoch,
                     np.random.default_rng([self.seed, member, epoch]).permutation(rows),

@@ -31,6 +31,9 @@ from survflow.runtime import (
     training_devices,
 )
 
+_RECIPE = 2
+# Recipe 1 had fixed priors, an indicator for every level, a schedule in steps, and these in place of "auto".
+FIRST_DEFAULTS: dict[str, Any] = {"hidden": (32, 32), "members": 5, "max_steps": 5000, "patience": 200}
 _START_AGAIN = "To start again, delete it or name another checkpoint."
 
 
@@ -40,9 +43,10 @@ class Checkpoint:
     settings: dict[str, str]  # each as JSON
     data: str  # a SHA-256
     seed: int  # with the step, all the random state there is
-    batch_size: int  # as first chosen, since "auto" depends on the device
+    batch_size: int  # as first chosen, since in recipe 1 "auto" depended on the device
     run: dict[str, Any]
     network: np.ndarray | None = None  # the signature of a user's network
+    recipe: int = 1  # a fit goes on by the rules that it began with
 
 
 class Checkpointer:
@@ -59,6 +63,7 @@ class Checkpointer:
         self._shared = len({device.process_index for device in training_devices()}) > 1
         self.leads = not self._shared or jax.process_index() == 0
         self.saved = self._open(resume)
+        self.first_recipe = self.saved is not None and self.saved.recipe == 1
         self._saved_at = time.monotonic()
 
     def begin(self, estimator: Any, network: np.ndarray | None, hash_data: Callable[[], str]) -> int:
@@ -67,6 +72,9 @@ class Checkpointer:
         if self.path is None and not self._shared:
             return self._seed
         self._settings, self._network, self._data = _described(estimator), network, hash_data()
+        for name, value in FIRST_DEFAULTS.items() if self.first_recipe else ():
+            if self._settings[name] == '"auto"':
+                self._settings[name] = json.dumps(value)
         if self.saved is not None:
             self._compare(self.saved, defaults=_described(type(estimator)()))
             self._seed = self.saved.seed
@@ -90,7 +98,13 @@ class Checkpointer:
             state = run()
             try:
                 checkpoint = Checkpoint(
-                    self._settings, self._data, self._seed, self._batch_size, state, self._network
+                    self._settings,
+                    self._data,
+                    self._seed,
+                    self._batch_size,
+                    state,
+                    self._network,
+                    1 if self.first_recipe else _RECIPE,
                 )
                 save_model(checkpoint, self.path)
             except (OSError, InputError) as error:

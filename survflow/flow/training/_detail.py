@@ -12,6 +12,7 @@ from scipy.special import gammaln
 
 from survflow.core import Distribution, Observations, cause_parts, distribution_log_likelihood
 from survflow.flow.prediction._ensemble import Ensemble
+from survflow.flow.training._folds import sample_rows
 from survflow.nn import Warp
 
 _MOST_ROWS = 1 << 16
@@ -30,19 +31,9 @@ class WarpRows(NamedTuple):
 
     @classmethod
     def draw(cls, encoded: np.ndarray, observed: Observations, weights: np.ndarray, seed: int) -> WarpRows:
-        """Rare events are all kept. The other rows are weighted up to match."""
-        generator, event = np.random.default_rng(seed), observed.cause >= 0
-        events, others = int(event.sum()), int((~event).sum())
-        kept_events = min(events, max(_MOST_ROWS // 2, _MOST_ROWS - others))
-        kept_others = min(others, _MOST_ROWS - kept_events)
-        chosen = (
-            generator.choice(np.flatnonzero(kind), kept, replace=False)
-            for kind, kept in ((event, kept_events), (~event, kept_others))
-        )
-        rows = np.sort(np.concatenate(list(chosen)))
+        rows, boost = sample_rows(observed.cause >= 0, _MOST_ROWS, seed)
         sample = jax.tree.map(lambda values: values[rows], cls(encoded, observed, weights))
-        boost = kept_events / events * others / max(kept_others, 1)
-        return sample._replace(weights=sample.weights * np.where(event[rows], 1.0, boost))
+        return sample._replace(weights=sample.weights * boost)
 
 
 def add_detail(ensemble: Ensemble, sample: WarpRows) -> Ensemble:

@@ -14,32 +14,24 @@ from survflow.flow._inputs import Inputs
 from survflow.flow.training._batches import Batches
 from survflow.flow.training._mesh import RowMesh
 from survflow.flow.training._objectives import Batch
-from survflow.runtime import bucket, for_each, on_accelerator, row_slices
+from survflow.runtime import for_each, on_accelerator, row_slices
 
 CHUNK = 25  # steps in one compiled call, and between checks
 CARD_BATCH = 8192  # times 5 members and 8 basis functions, more than the 221,184 threads of an A100
-_CARD_CELLS = 1 << 28  # a GiB of inputs: the most for a resident table, and again for a chunk of batches
+_CARD_CELLS = 1 << 28  # a GiB of inputs: the most for a resident table
 _HOST_CELLS = 1 << 25
 _HELD_OUT_BLOCK = 512
+_CARD_CHECK_BATCHES = 8
 _READ_BLOCK = 1 << 14
-
-
-def default_batch_size(rows: int, members: int, width: int) -> int:
-    """It does not depend on the number of devices, so that the model does not."""
-    size = bucket(min(rows // 128, 1024), least=256)
-    if on_accelerator():
-        room = bucket(_CARD_CELLS // (CHUNK * members * width) + 1) // 2
-        return max(size, min(bucket(rows), CARD_BATCH, room))
-    return size
 
 
 def reader(inputs: Inputs, encoded: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """A small table's inputs are worked out once, and a large one's batch by batch, on several threads."""
-    if len(encoded) * inputs.padded_width <= _HOST_CELLS:
+    if len(encoded) * inputs.width <= _HOST_CELLS:
         return inputs(encoded).__getitem__
 
     def read(rows: np.ndarray) -> np.ndarray:
-        result = np.empty((len(rows), inputs.padded_width), encoded.dtype)
+        result = np.empty((len(rows), inputs.width), encoded.dtype)
 
         def fill(block: slice) -> None:
             result[block] = inputs(encoded.take(rows[block], axis=0))
@@ -68,8 +60,8 @@ class DeviceBatches:
         return look_up_rows(self._table, chosen, self._mesh)
 
     def held_out(self) -> list[Batch]:
-        size = min(self._batches.size, CARD_BATCH) if on_accelerator() else _HELD_OUT_BLOCK
-        blocks = self._batches.held_out(max(size, _HELD_OUT_BLOCK))
+        size = self._batches.size * _CARD_CHECK_BATCHES if on_accelerator() else _HELD_OUT_BLOCK
+        blocks = self._batches.held_out(min(max(size, _HELD_OUT_BLOCK), CARD_BATCH))
         return [self._mesh.split(self._batches.gather, rows, share) for rows, share in blocks]
 
 

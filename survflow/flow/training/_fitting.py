@@ -4,25 +4,32 @@ from __future__ import annotations
 
 import dataclasses
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from survflow.core import Observations
-from survflow.data import Outcome
+from survflow.data import Encoder, Outcome
+from survflow.flow._encoder import coded_columns
 from survflow.flow._inputs import Inputs
 from survflow.flow._time_scale import TimeScale, typical_times
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.training._architecture import Architecture
 from survflow.flow.training._batches import Batches
+from survflow.flow.training._budget import SMALL_LAYERS, Budget
 from survflow.flow.training._checkpoint import Checkpointer
 from survflow.flow.training._detail import WarpRows, add_detail
-from survflow.flow.training._feed import default_batch_size, reader
-from survflow.flow.training._folds import assign_folds
-from survflow.flow.training._loop import LoopSettings, train
+from survflow.flow.training._feed import reader
+from survflow.flow.training._folds import assign_folds, assign_large_folds, find_groups
+from survflow.flow.training._loop import Run, train
 from survflow.flow.training._objectives import Game, Likelihood, Objective
+from survflow.flow.training._schedule import Course, large_course, small_course
+from survflow.flow.training._shrinkage import Shrinkage
 from survflow.flow.training._step import PenalisedLoss
-from survflow.nn import Solver, flatten, takes_key, unflatten
+from survflow.flow.training._survey import Learned, Survey
+from survflow.nn import Member, Solver, flatten, takes_key, unflatten
 
+_HEAVIEST_DRAW = 4.0  # times the mean weight; a heavier row would jolt the large network
 _GAME_LEVELS = np.array([0.04, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])
 
 
@@ -30,10 +37,13 @@ _GAME_LEVELS = np.array([0.04, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])
 class Fitting:
     """A fit that is ready to run. It holds no copy of the outcome but the one that batches are drawn from."""
 
-    loss_function: PenalisedLoss
-    parameters: np.ndarray  # (members, parameters) at the start, with a game's censoring flow last
+    budget: Budget
+    members: list[tuple[Member, ...]]  # at the start: each one's flow, and in a game its censoring flow
+    objective: Objective
+    shrinkage: Shrinkage
     batches: Batches
-    loop: LoopSettings
+    pace: float  # the batch size, as a multiple of the default
+    large_inputs: tuple[Inputs, tuple[int, ...]] | None  # with the counts of bins
     untrained: Ensemble
     encoded: np.ndarray
     generator: np.random.Generator
@@ -42,17 +52,74 @@ class Fitting:
         self, checkpointer: Checkpointer, detail: WarpRows | None
     ) -> tuple[Ensemble, float, list[dict[str, float]]]:
         """The ensemble, the penalty at which it was kept, and the history of checks."""
-        run = train(self.loss_function, self.parameters, self.batches, self.loop, checkpointer)
+        saved = checkpointer.saved.run if checkpointer.saved else {}
+        course = small_course(self.budget, self.pace, self.batches.held_out_cases)
+        loss_function, run = self._train(self.members, course, checkpointer, saved.get("small") or saved)
+        penalty, history = float(course.penalty_at(np.array(run.kept_at))), run.history
+        members, inputs = unflatten(loss_function.flows, run.kept)[0], self.untrained.inputs
+        course = large_course(self.budget, self.pace, self.batches.held_out_cases, run.step, penalty)
+        if self.large_inputs is not None and course.first < course.last:
+            start, small = self._enlarge(loss_function, run, *self.large_inputs), run.saved(loss_function)
+            loss_function, large = self._train(
+                start, course, checkpointer, saved.get("small") and saved, small
+            )
+            history = history + large.history
+            if large.best_loss < run.best_loss:
+                members, inputs = unflatten(loss_function.flows, large.kept)[0], self.large_inputs[0]
         del self.batches  # 30 bytes a row, which the tables below can use
-        members = unflatten(self.loss_function.flows, run.kept)[0]
-        ensemble = dataclasses.replace(self.untrained, members=members).refined(self.encoded, self.generator)
-        if detail is not None:
-            ensemble = add_detail(ensemble, detail)
-        return ensemble, float(self.loop.penalty_at(np.array(run.kept_at))), run.history
+        ensemble = dataclasses.replace(self.untrained, members=members, inputs=inputs)
+        ensemble = ensemble.refined(self.encoded, self.generator)
+        return ensemble if detail is None else add_detail(ensemble, detail), penalty, history
+
+    def _train(
+        self,
+        members: list[tuple[Member, ...]],
+        course: Course,
+        checkpointer: Checkpointer,
+        saved: dict[str, Any] | None,
+        small: dict[str, Any] | None = None,
+    ) -> tuple[PenalisedLoss, Run]:
+        settings = self.budget.settings
+        solver = Solver(settings.solver_steps, settings.solver_tolerance, settings.adjoint)
+        restraint = self.shrinkage.restraint(members)
+        loss_function = PenalisedLoss(members[0], self.objective, solver, restraint, settings.optimizer)
+        if saved:
+            run = Run.restored(saved, loss_function)
+        else:
+            run = Run.start(loss_function, np.stack([flatten(flows) for flows in members]), course)
+        run.small = small
+        train(loss_function, run, self.batches, course, checkpointer, settings.verbose)
+        return loss_function, run
+
+    def _enlarge(
+        self, loss_function: PenalisedLoss, small: Run, inputs: Inputs, ramps: tuple[int, ...]
+    ) -> list[tuple[Member, ...]]:
+        """Turn the batches and the priors to the large network, and return its members."""
+        budget, relevance = self.budget, self.shrinkage.learned.relevance
+        self.batches = dataclasses.replace(
+            self.batches,
+            read_inputs=reader(inputs, self.encoded),
+            numbered=True,
+            as_noisy_as=None,
+            heaviest=_HEAVIEST_DRAW,
+        )
+        speed = np.sqrt(min(budget.batch_size, 1024) / 256 * 128 / budget.large_layers[0])
+        self.shrinkage = dataclasses.replace(self.shrinkage, large_speed=speed)
+        shape = (ramps, len(inputs.rankings) - len(ramps), budget.large_layers, budget.dropout)
+        return [
+            tuple(
+                self.shrinkage.architecture.enlarged(
+                    flow, *shape, self.generator, None if relevance is None else relevance[index]
+                )
+                for flow in unflatten(loss_function.flows, np.asarray(kept))
+            )
+            for index, kept in enumerate(small.kept)
+        ]
 
 
 def prepare_fit(
     settings: SimpleNamespace,
+    encoder: Encoder,
     encoded: np.ndarray,
     outcome: Outcome,
     observed: Observations,
@@ -62,53 +129,64 @@ def prepare_fit(
     seed: int,
     checkpointer: Checkpointer,
 ) -> Fitting:
-    generator = np.random.default_rng(seed)
-    inputs, time_scale = (
-        Inputs.learn(encoded, weights, int(outcome.event.sum())),
-        TimeScale.learn(observed, weights, masses),
-    )
-    size = settings.batch_size or default_batch_size(len(outcome), settings.members, inputs.padded_width)
+    generator, causes = np.random.default_rng(seed), max(len(outcome.causes), 1)
+    budget = Budget(len(outcome), int(outcome.event.sum()), settings)
+    inputs = Inputs.learn(encoded, weights, budget.events, coded_columns(encoder))
+    wide = Survey.is_wide(encoder.source[: len(inputs.gain)]) and not checkpointer.first_recipe
+    learned, large_inputs = Learned(), None
+    if wide or inputs.coded or budget.tries_large:
+        survey = Survey(encoded, observed, weights, causes, seed)
+    if budget.tries_large:
+        groups = find_groups(encoded, outcome)
+        folds = assign_large_folds(groups, outcome, budget.members, generator)
+        large_inputs = inputs.ranked(encoded, *survey.bins(inputs, groups))
+        del groups
+    else:
+        folds = assign_folds(outcome, budget.members, generator)
+    if wide or inputs.coded:
+        learned = survey.priors(inputs, wide, folds, budget.members)
+    time_scale = TimeScale.learn(observed, weights, masses)
+    size = checkpointer.batch_size(settings.batch_size or budget.batch_size)
+    usual = size if checkpointer.first_recipe else budget.batch_size
+    numbered = settings.network is not None and takes_key(settings.network)
     batches = Batches(
         reader(inputs, encoded),
         time_scale.rescale(observed),
         weights,
-        assign_folds(outcome, settings.members, generator),
-        settings.members,
-        checkpointer.batch_size(size),
+        folds,
+        budget.members,
+        size,
         seed,
-        numbered=settings.network is not None and takes_key(settings.network),
+        numbered,
+        usual,
     )
-    architecture = _architecture(settings, inputs, len(masses), max(len(outcome.causes), 1))
-    shifts = [_starting_shift(observed, weights, time_scale, np.arange(architecture.causes))]
+    architecture = _architecture(settings, inputs, learned, len(masses), causes)
+    shifts = [_starting_shift(observed, weights, time_scale, np.arange(causes))]
     if settings.objective != "likelihood":
         shifts.append(_starting_shift(observed, weights, time_scale, np.array([-1])))
+    relevances = [None] * budget.members if learned.relevance is None else learned.relevance
     members = [
-        tuple(architecture.build(shift, generator, index == 0) for shift in shifts)
-        for index in range(settings.members)
+        tuple(architecture.build(shift, generator, index == 0, relevance) for shift in shifts)
+        for index, relevance in enumerate(relevances)
     ]
-    fixed, scaled = (
-        np.tile(flatten(part), len(shifts)) / batches.cases for part in architecture.precisions(members[0][0])
-    )
-    solver = Solver(settings.solver_steps, settings.solver_tolerance, settings.adjoint)
-    loss_function = PenalisedLoss(
-        members[0], _objective(settings, time_scale, outcome), solver, fixed, scaled, settings.optimizer
-    )
-    loop = LoopSettings(
-        settings.learning_rate if settings.optimizer is None else 1.0,
-        settings.penalty,
-        settings.max_steps,
-        settings.patience,
-        settings.verbose,
-    )
-    parameters = np.stack([flatten(flows) for flows in members])
     span = _span(observed, time_scale, follow_up)
-    untrained = Ensemble(
-        unflatten(members[0], parameters)[0], inputs, time_scale, follow_up, span, settings.solver_steps
+    return Fitting(
+        budget=budget,
+        members=members,
+        objective=_objective(settings, time_scale, outcome),
+        shrinkage=Shrinkage(architecture, learned, batches.cases, settings.penalty is not None),
+        batches=batches,
+        pace=min(size, budget.rows) / min(usual, budget.rows),
+        large_inputs=large_inputs,
+        untrained=Ensemble(members[0][0], inputs, time_scale, follow_up, span, settings.solver_steps),
+        encoded=encoded,
+        generator=generator,
     )
-    return Fitting(loss_function, parameters, batches, loop, untrained, encoded, generator)
 
 
-def _architecture(settings: SimpleNamespace, inputs: Inputs, masses: int, causes: int) -> Architecture:
+def _architecture(
+    settings: SimpleNamespace, inputs: Inputs, learned: Learned, masses: int, causes: int
+) -> Architecture:
     return Architecture(
         base=settings.base,
         basis=settings.basis,
@@ -119,11 +197,12 @@ def _architecture(settings: SimpleNamespace, inputs: Inputs, masses: int, causes
         cure=bool(settings.cure),
         masses=masses,
         causes=causes,
-        hidden=settings.hidden,
+        hidden=SMALL_LAYERS if settings.hidden is None else settings.hidden,
         network=settings.network,
         encoded=len(inputs.gain),
         features=len(inputs.gain) + len(inputs.scores),
         padded=inputs.padded_width,
+        level_rows=learned.level_rows,
     )
 
 

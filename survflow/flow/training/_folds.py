@@ -6,11 +6,17 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
+from survflow.core import deal_folds
 from survflow.data import Outcome
+from survflow.runtime import releasing, row_slices
 
 LEAST_FOLDS = 5
 _MOST_HELD_OUT = 8192  # rows for each member; more would only slow the checks
 _ROWS_FOR_MERGING = 1_000_000
+_LARGE_FOLDS = 10
+_HELD_OUT_EVENTS, _MOST_HELD_OUT_FOR_EVENTS = 1000, 65_536  # for each member, where events are rare
+_MOST_ALIKE = 50  # more rows with one pattern of covariates are a population, not copies
+_HASH_CELLS = 1 << 22
 
 
 def training_rows(
@@ -36,30 +42,70 @@ def training_rows(
 
 def assign_folds(outcome: Outcome, members: int, generator: np.random.Generator) -> np.ndarray:
     """A fold for each row, or -1. Subjects stay together, and folds get like shares of causes and times."""
-    # Numbered from 0 as they appear. Mostly they are already, and a hash table of them all is large.
-    in_order = np.array_equal(outcome.subject, np.arange(len(outcome)))
-    subjects = outcome.subject if in_order else pd.factorize(outcome.subject)[0]
-    count, folds = subjects.max() + 1, max(members, LEAST_FOLDS)
+    count, folds = len(np.unique(outcome.subject)), max(members, LEAST_FOLDS)
     if count < folds:
         raise InputError(
             f"FlowSurvival holds rows out, so it needs {folds} distinct rows or subjects, but got {count}. "
             "Give more data, or use a Weibull model."
         )
-    last = slice(None) if in_order else _last_rows(subjects, outcome.time)
-    order = np.lexsort((generator.random(count), outcome.time[last], outcome.cause[last]))
-    rounds = generator.permuted(np.tile(np.arange(folds, dtype=np.int16), (-(-count // folds), 1)), axis=1)
-    lots = generator.random(len(rounds))
-    # One full round always stays, however many rows its subjects have.
-    rounds[(lots * len(outcome) > _MOST_HELD_OUT * folds) & (lots != lots[: count // folds].min())] = -1
-    fold = np.empty(count, np.int16)
-    fold[order] = rounds.ravel()[:count]
-    return fold[subjects]
+    return deal_folds(
+        outcome.subject,
+        folds,
+        generator,
+        strata=outcome.cause,
+        order_by=outcome.time,
+        most_rows=_MOST_HELD_OUT,
+    )
 
 
-def _last_rows(subjects: np.ndarray, time: np.ndarray) -> np.ndarray:
-    last, by_time = np.zeros(subjects.max() + 1, int), np.argsort(time, kind="stable")
-    last[subjects[by_time]] = by_time
-    return last
+def find_groups(encoded: np.ndarray, outcome: Outcome) -> np.ndarray:
+    """A hash for each row, equal for those of one subject, or else for those with the same covariates.
+
+    A large network can recall a row, so one held out from its double would reward it for doing so.
+    """
+    if not np.array_equal(outcome.subject, np.arange(len(outcome))):
+        subjects, found = pd.factorize(outcome.subject)
+        if len(found) < len(outcome):
+            return pd.util.hash_array(subjects)
+    groups = np.empty(len(encoded), np.uint64)
+    for rows in releasing(row_slices(len(encoded), max(_HASH_CELLS // (encoded.shape[1] + 1), 4096))):
+        groups[rows] = pd.util.hash_pandas_object(pd.DataFrame(encoded[rows]).assign(constant=0), index=False)
+    ordered = np.sort(groups)
+    common = np.unique(ordered[_MOST_ALIKE:][ordered[_MOST_ALIKE:] == ordered[:-_MOST_ALIKE]])
+    apart = np.flatnonzero(np.isin(groups, common))
+    groups[apart] = pd.util.hash_array(apart)
+    return groups
+
+
+def assign_large_folds(
+    groups: np.ndarray, outcome: Outcome, members: int, generator: np.random.Generator
+) -> np.ndarray:
+    """As `assign_folds`, but a member holds out at most a tenth of the rows, and `groups` stay together."""
+    folds = max(members, _LARGE_FOLDS)
+    held = np.clip(_HELD_OUT_EVENTS / outcome.event.mean(), _MOST_HELD_OUT, _MOST_HELD_OUT_FOR_EVENTS)
+    # Only a random share of the groups is dealt, which spares sorting millions of them.
+    lots = (groups * (generator.integers(2**63, dtype=np.uint64) | np.uint64(1))) >> np.uint64(40)
+    rows = np.flatnonzero(lots < 2**24 * min(held * folds / len(groups), 1))
+    if len(np.unique(groups[rows])) < folds:
+        return assign_folds(outcome, members, generator)
+    fold = np.full(len(groups), -1, np.int16)
+    fold[rows] = deal_folds(
+        groups[rows], folds, generator, strata=outcome.cause[rows], order_by=outcome.time[rows]
+    )
+    return fold
+
+
+def sample_rows(event: np.ndarray, most: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `most` rows, and factors for their weights. Rare events are all kept."""
+    generator, events, others = np.random.default_rng(seed), int(event.sum()), int((~event).sum())
+    kept_events = min(events, max(most // 2, most - others))
+    kept_others = min(others, most - kept_events)
+    chosen = (
+        generator.choice(np.flatnonzero(kind), kept, replace=False)
+        for kind, kept in ((event, kept_events), (~event, kept_others))
+    )
+    rows = np.sort(np.concatenate(list(chosen)))
+    return rows, np.where(event[rows], 1.0, kept_events / events * others / max(kept_others, 1))
 
 
 def _identify(frame: pd.DataFrame) -> np.ndarray:

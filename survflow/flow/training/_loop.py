@@ -1,9 +1,8 @@
-"""The training loop: follow a path of falling penalties for as long as held-out rows gain by it."""
+"""The training loop: take steps for as long as held-out rows gain by them."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import sys
 from typing import Any
 
@@ -15,41 +14,13 @@ from survflow.flow.training._batches import Batches
 from survflow.flow.training._checkpoint import Checkpointer
 from survflow.flow.training._feed import CHUNK, DeviceBatches
 from survflow.flow.training._mesh import RowMesh
-from survflow.flow.training._step import PenalisedLoss, Schedule, State, held_out_loss, train_steps
+from survflow.flow.training._schedule import Course
+from survflow.flow.training._step import PenalisedLoss, State, held_out_loss, train_steps
 from survflow.nn import by_name, from_names, named_shapes
 from survflow.runtime import bind, deferred_termination, named_weights, progress, training_devices
 
 _MOST_RECOVERIES = 6
 _ROWS_FOR_THREADS = 4096  # in a step, over all members
-_SETTLING_STEPS = 100
-_FIRST_PENALTY, _LAST_PENALTY, _HALVING_STEPS = 3000.0, 3.0, 75
-_FORGETTING = 0.012  # a long average: on large data, the noise of the batches is what limits the fit
-_LEAST_GAIN, _MARGIN = 0.5, 2.0  # in the total log-likelihood of the held-out rows
-
-
-@dataclasses.dataclass(frozen=True)
-class LoopSettings:
-    learning_rate: float
-    penalty: float | None  # None follows the path
-    max_steps: int
-    patience: int
-    verbose: bool
-
-    def penalty_at(self, steps: np.ndarray) -> np.ndarray:
-        if self.penalty is not None:
-            return np.full(steps.shape, self.penalty)
-        halvings = np.maximum(steps - _SETTLING_STEPS, 0) / _HALVING_STEPS
-        return np.maximum(_FIRST_PENALTY * 0.5**halvings, _LAST_PENALTY)
-
-    def schedule(self, first: int, rate: float) -> Schedule:
-        steps = np.arange(first, first + CHUNK)
-        going = steps < self.max_steps
-        return Schedule(
-            rate * going,
-            self.penalty_at(steps),
-            np.maximum(_FORGETTING, 3 / (steps + 3)) * going,
-            steps.astype(np.uint32),
-        )
 
 
 @dataclasses.dataclass
@@ -67,9 +38,12 @@ class Run:
     recoveries: int = 0
     skipped: int = 0  # batches whose gradient was not finite
     history: list[dict[str, float]] = dataclasses.field(default_factory=list)
+    small: dict[str, Any] | None = None  # the small network's saved run, once the large one trains
 
-    def finished(self, loop: LoopSettings) -> bool:
-        return self.step >= loop.max_steps or self.step - self.improved_at >= loop.patience
+    @classmethod
+    def start(cls, loss_function: PenalisedLoss, parameters: np.ndarray, course: Course) -> Run:
+        first = course.first
+        return cls(loss_function.start(parameters), parameters, course.rate, first, first, first)
 
     def saved(self, loss_function: PenalisedLoss) -> dict[str, Any]:
         """With every weight under its name."""
@@ -107,18 +81,14 @@ def _by_path(tree: Any) -> dict[str, Any]:
 
 def train(
     loss_function: PenalisedLoss,
-    parameters: np.ndarray,
+    run: Run,
     batches: Batches,
-    loop: LoopSettings,
+    course: Course,
     checkpointer: Checkpointer,
-) -> Run:
-    mesh = RowMesh(tuple(training_devices()))
-    run = (
-        Run.restored(checkpointer.saved.run, loss_function)
-        if checkpointer.saved
-        else Run(loss_function.start(parameters), parameters, loop.learning_rate)
-    )
-    run_as_saved = functools.partial(run.saved, loss_function)
+    verbose: bool,
+) -> None:
+    """Bring `run` to the end of its `course`."""
+    mesh, show = RowMesh(tuple(training_devices())), verbose and checkpointer.leads
     on_devices, run.state, feed = (
         mesh.replicate(loss_function),
         mesh.replicate(run.state),
@@ -128,58 +98,61 @@ def train(
     take_steps, check = (
         bind(kernel, on_devices, mesh, threads=threads) for kernel in (train_steps, held_out_loss)
     )
-    if checkpointer.saved and loop.verbose and checkpointer.leads:
+    if show and checkpointer.saved and checkpointer.saved.run["step"] == run.step:
         print(f"Resuming from step {run.step}.", file=sys.stderr)
     held_out, chunk = feed.held_out(), feed.training(run.step)
+    title = "Training" if run.small is None else "Training a larger network"
     with (
         deferred_termination(checkpointer.path is not None) as terminated,
-        progress("Training", loop.max_steps, show=loop.verbose and checkpointer.leads) as report,
+        progress(title, course.last, show=show) as report,
     ):
-        while not run.finished(loop):
-            schedule = mesh.replicate(loop.schedule(run.step, run.rate))
+        while not course.is_over(run.step, run.improved_at):
+            schedule = mesh.replicate(course.chunk(run.step, run.rate))
             run.state, losses = take_steps(run.state, chunk, schedule)
-            checks = [check(run.state.average, block) for block in held_out]
-            run.step = min(run.step + CHUNK, loop.max_steps)
+            run.step = min(run.step + CHUNK, course.last)
+            checks = [check(run.state.average, block) for block in held_out if course.checks_at(run.step)]
             chunk = feed.training(run.step)  # fetched while the devices work
             loss = float(np.sum(jax.device_get(checks), dtype=np.float64))
             losses = jax.device_get(losses)
-            if trouble := _trouble(run, losses, loss):
+            if trouble := _trouble(run, course, losses, loss):
                 _recover(run, trouble, loss_function)
                 run.state, chunk = mesh.replicate(run.state), feed.training(run.step)
             else:
                 run.skipped += int(np.isnan(losses).sum())
-                _record(run, loss, loop, batches.held_out_cases)
-                report(run.step, f"held-out loss {loss:.4f}")
-            checkpointer.after_check(run_as_saved, last=run.finished(loop), terminated=terminated())
+                if checks:
+                    _record(run, loss, course)
+                    report(run.step, f"held-out loss {loss:.4f}")
+            last = course.is_over(run.step, run.improved_at)
+            checkpointer.after_check(lambda: run.saved(loss_function), last=last, terminated=terminated())
     if run.recoveries:
         warn(
             f"Training diverged, and went on from its last good point with {_rate_text(run, loss_function)}."
         )
     if run.skipped:
         warn(
-            f"{run.skipped} of {run.step * batches.members} batches had no finite gradient, and were left "
-            "out of training. Look for extreme covariates or times, and loosen solver_tolerance if it is set."
+            f"{run.skipped} of {(run.step - course.first) * batches.members} batches had no finite gradient, "
+            "and were left out of training. Look for extreme covariates or times, and loosen "
+            "solver_tolerance if it is set."
         )
-    return run
 
 
-def _record(run: Run, loss: float, loop: LoopSettings, held_out: float) -> None:
-    penalty = float(loop.penalty_at(np.array(run.step)))
+def _record(run: Run, loss: float, course: Course) -> None:
+    penalty = float(course.penalty_at(np.array(run.step)))
     run.history.append({"step": run.step, "penalty": penalty, "held_out_loss": loss})
-    # Until the linear start has settled, a lucky score only rewards a model that is not yet fitted.
-    if loss < run.best_loss - _LEAST_GAIN / held_out or run.step <= _SETTLING_STEPS:
+    # Until the start has settled, a lucky score only rewards a model that is not yet fitted.
+    if loss < run.best_loss - course.least_gain or run.step <= course.first + course.settling:
         run.best_loss, run.improved_at = loss, run.step
     # Averaging cancels some of each member's overfit, so the ensemble's best point comes a little later.
-    if loss <= run.best_loss + _MARGIN / held_out:
+    if loss <= run.best_loss + course.margin:
         run.kept, run.kept_at = jax.device_get(run.state.average), run.step
 
 
-def _trouble(run: Run, losses: np.ndarray, held_out: float) -> str | None:
+def _trouble(run: Run, course: Course, losses: np.ndarray, held_out: float) -> str | None:
     """What has gone wrong in the last chunk, if anything."""
     finite = np.isfinite(losses)
     if finite.mean(axis=0).min() < 0.5:
         return "its gradients are not finite"
-    if run.step <= CHUNK:
+    if run.step <= course.first + CHUNK:
         first = float(losses[finite][: losses.shape[1]].mean())
         run.ceiling = first + abs(first) + 1
     if np.median(losses[finite]) > run.ceiling:

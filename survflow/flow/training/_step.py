@@ -19,14 +19,22 @@ from survflow.nn import Member, Solver, unflatten
 _OPTIMISER = optax.chain(optax.clip_by_global_norm(5.0), optax.scale_by_adam(b2=0.99))
 
 
+class Restraint(NamedTuple):
+    """What holds each weight back. Each array is (members, parameters)."""
+
+    fixed: Any  # the precision of its Gaussian prior, per case
+    scaled: Any  # more of the same, to be multiplied by the penalty
+    speed: Any  # the most that it takes of the learning rate
+    decays: Any  # 1 if weight decay applies
+
+
 class PenalisedLoss(eqx.Module):
     """Everything about a fit that stays the same from step to step."""
 
     flows: tuple[Member, ...]  # only their structure is used
     objective: Objective
     solver: Solver
-    fixed_precision: Any  # (parameters,), per case
-    scaled_precision: Any  # the same, to be multiplied by the penalty
+    restraint: Restraint
     optimizer: optax.GradientTransformation | None = (
         None  # a user's, which sees each member's weights by name
     )
@@ -55,6 +63,7 @@ class Schedule(NamedTuple):
     rate: Any
     penalty: Any
     forgetting: Any  # the weight of the newest parameters in their running average
+    decay: Any
     step: Any = None  # its number, if random keys are made from it
 
 
@@ -118,7 +127,7 @@ def _step(
         gradients, losses = totals[:, :-1], totals[:, -1]
     finite = jnp.all(jnp.isfinite(gradients), axis=1)
     state = jax.vmap(functools.partial(_update, loss_function, now))(
-        state, jnp.where(finite[:, None], gradients, 0.0)
+        loss_function.restraint, state, jnp.where(finite[:, None], gradients, 0.0)
     )
     return state, jnp.where(finite, losses, jnp.nan)
 
@@ -137,11 +146,13 @@ def _losses(loss_function: PenalisedLoss, parameters: Array, batch: Batch) -> Fl
 
 
 def _weighted(losses: Array, batch: Batch) -> Array:
-    return jnp.sum(jnp.where(batch.weight > 0, losses, 0.0) * batch.weight, axis=1)
+    return jnp.sum(jnp.where(batch.weight != 0, losses, 0.0) * batch.weight, axis=1)
 
 
-def _update(loss_function: PenalisedLoss, now: Schedule, state: State, gradient: Array) -> State:
-    precision = loss_function.fixed_precision + now.penalty * loss_function.scaled_precision
+def _update(
+    loss_function: PenalisedLoss, now: Schedule, restraint: Restraint, state: State, gradient: Array
+) -> State:
+    precision = restraint.fixed + now.penalty * restraint.scaled
     gradient += precision * state.parameters
     if loss_function.optimizer is None:
         direction, optimiser = _OPTIMISER.update(gradient, state.optimiser)
@@ -150,5 +161,6 @@ def _update(loss_function: PenalisedLoss, now: Schedule, state: State, gradient:
         updates, optimiser = loss_function.optimizer.update(slopes, state.optimiser, weights)
         direction = -jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(updates)])
     # Adam's step has the size of the rate whatever the curvature; a stiff prior would make it rattle.
-    parameters = state.parameters - now.rate * direction / (1 + precision)
+    move = now.rate * direction * jnp.minimum(restraint.speed, 1 / (1 + precision))
+    parameters = state.parameters * (1 - now.decay * restraint.decays) - move
     return State(parameters, state.average + now.forgetting * (parameters - state.average), optimiser)

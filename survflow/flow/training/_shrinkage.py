@@ -1,0 +1,125 @@
+"""How hard each weight of a flow is shrunk, and how fast it may move."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from survflow.flow.training._architecture import Architecture
+from survflow.flow.training._step import Restraint
+from survflow.flow.training._survey import Learned
+from survflow.nn import AFFINE_CONTROLS, LargeNetwork, Member, flatten
+
+# Precisions of the Gaussian priors. They were chosen on simulations and on subsamples of training splits.
+_SCORE_PER_FEATURE = 1.5  # so that the linear score has the same prior variance at any width
+_SHAPE = 4.0  # the baseline's gates, and the places of the basis
+_LOADINGS = 10.0
+# Loadings magnify the score. Through them, many effects that are each mostly prior could fit the noise.
+_LOADINGS_PER_UNSURE = 50.0
+_NETWORK = 2.0
+_NEURAL_BASIS = 0.1
+_NEARLY_FLAT = 0.01
+# These two multiply the penalty.
+_SKIP = 2.0
+_GATES = 0.3
+
+# The variance of a latent shift under each base, for a log hazard ratio of variance 1.
+_LATENT_VARIANCE = {"gumbel": 1.0, "logistic": 2.0, "normal": 0.7}
+_VECTOR_VARIANCES = (0.005, 0.1)  # levels may interact with other columns though they have no effect alone
+# Shares of the learning rate while the large network trains.
+_LARGE_SPEED, _SCALE_SPEED, _OTHER_SPEED = 0.13, 3.0, 0.4
+
+
+@dataclasses.dataclass(frozen=True)
+class Shrinkage:
+    architecture: Architecture
+    learned: Learned
+    cases: float  # the total weight that a member trains on
+    penalty_is_given: bool = False
+    large_speed: float = 1.0  # relative to a batch of 256 and layers of 128
+
+    def restraint(self, members: list[tuple[Member, ...]]) -> Restraint:
+        """For each member's flows: one, or a game's two."""
+        rows = []
+        for index, flows in enumerate(members):
+            parts = {
+                name: _filled(flows[0], value)
+                for name, value in Restraint(0.0, 0.0, 1.0, 0.0)._asdict().items()
+            }
+            self._fill(Restraint(**parts), index)
+            rows.append([np.tile(flatten(part), len(flows)) for part in parts.values()])
+        fixed, scaled, speed, decays = (np.stack(arrays) for arrays in zip(*rows, strict=True))
+        return Restraint(fixed / self.cases, scaled / self.cases, speed, decays)
+
+    def _fill(self, flows: Restraint, member: int) -> None:
+        """Write into four copies of a flow, one for each field of `Restraint`."""
+        own, (fixed, scaled, speed, _) = self.architecture, (flow.conditioner for flow in flows)
+        _set(flows.fixed.time_map, _SHAPE if own.basis == "steps" else _NEURAL_BASIS)
+        _set(flows.fixed.time_map.shared_gates, 1.0)
+        is_gate = np.zeros(fixed.bias.shape, bool)
+        is_gate[AFFINE_CONTROLS : AFFINE_CONTROLS + own.stages * own.basis_size] = True
+        fixed.bias[:] = np.where(is_gate, _SHAPE, _NEARLY_FLAT)
+        fixed.bias[1] = 1.0  # the shift of log time nearly duplicates the latent shift
+        fixed.score[:] = _SCORE_PER_FEATURE * max(own.features, 4)
+        fixed.loadings[:] = _LOADINGS + _LOADINGS_PER_UNSURE * self.learned.unsure
+        scaled.head[:] = np.where(is_gate, _GATES, 1.0).ravel()
+        scaled.skip[:] = _SKIP * np.where(is_gate, _GATES, 1.0).ravel()
+        large = isinstance(fixed.network, LargeNetwork)
+        if large:
+            self._fill_large(flows)
+        elif own.network is None:  # a user's network may be pretrained, so it is not pulled toward zero
+            _set(fixed.network, _NETWORK)
+        if fixed.levels is not None:
+            self._fill_levels(fixed.levels, speed.levels)
+        if self.learned.variance is not None and self.learned.relevance is not None:
+            variance = _LATENT_VARIANCE[own.base] * self.learned.variance[member]
+            relevance = self.learned.relevance[member, :, None]
+            fixed.score[: len(variance)] = 1 / variance
+            speed.score[: len(variance)] *= np.minimum(np.sqrt(variance) / 0.1, 1)
+            scaled.skip[: len(relevance)] /= relevance
+            speed.skip[: len(relevance)] *= np.sqrt(relevance)
+            if own.network is None and fixed.network.weights:
+                read = relevance[: own.features] if large else relevance
+                fixed.network.weights[0][: len(read)] /= read
+                speed.network.weights[0][: len(read)] *= np.sqrt(read)
+            elif own.network is None:  # with no hidden layer, the head reads the inputs themselves
+                scaled.head[: len(relevance)] /= relevance
+
+    def _fill_large(self, flows: Restraint) -> None:
+        fixed, scaled, speed, decays = (flow.conditioner for flow in flows)
+        fixed.head[:] = _NETWORK
+        scaled.head[:] *= self.penalty_is_given
+        _set(flows.speed, _OTHER_SPEED)
+        for part, value in ((speed, _LARGE_SPEED * self.large_speed), (decays, 1.0)):
+            _set((part.network, part.head, part.levels and part.levels.vectors), value)
+        speed.network.scales[:] *= _SCALE_SPEED
+
+    def _fill_levels(self, fixed: Any, speed: Any) -> None:
+        """A rare level's effect is held back by its prior, and its vector by how little is known of it."""
+        learned = self.learned
+        assert learned.level_variance is not None
+        variance = _LATENT_VARIANCE[self.architecture.base] * np.repeat(
+            learned.level_variance, fixed.sizes, 0
+        )
+        fixed.effects[:] = 1 / variance
+        speed.effects[:] *= np.minimum(2 * np.sqrt(variance), 1)
+        signals = [
+            np.pad(rows, (0, count))[:count] * learned.events_a_row * np.clip(own.max(), *_VECTOR_VARIANCES)
+            for rows, count, own in zip(learned.level_rows, fixed.common, learned.level_variance, strict=True)
+        ]
+        signal = np.maximum(np.concatenate(signals), 1e-3)[:, None]
+        fixed.vectors[:] = _NETWORK * (1 + signal) / signal
+        speed.vectors[:] *= signal / (1 + signal)
+
+
+def _filled(tree: Any, value: float) -> Any:
+    return jax.tree.map(lambda leaf: np.full(leaf.shape, value) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def _set(tree: Any, value: float) -> None:
+    for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array)):
+        leaf[...] = value

@@ -1,0 +1,102 @@
+"""The covariate network for large tables: each number is spread over many inputs before dense layers."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from survflow.nn._dropout import dropout_mask
+from survflow.nn._layers import Weights, matmul
+from survflow.runtime import saveable
+
+_CLIP = 3.0  # standard deviations
+_CYCLES = 2.0 ** np.arange(2, 9)  # of the waves, over the range of a column's ranks
+_WAVE_HEIGHT = 0.7
+_LEVEL_DROPOUT = 0.2
+
+
+@saveable("flow.LargeNetwork")
+class LargeNetwork(eqx.Module):
+    """SiLU layers over four kinds of input.
+
+    - Plain features, smoothly clipped.
+    - Ramps, as in Gorishniy, Rubachev and Babenko (2022). A number comes as its position among `count`
+      quantile bins, and ramp j climbs by 1 across bin j. A threshold is then one weight.
+    - Waves: sines and cosines of a number's rank, for detail that is finer than the bins.
+    - The vectors of the row's levels.
+
+    Each plain feature, and each column's ramps or waves, has a learned scale that can shut it out.
+    """
+
+    scales: Weights  # departures from 1
+    weights: tuple[Weights, ...]
+    biases: tuple[Weights, ...]
+    plain: int = eqx.field(static=True)  # it reads this many features first,
+    ramps: tuple[int, ...] = eqx.field(static=True)  # and last, the positions with these counts of bins,
+    waves: int = eqx.field(static=True)  # then this many ranks
+    dropout: float = eqx.field(static=True)
+
+    @classmethod
+    def random(
+        cls,
+        plain: int,
+        ramps: tuple[int, ...],
+        waves: int,
+        from_levels: int,
+        hidden: Sequence[int],
+        dropout: float,
+        generator: np.random.Generator,
+    ) -> LargeNetwork:
+        sizes = (plain + sum(ramps) + 2 * len(_CYCLES) * waves + from_levels, *hidden)
+        weights = tuple(
+            generator.normal(0, 1 / np.sqrt(max(inputs, 1)), (inputs, outputs))
+            for inputs, outputs in itertools.pairwise(sizes)
+        )
+        scales = np.zeros(plain + len(ramps) + waves)
+        return cls(scales, weights, tuple(map(np.zeros, hidden)), plain, ramps, waves, dropout)
+
+    def __call__(
+        self,
+        x: Float[Array, "features rows"],
+        vectors: Float[Array, "columns size rows"] | None,
+        keys: Key[Array, " rows"] | None,
+    ) -> Float[Array, "hidden rows"]:
+        """With `keys`, as in training, it drops units and levels at random."""
+        spread = self._spread(x)
+        # Scaling the weights, not the inputs, spares the gradient a second product as large as the first.
+        values = matmul((self.weights[0][: len(spread)] * self._input_scales()[:, None]).T, spread)
+        if vectors is not None:
+            if keys is not None:
+                vectors *= dropout_mask(keys, 0, len(vectors), _LEVEL_DROPOUT)[:, None]
+            values += matmul(self.weights[0][len(spread) :].T, vectors.reshape(-1, x.shape[1]))
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            values = jax.nn.silu((matmul(weight.T, values) if layer else values) + bias[:, None])
+            if keys is not None:
+                values *= dropout_mask(keys, 1 + layer, len(values), self.dropout)
+        return values
+
+    def _spread(self, x: Array) -> Float[Array, "inputs rows"]:
+        plain, first = x[: self.plain], len(x) - len(self.ramps) - self.waves
+        pieces = [plain * jax.lax.rsqrt(1 + (plain / _CLIP) ** 2)]
+        if self.ramps:
+            bins = np.concatenate([np.arange(count) for count in self.ramps])[:, None]
+            mean = 1 - (bins + 0.5) / np.repeat(self.ramps, self.ramps)[:, None]
+            climbed = x[first + np.repeat(np.arange(len(self.ramps)), self.ramps)] - bins
+            # With `clip`, the slope at a knot would not be the upper bin's, as the position's is.
+            pieces.append(jnp.where(climbed >= 1, 1.0, jnp.where(climbed >= 0, climbed, 0.0)) - mean)
+        if self.waves:
+            phases = 2 * np.pi * (x[-self.waves :, None] * _CYCLES[:, None] % 1)
+            waves = jnp.concatenate([jnp.sin(phases), jnp.cos(phases)], axis=1)
+            pieces.append(_WAVE_HEIGHT * waves.reshape(-1, x.shape[1]))
+        return jnp.concatenate(pieces)
+
+    def _input_scales(self) -> Array:
+        counts = np.array([*self.ramps, *[2 * len(_CYCLES)] * self.waves], int)
+        shared = matmul(np.repeat(np.eye(len(counts)), counts, axis=0), self.scales[self.plain :])
+        return 1 + jnp.concatenate([self.scales[: self.plain], shared])
