@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 # Everything heavy is imported on first use, so that `survflow --help` never waits for JAX.
 _PACKAGES = (
     "censoring",
+    "explain",
     "extremes",
     "flow",
     "gradients",

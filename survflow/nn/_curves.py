@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,6 +26,7 @@ class Curves(eqx.Module):
     timeline: Timeline
     jumps: Float[Array, "masses causes rows"]
     limit: Float[Array, "causes rows"] | None
+    cheap: ClassVar[bool] = False  # whether one more call of `smooth` costs little
 
     @abc.abstractmethod
     def smooth(self, y: Float[Array, "#causes points #rows"]) -> tuple[ByCause, ByCause]:
@@ -32,7 +34,7 @@ class Curves(eqx.Module):
 
     def hazards(self, times: Times) -> Hazards:
         """At positive, finite times."""
-        return self.timeline.hazards(self.smooth, times, self.jumps, self.limit)
+        return self.timeline.hazards(self.smooth, times, self.jumps, self.limit, self.cheap)
 
     def cumulative(self, times: Times) -> ByCause:
         """Each cause's cumulative hazard, at times from 0 to inf."""
@@ -100,28 +102,38 @@ def integral(
 
     xp = namespace(times)
 
-    def rule(start: Array, stop: Array, width: Array) -> Array:
-        rises = xp.maximum(stop - start, 0.0)
+    def rule(start: _Reached, stop: _Reached, width: Array) -> Array:
+        rises = xp.maximum(stop.hazards - start.hazards, 0.0)
         rise = rises.sum(axis=0)
-        small = rise < 1e-6
-        per_hazard = xp.where(small, 1 - rise / 2, -xp.expm1(-rise) / xp.where(small, 1.0, rise))
-        return xp.exp(-start.sum(axis=0)) * per_hazard * (width if cause is None else rises[cause])
+        small = rise < np.finfo(times.dtype).eps ** 0.25  # where a difference of survivals loses its digits
+        series = start.alive * (1 - xp.where(small, rise, 0.0) * (0.5 - xp.where(small, rise, 0.0) / 6))
+        mean_alive = xp.where(small, series, (start.alive - stop.alive) / xp.where(small, 1.0, rise))
+        return mean_alive * (width if cause is None else rises[cause])
 
-    def gain(start: Array, middle: Array, stop: Array, width: Array) -> Array:
+    def gain(start: _Reached, middle: _Reached, stop: _Reached, width: Array) -> Array:
         halves = rule(start, middle, width / 2) + rule(middle, stop, width / 2)
         return xp.maximum(halves + (halves - rule(start, stop, width)) / 3, 0.0)
 
     largest = np.finfo(times.dtype).max.item()
 
-    def at(times: Times) -> ByCause:
-        return xp.minimum(cumulative(times), largest**0.9)
+    def at(first: Times, second: Times) -> tuple[_Reached, _Reached]:
+        hazards = xp.minimum(cumulative(xp.concatenate([first, second])), largest**0.9)
+        both = _Reached(hazards, xp.exp(-hazards.sum(axis=0)))
+        return both.part(slice(len(first))), both.part(slice(len(first), None))
 
-    both = at(xp.concatenate([nodes, (nodes[:-1] + nodes[1:]) / 2]))
-    at_nodes, halfway = both[:, : len(nodes)], both[:, len(nodes) :]
-    gains = gain(at_nodes[:, :-1], halfway, at_nodes[:, 1:], nodes[1:] - nodes[:-1])
+    at_nodes, halfway = at(nodes, (nodes[:-1] + nodes[1:]) / 2)
+    gains = gain(at_nodes.part(slice(-1)), halfway, at_nodes.part(slice(1, None)), nodes[1:] - nodes[:-1])
     sums = xp.concatenate([xp.zeros_like(gains[:1]), running("add", gains)])
     cell = xp.sum(nodes[1:, None] <= times, axis=0, dtype=np.int32)
-    start, finite = pick(nodes, cell), xp.minimum(times, largest**0.6)
-    both = at(xp.concatenate(xp.broadcast_arrays((start + finite) / 2, finite)))
-    last = gain(pick(at_nodes, cell), both[:, : len(times)], both[:, len(times) :], finite - start)
-    return pick(sums, cell) + last
+    start, stop = xp.broadcast_arrays(pick(nodes, cell), xp.minimum(times, largest**0.6))
+    before = _Reached(pick(at_nodes.hazards, cell), pick(at_nodes.alive, cell))
+    middle, after = at((start + stop) / 2, stop)
+    return pick(sums, cell) + gain(before, middle, after, stop - start)
+
+
+class _Reached(NamedTuple):
+    hazards: ByCause  # cumulative
+    alive: Float[Array, "points rows"]
+
+    def part(self, points: slice) -> _Reached:
+        return _Reached(self.hazards[:, points], self.alive[points])

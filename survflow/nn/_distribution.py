@@ -77,12 +77,12 @@ class FlowDistribution(Competing):
         return self._ask(Question(_questions.log_hazard, "around"), times)
 
     def _jump(self, times: np.ndarray) -> np.ndarray:
-        if len(self._flow.timeline.masses) == 0:
+        if not self._may_jump:
             return super()._jump(times)
         return self._ask(Question(_questions.jump, "around"), times)
 
     def _time_at(self, hazards: np.ndarray) -> np.ndarray:
-        if len(self._causes_in_play) == 1 and len(self._flow.timeline.masses) == 0:
+        if len(self._causes_in_play) == 1 and not self._may_jump:
             return np.where(hazards > 0, self._cause_time_at(self._causes_in_play[0], hazards), 0.0)
         return self._ask(Question(_questions.time_at, "all", passes=63), hazards)
 
@@ -114,6 +114,10 @@ class FlowDistribution(Competing):
         return side_by_side(
             super()._nodes(after), fixed if self.ages is None else np.maximum(fixed - self.ages[:, None], 0.0)
         )
+
+    @property
+    def _may_jump(self) -> bool:
+        return len(self._flow.timeline.masses) > 0
 
     def _node_count(self) -> int:
         return 1  # the nodes of its own integrals never leave the device

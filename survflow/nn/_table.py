@@ -6,7 +6,7 @@ one smooth curve, and agrees with every other to rounding. A question solves onl
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +83,7 @@ class Table(Curves):
     knots: Float[Array, " knots"]
     values: ByCause
     slopes: ByCause
+    cheap: ClassVar[bool] = True
 
     def __init__(self, knots: Array, timeline: Timeline, found: Knots) -> None:
         xp = namespace(knots)

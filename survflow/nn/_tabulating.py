@@ -19,6 +19,7 @@ from survflow.nn._timeline import Timeline
 from survflow.runtime import bind, float_type, map_blocks, pad_rows
 
 BLOCK_ROWS, CARD_ROWS = 512, 32768
+_LARGE_BLOCK = 2048  # the host spends a millisecond on each block, whatever its size
 _MOST_KEPT_CELLS = 1 << 22  # rows times knots times causes
 # Within both, NumPy reads the solved table in less time than a kernel for the question would take to compile.
 _FEW_ROWS, _LITTLE_WORK = 1 << 13, 1 << 22
@@ -145,27 +146,30 @@ class Source:
         values = pad_rows(values, columns + -columns % width, axis=1)
         leaves, structure = jax.tree.flatten((*by_row, None if len(values) == 1 else values))
 
+        @functools.cache
+        def queue_for(rows: int) -> Callable[..., Any]:
+            return self.flow.bound(_queue, question.knots == "up to", rows, self.flow.wide)
+
         def block(*leaves: Any) -> np.ndarray:
             table, rows, ages, factors, own = jax.tree.unflatten(structure, leaves)
             asked = values if own is None else own
-            solved = table or self._solve(rows, ages, asked, question.knots == "up to")
+            solved = table or self._solve(queue_for(len(rows)), rows, ages, asked)
             parts = (
                 [asked] if asked.shape[1] == width else np.hsplit(np.asarray(asked), asked.shape[1] // width)
             )
             return np.hstack(jax.device_get([kernel(Block(solved, ages, factors), part) for part in parts]))
 
-        size = BLOCK_ROWS if by_row[0] is None or width < 256 else 64
+        size = BLOCK_ROWS if width == 256 or self.batch_rows <= _FEW_ROWS else _LARGE_BLOCK
         with jax.enable_x64(True):
             return map_blocks(block, *leaves, size=size, card_size=CARD_ROWS * 4 // width)[:, :columns]
 
     def _worth_keeping(self) -> bool:
         return 2 * self.solves >= len(self.rows) * len(self.flow.knots)
 
-    def _solve(self, rows: Any, ages: Any, times: np.ndarray, between: bool) -> Knots:
-        flow = self.flow
-        queue, places, count = flow.bound(_queue, between, len(rows), flow.wide)(ages, times)
+    def _solve(self, queue_for: Callable[..., Any], rows: Any, ages: Any, times: np.ndarray) -> Knots:
+        queue, places, count = queue_for(ages, times)
         self.solves += int(count) * len(rows)
-        calls = flow.solve(rows, queue, int(count))
+        calls = self.flow.solve(rows, queue, int(count))
         return _gather(calls + calls[-1:] * (len(queue) - len(calls)), places)
 
 

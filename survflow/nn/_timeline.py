@@ -83,8 +83,12 @@ class Timeline(eqx.Module):
         times: Float[Array, "points *rows"],
         jumps: Float[Array, "masses causes *rows"] | None = None,
         limit: Float[Array, "causes *rows"] | None = None,
+        cheap: bool = False,
     ) -> Hazards:
-        """At positive, finite times. `limit` is where a cured fraction stops the cumulative hazard."""
+        """At positive, finite times. `limit` is where a cured fraction stops the cumulative hazard.
+
+        A `cheap` curve is read once more at its ends, which spares work at every other time.
+        """
         xp = namespace(times)
         flow_times, log_pace = self.warped(times)
         inside = self.within(flow_times)
@@ -92,9 +96,11 @@ class Timeline(eqx.Module):
         log_smooth, log_slope = smooth((log_time - xp.log(self.unit)) / self.spread)
         log_hazard, added = log_slope - log_time - xp.log(self.spread), None
         if self.ends is not None:
-            added = xp.exp(log_hazard.clip(max=60)) * (flow_times - inside)
+            ends = self.ends.reshape(-1, *[1] * times.ndim)
+            log_last, log_rate = smooth(self.standardised(ends)) if cheap else (log_smooth, log_slope)
+            added = xp.exp(log_rate.clip(max=60)) / (ends * self.spread) * (flow_times - inside)
             if limit is not None:
-                room = room_left(limit[:, None], log_smooth)
+                room = room_left(limit[:, None], log_last)
                 log_hazard, added = log_hazard - added / room, -room * xp.expm1(-added / room)
         for mass, jump in zip(self.masses, jumps, strict=True) if jumps is not None else ():
             added = xp.where(times >= mass, jump[:, None], 0.0) + (0.0 if added is None else added)

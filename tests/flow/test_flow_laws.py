@@ -96,9 +96,9 @@ def test_a_large_batch_solves_only_the_knots_that_a_question_needs(bimodal_flow,
     whole = bimodal_flow.predict_distribution(X)
     expected = [question(whole) for question in questions]
     monkeypatch.setattr("survflow.nn._tabulating._FEW_ROWS", 0)
-    d = bimodal_flow.predict_distribution(X[:1024])
+    d = bimodal_flow.predict_distribution(bimodal.X[:2048])
     d.survival(times)
-    assert d.source.table is None and d.source.solves == 2 * len(times) * 1024
+    assert d.source.table is None and d.source.solves == 2 * len(times) * 2048
     monkeypatch.setattr("survflow.nn._tabulating._MOST_KEPT_CELLS", 0)
     for question, answer in zip(questions, expected, strict=True):
         np.testing.assert_allclose(question(bimodal_flow.predict_distribution(X)), answer, rtol=1e-6)
