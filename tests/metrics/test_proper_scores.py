@@ -64,6 +64,11 @@ def test_only_conditional_weights_recover_the_uncensored_score(design):
     assert abs(scores(data.y)[2] - complete[2]) > 0.012
 
 
+def median_p_value(y, curves):
+    """Of seven independent parts. A true model's is below 0.05 for one seed in 5,000, not one in 20."""
+    return np.median([metrics.d_calibration(y[part::7], curves[part::7]).p_value for part in range(7)])
+
+
 def test_entries_and_causes_give_the_closed_form():
     rng, n = np.random.default_rng(0), 8000
     entry = rng.uniform(0, 2, n) * (rng.random(n) < 0.8)
@@ -80,7 +85,7 @@ def test_entries_and_causes_give_the_closed_form():
         score, 1e-4
     )
     assert metrics.calibration_error(y, truth, 1.5, cause="default", bins=4) < 0.015
-    assert metrics.d_calibration(y, truth).p_value > 0.05
+    assert median_p_value(y, truth) > 0.05
     with pytest.raises(sf.InputError, match="given_entry=True"):
         metrics.brier_score(y, 1 - chance, 1.5)
 
@@ -172,7 +177,7 @@ def test_wilson_interval_without_censoring():
 
 
 def test_d_calibration(design):
-    data = design(2000)
+    data = design(14_000)
     truth = exponential(data.rate)
     counts = np.histogram(np.exp(-data.rate * data.latent), 10, (0, 1))[0]
     assert metrics.d_calibration(data.complete, truth)[1:] == pytest.approx(tuple(stats.chisquare(counts)))
@@ -183,5 +188,5 @@ def test_d_calibration(design):
         (sf.outcome(np.floor(data.latent), upper=np.ceil(data.latent)), truth),
         (sf.outcome(data.latent[seen], True, cutoff=1), truth[seen]),
     ]:
-        assert metrics.d_calibration(y, curves).p_value > 0.05
+        assert median_p_value(y, curves) > 0.05
     assert metrics.d_calibration(data.y, exponential(1.4 * data.rate)).p_value < 1e-4
