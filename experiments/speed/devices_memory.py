@@ -1,90 +1,105 @@
-"""The peak memory of fitting the default flow to ten million rows, from Parquet and from memory."""
+"""Memory and accuracy on a partitioned folder: a fit in one process and in two, and predicting every row.
 
+It reads /proc, so it needs Linux.
+"""
+
+import contextlib
 import os
+import socket
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 import survflow as sf
 from experiments.common import parser, print_table
 
-GROUP = 500_000
+FILE_ROWS, COLUMNS, SHAPE = 500_000, 20, 1.5
+TIMES = np.array([0.25, 0.5, 1.0, 2.0])
 
 
-def block(rows, columns, seed):
+def simulate(rows, seed):
+    """The table, and each row's true Weibull scale."""
     generator = np.random.default_rng(seed)
-    X = pd.DataFrame(generator.normal(size=(rows, columns)), columns=[f"x{j}" for j in range(columns)])
-    life, seen = (
-        np.exp(X.x0 / 2 + X.x1 * X.x2 / 4) * generator.weibull(1.5, rows),
-        generator.uniform(0, 3, rows),
-    )
-    return X, np.minimum(life, seen), life <= seen
+    X = pd.DataFrame(generator.normal(size=(rows, COLUMNS))).add_prefix("x")
+    scale = np.exp(X.x0 / 2 + X.x1 * X.x2 / 4 + (X.x3 > 0.5) / 2).to_numpy()
+    life, seen = scale * generator.weibull(SHAPE, rows), generator.uniform(0, 3, rows)
+    return X.assign(time=np.minimum(life, seen), event=life <= seen), scale
 
 
-def groups(options):
-    for start in range(0, options.rows, GROUP):
-        yield slice(start, start + GROUP), *block(min(GROUP, options.rows - start), options.columns, start)
+def write(folder, rows):
+    """Partitioned by the sign of a covariate, so that two processes hold unlike halves."""
+    for start in range(0, rows, FILE_ROWS):
+        table = simulate(min(FILE_ROWS, rows - start), start + 1)[0]
+        table.assign(side=(table.x0 > 0) * 1).to_parquet(
+            folder, partition_cols=["side"], use_dictionary=False
+        )
 
 
-def write(options):
-    tables = (pa.table(X.assign(time=time, event=event)) for _, X, time, event in groups(options))
-    first = next(tables)
-    with pq.ParquetWriter(options.write, first.schema, use_dictionary=False) as writer:
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table)
+def error_from_truth(path):
+    table, scale = simulate(20_000, 0)
+    truth = np.exp(-((TIMES / scale[:, None]) ** SHAPE))
+    return np.abs(sf.load(path).predict_distribution(table).survival(TIMES) - truth).mean()
 
 
-def fit_in_memory(options):
-    X, y = (
-        np.empty((options.rows, options.columns)),
-        np.empty(options.rows, [("event", bool), ("time", float)]),
-    )
-    for rows, *part in groups(options):
-        X[rows], y["time"][rows], y["event"][rows] = part
-    sf.FlowSurvival(random_state=0, max_steps=options.steps).fit(X, y).save(options.fit)
+def scratch_bytes(pid):
+    sizes = {}
+    with contextlib.suppress(OSError):
+        for link in Path(f"/proc/{pid}/fd").iterdir():
+            if os.readlink(link).endswith("(deleted)"):
+                sizes[link.stat().st_ino] = link.stat().st_size
+    return sum(sizes.values())
 
 
-def peak_gigabytes(*words):
-    process = subprocess.Popen([sys.executable, *map(str, words)], stdout=sys.stderr)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
+def peak_bytes(pid):
+    """Not from `wait4`, whose figure starts at the size of the parent."""
+    with contextlib.suppress(OSError, IndexError):
+        return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
+    return 0
+
+
+def run(*commands):
+    """The most memory and scratch files of any one process, in GB, and the CPU seconds of all."""
+    start = [sys.executable, "-m", "survflow"]
+    processes = [subprocess.Popen([*start, *map(str, words)], stdout=sys.stderr) for words in commands]
+    peaks, before = np.zeros(2), os.times()
+    while running := [process for process in processes if process.poll() is None]:
+        peaks = np.max([peaks, *([peak_bytes(p.pid), scratch_bytes(p.pid)] for p in running)], axis=0)
+        time.sleep(0.1)
+    if any(process.returncode for process in processes):
         sys.exit("It failed.")
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return *(peaks / 1e9), sum(os.times()[2:4]) - sum(before[2:4])
 
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--rows", type=int, default=10_000_000)
-    arguments.add_argument("--columns", type=int, default=20)
-    arguments.add_argument("--steps", type=int, default=5000, help="the most training steps")
-    arguments.add_argument("--write", help="only write the table to this file")
-    arguments.add_argument("--fit", help="only fit in memory, and save to this file")
+    arguments.add_argument("--rows", type=int, default=30_000_000)
+    arguments.add_argument("--steps", type=int, help="the most training steps")
+    arguments.add_argument("--only", nargs="+", default=["one", "two", "predict"])
     options = arguments.parse_args()
-    if options.write or options.fit:
-        return write(options) if options.write else fit_in_memory(options)
-    with tempfile.TemporaryDirectory() as name:
-        table, out, rows = Path(name) / "table.parquet", Path(name) / "model.sf", []
-        again = ["-m", __spec__.name, *sys.argv[1:]]
-        peak_gigabytes(*again, "--write", table)
-        fit = ["fit", table, "--time", "time", "--event", "event", f"--set=max_steps={options.steps}"]
-        for label, words, held in [
-            ("`survflow fit` on Parquet", ["-m", "survflow", *fit, "--out", out], 0.0),
-            (
-                "`fit` on a float64 array",
-                [*again, "--fit", out],
-                options.rows * (8 * options.columns + 9) / 1e9,
+    with tempfile.TemporaryDirectory() as name, socket.create_server(("127.0.0.1", 0)) as free:
+        job = ["--coordinator", f"127.0.0.1:{free.getsockname()[1]}", "--processes", 2, "--process-id"]
+        free.close()
+        folder, model, rows = Path(name) / "table", Path(name) / "model.sf", []
+        write(folder, options.rows)
+        fit = ["fit", folder, "--time", "time", "--event", "event", "--drop", "side", "--out", model]
+        fit += [f"--set=max_steps={options.steps}"] if options.steps else []
+        tasks = {
+            "one": ("`fit`, one process", [fit]),
+            "two": ("`fit`, each of two processes", [[*fit, *job, number] for number in (0, 1)]),
+            "predict": (
+                "`predict`",
+                [["predict", model, folder, "--times", 1, "--out", f"{name}/out.parquet"]],
             ),
-        ]:
-            peak, last = peak_gigabytes(*words), sf.load(out).history_[-1]
-            rows.append([label, f"{peak:.2f}", f"{held:.2f}", last["step"], last["held_out_loss"]])
-    print_table(["", "Peak GB", "Of that, the caller's X and y", "Steps", "Held-out loss"], rows, 6)
+        }
+        for label, commands in map(tasks.get, options.only):
+            rows.append([label, *run(*commands), error_from_truth(model) if "fit" in label else ""])
+            print(rows[-1], file=sys.stderr)
+    print_table(["", "Peak GB", "Scratch GB", "CPU seconds", "Error of survival"], rows, 3)
 
 
 if __name__ == "__main__":

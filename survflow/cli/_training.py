@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import importlib
 from pathlib import Path
@@ -31,7 +32,7 @@ MODELS = {
 
 class TrainingOptions(OutcomeOptions, FeatureOptions):
     data: Positional[Path]
-    """The table to learn from: CSV, TSV, Parquet or xlsx."""
+    """The table to learn from: CSV, TSV, Parquet or xlsx, or a folder or pattern of Parquet files."""
     model: Literal[tuple(MODELS)] = "flow"  # type: ignore[valid-type]
     """The kind of model."""
     seed: pydantic.NonNegativeInt = 0
@@ -68,6 +69,17 @@ class TrainingData:
         X = read_covariates(table, options, y=y)
         table.release()
         return cls(table, columns, X, y, weights, hash_data(X, y, weights))
+
+    def counts(self) -> collections.Counter[Any]:
+        """Of "rows", "events", and each ("cause", label)."""
+        import numpy as np
+
+        event = self.y["event"]
+        counts: collections.Counter[Any] = collections.Counter(rows=len(event), events=int(event.sum()))
+        if "cause" in (self.y.dtype.names or ()):
+            for cause, count in zip(*np.unique(self.y["cause"][event], return_counts=True), strict=True):
+                counts["cause", str(cause)] = int(count)
+        return counts
 
     def fit(self, model: Any, **how: Any) -> Any:
         """Fit `model`, and have it remember where its outcome came from and how it was run."""

@@ -9,13 +9,13 @@ from typing import Any
 import pydantic
 
 from survflow._errors import InputError, listing
-from survflow.cli._options import BaseOptions
+from survflow.cli._job import ProcessOptions, writes_results
 from survflow.cli._output import Result, format_table, write_json_lines
 from survflow.cli._training import TrainingData, TrainingOptions, build_model
 
 
-class JobOptions(BaseOptions):
-    """Checkpoints and several processes (for the flow)"""
+class JobOptions(ProcessOptions):
+    """Checkpoints and shares of the table (for the flow)"""
 
     checkpoint: Path | None = None
     """A file for the state of training, written at intervals and on SIGTERM."""
@@ -23,12 +23,8 @@ class JobOptions(BaseOptions):
     """The time between checkpoints."""
     resume: bool = False
     """Go on from --checkpoint, if it exists yet."""
-    coordinator: str | None = None
-    """HOST:PORT of process 0. Under srun, this and the next two are found."""
-    processes: pydantic.PositiveInt | None = None
-    """How many processes train together. With 1, the tasks of an srun each fit on their own."""
-    process_id: pydantic.NonNegativeInt | None = None
-    """This process's number, from 0. Only process 0 writes."""
+    own_share: bool = False
+    """In a job, DATA is this process's own part of the rows. Without it, large Parquet is divided for you."""
 
 
 class Options(TrainingOptions, JobOptions):
@@ -38,9 +34,9 @@ class Options(TrainingOptions, JobOptions):
     """A file for the run's record and metrics, as JSON lines."""
 
     def start_devices(self) -> None:
-        from survflow.runtime import find_group, join
+        from survflow.runtime import join_to_train, leave
 
-        group = find_group(self.coordinator, self.processes, self.process_id)
+        group = self.group()
         if self.checkpoint is None and (self.resume or "checkpoint_seconds" in self.model_fields_set):
             flag = "--resume" if self.resume else "--checkpoint-seconds"
             raise InputError(f"{flag} needs --checkpoint. Name the checkpoint's file.")
@@ -48,19 +44,18 @@ class Options(TrainingOptions, JobOptions):
             raise InputError(f"The {self.model} model has no checkpoints. Leave --checkpoint out.")
         if self.model != "flow" and group:
             raise InputError(f"The {self.model} model fits in one process. Start one, or give --processes 1.")
+        leave()
         if group:
-            join(group)
+            join_to_train(group, self.wait_seconds)
         super().start_devices()
 
 
 def run(options: Options) -> Result:
-    import jax
-
-    model, data = build_model(options), TrainingData.read(options)
+    model, data = build_model(options), _read(options)
     how = options.model_dump(include={"checkpoint", "checkpoint_seconds", "resume"})
     started = time.perf_counter()
     data.fit(model, **(how if options.checkpoint else {}))
-    if jax.process_index() > 0:
+    if not writes_results():
         return Result(None)
     seconds = time.perf_counter() - started
     model.save(options.out)
@@ -71,15 +66,26 @@ def run(options: Options) -> Result:
     return Result(summary | {"run": model.run_}, _describe(summary))
 
 
+def _read(options: Options) -> TrainingData:
+    from survflow.runtime import this_process
+
+    if this_process().total == 1:
+        return TrainingData.read(options)
+
+    from survflow.cli._shares import read_in_job
+
+    return read_in_job(options, options.own_share, options.checkpoint)
+
+
 def _facts(model: Any, data: TrainingData) -> dict[str, Any]:
     from survflow.io import PanelTable
 
-    columns = model.schema_.columns
+    columns, counts = model.schema_.columns, data.counts()
     return {
         **({"panel": data.table.describe()} if isinstance(data.table, PanelTable) else {}),
-        "rows": len(data.y),
-        "events": int(data.y["event"].sum()),
-        "causes": {cause: int((data.y["cause"] == cause).sum()) for cause in model.causes_},
+        "rows": counts["rows"],
+        "events": counts["events"],
+        "causes": {cause: counts["cause", str(cause)] for cause in model.causes_},
         "numeric": [column.name for column in columns if column.levels is None],
         "categorical": {column.name: len(column.levels) for column in columns if column.levels is not None},
         "follow_up": model.follow_up_,

@@ -14,7 +14,9 @@ restore_old_modules(sys.modules[__name__])
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.flow._doctor_cases import DOCTOR_CASES
+    from survflow.flow.training._checkpoint import began_whole
     from survflow.flow.training._mesh import RowMesh
     from survflow.flow.training._objectives import Batch
+    from survflow.flow.training._pilot import is_worth_sharing
 else:
     __getattr__ = on_first_use(__name__)

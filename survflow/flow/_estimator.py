@@ -32,6 +32,7 @@ from survflow.flow.training._checkpoint import FIRST_DEFAULTS, Checkpointer
 from survflow.flow.training._detail import WarpRows
 from survflow.flow.training._fitting import prepare_fit
 from survflow.flow.training._folds import training_rows
+from survflow.flow.training._stream import Stream
 from survflow.nn import Law
 from survflow.runtime import float_type, hash_data, saveable
 
@@ -73,7 +74,8 @@ class FlowSurvival(SurvivalModel):
         solver_tolerance: If set, train with adaptive steps at this tolerance.
         adjoint: "recursive" checkpointing, "backsolve", or a plain "scan". "auto" is recursive, except for
             fixed steps on a GPU or on several devices.
-        random_state: The seed, which reproduces the fit exactly on the same machine.
+        random_state: The seed, which reproduces the fit exactly on the same CPU. A GPU must also be told
+            to be deterministic.
         verbose: Whether to show progress on stderr.
 
     Attributes:
@@ -147,17 +149,21 @@ class FlowSurvival(SurvivalModel):
         checkpoint: str | os.PathLike[str] | None = None,
         resume: bool = False,
         checkpoint_seconds: float = 60.0,
+        own_share: bool = False,
     ) -> FlowSurvival:
         """Fit to a table `X` and an outcome `y`. A weight multiplies a row's log-likelihood.
 
         The state of training is written to `checkpoint` every `checkpoint_seconds`, at the end, and on
         SIGTERM, after which the program exits. `resume` goes on from that file, if there is one yet.
+        In a job of several processes, `own_share` says that each is given only its own part of the rows.
         """
         settings = check_settings(self.get_params(deep=False))
         checkpointer = Checkpointer(checkpoint, resume, checkpoint_seconds)
         for name, value in FIRST_DEFAULTS.items() if checkpointer.first_recipe else ():
             if getattr(settings, name) is None:
                 setattr(settings, name, value)
+        if pilot := checkpointer.draw_pilot(X, y, sample_weight, own_share):
+            X, y, sample_weight = pilot.arguments
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
         if settings.objective != "likelihood":
             outcome.allow(by=f"The objective {settings.objective!r}")
@@ -196,6 +202,7 @@ class FlowSurvival(SurvivalModel):
             self.follow_up_,
             seed,
             checkpointer,
+            Stream(pilot, self.encoder_, self.causes_, self._observe) if pilot and pilot.scale > 1 else None,
         )
         del outcome, observed  # 50 bytes a row
         self.ensemble_, self.penalty_, self.history_ = fitting.run(checkpointer, detail)

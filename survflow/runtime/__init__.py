@@ -41,7 +41,6 @@ if TYPE_CHECKING:
     from survflow.runtime._model_file import load, save_model
     from survflow.runtime._processes import (
         exchange,
-        join,
         join_job,
         join_to_divide,
         join_to_train,

@@ -193,6 +193,3 @@ def _exchange_through_devices(message: bytes) -> list[Any]:
         sizes = process_allgather(np.int32(len(message)))
         rows = process_allgather(np.frombuffer(message.ljust(bucket(int(sizes.max()), 1024)), np.uint8))
     return [unpack(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
-
-
-join = join_to_train

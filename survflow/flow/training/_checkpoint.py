@@ -19,6 +19,7 @@ import numpy as np
 from survflow._errors import InputError, warn
 from survflow.data import as_seed, check_choice, check_number
 from survflow.flow._own_parts import optimizer_signature, same_signature
+from survflow.flow.training._pilot import MOST_WHOLE_ROWS, Pilot
 from survflow.runtime import (
     TERMINATED,
     check_writable,
@@ -34,6 +35,10 @@ from survflow.runtime import (
 _RECIPE = 2
 # Recipe 1 had fixed priors, an indicator for every level, a schedule in steps, and these in place of "auto".
 FIRST_DEFAULTS: dict[str, Any] = {"hidden": (32, 32), "members": 5, "max_steps": 5000, "patience": 200}
+_DIFFERENT = (
+    "The processes have different {}. They train one model together, so give each the same settings, a "
+    "checkpoint in a folder that all of them see, and the whole table, or else say own_share (--own-share)."
+)
 _START_AGAIN = "To start again, delete it or name another checkpoint."
 
 
@@ -47,6 +52,13 @@ class Checkpoint:
     run: dict[str, Any]
     network: np.ndarray | None = None  # the signature of a user's network
     recipe: int = 1  # a fit goes on by the rules that it began with
+    from_pilot: bool = False  # whether it holds only a pilot of its table
+
+
+def began_whole(path: str | os.PathLike[str] | None) -> bool:
+    """Whether there is a checkpoint at `path`, of a fit that holds its whole table, as it must to go on."""
+    saved = load(path) if path is not None and os.path.isfile(path) else None
+    return isinstance(saved, Checkpoint) and not saved.from_pilot
 
 
 class Checkpointer:
@@ -65,6 +77,21 @@ class Checkpointer:
         self.saved = self._open(resume)
         self.first_recipe = self.saved is not None and self.saved.recipe == 1
         self._saved_at = time.monotonic()
+        self._pilot: Pilot | None = None
+
+    def draw_pilot(self, X: Any, y: Any, sample_weight: Any, own_share: bool) -> Pilot | None:
+        """None if the fit is to work on the whole table, which every process then has."""
+        check_choice(own_share, "own_share", (False, True))
+        rows = len(y) if hasattr(y, "__len__") else 0
+        wanted = rows > MOST_WHOLE_ROWS if self.saved is None else self.saved.from_pilot
+        is_share = bool(own_share) and self._shared
+        if self._shared:
+            own = [is_share, None if is_share else [rows, wanted]]
+            if any(other != own for other in exchange(own)):
+                raise InputError(_DIFFERENT.format("data or checkpoints"))
+        if wanted or is_share:
+            self._pilot = Pilot.draw(X, y, sample_weight, is_share=is_share, together=self._shared)
+        return self._pilot
 
     def begin(self, estimator: Any, network: np.ndarray | None, hash_data: Callable[[], str]) -> int:
         """Check that this is the fit of the checkpoint and of the other processes, and return its seed."""
@@ -72,6 +99,8 @@ class Checkpointer:
         if self.path is None and not self._shared:
             return self._seed
         self._settings, self._network, self._data = _described(estimator), network, hash_data()
+        if self._pilot is not None:
+            self._data += self._pilot.digest()
         for name, value in FIRST_DEFAULTS.items() if self.first_recipe else ():
             if self._settings[name] == '"auto"':
                 self._settings[name] = json.dumps(value)
@@ -105,6 +134,7 @@ class Checkpointer:
                     state,
                     self._network,
                     1 if self.first_recipe else _RECIPE,
+                    self._pilot is not None,
                 )
                 save_model(checkpoint, self.path)
             except (OSError, InputError) as error:
@@ -160,10 +190,7 @@ class Checkpointer:
         first, *others = exchange(own)
         for what in ("data", "settings", "checkpoints"):
             if any(other[what] != first[what] for other in others):
-                raise InputError(
-                    f"The processes have different {what}. They train one model together, so give each the "
-                    "whole table, the same settings, and a checkpoint in a folder that all of them see."
-                )
+                raise InputError(_DIFFERENT.format(what))
         self._seed = first["seed"]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from types import SimpleNamespace
 from typing import Any
 
@@ -19,13 +20,14 @@ from survflow.flow.training._batches import Batches
 from survflow.flow.training._budget import SMALL_LAYERS, Budget
 from survflow.flow.training._checkpoint import Checkpointer
 from survflow.flow.training._detail import WarpRows, add_detail
-from survflow.flow.training._feed import reader
+from survflow.flow.training._feed import DeviceBatches, reader
 from survflow.flow.training._folds import assign_folds, assign_large_folds, find_groups
 from survflow.flow.training._loop import Run, train
 from survflow.flow.training._objectives import Game, Likelihood, Objective
 from survflow.flow.training._schedule import Course, large_course, small_course
 from survflow.flow.training._shrinkage import Shrinkage
 from survflow.flow.training._step import PenalisedLoss
+from survflow.flow.training._stream import Stream, StreamedBatches
 from survflow.flow.training._survey import Learned, Survey
 from survflow.nn import Member, Solver, flatten, takes_key, unflatten
 
@@ -47,6 +49,7 @@ class Fitting:
     untrained: Ensemble
     encoded: np.ndarray
     generator: np.random.Generator
+    stream: Stream | None = None  # the whole table, if the rows here are only its pilot
 
     def run(
         self, checkpointer: Checkpointer, detail: WarpRows | None
@@ -88,7 +91,12 @@ class Fitting:
         else:
             run = Run.start(loss_function, np.stack([flatten(flows) for flows in members]), course)
         run.small = small
-        train(loss_function, run, self.batches, course, checkpointer, settings.verbose)
+        make_feed: Any = DeviceBatches
+        if self.stream is not None:
+            inputs = self.large_inputs[0] if small and self.large_inputs else self.untrained.inputs
+            time_scale = self.untrained.time_scale
+            make_feed = functools.partial(StreamedBatches, self.stream, inputs, time_scale, self.encoded)
+        train(loss_function, run, self.batches, course, checkpointer, settings.verbose, make_feed)
         return loss_function, run
 
     def _enlarge(
@@ -128,9 +136,13 @@ def prepare_fit(
     follow_up: float,
     seed: int,
     checkpointer: Checkpointer,
+    stream: Stream | None = None,
 ) -> Fitting:
     generator, causes = np.random.default_rng(seed), max(len(outcome.causes), 1)
-    budget = Budget(len(outcome), int(outcome.event.sum()), settings)
+    scale = (
+        1.0 if stream is None else stream.pilot.scale
+    )  # how many of the table's rows each of these stands for
+    budget = Budget(round(scale * len(outcome)), round(scale * outcome.event.sum()), settings)
     inputs = Inputs.learn(encoded, weights, budget.events, coded_columns(encoder))
     wide = Survey.is_wide(encoder.source[: len(inputs.gain)]) and not checkpointer.first_recipe
     learned, large_inputs = Learned(), None
@@ -144,7 +156,7 @@ def prepare_fit(
     else:
         folds = assign_folds(outcome, budget.members, generator)
     if wide or inputs.coded:
-        learned = survey.priors(inputs, wide, folds, budget.members)
+        learned = survey.priors(inputs, wide, folds, budget.members).scaled(scale)
     time_scale = TimeScale.learn(observed, weights, masses)
     size = checkpointer.batch_size(settings.batch_size or budget.batch_size)
     usual = size if checkpointer.first_recipe else budget.batch_size
@@ -174,13 +186,14 @@ def prepare_fit(
         budget=budget,
         members=members,
         objective=_objective(settings, time_scale, outcome),
-        shrinkage=Shrinkage(architecture, learned, batches.cases, settings.penalty is not None),
+        shrinkage=Shrinkage(architecture, learned, scale * batches.cases, settings.penalty is not None),
         batches=batches,
         pace=min(size, budget.rows) / min(usual, budget.rows),
         large_inputs=large_inputs,
         untrained=Ensemble(members[0][0], inputs, time_scale, follow_up, span, settings.solver_steps),
         encoded=encoded,
         generator=generator,
+        stream=stream,
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -86,13 +87,14 @@ def train(
     course: Course,
     checkpointer: Checkpointer,
     verbose: bool,
+    make_feed: Callable[[Batches, RowMesh], Any] = DeviceBatches,
 ) -> None:
     """Bring `run` to the end of its `course`."""
     mesh, show = RowMesh(tuple(training_devices())), verbose and checkpointer.leads
     on_devices, run.state, feed = (
         mesh.replicate(loss_function),
         mesh.replicate(run.state),
-        DeviceBatches(batches, mesh),
+        make_feed(batches, mesh),
     )
     threads = batches.members * batches.size >= _ROWS_FOR_THREADS
     take_steps, check = (

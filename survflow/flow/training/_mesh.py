@@ -29,6 +29,11 @@ class RowMesh:
     def size(self) -> int:
         return max(len(self.devices), 1)
 
+    @property
+    def own_size(self) -> int:
+        """How many of the devices are this process's."""
+        return 1 if self.size == 1 else len(self.sharding().addressable_devices)
+
     def sharding(self, axis: int | None = None) -> NamedSharding:
         """Split along `axis`, or else a copy on every device."""
         spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, _ROWS)
@@ -49,6 +54,13 @@ class RowMesh:
         rows_of = np.split(np.pad(rows, padding, mode="edge"), self.size, axis=-1)
         share_of = np.split(np.pad(share, padding[-share.ndim :]), self.size, axis=-1)
         return self._assemble(lambda part: build(rows_of[part], share_of[part]), rows.ndim - 1)
+
+    def split_own(self, build: Callable[..., T], rows: np.ndarray, share: np.ndarray) -> T:
+        """As `split`, for `rows` that only this process has, which its own devices divide evenly."""
+        if self.size == 1:
+            return on_device(build(rows, share))
+        parts = zip(*(np.split(array, self.own_size, axis=-1) for array in (rows, share)), strict=True)
+        return self._assemble(lambda _: build(*next(parts)), rows.ndim - 1)
 
     def run(self, function: Callable[..., T], shared: Any, split: Any, axis: int, joined: bool = True) -> T:
         """Within `jit`, call `function(shared, part)` on each device's part of `split` along `axis`.

@@ -10,6 +10,7 @@ import numpy as np
 from survflow.core import Observations
 from survflow.flow._inputs import Inputs
 from survflow.flow.training._folds import sample_rows
+from survflow.flow.training._pilot import ROWS_A_LEVEL
 from survflow.flow.training._priors import column_priors, least_relevance, level_variances
 from survflow.flow.training._residuals import Residuals
 from survflow.runtime import releasing, row_slices
@@ -34,6 +35,11 @@ class Learned:
     level_rows: tuple[np.ndarray, ...] = ()  # for each coded column, the rows with each code
     events_a_row: float = 0.0
     events: float = 0.0
+
+    def scaled(self, scale: float) -> Learned:
+        """For `scale` times the rows. A pilot has its rarest levels by choice, so they stay rare."""
+        rows = tuple(np.where(n > ROWS_A_LEVEL, np.round(scale * n), n).astype(int) for n in self.level_rows)
+        return dataclasses.replace(self, level_rows=rows, events=scale * self.events)
 
     @property
     def unsure(self) -> float:

@@ -1,0 +1,96 @@
+"""Reading, in each process of a job, only that process's share of the table to train on."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError
+from survflow.cli._inputs import outcome_columns, read_covariates
+from survflow.cli._training import TrainingData, TrainingOptions
+from survflow.data import as_labels
+from survflow.flow import began_whole, is_worth_sharing
+from survflow.io import PanelColumns, PanelTable, Table, dataset_table, open_dataset
+from survflow.runtime import exchange, hash_data, own_rows
+
+
+@dataclasses.dataclass(frozen=True)
+class SharedData(TrainingData):
+    """One share. Its hash and its counts are those of all."""
+
+    totals: collections.Counter[Any]
+
+    def counts(self) -> collections.Counter[Any]:
+        return self.totals
+
+    def fit(self, model: Any, **how: Any) -> Any:
+        return super().fit(model, own_share=True, **how)
+
+
+def read_in_job(options: TrainingOptions, is_share: bool, checkpoint: Path | None) -> TrainingData:
+    """A share of large Parquet, or with `is_share` all of this process's own table. Else the whole."""
+    columns = outcome_columns(options)
+    table = options.read(options.data) if is_share else _own_rows(options, checkpoint)
+    if table is None:
+        return TrainingData.read(options)
+    if isinstance(table, PanelTable):
+        columns = table.columns
+        options = options.model_copy(update={"features": table.covariates(options.features)})
+    y, weights = columns.read(table)
+    if columns.subject:  # it was numbered within the share
+        y["subject"] = pd.util.hash_array(_subject_ids(table, columns.subject)).view(np.int64)
+    X = _read_alike(read_covariates(table, options, y=y), table, options.keep_case)
+    table.release()
+    own = TrainingData(table, columns, X, y, weights, hash_data(X, y, weights))
+    hashes, counts = zip(*exchange([own.sha256, dict(own.counts())]), strict=True)
+    if len(set(hashes)) < len(hashes) and is_share:
+        raise InputError("Two processes have the same rows, which would count twice. Leave out --own-share.")
+    totals = sum(map(collections.Counter, counts), collections.Counter[Any]())
+    return SharedData(
+        table, columns, X, y, weights, hashlib.sha256(repr(hashes).encode()).hexdigest(), totals
+    )
+
+
+def _own_rows(options: TrainingOptions, checkpoint: Path | None) -> Table | None:
+    """None if the table must be read whole: a panel needs all of a subject's rows together."""
+    for_other_formats = options.encoding or options.sheet or options.header_row  # `read` refuses them
+    if for_other_formats or isinstance(outcome_columns(options), PanelColumns):
+        return None
+    dataset = open_dataset(options.data)
+    layout = dataset and [len(dataset), dataset.schema.names]
+    if any(other != layout for other in exchange(layout)):
+        raise InputError(
+            "The processes see different tables. Give each the same, or if each has its own part of the "
+            "rows, give --own-share."
+        )
+    if dataset is None or not is_worth_sharing(len(dataset), len(dataset.schema)) or began_whole(checkpoint):
+        return None
+    rows = own_rows(len(dataset))
+    return dataset_table(dataset, dataset.read(rows), rows.start, options.decimal, options.keep_case)
+
+
+def _subject_ids(table: Table, name: str) -> np.ndarray:
+    ids = table.ids(name)
+    return (ids.str.strip() if ids.dtype.kind == "O" else ids).to_numpy()
+
+
+def _read_alike(X: pd.DataFrame, table: Table, keep_case: bool) -> pd.DataFrame:
+    """A share alone may take a column for numbers, or for an identifier, or spell a label its own way."""
+    levels = {name: list(values.cat.categories) for name, values in X.items() if values.dtype == "category"}
+    found = exchange([[name for name in table.names if name not in X], levels])
+    columns = {name: X[name] for name in X if not any(name in left_out for left_out, _ in found)}
+    labelled = [name for name in columns if any(name in levels for _, levels in found)]
+    own = {name: levels.get(name) or list(table.labels(name).cat.categories) for name in labelled}
+    shares = exchange(own)
+    for name in labelled:
+        texts = [label for share in shares for label in share.get(name, ())]
+        known = list(as_labels(texts, np.arange(len(texts)), name, keep_case=keep_case).categories)
+        if known != levels.get(name):
+            columns[name] = table.labels(name, known).cat.set_categories(known)
+    return pd.DataFrame(columns, index=X.index, copy=False)
