@@ -33,10 +33,16 @@ def test_saved_models_predict_the_same(model, tmp_path):
 
 @pytest.mark.parametrize(("model", "chosen"), [(c.Beran(), "bandwidth_"), (c.KNNBeran(), "k_")])
 def test_cross_validation_smooths_more_when_the_covariate_is_noise(model, chosen):
-    medians = model.fit(X, Y).predict_distribution(pd.DataFrame({"x": [-1, 0, 1]})).quantile([0.5])[:, 0]
-    np.testing.assert_allclose(np.log(medians), [-1, 0, 1], atol=0.25)
-    narrow = getattr(model, chosen)
-    assert getattr(model.fit(np.random.default_rng(1).normal(size=(300, 1)), Y), chosen) > 3 * narrow
+    rng, medians, ratios = np.random.default_rng(1), [], []
+    for _ in range(9):
+        x, noise = rng.normal(size=(2, 300, 1))
+        true, limit = np.exp(x[:, 0] + rng.normal(0, 0.3, 300)), rng.exponential(4.0, 300)
+        y = sf.outcome(np.minimum(true, limit), true <= limit)
+        medians.append(model.fit(x, y).predict_distribution([[-1], [0], [1]]).quantile([0.5])[:, 0])
+        narrow = getattr(model, chosen)
+        ratios.append(getattr(model.fit(noise, y), chosen) / narrow)
+    np.testing.assert_allclose(np.log(np.median(medians, axis=0)), [-1, 0, 1], atol=0.25)
+    assert np.median(ratios) > 3
 
 
 def test_neighbours_that_tie_are_all_taken():

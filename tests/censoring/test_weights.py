@@ -94,14 +94,20 @@ def known(times, X):
     return np.exp(-times * np.exp(X.x))
 
 
-@pytest.mark.parametrize("model", [None, KNNBeran(), CoxPHSurvivalAnalysis(), known])
+@pytest.mark.parametrize("model", [None, KNNBeran(), sf.hazards.Cox(), known])
 def test_weights_undo_censoring_that_depends_on_a_covariate(model):
-    X, y = dependent_censoring(2000)
+    X, y = dependent_censoring(20_000)
     weights = ipcw_weights(X, y, model)
     ideal = np.average(X.x, weights=y["event"] / known(y["time"], X))
     assert np.average(X.x, weights=y["event"]) < ideal - 0.12
     assert np.average(X.x, weights=weights) == pytest.approx(ideal, abs=0.04)
     assert np.average(y["time"], weights=weights) == pytest.approx(0.5, abs=0.025)
+
+
+def test_a_model_of_scikit_survival_gives_the_weights_of_our_own():
+    X, y = dependent_censoring(300)
+    expected = ipcw_weights(X, y, sf.hazards.Cox("breslow"))
+    np.testing.assert_allclose(ipcw_weights(X, y, CoxPHSurvivalAnalysis()), expected, rtol=1e-4)
 
 
 def test_an_empty_neighbourhood_falls_back_on_kaplan_meier():

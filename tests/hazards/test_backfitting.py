@@ -211,12 +211,13 @@ def test_odd_data_give_a_finite_likelihood(y, pilot):
 @pytest.mark.parametrize("pilot", ["constant", "linear"])
 @pytest.mark.parametrize("bandwidth", ["30%", 1.0])
 def test_a_sparse_tail_gives_no_spikes(bandwidth, pilot):
-    generator = np.random.default_rng(0)
-    X = np.c_[generator.lognormal(0, 1, 200).round(2), np.zeros(200)]
-    y = sf.outcome(generator.exponential(1 / np.minimum(X[:, 0], 2)), X[:, 0] < X[:, 0].max())
-    model = SmoothBackfitting(["30%", bandwidth, 1], pilot=pilot).fit(X, y)
-    logs = np.log(model.component(0, np.linspace(2, X.max(), 100)))
-    assert np.ptp(logs) < (0.5 if bandwidth == "30%" else 5)
+    generator, ranges = np.random.default_rng(0), []
+    for _ in range(5):
+        X = np.c_[generator.lognormal(0, 1, 200).round(2), np.zeros(200)]
+        y = sf.outcome(generator.exponential(1 / np.minimum(X[:, 0], 2)), X[:, 0] < X[:, 0].max())
+        model = SmoothBackfitting(["30%", bandwidth, 1], pilot=pilot).fit(X, y)
+        ranges.append(np.ptp(np.log(model.component(0, np.linspace(2, X.max(), 100)))))
+    assert np.median(ranges) < (0.5 if bandwidth == "30%" else 5)
 
 
 def test_without_columns_it_smooths_the_hazard():
