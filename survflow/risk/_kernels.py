@@ -124,11 +124,13 @@ def name_sums(
             return total + jnp.where(latent <= threshold[:, None], amount[:, None], 0), None
 
         total = lax.scan(add, jnp.zeros_like(latent), (names.threshold.T, names.amount.T))[0]
-        total = lax.optimization_barrier(total if severity is None else total * severity)
-        within = (jnp.where(latent <= names.threshold[:, h, None], total, 0) for h in range(horizons))
-        return jnp.stack(
-            [jnp.dot(lost, weight[0, :, h], precision="highest") for h, lost in enumerate(within)], 1
-        )
+        total = total if severity is None else total * severity
+
+        def until(threshold: Array) -> Array:
+            # On a CPU, a product with every horizon's weights is faster than one with a single vector.
+            return jnp.dot(jnp.where(latent <= threshold[:, None], total, 0), weight[0], precision="highest")
+
+        return jnp.diagonal(lax.map(until, names.threshold.T[:horizons]), axis1=0, axis2=2)
 
     return lax.map(weigh, _groups(tile, _GROUP)).reshape(1, -1, horizons)
 
