@@ -34,7 +34,7 @@ def recorded_warnings() -> Iterator[list[str]]:
 def flag_outlooks(outlooks: Sequence[Outlook]) -> None:
     """Say where the book, its horizon or a shock goes beyond what the model has seen."""
     first = outlooks[0]
-    warn_of_horizon(first.remaining_life, first.loans.schedule, first.cause)
+    warn_of_horizon(first.remaining_life, first.loans.schedule, first.causes.default)
     if hasattr(first.model, "final"):
         _flag_transformed(outlooks)
     elif hasattr(first.model, "schema_"):

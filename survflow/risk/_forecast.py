@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from survflow.data import refuse_rows
 from survflow.risk._schedule import Schedule, with_times
 from survflow.risk._shocks import ShockedBook
 
-Predict = Callable[[pd.DataFrame], list[Distribution]]  # one distribution, or one for each of several fits
+# From covariates and a matrix of ages to each fit's cumulative hazards there: (causes, names, ages).
+Ask = Callable[[pd.DataFrame, np.ndarray], Iterable[np.ndarray]]
 
 _LEAST_STEPS = 24  # along a path, however few the result has
 _FIRST_STEP_CUTS = np.array([1 / 64, 1 / 16, 1 / 4])  # a new loan's hazard may start at 0 or at infinity
@@ -30,9 +31,23 @@ class Forecast(NamedTuple):
     probability: np.ndarray  # of default by the end of each step
     exposure: np.ndarray  # the mean discounted exposure of a default within the step
 
-    def marginal(self) -> np.ndarray:
-        """The probability of default within each step."""
-        return np.diff(self.probability, prepend=0.0)
+
+class Causes(NamedTuple):
+    """What all of a model's distributions have in common."""
+
+    example: Distribution
+    default: Any  # as `default_cause` gives it
+    position: int  # of default among the causes
+    jumps: bool
+
+    @classmethod
+    def of(cls, d: Distribution, cause: Any) -> Causes:
+        default = default_cause(d, cause)
+        return cls(d, default, 0 if default is None else cause_index(d, default), has_jumps(d))
+
+
+def cause_hazards(d: Distribution, ages: np.ndarray) -> np.ndarray:
+    return np.array([part.cumulative_hazard(ages) for part in cause_parts(d)])
 
 
 def default_cause(d: Distribution, cause: Any) -> Any:
@@ -71,7 +86,7 @@ def forecast_of(
 
 
 def forecast_along(
-    predict: Predict, cause: Any, loans: ShockedBook, lgd: Callable[[float], np.ndarray] | None = None
+    ask: Ask, fits: int, kind: Causes, loans: ShockedBook, lgd: Callable[[float], np.ndarray] | None = None
 ) -> Forecast:
     """For covariates and hazards that change with time, under each fit: (fits, names, steps).
 
@@ -81,46 +96,47 @@ def forecast_along(
     schedule = loans.schedule
     edges = _edges(with_times(_split(schedule.times, _LEAST_STEPS), loans.changes))
     middles = (edges[:-1] + edges[1:]) / 2
-    cuts = [0, *np.searchsorted(middles, loans.covariate_changes), len(middles)]
-    jumps, results = None, None
-    for first, end in itertools.pairwise(np.unique(cuts)):
-        running = schedule.maturity > edges[first]
-        if not running.any():
+    chances, losses = np.zeros((2, fits, len(schedule), len(middles)))
+    alive = np.ones((fits, len(schedule)))
+    for steps in _stretches(middles, loans.covariate_changes):
+        span = edges[steps.start : steps.stop + 1]
+        if not (running := schedule.maturity > span[0]).any():
             break
         rows = slice(None) if running.all() else np.flatnonzero(running)
-        live, span = loans[rows], edges[first : end + 1]
-        fits = predict(live.covariates(middles[first], edges[first]))
-        if results is None or jumps is None:
-            jumps = has_jumps(fits[0])
-            results = np.zeros((2, len(fits), len(schedule), len(middles)))
-            alive = np.ones((len(fits), len(schedule)))
-        nodes, costs = live.schedule.nodes(span, jumps), live.schedule.costs(span, jumps)
+        live = loans[rows]
+        nodes, costs = live.schedule.nodes(span, kind.jumps), live.schedule.costs(span, kind.jumps)
         times = np.c_[np.full(len(nodes), span[0]), nodes]
         ages = (live.ages[:, None] + times) * np.where(times > 0, _NUDGE, 1.0)
-        factors = live.hazard_factors(fits[0], cause, middles[first:end])
-        own = 0 if cause is None else cause_index(fits[0], cause)
-        for fit, d in enumerate(fits):
-            rises = [_rises(part, ages, first == 0).reshape(costs.shape) for part in cause_parts(d)]
+        factors = live.hazard_factors(kind.example, kind.default, middles[steps])
+        for fit, hazards in enumerate(ask(live.covariates(middles[steps.start], span[0]), ages)):
+            if steps.start == 0:
+                spent, problem = (
+                    np.isinf(hazards[:, :, 0]).any(axis=0),
+                    "The model gives no chance of surviving to age",
+                )
+                refuse_rows(spent, problem, "Correct it, or remove the loan.", live.ages)
+            rises = np.maximum(np.diff(np.minimum(hazards, _MOST_HAZARD)), 0.0).reshape(-1, *costs.shape)
             if factors is not None:
-                rises = [rise * factor[:, :, None] for rise, factor in zip(rises, factors, strict=True)]
-            chances, survival = _chances(rises[own], functools.reduce(np.add, rises), jumps)
-            chances *= alive[fit, rows, None, None]
-            results[0, fit, rows, first:end] = functools.reduce(np.add, np.moveaxis(chances, -1, 0))
-            results[1, fit, rows, first:end] = np.einsum("ijk,ijk->ij", chances, costs)
+                rises *= factors[..., None]
+            pieces, survival = _chances(rises, kind)
+            pieces *= alive[fit, rows, None, None]
+            chances[fit, rows, steps] = functools.reduce(np.add, np.moveaxis(pieces, -1, 0))
+            losses[fit, rows, steps] = np.einsum("ijk,ijk->ij", pieces, costs)
             alive[fit, rows] *= survival
-    assert results is not None
     if lgd is not None:
-        starts = np.r_[0.0, loans.lgd_changes]
-        for first, end in itertools.pairwise(
-            np.unique(np.r_[np.searchsorted(middles, starts), len(middles)])
-        ):
-            results[1, :, :, first:end] *= lgd(middles[first])[:, None]
-    forecast = _by_step(schedule, edges, *results)
-    if (
-        schedule.is_constant and lgd is None
-    ):  # without rounding, which would cost the simulation a column a step
+        for steps in _stretches(middles, loans.lgd_changes):
+            losses[:, :, steps] *= lgd(middles[steps.start])[:, None]
+    forecast = _by_step(schedule, edges, chances, losses)
+    if schedule.is_constant and lgd is None:
+        # Rounding would make the exposure vary, which costs the simulation a column for each step.
         return forecast._replace(exposure=np.broadcast_to(schedule.balance[:, None], forecast.exposure.shape))
     return forecast
+
+
+def _stretches(middles: np.ndarray, changes: np.ndarray) -> Iterator[slice]:
+    """The runs of steps, given by their middles, between one of `changes` and the next."""
+    cuts = np.unique(np.r_[0, np.searchsorted(middles, changes), len(middles)])
+    return itertools.starmap(slice, itertools.pairwise(cuts))
 
 
 def _edges(ends: np.ndarray) -> np.ndarray:
@@ -133,23 +149,18 @@ def _split(ends: np.ndarray, least: int) -> np.ndarray:
     return (ends[:, None] - np.diff(ends, prepend=0.0)[:, None] * np.arange(parts)[::-1] / parts).ravel()
 
 
-def _rises(part: Distribution, ages: np.ndarray, from_today: bool) -> np.ndarray:
-    cumulative = part.cumulative_hazard(ages)
-    if from_today:
-        problem = "The model gives no chance of surviving to age"
-        refuse_rows(np.isinf(cumulative[:, 0]), problem, "Correct it, or remove the loan.", ages[:, 0])
-    return np.maximum(np.diff(np.minimum(cumulative, _MOST_HAZARD)), 0.0)
+def _chances(rises: np.ndarray, kind: Causes) -> tuple[np.ndarray, np.ndarray]:
+    """The chance of default in each piece of each step, and that of no event in any.
 
-
-def _chances(own: np.ndarray, total: np.ndarray, jumps: bool) -> tuple[np.ndarray, np.ndarray]:
-    """From the rise in default's cumulative hazard and in that of all causes, (names, steps, pieces): the
-    chance of default in each piece, and that of no event in any."""
+    `rises` are those of the cumulative hazards: (causes, names, steps, pieces).
+    """
+    own, total = rises[kind.position], rises.sum(axis=0)
     spent = np.cumsum(total.reshape(len(total), -1), axis=1)
     falls = np.exp(total - spent.reshape(total.shape)) * -np.expm1(-total)
-    if own is total:
+    if len(rises) == 1:
         return falls, np.exp(-spent[:, -1])
     chances = falls * (own / np.maximum(total, 1e-300))
-    if not jumps:
+    if not kind.jumps:
         # Sharing a fall by the causes' rises is exact at a jump, and of second order on a smooth curve.
         # Comparing two halves with their whole step removes that order (Richardson's extrapolation).
         halves, fall, rise, of_all = (each[..., 0] + each[..., 1] for each in (chances, falls, own, total))

@@ -40,7 +40,8 @@ class Tile(NamedTuple):
     loading: Float[Array, " names"]
     threshold: Float[Array, "names columns"]
     amount: Float[Array, "names columns"]
-    severity: Float[Array, "names nodes"] | None  # quantiles at even steps of the log odds
+    severity: Float[Array, "laws nodes"] | None  # quantiles at even steps of the log odds
+    law: Int[Array, " names"] | None = None  # each name's row of `severity`, unless there is one for each
 
 
 def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
@@ -82,7 +83,11 @@ def column_sums(
 
     def add_group(total: Array, names: Tile) -> tuple[Array, None]:
         # Unrolled, this loop is too long for XLA to vectorise on a CPU.
-        each = (names.threshold, names.amount, *_random_parts(keys, names, draw, factors, scale))
+        each = (
+            names.threshold,
+            names.amount,
+            *_random_parts(keys, names._replace(severity=tile.severity), draw, factors, scale),
+        )
         return lax.platform_dependent(
             cpu=lambda: lax.scan(add_name, total, each)[0],
             default=lambda: lax.scan(add_name, total, each, unroll=True)[0],
@@ -117,7 +122,9 @@ def name_sums(
     horizons = weight.shape[2]
 
     def weigh(names: Tile) -> Array:
-        latent, severity = _random_parts(keys, names, draw[0], factors[0], scale[0])
+        latent, severity = _random_parts(
+            keys, names._replace(severity=tile.severity), draw[0], factors[0], scale[0]
+        )
 
         def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
             threshold, amount = column
@@ -154,7 +161,13 @@ def name_outcomes(
 
 
 def _groups(tile: Tile, width: int) -> Tile:
-    return jax.tree.map(lambda array: array.reshape(-1, width, *array.shape[1:]), tile)
+    """For a loop over groups of names, without the table of severities that all of them share."""
+    names = tile._replace(severity=None, law=_laws(tile))
+    return jax.tree.map(lambda array: array.reshape(-1, width, *array.shape[1:]), names)
+
+
+def _laws(tile: Tile) -> Array:
+    return jnp.arange(len(tile.pair)) if tile.law is None else tile.law
 
 
 def _random_parts(
@@ -163,7 +176,11 @@ def _random_parts(
     """Each name's latent variable and severity, as (names, draws)."""
     factor = factors.T if factors.shape[1] == 1 else factors.T[names.sector]
     latent = _latent(_by_name(keys[0], names, draw), names.loading[:, None], factor, scale)
-    severity = None if names.severity is None else _severity(names.severity, _by_name(keys[1], names, draw))
+    severity = (
+        None
+        if names.severity is None
+        else _severity(names.severity[_laws(names)], _by_name(keys[1], names, draw))
+    )
     return lax.optimization_barrier((latent, severity))
 
 

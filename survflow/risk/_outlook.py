@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import hashlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from survflow.data import RowError, check_integer
 from survflow.risk._basel import basel_correlation
 from survflow.risk._book import Book, book_copula, book_schedule, book_severity, check_book, wants_basel
 from survflow.risk._copula import Copula
-from survflow.risk._forecast import Forecast, default_cause, forecast_along, forecast_of
+from survflow.risk._forecast import Causes, Forecast, cause_hazards, forecast_along, forecast_of
 from survflow.risk._pool import Pool
 from survflow.risk._scenario import BASELINE, Scenario
 from survflow.risk._schedule import Schedule, even_steps
@@ -28,7 +29,10 @@ from survflow.runtime import row_slices
 
 _BLOCK_CELLS = 1 << 21  # loans x steps, forecast at once
 _MOST_ROWS, _FEWEST_ROWS = 1 << 14, 1 << 7
+_FEW_LOANS = 2048
 _USUAL_FITS = 100
+
+Answers = dict[bytes, np.ndarray]  # some loans' unshocked hazards, by a digest of the ages asked about
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,7 +42,7 @@ class Outlook:
     model: Any
     scenario: Scenario
     loans: ShockedBook
-    cause: Any
+    causes: Causes
     severity: Severity  # as the book has it, before any shock
 
     @classmethod
@@ -50,10 +54,10 @@ class Outlook:
                 loans = ShockedBook.make(model, book, schedule, scenario)
             with quietly():
                 d = model.predict_distribution(loans[:1].covariates(0.0))
-            cause = default_cause(d, book.cause)
+            causes = Causes.of(d, book.cause)
             with _naming(scenario):
-                loans[:1].hazard_factors(d, cause, np.zeros(1))
-            outlooks.append(cls(model, scenario, loans, cause, severity))
+                loans[:1].hazard_factors(d, causes.default, np.zeros(1))
+            outlooks.append(cls(model, scenario, loans, causes, severity))
         return outlooks
 
     def __getitem__(self, rows: slice | np.ndarray) -> Outlook:
@@ -80,26 +84,59 @@ class Outlook:
         starts = (0.0, *self.loans.lgd_changes)
         return functools.reduce(Severity.higher, (self.loans.severity(self.severity, t) for t in starts))
 
-    def forecast(self, fits: int | None = None) -> Forecast:
+    def forecast(self, fits: int | None = None, answers: Answers | None = None) -> Forecast:
         """(fits, loans, steps), under the fitted model alone or else under draws from its posterior.
 
         Where the loss given default follows a path, the exposure is scaled by its share of `worst_severity`.
         """
 
-        def predict(X: pd.DataFrame) -> list[Distribution]:
-            if fits is None:
-                return [self.model.predict_distribution(X)]
-            return self.model.posterior_distributions(X, fits)
+        def ask(X: pd.DataFrame, ages: np.ndarray) -> Iterable[np.ndarray]:
+            if fits is not None:
+                return (cause_hazards(d, ages) for d in self.model.posterior_distributions(X, fits))
+            if answers is None or self.loans.known or self.loans.following:
+                return [cause_hazards(self.model.predict_distribution(X), ages)]
+            if (question := hashlib.sha256(ages.tobytes()).digest()) not in answers:
+                answers[question] = cause_hazards(self.model.predict_distribution(X), ages)
+            return [answers[question]]
 
         def share(time: float) -> np.ndarray:
-            return self.loans.severity(self.severity, time).mean / np.maximum(
-                self.worst_severity.mean, 1e-300
-            )
+            worst = np.maximum(self.worst_severity.mean, 1e-300)
+            return self.loans.severity(self.severity, time).mean / worst
 
         with quietly():
-            return forecast_along(
-                predict, self.cause, self.loans, share if len(self.loans.lgd_changes) else None
-            )
+            lgd = share if len(self.loans.lgd_changes) else None
+            return forecast_along(ask, fits or 1, self.causes, self.loans, lgd)
+
+    def forecast_rows(self, rows: slice, fits: int | None = None, answers: Answers | None = None) -> Forecast:
+        with counting_from(rows.start):
+            return self[rows].forecast(fits, answers)
+
+    def whole_forecast(
+        self, year: float | None, answers: dict[int, Answers] | None = None
+    ) -> tuple[Forecast, np.ndarray | None]:
+        """(loans, steps) under the fitted model. With `year`, also the `annual_probability`.
+
+        `answers` carries what the model has said of each block to the book's other scenarios.
+        """
+        schedule, annual = self.loans.schedule, None
+        # A distribution's own incidence adapts to any curve, but costs several times as much as its hazards.
+        if self.loans.is_plain and len(schedule) <= _FEW_LOANS:
+            asked = year if year is not None and year <= schedule.times[-1] else None
+            with quietly():
+                forecast, annual = forecast_of(self.remaining_life, self.causes.default, schedule, asked)
+        else:
+            parts = [
+                self.forecast_rows(
+                    rows, None, None if answers is None else answers.setdefault(rows.start, {})
+                )
+                for rows in self.blocks()
+            ]
+            forecast = Forecast(*(np.concatenate(part, axis=1)[0] for part in zip(*parts, strict=True)))
+            if year is not None and year in schedule.times:
+                annual = forecast.probability[:, schedule.step_of(year)].copy()
+                if len(short := np.flatnonzero(np.broadcast_to(schedule.maturity < year, len(annual)))):
+                    annual[short] = self[short].annual_probability(year)
+        return forecast, self.annual_probability(year) if annual is None and year is not None else annual
 
     def annual_probability(self, year: float) -> np.ndarray:
         """Each loan's chance of default within a year, whatever its maturity, as Basel's formulas want it."""
@@ -111,37 +148,22 @@ class Outlook:
         within = dataclasses.replace(self, loans=dataclasses.replace(self.loans, schedule=schedule))
         return within.whole_forecast(None)[0].probability[:, -1]
 
-    def whole_forecast(self, year: float | None) -> tuple[Forecast, np.ndarray | None]:
-        """(loans, steps) under the fitted model. With `year`, also the `annual_probability`."""
-        schedule, annual = self.loans.schedule, None
-        if self.loans.is_plain:
-            asked = year if year is not None and year <= schedule.times[-1] else None
-            with quietly():
-                forecast, annual = forecast_of(self.remaining_life, self.cause, schedule, asked)
-        else:
-            parts = zip(*(self.forecast_rows(rows) for rows in self.blocks()), strict=True)
-            forecast = Forecast(*(np.concatenate(part, axis=1)[0] for part in parts))
-        return forecast, self.annual_probability(year) if annual is None and year is not None else annual
-
-    def forecast_rows(self, rows: slice, fits: int | None = None) -> Forecast:
-        with counting_from(rows.start):
-            return self[rows].forecast(fits)
-
 
 def pools(book: Book, outlooks: list[Outlook], with_annual: bool = True) -> Iterator[Pool]:
     """The pool under each scenario. The first is the baseline, which fixes Basel's correlation."""
     year = book.year if with_annual or wants_basel(book) else None
     copula, unshocked = None, None
-    for outlook in outlooks:
-        scenario = outlook.scenario
-        if any(shock._moves_defaults for shock in scenario._parts) or len(outlook.loans.lgd_changes):
-            forecast, annual = outlook.whole_forecast(year)
+    moving = [any(s._moves_defaults for s in o.scenario._parts) or len(o.loans.lgd_changes) for o in outlooks]
+    reusing = any(moves and not outlook.loans.known for moves, outlook in zip(moving, outlooks, strict=True))
+    answers: dict[int, Answers] | None = {} if reusing else None
+    for outlook, moves in zip(outlooks, moving, strict=True):
+        if moves:
+            forecast, annual = outlook.whole_forecast(year, answers)
         else:
-            forecast, annual = unshocked = unshocked or outlook.whole_forecast(year)
+            forecast, annual = unshocked = unshocked or outlook.whole_forecast(year, answers)
         copula = copula or baseline_copula(book, annual)
-        yield Pool(
-            forecast, outlook.loans.schedule, outlook.worst_severity, pinned(copula, scenario), annual=annual
-        )
+        schedule, severity = outlook.loans.schedule, outlook.worst_severity
+        yield Pool(forecast, schedule, severity, pinned(copula, outlook.scenario), annual=annual)
 
 
 def baseline_copula(book: Book, annual: np.ndarray | None) -> Copula:

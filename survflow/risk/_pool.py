@@ -29,6 +29,7 @@ from survflow.runtime import (
 
 _SMALL_BLOCK = 256
 _BATCH = 512  # draws that are summed on the device, in its own precision
+_FEW_LAWS = 16  # of severity in one tile, whose table is then small
 _CELLS = 1 << 22  # draws x names held at once when replaying name by name
 
 
@@ -161,13 +162,16 @@ class Pool:
         for names in row_slices(len(self), size):
             rows = pad_rows(np.arange(names.start, names.stop), size)
             position = np.arange(names.start, names.start + size)
+            used, law = np.unique(self.severity.law[rows], return_inverse=True)
+            used = pad_rows(used, _FEW_LAWS if len(used) <= _FEW_LAWS else size)
             fields: list[Any] = [
                 ((self.first_name + position) // 2).astype(np.uint32),
                 (self.copula.sector[rows] * bool(self.copula.sectors)).astype(np.int32),
                 _real(loading[rows]),
                 _real(threshold[rows]),
                 _real(amounts[rows] * (position < names.stop)[:, None]),
-                None if severities is None else severities[self.severity.law[rows]],
+                None if severities is None else severities[used],
+                None if severities is None else law.astype(np.int32),
             ]
             yield names, Tile(*fields)
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize
 
 from survflow._errors import InputError, listing
-from survflow.core import cause_index, cause_parts
+from survflow.core import cause_parts
 from survflow.data import as_floats, check_number
 from survflow.risk._book import Book, ages, column
 from survflow.risk._cautions import flag_outlooks
@@ -126,23 +126,17 @@ class _Surface:
                 for cause in d.causes or [None]
             ]
         )
-        own = 0 if self.baseline.cause is None else cause_index(d, self.baseline.cause)
         # The rest of the chain, from hazards to money, is smooth float64 arithmetic: differences will do.
         nudges = 1e-5 * np.moveaxis(slopes * list(self.scales.values()), -1, 0)
         return (
-            np.array(
-                [
-                    self._loss_of(hazards + nudge, own) - self._loss_of(hazards - nudge, own)
-                    for nudge in nudges
-                ]
-            )
+            np.array([self._loss_of(hazards + nudge) - self._loss_of(hazards - nudge) for nudge in nudges])
             / 2e-5
         )
 
-    def _loss_of(self, hazards: np.ndarray, default: int) -> float:
+    def _loss_of(self, hazards: np.ndarray) -> float:
         """From each cause's cumulative hazard, today and at the end of each step."""
         pool, rises = self.pool, np.maximum(np.diff(hazards), 0.0)
-        own, total = rises[default], rises.sum(axis=0)
+        own, total = rises[self.baseline.causes.position], rises.sum(axis=0)
         falls = np.exp(total - np.cumsum(total, axis=1)) * -np.expm1(-total)
         probability = np.minimum(np.cumsum(falls * own / np.maximum(total, 1e-300), axis=1), 1.0)
         within = np.diff(pool.copula.given_pin(probability), prepend=0.0)

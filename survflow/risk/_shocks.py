@@ -250,13 +250,14 @@ def _equal(values: pd.Series, name: str, value: Any, known: set[str]) -> np.ndar
     """A label that no loan has is taken for a slip, unless it is `known`: one file serves many books."""
     if values.dtype.kind in "biuf" and not isinstance(value, str):
         return (values == value).to_numpy(bool, na_value=False)
-    texts, text = values.astype(object).map(level_text, na_action="ignore").fillna(""), level_text(value)
+    codes, distinct = pd.factorize(values)
+    texts, text = pd.Series([*map(level_text, distinct), ""], dtype=object), level_text(value)
     for found in (texts == text, texts.str.casefold() == text.casefold()):
-        if found.any():
-            return found.to_numpy()
+        if (rows := found.to_numpy()[codes]).any():
+            return rows
     if text.casefold() in known:
         return np.zeros(len(values), bool)
-    hint = suggestion(text, texts.unique()) or f" It holds {listing(texts.unique())}."
+    hint = suggestion(text, texts[:-1]) or f" It holds {listing(texts[:-1])}."
     raise InputError(f"No loan has {text!r} in {name!r}.{hint}")
 
 

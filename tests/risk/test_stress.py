@@ -221,3 +221,20 @@ def test_many_distinct_beta_laws_keep_their_means():
     severity = Severity.parse(means, len(means)).beta(0.2)
     assert len(severity.table) == 21
     np.testing.assert_allclose(severity.mean, means, atol=6e-4)
+
+
+def test_a_large_book_is_forecast_alike_and_asked_about_once(weibull, loans, monkeypatch):
+    book = Book(loans, "balance", 0.5, age="age", term=36, interest_rate="apr", year=12, correlation="basel")
+    scenario = Scenario("worse", times=[0, 6], hazard=[2, 1.5])
+    small, asked = run(weibull, book, scenario, horizons=[12, 24]), []
+
+    class Counting:
+        def predict_distribution(self, X):
+            asked.append(len(X))
+            return weibull.predict_distribution(X)
+
+    monkeypatch.setattr("survflow.risk._outlook._FEW_LOANS", 50)
+    large = run(Counting(), book, scenario, horizons=[12, 24])
+    exact = ["expected_defaults", "capital"]
+    np.testing.assert_allclose(large.summary[exact], small.summary[exact], rtol=1e-4)
+    assert asked.count(100) == 2  # for the warnings, and for both forecasts
