@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, SurvflowWarning
-from survflow.core import Distribution, as_model
+from survflow.core import Distribution, Remaining, as_model, map_causes
 from survflow.data import RowError, check_integer
 from survflow.risk._basel import basel_correlation
 from survflow.risk._book import Book, book_copula, book_schedule, book_severity, check_book, wants_basel
@@ -75,8 +75,13 @@ class Outlook:
     @functools.cached_property
     def remaining_life(self) -> Distribution:
         """The time to each loan's end, if the covariates stayed as the scenario has them today."""
-        d = self.model.predict_distribution(self.loans.covariates(0.0))
-        return d.given_survival(self.loans.ages) if self.loans.ages.any() else d
+        d, ages = self.model.predict_distribution(self.loans.covariates(0.0)), self.loans.ages
+        if not ages.any():
+            return d
+        if len(ages) <= _FEW_LOANS or self.causes.jumps:
+            return d.given_survival(ages)
+        # Its check of the ages would cost a flow a whole solve, and a large book's forecast makes its own.
+        return map_causes(d, lambda part, _: Remaining(part, ages))
 
     @functools.cached_property
     def worst_severity(self) -> Severity:
