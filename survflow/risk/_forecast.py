@@ -110,10 +110,8 @@ def forecast_along(
         factors = live.hazard_factors(kind.example, kind.default, middles[steps])
         for fit, hazards in enumerate(ask(live.covariates(middles[steps.start], span[0]), ages)):
             if steps.start == 0:
-                spent, problem = (
-                    np.isinf(hazards[:, :, 0]).any(axis=0),
-                    "The model gives no chance of surviving to age",
-                )
+                spent = np.isinf(hazards[:, :, 0].max(axis=0))
+                problem = "The model gives no chance of surviving to age"
                 refuse_rows(spent, problem, "Correct it, or remove the loan.", live.ages)
             rises = np.maximum(np.diff(np.minimum(hazards, _MOST_HAZARD)), 0.0).reshape(-1, *costs.shape)
             if factors is not None:
