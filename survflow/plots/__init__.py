@@ -13,6 +13,7 @@ from survflow.plots._inference import kaplan_meier, proportionality
 from survflow.plots._report import report
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importances
 from survflow.plots._stress import stress_report
+from survflow.plots._sweep_report import sweep_report
 from survflow.plots._tails import hill, leaf_qq, mean_excess, tail_index, tail_qq
 from survflow.plots._trees import tree_diagram
 
@@ -38,6 +39,7 @@ __all__ = [
     "risk_groups",
     "stress_report",
     "survival_curves",
+    "sweep_report",
     "tail_index",
     "tail_qq",
     "tree_diagram",
