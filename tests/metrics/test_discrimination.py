@@ -94,14 +94,15 @@ def test_antolini_is_harrell_under_proportional_hazards(design):
 
 
 def test_conditional_weights_recover_the_uncensored_scores(design):
-    data = design(2000, dependence=-1.5)
-    risk = data.rate
+    replicates = [design(2000, dependence=-1.5, seed=seed) for seed in range(6)]
     for score in (
-        lambda y, **settings: metrics.uno_concordance(y, risk, horizon=0.5, **settings),
-        lambda y, **settings: metrics.dynamic_auc(y, risk, 0.5, **settings),
+        lambda data, y, **settings: metrics.uno_concordance(y, data.rate, horizon=0.5, **settings),
+        lambda data, y, **settings: metrics.dynamic_auc(y, data.rate, 0.5, **settings),
     ):
-        truth = score(data.complete)
-        assert abs(score(data.y, censoring=Cox(), X=data.X) - truth) < 0.012 < abs(score(data.y) - truth)
+        truth = np.mean([score(data, data.complete) for data in replicates])
+        conditional = np.mean([score(data, data.y, censoring=Cox(), X=data.X) for data in replicates])
+        marginal = np.mean([score(data, data.y) for data in replicates])
+        assert abs(conditional - truth) < 0.012 < abs(marginal - truth)
 
 
 def test_an_undefined_auc_names_its_time():
