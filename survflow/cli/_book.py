@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import pydantic
 
@@ -59,7 +59,7 @@ class BookOptions(FileOptions):
     """The column that names each loan. By default, its row in the file."""
     follows_balance: tuple[str, ...] = ()
     """Covariates, such as a loan-to-value ratio, that fall in step with the amortising balance."""
-    today: str | None = None
+    today: Annotated[str, pydantic.BeforeValidator(str)] | None = None  # TOML has dates of its own
     """The date of the book, such as 2023Q4. By default, a panel's last date, or just before the scenarios."""
     history: Path | None = None
     """A dated table of the economy's past, for lags and today's values. By default, the fit's --macro."""
@@ -73,6 +73,9 @@ class BookOptions(FileOptions):
     """The correlation between two sectors' factors."""
     asset_class: Literal["corporate", "financial", "mortgage", "revolving", "retail"] = "corporate"
     """The class of the Basel formulas."""
+
+    def dated_tables(self) -> list[Path]:
+        return []
 
     def describes_file(self) -> bool:
         return bool(self.model_fields_set & {"encoding", "decimal", "sheet", "header_row"})
@@ -117,6 +120,11 @@ class BookFile:
             )
         model, table = load_model(options.model), options.read(options.book)
         if (panel := remembered_panel(model)) is None:
+            if (options.today or options.history) and not options.dated_tables():
+                raise InputError(
+                    "--today and --history are for dated scenario tables, or a model fitted on a panel. "
+                    "Leave them out."
+                )
             return cls(options, model, table)
         try:
             panel.names(table)

@@ -13,11 +13,17 @@ from survflow._errors import InputError
 from survflow.cli._book import BookOptions, macro_covariates
 from survflow.cli._flags import explain, read_config
 from survflow.cli._options import refuse_overwrites, toml_value
+from survflow.cli._output import say
 
 if TYPE_CHECKING:
     from survflow.risk import Scenario
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".gz", ".parquet", ".xlsx", ".xlsm", ".xls", ".ods")
+# Settings of only `stress` or only `ecl`, which a file that serves both may hold.
+_OF_ONE_COMMAND = (
+    *("horizons", "levels", "tranches", "n", "seed", "periods", "importance"),
+    *("stage", "origination_pd", "pd_ratio", "pd_increase", "cecl"),
+)
 
 
 class ScenarioOptions(BookOptions):
@@ -58,13 +64,19 @@ class ScenarioOptions(BookOptions):
             for key in ("columns", "weights")
             if isinstance(filed.get(key), dict) and isinstance(values.get(key), dict)
         }
+        given = filed | values | tables | {"scenario": joined, "scenarios": paths}
+        if aside := [key for key in given if key in _OF_ONE_COMMAND and key not in cls.model_fields]:
+            say(f"Left aside, as this command has no use for them: {', '.join(aside)}.")
         try:
-            return check(filed | values | tables | {"scenario": joined, "scenarios": paths})
+            return check({key: value for key, value in given.items() if key not in aside})
         except pydantic.ValidationError as error:
             for problem in error.errors():
                 if problem["loc"] and (key := problem["loc"][0]) in filed.keys() - values.keys():
                     raise InputError(explain(error, cls, sources[key], set(values))) from None
             raise
+
+    def dated_tables(self) -> list[Path]:
+        return [path for path in self.scenarios if _config_in(path) is None]
 
     def check_out(self) -> None:
         for path in self.scenarios:
@@ -75,7 +87,7 @@ class ScenarioOptions(BookOptions):
         """Those of the tables, and then the others. `book_month` is the book's date, if that is known."""
         from survflow.risk import marked, scenarios_as_given
 
-        tables = [path for path in self.scenarios if _config_in(path) is None]
+        tables = self.dated_tables()
         if not tables and (self.columns or self.date_format):
             raise InputError(
                 "--columns and --date-format describe dated tables. Name those with --scenarios."

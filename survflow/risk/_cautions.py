@@ -105,11 +105,14 @@ def _flag_shocks(outlooks: Sequence[Outlook]) -> None:
             if lacking.any():
                 missing[known.name] = max(missing.get(known.name, 0), int(lacking.sum()))
     if outside:
+        clauses = collections.defaultdict(list)
+        for known, counts in outside.items():
+            most = f"{'up to ' * (len(set(counts.values())) > 1)}{max(counts.values())} of {count} loans"
+            clauses[tuple(counts)].append(
+                f"{known.name!r} outside its training range ({known.low:g} to {known.high:g}) for {most}"
+            )
         sentences = [
-            f"{scenarios_that(counts, 'take')} {known.name!r} outside its training range ({known.low:g} to "
-            f"{known.high:g}) for {'up to ' * (len(set(counts.values())) > 1)}{max(counts.values())} of "
-            f"{count} loans."
-            for known, counts in outside.items()
+            f"{scenarios_that(names, 'take')} {', and '.join(own)}." for names, own in clauses.items()
         ]
         warn(f"{' '.join(sentences)} There the model extrapolates.", ExtrapolationWarning)
     if missing:

@@ -114,7 +114,7 @@ def scenarios_in_tables(
         book = "" if book_month is None else f", and the book is of {futures[0].label(book_month)}"
         warn(
             f"The scenarios start in {listing(starts)}{book}. Each is taken to start today. "
-            "To go by their dates instead, give --today."
+            "To go by their dates instead, give --today. If some are one scenario, spell its name alike."
         )
     names = _distinct_names(futures)
     baselines = [name for name in names if _BASELINE.search(name)]

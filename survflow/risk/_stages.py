@@ -14,7 +14,7 @@ from survflow.data import as_floats, as_vector, check_number, in_same_order, lev
 from survflow.risk._book import Book, column
 
 IN_DEFAULT = 3
-_STAGE = re.compile(r"(?:stage|s)?[ _-]*([123])", re.IGNORECASE)
+_STAGE = re.compile(r"(?:stage|s)?[ _-]*([123])(?:\.0+)?", re.IGNORECASE)
 _USUAL_RATIO = 2.0
 
 

@@ -50,3 +50,16 @@ def test_numbers_keep_their_whole_part():
     page = Page("Numbers")
     page.table({"value": [1234567.8, 0.123456, np.nan, np.inf], "count": [1, 20000, 3, 4]})
     assert page.blocks[0]["rows"] == [["1,234,568", "1"], ["0.1235", "20,000"], ["", "3"], ["inf", "4"]]
+
+
+def test_tiny_numbers_are_written_out_and_like_warnings_grouped():
+    page = Page("Numbers")
+    page.table(
+        {"value": [4.6e-11, -3.21e-5, 0.0], "range": ["1,200 to 1,300", "5%", ""], "text": ["1", "a", ""]}
+    )
+    assert [row[0] for row in page.blocks[0]["rows"]] == ["≈0", "-0.000032", "0"]
+    assert page.blocks[0]["right"] == [True, True, False]
+    for text in ("'a' has 3 gaps.", "Too few draws.", "'b' has 12 gaps.", "Too few draws."):
+        page.warning(text)
+    assert page.blocks[1]["groups"] == [["'a' has 3 gaps.", "'b' has 12 gaps."], ["Too few draws."]]
+    assert "1 more like it" in page.html()

@@ -125,3 +125,19 @@ def test_optimize_keeps_its_limits(files, capsys):
     assert summary["fresh_shortfall"] > summary["shortfall"]
     assert main(f"{command} --budget 20000 --segment-cap 5000".split()) == 2
     assert "Raise segment_cap" in capsys.readouterr().err
+
+
+def test_one_file_and_dated_tables_serve_ecl_too(files, capsys, weibull, loans):
+    Path("up, 2025.csv").write_text("Date;Rate\n31.03.2025;8,5\n30.06.2025;7,5\n")
+    Path("stress.toml").write_text(f'scenarios = "up, 2025.csv"\ntoday = 2024-12-31\n{SCENARIOS}')
+    command = "ecl model.sf book.csv --scenarios stress.toml --term term --columns Rate=jobless --json"
+    weights = ["--weights", "baseline=0.5", "--weights", "up, 2025=0.5", "--weights", "<b>slump</b>=0"]
+    assert main([*command.split(), *weights, "--report", "r.html"]) == 0
+    out, err = capsys.readouterr()
+    scenarios = [{"name": "baseline"}, {"name": "up", "times": [0, 3], "set": {"jobless": [8.5, 7.5]}}]
+    book = sf.risk.Book(loans, "balance", 0.5, age="age", term="term", year=12)
+    with pytest.warns(sf.SurvflowWarning, match="count equally"):
+        wanted = sf.risk.expected_credit_loss(weibull, book, scenarios).loans["lifetime"].sum()
+    assert json.loads(out)["lifetime"] == pytest.approx(wanted) and "no use for them: horizons" in err
+    page = Path("r.html").read_text("utf-8")
+    assert f"{wanted:,.0f}" in page and "&lt;b&gt;slump" in page and "<b>" not in page
