@@ -49,10 +49,11 @@ def add_scenarios(page: Page, scenarios: Sequence[Scenario], book: Book, horizon
 
 def book_sentences(book: Book) -> list[str]:
     """The assumptions about each loan."""
-    if np.ndim(book.discount_rate) or isinstance(book.discount_rate, str):
-        discounting = f"Losses are discounted at a rate {source(book.discount_rate)}"
-    elif book.discount_rate:
-        discounting = f"Losses are discounted at {100 * book.discount_rate:g}% a year"
+    rate: Any = book.discount_rate
+    if np.ndim(rate) or isinstance(rate, str):
+        discounting = f"Losses are discounted at a rate {source(rate)}"
+    elif rate:
+        discounting = f"Losses are discounted at {100 * rate:g}% a year"
     else:
         discounting = "Losses are not discounted"
     following = [book.follows_balance] if isinstance(book.follows_balance, str) else book.follows_balance

@@ -5,10 +5,11 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data import (
@@ -26,6 +27,8 @@ from survflow.risk._basel import ASSET_CLASSES, basel_capital
 from survflow.risk._copula import Copula
 from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity
+
+PerLoan: TypeAlias = str | ArrayLike  # a column's name, one value for all, or (loans,)
 
 _LABELS = "column labels"  # kept in the table's attrs where they are not text, and so become x0, x1, ...
 _PER_LOAN = (
@@ -59,26 +62,29 @@ class Book:
         id: What each loan is called in the results; by default, its label in the table's index.
         follows_balance: Covariates, such as a loan-to-value ratio, that fall in step with the amortising
             balance. A scenario can scale them by an index too.
+
+    Example:
+        >>> sf.risk.Book(loans, "balance", lgd=0.45, age="age", term=60, interest_rate="apr", year=12)
     """
 
     table: pd.DataFrame = dataclasses.field(repr=False)
-    exposure: Any
+    exposure: PerLoan
     lgd: Any
     _: dataclasses.KW_ONLY
     lgd_sd: float | None = None
-    age: Any = None
-    term: Any = None
-    interest_rate: Any = None
-    discount_rate: Any = 0.0
+    age: PerLoan | None = None
+    term: PerLoan | None = None
+    interest_rate: PerLoan | None = None
+    discount_rate: PerLoan = 0.0
     year: float | None = None
     cause: Any = None
-    correlation: Any = 0.0
+    correlation: PerLoan = 0.0
     dof: float | None = None
-    sector: Any = None
+    sector: PerLoan | None = None
     sector_correlation: float | None = None
     asset_class: str = "corporate"
-    segment: Any = None
-    id: Any = None
+    segment: PerLoan | None = None
+    id: PerLoan | None = None
     follows_balance: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:

@@ -4,35 +4,29 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, warn
-from survflow.data import check_number, refuse_rows
+from survflow._errors import InputError
 from survflow.risk._book import (
     Book,
-    book_schedule,
     check_book,
     in_label_order,
     loan_names,
-    period_length,
-    time_left,
-    wants_basel,
 )
 from survflow.risk._cautions import flag_outlooks, recorded_warnings
-from survflow.risk._copula import Copula
-from survflow.risk._outlook import Outlook, baseline_copula, check_uncertainty, counting_from, pinned
-from survflow.risk._scenario import Scenario, Scenarios, parse_scenarios, scenario_weights
-from survflow.risk._stages import IN_DEFAULT, Staging
+from survflow.risk._outlook import check_uncertainty
+from survflow.risk._projection import Projection, Sums
+from survflow.risk._scenario import Scenario, Scenarios, parse_scenarios
+from survflow.risk._stages import Staging
 from survflow.risk._uncertainty import BOUNDS
-from survflow.runtime import divide_rows, progress, row_slices
+from survflow.runtime import row_slices
 
 WEIGHTED = "weighted"
 _PDS, _LOSSES = ["twelve_month_pd", "lifetime_pd"], ["twelve_month", "lifetime", "provision"]
-_MOST_YEARS = 200
 _TABLE_ROWS = 1 << 20  # of marginal PDs, made at once
 
 
@@ -70,7 +64,7 @@ class ExpectedCreditLoss:
     rule: str
     notes: tuple[str, ...]
     uncertainty: int | None
-    _projection: _Projection
+    _projection: Projection
 
     def __repr__(self) -> str:
         return self.summary[["scenario", "weight", *_LOSSES]].to_string(
@@ -139,39 +133,31 @@ def expected_credit_loss(
     """
     staging = Staging.parse(check_book(book), stage, origination_pd, pd_ratio, pd_increase, cecl)
     scenarios, names = parse_scenarios(scenarios, with_baseline=False), loan_names(book)
+    if any(scenario.name == WEIGHTED for scenario in scenarios):
+        raise InputError(f"The name {WEIGHTED!r} is taken by the mean over the scenarios. Rename that one.")
     with recorded_warnings() as notes:
-        projection = _Projection.make(model, book, scenarios, staging, horizon)
+        projection = Projection.make(model, book, scenarios, staging, horizon)
         fits = check_uncertainty(projection.outlooks[0], uncertainty)
         flag_outlooks(projection.outlooks)
         sums = projection.run(fits, verbose)
-    labels = pd.Categorical.from_codes(range(len(scenarios) + 1), [*(s.name for s in scenarios), WEIGHTED])
     weights, schedule = projection.weights, projection.outlooks[0].loans.schedule
+    labels = [*(scenario.name for scenario in scenarios), WEIGHTED]
     weighted = dict(zip(_PDS + _LOSSES, np.einsum("s,nsk->kn", weights, sums.loans), strict=True))
     loans = names.assign(exposure=schedule.balance, stage=sums.stages, **weighted).set_axis(book.table.index)
-    by_scenario = pd.DataFrame(sums.loans.swapaxes(0, 1).reshape(-1, 5), columns=_PDS + _LOSSES)
-    by_scenario.insert(0, "name", np.tile(names["name"].to_numpy(), len(scenarios)))
-    by_scenario.insert(0, "scenario", labels[:-1].remove_unused_categories().repeat(len(names)))
-    summary = pd.DataFrame(_and_weighted(sums.loans[:, :, 2:].sum(axis=0), weights), columns=_LOSSES)
-    summary.insert(0, "weight", np.r_[weights, 1.0])
-    summary.insert(0, "scenario", list(labels))
-    if fits:
-        bounds = np.quantile(_and_weighted(sums.fits.sum(axis=0), weights), BOUNDS, axis=1)
-        for k, name in enumerate(_LOSSES):
-            summary[f"{name}_model_lower"], summary[f"{name}_model_upper"] = bounds[:, :, k]
-    periods = pd.DataFrame(
-        _and_weighted(sums.periods.sum(axis=0), weights).reshape(-1, 2), columns=["defaults", "expected_loss"]
+    return ExpectedCreditLoss(
+        loans=loans,
+        by_scenario=_by_scenario(sums, labels[:-1], names["name"].to_numpy()),
+        summary=_summary(sums, labels, weights),
+        segments=_totals(book, loans, ["segment", "stage"]),
+        stages=_totals(book, loans, ["stage"]),
+        periods=_by_period(sums, labels, weights, schedule.times),
+        scenarios=tuple(scenarios),
+        book=book,
+        rule=staging.rule,
+        notes=tuple(notes),
+        uncertainty=fits,
+        _projection=projection,
     )
-    periods.insert(0, "time", np.tile(schedule.times, len(labels)))
-    periods.insert(0, "scenario", list(labels.repeat(len(schedule.times))))
-    tables = (
-        loans,
-        by_scenario,
-        summary,
-        _totals(book, loans, ["segment", "stage"]),
-        _totals(book, loans, ["stage"]),
-        periods,
-    )
-    return ExpectedCreditLoss(*tables, tuple(scenarios), book, staging.rule, tuple(notes), fits, projection)
 
 
 def marginal_blocks(result: ExpectedCreditLoss, rows: np.ndarray | None = None) -> Iterator[pd.DataFrame]:
@@ -199,113 +185,27 @@ def marginal_blocks(result: ExpectedCreditLoss, rows: np.ndarray | None = None) 
         )
 
 
-class _Sums(NamedTuple):
-    loans: np.ndarray  # (loans, scenarios, 5): the two PDs and the three losses
-    stages: np.ndarray  # (loans,)
-    periods: np.ndarray  # (blocks, scenarios, periods, 2): the defaults and the loss
-    fits: np.ndarray  # (blocks, scenarios, fits, 3): the three losses
+def _by_scenario(sums: Sums, scenarios: list[str], names: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame(sums.loans.swapaxes(0, 1).reshape(-1, len(_PDS + _LOSSES)), columns=_PDS + _LOSSES)
+    table.insert(0, "scenario", pd.Categorical(scenarios, scenarios).repeat(len(names)))
+    table.insert(1, "name", np.tile(names, len(scenarios)))
+    return table
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Projection:
-    """A book carried forward under each scenario, a block of loans at a time."""
-
-    outlooks: list[Outlook]
-    copulas: list[Copula | None]  # where the scenario holds the systematic factor fixed
-    weights: np.ndarray
-    staging: Staging
-    periods_a_year: int
-
-    @classmethod
-    def make(
-        cls, model: Any, book: Book, scenarios: list[Scenario], staging: Staging, horizon: float | None
-    ) -> _Projection:
-        if book.year is None:
-            raise InputError(
-                "Twelve-month losses need year, the length of a year in the model's unit of time. "
-                "Give 12 if it was fitted on months."
-            )
-        if any(scenario.name == WEIGHTED for scenario in scenarios):
-            raise InputError(
-                f"The name {WEIGHTED!r} is taken by the mean over the scenarios. Rename that one."
-            )
-        if (weights := scenario_weights(scenarios)) is None:
-            weights = np.full(len(scenarios), 1 / len(scenarios))
-            if len(scenarios) > 1:
-                warn("The scenarios have no weights, so they count equally. Give each its probability.")
-        ended = staging.given == IN_DEFAULT
-        times = _periods(book, book.year, ended, horizon)
-        outlooks = Outlook.for_each(model, book, book_schedule(book, (times, times[-1:]), ended), scenarios)
-        copulas: list[Copula | None] = [None] * len(scenarios)
-        if any(scenario.factor_quantile is not None for scenario in scenarios):
-            copula = baseline_copula(
-                book, outlooks[0].annual_probability(book.year) if wants_basel(book) else None
-            )
-            copulas = [None if s.factor_quantile is None else pinned(copula, s) for s in scenarios]
-        return cls(outlooks, copulas, weights, staging, round(book.year / period_length(book)))
-
-    def run(self, fits: int | None, verbose: bool) -> _Sums:
-        count, size = len(self.staging.given), self.outlooks[0].block_size()
-
-        def own_share(own: slice) -> _Sums:
-            blocks = []
-            with progress("Loans", own.stop - own.start, show=verbose) as report:
-                for start in range(own.start, own.stop, size):
-                    report(start - own.start, "")
-                    blocks.append(self._sums(slice(start, min(start + size, own.stop)), fits))
-            return _Sums(*map(np.concatenate, zip(*blocks, strict=True)))
-
-        return _Sums(*divide_rows(lambda own: tuple(own_share(own)), count, size))
-
-    def by_period(self, scenario: int, rows: slice | np.ndarray, fits: int | None = None) -> np.ndarray:
-        """(2, fits, loans, periods): the chance of default in each period, and the expected loss."""
-        outlook, copula = self.outlooks[scenario][rows], self.copulas[scenario]
-        with counting_from(rows.start if isinstance(rows, slice) else 0):
-            probability, exposure = outlook.forecast(fits)
-        chances = np.diff(probability if copula is None else copula[rows].given_pin(probability), prepend=0.0)
-        result = np.array([chances, chances * exposure * outlook.worst_severity.mean[:, None]])
-        if (ended := self.staging.given[rows] == IN_DEFAULT).any():
-            lost = outlook.loans.schedule.balance * outlook.loans.severity(outlook.severity, 0.0).mean
-            result[:, :, ended] = 0.0
-            result[0][:, ended, 0], result[1][:, ended, 0] = 1.0, lost[ended]
-        return result
-
-    def _sums(self, rows: slice, fits: int | None) -> _Sums:
-        loans, periods = [], []
-        for scenario in range(len(self.outlooks)):
-            chances, losses = self.by_period(scenario, rows)[:, 0]
-            loans.append([*np.minimum(self._year_and_life(chances), 1.0), *self._year_and_life(losses)])
-            periods.append(np.c_[chances.sum(axis=0), losses.sum(axis=0)])
-        found = np.transpose(loans)  # (loans, 4, scenarios)
-        stages = self.staging.stages(rows, found[:, 0] @ self.weights)
-        provision = self.staging.provision(stages[:, None], found[:, 2], found[:, 3])
-        drawn = np.zeros((len(self.outlooks), fits or 0, 3))
-        for part in row_slices(len(stages), self.outlooks[0].block_size(fits)) if fits else ():
-            within = slice(rows.start + part.start, rows.start + part.stop)
-            for scenario, totals in enumerate(drawn):
-                year, life = self._year_and_life(self.by_period(scenario, within, fits)[1])
-                totals += np.sum([year, life, self.staging.provision(stages[part], year, life)], axis=2).T
-        return _Sums(
-            np.dstack([found.swapaxes(1, 2), provision]), stages, np.array(periods)[None], drawn[None]
-        )
-
-    def _year_and_life(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        year = values[..., : self.periods_a_year].sum(axis=-1)
-        return year, year + values[..., self.periods_a_year :].sum(axis=-1)
+def _summary(sums: Sums, labels: list[str], weights: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame({"scenario": labels, "weight": np.r_[weights, 1.0]})
+    table[_LOSSES] = _and_weighted(sums.loans[:, :, len(_PDS) :].sum(axis=0), weights)
+    if sums.fits.size:
+        bounds = np.quantile(_and_weighted(sums.fits.sum(axis=0), weights), BOUNDS, axis=1)
+        for k, name in enumerate(_LOSSES):
+            table[f"{name}_model_lower"], table[f"{name}_model_upper"] = bounds[:, :, k]
+    return table
 
 
-def _periods(book: Book, year: float, ended: np.ndarray, horizon: float | None) -> np.ndarray:
-    """The end of each month or quarter, up to the last maturity or the horizon, and for a year at least."""
-    left, period = time_left(book, ended), period_length(book)
-    if horizon is not None:
-        horizon = check_number(horizon, "horizon", year, _MOST_YEARS * year, "[]")
-    elif left is None:
-        raise InputError("A lifetime loss needs an end. Give each loan's term, or a horizon for all.")
-    else:
-        problem = f"term is over {_MOST_YEARS} years away"
-        refuse_rows(left > _MOST_YEARS * year, problem, "Correct it, or give a horizon.")
-    last = max(min(np.inf if left is None else left.max(), horizon or np.inf), year)
-    return np.minimum(period * np.arange(1, np.ceil(last / period - 1e-9) + 1), horizon or np.inf)
+def _by_period(sums: Sums, labels: list[str], weights: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame({"scenario": np.repeat(labels, len(times)), "time": np.tile(times, len(labels))})
+    table[["defaults", "expected_loss"]] = _and_weighted(sums.periods.sum(axis=0), weights).reshape(-1, 2)
+    return table
 
 
 def _and_weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

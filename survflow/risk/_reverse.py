@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class ReverseStress:
 def reverse_stress(
     model: Any,
     book: Book,
-    covariates: Any,
+    covariates: str | Sequence[str] | Mapping[str, float],
     loss: float,
     horizon: float,
     *,
@@ -57,10 +57,18 @@ def reverse_stress(
     for other models, so the shock is the smallest among its neighbours.
 
     Args:
+        model: Any fitted survival model, or a Pipeline or a search that ends in one.
+        book: The loans.
         covariates: Names, whose shifts are then measured in training standard deviations, or a dict of
             the scale to measure each in.
+        loss: The expected loss to reach.
+        horizon: The time by which to reach it, counted from today in the model's unit.
         factor_quantile: Takes the expected loss with the systematic factor held at this quantile. For a
             large book on one Gaussian factor, that is the value at risk at that level.
+        periods: The number of steps of time, as in `simulate`.
+
+    Returns:
+        The shock, as a scenario that `stress` can run, with its length and its loss.
     """
     target, horizon = check_number(loss, "loss"), check_number(horizon, "horizon")
     baseline = baseline_outlook(model, book, horizon, periods)

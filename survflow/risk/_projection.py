@@ -1,0 +1,122 @@
+"""A book carried forward under each scenario, period by period and a block of loans at a time."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from survflow._errors import InputError, warn
+from survflow.data import check_number, refuse_rows
+from survflow.risk._book import Book, book_schedule, period_length, time_left, wants_basel
+from survflow.risk._copula import Copula
+from survflow.risk._outlook import Outlook, baseline_copula, counting_from, pinned
+from survflow.risk._scenario import Scenario, scenario_weights
+from survflow.risk._stages import IN_DEFAULT, Staging
+from survflow.runtime import divide_rows, progress, row_slices
+
+_MOST_YEARS = 200
+
+
+class Sums(NamedTuple):
+    loans: np.ndarray  # (loans, scenarios, 5): the two PDs and the three losses
+    stages: np.ndarray  # (loans,)
+    periods: np.ndarray  # (blocks, scenarios, periods, 2): the defaults and the loss
+    fits: np.ndarray  # (blocks, scenarios, fits, 3): the three losses
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Projection:
+    outlooks: list[Outlook]
+    copulas: list[Copula | None]  # where the scenario holds the systematic factor fixed
+    weights: np.ndarray
+    staging: Staging
+    periods_a_year: int
+
+    @classmethod
+    def make(
+        cls, model: Any, book: Book, scenarios: list[Scenario], staging: Staging, horizon: float | None
+    ) -> Projection:
+        if book.year is None:
+            raise InputError(
+                "Twelve-month losses need year, the length of a year in the model's unit of time. "
+                "Give 12 if it was fitted on months."
+            )
+        if (weights := scenario_weights(scenarios)) is None:
+            weights = np.full(len(scenarios), 1 / len(scenarios))
+            if len(scenarios) > 1:
+                warn("The scenarios have no weights, so they count equally. Give each its probability.")
+        ended = staging.given == IN_DEFAULT
+        times = _periods(book, book.year, ended, horizon)
+        outlooks = Outlook.for_each(model, book, book_schedule(book, (times, times[-1:]), ended), scenarios)
+        copulas: list[Copula | None] = [None] * len(scenarios)
+        if any(scenario.factor_quantile is not None for scenario in scenarios):
+            copula = baseline_copula(
+                book, outlooks[0].annual_probability(book.year) if wants_basel(book) else None
+            )
+            copulas = [None if s.factor_quantile is None else pinned(copula, s) for s in scenarios]
+        return cls(outlooks, copulas, weights, staging, round(book.year / period_length(book)))
+
+    def run(self, fits: int | None, verbose: bool) -> Sums:
+        count, size = len(self.staging.given), self.outlooks[0].block_size()
+
+        def own_share(own: slice) -> Sums:
+            blocks = []
+            with progress("Loans", own.stop - own.start, show=verbose) as report:
+                for start in range(own.start, own.stop, size):
+                    report(start - own.start, "")
+                    blocks.append(self._sums(slice(start, min(start + size, own.stop)), fits))
+            return Sums(*map(np.concatenate, zip(*blocks, strict=True)))
+
+        return Sums(*divide_rows(lambda own: tuple(own_share(own)), count, size))
+
+    def by_period(self, scenario: int, rows: slice | np.ndarray, fits: int | None = None) -> np.ndarray:
+        """(2, fits, loans, periods): the chance of default in each period, and the expected loss."""
+        outlook, copula = self.outlooks[scenario][rows], self.copulas[scenario]
+        with counting_from(rows.start if isinstance(rows, slice) else 0):
+            probability, exposure = outlook.forecast(fits)
+        chances = np.diff(probability if copula is None else copula[rows].given_pin(probability), prepend=0.0)
+        result = np.array([chances, chances * exposure * outlook.worst_severity.mean[:, None]])
+        if (ended := self.staging.given[rows] == IN_DEFAULT).any():
+            lost = outlook.loans.schedule.balance * outlook.loans.severity(outlook.severity, 0.0).mean
+            result[:, :, ended] = 0.0
+            result[0][:, ended, 0], result[1][:, ended, 0] = 1.0, lost[ended]
+        return result
+
+    def _sums(self, rows: slice, fits: int | None) -> Sums:
+        loans, periods = [], []
+        for scenario in range(len(self.outlooks)):
+            chances, losses = self.by_period(scenario, rows)[:, 0]
+            loans.append([*np.minimum(self._year_and_life(chances), 1.0), *self._year_and_life(losses)])
+            periods.append(np.c_[chances.sum(axis=0), losses.sum(axis=0)])
+        found = np.transpose(loans)  # (loans, 4, scenarios)
+        stages = self.staging.stages(rows, found[:, 0] @ self.weights)
+        provision = self.staging.provision(stages[:, None], found[:, 2], found[:, 3])
+        drawn = np.zeros((len(self.outlooks), fits or 0, 3))
+        for part in row_slices(len(stages), self.outlooks[0].block_size(fits)) if fits else ():
+            within = slice(rows.start + part.start, rows.start + part.stop)
+            for scenario, totals in enumerate(drawn):
+                year, life = self._year_and_life(self.by_period(scenario, within, fits)[1])
+                totals += np.sum([year, life, self.staging.provision(stages[part], year, life)], axis=2).T
+        return Sums(
+            np.dstack([found.swapaxes(1, 2), provision]), stages, np.array(periods)[None], drawn[None]
+        )
+
+    def _year_and_life(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        year = values[..., : self.periods_a_year].sum(axis=-1)
+        return year, year + values[..., self.periods_a_year :].sum(axis=-1)
+
+
+def _periods(book: Book, year: float, ended: np.ndarray, horizon: float | None) -> np.ndarray:
+    """The end of each month or quarter, up to the last maturity or the horizon, and for a year at least."""
+    left, period = time_left(book, ended), period_length(book)
+    if horizon is not None:
+        horizon = check_number(horizon, "horizon", year, _MOST_YEARS * year, "[]")
+    elif left is None:
+        raise InputError("A lifetime loss needs an end. Give each loan's term, or a horizon for all.")
+    else:
+        problem = f"term is over {_MOST_YEARS} years away"
+        refuse_rows(left > _MOST_YEARS * year, problem, "Correct it, or give a horizon.")
+    last = max(min(np.inf if left is None else left.max(), horizon or np.inf), year)
+    return np.minimum(period * np.arange(1, np.ceil(last / period - 1e-9) + 1), horizon or np.inf)
