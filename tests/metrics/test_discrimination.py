@@ -102,7 +102,10 @@ def test_conditional_weights_recover_the_uncensored_scores(design):
         truth = np.mean([score(data, data.complete) for data in replicates])
         conditional = np.mean([score(data, data.y, censoring=Cox(), X=data.X) for data in replicates])
         marginal = np.mean([score(data, data.y) for data in replicates])
-        assert abs(conditional - truth) < 0.012 < abs(marginal - truth)
+        known = np.mean([score(data, data.y, censoring=data.uncensored, X=data.X) for data in replicates])
+        assert abs(known - truth) < 0.012
+        # Against the true weights on the same rows, the noise of the censoring cancels.
+        assert abs(conditional - known) < 0.006 < abs(marginal - known)
 
 
 def test_an_undefined_auc_names_its_time():
