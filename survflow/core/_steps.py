@@ -101,7 +101,8 @@ class DeferredSteps(Distribution):
         """Consecutive rows, and their curves."""
 
     def _jump_times(self) -> np.ndarray:
-        return self._nodes(np.zeros((1, 1)))[0]
+        """The first row's. A subclass whose rows jump at different times gives them all."""
+        return self[:1]._nodes(np.zeros((1, 1)))[0] if len(self) else np.empty(0)
 
     def _by_blocks(self, method: Callable[[Steps, np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
         result = np.empty((len(self), values.shape[1]))
