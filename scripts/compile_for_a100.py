@@ -1,7 +1,7 @@
 """Compile every hot kernel for one A100 and for eight, with no card present, and tabulate the programs.
 
-It needs the `cuda` extra. It exits with 1 if the training step has a loop of unknown length, a host callback,
-or other than one reduction across the cards.
+It needs the `cuda` or `cuda13` extra. It exits with 1 if a training step has a loop of unknown length, a host
+callback, or other than one reduction across the cards.
 """
 
 import argparse
@@ -86,7 +86,7 @@ def main():
         row = {"Kernel": f"`{name}`", "Cards": count if KERNELS[name].joint else "1 or 8", **found}
         for cells in ([] if index else [row, ["---"] * len(row)]) + [row.values()]:
             print(f"| {' | '.join(map(str, cells))} |", flush=True)
-        if name == "flow_training":
+        if name in ("flow_training", "flow_large_training"):
             stalls = found["Of unknown length"] + found["Host callbacks"]
             sound &= stalls == 0 and found["Collectives"] == (count > 1)
     return 0 if sound else 1

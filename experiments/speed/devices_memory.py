@@ -72,13 +72,13 @@ def run(*commands):
         time.sleep(0.1)
     if any(process.returncode for process in processes):
         sys.exit("It failed.")
-    return *(peaks / 1e9), sum(os.times()[2:4]) - sum(before[2:4])
+    return *(peaks / 1e9), round(sum(os.times()[2:4]) - sum(before[2:4]))
 
 
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--rows", type=int, default=30_000_000)
-    arguments.add_argument("--steps", type=int, help="the most training steps")
+    arguments.add_argument("--set", nargs="+", default=[], help="the flow's settings, such as max_steps=300")
     arguments.add_argument("--only", nargs="+", default=["one", "two", "predict"])
     options = arguments.parse_args()
     with tempfile.TemporaryDirectory() as name, socket.create_server(("127.0.0.1", 0)) as free:
@@ -87,13 +87,13 @@ def main():
         folder, model, rows = Path(name) / "table", Path(name) / "model.sf", []
         write(folder, options.rows)
         fit = ["fit", folder, "--time", "time", "--event", "event", "--drop", "side", "--out", model]
-        fit += [f"--set=max_steps={options.steps}"] if options.steps else []
+        fit += [f"--set={setting}" for setting in options.set]
         tasks = {
             "one": ("`fit`, one process", [fit]),
             "two": ("`fit`, each of two processes", [[*fit, *job, number] for number in (0, 1)]),
             "predict": (
                 "`predict`",
-                [["predict", model, folder, "--times", 1, "--out", f"{name}/out.parquet"]],
+                [["predict", model, folder, "--times", 1, "--no-median", "--out", f"{name}/out.parquet"]],
             ),
         }
         for label, commands in map(tasks.get, options.only):

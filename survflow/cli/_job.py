@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
+import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,6 +67,24 @@ def writes_results() -> bool:
     from survflow.runtime import this_process
 
     return this_process().number == 0
+
+
+@contextlib.contextmanager
+def clean_stdout() -> Iterator[None]:
+    """The libraries that link a job's devices write greetings to stdout, where they would spoil --json."""
+    from survflow.runtime import this_process
+
+    if this_process().total == 1:
+        yield
+        return
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def report_shares() -> list[dict[str, Any]]:

@@ -9,7 +9,7 @@ from typing import Any
 import pydantic
 
 from survflow._errors import InputError, listing
-from survflow.cli._job import ProcessOptions, writes_results
+from survflow.cli._job import ProcessOptions, clean_stdout, writes_results
 from survflow.cli._output import Result, format_table, write_json_lines
 from survflow.cli._training import TrainingData, TrainingOptions, build_model
 
@@ -54,7 +54,8 @@ def run(options: Options) -> Result:
     model, data = build_model(options), _read(options)
     how = options.model_dump(include={"checkpoint", "checkpoint_seconds", "resume"})
     started = time.perf_counter()
-    data.fit(model, **(how if options.checkpoint else {}))
+    with clean_stdout():
+        data.fit(model, **(how if options.checkpoint else {}))
     if not writes_results():
         return Result(None)
     seconds = time.perf_counter() - started

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 Time = Annotated[float, pydantic.Field(ge=0)]
 
-_FEWEST_PIECES, _MOST_BLOCKS_A_PIECE = 64, 16  # enough for every card, and each worth a row group of Parquet
+_FEWEST_PIECES, _MOST_PIECE_ROWS = 64, 1 << 16  # enough for every card, and each worth a row group of Parquet
 _POSTERIOR_ROWS = 512  # all the draws of these are held at once
 
 
@@ -31,6 +31,8 @@ class Options(PredictionOptions):
     """The times at which to give the curves. By default, a few round ones within the follow-up."""
     quantiles: tuple[Annotated[float, pydantic.Field(gt=0, lt=1)], ...] = ()
     """Probabilities whose quantiles to give, besides the median."""
+    median: bool = True
+    """Give the median. Without it, quantiles and means, a flow solves only the times asked for."""
     mean: tuple[Time, ...] = ()
     """Horizons up to which to give the mean time; inf for the whole mean."""
     band: Annotated[float, pydantic.Field(gt=0, lt=1)] | None = None
@@ -58,15 +60,18 @@ def _blocks(predictions: Predictions, times: list[float], options: Options) -> I
 
     from survflow.runtime import row_slices
 
+    # Larger blocks are faster, unless a flow must keep each row's whole curve in order to search it.
+    size = BLOCK_ROWS * (1 if _quantiles(options) or options.mean else 4)
+
     def predict(piece: Piece, _: int) -> pd.DataFrame:
-        blocks = [_columns(piece[rows], times, options) for rows in row_slices(len(piece), BLOCK_ROWS)]
+        blocks = [_columns(piece[rows], times, options) for rows in row_slices(len(piece), size)]
         columns = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
         refuse_clashes(predictions.source.id_names, columns)
         return pd.concat([piece.ids, pd.DataFrame(columns)], axis=1)
 
     rows, notes = len(predictions), predictions.notes
-    blocks_a_piece = min(max(rows // (_FEWEST_PIECES * BLOCK_ROWS), 1), _MOST_BLOCKS_A_PIECE)
-    yield from predictions.blocks(predict, blocks_a_piece * BLOCK_ROWS)
+    blocks_a_piece = max(min(rows // _FEWEST_PIECES, _MOST_PIECE_ROWS) // size, 1)
+    yield from predictions.blocks(predict, blocks_a_piece * size)
     if notes["late times"]:
         warn(
             f"The times asked for go beyond the follow-up for {notes['late times']} of {rows} rows, "
@@ -103,15 +108,16 @@ def _columns(block: Piece, times: list[float], options: Options) -> dict[str, np
         kind = "survival" if cause is None else f"incidence_{cause}"
         for j, time in enumerate(times):
             columns |= {f"{kind}_{_name(time)}{end}": curve[:, j] for end, curve in curves.items()}
-    quantiles = distribution.quantile([0.5, *options.quantiles])
+    probs = _quantiles(options)
+    quantiles = distribution.quantile(list(probs.values())) if probs else np.zeros((len(block), 0))
     # Subtracting an age leaves 32.99999999999994 for 33.
     quantiles = np.where(np.isclose(quantiles, quantiles.round(), 1e-12, 0), quantiles.round(), quantiles)
-    columns |= dict(zip(_quantile_names(options), quantiles.T, strict=True))
+    columns |= dict(zip(probs, quantiles.T, strict=True))
     for cause in distribution.causes or (None,):
         beyond, flat = extrapolation(distribution, [*times, *options.mean], cause)
         block.notes["no chance", cause] += int(flat.sum())
     block.notes["late times"] += int(beyond.sum())
-    block.notes["late quantiles"] += int(np.sum(quantiles.max(axis=1) > distribution.follow_up))
+    block.notes["late quantiles"] += int(np.sum(quantiles.max(axis=1, initial=0) > distribution.follow_up))
     block.notes["never"] += int(np.isinf(quantiles).any())
     return columns | {f"mean_{_name(horizon)}": distribution.mean(horizon) for horizon in options.mean}
 
@@ -137,8 +143,10 @@ def _band(block: Piece, times: list[float], level: float, cause: Any) -> tuple[n
     return lower, upper
 
 
-def _quantile_names(options: Options) -> list[str]:
-    return ["median", *(f"quantile_{_name(prob)}" for prob in options.quantiles)]
+def _quantiles(options: Options) -> dict[str, float]:
+    """From each column's name to its probability."""
+    named = {f"quantile_{_name(prob)}": prob for prob in options.quantiles}
+    return {"median": 0.5, **named} if options.median else named
 
 
 def _name(value: float) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import survflow as sf
 from survflow.core._neighbours import Neighbours
 from survflow.flow.training import _feed
-from survflow.runtime._blocks import map_blocks
+from survflow.runtime import map_blocks, on_each_device
 
 
 def results(model, X, y):
@@ -35,6 +35,8 @@ if __name__ == "__main__":
     model, settings, X, y = pickle.loads(Path(sys.argv[1]).read_bytes())
     found = results(model, X, y)
     found["devices"] = map_blocks(lambda rows: np.full(len(rows), rows.device.id), np.zeros(10), size=2)
+    tasks = [lambda task=task: [task, jax.numpy.zeros(1).device.id] for task in range(10)]
+    found["turns"] = list(on_each_device(tasks, len(tasks)))
     found["recursive"] = sf.FlowSurvival(**settings | {"adjoint": "recursive"}).fit(X, y).ensemble_.parameters
     with jax.transfer_guard("disallow"):
         found["streamed"] = sf.FlowSurvival(**settings).fit(X, y).ensemble_.parameters

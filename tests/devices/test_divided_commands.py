@@ -112,6 +112,13 @@ def test_bands_are_the_models_own_and_follow_the_age(book, data, capsys):
     assert "no credible bands" in capsys.readouterr().err
 
 
+def test_the_median_can_be_left_out(book, capsys):
+    full, short = (
+        run(f"predict model.sf book.csv --times 12 {flag}", capsys) for flag in ("", "--no-median")
+    )
+    assert short["table"] == [{"survival_12": row["survival_12"]} for row in full["table"]]
+
+
 def test_a_chance_of_exactly_zero_is_told(data, book, capsys):
     y = sf.outcome(data[1]["time"], data[1]["event"] & (data[1]["time"] < 8))
     sf.hazards.Cox().fit(data[0], y).save("cox.sf")

@@ -30,6 +30,7 @@ def test_four_devices_give_the_results_of_one(data, small, unbroken, tmp_path):
     subprocess.run(command, env=environment(4), check=True, timeout=900)
     found = np.load(tmp_path / "found.npz")
     assert found["devices"].tolist() == [0, 0, 1, 1, 2, 2, 3, 3, 0, 0]
+    assert found["turns"].tolist() == [[task, task % 4] for task in range(10)]
     for name, expected in runpy.run_path(str(SCRIPT))["results"](unbroken, *data).items():
         np.testing.assert_array_equal(found[name], expected, err_msg=name)
     for name in ("recursive", "streamed", "resident"):
@@ -95,3 +96,5 @@ def test_a_card_gets_larger_blocks(monkeypatch):
     assert block_size(1000) == 8
     monkeypatch.setattr(_blocks, "on_accelerator", lambda: True)
     assert [block_size(rows) for rows in (5, 20, 1000)] == [8, 32, 128]
+    monkeypatch.setattr(_blocks, "local_devices", lambda: jax.devices() * 8)
+    assert [block_size(rows) for rows in (128, 256, 1000)] == [8, 32, 128]  # each of eight cards gets a block

@@ -156,7 +156,7 @@ def test_two_processes_with_unlike_halves_fit_the_model_of_one(fit_words, loans,
             process.kill()
     assert [process.returncode for process in processes] == [0, 0], first + second
     assert "read slice(0, 450, None)" in first and "read slice(450, 900, None)" in second
-    summary = json.loads(out[out.index("{") :])  # Gloo greets on stdout
+    summary = json.loads(out)
     assert (summary["rows"], summary["events"]) == (900, loans["default"].sum())
     assert summary["categorical"] == {"grade": 3}
     found, expected = (
