@@ -56,8 +56,7 @@ def band(rng, rows, design, model):
     return np.mean((lower <= truth) & (truth <= upper)), np.mean(upper - lower)
 
 
-def contrast(rng, rows, model):
-    X, y = cohort(rng, rows, "plain")
+def contrast(model, X, y):
     found = sf.explain.contrast(
         model.fit(X, y), X[:100], {"treated": 1}, {"treated": 0}, horizon=HORIZON, level=LEVEL
     )
@@ -78,10 +77,8 @@ def differences(rng, rows):
     return (found.differences.lower <= truth) & (truth <= found.differences.upper)
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("--repeats", type=int, default=40, help="cohorts for each band; more for the rest")
-    repeats, rng, lines = arguments.parse_args().repeats, np.random.default_rng(0), []
+def print_bands(repeats):
+    rng, lines = np.random.default_rng(0), []
     for design, models in DESIGNS.items():
         for model in models:
             cells = []
@@ -91,13 +88,25 @@ if __name__ == "__main__":
                 cells.append(f"{found[:, 0].mean():.0%} ± {100 * error:.0f}, {found[:, 1].mean():.3f}")
             lines.append((design, type(model).__name__, *cells, *[""] * (3 - len(cells))))
     print_table(["Design", "Model", "300 rows: coverage, width", "3,000", "30,000"], lines)
-    lines = []
+
+
+def print_intervals(repeats):
+    rng, lines = np.random.default_rng(1), []
+    cohorts = [cohort(rng, 500, "plain") for _ in range(25 * repeats)]
     for model in (Cox(), Weibull()):
-        covered, share = np.mean([contrast(rng, 500, model) for _ in range(5 * repeats)], axis=0)
+        covered, share = np.mean([contrast(model, X, y) for X, y in cohorts], axis=0)
         lines.append(
-            (f"contrast, {type(model).__name__}", 500, 5 * repeats, f"{covered:.1%}", f"{share:.2f}")
+            (f"contrast, {type(model).__name__}", 500, 25 * repeats, f"{covered:.1%}", f"{share:.2f}")
         )
     covered = np.mean([differences(rng, 200) for _ in range(25 * repeats)], axis=0)
     for name, share in zip(["medians", "restricted means"], covered, strict=True):
         lines.append((f"difference of {name}", 200, 25 * repeats, f"{share:.1%}", ""))
     print_table(["Interval", "Rows", "Cohorts", "Coverage", "Mean estimate / truth"], lines)
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("--repeats", type=int, default=40, help="cohorts for each band; more for the rest")
+    repeats = arguments.parse_args().repeats
+    print_bands(repeats)
+    print_intervals(repeats)
