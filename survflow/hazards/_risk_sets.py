@@ -6,7 +6,7 @@ import numpy as np
 
 from survflow.censoring import still_observed
 from survflow.data import Outcome
-from survflow.hazards._spans import Spans
+from survflow.hazards._spans import Prefixes, Spans
 
 _LEAST_TOTAL = 1e-150
 _MOST_WINDOWS = 32
@@ -39,7 +39,8 @@ class CoxRiskSets:
         keys = np.unique(left[event])
         self.times, self.stratum = distinct[keys % step - 1], keys // step
         self.first, self.stop = (np.searchsorted(keys, ends, side="right") for ends in (entered, left))
-        self._spans, self._reach = Spans(self.first, self.stop, len(keys)), self.stop
+        late, self._reach = self.first.any(), self.stop
+        self._spans = Spans(self.first, self.stop, len(keys)) if late else Prefixes(self.stop, len(keys))
         self._lingering: _Lingering | None = None
 
     def keep_at_risk(

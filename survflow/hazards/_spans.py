@@ -11,7 +11,7 @@ class Spans:
     A running sum that adds a row at one end and subtracts it at the other loses the small rows that come
     after large ones. Here nothing is subtracted: each span is cut into the aligned blocks of 1, 2, 4, ...
     positions of a segment tree. Spans that become equal on the way up are merged, so that the work is
-    linear in the rows when they all start together or when there are few positions.
+    linear in the rows when few of their starts differ, as with strata, or when there are few positions.
     """
 
     def __init__(self, first: np.ndarray, stop: np.ndarray, size: int) -> None:
@@ -57,8 +57,23 @@ class Spans:
         return total[self._span]
 
 
+class Prefixes:
+    """As `Spans`, for rows that all start at position 0: a running sum then has nothing to subtract."""
+
+    def __init__(self, stop: np.ndarray, size: int) -> None:
+        self._stop, self._size = stop, size
+
+    def at_positions(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.cumsum(gather(weights, self._stop, self._size + 1, values)[:0:-1], axis=0)[::-1]
+
+    def over_rows(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.zeros_like(values[:1]), np.cumsum(values, axis=0)])[self._stop]
+
+
 def gather(weights: np.ndarray, groups: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
     """For each of `count` groups, the sum of weight times value over its rows."""
+    if values.ndim == 1:
+        return np.bincount(groups, weights * values, count)
     return (
         scipy.sparse.csc_array((weights, groups, np.arange(len(groups) + 1)), (count, len(groups))) @ values
     )

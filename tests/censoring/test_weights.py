@@ -148,12 +148,18 @@ def test_refusals(y, settings, message):
         ipcw_weights([[0.0], [1.0]], y, **settings)
 
 
+@pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 def test_the_default_bandwidth_lets_no_weight_run_away():
-    X, y = dependent_censoring(300)
-    X["near"] = y["time"]  # a covariate that foretells the time makes the surrogate's bandwidth tiny
-    surrogate = Beran().fit(X, y).bandwidth_
-    bound = max(np.sqrt(300), 2 * ipcw_weights(None, y).max())
-    assert ipcw_weights(X, y).max() < bound < ipcw_weights(X, y, Beran(surrogate)).max()
+    table, outcomes = dependent_censoring(8 * 300)
+    table["near"] = outcomes["time"]  # foretelling the time makes the surrogate's bandwidth tiny
+    largest = []
+    for rows in np.arange(len(table)).reshape(8, -1):
+        X, y = table.iloc[rows], outcomes[rows]
+        bound = max(np.sqrt(300), 2 * ipcw_weights(None, y).max())
+        narrow = Beran(Beran().fit(X, y).bandwidth_)
+        largest.append([ipcw_weights(X, y, model).max() / bound for model in (None, narrow)])
+    default, surrogate = np.max(largest, axis=0)
+    assert default < 1 < surrogate
 
 
 @pytest.mark.parametrize("bandwidth", [0.2, 0.3, 0.4])
