@@ -2,7 +2,6 @@
 
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 import survflow as sf
 from experiments.common import parser, peak_megabytes, print_table
+from experiments.speed.hazards import cpu_seconds
 
 COLUMNS = [f"x{j}" for j in range(10)]
 IN_R = f"""
@@ -35,12 +35,6 @@ def cohort(rows, hard=False):
     return table if hard else table.assign(time=np.floor(table.time))
 
 
-def clocked(function):
-    start = time.process_time()
-    result = function()
-    return time.process_time() - start, result
-
-
 def ours(table):
     y = sf.outcome(table.time, table.event, entry=table.entry, subject=table.subject)
     return sf.hazards.Cox(strata="site", robust=True).fit(table[[*COLUMNS, "site"]], y).standard_errors_
@@ -58,7 +52,7 @@ def in_lifelines(table, **settings):
     from lifelines import CoxPHFitter
 
     frame = table[[*COLUMNS, "site", "time", "event", *settings.values()]]
-    return clocked(
+    return cpu_seconds(
         lambda: CoxPHFitter().fit(frame, "time", "event", strata="site", **settings).standard_errors_
     )
 
@@ -71,7 +65,12 @@ if __name__ == "__main__":
     for hard in (False, True):  # first, so that the peak is not a peer's
         table = cohort(10 * rows, hard)
         lines.append(
-            (f"{len(table):,}", hard, clocked(lambda table=table: ours(table))[0], peak_megabytes() / 1000)
+            (
+                f"{len(table):,}",
+                hard,
+                cpu_seconds(lambda table=table: ours(table))[0],
+                peak_megabytes() / 1000,
+            )
         )
     print_table(["Rows", "Distinct times and entries", "CPU seconds", "Peak GB so far"], lines, 3)
     lines = []
@@ -81,7 +80,7 @@ if __name__ == "__main__":
         (False, "lifelines", lambda table: in_lifelines(table, cluster_col="subject")),
     ]:
         table = cohort(rows, hard)
-        (seconds, errors), (theirs, expected) = clocked(lambda table=table: ours(table)), fit(table)
+        (seconds, errors), (theirs, expected) = cpu_seconds(lambda table=table: ours(table)), fit(table)
         gap = f"{np.abs(errors / np.asarray(expected) - 1).max():.0e}"
         lines.append((f"{rows:,}", hard, seconds, peer, theirs, theirs / seconds, gap))
     header = [

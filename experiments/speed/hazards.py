@@ -1,12 +1,12 @@
 """Fitting Cox and Weibull models, against lifelines and scikit-survival."""
 
+import time
+
 import numpy as np
 import pandas as pd
-from lifelines import CoxPHFitter, WeibullAFTFitter
-from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import survflow as sf
-from experiments.common import parser, print_table, timed
+from experiments.common import parser, print_table
 from survflow.hazards import Cox, Weibull
 
 
@@ -17,7 +17,19 @@ def cohort(rows):
     return X, sf.outcome(np.ceil(np.minimum(latent, censor)), latent <= censor)
 
 
+def cpu_seconds(function, repeats=1):
+    """The least over `repeats` calls, and the last result."""
+    spent = []
+    for _ in range(repeats):
+        start, result = time.process_time(), function()
+        spent.append(time.process_time() - start)
+    return min(spent), result
+
+
 if __name__ == "__main__":
+    from lifelines import CoxPHFitter, WeibullAFTFitter
+    from sksurv.linear_model import CoxPHSurvivalAnalysis
+
     arguments = parser(__doc__)
     arguments.add_argument("--rows", type=int, default=50_000)
     rows = arguments.parse_args().rows
@@ -32,14 +44,19 @@ if __name__ == "__main__":
             lambda: WeibullAFTFitter().fit(frame, "time", "event").params_["lambda_"][X.columns],
         ),
     ]:
-        (ours, model), (theirs, coef) = timed(lambda Model=Model: Model().fit(X, y), 2), timed(fit)
+        (ours, model), (theirs, coef) = (
+            cpu_seconds(lambda Model=Model: Model().fit(X, y), 2),
+            cpu_seconds(fit),
+        )
         gap = f"{np.abs(model.coef_ - coef).max():.0e}"
         table.append((Model.__name__, f"{rows:,}", ours, peer, theirs, theirs / ours, gap))
     X, y = cohort(20 * rows)
     for Model in (Cox, Weibull):
         table.append(
-            (Model.__name__, f"{len(y):,}", timed(lambda Model=Model: Model().fit(X, y))[0], *[""] * 4)
+            (Model.__name__, f"{len(y):,}", cpu_seconds(lambda Model=Model: Model().fit(X, y))[0], *[""] * 4)
         )
     print_table(
-        ["Model", "Rows", "Seconds", "Peer", "Its seconds", "Ratio", "Largest gap in coefficients"], table, 3
+        ["Model", "Rows", "CPU seconds", "Peer", "Its seconds", "Ratio", "Largest gap in coefficients"],
+        table,
+        3,
     )

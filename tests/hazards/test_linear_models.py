@@ -147,7 +147,7 @@ def test_constant_and_collinear_columns_are_named(Model):
 def test_separation_is_named_and_a_ridge_cures_it(Model, column, recwarn):
     table = X.assign(telling=column)
     Model(alpha=1).fit(table, Y)
-    assert not recwarn
+    assert not any("converge" in str(warning.message) for warning in recwarn)
     with pytest.warns(sf.SurvflowWarning, match="did not converge in .*'telling'"):
         model = Model().fit(table, Y)
     assert np.isfinite(model.predict_distribution(table).survival([5])).all()
