@@ -21,12 +21,16 @@ _PACKAGES = (
     "plots",
     "reserving",
     "risk",
+    "sweep",
     "trees",
 )
 _HOMES = {
     "Distribution": "core",
     "FlowSurvival": "flow",
     "SurvivalModel": "core",
+    "join_job": "runtime",
+    "competing_risks": "core",
+    "step_distribution": "core",
     "load": "runtime",
     "outcome": "data",
 }

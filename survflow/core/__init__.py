@@ -6,7 +6,7 @@ from survflow._exports import on_first_use
 
 if TYPE_CHECKING:
     from survflow.core._building import competing_risks, step_distribution
-    from survflow.core._competing import Competing, FirstOf, combine_causes
+    from survflow.core._competing import Competing, FirstOf, cause_hazards, combine_causes
     from survflow.core._concordance import NO_PAIRS, Rivals, RivalsAtRisk, dense_ranks, weight_below
     from survflow.core._derived import Joined, Piecewise, ScaledHazard, along_path, changed_hazards
     from survflow.core._distribution import Distribution, Remaining, side_by_side

@@ -24,6 +24,9 @@ class Competing(Distribution):
     def causes(self) -> tuple[Any, ...]:
         return self.labels
 
+    def _cause_hazards(self, times: np.ndarray) -> np.ndarray:
+        return _each_cause(self, times)
+
     def sample_with_cause(self, n: int, seed: Any = 0) -> tuple[np.ndarray, np.ndarray]:
         if not self.labels:
             return super().sample_with_cause(n, seed)
@@ -106,6 +109,17 @@ class CompetingRisks(FirstOf, Competing):
         falls *= np.expm1(-total)
         falls *= rises[cause] / np.maximum(total, 1e-300)
         return 0.0 - np.take_along_axis(np.cumsum(falls, axis=1, out=falls), places, axis=1)
+
+
+def cause_hazards(distribution: Distribution, times: Any) -> np.ndarray:
+    """Each cause's cumulative hazard, as (causes, rows, times). A flow finds them all in one solve."""
+    if isinstance(distribution, Competing):
+        return distribution._cause_hazards(distribution._times(times))
+    return _each_cause(distribution, times)
+
+
+def _each_cause(distribution: Distribution, times: Any) -> np.ndarray:
+    return np.array([part.cumulative_hazard(times) for part in distribution._parts()])
 
 
 def _rises(cumulative: np.ndarray) -> np.ndarray:

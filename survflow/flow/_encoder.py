@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -41,10 +42,11 @@ class CodingEncoder(Encoder):
         return features
 
 
-def learn_encoder(X: Any, weights: np.ndarray) -> Encoder:
-    """A plain `Encoder`, unless some column has too many levels for an indicator each."""
+def learn_encoder(X: Any, weights: np.ndarray, uncoded: Collection[str] = ()) -> Encoder:
+    """A plain `Encoder`, unless a column outside `uncoded` has too many levels for an indicator each."""
     frame, schema = as_frame(X), Schema.learn(X, most_levels=_MOST_LEVELS)
     is_coded = np.array([len(column.levels or ()) > _MOST_INDICATORS for column in schema.columns], bool)
+    is_coded &= ~np.isin(schema.names, list(uncoded))
     if not is_coded.any():
         return Encoder.learn(X, weights)
     dense, positions = Encoder.learn(frame.loc[:, ~is_coded], weights), np.flatnonzero(is_coded)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import optax
+import pandas as pd
 from jaxtyping import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
@@ -17,12 +18,13 @@ from survflow._errors import InputError
 from survflow.core import (
     Distribution,
     Observations,
-    SurvivalModel,
+    Uncertain,
     cause_index,
     checked_times,
     choose_resolution,
 )
-from survflow.data import Encoder, Outcome, as_frame, checked_array
+from survflow.data import Encoder, Outcome, as_frame, check_number, checked_array
+from survflow.flow._constraints import read_constraints
 from survflow.flow._encoder import learn_encoder
 from survflow.flow._own_parts import same_signature, signature
 from survflow.flow._settings import DEFAULT_RATE, check_settings
@@ -33,12 +35,15 @@ from survflow.flow.training._detail import WarpRows
 from survflow.flow.training._fitting import prepare_fit
 from survflow.flow.training._folds import training_rows
 from survflow.flow.training._stream import Stream
+from survflow.flow.uncertainty._draws import posterior_draws
+from survflow.flow.uncertainty._laplace import Evidence, Posterior, laplace
+from survflow.flow.uncertainty._linear_table import linear_table
 from survflow.nn import Law
 from survflow.runtime import float_type, hash_data, saveable
 
 
 @saveable("flow.FlowSurvival")
-class FlowSurvival(SurvivalModel):
+class FlowSurvival(Uncertain):
     """An ensemble of conditional continuous normalizing flows for the time to an event.
 
     Training starts from a linear model and relaxes the penalty on everything else for as long as held-out
@@ -48,6 +53,10 @@ class FlowSurvival(SurvivalModel):
     Args:
         effort: Trades time for accuracy, through the settings left at "auto". A fit takes roughly this many
             times as long: 0.25 for a quick look, 4 for a final model.
+        monotone: Columns in which the hazard may move only one way, at every time and value: 1 for up and -1
+            for down, as in `{"unemployment": 1}`, or by cause, as in `{"default": {"unemployment": 1}}`.
+            A categorical column must be ordered, or be given its levels from the lowest hazard up.
+        linear: Columns that act as plain terms in the log hazard. `linear_effects` gives their coefficients.
         base: The base law: "logistic", "normal", or "gumbel", whose linear start has proportional hazards.
         basis: The field's basis: closed-form "steps", or the slower "neural" one.
         basis_size: The number of basis functions in each stage.
@@ -89,6 +98,8 @@ class FlowSurvival(SurvivalModel):
         self,
         *,
         effort: float = 1.0,
+        monotone: Mapping[Any, Any] | None = None,
+        linear: Sequence[Any] | None = None,
         base: str = "logistic",
         basis: str = "steps",
         basis_size: int = 8,
@@ -115,6 +126,8 @@ class FlowSurvival(SurvivalModel):
         verbose: bool = False,
     ) -> None:
         self.effort = effort
+        self.monotone = monotone
+        self.linear = linear
         self.base = base
         self.basis = basis
         self.basis_size = basis_size
@@ -167,9 +180,10 @@ class FlowSurvival(SurvivalModel):
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
         if settings.objective != "likelihood":
             outcome.allow(by=f"The objective {settings.objective!r}")
+        constraints = read_constraints(self.monotone, self.linear, X, self.causes_)
         # A user's network is built for one indicator a level.
         plain = self.network is not None or checkpointer.first_recipe
-        self.encoder_ = Encoder.learn(X, weights) if plain else learn_encoder(X, weights)
+        self.encoder_ = Encoder.learn(X, weights) if plain else learn_encoder(X, weights, constraints)
         self._remember_columns(self.encoder_.schema)
         self.network_signature_ = signature(self.network, len(self.encoder_.names))
         seed = checkpointer.begin(self, self.network_signature_, lambda: self._fingerprint(X, y, weights))
@@ -202,8 +216,10 @@ class FlowSurvival(SurvivalModel):
             self.follow_up_,
             seed,
             checkpointer,
+            constraints,
             Stream(pilot, self.encoder_, self.causes_, self._observe) if pilot and pilot.scale > 1 else None,
         )
+        self.posterior_: Any = Evidence.draw(encoded, observed, weights, pilot.scale if pilot else 1.0, seed)
         del outcome, observed  # 50 bytes a row
         self.ensemble_, self.penalty_, self.history_ = fitting.run(checkpointer, detail)
         return self
@@ -259,6 +275,46 @@ class FlowSurvival(SurvivalModel):
                 feature = np.argmax(self.encoder_.source == index)
                 result[:, :, index] = gradient[:, :, feature] / self.encoder_.scale[feature]
         return result * ~np.isnan(self.schema_.codes(X))[:, None]
+
+    def linear_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients of the columns named in `linear`: log hazard ratios, for one unit of each column.
+
+        Args:
+            level: The probability that an interval holds the true ratio.
+
+        Returns:
+            A DataFrame indexed by feature, or by cause and feature, with `coef`, `standard_error`,
+            `hazard_ratio` and its bounds `lower` and `upper`. A level is compared with its column's first.
+        """
+        check_is_fitted(self)
+        return linear_table(self.ensemble_, self._laplace, self.causes_, check_number(level, "level", 0, 1))
+
+    def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterable[Distribution]]:
+        posterior, encoded = self._laplace(), self.encode(X)
+        return lambda rows: posterior_draws(self.ensemble_, posterior, encoded[rows], self.causes_, n)
+
+    def _draw_counts(self) -> tuple[int, int]:
+        return 200, 300
+
+    def _laplace(self) -> Posterior:
+        if not hasattr(self, "posterior_"):
+            raise InputError(
+                "This model was saved by an earlier survflow, which kept nothing about the uncertainty of "
+                "its fit. Fit it again."
+            )
+        self.__pre_save__()
+        if self.posterior_ is None:
+            raise InputError(
+                "A flow has no bands under right truncation (cutoff), where they would be too narrow. Use a "
+                "Weibull model, or refit the flow to bootstrap samples."
+            )
+        return self.posterior_
+
+    def __pre_save__(self) -> None:
+        """Turn the sample of training rows into the posterior, on first need. No file may hold them."""
+        if isinstance(evidence := getattr(self, "posterior_", None), Evidence):
+            truncated = evidence.observed.cutoff is not None
+            self.posterior_ = None if truncated else laplace(self.ensemble_, evidence)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "ensemble_")

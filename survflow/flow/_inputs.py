@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri
 
+from survflow.flow._constraints import Ramps
+from survflow.nn import matmul
 from survflow.runtime import bucket, saveable
 
 _SCORE_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
@@ -61,8 +63,9 @@ class Ranking:
 class Inputs:
     """The encoded features, then the normal scores of skewed ones, then a bend at each one's median.
 
-    Zeros pad these linear inputs. After them come the rankings that the large network reads, and last the
-    codes of the columns whose levels are looked up.
+    Zeros pad these linear inputs. After them come the rankings that the large network reads, then the
+    codes of the columns whose levels are looked up, and last the ramps of the monotone and linear columns,
+    which appear nowhere else.
     """
 
     gain: np.ndarray  # for each encoded feature
@@ -70,13 +73,19 @@ class Inputs:
     bends: tuple[Term, ...]
     rankings: tuple[Ranking, ...] = ()
     coded: int = 0
+    ramps: Ramps | None = None
 
     @classmethod
-    def learn(cls, encoded: np.ndarray, weights: np.ndarray, events: int, coded: int = 0) -> Inputs:
+    def learn(
+        cls, encoded: np.ndarray, weights: np.ndarray, events: int, coded: int = 0, ramps: Ramps | None = None
+    ) -> Inputs:
         encoded = encoded[:, : encoded.shape[1] - coded]
         stride = len(encoded) // _ROWS_FOR_QUANTILES + 1
         gain, scores, bends = np.ones(encoded.shape[1]), [], []
         for index, column in enumerate(encoded[::stride].T):
+            if ramps is not None and ramps.withheld[index]:
+                gain[index] = 0.0
+                continue
             values, position = np.unique(column.astype(float), return_inverse=True)
             shares = np.bincount(position, weights[::stride]) / weights[::stride].sum()
             if len(values) == 2:
@@ -88,7 +97,7 @@ class Inputs:
                 bends.append(
                     _bend(index, values, shares, _BEND_SIZE * events / (events + _EVENTS_FOR_HALF_BEND))
                 )
-        return cls(gain, tuple(scores), tuple(bends), coded=coded)
+        return cls(gain, tuple(scores), tuple(bends), coded=coded, ramps=ramps)
 
     def ranked(
         self, encoded: np.ndarray, bins: dict[int, int], wavy: list[int]
@@ -109,7 +118,9 @@ class Inputs:
 
     @property
     def width(self) -> int:
-        return self.padded_width + len(self.rankings) + self.coded
+        return (
+            self.padded_width + len(self.rankings) + self.coded + (len(self.ramps.mean) if self.ramps else 0)
+        )
 
     @property
     def padded_width(self) -> int:
@@ -120,7 +131,10 @@ class Inputs:
     def __call__(self, encoded: np.ndarray) -> np.ndarray:
         inputs, dense = np.zeros((len(encoded), self.width), encoded.dtype), len(self.gain)
         inputs[:, :dense] = encoded[:, :dense] * self.gain.astype(encoded.dtype)
-        inputs[:, self.width - self.coded :] = encoded[:, dense:]
+        first = self.padded_width + len(self.rankings)
+        inputs[:, first : first + self.coded] = encoded[:, dense : dense + self.coded]
+        if self.ramps is not None:
+            inputs[:, first + self.coded :] = self.ramps(encoded[:, :dense])
         for slot, ranking in enumerate(self.rankings, self.padded_width):
             inputs[:, slot] = ranking(encoded)
         for slot, term in self._terms():
@@ -136,8 +150,9 @@ class Inputs:
             columns[slot], starts[slot] = term.feature, term.values[0]
             knots[:, slot] = np.pad(term.knots, (0, pieces - 1 - len(term.knots)), mode="edge")
             slopes[:, slot] = np.pad(term.slopes, (0, pieces - len(term.slopes)), mode="edge")
+        ramps = self.ramps and dataclasses.astuple(self.ramps)[:5]
         codes = np.arange(count, count + self.coded, dtype=np.int32)
-        return TracedInputs(columns, knots, starts, slopes, self._ranking_tables(), codes)
+        return TracedInputs(columns, knots, starts, slopes, self._ranking_tables(), codes, ramps)
 
     def _ranking_tables(self) -> tuple[np.ndarray, np.ndarray] | None:
         if not self.rankings:
@@ -161,6 +176,7 @@ class TracedInputs(eqx.Module):
     slopes: Any
     rankings: Any  # each one's feature, and its (knots, values); or None
     codes: Any  # the features that are passed on as they are
+    ramps: Any  # the first five fields of `Ramps`, or None
 
     def __call__(self, encoded: Float[Array, "rows features"]) -> Float[Array, "rows width"]:
         x = encoded[:, self.columns]
@@ -171,7 +187,14 @@ class TracedInputs(eqx.Module):
             columns, tables = self.rankings
             ranks = jax.vmap(jnp.interp, (1, 0, 0), 1)(encoded[:, columns], tables[:, 0], tables[:, 1])
             inputs = jnp.hstack([inputs, ranks])
-        return jnp.hstack([inputs, encoded[:, self.codes]])
+        inputs = jnp.hstack([inputs, encoded[:, self.codes]])
+        if self.ramps is None:
+            return inputs
+        mix, offset, low, high, mean = self.ramps
+        values = matmul(encoded[:, : len(mix)], mix) + offset
+        return jnp.hstack(
+            [inputs, jnp.where(values > low, jnp.where(values > high, high, values), low) - mean]
+        )
 
 
 def _position_in_bins(feature: int, column: np.ndarray, bins: int) -> Ranking:

@@ -17,6 +17,7 @@ if (
     from survflow.nn._conditioner import Conditioner, call_network, takes_key
     from survflow.nn._distribution import FlowDistribution
     from survflow.nn._doctor_cases import DOCTOR_CASES
+    from survflow.nn._effects import Effects, shifted, shifted_parts
     from survflow.nn._field import BASIS_KINDS, GatedField
     from survflow.nn._flow import Member, as_rows
     from survflow.nn._large_network import LargeNetwork
@@ -26,7 +27,8 @@ if (
     from survflow.nn._parameters import by_name, flatten, from_names, named_shapes, unflatten
     from survflow.nn._refining import choose_knots, choose_steps
     from survflow.nn._solve import ADJOINTS, Solver
-    from survflow.nn._tabulating import TabulatedFlow
+    from survflow.nn._table import Knots, Table
+    from survflow.nn._tabulating import Source, TabulatedFlow
     from survflow.nn._time_map import AFFINE_CONTROLS, TimeMap
     from survflow.nn._timeline import MASS_WIDTH, Timeline, Warp
 else:

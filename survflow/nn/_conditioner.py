@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
+from survflow.nn._effects import Effects
 from survflow.nn._large_network import LargeNetwork
 from survflow.nn._layers import Perceptron, Weights, matmul
 from survflow.nn._levels import Levels
@@ -33,11 +35,16 @@ class Conditioner(eqx.Module):
     network: Any  # any module from (inputs,) to (hidden,)
     inputs: int = eqx.field(static=True)  # how many leading features a user's network reads
     levels: Levels | None = None  # for the last features, which are then codes
+    effects: Effects | None = None  # for ramps, which come after even those
 
     def __call__(
         self, x: Float[Array, "rows features"], keys: Key[Array, " rows"] | None = None
     ) -> Float[Array, "controls causes rows"]:
         """`keys` are for dropout in training. Without them a user's network is put in inference mode."""
+        if self.effects is not None:
+            rest, ramps = jnp.split(x, [x.shape[1] - len(self.effects.term_of_ramp)], axis=1)
+            controls = dataclasses.replace(self, effects=None)(rest, keys)
+            return jnp.concatenate([controls, self.effects(ramps, rest[:, : len(self.score)])])
         hidden, effects = self.features(x, keys)
         linear = matmul(jnp.concatenate([self.score.T, self.skip.T]), x[:, : len(self.score)].T)
         score, skipped = jnp.split(linear, [self.score.shape[1]])

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from survflow.nn._arrays import namespace, pick, running
+from survflow.nn._effects import shifted, shifted_parts
 from survflow.nn._solve import Solver
 from survflow.nn._time_map import Controls, TimeMap
 from survflow.nn._timeline import Hazards, Timeline
@@ -63,14 +64,19 @@ class SolvedCurves(Curves):
 
     time_map: TimeMap
     controls: Controls
+    shifts: Float[Array, "2 causes rows"] | None
     solver: Solver = eqx.field(static=True)
 
     def __init__(self, time_map: TimeMap, controls: Controls, timeline: Timeline, solver: Solver) -> None:
         self.time_map, self.controls, self.timeline, self.solver = time_map, controls, timeline, solver
-        self.jumps, self.limit = pooled_parts(time_map, controls)
+        jumps, limit, self.shifts = pooled_parts(time_map, controls)
+        self.jumps, self.limit = shifted_parts(jumps, limit, self.shifts)
 
     def smooth(self, y: Array) -> tuple[ByCause, ByCause]:
-        return pooled_curve(self.time_map, self.controls, y, self.solver)
+        value, log_slope = pooled_curve(self.time_map, self.controls, y, self.solver)
+        return (
+            (value, log_slope) if self.shifts is None else shifted(value, log_slope, self.shifts[:, :, None])
+        )
 
 
 def pooled_curve(time_map: TimeMap, controls: Controls, y: Array, solver: Solver) -> tuple[ByCause, ByCause]:
@@ -81,10 +87,10 @@ def pooled_curve(time_map: TimeMap, controls: Controls, y: Array, solver: Solver
     return value, slope
 
 
-def pooled_parts(time_map: TimeMap, controls: Controls) -> tuple[Array, Array | None]:
-    """The members' mean jumps and limit."""
-    limit = time_map.limit(controls)
-    return time_map.jumps(controls).mean(axis=2), None if limit is None else limit.mean(axis=1)
+def pooled_parts(time_map: TimeMap, controls: Controls) -> tuple[Array, Array | None, Array | None]:
+    """The members' mean jumps, limit and shifts."""
+    parts = time_map.jumps(controls), time_map.limit(controls), time_map.shifts(controls)
+    return jax.tree.map(lambda part: part.mean(axis=-2), parts)
 
 
 def integral(

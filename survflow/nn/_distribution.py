@@ -13,7 +13,7 @@ from survflow.core import Competing, Distribution, changed_hazards, combine_caus
 from survflow.nn import _questions
 from survflow.nn._sampling import FEWEST_DRAWS, draw
 from survflow.nn._tabulating import Question, Source, TabulatedFlow
-from survflow.runtime import fine_bucket
+from survflow.runtime import fine_bucket, row_slices
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +73,18 @@ class FlowDistribution(Competing):
     def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
         return self._ask(Question(_questions.cumulative_hazard, "around"), times)
 
+    def _cause_hazards(self, times: np.ndarray) -> np.ndarray:
+        if not self.labels or not (len(self) and times.shape[1]):
+            return super()._cause_hazards(times)
+        blocks = row_slices(len(self), self._rows_at_once)
+        question = Question(_questions.cause_hazards, "around")
+        every = np.arange(len(self))
+        found = [
+            self._take(every[rows])._ask(question, times if len(times) == 1 else times[rows])
+            for rows in blocks
+        ]
+        return np.moveaxis(np.concatenate(found), -1, 0)
+
     def _log_hazard(self, times: np.ndarray) -> np.ndarray:
         return self._ask(Question(_questions.log_hazard, "around"), times)
 
@@ -118,6 +130,9 @@ class FlowDistribution(Competing):
     @property
     def _may_jump(self) -> bool:
         return len(self._flow.timeline.masses) > 0
+
+    def _jump_times(self) -> np.ndarray | None:
+        return np.asarray(self._flow.timeline.masses) if self._may_jump else None
 
     def _node_count(self) -> int:
         return 1  # the nodes of its own integrals never leave the device

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -85,6 +86,11 @@ def cumulative_hazard(knots: Array, timeline: Timeline, block: Block, times: Arr
     return _Rows(knots, timeline, block).cumulative(on_clock(block.ages, times)).sum(axis=0).T
 
 
+def cause_hazards(knots: Array, timeline: Timeline, block: Block, times: Array) -> Array:
+    """The cumulative hazards, with a last axis of causes."""
+    return _Rows(knots, timeline, block).cumulative(on_clock(block.ages, times)).T
+
+
 def log_hazard(knots: Array, timeline: Timeline, block: Block, times: Array) -> Array:
     xp = namespace(knots)
     rows = _Rows(knots, timeline, block)
@@ -138,8 +144,8 @@ def time_at(knots: Array, timeline: Timeline, block: Block, hazards: Array) -> A
 def cause_time_at(knots: Array, timeline: Timeline, cause: int, block: Block, hazards: Array) -> Array:
     """As `time_at`, for one cause on its own and without point masses."""
     own = slice(cause, cause + 1)
-    values, slopes, jumps, limit = block.solved
-    solved = Knots(values[:, own], slopes[:, own], jumps[..., own], None if limit is None else limit[:, own])
+    values, slopes, *others = block.solved
+    solved = Knots(values[:, own], slopes[:, own], *jax.tree.map(lambda each: each[..., own], others))
     if timeline.warps:
         timeline = Timeline(
             timeline.unit, timeline.spread, timeline.masses, timeline.warps[own], timeline.ends[own]

@@ -5,11 +5,12 @@ import dataclasses
 import functools
 import itertools
 
+import jax
 import numpy as np
 
 from survflow._errors import warn
 from survflow.nn._solve import Solver
-from survflow.nn._table import KNOTS_PER_CALL, Cubic
+from survflow.nn._table import KNOTS_PER_CALL, Cubic, apply_shifts
 from survflow.nn._tabulating import TabulatedFlow
 
 _TOLERANCE = 2.5e-5  # in survival, for the solver and again for the table
@@ -69,7 +70,10 @@ def _candidates(flow: TabulatedFlow) -> np.ndarray:
 
 def _curves(flow: TabulatedFlow, probes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Log cumulative hazards and their slopes, with a row for each probe and cause."""
-    values, slopes = (each.reshape(-1, len(flow.knots)).astype(float) for each in flow.tabulate(probes)[:2])
+    found = apply_shifts(
+        jax.tree.map(lambda each: np.moveaxis(each, 0, -1).astype(float), flow.tabulate(probes))
+    )
+    values, slopes = (each.swapaxes(1, 2).reshape(-1, len(flow.knots)) for each in found[:2])
     return values.clip(max=600), slopes
 
 

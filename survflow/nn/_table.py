@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from survflow.nn._arrays import count_below, namespace, pick, repeat, running
 from survflow.nn._curves import ByCause, Curves, Times, pooled_curve, pooled_parts
+from survflow.nn._effects import shifted, shifted_parts
 from survflow.nn._solve import Solver
 from survflow.nn._time_map import Controls, TimeMap
 from survflow.nn._timeline import Timeline, room_left
@@ -32,6 +33,7 @@ class Knots(NamedTuple):
     slopes: Float[Any, "rows causes knots"]  # its slope in standardised log time
     jumps: Float[Any, "rows masses causes"]
     limit: Float[Any, "rows causes"] | None
+    shifts: Float[Any, "rows 2 causes"] | None = None  # not yet applied to any of the others
 
 
 def needed_knots(
@@ -57,7 +59,7 @@ def queue_knots(knots: Array, needed: Bool[Array, "knots #rows"], rows: int) -> 
 
 def solve_knots(
     time_map: TimeMap, solver: Solver, controls: Controls, y: Float[Array, "knots rows"], count: Array
-) -> tuple[ByCause, ByCause, Array, Array | None]:
+) -> tuple[Any, ...]:
     """The fields of `Knots`, rows last, at the first `count` of `y`. One by one, they stay in the cache."""
 
     def solve(index: Array, found: tuple[ByCause, ByCause]) -> tuple[ByCause, ByCause]:
@@ -77,6 +79,16 @@ def gather_knots(calls: list[tuple[Array, ...]], places: Array) -> Knots:
     return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), Knots(values, slopes, *calls[0][2:]))
 
 
+def apply_shifts(found: Knots) -> Knots:
+    """With rows last. Done in float64, on values that the shifted columns never touched, it keeps signs."""
+    if found.shifts is None:
+        return found
+    xp = namespace(found.values)
+    log_slopes = found.values + xp.log(xp.maximum(found.slopes, 1e-300))
+    values, log_slopes = shifted(found.values, log_slopes, found.shifts[:, :, None])
+    return Knots(values, xp.exp(log_slopes - values), *shifted_parts(found.jumps, found.limit, found.shifts))
+
+
 class Table(Curves):
     """Before the first knot the law is a Weibull."""
 
@@ -88,6 +100,7 @@ class Table(Curves):
     def __init__(self, knots: Array, timeline: Timeline, found: Knots) -> None:
         xp = namespace(knots)
         found = jax.tree.map(lambda array: xp.moveaxis(array, 0, -1).copy().astype(knots.dtype), found)
+        found = apply_shifts(found)
         values = found.values.clip(*_HAZARD_RANGE).swapaxes(0, 1)
         # Rounding can undo the order where the curve is flat.
         values = running("maximum", values)

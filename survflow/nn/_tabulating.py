@@ -125,11 +125,7 @@ class Source:
             or question.knots == "all"
             or (question.knots == "around" and 2 * columns >= len(self.flow.knots))
         )
-        if self.keeps_table and (whole or len(chosen) < BLOCK_ROWS or self._worth_keeping()):
-            self.table = self.table or self.flow.tabulate(self.rows)
-        table = None if self.table is None else jax.tree.map(lambda array: array[chosen], self.table)
-        if table is None and whole:
-            table = self.flow.tabulate(self.rows[chosen])
+        table = self.table_of(chosen, whole)
         if few and table is not None:
             with np.errstate(all="ignore"):
                 block = Block(table, ages, factors)
@@ -137,8 +133,16 @@ class Source:
         else:
             rows = self.rows[chosen] if table is None else None
             answers = self._on_device(question, (table, rows, ages, factors), values)
-        refuse_broken(np.isnan(answers).any(axis=1))
+        refuse_broken(np.isnan(answers).reshape(len(chosen), -1).any(axis=1))
         return answers
+
+    def table_of(self, chosen: np.ndarray, needed: bool) -> Knots | None:
+        """Every knot of these rows, if that is `needed`, at hand, or by now worth solving."""
+        if self.keeps_table and (needed or len(chosen) < BLOCK_ROWS or self._worth_keeping()):
+            self.table = self.table or self.flow.tabulate(self.rows)
+        if self.table is not None:
+            return jax.tree.map(lambda array: array[chosen], self.table)
+        return self.flow.tabulate(self.rows[chosen]) if needed else None
 
     def _on_device(self, question: Question, by_row: tuple[Any, ...], values: np.ndarray) -> np.ndarray:
         columns, kernel = values.shape[1], self.flow.bound(question.kernel, *question.fixed)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from survflow.nn._bases import BASES
+from survflow.nn._effects import SHIFTS
 from survflow.nn._field import GatedField, bounded
 from survflow.nn._layers import Weights
 from survflow.nn._solve import Solver
@@ -25,8 +26,8 @@ class TimeMap(eqx.Module):
     """Standardised log time is shifted and scaled, carried through each stage, and shifted again.
 
     The numbers that steer these steps for one row and cause are its controls. In order, they are: the affine
-    ones, the stages' gates, the log odds of cure, and the log size of each point mass. Only the `shared`
-    stage is the same for every row.
+    ones, the stages' gates, the log odds of cure, the log size of each point mass, and the shifts of
+    `Effects`. Only the `shared` stage is the same for every row.
 
     The methods are for an ensemble: every weight has a leading axis of members.
     """
@@ -38,6 +39,7 @@ class TimeMap(eqx.Module):
     basis_size: int = eqx.field(static=True)
     cure: bool = eqx.field(static=True)
     masses: int = eqx.field(static=True)
+    has_shifts: bool = eqx.field(static=True, default=False)
 
     def hazards(self, controls: Controls, y: LogTimes, solver: Solver) -> LogHazards:
         """The logs of the cumulative hazard and of its slope in `y`, without point masses."""
@@ -60,11 +62,19 @@ class TimeMap(eqx.Module):
 
     def jumps(self, controls: Controls) -> Float[Array, "masses causes members rows"]:
         """The rise in cumulative hazard at each point mass."""
-        return jnp.exp(controls[len(controls) - self.masses :].clip(max=6))
+        last = self._end(controls)
+        return jnp.exp(controls[last - self.masses : last].clip(max=6))
 
     def limit(self, controls: Controls) -> Float[Array, "causes members rows"] | None:
         """With a cure, where the cumulative hazard ends without point masses: minus the log cured share."""
-        return jax.nn.softplus(-controls[len(controls) - self.masses - 1]) if self.cure else None
+        return jax.nn.softplus(-controls[self._end(controls) - self.masses - 1]) if self.cure else None
+
+    def shifts(self, controls: Controls) -> Float[Array, "2 causes members rows"] | None:
+        """What monotone and linear effects do to the finished hazard."""
+        return controls[-SHIFTS:] if self.has_shifts else None
+
+    def _end(self, controls: Controls) -> int:
+        return len(controls) - SHIFTS * self.has_shifts
 
     def _finish(self, z: Array, log_slope: Array, solver: Solver) -> LogHazards:
         if self.shared is not None and self.shared_gates is not None:

@@ -51,6 +51,8 @@ def encode(value: Any, arrays: list[Any], where: str = "the model", *, pickling:
 
     def visit(value: Any, where: str) -> Any:
         if type(value) in _NAMES:
+            if hasattr(value, "__pre_save__"):
+                value.__pre_save__()
             state = {name: visit(item, name) for name, item in _state(value).items()}
             return {"class": _NAMES[type(value)], "state": state}
         if pickling and type(value) not in (type(None), bool, int, str, float, list, tuple, dict):

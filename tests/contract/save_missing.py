@@ -67,6 +67,9 @@ KINDS |= {
     "Cox-finegray": lambda: sf.hazards.Cox(fine_gray="default").fit(X, outcome_with("cause")),
     "Weibull-robust": lambda: sf.hazards.Weibull(robust=True).fit(X, Y),
     "AalenJohansen-robust": lambda: sf.censoring.AalenJohansen(robust=True).fit(X, outcome_with("cause")),
+    "FlowSurvival-monotone": lambda: trained_flow(
+        monotone={"gearing": 1, "grade": ["A", "B"]}, linear=["income"]
+    ),
     "GradientSelector-tuned": lambda: sf.gradients.GradientSelector(2, n_points=32).fit(X, Y),
 }
 

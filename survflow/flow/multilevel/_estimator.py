@@ -151,7 +151,8 @@ class MultilevelFlow(Uncertain):
         if unknown := [name for name in varying if name not in others]:
             raise InputError(f"varying names {listing(unknown)}, but the covariates are {listing(others)}.")
         schema = Schema.learn(frame.astype({self.population: "category"}))
-        self._remember_columns(Schema(schema.columns, has_names(X)))
+        labels = Schema.learn(X.iloc[:1]).labels if isinstance(X, pd.DataFrame) else ()
+        self._remember_columns(Schema(schema.columns, has_names(X), labels))
         self.populations_ = schema.columns[schema.names.index(self.population)].levels or ()
         if not 2 <= len(self.populations_) <= _MOST_POPULATIONS:
             raise InputError(

@@ -9,10 +9,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from survflow.flow._constraints import Ramps
 from survflow.flow._own_parts import jittered
 from survflow.nn import (
     AFFINE_CONTROLS,
     Conditioner,
+    Effects,
     GatedField,
     LargeNetwork,
     Levels,
@@ -44,6 +46,7 @@ class Architecture:
     features: int  # with normal scores, but without bends, which are small
     padded: int
     level_rows: tuple[np.ndarray, ...] = ()  # for each coded column, the rows with each code
+    ramps: Ramps | None = None
 
     def build(
         self,
@@ -72,11 +75,21 @@ class Architecture:
             network=network,
             inputs=inputs,
             levels=self._levels(),
+            effects=self._effects(),
         )
         windows = [self.stages] if self.smooth_windows else [1] * self.stages
         stages = tuple(GatedField.random(self.basis, self.basis_size, count, generator) for count in windows)
         shared = GatedField.random(self.basis, self.basis_size, 1, generator) if self.shared_stage else None
-        time_map = TimeMap(stages, shared, shared_gates, self.base, self.basis_size, self.cure, self.masses)
+        time_map = TimeMap(
+            stages,
+            shared,
+            shared_gates,
+            self.base,
+            self.basis_size,
+            self.cure,
+            self.masses,
+            self.ramps is not None,
+        )
         return Member(conditioner, time_map)
 
     def enlarged(
@@ -99,6 +112,13 @@ class Architecture:
         )
         head = np.zeros((hidden[-1], own.bias.size))
         return Member(dataclasses.replace(own, network=network, head=head, levels=levels), trained.time_map)
+
+    def _effects(self) -> Effects | None:
+        if self.ramps is None:
+            return None
+        own = self.ramps
+        # With a cure, a shift of the odds would not keep its sign under the rule beyond the follow-up.
+        return Effects.start(own.term_of_ramp, own.signs, own.linear, self.padded, fades=not self.cure)
 
     def _levels(self) -> Levels | None:
         """Sizes are rounded up, so that similar tables share one compiled program."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from survflow.core import Observations
 from survflow.data import Encoder, Outcome
+from survflow.flow._constraints import Constraint, learn_ramps
 from survflow.flow._encoder import coded_columns
 from survflow.flow._inputs import Inputs
 from survflow.flow._time_scale import TimeScale, typical_times
@@ -136,6 +137,7 @@ def prepare_fit(
     follow_up: float,
     seed: int,
     checkpointer: Checkpointer,
+    constraints: dict[str, Constraint],
     stream: Stream | None = None,
 ) -> Fitting:
     generator, causes = np.random.default_rng(seed), max(len(outcome.causes), 1)
@@ -143,7 +145,9 @@ def prepare_fit(
         1.0 if stream is None else stream.pilot.scale
     )  # how many of the table's rows each of these stands for
     budget = Budget(round(scale * len(outcome)), round(scale * outcome.event.sum()), settings)
-    inputs = Inputs.learn(encoded, weights, budget.events, coded_columns(encoder))
+    coded = coded_columns(encoder)
+    ramps = learn_ramps(constraints, encoder, encoded, encoded.shape[1] - coded, budget.events)
+    inputs = Inputs.learn(encoded, weights, budget.events, coded, ramps)
     wide = Survey.is_wide(encoder.source[: len(inputs.gain)]) and not checkpointer.first_recipe
     learned, large_inputs = Learned(), None
     if wide or inputs.coded or budget.tries_large:
@@ -151,7 +155,11 @@ def prepare_fit(
     if budget.tries_large:
         groups = find_groups(encoded, outcome)
         folds = assign_large_folds(groups, outcome, budget.members, generator)
-        large_inputs = inputs.ranked(encoded, *survey.bins(inputs, groups))
+        bins, wavy = survey.bins(inputs, groups)
+        open_bins = {feature: count for feature, count in bins.items() if inputs.gain[feature]}
+        large_inputs = inputs.ranked(
+            encoded, open_bins, [feature for feature in wavy if feature in open_bins]
+        )
         del groups
     else:
         folds = assign_folds(outcome, budget.members, generator)
@@ -216,6 +224,7 @@ def _architecture(
         features=len(inputs.gain) + len(inputs.scores),
         padded=inputs.padded_width,
         level_rows=learned.level_rows,
+        ramps=inputs.ramps,
     )
 
 

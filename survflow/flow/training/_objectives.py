@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from survflow.core import Observations, log_likelihood
-from survflow.nn import Member, Solver, Timeline
+from survflow.nn import Member, Solver, Timeline, shifted, shifted_parts
 
 _LEAST_SURVIVAL = 0.05  # a floor under the other player's survival, which caps a weight at 20
 
@@ -108,6 +108,10 @@ def hazards_at(
 ) -> tuple[Array, Array]:
     """Each member's log cumulative hazard, point masses included, and its log hazard."""
     controls, time_map = flow.controls(batch.x, batch.keys), flow.time_map
-    return timeline.hazards(
-        lambda y: time_map.hazards(controls, y, solver), times, time_map.jumps(controls)
-    ).logs
+    shifts = time_map.shifts(controls)
+
+    def smooth(y: Array) -> tuple[Array, Array]:
+        value, log_slope = time_map.hazards(controls, y, solver)
+        return (value, log_slope) if shifts is None else shifted(value, log_slope, shifts[:, :, None])
+
+    return timeline.hazards(smooth, times, shifted_parts(time_map.jumps(controls), None, shifts)[0]).logs

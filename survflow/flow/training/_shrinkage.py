@@ -73,6 +73,8 @@ class Shrinkage:
             self._fill_large(flows)
         elif own.network is None:  # a user's network may be pretrained, so it is not pulled toward zero
             _set(fixed.network, _NETWORK)
+        if fixed.effects is not None:
+            self._fill_effects(fixed.effects, scaled.effects)
         if fixed.levels is not None:
             self._fill_levels(fixed.levels, speed.levels)
         if self.learned.variance is not None and self.learned.relevance is not None:
@@ -97,6 +99,11 @@ class Shrinkage:
         for part, value in ((speed, _LARGE_SPEED * self.large_speed), (decays, 1.0)):
             _set((part.network, part.head, part.levels and part.levels.vectors), value)
         speed.network.scales[:] *= _SCALE_SPEED
+
+    def _fill_effects(self, fixed: Any, scaled: Any) -> None:
+        """A column that the user singled out keeps its whole slope. Its curve is let in like the network."""
+        fixed.slopes[:], fixed.fading[:], fixed.bends[:], fixed.strength[:] = 0.25, 0.25, 2.0, 2.0
+        scaled.bends[:], scaled.strength[:] = 0.05, 0.3
 
     def _fill_levels(self, fixed: Any, speed: Any) -> None:
         """A rare level's effect is held back by its prior, and its vector by how little is known of it."""
