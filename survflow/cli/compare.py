@@ -93,7 +93,10 @@ def run(options: Options) -> Result:
 
 def _labels(table: Table, name: str) -> pd.Series:
     """Numbers stay numbers, so that they sort as such."""
-    values = table.frame([table.find(name)]).iloc[:, 0]
+    try:
+        values = table.frame([table.find(name)]).iloc[:, 0]
+    except InputError:  # numbers beside a word, as in the grades 1, 2 and NR
+        values = table.labels(table.find(name))
     table.refuse(
         values.isna().to_numpy(), name, "is missing", "Fill it in, give it a label, or remove the row."
     )

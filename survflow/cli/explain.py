@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError, listing, suggestion
+from survflow._errors import InputError, SurvflowWarning, listing, suggestion
 from survflow.cli._figures import FigurePath
 from survflow.cli._inputs import load_model
 from survflow.cli._options import FileOptions, Positional, TablePath
@@ -75,7 +76,7 @@ def run(options: Options) -> Result:
             f"--{stray[0]} has no bearing on the {kind}. Leave it out, or run explain again for it."
         )
     model, table = load_model(options.model), options.read(options.data)
-    X = table.frame_for(model.schema_)
+    X = _covariates(model, table)
     explain = {"contributions": _contributions, "effect": _effect, "contrast": _contrast}[kind]
     summary, text, output, draw = explain(options, model, table, X)
     if options.plot:
@@ -99,11 +100,10 @@ def _contributions(options: Options, model: Any, table: Table, X: pd.DataFrame) 
     refuse_clashes(ids, ["risk", "baseline", *names, *(f"reason_{k}" for k in reasons)])
     background = X if len(X) > 1 else None
     if options.background:
-        background = options.read(options.background).frame_for(model.schema_)
+        background = _covariates(model, options.read(options.background))
     time = options.time or model.follow_up_ / 2
     settings = options.model_dump(include={"cause", "evaluations", "seed"})
-    with table.located(rows):
-        found = sf.explain.contributions(model, X.iloc[rows], time, background=background, **settings)
+    found = sf.explain.contributions(model, X.iloc[rows], time, background=background, **settings)
     parts = [
         ids.iloc[rows],
         found.risk.to_frame().assign(baseline=found.baseline),
@@ -144,6 +144,14 @@ def _contrast(options: Options, model: Any, table: Table, X: pd.DataFrame) -> An
     summary = {name: value for name, value in vars(found).items() if name != "curves"}
     text = "\n".join(map(format_value, repr(found).split("\n")))
     return summary, text, found.curves.reset_index(), lambda ax: sf.plots.contrast(found, ax=ax)
+
+
+def _covariates(model: Any, table: Table) -> pd.DataFrame:
+    """Checked here, where an error can name the file's own row. An explanation mixes and shuffles them."""
+    X = table.frame_for(model.schema_)
+    with table.located(), warnings.catch_warnings(action="ignore", category=SurvflowWarning):
+        model.schema_.codes(X)
+    return X
 
 
 def _shared(options: Options, table: Table) -> dict[str, Any]:

@@ -61,6 +61,18 @@ def test_explain_gives_what_python_does(capsys, cox):
     assert Path("c.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_odd_cells(capsys):
+    odd = D.assign(
+        age=D.age.where(D.index != 6, np.inf), treated=D.treated.astype(str).mask(D.index < 5, "NR")
+    )
+    odd.to_csv("odd.csv", index=False)
+    found = answer(capsys, "compare odd.csv --time time --event event --by treated")["comparisons"][0]
+    assert [group["group"] for group in found["groups"]] == ["0", "1", "NR"]
+    odd.assign(treated=0).to_csv("odd.csv", index=False)
+    assert main(["explain", "cox.sf", "odd.csv", "--rows", "1"]) == 2
+    assert "odd.csv: Column 'age' is infinite in row 8" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
