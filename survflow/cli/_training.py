@@ -6,13 +6,13 @@ import collections
 import dataclasses
 import importlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pydantic
 
 from survflow._errors import InputError, listing, suggestion
 from survflow.cli._inputs import outcome_columns, read_covariates
-from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional
+from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, split_list
 
 if TYPE_CHECKING:
     import numpy as np
@@ -41,6 +41,44 @@ class TrainingOptions(OutcomeOptions, FeatureOptions):
     """The step in which times were recorded, auto to find it, or none for exact times."""
     set: dict[str, Any] = pydantic.Field(default_factory=dict)
     """Any setting of the model's Python class. Repeat the flag for more."""
+    monotone: dict[str, Any] = pydantic.Field(default_factory=dict)
+    """Columns in which the flow's hazard may only rise (1) or only fall (-1), as in ltv=1,score=-1. For one
+    competing cause, as in default:ltv=1. Levels go from the lowest hazard up, as in "grade=A<B<C"."""
+    linear: tuple[str, ...] = ()
+    """Columns that act on the flow's log hazard as straight lines, each with a coefficient to report."""
+
+    @pydantic.model_validator(mode="after")
+    def _pass_constraints_as_settings(self) -> Self:
+        signs = _signs(self.monotone, by_cause=bool(self.cause))
+        for name, value in {"monotone": signs, "linear": list(self.linear)}.items():
+            if value and self.set.get(name, value) != value:
+                raise ValueError(f"Both --{name} and the setting {name} are given. Keep one.")
+            if value:
+                self.set = self.set | {name: value}
+        return self
+
+
+def _signs(given: dict[str, Any], by_cause: bool) -> dict[str, Any]:
+    """The `monotone` setting. A flag's value may hold further pairs, and a name may start with a cause."""
+    signs: dict[str, Any] = {}
+    for key, value in given.items():
+        pairs = map(_sign, split_list(f"{key}={value}")) if isinstance(value, str) else [(key, value)]
+        for name, sign in pairs:
+            cause, colon, column = (part.strip() for part in name.partition(":"))
+            name, sign = (cause, {column: sign}) if colon and by_cause else (name, sign)
+            if name in signs and not (isinstance(sign, dict) and isinstance(signs[name], dict)):
+                raise ValueError(f"--monotone names {name!r} twice. Keep one.")
+            signs[name] = signs[name] | sign if name in signs else sign
+    return signs
+
+
+def _sign(pair: str) -> tuple[str, Any]:
+    name, _, text = (part.strip() for part in pair.partition("="))
+    if "<" in text:
+        return name, [level.strip() for level in text.split("<")]
+    if text not in ("1", "+1", "-1"):
+        raise ValueError(f"--monotone takes NAME=1, NAME=-1 or ordered levels as NAME=A<B<C, not {pair!r}.")
+    return name, int(text)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import pydantic
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, warn
 from survflow.cli._job import ProcessOptions, clean_stdout, writes_results
 from survflow.cli._output import Result, format_table, write_json_lines
 from survflow.cli._training import TrainingData, TrainingOptions, build_model
@@ -97,7 +97,13 @@ def _facts(model: Any, data: TrainingData) -> dict[str, Any]:
 
 def _coefficients(model: Any) -> dict[str, Any]:
     if not hasattr(model, "summary"):
-        return {"coefficients": [], "tests": [], "notes": []}
+        found: dict[str, Any] = {"coefficients": [], "tests": [], "notes": []}
+        try:
+            if getattr(model, "linear", None):
+                found["coefficients"] = model.linear_effects().reset_index().to_dict("records")
+        except InputError as error:  # the model is fitted and saved all the same
+            warn(f"The linear effects cannot be shown. {error}")
+        return found
     summary = model.summary()
     return {
         "coefficients": summary.reset_index().to_dict("records"),
