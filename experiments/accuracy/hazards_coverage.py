@@ -104,9 +104,22 @@ def print_intervals(repeats):
     print_table(["Interval", "Rows", "Cohorts", "Coverage", "Mean estimate / truth"], lines)
 
 
+def print_flow_contrasts(repeats):
+    rng, lines = np.random.default_rng(2), []
+    cohorts = [cohort(rng, 500, "plain") for _ in range(repeats // 2)]
+    for model in (Cox(), sf.FlowSurvival(), sf.FlowSurvival(linear=["treated"])):
+        found = np.array([contrast(model, X, y) for X, y in cohorts])
+        error = found[:, 1].std(ddof=1) / np.sqrt(len(found))
+        lines.append(
+            (model, f"{found[:, 0].sum():.0f} of {len(found)}", f"{found[:, 1].mean():.2f} ± {error:.2f}")
+        )
+    print_table(["Model", "Covered", "Mean estimate / truth"], lines)
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--repeats", type=int, default=40, help="cohorts for each band; more for the rest")
     repeats = arguments.parse_args().repeats
     print_bands(repeats)
     print_intervals(repeats)
+    print_flow_contrasts(repeats)
