@@ -21,7 +21,6 @@ from survflow.core import (
     Distribution,
     Steps,
     choose_resolution,
-    deal_folds,
     fit_copy,
     is_model,
     take_rows,
@@ -212,8 +211,10 @@ class CensoringModel:
     @functools.cached_property
     def _folds(self) -> tuple[np.ndarray, list[Any]]:
         """Each row's fold, and the model fitted without it. Subjects are dealt out in order of their exit."""
-        rows = self.outcome
-        fold = deal_folds(rows.subject, _FOLDS, 0, strata=rows.event, order_by=rows.time)
+        # Not `deal_folds`, which shuffles: saved studies hold scores that were weighted with these folds.
+        _, first, subject = np.unique(self.outcome.subject, return_index=True, return_inverse=True)
+        place = np.argsort(np.lexsort((self.outcome.time[first], self.outcome.event[first])))
+        fold = (place % _FOLDS)[subject]
         return fold, [self._fit(np.flatnonzero(fold != k)) for k in range(fold.max() + 1)]
 
     def _cross_fitted(self, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
