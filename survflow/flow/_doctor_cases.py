@@ -8,11 +8,10 @@ import jax
 import numpy as np
 import optax
 
-from survflow.core import Observations
+from survflow.core import SLOPES, Observations, ramps
 from survflow.flow._inputs import Inputs
 from survflow.flow._time_scale import TimeScale
 from survflow.flow.multilevel._hierarchy import Evidence, total_log_likelihood
-from survflow.flow.multilevel._stage import SLOPES, ramps
 from survflow.flow.prediction import _gradient
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.training._architecture import Architecture

@@ -13,8 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.core import (
+    SLOPES,
     Distribution,
     Observations,
+    Staged,
     SurvivalModel,
     Uncertain,
     diagnose,
@@ -36,7 +38,6 @@ from survflow.data import (
 )
 from survflow.flow._estimator import FlowSurvival
 from survflow.flow.multilevel._hierarchy import gather_evidence, hierarchy
-from survflow.flow.multilevel._stage import SLOPES, Staged
 from survflow.runtime import saveable
 
 _MOST_POPULATIONS, _MOST_FEATURES = 200, 50

@@ -16,8 +16,16 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from scipy import optimize
 
-from survflow.core import Distribution, Observations, cause_parts, import_numpyro, log_likelihood
-from survflow.flow.multilevel._stage import SLOPES, log_of, ramps
+from survflow.core import (
+    SLOPES,
+    Distribution,
+    Observations,
+    cause_parts,
+    import_numpyro,
+    log_likelihood,
+    log_of,
+    ramps,
+)
 
 # Of the center and of the spread, for the three kinds of parameter: level, log slopes, covariate effects.
 _PRIOR_SCALES = np.array([1.0, 0.3, 0.3])

@@ -11,7 +11,7 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from survflow.core import Distribution
+from survflow.core._distribution import Distribution
 
 SLOPES = 4
 _SHARPNESS = 2.0
