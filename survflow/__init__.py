@@ -1,50 +1,64 @@
 """Deep survival analysis with conditional continuous normalizing flows."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from survflow._errors import ExtrapolationWarning, InputError, SurvflowWarning
+from survflow._exports import on_first_use
 
 __version__ = "0.1.0"
 
-# Everything heavy is imported on first use, so that `survflow --help` never waits for JAX.
-_PACKAGES = (
+__all__ = [
+    "Distribution",
+    "ExtrapolationWarning",
+    "FlowSurvival",
+    "InputError",
+    "SurvflowWarning",
+    "SurvivalModel",
     "censoring",
+    "competing_risks",
     "explain",
     "extremes",
     "flow",
     "gradients",
     "hazards",
     "io",
+    "join_job",
+    "load",
     "metrics",
     "nn",
+    "outcome",
     "plots",
     "reserving",
     "risk",
+    "step_distribution",
     "sweep",
     "trees",
-)
-_HOMES = {
-    "Distribution": "core",
-    "FlowSurvival": "flow",
-    "SurvivalModel": "core",
-    "join_job": "runtime",
-    "competing_risks": "core",
-    "step_distribution": "core",
-    "load": "runtime",
-    "outcome": "data",
-}
+]
 
-__all__ = ["ExtrapolationWarning", "InputError", "SurvflowWarning"]
-__all__ += [*_HOMES, *_PACKAGES]
-
-
-def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
-        return importlib.import_module(f"survflow.{name}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"survflow.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'survflow' has no attribute {name!r}")
+if TYPE_CHECKING:  # All of these are imported on first use, so that `survflow --help` never waits for JAX.
+    from survflow import (
+        censoring,
+        explain,
+        extremes,
+        flow,
+        gradients,
+        hazards,
+        io,
+        metrics,
+        nn,
+        plots,
+        reserving,
+        risk,
+        sweep,
+        trees,
+    )
+    from survflow.core import Distribution, SurvivalModel, competing_risks, step_distribution
+    from survflow.data import outcome
+    from survflow.flow import FlowSurvival
+    from survflow.runtime import join_job, load
+else:
+    __getattr__ = on_first_use(__name__)
 
 
 def _unpickle(version: int, model: Any, carried: list[Any]) -> Any:

@@ -19,6 +19,8 @@ def on_first_use(package: str) -> Callable[[str], Any]:
         home = _homes(package).get(name)
         if home is None:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        if home == package:
+            return importlib.import_module(f"{package}.{name}")
         return getattr(importlib.import_module(home), name)
 
     return find

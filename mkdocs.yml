@@ -1,0 +1,121 @@
+site_name: survflow
+site_dir: build/site
+strict: true
+use_directory_urls: false  # so that the built pages open from a folder
+theme:
+  name: material
+  font: false
+  features: [navigation.footer, content.code.copy]
+validation:
+  omitted_files: warn
+  anchors: warn
+hooks: [scripts/site_hooks.py]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            docstring_options:  # several arguments may share one line
+              warn_unknown_params: false
+              warn_missing_types: false
+            merge_init_into_class: true
+            separate_signature: true
+            show_signature_annotations: true
+            show_source: false
+            show_root_toc_entry: false
+            members_order: __all__
+nav:
+  - survflow: index.md
+  - Guides:
+      - training.md
+      - bank.md
+      - stress.md
+      - sweep.md
+      - models.md
+  - Data:
+      - data.md
+      - checks.md
+      - panels.md
+      - paths.md
+  - The flow:
+      - flow.md
+      - nn.md
+      - trust.md
+      - devices.md
+  - Other models:
+      - hazards.md
+      - censoring.md
+      - groups.md
+      - backfitting.md
+      - trees.md
+      - gradients.md
+      - extremes.md
+      - own-model.md
+  - Validation:
+      - evaluation.md
+      - backtests.md
+      - explain.md
+  - Risk and reserves:
+      - scenarios.md
+      - provisions.md
+      - portfolios.md
+      - reserves.md
+      - claim-forecasts.md
+  - Commands:
+      - commands.md
+      - commands/backtest.md
+      - commands/compare.md
+      - commands/demo.md
+      - commands/doctor.md
+      - commands/ecl.md
+      - commands/evaluate.md
+      - commands/explain.md
+      - commands/fit.md
+      - commands/predict.md
+      - commands/reserve.md
+      - commands/sample.md
+      - commands/select.md
+      - commands/stress.md
+      - commands/sweep.md
+      - commands/tail.md
+  - Python:
+      - python.md
+      - python/survflow.md
+      - python/nn.md
+      - python/flow.md
+      - python/hazards.md
+      - python/censoring.md
+      - python/metrics.md
+      - python/explain.md
+      - python/risk.md
+      - python/trees.md
+      - python/gradients.md
+      - python/extremes.md
+      - python/reserving.md
+      - python/sweep.md
+      - python/io.md
+      - python/plots.md
+  - Figures:
+      - figures.md
+      - figures/backfitting.md
+      - figures/censoring.md
+      - figures/claim-forecasts.md
+      - figures/devices.md
+      - figures/evaluation.md
+      - figures/extremes.md
+      - figures/flow.md
+      - figures/gradients.md
+      - figures/hazards.md
+      - figures/paths.md
+      - figures/reserves.md
+      - figures/stress.md
+      - figures/sweeps.md
+      - figures/tables.md
+      - figures/trees.md
+      - figures/trust.md
+  - For maintainers:
+      - architecture.md
+      - model-file.md

@@ -1,0 +1,29 @@
+"""For MkDocs: the README is the home page, and a link to a file outside docs/ becomes that file's name."""
+
+import posixpath
+import re
+from pathlib import Path
+
+from mkdocs.exceptions import PluginError
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).parents[1]
+LINK = re.compile(r"(?<!!)\[([^\]]+)\]\((\.\./[^)#]+)[^)]*\)")
+
+
+def on_files(files, config):
+    readme = re.sub(r"\]\((?!http|docs/|#)", "](../", (ROOT / "README.md").read_text("utf-8"))
+    files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    return files
+
+
+def on_page_markdown(markdown, page, **_):
+    def resolved(link):
+        target = posixpath.normpath(posixpath.join("docs", posixpath.dirname(page.file.src_uri), link[2]))
+        if target.startswith("docs/"):
+            return link[0]
+        if not (ROOT / target).exists():
+            raise PluginError(f"{page.file.src_uri} links to {target}, which does not exist.")
+        return f"`{target}`" if target in link[1] else f"{link[1]} (`{target}`)"
+
+    return LINK.sub(resolved, markdown)
