@@ -75,7 +75,7 @@ def test_levels_and_missing_values_match_a_poisson_regression(pilot):
     # One recorded time leaves one time cell, and entry times carry the exposure.
     y = sf.outcome(np.full(200, time.max()), True, entry=time.max() - time)
     model = SmoothBackfitting(1.0, pilot=pilot, tol=1e-10).fit(X, y, np.full(200, 1e7))
-    design = pd.get_dummies(X.astype(str), drop_first=True)
+    design = pd.get_dummies(X.map(str), drop_first=True)
     peer = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(design, 1 / time, time)
     np.testing.assert_allclose(
         model.predict_distribution(X).hazard([1])[:, 0], peer.predict(design), rtol=1e-6
