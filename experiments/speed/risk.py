@@ -1,13 +1,12 @@
 """Speed and memory of the portfolio simulation, against a vectorised NumPy copula."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
+import time
 
 import numpy as np
 from scipy import special, stats
 
 import survflow as sf
-from experiments.common import parser, peak_megabytes, print_table, timed
+from experiments.common import parser, peak_megabytes, print_table
 from survflow.hazards._weibull_law import WeibullLaw
 
 CORRELATION = 0.2
@@ -28,12 +27,18 @@ def numpy_copula(probability, amounts, draws, seed=0):
     return losses
 
 
+def timed(function):
+    """The CPU seconds of all threads, and the result."""
+    started, result = time.process_time(), function()
+    return time.process_time() - started, result
+
+
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--names", type=int, default=10_000)
     arguments.add_argument("--draws", type=int, default=100_000)
     options = arguments.parse_args()
-    rng, cores = np.random.default_rng(0), os.cpu_count()
+    rng = np.random.default_rng(0)
     probability = special.expit(rng.normal(-4, 1, options.names))
     exposure = rng.lognormal(0, 1, options.names)
     d, simulate = WeibullLaw(-np.log(-np.log1p(-probability)), 1.0, np.inf), sf.risk.simulate
@@ -45,23 +50,14 @@ def main():
         terms = {"maturity": 5.0, "interest_rate": 0.07, "discount_rate": 0.03}
         return simulate(d, exposure, stats.beta(2.25, 2.75), 1.0, CORRELATION, options.draws, **terms).losses
 
-    def threaded():
-        with ThreadPoolExecutor(cores) as pool:
-            share = options.draws // cores
-            parts = pool.map(
-                lambda seed: numpy_copula(probability, 0.45 * exposure, share, seed), range(cores)
-            )
-            return np.concatenate(list(parts))
-
     runs = {
         "NumPy": timed(lambda: numpy_copula(probability, 0.45 * exposure, options.draws)),
-        f"NumPy on {cores} threads": timed(threaded),
         "survflow, first call": timed(ours),
         "survflow, compiled": timed(ours),
         "survflow, with amortisation and a random loss given default": timed(amortising),
     }
     print_table(
-        [f"{options.names:,} names x {options.draws:,} draws", "Seconds", "Speed-up", "99% value at risk"],
+        [f"{options.names:,} names x {options.draws:,} draws", "CPU s", "Speed-up", "99% value at risk"],
         [
             (name, took, runs["NumPy"][0] / took, np.quantile(losses, 0.99))
             for name, (took, losses) in runs.items()
