@@ -18,12 +18,12 @@ _NAMES = 1024
 
 
 def defaults(generator: np.random.Generator, card: bool) -> Call:
-    return column_sums, _book(generator, 1 << 17 if card else 8192, plain=True)
+    return column_sums, _one_pool(*_book(generator, 1 << 17 if card else 8192, plain=True))
 
 
 def default_paths(generator: np.random.Generator, card: bool) -> Call:
     """This form has a loop that only a GPU unrolls."""
-    return column_sums, _book(generator, 1 << 14 if card else 512, plain=False)
+    return column_sums, _one_pool(*_book(generator, 1 << 14 if card else 512, plain=False))
 
 
 def contributions(generator: np.random.Generator, card: bool) -> Call:
@@ -34,6 +34,11 @@ def contributions(generator: np.random.Generator, card: bool) -> Call:
         *(values[None] for values in draws),
         generator.uniform(0.5, 1, (1, 512, 2)),
     )
+
+
+def _one_pool(keys: Any, tile: Tile, draw: Any, factors: Any, scale: Any) -> tuple[Any, ...]:
+    tiles = Tile(*(None if field is None else field[None] for field in tile))
+    return keys, tiles, draw, factors[:, None], scale[:, None]
 
 
 def _book(generator: np.random.Generator, draws: int, plain: bool) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.core import Distribution, cause_index, cause_parts, has_jumps
+from survflow.core import Distribution, cause_index, has_jumps
 from survflow.data import refuse_rows
 from survflow.risk._schedule import Schedule, with_times
 from survflow.risk._shocks import ShockedBook
@@ -44,10 +44,6 @@ class Causes(NamedTuple):
     def of(cls, d: Distribution, cause: Any) -> Causes:
         default = default_cause(d, cause)
         return cls(d, default, 0 if default is None else cause_index(d, default), has_jumps(d))
-
-
-def cause_hazards(d: Distribution, ages: np.ndarray) -> np.ndarray:
-    return np.array([part.cumulative_hazard(ages) for part in cause_parts(d)])
 
 
 def default_cause(d: Distribution, cause: Any) -> Any:

@@ -69,41 +69,49 @@ def inverse_erf(u: Array) -> Array:
 @jax.jit
 def column_sums(
     keys: UInt32[Array, "2 2"],
-    tile: Tile,
+    tiles: Tile,
     draw: UInt32[Array, " draws"],
-    factors: Float[Array, "draws sectors"],
-    scale: Float[Array, " draws"],
-) -> Float[Array, "draws columns"]:
-    """The sum of amount x severity over the names that have defaulted by each column."""
+    factors: Float[Array, "draws pools sectors"],
+    scale: Float[Array, "draws pools"],
+) -> Float[Array, "draws pools columns"]:
+    """The sum of amount x severity over the names that have defaulted by each column.
+
+    `tiles` has a leading axis of pools: the same names under several scenarios, which share each hash.
+    """
+    pools, _, columns = tiles.threshold.shape
+    factors, scale = jnp.moveaxis(factors, 1, 0), scale.T
 
     def add_name(total: Array, name: tuple[Array, Array, Array, Any]) -> tuple[Array, None]:
         threshold, amount, latent, severity = name
         lost = amount[:, None] if severity is None else amount[:, None] * severity[None]
         return total + jnp.where(latent[None] <= threshold[:, None], lost, 0), None
 
-    def add_group(total: Array, names: Tile) -> tuple[Array, None]:
-        # Unrolled, this loop is too long for XLA to vectorise on a CPU.
-        each = (
-            names.threshold,
-            names.amount,
-            *_random_parts(keys, names._replace(severity=tile.severity), draw, factors, scale),
-        )
-        return lax.platform_dependent(
-            cpu=lambda: lax.scan(add_name, total, each)[0],
-            default=lambda: lax.scan(add_name, total, each, unroll=True)[0],
-        ), None
+    def add_group(totals: Array, group: Tile) -> tuple[Array, None]:
+        own = _own_randoms(keys, group.pair[0], draw, tiles.severity is not None)
 
-    def add_pair(total: Array, names: Tile) -> tuple[Array, None]:
-        for j, bits in enumerate(threefry(keys[0], draw, names.pair[0])):
-            latent = _latent(_uniform(bits), names.loading[j], factors[:, 0], scale)
-            total = add_name(total, (names.threshold[j], names.amount[j], latent, None))[0]
-        return total, None
+        def add_pool(pool: tuple[Array, Tile, Array, Array]) -> Array:
+            total, names, *systematic = pool
+            each = (names.threshold, names.amount, *_outcomes(names, own, *systematic))
+            # Unrolled, this loop is too long for XLA to vectorise on a CPU.
+            return lax.platform_dependent(
+                cpu=lambda: lax.scan(add_name, total, each)[0],
+                default=lambda: lax.scan(add_name, total, each, unroll=True)[0],
+            )
 
-    # With one column a step is a single loop in registers. With more, that would hash once a column.
-    columns = tile.threshold.shape[1]
-    fused = columns == 1 and tile.severity is None and factors.shape[1] == 1
+        return lax.map(add_pool, (totals, group._replace(severity=tiles.severity), factors, scale)), None
+
+    def add_pair(totals: Array, names: Tile) -> tuple[Array, None]:
+        total = totals[0]
+        for j, bits in enumerate(threefry(keys[0], draw, names.pair[0, 0])):
+            latent = _latent(inverse_erf(_uniform(bits)), names.loading[0, j], factors[0, :, 0], scale[0])
+            total = add_name(total, (names.threshold[0, j], names.amount[0, j], latent, None))[0]
+        return total[None], None
+
+    # With one sum to make, a step is a single loop in registers. With more, that would hash once for each.
+    fused = pools == columns == factors.shape[2] == 1 and tiles.severity is None
     add, width = (add_pair, 2) if fused else (add_group, _GROUP)
-    return lax.scan(add, jnp.zeros((columns, len(draw)), scale.dtype), _groups(tile, width))[0].T
+    groups = jax.vmap(lambda tile: _groups(tile, width), out_axes=1)(tiles)
+    return jnp.moveaxis(lax.scan(add, jnp.zeros((pools, columns, len(draw)), scale.dtype), groups)[0], 2, 0)
 
 
 @jax.jit
@@ -174,18 +182,28 @@ def _random_parts(
     keys: Array, names: Tile, draw: Array, factors: Array, scale: Array
 ) -> tuple[Array, Array | None]:
     """Each name's latent variable and severity, as (names, draws)."""
+    return _outcomes(names, _own_randoms(keys, names.pair, draw, names.severity is not None), factors, scale)
+
+
+def _own_randoms(keys: Array, pair: Array, draw: Array, severe: bool) -> tuple[Array, Array | None]:
+    """What no scenario changes: each name's own part of its latent variable, and its severity's log odds."""
+    normal = inverse_erf(_by_name(keys[0], pair, draw))
+    if not severe:
+        return normal, None
+    uniform = _by_name(keys[1], pair, draw)
+    return normal, jnp.log((1 + uniform) / (1 - uniform))
+
+
+def _outcomes(
+    names: Tile, own: tuple[Array, Any], factors: Array, scale: Array
+) -> tuple[Array, Array | None]:
     factor = factors.T if factors.shape[1] == 1 else factors.T[names.sector]
-    latent = _latent(_by_name(keys[0], names, draw), names.loading[:, None], factor, scale)
-    severity = (
-        None
-        if names.severity is None
-        else _severity(names.severity[_laws(names)], _by_name(keys[1], names, draw))
-    )
-    return lax.optimization_barrier((latent, severity))
+    severity = None if names.severity is None else _severity(names.severity, _laws(names), own[1])
+    return lax.optimization_barrier((_latent(own[0], names.loading[:, None], factor, scale), severity))
 
 
-def _latent(uniform: Array, loading: Array, factor: Array, scale: Array) -> Array:
-    return (inverse_erf(uniform) + loading * factor) / scale
+def _latent(normal: Array, loading: Array, factor: Array, scale: Array) -> Array:
+    return (normal + loading * factor) / scale
 
 
 def _uniform(bits: Array) -> Array:
@@ -193,14 +211,16 @@ def _uniform(bits: Array) -> Array:
     return ((bits >> 8).astype(jnp.int32) * 2 + (1 - 2**24)).astype(jnp.float32) * 2.0**-24
 
 
-def _by_name(key: Array, names: Tile, draw: Array) -> Float[Array, "names draws"]:
-    even, odd = threefry(key, draw[None], names.pair[:, None])
+def _by_name(key: Array, pair: Array, draw: Array) -> Float[Array, "names draws"]:
+    even, odd = threefry(key, draw[None], pair[:, None])
     return lax.optimization_barrier(_uniform(jnp.where(jnp.arange(len(even))[:, None] % 2, odd, even)))
 
 
-def _severity(table: Array, uniform: Array) -> Array:
+def _severity(table: Array, law: Array, log_odds: Array) -> Array:
     cells = table.shape[1] - 1
-    position = (jnp.log((1 + uniform) / (1 - uniform)) + LOGIT_RANGE) * (cells / (2 * LOGIT_RANGE))
+    position = (log_odds + LOGIT_RANGE) * (cells / (2 * LOGIT_RANGE))
     cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
-    low, high = (jnp.take_along_axis(table, cell + k, axis=1, mode="promise_in_bounds") for k in (0, 1))
+    # One flat, unsigned index is the cheapest look-up on a CPU.
+    index = (law[:, None] * table.shape[1] + cell).astype(jnp.uint32)
+    low, high = (table.ravel().at[index + k].get(mode="promise_in_bounds") for k in (0, 1))
     return low + (position - cell) * (high - low)

@@ -105,9 +105,11 @@ class LossDistribution:
         """Defaults up to each time: their exact mean, and their quantiles in the first `n` draws."""
         levels = [check_number(prob, "probs", 0, 1) for prob in as_floats(np.atleast_1d(probs), "probs")]
         n = len(self.losses) if n is None else min(check_integer(n, "n"), len(self.losses))
-        steps = np.arange(self._last + 1)
-        weights = self.weights[:n] / self.weights[:n].mean()
-        samples = [WeightedDraws(counts, weights) for counts in self._pool.counts(self._draws, n, steps).T]
+        return self._count_table(self._pool.counts(self._draws, n, np.arange(self._last + 1)), levels)
+
+    def _count_table(self, counts: np.ndarray, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+        steps, weights = np.arange(self._last + 1), self.weights[: len(counts)]
+        samples = [WeightedDraws(column, weights / weights.mean()) for column in counts.T]
         table = {"time": self._pool.schedule.times[steps], "mean": self._expected[0].sum(axis=0)[steps]}
         quantiles = {
             f"q{100 * level:g}": [int(sample.quantile(level)) for sample in samples] for level in levels

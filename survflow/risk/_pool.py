@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from survflow.risk._copula import Copula
@@ -67,14 +68,7 @@ class Pool:
 
     def losses(self, draws: Draws) -> np.ndarray:
         """The loss of each draw at each horizon."""
-        ends = np.array([self.schedule.step_of(horizon) for horizon in self.schedule.horizons])
-        result = np.empty((len(draws), len(ends)))
-        for member, chosen in _by_member(draws, np.arange(len(draws))):
-            probability, amounts, moving = self._by_parts(member, ends)
-            sums = self._sums(draws, chosen, probability, amounts, self.severity.random)
-            before = np.cumsum(np.c_[np.zeros(len(sums)), sums[:, len(ends) :]], axis=1)
-            result[chosen] = sums[:, : len(ends)] + before[:, np.searchsorted(moving, ends)]
-        return np.maximum(result, 0.0)
+        return joint_losses([(self, draws)])[0]
 
     def weighted_losses(self, draws: Draws, weights: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """(names, ends): the loss up to each of the steps `ends`, summed with the weights (draws, ends)."""
@@ -95,11 +89,7 @@ class Pool:
 
     def counts(self, draws: Draws, n: int, steps: np.ndarray) -> np.ndarray:
         """The number of defaults by the end of each of `steps`, in the first `n` draws."""
-        result = np.empty((n, len(steps)), int)
-        for member, chosen in _by_member(draws, np.arange(n)):
-            probability = self.profile(member)[0][:, steps]
-            result[chosen] = self._sums(draws, chosen, probability, np.ones_like(probability), False)
-        return result
+        return joint_counts([(self, draws)], n, steps)[0]
 
     def replay(self, draws: Draws, last: int) -> Iterator[tuple[np.ndarray, slice, np.ndarray, np.ndarray]]:
         """Yield (draws, names, step of default, loss) up to step `last`. No default is step `last + 1`."""
@@ -129,23 +119,6 @@ class Pool:
         moving = np.flatnonzero(falls.any(axis=0))
         return probability[:, np.r_[ends, moving]], np.hstack([exposure[:, ends], falls[:, moving]]), moving
 
-    def _sums(
-        self, draws: Draws, chosen: np.ndarray, probability: np.ndarray, amounts: np.ndarray, random: bool
-    ) -> np.ndarray:
-        # In units of the smallest amount, a pool of equal loans is summed without any rounding.
-        sizes = np.abs(amounts[amounts != 0])
-        unit = max(sizes.min(), sizes.max() * 1e-9) if len(sizes) else 1.0
-
-        def own_sums(own: slice) -> np.ndarray:
-            inputs = self._inputs(draws, chosen[own])
-            block = self.block_size or _block_for(len(inputs[0]))
-            total = np.zeros((len(inputs[0]), amounts.shape[1]))
-            for _, tile in self._tiles(probability, amounts / unit, random):
-                total += _run(column_sums, draws, tile, inputs, block)
-            return total * unit
-
-        return divide_rows(own_sums, len(chosen), _SMALL_BLOCK)
-
     def _inputs(self, draws: Draws, chosen: np.ndarray) -> list[np.ndarray]:
         normals = draws.normals[chosen]
         factors, scale = self.copula.factors(normals), self.copula.scale(normals[:, -1])
@@ -174,6 +147,63 @@ class Pool:
                 None if severities is None else law.astype(np.int32),
             ]
             yield names, Tile(*fields)
+
+
+def joint_losses(runs: Sequence[tuple[Pool, Draws]]) -> list[np.ndarray]:
+    """`Pool.losses` of each run, for less work. They share their names, steps, seed and number of draws."""
+    schedule, draws = runs[0][0].schedule, runs[0][1]
+    ends = np.array([schedule.step_of(horizon) for horizon in schedule.horizons])
+    results = np.empty((len(runs), len(draws), len(ends)))
+    for member, chosen in _by_member(draws, np.arange(len(draws))):
+        parts = [pool._by_parts(member, ends) for pool, _ in runs]
+        found = _sums(runs, chosen, [part[:2] for part in parts], runs[0][0].severity.random)
+        for result, sums, (_, _, moving) in zip(results, found, parts, strict=True):
+            before = np.cumsum(np.c_[np.zeros(len(sums)), sums[:, len(ends) :]], axis=1)
+            result[chosen] = sums[:, : len(ends)] + before[:, np.searchsorted(moving, ends)]
+    return list(np.maximum(results, 0.0))
+
+
+def joint_counts(runs: Sequence[tuple[Pool, Draws]], n: int, steps: np.ndarray) -> list[np.ndarray]:
+    """The same for `Pool.counts`."""
+    results = np.empty((len(runs), n, len(steps)), int)
+    for member, chosen in _by_member(runs[0][1], np.arange(n)):
+        probabilities = [pool.profile(member).probability[:, steps] for pool, _ in runs]
+        results[:, chosen] = _sums(runs, chosen, [(p, np.ones_like(p)) for p in probabilities], False)
+    return list(results)
+
+
+def _sums(
+    runs: Sequence[tuple[Pool, Draws]],
+    chosen: np.ndarray,
+    columns: list[tuple[np.ndarray, np.ndarray]],
+    random: bool,
+) -> np.ndarray:
+    """(runs, chosen draws, columns), from each run's probabilities and amounts. Spare columns hold 0."""
+    width, (first, draws) = max(amounts.shape[1] for _, amounts in columns), runs[0]
+    # In units of the smallest amount, a pool of equal loans is summed without any rounding.
+    sizes = [np.abs(amounts[amounts != 0]) for _, amounts in columns]
+    units = np.array([max(each.min(), each.max() * 1e-9) if len(each) else 1.0 for each in sizes])
+
+    def tiles_of(run: int) -> Iterator[Tile]:
+        spare = ((0, 0), (0, width - columns[run][1].shape[1]))
+        probability, amounts = (np.pad(array, spare) for array in columns[run])
+        return (tile for _, tile in runs[run][0]._tiles(probability, amounts / units[run], random))
+
+    def own_sums(own: slice) -> np.ndarray:
+        numbers, *systematic = zip(*(pool._inputs(each, chosen[own]) for pool, each in runs), strict=True)
+        inputs = [numbers[0], *(np.stack(arrays, axis=1) for arrays in systematic)]
+        block = first.block_size or _block_for(len(numbers[0]))
+        total = np.zeros((len(numbers[0]), len(runs), width))
+        for tiles in zip(*map(tiles_of, range(len(runs))), strict=True):
+            total += _run(column_sums, draws, jax.tree.map(_stacked, *tiles), inputs, block)
+        return total * units[:, None]
+
+    return divide_rows(own_sums, len(chosen), _SMALL_BLOCK).swapaxes(0, 1)
+
+
+def _stacked(*arrays: np.ndarray) -> np.ndarray:
+    """Only tables of severities differ in length."""
+    return np.stack([pad_rows(array, max(map(len, arrays))) for array in arrays])
 
 
 def _run(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,18 @@ from survflow._errors import InputError, warn
 from survflow.data import as_floats, as_seed, check_integer, check_number
 from survflow.risk._book import Book, book_schedule, capital, check_book, loan_names
 from survflow.risk._cautions import flag_outlooks, recorded_warnings, scenarios_that
+from survflow.risk._draws import Draws
 from survflow.risk._losses import LossDistribution
 from survflow.risk._measures import measure_column
 from survflow.risk._outlook import Outlook, check_uncertainty, pools
-from survflow.risk._pool import Pool
+from survflow.risk._pool import Pool, joint_counts, joint_losses
 from survflow.risk._scenario import Scenario, Scenarios, parse_scenarios, scenario_weights
 from survflow.risk._schedule import even_steps
-from survflow.risk._simulate import choose_shift, draw_losses
+from survflow.risk._simulate import choose_shift
 from survflow.risk._uncertainty import model_intervals
-from survflow.runtime import progress
+from survflow.runtime import progress, row_slices
 
+_AT_ONCE = 8  # scenarios
 _COUNTED_DRAWS = 8192  # enough for the 5% and 95% points of the default counts
 
 
@@ -124,7 +127,7 @@ def stress(
         raise InputError("levels is empty. Give at least one, such as 0.99.")
     weights = scenario_weights(scenarios)
     losses: dict[str, LossDistribution] = {}
-    tables, counts = [], {}
+    tables = []
     with recorded_warnings() as notes, progress("Scenarios", len(scenarios), show=verbose) as report:
         report(0, "predicting")
         schedule, names = book_schedule(check_book(book), even_steps(horizons, periods)), loan_names(book)
@@ -133,13 +136,13 @@ def stress(
         fits, all_pools = check_uncertainty(outlooks[0], uncertainty), list(pools(book, outlooks))
         _flag_gaps(book, outlooks, all_pools)
         shift = choose_shift(all_pools[0], importance, seed)
-        for done, (outlook, pool) in enumerate(zip(outlooks, all_pools, strict=True)):
+        report(0, "drawing defaults")
+        for done, (outlook, (result, counts)) in enumerate(
+            zip(outlooks, _draw(all_pools, n, seed, shift), strict=True)
+        ):
             report(done, outlook.scenario.name)
-            losses[outlook.scenario.name] = result = draw_losses(pool, n, seed, shift)
-            same_defaults = id(pool.forecast), pool.copula.pinned
-            if same_defaults not in counts:
-                counts[same_defaults] = result.default_counts(n=_COUNTED_DRAWS)
-            summary, *others = _tables(book, result, counts[same_defaults], names, levels, tranches)
+            losses[outlook.scenario.name] = result
+            summary, *others = _tables(book, result, counts, names, levels, tranches)
             if fits:
                 summary = summary.join(model_intervals(outlook, result, levels, fits))
             tables.append((summary, *others))
@@ -166,6 +169,22 @@ def stress(
         tuple(notes),
         fits,
     )
+
+
+def _draw(
+    all_pools: list[Pool], n: int, seed: int, shift: np.ndarray | None
+) -> Iterator[tuple[LossDistribution, pd.DataFrame]]:
+    """Each pool's losses, and its defaults through time. Several share one pass over the random numbers."""
+    for some in row_slices(len(all_pools), _AT_ONCE):
+        runs = [(pool, Draws.make(pool.copula, n, [seed, 0], shift, 1)) for pool in all_pools[some]]
+        # Scenarios that differ only in the loss given default have the same defaults.
+        kinds = [(id(pool.forecast), pool.copula.pinned) for pool, _ in runs]
+        distinct, steps = dict(zip(kinds, runs, strict=True)), np.arange(len(all_pools[0].schedule.times))
+        counted = joint_counts(list(distinct.values()), min(n, _COUNTED_DRAWS), steps)
+        counts = dict(zip(distinct, counted, strict=True))
+        for run, kind, losses in zip(runs, kinds, joint_losses(runs), strict=True):
+            result = LossDistribution(*run, losses)
+            yield result, result._count_table(counts[kind])
 
 
 def _flag_gaps(book: Book, outlooks: list[Outlook], all_pools: list[Pool]) -> None:

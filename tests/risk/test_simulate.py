@@ -60,6 +60,9 @@ def test_kernels_export_for_cuda(kernel):
 
     tile = Tile(ones(16, dtype="u4"), ones(16, dtype="i4"), ones(16), ones(16, 2), ones(16, 2), ones(16, 5))
     arguments = (ones(2, 2, dtype="u4"), tile, ones(8, dtype="u4"), ones(8, 2), ones(8))
+    if kernel is column_sums:
+        tiles = jax.tree.map(lambda array: np.stack([array, array]), tile)
+        arguments = (arguments[0], tiles, arguments[2], ones(8, 2, 2), ones(8, 2))
     if kernel is name_sums:
         arguments = (*arguments[:2], *(array[None] for array in arguments[2:]), ones(1, 8, 2))
     assert "callback" not in jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
