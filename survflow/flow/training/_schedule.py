@@ -22,7 +22,9 @@ _LEAST_GAIN, _MARGIN = 0.5, 2.0  # in the total log-likelihood of the held-out r
 
 _MOST_PACE = 2.0  # beyond this, a larger batch hardly makes a step go further
 _DECAY_EPOCHS = 35.0
-_LONGEST_EPOCH = 500  # in steps, as the running average and the patience count it
+_LEAST_WARMTH = 0.05
+_LONGEST_AVERAGE = 100  # steps; over more, the weights wander too far for their mean to be a good network
+_LONGEST_EPOCH = 500  # in steps, as the patience counts it
 _LARGE_LEAST_GAIN, _LARGE_MARGIN = 2e-4, 3e-3  # in the mean log-likelihood
 
 
@@ -42,6 +44,7 @@ class Course:
     patience_share: float = 0.0  # of the steps to the last improvement, if that is more
     settling: float = 0.0  # steps before which a score does not count
     decay: float = 0.0
+    cooling: float = math.inf  # steps, in whose second half the rate falls
     check_every: int = CHUNK
 
     def penalty_at(self, steps: np.ndarray) -> np.ndarray:
@@ -53,11 +56,12 @@ class Course:
     def chunk(self, step: int, rate: float) -> Schedule:
         steps = np.arange(step, step + CHUNK)
         going = steps < self.last
+        warmth = np.clip(2 * (1 - (steps - self.first) / self.cooling), _LEAST_WARMTH, 1) * going
         return Schedule(
-            rate=rate * math.sqrt(self.pace) * going,  # Adam divides by the noise, which falls as this root
+            rate=rate * math.sqrt(self.pace) * warmth,  # Adam divides by the noise, which falls as this root
             penalty=self.penalty_at(steps),
             forgetting=np.maximum(self.forgetting, 3 / (steps - self.first + 3)) * going,
-            decay=self.decay * going,
+            decay=self.decay * warmth,
             step=steps.astype(np.uint32),
         )
 
@@ -91,19 +95,22 @@ def large_course(budget: Budget, pace: float, held_out: float, first: int, penal
     settings, pace = budget.settings, min(pace, _MOST_PACE)
     epoch = max(budget.rows / budget.batch_size, CHUNK) / pace
     span = min(epoch, _LONGEST_EPOCH / pace)
+    steps = CHUNK * math.ceil(budget.epochs * epoch / CHUNK)
+    last = settings.max_steps or first + steps
     return Course(
         first=first,
-        last=settings.max_steps or first + CHUNK * math.ceil(budget.epochs * epoch / CHUNK),
+        last=last,
         pace=pace,
         rate=_rate(budget),
         penalty=penalty,
-        forgetting=1 / span,
+        forgetting=max(1 / span, pace / _LONGEST_AVERAGE),
         least_gain=max(_LEAST_GAIN / held_out, _LARGE_LEAST_GAIN),
         margin=_LARGE_MARGIN * (1 - 1 / budget.members),
         patience=settings.patience or 2 * span,
         patience_share=0.0 if settings.patience else 0.3,
         settling=span,
         decay=1 / (_DECAY_EPOCHS * epoch),
+        cooling=min(steps, max(last - first, 1)),
         check_every=CHUNK * max(round(span / 2 / CHUNK), 1),
     )
 
