@@ -102,7 +102,7 @@ class Architecture:
         generator: np.random.Generator,
         relevance: np.ndarray | None = None,
     ) -> Member:
-        """A `trained` flow's linear terms and field, with a new large network in place of its small one."""
+        """A `trained` flow's linear score and field, with a new large network in place of its small one."""
         own, from_levels = trained.conditioner, _LARGE_VECTOR * len(self.level_rows)
         network = LargeNetwork.random(self.features, ramps, waves, from_levels, hidden, dropout, generator)
         if relevance is not None:
@@ -111,6 +111,7 @@ class Architecture:
             own.levels, vectors=np.zeros((len(own.levels.vectors), _LARGE_VECTOR))
         )
         head = np.zeros((hidden[-1], own.bias.size))
+        own = dataclasses.replace(own, skip=0 * own.skip, loadings=0 * own.loadings)
         return Member(dataclasses.replace(own, network=network, head=head, levels=levels), trained.time_map)
 
     def _effects(self) -> Effects | None:

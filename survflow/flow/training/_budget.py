@@ -50,4 +50,4 @@ class Budget:
 
     @property
     def dropout(self) -> float:
-        return round(float(np.clip(0.25 * (20_000 / self.rows) ** 0.5, 0.02, 0.25)), 2)
+        return round(float(np.clip(0.3 * (20_000 / self.rows) ** 0.6, 0.02, 0.3)), 2)

@@ -29,7 +29,7 @@ _GATES = 0.3
 
 # The variance of a latent shift under each base, for a log hazard ratio of variance 1.
 _LATENT_VARIANCE = {"gumbel": 1.0, "logistic": 2.0, "normal": 0.7}
-_VECTOR_VARIANCES = (0.005, 0.1)  # levels may interact with other columns though they have no effect alone
+_VECTOR_VARIANCE = 0.05  # not learned: levels may interact with other columns, yet have no effect alone
 # Shares of the learning rate while the large network trains.
 _LARGE_SPEED, _SCALE_SPEED, _OTHER_SPEED = 0.13, 3.0, 0.4
 
@@ -99,6 +99,7 @@ class Shrinkage:
         for part, value in ((speed, _LARGE_SPEED * self.large_speed), (decays, 1.0)):
             _set((part.network, part.head, part.levels and part.levels.vectors), value)
         speed.network.scales[:] *= _SCALE_SPEED
+        _set((speed.skip, speed.loadings), 0.0)  # the network does their work, under dropout
 
     def _fill_effects(self, fixed: Any, scaled: Any) -> None:
         """A column that the user singled out keeps its whole slope. Its curve is let in like the network."""
@@ -114,11 +115,11 @@ class Shrinkage:
         )
         fixed.effects[:] = 1 / variance
         speed.effects[:] *= np.minimum(2 * np.sqrt(variance), 1)
-        signals = [
-            np.pad(rows, (0, count))[:count] * learned.events_a_row * np.clip(own.max(), *_VECTOR_VARIANCES)
-            for rows, count, own in zip(learned.level_rows, fixed.common, learned.level_variance, strict=True)
+        rows = [
+            np.pad(own, (0, count))[:count]
+            for own, count in zip(learned.level_rows, fixed.common, strict=True)
         ]
-        signal = np.maximum(np.concatenate(signals), 1e-3)[:, None]
+        signal = np.maximum(np.concatenate(rows) * learned.events_a_row * _VECTOR_VARIANCE, 1e-3)[:, None]
         fixed.vectors[:] = _NETWORK * (1 + signal) / signal
         speed.vectors[:] *= signal / (1 + signal)
 
