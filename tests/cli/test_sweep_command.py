@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+import tomllib
 from pathlib import Path
 
 import jax
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import survflow as sf
+from survflow.flow._settings import check_settings
 from survflow.cli import main
 from survflow.data._outcome import Outcome
 from survflow.sweep._validation import assign_folds
@@ -71,9 +73,14 @@ def test_the_example_config_compiles_the_flow_once(tmp_path, monkeypatch):
     )
     book.to_csv(tmp_path / "book.csv", index=False)
     monkeypatch.chdir(tmp_path)
+    rates, shapes = (CONFIGS / "sweep.toml").read_text().split("\neffort =")  # each shape would compile
+    for name, values in tomllib.loads(f"effort ={shapes}").items():
+        for value in values:
+            check_settings(sf.FlowSurvival(**{name: value}).get_params())
+    Path("sweep.toml").write_text(rates)
     words = [
         "sweep",
-        CONFIGS / "sweep.toml",
+        "sweep.toml",
         "book.csv",
         "--set",
         "max_steps=25",

@@ -1,0 +1,171 @@
+"""Large and wide tables: the larger network, looked-up levels, learned priors and the schedule."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import survflow as sf
+from survflow.core import Observations
+from survflow.data import Outcome
+from survflow.flow._encoder import learn_encoder
+from survflow.flow._settings import check_settings
+from survflow.flow.training import _checkpoint
+from survflow.flow.training._batches import Batches
+from survflow.flow.training._budget import Budget
+from survflow.flow.training._folds import assign_large_folds, find_groups
+from survflow.flow.training._priors import column_priors, level_variances
+from survflow.flow.training._residuals import Residuals
+from survflow.flow.training._schedule import large_course, small_course
+from survflow.nn import LargeNetwork
+
+pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
+
+TIMES = np.array([0.3, 0.7, 1.5])
+SETTINGS = {"members": 2, "random_state": 0, "fine_detail": False}
+
+
+def exponential(risk, generator):
+    life, seen = generator.exponential(np.exp(-risk)), generator.uniform(0, 4, len(risk))
+    return sf.outcome(np.minimum(life, seen), life <= seen)
+
+
+def residuals(y):
+    time, event = y["time"], y["event"]
+    observed = Observations(time, None, None, None, np.where(event, 0, -1), event, 0 * time)
+    return Residuals.of(observed, np.ones(len(y)), 1)
+
+
+def bands(rows, seed):
+    """Ten bands of age with a hazard of their own, and 40 regions."""
+    generator = np.random.default_rng(seed)
+    age, region = generator.uniform(20, 70, rows), generator.integers(40, size=rows)
+    risk = 0.7 * np.sign(np.sin(np.pi * age / 5)) + 0.5 * np.sin(region)
+    X = pd.DataFrame({"region": [f"r{code}" for code in region], "age": age})
+    return X, exponential(risk, generator), np.exp(-np.exp(risk)[:, None] * TIMES)
+
+
+@pytest.fixture(scope="module")
+def large():
+    return sf.FlowSurvival(**SETTINGS).fit(*bands(10_000, 0)[:2])
+
+
+def test_the_large_network_finds_thresholds_and_levels(large):
+    X, _, truth = bands(2000, 1)
+    assert isinstance(large.ensemble_.members.conditioner.network, LargeNetwork)
+    assert large.encode(X).shape == (2000, 2)
+    error = np.sqrt(np.mean((large.predict_distribution(X).survival(TIMES) - truth) ** 2))
+    assert error < 0.5 * truth.std(axis=0).mean()  # either column alone leaves more
+
+
+def test_its_gradient_is_the_slope_of_its_curves(large):
+    X = bands(50, 2)[0]
+    up, down = (large.predict_distribution(X.assign(age=X.age + h)).cumulative_hazard([1.0]) for h in (0.01, -0.01))
+    found = large.cumulative_hazard_gradient(X, [1.0])[:, 0]
+    assert not found[:, 0].any()
+    # The median, since a row within 0.01 of a bin's edge has two slopes.
+    assert np.median(np.abs(found[:, 1] / ((up - down)[:, 0] / 0.02) - 1)) < 0.02
+
+
+def test_an_unseen_level_lies_among_the_others(large):
+    X = pd.DataFrame({"region": ["new", *(f"r{code}" for code in range(40))], "age": 42.0})
+    with pytest.warns(sf.SurvflowWarning, match="not seen in training"):
+        unseen, *known = large.predict_distribution(X).survival([0.5])[:, 0]
+    assert np.quantile(known, 0.2) < unseen < np.quantile(known, 0.8)
+
+
+def test_a_fit_resumes_within_the_large_network(large, tmp_path, monkeypatch):
+    (X, y, _), path, save = bands(10_000, 0), tmp_path / "fit.ckpt", _checkpoint.Checkpointer.after_check
+
+    def stop_in_the_large(self, run, *, last, terminated):
+        save(self, run, last=last, terminated=run()["small"] is not None)
+
+    with monkeypatch.context() as patched, pytest.raises(SystemExit):
+        patched.setattr(_checkpoint.Checkpointer, "after_check", stop_in_the_large)
+        sf.FlowSurvival(**SETTINGS).fit(X, y, checkpoint=path)
+    resumed = sf.FlowSurvival(**SETTINGS).fit(X, y, checkpoint=path, resume=True)
+    np.testing.assert_array_equal(resumed.ensemble_.parameters, large.ensemble_.parameters)
+    assert resumed.history_ == large.history_
+
+
+def test_a_hundred_thousand_levels_are_one_feature():
+    X = pd.DataFrame({"firm": pd.Categorical(np.r_[np.arange(100_000), 7, 7, 3]), "size": 1.0})
+    codes = learn_encoder(X, np.ones(len(X))).transform(X, np.float32)
+    assert codes.shape == (len(X), 2)
+    assert (codes[7, 1], codes[3, 1], len(np.unique(codes[:, 1]))) == (1, 2, 100_000)
+
+
+def test_one_real_column_is_found_among_hundreds():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(1300, 300))
+    y, truth = exponential(X[:, 0], generator), np.exp(-np.exp(X[300:, :1]) * TIMES)
+    model = sf.FlowSurvival(**SETTINGS).fit(X[:300], y[:300])
+    error = np.mean((model.predict_distribution(X[300:]).survival(TIMES) - truth) ** 2)
+    assert error < 0.25 * truth.var(axis=0).mean()
+
+
+def test_priors_tell_straight_curved_and_idle_columns_apart():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(1500, 400))
+    y = exponential(0.5 * X[:, 0] + (np.abs(X[:, 1]) > 1), generator)
+    variance, relevance = column_priors(X, np.arange(400), residuals(y))
+    assert variance[0, 0] > 100 * np.median(variance)
+    assert relevance[:2].min() > 0.99
+    assert np.count_nonzero(relevance[2:]) <= 2
+
+
+@pytest.mark.parametrize(("spread", "low", "high"), [(0.0, 0.0, 0.01), (0.3, 0.06, 0.12)])
+def test_the_variance_of_levels_is_learned_and_an_identifier_has_none(spread, low, high):
+    generator = np.random.default_rng(0)
+    codes = np.column_stack([generator.integers(2000, size=40_000), np.arange(40_000)])
+    y = exponential(generator.normal(0, spread, 2000)[codes[:, 0]], generator)
+    (found,), (identifier,) = level_variances(np.zeros((40_000, 0)), codes, residuals(y))
+    assert low < found < high
+    assert identifier < 1e-3
+
+
+def test_rows_with_the_same_covariates_share_a_fold_unless_they_are_many():
+    generator = np.random.default_rng(0)
+    pattern = np.r_[generator.integers(1, 5000, size=15_000), np.zeros(1000)]
+    outcome = Outcome.parse(exponential(0 * pattern, generator))
+    folds = pd.Series(assign_large_folds(find_groups(pattern[:, None], outcome), outcome, 5, generator))
+    in_folds = folds.groupby(pattern).nunique()
+    assert (in_folds.iloc[0], in_folds.iloc[1:].max()) == (10, 1)
+
+
+def budget(rows, **settings):
+    return Budget(rows, rows // 2, check_settings(sf.FlowSurvival(**settings).get_params()))
+
+
+def test_the_budget_grows_with_rows_and_effort_and_obeys_settings():
+    for budgets in ([budget(10**n) for n in (4, 7)], [budget(10**5, effort=e) for e in (0.25, 4)]):
+        less, more = ((b.members, b.large_layers[0], b.epochs * b.rows) for b in budgets)
+        assert np.all(np.less(less, more))
+    assert not budget(9000).tries_large
+    assert not budget(10**6, hidden=(32, 32)).tries_large
+    assert budget(10**7, members=3).members == 3
+    assert large_course(budget(10**6, max_steps=900), 1.0, 1000, 500, 3.0).last == 900
+
+
+def test_half_the_batch_takes_twice_the_steps_to_the_same_point():
+    own = budget(200_000)
+    whole, half = (small_course(own, pace, 1000) for pace in (1.0, 0.5))
+    assert whole.penalty_at(np.array(400)) == half.penalty_at(np.array(800))
+    whole, half = (large_course(own, pace, 1000, 0, 3.0) for pace in (1.0, 0.5))
+    assert half.last == pytest.approx(2 * whole.last, abs=50)
+
+
+@pytest.mark.parametrize("size", [64, 1024])
+def test_a_larger_batch_keeps_the_mean_and_the_noise_of_the_default(size):
+    values = np.random.default_rng(0).normal(size=20_000)
+    batches = Batches(None, None, np.ones(20_000), np.full(20_000, -1), 1, size, 0, as_noisy_as=64)
+    rows, share = batches.training(0, 2000)
+    assert share.sum(axis=2).mean() == pytest.approx(1, abs=0.02)
+    assert (values[rows] * share).sum(axis=2).var() == pytest.approx(1 / 64, rel=0.15)
+
+
+def test_a_heavy_row_drawn_in_parts_keeps_its_weight():
+    weights = np.r_[100.0, np.ones(999)]
+    batches = Batches(None, None, weights, np.full(1000, -1), 1, 2, 0, heaviest=4.0)
+    rows, share = batches.training(0, 511)  # one epoch: the heavy row has 23 parts
+    totals = np.bincount(rows.ravel(), (weights[rows] * share).ravel())
+    np.testing.assert_allclose(totals / totals[1], weights)
