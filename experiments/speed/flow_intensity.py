@@ -11,5 +11,4 @@ for name in ("flow_training", "flow_large_training"):
     cost = program.cost_analysis()  # it counts the body of a loop once
     work, traffic = cost["flops"], cost["bytes accessed"]
     rows.append([f"`{name}`", work / 1e9, traffic / 1e6, work / traffic, facts(program)["Of unknown length"]])
-    open(f"/tmp/lg/{name}.hlo", "w").write(program.as_text())
 print_table(["Kernel", "GFLOP", "MB moved", "FLOP a byte", "Loops of unknown length"], rows, digits=3)

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.flow._settings import check_settings
 from survflow.cli import main
 from survflow.data._outcome import Outcome
+from survflow.flow._settings import check_settings
 from survflow.sweep._validation import assign_folds
 
 CONFIGS = Path(__file__).parents[2] / "configs"

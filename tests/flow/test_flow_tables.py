@@ -59,11 +59,13 @@ def test_the_large_network_finds_thresholds_and_levels(large):
 
 def test_its_gradient_is_the_slope_of_its_curves(large):
     X = bands(50, 2)[0]
-    up, down = (large.predict_distribution(X.assign(age=X.age + h)).cumulative_hazard([1.0]) for h in (0.01, -0.01))
+    up, down = (
+        large.predict_distribution(X.assign(age=X.age + h)).cumulative_hazard([1.0]) for h in (0.001, -0.001)
+    )
     found = large.cumulative_hazard_gradient(X, [1.0])[:, 0]
     assert not found[:, 0].any()
-    # The median, since a row within 0.01 of a bin's edge has two slopes.
-    assert np.median(np.abs(found[:, 1] / ((up - down)[:, 0] / 0.02) - 1)) < 0.02
+    # The median, since a row within 0.001 of a bin's edge has two slopes.
+    assert np.median(np.abs(found[:, 1] / ((up - down)[:, 0] / 0.002) - 1)) < 0.02
 
 
 def test_an_unseen_level_lies_among_the_others(large):
