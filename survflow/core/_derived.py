@@ -79,11 +79,14 @@ class Piecewise(Distribution):
                 total += np.maximum(reached[:, 1:] - (reached[:, :1] if j else 0.0), 0.0)
         return total
 
+    def _in_force(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
+        return times > start
+
     def _current(self, value: Callable[[Distribution], np.ndarray], times: np.ndarray) -> np.ndarray:
         """The value of the piece in force at each time."""
         result = value(self.pieces[0])
         for piece, start, _ in self._spans()[1:]:
-            result = np.where(times > start, value(piece), result)
+            result = np.where(self._in_force(times, start), value(piece), result)
         return result
 
     def _log_hazard(self, times: np.ndarray) -> np.ndarray:
@@ -151,6 +154,9 @@ class Path(Piecewise, Competing):
             else self.starts
         )
         return Path(tuple(piece._map_causes(change) for piece in self.pieces), starts, self.labels)
+
+    def _in_force(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
+        return (times > start) | (start == 0)  # conditioning on an age moves the earlier starts to 0
 
     def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
         hazards = (generator.standard_exponential((len(self), n)) for _ in self._parts())

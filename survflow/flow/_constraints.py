@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, suggestion
-from survflow.data import Encoder, as_frame, level_text
+from survflow._errors import InputError, listing, suggestion, warn
+from survflow.data import Encoder, Schema, as_frame, level_text
 from survflow.runtime import saveable
 
 _ROWS_FOR_QUANTILES = 100_000
@@ -59,6 +59,7 @@ def read_constraints(monotone: Any, linear: Any, X: Any, causes: tuple[Any, ...]
         name = _known(name, columns, "monotone")
         sign, order = _direction(name, given, columns[name])
         before = found.get(name, Constraint((0,) * count, False, None))
+        order = order if sign else before.order
         if before.order and order != before.order:
             if order is None or order[::-1] != before.order:
                 raise InputError(f"monotone orders the levels of {name!r} in two ways. Give one order.")
@@ -91,6 +92,30 @@ def learn_ramps(
     return Ramps(
         mix.T, offset, low, high, mean, tuple(owner.tolist()), names, np.array(units), signs, linear, withheld
     )
+
+
+def place_unseen_levels(X: Any, schema: Schema, orders: dict[str, tuple[str, ...]]) -> Any:
+    """A level that is in a monotone order but was not in training stands for the nearest one below it."""
+    if not orders:
+        return X
+    frame = schema.align(X)
+    for name, order in orders.items():
+        known = [level in (schema.columns[schema.names.index(name)].levels or ()) for level in order]
+        nearest = np.maximum.accumulate(np.where(known, np.arange(len(order)), np.argmax(known)))
+        moved = {level: order[k] for level, k in zip(order, nearest, strict=True) if level != order[k]}
+        values = frame[name].astype(object)
+        found = {
+            value: moved[level_text(value)]
+            for value in values.dropna().unique()
+            if level_text(value) in moved
+        }
+        if found:
+            warn(
+                f"The levels {listing(found)} of {name!r} were not seen in training. "
+                f"They count as {listing(found.values())}."
+            )
+            frame = frame.assign(**{name: values.map(lambda value, found=found: found.get(value, value))})
+    return frame
 
 
 class _Term(NamedTuple):
@@ -167,7 +192,11 @@ def _known(name: Any, columns: dict[str, pd.Series], setting: str) -> str:
 def _direction(name: str, given: Any, values: pd.Series) -> tuple[int, tuple[str, ...] | None]:
     """A sign, and for a categorical column the order of levels that it applies to."""
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
-    is_text = categorical or pd.api.types.infer_dtype(values, skipna=True) in ("string", "mixed")
+    is_text = categorical or pd.api.types.infer_dtype(values, skipna=True) in (
+        "string",
+        "mixed",
+        "mixed-integer",
+    )
     if isinstance(given, list | tuple | np.ndarray):
         order = tuple(level_text(level) for level in given)
         if not is_text or len(set(order)) < len(order):

@@ -20,6 +20,8 @@ from survflow.nn._timeline import Hazards, Timeline
 Times = Float[Array, "points #rows"]
 ByCause = Float[Array, "causes points rows"]
 
+EARLY = -9.0  # the standardised log time at which the hazard of time 0 is read
+
 
 class Curves(eqx.Module):
     """Rows lie along the last axis, where a processor's vector units and a card's threads run."""
@@ -52,7 +54,7 @@ class Curves(eqx.Module):
         """With 0 and inf replaced by a very early and a very late time."""
         xp = namespace(times)
         line, reach = self.timeline, np.log(np.finfo(times.dtype).max) / 3
-        early = line.unit * xp.exp(xp.maximum(-9 * line.spread, -reach))
+        early = line.unit * xp.exp(xp.maximum(EARLY * line.spread, -reach))
         return xp.where(times <= 0, early, xp.where(times == np.inf, line.unit * np.exp(reach).item(), times))
 
 

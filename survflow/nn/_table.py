@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from survflow.nn._arrays import count_below, namespace, pick, repeat, running
-from survflow.nn._curves import ByCause, Curves, Times, pooled_curve, pooled_parts
+from survflow.nn._curves import EARLY, ByCause, Curves, Times, pooled_curve, pooled_parts
 from survflow.nn._effects import shifted, shifted_parts
 from survflow.nn._solve import Solver
 from survflow.nn._time_map import Controls, TimeMap
@@ -41,7 +41,8 @@ def needed_knots(
 ) -> Bool[Array, "knots #rows"]:
     """The two knots around each time, and if `between`, all from the first time to the last."""
     flow_times = timeline.within(timeline.warped(times)[0])
-    y = timeline.standardised(jnp.where(flow_times > 0, flow_times, timeline.unstandardised(knots[0])))
+    early = timeline.unstandardised(knots[0] if between else jnp.maximum(knots[0], EARLY))
+    y = timeline.standardised(jnp.where(flow_times > 0, flow_times, early))
     cells, index = _cell(knots, y).reshape(-1, times.shape[1]), jnp.arange(len(knots))[:, None]
     if between:
         return (index >= cells.min(axis=0)) & (index <= cells.max(axis=0) + 1)

@@ -131,6 +131,7 @@ def refuse_newer(version: int, what: str) -> None:
 
 def _reduce(self: Any, protocol: int) -> Any:
     if type(self) not in _NAMES:  # a user's subclass
+        getattr(self, "__pre_save__", lambda: None)()
         return object.__reduce_ex__(self, protocol)
     carried: list[Any] = []
     return survflow._unpickle, (FORMAT_VERSION, encode(self, carried, pickling=True), carried)

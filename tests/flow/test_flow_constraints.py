@@ -23,7 +23,7 @@ def loans(rows, seed):
     generator = np.random.default_rng(seed)
     X = pd.DataFrame(generator.normal(size=(rows, 3)), columns=["jobless", "size", "rate"])
     X["rate"], X["region"] = 5 + 2 * X.rate, generator.choice(["north", "south"], rows)
-    X["grade"] = pd.Categorical(generator.choice(GRADES, rows), GRADES, ordered=True)
+    X["grade"] = pd.Categorical(generator.choice(GRADES, rows), [*GRADES, "worst"], ordered=True)
     level = np.sin(1.5 * X.jobless) - 0.5 * (X.grade == "middle") + 0.2 * X.rate + 0.5 * (X.region == "south")
     default = 60 * (generator.exponential(size=rows) * np.exp(-level + 0.4 * X["size"])) ** (1 / 1.5)
     default = np.where((default > 28) & (default < 36), default / 8 + 30, default)  # a rush, for a warp
@@ -89,6 +89,9 @@ def test_an_ordered_category_keeps_its_order(model):
     low, middle, high = (cause_parts(d)[0].hazard(TIMES) for d in (low, middle, high))
     assert_rises(low, middle)
     assert np.all(high > 1.1 * middle)
+    with pytest.warns(sf.SurvflowWarning, match="'worst' of 'grade' were not seen"):
+        unseen = model.predict_distribution(ROWS.assign(grade="worst"))
+    np.testing.assert_array_equal(cause_parts(unseen)[0].hazard(TIMES), high)
 
 
 def test_a_linear_column_has_one_hazard_ratio_that_agrees_with_cox(model):
@@ -129,10 +132,11 @@ def test_bad_settings_are_refused_by_name():
         "does not place the levels 'south'": {"monotone": {"region": ["north"]}},
         "Give 'size' 1 or -1": {"monotone": {"size": [1, 2]}},
         "linear names the column": {"linear": ["age"]},
+        "'mixed' have no order": {"monotone": {"mixed": 1}},
         "is constant": {"linear": ["same"]},
     }.items():
         with pytest.raises(sf.InputError, match=message):
-            sf.FlowSurvival(**bad).fit(X.assign(same=1), y)
+            sf.FlowSurvival(**bad).fit(X.assign(same=1, mixed=[0, "3+"] * 25), y)
 
 
 def test_bands_are_about_as_wide_as_a_right_model_needs_and_widen_beyond_the_data(weibull):

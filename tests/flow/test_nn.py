@@ -193,6 +193,13 @@ def test_a_fitted_estimator_keeps_its_members_warp_masses_and_tail(name):
     np.testing.assert_allclose(as_distribution(law).survival(times), d.survival(times), atol=1e-4)
 
 
+def test_a_path_conditioned_past_a_change_has_the_later_hazard_at_once():
+    model = sf.load(SAVED / "FlowSurvival.sf")
+    rows = pd.DataFrame(json.loads((SAVED / "FlowSurvival.json").read_text())["X"])[:2]
+    found = model.predict_path(rows, [0, 1]).given_survival(2).hazard([0])
+    np.testing.assert_allclose(found, model.predict_distribution(rows[1:]).hazard([2]), rtol=1e-6)
+
+
 def test_bad_input_is_refused_by_name(flow, competing):
     key = jax.random.key(0)
     for message, call in {
