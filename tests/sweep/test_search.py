@@ -12,7 +12,6 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import survflow as sf
 from survflow.cli import main
-from survflow.plots._sweep_report import sweep_report
 from survflow.sweep import search
 
 Cox = sf.hazards.Cox
@@ -39,7 +38,7 @@ def test_python_finds_what_the_command_finds(data, tmp_path, monkeypatch, capsys
     assert found.leaderboard["score"].tolist() == [trial["score"] for trial in expected["leaderboard"]]
     assert (found.settings, found.metric) == (expected["best"]["settings"], "brier")
     np.testing.assert_array_equal(found.model.coef_, sf.load("run/best.sf").coef_)
-    sweep_report(found, "report.html")
+    sf.plots.sweep_report(found, "report.html")
     assert "Leaderboard" in (tmp_path / "report.html").read_text()
 
 

@@ -141,9 +141,7 @@ def prepare_fit(
     stream: Stream | None = None,
 ) -> Fitting:
     generator, causes = np.random.default_rng(seed), max(len(outcome.causes), 1)
-    scale = (
-        1.0 if stream is None else stream.pilot.scale
-    )  # how many of the table's rows each of these stands for
+    scale = 1.0 if stream is None else stream.pilot.scale  # the table's rows for each row here
     budget = Budget(round(scale * len(outcome)), round(scale * outcome.event.sum()), settings)
     coded = coded_columns(encoder)
     ramps = learn_ramps(constraints, encoder, encoded, encoded.shape[1] - coded, budget.events)
