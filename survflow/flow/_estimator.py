@@ -24,7 +24,7 @@ from survflow.core import (
     choose_resolution,
 )
 from survflow.data import Encoder, Outcome, as_frame, check_number, checked_array
-from survflow.flow._constraints import read_constraints
+from survflow.flow._constraints import place_unseen_levels, read_constraints
 from survflow.flow._encoder import learn_encoder
 from survflow.flow._own_parts import same_signature, signature
 from survflow.flow._settings import DEFAULT_RATE, check_settings
@@ -181,6 +181,7 @@ class FlowSurvival(Uncertain):
         if settings.objective != "likelihood":
             outcome.allow(by=f"The objective {settings.objective!r}")
         constraints = read_constraints(self.monotone, self.linear, X, self.causes_)
+        self.level_orders_ = {name: own.order for name, own in constraints.items() if own.order}
         # A user's network is built for one indicator a level.
         plain = self.network is not None or checkpointer.first_recipe
         self.encoder_ = Encoder.learn(X, weights) if plain else learn_encoder(X, weights, constraints)
@@ -238,6 +239,7 @@ class FlowSurvival(Uncertain):
             An array of (rows, features), in JAX's working precision.
         """
         check_is_fitted(self)
+        X = place_unseen_levels(X, self.schema_, getattr(self, "level_orders_", {}))
         return self.encoder_.transform(X, float_type())
 
     def to_jax(self) -> Callable[[ArrayLike], Law]:

@@ -81,8 +81,10 @@ def call_network(
     """A user's module on each row, in full precision: NVIDIA's default of TF32 keeps only three digits."""
     if keys is None:
         network = eqx.nn.inference_mode(network)
-        keys = jnp.broadcast_to(jax.random.key(0), (len(x),))  # for a module that insists on one
+        wanted = inspect.signature(type(network).__call__).parameters.get("key")
+        if wanted is not None and wanted.default is wanted.empty:
+            keys = jnp.broadcast_to(jax.random.key(0), (len(x),))  # for a module that insists on one
     with jax.default_matmul_precision("highest"):
-        if takes_key(network):
+        if keys is not None and takes_key(network):
             return jax.vmap(lambda row, key: network(row, key=key))(x, keys).reshape(len(x), -1)
         return jax.vmap(network)(x).reshape(len(x), -1)

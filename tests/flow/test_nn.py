@@ -16,7 +16,7 @@ import pytest
 from scipy import integrate, stats
 
 import survflow as sf
-from survflow.nn import Flow, as_distribution, log_likelihood
+from survflow.nn import Flow, as_distribution, call_network, log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 
@@ -198,6 +198,26 @@ def test_a_path_conditioned_past_a_change_has_the_later_hazard_at_once():
     rows = pd.DataFrame(json.loads((SAVED / "FlowSurvival.json").read_text())["X"])[:2]
     found = model.predict_path(rows, [0, 1]).given_survival(2).hazard([0])
     np.testing.assert_allclose(found, model.predict_distribution(rows[1:]).hazard([2]), rtol=1e-6)
+
+
+def test_a_network_of_your_own_gets_keys_in_training_only_and_members_that_differ(weibull):
+    class Noisy(eqx.Module):
+        layer: eqx.nn.Linear
+
+        def __call__(self, x, key=None):
+            return jnp.tanh(self.layer(x)) + (0.0 if key is None else 50 + jax.random.normal(key, (4,)))
+
+    network = Noisy(eqx.nn.Linear(3, 4, key=jax.random.key(0)))
+    np.testing.assert_array_equal(call_network(network, np.zeros((1, 3)))[0], network(np.zeros(3)))
+    model = sf.FlowSurvival(
+        network=network, optimizer=optax.sgd(1e-7), members=2, max_steps=25, random_state=0
+    )
+    members = model.set_params(penalty=0).fit(weibull.X[:200], weibull.y[:200]).ensemble_.members.conditioner
+    first, second = members.network.layer.weight
+    np.testing.assert_allclose(first, network.layer.weight, atol=1e-5)  # Adam would have moved it far
+    assert np.abs(second - first).mean() > 0.01
+    # Only the 50 that comes with a key can make the head's gradient so much larger than the bias's.
+    assert np.abs(members.head).max() > 10 * np.abs(members.bias[:, 1:]).max()
 
 
 def test_bad_input_is_refused_by_name(flow, competing):
