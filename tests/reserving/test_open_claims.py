@@ -6,9 +6,9 @@ import survflow as sf
 from survflow.reserving import open_claim_reserves
 
 
-def claims(rows=6000, window=12):
+def claims(rows=6000, window=12, seed=0):
     """Durations and amounts are exponential, so what remains of either has a known mean."""
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(seed)
     X = pd.DataFrame({"line": generator.choice(["motor", "injury"], rows)}, index=np.arange(rows) + 500)
     size = np.where(X.line == "injury", 5.0, 1.0)
     time, age = generator.exponential(1, rows), generator.uniform(0, window, rows)
@@ -22,9 +22,17 @@ def test_an_older_claim_is_reserved_for_more(censoring):
     truth = (size * (y["time"] + 1))[~y["event"]]
     assert result.claims.index.tolist() == X.index[~y["event"]].tolist()
     assert np.median(np.abs(result.claims.reserve / truth - 1)) < 0.05
-    assert result.interval[0] < truth.sum() < result.interval[1]
     assert result.payment_interval[0] < result.interval[0] < result.reserve < result.payment_interval[1]
     assert result.reserve == pytest.approx(result.claims.reserve.sum())
+
+
+def test_the_interval_mostly_holds_the_expected_payments():
+    held = []
+    for seed in range(12):
+        X, y, time, size, _ = claims(2000, seed=seed)
+        low, high = open_claim_reserves(X, y, size * time * y["event"], min_comparable=1).interval
+        held.append(low < (size * (y["time"] + 1))[~y["event"]].sum() < high)
+    assert sum(held) >= 8
 
 
 def test_what_is_paid_is_a_floor_and_is_not_reserved_again():

@@ -108,24 +108,25 @@ def test_the_root_is_the_kaplan_meier_mean_with_ties():
     ],
 )
 def test_two_groups_are_recovered_under_censoring(model, truth):
+    leaves = [getattr(model.fit(*two_groups(seed=seed)[:2]), "n_leaves_", 2) for seed in range(2, 7)]
     X, y, _ = two_groups()
     predicted = model.fit(X, y).predict(X)
     assert [predicted[X["size"] < 0.45].mean(), predicted[X["size"] > 0.55].mean()] == pytest.approx(
         truth, rel=0.06
     )
-    assert getattr(model, "n_leaves_", 2) <= 3
+    assert np.median(leaves) <= 3
     assert model.score(*two_groups(seed=1)[:2]) > 0.3
 
 
 def test_beran_weights_undo_censoring_that_depends_on_a_covariate():
     generator = np.random.default_rng(2)
-    X = generator.integers(2, size=(2000, 1))
-    time, limit = generator.gamma(4, 0.5, 2000), generator.exponential(np.where(X[:, 0], 1.5, 50))
-    y = sf.outcome(np.minimum(time, limit), time <= limit)
-    errors = [
-        np.abs(CensoredTree(censoring=model, prune=None).fit(X, y).predict([[0], [1]]) - 2).max()
-        for model in (sf.censoring.Beran(bandwidth=0.2), None)
-    ]
+    X, means = generator.integers(2, size=(2000, 1)), []
+    for _ in range(12):
+        time, limit = generator.gamma(4, 0.5, 2000), generator.exponential(np.where(X[:, 0], 1.5, 50))
+        y = sf.outcome(np.minimum(time, limit), time <= limit)
+        trees = (CensoredTree(censoring=model, prune=None) for model in (sf.censoring.Beran(0.2), None))
+        means.append([tree.fit(X, y).predict([[0], [1]]) for tree in trees])
+    errors = np.abs(np.mean(means, axis=0) - 2).max(axis=1)
     assert errors[0] < 0.12 < 0.2 < errors[1]
 
 

@@ -22,7 +22,7 @@ def losses(rows=20_000):
     "model", [ParetoTree(1.0), ParetoForest(1.0, n_estimators=8, min_samples_leaf=1000, random_state=0)]
 )
 def test_shapes_and_quantiles_are_recovered(model, capped):
-    X, amount, generator = losses()
+    X, amount, generator = losses(80_000)
     limit = generator.exponential(15, len(X)) if capped else np.inf
     model.fit(X, sf.outcome(np.minimum(amount, limit), amount < limit))
     assert model.tail_index(LINES) == pytest.approx(SHAPES, abs=0.08)
