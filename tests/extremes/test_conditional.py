@@ -55,15 +55,16 @@ def test_without_covariates_it_is_hill_in_the_steadiest_block():
 
 
 def test_the_index_is_recovered_under_censoring(model):
-    generator, tables, truth = np.random.default_rng(1), [], np.array([0.35, 0.65])
+    generator, tables, outcomes, truth = np.random.default_rng(1), [], [], np.array([0.35, 0.65])
     for _ in range(12):
         true, limit = generator.random(2000) ** -INDEX, generator.random(2000) ** (-2 * INDEX)
         y = sf.outcome(np.minimum(true, limit), true <= limit)
+        outcomes.append(y)
         tables.append(ConditionalTail(bandwidth=0.4).fit(X, y).tail_table(AT))
     np.testing.assert_allclose(np.mean([table.tail_index for table in tables], axis=0), truth, rtol=0.2)
     assert np.mean([(table.lower < truth) & (truth < table.upper) for table in tables]) >= 0.7
     assert model.tail_index(AT[:0]).shape == (0,)
-    assert 0.1 < model.bandwidth_ < 1.5
+    assert 0.1 < np.median([ConditionalTail().fit(X, y).bandwidth_ for y in outcomes[:7]]) < 1.5
     assert ConditionalTail(criterion="observed").fit(X[::-1], Y).bandwidth_ > model.bandwidth_
 
 
