@@ -47,7 +47,7 @@ class TabulatedFlow:
             to_controls, solve = self._kernels
             controls = to_controls(rows)
             return [
-                solve(controls, y, np.int32(min(count - first, KNOTS_PER_CALL)))
+                solve(controls, *jax.device_put((y, np.int32(min(count - first, KNOTS_PER_CALL)))))
                 for first, y in zip(range(0, count, KNOTS_PER_CALL), queue, strict=False)
             ]
 

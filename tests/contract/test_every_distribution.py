@@ -40,6 +40,10 @@ def flow_with_everything():
     return sf.load(Path(__file__).parents[1] / "saved" / "FlowSurvival-stages.sf").predict_distribution(ROWS)
 
 
+def fine_and_gray():
+    return sf.hazards.Cox(fine_gray="default").fit(X, outcome_with("cause"))
+
+
 def stressed(d):
     return d._map_causes(lambda part, _: ScaledHazard(part, FACTORS))
 
@@ -63,6 +67,8 @@ PATH = {"X": NEW[:8], "start": [0, 0, 0, 0, 1, 3, 5, 9], "subject": [0, 1, 2, 3]
 MAKERS |= {
     "FlowSurvival, on a path": lambda: fitted("FlowSurvival").predict_path(**PATH),
     "Cox with causes, on a path": lambda: competing("Cox").predict_path(**PATH),
+    "Cox with strata": lambda: sf.hazards.Cox(strata="grade").fit(X, Y).predict_distribution(ROWS),
+    "Fine and Gray": lambda: fine_and_gray().predict_distribution(ROWS),
     "Beran, in blocks": beran_in_blocks,
     "FlowSurvival, warped": lambda: flow_with_detail().predict_distribution(ROWS),
     "FlowSurvival with causes, on a path": lambda: competing("FlowSurvival").predict_path(**PATH),
@@ -168,6 +174,10 @@ def test_the_causes_add_up(d):
 
 
 def test_the_remaining_time_is_a_ratio_of_survivals(d):
+    if d is made("Fine and Gray"):  # it does not know who is still free of the other causes
+        with pytest.raises(sf.InputError, match="cannot condition"):
+            d.given_survival(AGES)
+        return
     remaining, ages = d.given_survival(AGES), AGES[:, None]
     assert remaining.causes == d.causes
     np.testing.assert_allclose(
