@@ -31,7 +31,7 @@ class Budget:
     @property
     def batch_size(self) -> int:
         """The default, for which the schedule is written."""
-        return bucket(min(self.rows // 128, max(1024, self.rows // 2048), 4096), least=256)
+        return bucket(min(self.rows // 128, 1024), least=256)
 
     @property
     def tries_large(self) -> bool:

@@ -112,7 +112,7 @@ class Fitting:
             as_noisy_as=None,
             heaviest=_HEAVIEST_DRAW,
         )
-        speed = np.sqrt(min(budget.batch_size, 1024) / 256 * 128 / budget.large_layers[0])
+        speed = np.sqrt(budget.batch_size / 256 * 128 / budget.large_layers[0])
         self.shrinkage = dataclasses.replace(self.shrinkage, large_speed=speed)
         shape = (ramps, len(inputs.rankings) - len(ramps), budget.large_layers, budget.dropout)
         return [
