@@ -8,6 +8,7 @@ import survflow as sf
 from survflow.core import Observations
 from survflow.data import Outcome
 from survflow.flow._encoder import learn_encoder
+from survflow.flow._inputs import Inputs
 from survflow.flow._settings import check_settings
 from survflow.flow.training import _checkpoint
 from survflow.flow.training._batches import Batches
@@ -16,6 +17,7 @@ from survflow.flow.training._folds import assign_large_folds, find_groups
 from survflow.flow.training._priors import column_priors, level_variances
 from survflow.flow.training._residuals import Residuals
 from survflow.flow.training._schedule import large_course, small_course
+from survflow.flow.training._survey import Survey
 from survflow.nn import LargeNetwork
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
@@ -29,10 +31,13 @@ def exponential(risk, generator):
     return sf.outcome(np.minimum(life, seen), life <= seen)
 
 
-def residuals(y):
+def observations(y):
     time, event = y["time"], y["event"]
-    observed = Observations(time, None, None, None, np.where(event, 0, -1), event, 0 * time)
-    return Residuals.of(observed, np.ones(len(y)), 1)
+    return Observations(time, None, None, None, np.where(event, 0, -1), event, 0 * time)
+
+
+def residuals(y):
+    return Residuals.of(observations(y), np.ones(len(y)), 1)
 
 
 def bands(rows, seed):
@@ -171,3 +176,12 @@ def test_a_heavy_row_drawn_in_parts_keeps_its_weight():
     rows, share = batches.training(0, 511)  # one epoch: the heavy row has 23 parts
     totals = np.bincount(rows.ravel(), (weights[rows] * share).ravel())
     np.testing.assert_allclose(totals / totals[1], weights)
+
+
+@pytest.mark.parametrize("distinct", [2, 10])
+def test_a_table_without_fine_numbers_is_surveyed(distinct):
+    generator = np.random.default_rng(0)
+    X = generator.integers(distinct, size=(2000, 1)).astype(float)
+    survey = Survey(X, observations(exponential(X[:, 0] / 5, generator)), np.ones(2000), 1, 0)
+    bins, wavy = survey.bins(Inputs(np.ones(1), (), ()), np.arange(2000))
+    assert (bins, wavy) == ({0: 32} if distinct > 2 else {}, [])

@@ -82,7 +82,7 @@ def _bin_evidence(
     dispersion = max(residual @ residual / max(expected.sum(), 1e-300), 1.0)
     total, information = (
         np.bincount(cells.ravel(), np.repeat(values / dispersion, columns), bins * columns).reshape(
-            columns, beyond, -1
+            columns, beyond, bins // beyond
         )
         for values in (residual, expected)
     )
