@@ -61,6 +61,8 @@ class Residuals(NamedTuple):
         over all time or as a contrast of its halves.
         """
         found = np.full(features.shape[1], -np.inf)
+        if len(found) == 0:
+            return found
         for block in row_slices(features.shape[1], max(_BLOCK_CELLS // len(features), 1)):
             ranks = rankdata(features[:, block], axis=0) - 0.5
             cells = (ranks * bins / len(features)).astype(int) + bins * np.arange(ranks.shape[1])
