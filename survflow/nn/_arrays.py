@@ -36,11 +36,14 @@ def running(operation: str, values: Any) -> Any:
     return jax.lax.scan(lambda total, more: (combine(total, more),) * 2, start, values)[1]
 
 
-def repeat(times: int, step: Callable[[T], T], state: T) -> T:
+def repeat(times: int, step: Callable[[T], T], state: T, settled: float = 0.0) -> T:
+    """With `settled`, NumPy stops once a step moves no value by that much. A device never asks."""
     if namespace(*jax.tree.leaves(state)) is jnp:
         return jax.lax.fori_loop(0, times, lambda _, state: step(state), state)
     for _ in range(times):
-        state = step(state)
+        before, state = state, step(state)
+        if settled and np.max(np.abs(np.subtract(state, before))) < settled:  # type: ignore[call-overload]
+            break
     return state
 
 

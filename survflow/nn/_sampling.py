@@ -12,6 +12,9 @@ from survflow.runtime import float_type, map_blocks, row_slices
 LEVELS = 1024
 FEWEST_DRAWS = LEVELS // 2  # for a row, to pay for its table
 LOWEST, HIGHEST = -17.5, 2.9  # the log cumulative hazards that a float32 uniform can reach
+# The lowest levels hold half a percent of the draws and lie on nearly a line, so most are interpolated.
+_RARE, _STRIDE = 608, 16
+_FOUND = np.r_[0:_RARE:_STRIDE, _RARE:LEVELS]
 _ROWS, CARD_ROWS, _COLUMNS = 64, 1024, 4096
 
 
@@ -25,7 +28,7 @@ def look_up(
 
     `log_times` are those of the exposed, at evenly spaced log cumulative hazards from LOWEST to HIGHEST.
     """
-    alive = 1 - uniforms / exposed  # with all exposed the difference is exact, and log1p is slow
+    alive = 1 - uniforms * (1 / exposed)  # with all exposed the difference is exact, and log1p is slow
     hazards = jnp.maximum(-jnp.log(jnp.maximum(alive, 2.0**-25)), 2.0**-25)
     position = jnp.clip((jnp.log(hazards) - LOWEST) * ((LEVELS - 1) / (HIGHEST - LOWEST)), 0, LEVELS - 1)
     cell = jnp.minimum(position.astype(jnp.int32), LEVELS - 2)
@@ -44,10 +47,13 @@ def draw(
     generator: np.random.Generator,
 ) -> np.ndarray:
     """`n` times for each row. The uniforms come from the host, so every device gives the same draws."""
-    hazards = np.exp(np.linspace(LOWEST, HIGHEST, LEVELS))[None]
+    hazards = np.exp(np.linspace(LOWEST, HIGHEST, LEVELS)[_FOUND])[None]
     if np.any(exposed < 1):
         hazards = -np.log1p(exposed * np.expm1(-hazards))
-    log_times = np.log(np.clip(time_at(hazards) / unit, 1e-37, 1e37)).astype(float_type())
+    found = np.log(np.clip(time_at(hazards) / unit, 1e-37, 1e37)).astype(float_type())
+    sparse = found[:, : _RARE // _STRIDE + 1, None]
+    between = sparse[:, :-1] + np.diff(sparse, axis=1) * (np.arange(_STRIDE, dtype=found.dtype) / _STRIDE)
+    log_times = np.hstack([between.reshape(len(found), _RARE), found[:, _RARE // _STRIDE :]])
     draws, exposed = np.empty((len(exposed), n)), np.maximum(exposed, 1e-30).astype(float_type())
     for columns in row_slices(n, _COLUMNS):
         uniforms = generator.random((len(draws), _COLUMNS), np.float32)

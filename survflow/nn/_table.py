@@ -172,7 +172,7 @@ class Cubic(NamedTuple):
         def step(position: Array) -> Array:
             return xp.clip(position - (self._rise(position) - wanted) / self._slope(position), 0, 1)
 
-        position = repeat(_NEWTON_STEPS, step, xp.clip(wanted / self._rise(1.0), 0, 1))
+        position = repeat(_NEWTON_STEPS, step, xp.clip(wanted / self._rise(1.0), 0, 1), 1e-5)
         return self.start + self.width * xp.where(wanted < 0, wanted / self.linear, position)
 
     def _rise(self, position: Any) -> Any:
