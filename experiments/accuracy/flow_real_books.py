@@ -28,7 +28,7 @@ def read(name):
 
 
 def flow(X, y):
-    return sf.FlowSurvival(random_state=0).fit(X, y)
+    return sf.FlowSurvival(hidden=(32, 32), random_state=0).fit(X, y)
 
 
 def agreement(label, ours, estimate, low=None, high=None):
