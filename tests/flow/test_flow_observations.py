@@ -77,7 +77,8 @@ def test_whole_periods_are_intervals():
     assert error(model, since=1) < 0.03  # the data say nothing of where in the first period an event fell
     on_and_between = np.arange(2, 4.1, 0.25)
     density = model.predict_distribution(AT).density(on_and_between)
-    np.testing.assert_allclose(density, law(AT).pdf(on_and_between), rtol=0.15)
+    # No spike at the recorded times. The data leave the shape within a period free, so no one point is sure.
+    assert np.sqrt(np.mean((density / law(AT).pdf(on_and_between) - 1) ** 2)) < 0.1
 
 
 def test_an_event_at_zero_falls_in_the_first_period():
