@@ -10,6 +10,7 @@ import errno
 import io
 import json
 import socket
+import threading
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -26,6 +27,8 @@ _POLL_SECONDS = 1.0
 _GREETING_SECONDS, _GREETING_BYTES = 5.0, 1 << 16
 _SLOW = "If it is only slow, raise --wait-seconds."
 _ABSENT = f"Check that every process was started, and can reach the coordinator. {_SLOW}"
+# NumPy reads an array's header with Python's parser, which in 3.11 can fail if two threads use it at once.
+_READING = threading.Lock()
 
 
 def pack(value: Any) -> bytes:
@@ -41,7 +44,8 @@ def pack(value: Any) -> bytes:
 def unpack(message: bytes | bytearray) -> Any:
     packed, arrays = io.BytesIO(message), []
     while packed.tell() < len(message):
-        arrays.append(np.load(packed, allow_pickle=False))
+        with _READING:
+            arrays.append(np.load(packed, allow_pickle=False))
     return decode(json.loads(arrays[0].tobytes()), arrays[1:].__getitem__)
 
 
