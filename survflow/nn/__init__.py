@@ -24,7 +24,7 @@ if (
     from survflow.nn._law import curves_of, make_law
     from survflow.nn._layers import Perceptron, matmul
     from survflow.nn._levels import Levels
-    from survflow.nn._parameters import by_name, flatten, from_names, named_shapes, unflatten
+    from survflow.nn._parameters import by_name, flatten, from_names, named_shapes, split_members, unflatten
     from survflow.nn._refining import choose_knots, choose_steps
     from survflow.nn._solve import ADJOINTS, Solver
     from survflow.nn._table import Knots, Table

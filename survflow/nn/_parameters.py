@@ -55,6 +55,12 @@ def named_shapes(template: Any) -> dict[str, tuple[int, ...]]:
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf.shape for path, leaf in leaves}
 
 
+def split_members(stacked: T) -> list[T]:
+    """Each member's own weights, from a tree whose every leaf has a leading axis of members."""
+    count = len(jax.tree.leaves(stacked)[0])
+    return [jax.tree.map(lambda leaf, m=m: leaf[m], stacked) for m in range(count)]
+
+
 def each_member(module: Any, *arrays: Any) -> Any:
     """Call each member of a stacked module on its own slice of `arrays`."""
     weights, rest = eqx.partition(module, eqx.is_inexact_array)

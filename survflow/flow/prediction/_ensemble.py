@@ -25,6 +25,7 @@ from survflow.nn import (
     choose_steps,
     flatten,
     make_law,
+    split_members,
 )
 from survflow.runtime import bucket, on_device, saveable
 
@@ -50,8 +51,7 @@ class Ensemble:
     def parameters(self) -> np.ndarray:
         """All weights, as (members, parameters)."""
         weights = eqx.filter(self.members, eqx.is_inexact_array)
-        count = len(self.members.conditioner.bias)
-        return np.stack([flatten(jax.tree.map(lambda leaf, m=m: leaf[m], weights)) for m in range(count)])
+        return np.stack([flatten(own) for own in split_members(weights)])
 
     def distribution(self, encoded: np.ndarray, labels: tuple[Any, ...]) -> FlowDistribution:
         return FlowDistribution.of(self.tabulated(), self.padded(encoded), self.follow_up, labels)

@@ -13,7 +13,7 @@ import numpy as np
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.uncertainty._basis import time_waves
 from survflow.flow.uncertainty._laplace import PARTS, PULLS, Posterior
-from survflow.nn import FlowDistribution, Knots, Source
+from survflow.nn import FlowDistribution, Knots, Source, split_members
 
 
 @dataclasses.dataclass(eq=False)
@@ -102,8 +102,7 @@ class _Draw(Source):
             slopes=effects.slopes + signs * errors["slopes"],
             bends=effects.bends + signs[list(effects.term_of_ramp)] * errors["bends"],
         )
-        members = (jax.tree.map(lambda leaf, m=m: leaf[m], moved) for m in range(len(moved.slopes)))
-        return np.moveaxis(np.mean([own(ramps, others) for own in members], axis=0), -1, 0)
+        return np.moveaxis(np.mean([own(ramps, others) for own in split_members(moved)], axis=0), -1, 0)
 
 
 def posterior_draws(

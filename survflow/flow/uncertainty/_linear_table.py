@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -12,6 +11,7 @@ from survflow._errors import InputError
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.uncertainty._basis import TIME_WAVES
 from survflow.flow.uncertainty._laplace import Posterior
+from survflow.nn import split_members
 
 
 def linear_table(
@@ -24,8 +24,7 @@ def linear_table(
         )
     effects: Any = ensemble.members.conditioner.effects
     terms = np.flatnonzero(ramps.linear)
-    members = (jax.tree.map(lambda leaf, m=m: leaf[m], effects) for m in range(len(effects.slopes)))
-    slopes = np.mean([own.ramp_slopes() for own in members], axis=0, dtype=float)
+    slopes = np.mean([own.ramp_slopes() for own in split_members(effects)], axis=0, dtype=float)
     coef = slopes[np.searchsorted(ramps.term_of_ramp, terms)].T / ramps.units[terms]
     errors = posterior().slope_errors[:, terms] / ramps.units[terms]
     signs, reach = np.array(ramps.signs)[terms].T, ndtri((1 + level) / 2) * errors
