@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from survflow.core._neighbours import Neighbours, nearest
     from survflow.core._observations import Observations, choose_resolution, observe
     from survflow.core._paths import follow_paths
-    from survflow.core._pipelines import as_model, final_step, fit_copy, is_model
+    from survflow.core._pipelines import AnyModel, as_model, final_step, fit_copy, is_model
     from survflow.core._posterior import diagnose, import_numpyro, run_nuts, run_variational
     from survflow.core._staged import SLOPES, Staged, log_of, ramps
     from survflow.core._steps import CERTAIN, DeferredSteps, Steps

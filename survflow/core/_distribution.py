@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from survflow._errors import ExtrapolationWarning, InputError, called_by_user, listing, warn
 from survflow.core._extrapolation import is_beyond, tell_of_extrapolation
 from survflow.data import (
+    Seed,
     as_floats,
     as_seed,
     check_integer,
@@ -32,8 +33,6 @@ _NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])  # e
 _NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _CURVES = ("survival", "cumulative_hazard", "hazard", "density", "incidence")
-
-Seed = int | np.random.Generator | np.random.RandomState | None
 
 
 class Distribution(abc.ABC):

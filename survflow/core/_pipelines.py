@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import sklearn
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
@@ -16,6 +16,9 @@ from survflow._errors import InputError
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
 from survflow.data import Column, Schema, as_frame, labels_of, level_text
+
+# A survival model, or a scikit-learn pipeline or search that ends in one. `as_model` takes any of them.
+AnyModel: TypeAlias = SurvivalModel | BaseEstimator
 
 _FACTS = ("follow_up_", "causes_", "unique_times_", "resolution_")
 _METHODS_OF_X = ("posterior_distributions", "credible_band")

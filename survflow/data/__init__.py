@@ -33,7 +33,6 @@ if TYPE_CHECKING:
         MAX_COLUMNS,
         MAX_LEVELS,
         Column,
-        Covariates,
         Schema,
         as_frame,
         far_counts,
@@ -47,5 +46,6 @@ if TYPE_CHECKING:
     from survflow.data._simulate import Simulation, loan_book
     from survflow.data._subjects import check_subjects
     from survflow.data._ties import from_float32, just_before, round_off, snap_times
+    from survflow.data._types import Cause, Covariates, Seed
 else:
     __getattr__ = on_first_use(__name__)

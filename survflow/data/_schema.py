@@ -8,20 +8,17 @@ import math
 import numbers
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from numpy.typing import ArrayLike
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, suggestion, warn
 from survflow.data._checks import as_floats, refuse_rows
 from survflow.data._ranges import are_far, count_far_values, reach
+from survflow.data._types import Covariates
 from survflow.runtime import releasing, saveable
-
-# A DataFrame, an array or a list of rows. Tables of polars and Arrow, and sparse matrices, are read too.
-Covariates: TypeAlias = pd.DataFrame | ArrayLike
 
 MAX_COLUMNS = 50_000
 MAX_LEVELS = 2_000

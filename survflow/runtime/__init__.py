@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from survflow.runtime._dividing import divide_rows, dividing, on_each_device, own_rows
     from survflow.runtime._doctor_case import Call, Kernel, cohort, in_float64
     from survflow.runtime._files import (
+        FilePath,
         atomic_write,
         check_room,
         check_writable,
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
         this_process,
     )
     from survflow.runtime._progress import progress
+    from survflow.runtime._pytrees import leaves_by_name
     from survflow.runtime._record import hash_data, run_record, versions
     from survflow.runtime._scratch import (
         is_large,

@@ -14,6 +14,7 @@ import numpy as np
 import survflow
 from survflow._errors import InputError
 from survflow.runtime._migrations import named_leaves, retired, upgraded
+from survflow.runtime._pytrees import leaves_by_name
 
 T = TypeVar("T", bound=type)
 
@@ -189,10 +190,8 @@ def _is_optimizer(value: Any) -> bool:
 
 def _named_arrays(module: Any) -> dict[str, Any]:
     import equinox as eqx
-    import jax
 
-    leaves = jax.tree.leaves_with_path(eqx.filter(module, eqx.is_array))
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+    return leaves_by_name(eqx.filter(module, eqx.is_array))
 
 
 def _refill(network: Any, name: str, saved: dict[str, np.ndarray] | list[np.ndarray]) -> Any:

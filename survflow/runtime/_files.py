@@ -10,12 +10,15 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeAlias
 
 from survflow._errors import InputError
 from survflow.runtime._signals import tidied
 
+FilePath: TypeAlias = str | os.PathLike[str]
 
-def check_writable(path: str | os.PathLike[str]) -> Path:
+
+def check_writable(path: FilePath) -> Path:
     """Refuse a destination that cannot be written, before any long work is spent on it."""
     path = Path(path)
     if path.is_dir():
@@ -29,7 +32,7 @@ def check_writable(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_write(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path with the same suffixes, and move it onto `path` if the block succeeds."""
     path = check_writable(path)
     if path.exists() and not path.is_file():

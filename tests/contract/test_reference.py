@@ -1,12 +1,19 @@
 """The reference is made from the docstrings, so every public name needs one, and a page that shows it."""
 
 import inspect
+import re
 from pathlib import Path
+
+import pytest
 
 import survflow as sf
 
 PAGES = Path(__file__).parents[2] / "docs" / "python"
 PACKAGES = [name for name in sf.__all__ if inspect.ismodule(getattr(sf, name))]
+CHECKED = [  # the pages whose signatures and arguments are held to the standard
+    "sweep",
+]
+RETURN_ANYTHING = {"load"}  # a file may hold any kind of model
 
 
 def test_every_public_name_is_on_a_page():
@@ -18,3 +25,60 @@ def test_every_public_name_is_on_a_page():
 def test_every_public_name_has_a_docstring():
     owners = [sf, *(getattr(sf, name) for name in PACKAGES)]
     assert [name for owner in owners for name in owner.__all__ if not getattr(owner, name).__doc__] == []
+
+
+def public_callables(package):
+    """Each function, class, method and property on a package's page, by name."""
+    owner = getattr(sf, package) if package in PACKAGES else sf
+    for name in owner.__all__:
+        thing = getattr(owner, name)
+        if owner is sf and name in sf.flow.__all__:
+            continue
+        if callable(thing):
+            yield name, thing
+        for base in thing.__mro__ if inspect.isclass(thing) else ():
+            if base.__module__.startswith("survflow.") and (base is thing or base.__name__ not in sf.__all__):
+                for member, value in vars(base).items():
+                    is_method = inspect.isroutine(value) or isinstance(value, property)
+                    if is_method and (not member.startswith("_") or member == "__call__"):
+                        yield f"{name}.{member}", getattr(thing, member)
+
+
+def signature_of(thing):
+    """The arguments that a user gives and the result, or None for a class that takes no arguments."""
+    function = thing.__init__ if inspect.isclass(thing) else getattr(thing, "fget", thing)
+    if not inspect.isroutine(function) or not getattr(function, "__module__", "").startswith("survflow"):
+        return None
+    signature = inspect.signature(function)
+    given = [each for each in signature.parameters.values() if each.name != "self" and each.name[0] != "_"]
+    return signature.replace(parameters=given)
+
+
+def says_any(annotation):
+    """Whether `Any` is the type, or one side of a union. In brackets, as in `dict[str, Any]`, it is not."""
+    return "Any" in re.findall(r"\w+", re.sub(r"\[.*\]", "", str(annotation)))
+
+
+@pytest.mark.parametrize("package", CHECKED)
+def test_no_public_signature_says_any(package):
+    vague = []
+    for name, thing in public_callables(package):
+        if (signature := signature_of(thing)) is not None:
+            named = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+            vague += [f"{name}({each.name})" for each in named if says_any(each.annotation)]
+            vague += [f"{name}()"] * (says_any(signature.return_annotation) and name not in RETURN_ANYTHING)
+    assert vague == []
+
+
+@pytest.mark.parametrize("package", CHECKED)
+def test_every_docstring_names_its_arguments(package):
+    unnamed = []
+    for name, thing in public_callables(package):
+        text = inspect.getdoc(thing) or ""
+        # As the head of an entry under "Args:", alone or among others, or between backticks in a sentence.
+        heads = re.findall(r"^ {4}([\w*, ]+):", text, re.MULTILINE) + re.findall(r"`(\w+)", text)
+        named = set(re.findall(r"\w+", " ".join(heads)))
+        arguments = getattr(signature_of(thing), "parameters", ())
+        unnamed += [f"{name}({argument})" for argument in arguments if argument not in named]
+        unnamed += [name] * (not text)
+    assert unnamed == []
