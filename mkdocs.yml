@@ -116,6 +116,7 @@ nav:
       - figures/tables.md
       - figures/trees.md
       - figures/trust.md
+  - references.md
   - For maintainers:
       - architecture.md
       - model-file.md
