@@ -4,13 +4,14 @@ import abc
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring._local import Sample, Smoother
 from survflow.censoring._surrogate import choose_bandwidth, choose_neighbours
 from survflow.core import KERNELS, Distribution, Neighbours, SurvivalModel, points_of
-from survflow.data import Encoder, check_choice, check_integer, check_number
+from survflow.data import Covariates, Encoder, check_choice, check_integer, check_number
 from survflow.runtime import row_slices, saveable
 
 _ESTIMATES = ("kaplan-meier", "nelson-aalen")
@@ -22,7 +23,17 @@ class LocalModel(SurvivalModel):
     standardize: bool
     estimate: str
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Self:
+        """Keep the rows, and choose the bandwidth or the number of neighbours if it is "cv".
+
+        Args:
+            X: The covariates, (rows, columns).
+            y: (rows,) From `survflow.outcome`, with or without entry times.
+            sample_weight: (rows,) Case weights of 0 or more.
+
+        Returns:
+            The model itself.
+        """
         check_choice(self.estimate, "estimate", _ESTIMATES)
         check_choice(self.standardize, "standardize", (True, False))
         if X is None:
@@ -35,7 +46,7 @@ class LocalModel(SurvivalModel):
         self._choose_smoothing()
         return self
 
-    def predict_distribution(self, X: Any) -> Distribution:
+    def predict_distribution(self, X: Covariates) -> Distribution:
         check_is_fitted(self)
         smoother, points = self._smoother(), self._points(X)
         return smoother.distribution(smoother.queries(points, self._bandwidths(points, -1)))
@@ -67,6 +78,11 @@ class Beran(LocalModel):
 
     Attributes:
         bandwidth_: The bandwidth in use.
+
+    Example:
+        >>> model = sf.censoring.Beran().fit(X[["credit_score"]], y)
+        >>> model.predict_distribution(X[:3]).survival([12, 24]).shape
+        (3, 2)
     """
 
     def __init__(
@@ -98,7 +114,13 @@ class Beran(LocalModel):
 
 @saveable("censoring.KNNBeran")
 class KNNBeran(LocalModel):
-    """Kaplan-Meier among the `k` nearest rows, and any that tie with the k-th. Otherwise as `Beran`.
+    """Kaplan-Meier among the `k` nearest rows, and any that tie with the k-th.
+
+    Args:
+        k: The number of neighbours. "cv" takes the one at which the mean over a row's neighbours best
+            predicts its observed time.
+        standardize: Whether distances count in each feature's standard deviations, or in its own unit.
+        estimate: "kaplan-meier", or "nelson-aalen" for the conditional Nelson-Aalen estimate.
 
     Attributes:
         k_: The number of neighbours in use.
@@ -138,9 +160,8 @@ class KNNBeran(LocalModel):
 def kernel_features(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
     """`points_of`, checked for the range that the kernels can hold."""
     spreads = encoder.scale[np.isfinite(encoder.scale)]
-    if (
-        not standardize and spreads.any() and not 1e-6 < spreads.max() < 1e12
-    ):  # squared distances must fit in float32
+    # Squared distances must fit in float32.
+    if not standardize and spreads.any() and not 1e-6 < spreads.max() < 1e12:
         raise InputError(
             f"The widest column of X has a standard deviation of {spreads.max():g}, which is too extreme for "
             "distances in its own unit. Rescale it, or set standardize=True."

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from survflow._errors import InputError, listing
 from survflow.censoring._group_tests import GroupTest, gray, logrank
 from survflow.censoring._groups import Groups
 from survflow.censoring._marginal import AalenJohansen, Interval
-from survflow.data import by_label, check_number, level_text
+from survflow.data import Cause, by_label, check_number, level_text
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -25,12 +24,14 @@ class Comparison:
         differences: Each other group less the reference: `group`, `quantity`, `difference`, `lower` and
             `upper`. A median that either group never reaches has no row.
         test: The log-rank test, or for a cause Gray's.
+        reference: The group that was subtracted.
+        horizon: The end of the restricted means.
     """
 
     table: pd.DataFrame
     differences: pd.DataFrame
     test: GroupTest
-    reference: Any
+    reference: str | float
     horizon: float
 
     def __repr__(self) -> str:
@@ -47,7 +48,7 @@ def compare_groups(
     *,
     horizon: float | None = None,
     reference: str | float | None = None,
-    cause: str | int | None = None,
+    cause: Cause = None,
     strata: ArrayLike | pd.DataFrame | None = None,
     weighting: str | tuple[float, float] = "log-rank",
     level: float = 0.95,
@@ -68,7 +69,7 @@ def compare_groups(
         A `table` with a row for each group, the `differences`, and the `test`.
 
     Example:
-        >>> print(compare_groups(y, X["arm"], horizon=365))
+        >>> print(sf.censoring.compare_groups(y, X["sector"], horizon=36))
     """
     groups = Groups.of(y, group, cause, sample_weight, "compare_groups", strata)
     if cause is not None and weighting not in ("log-rank", "peto"):

@@ -22,15 +22,24 @@ class RiskSets(NamedTuple):
 
 
 def rank_rows(outcome: Outcome, times: np.ndarray | None = None) -> RiskSets:
-    """Among the event times, or among sorted `times` that include them."""
+    """Place each row among the event times, or among sorted `times` that include them."""
     times = np.unique(outcome.time[outcome.event]) if times is None else times
     # A row without delayed entry is at risk at time 0 too.
     entered = np.where(outcome.entry > 0, np.searchsorted(times, outcome.entry, side="right"), 0)
     return RiskSets(times, entered, np.searchsorted(times, outcome.time, side="right"), outcome.event)
 
 
-def risk_sets(y: Any) -> RiskSets:
-    """The ranks that `kaplan_meier` and `nelson_aalen` work on. Its `times` are those of their results."""
+def risk_sets(y: np.ndarray) -> RiskSets:
+    """Sort an outcome once, for `kaplan_meier`, `nelson_aalen` and `aalen_johansen` to weigh many times.
+
+    Args:
+        y: (rows,) From `survflow.outcome`, with or without entry times. For competing causes, mark an event
+            of any cause and leave `cause` out.
+
+    Returns:
+        A named tuple. `times` are the distinct event times. `entered` and `left` say how many of them had
+        passed when each row entered and when it left, and `event` whether it left by an event: each (rows,).
+    """
     return rank_rows(Outcome.parse(y).allow("entry", by="risk_sets"))
 
 
@@ -74,19 +83,49 @@ def hazard_jumps(events: Any, survivors: Any, xp: ModuleType) -> Any:
 
 @jax.jit
 def kaplan_meier(sets: RiskSets, weights: Float[Array, " rows"]) -> Float[Array, " times"]:
-    """The survival just after each of `sets.times`. Map it over `weights` for bootstraps or local fits."""
+    """The Kaplan-Meier survival, in JAX. Map it over `weights` for bootstraps or local fits.
+
+    Args:
+        sets: From `risk_sets`.
+        weights: (rows,) Case weights of 0 or more.
+
+    Returns:
+        Its value just after each of `sets.times`, (times,).
+
+    Example:
+        >>> sets = sf.censoring.risk_sets(sf.outcome([1, 2, 3, 4], [1, 0, 1, 0]))
+        >>> sf.censoring.kaplan_meier(sets, np.ones(4))
+        Array([0.75 , 0.375], dtype=float32)
+    """
     return jnp.exp(-jnp.cumsum(product_limit_jumps(*count(sets, weights, jnp), jnp)))
 
 
 @jax.jit
 def nelson_aalen(sets: RiskSets, weights: Float[Array, " rows"]) -> Float[Array, " times"]:
-    """The cumulative hazard just after each of `sets.times`."""
+    """The Nelson-Aalen cumulative hazard, in JAX.
+
+    Args:
+        sets: From `risk_sets`.
+        weights: (rows,) Case weights of 0 or more.
+
+    Returns:
+        Its value just after each of `sets.times`, (times,).
+    """
     return jnp.cumsum(hazard_jumps(*count(sets, weights, jnp), jnp))
 
 
 @jax.jit
 def aalen_johansen(sets: RiskSets, weights: Float[Array, " rows"], of_cause: Array) -> Float[Array, " times"]:
-    """The incidence just after each of `sets.times` of the cause whose rows `of_cause` marks."""
+    """The Aalen-Johansen incidence of one competing cause, in JAX.
+
+    Args:
+        sets: From `risk_sets`.
+        weights: (rows,) Case weights of 0 or more.
+        of_cause: (rows,) Whether each row's event is of that cause.
+
+    Returns:
+        Its value just after each of `sets.times`, (times,).
+    """
     events, survivors = count(sets, weights, jnp)
     own = count(sets, weights * of_cause, jnp)[0]
     before = jnp.concatenate([jnp.ones(1), kaplan_meier(sets, weights)])[:-1]

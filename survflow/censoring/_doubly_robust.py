@@ -1,33 +1,46 @@
 """The doubly robust loss of Rubin and van der Laan (2007), as signed weights on a few values a row."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from survflow.censoring._models import CensoringModel, EventModel
+from survflow.censoring._models import CensoringModel, EventModel, TimeModel
 from survflow.censoring._weights import floored
-from survflow.data import by_label, check_number, snap_times
+from survflow.data import Covariates, by_label, check_number, snap_times
 
 _CELLS = 64
 
 
 @by_label("X", "y", "sample_weight")
 def doubly_robust_targets(
-    X: Any,
-    y: Any,
-    event_model: Any,
-    censoring: Any = None,
+    X: Covariates | None,
+    y: np.ndarray,
+    event_model: TimeModel,
+    censoring: TimeModel | None = None,
     *,
     horizon: float | None = None,
     floor: float = 0.0,
     leave_one_out: bool = True,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Targets and weights, both (rows, values), for learning min(time, horizon) with `doubly_robust_loss`.
+    """Targets and weights for learning min(time, horizon) with `doubly_robust_loss`.
 
-    The loss is unbiased if either `event_model` or `censoring` is right. Each is a survival estimator or a
-    known function, as in `ipcw_weights`. A row's weights add up to 1, and some are negative. For the squared
-    loss, `(targets * weights).sum(axis=1)` is a response that any regressor can be fitted to.
+    The loss is unbiased if either `event_model` or `censoring` is right (Rubin and van der Laan, 2007).
+
+    Args:
+        X: The covariates, (rows, columns), or None.
+        y: (rows,) From `survflow.outcome`.
+        event_model: A model of the event time: a survival estimator, or a known function `f(times, X)` that
+            gives the survival at one time for each row.
+        censoring: The model of the censoring time, as `model` in `ipcw_weights`.
+        horizon: The time at which the target is capped. By default, the last time in `y`.
+        floor: The least chance of staying uncensored to divide by, so that no weight exceeds 1 / floor.
+        leave_one_out: Whether each row's chances come from models fitted to the other subjects alone.
+        sample_weight: (rows,) Case weights for fitting both models. They do not multiply the result.
+
+    Returns:
+        The targets and their weights, each (rows, values). A row's weights add up to 1, and some are
+        negative. For the squared loss, `(targets * weights).sum(axis=1)` is a response that any regressor can
+        be fitted to.
     """
     censor = CensoringModel(censoring, X, y, sample_weight)
     observed = censor.outcome.allow("cause", by="The doubly robust loss").require_events()
@@ -43,7 +56,7 @@ def doubly_robust_targets(
     reached = np.minimum(edges, time[:, None])
     inverse = 1 / floored(censor.own_survival(reached, left=True, leave_one_out=leave_one_out), floor, time)
     own = inverse[:, -1]
-    # What each cell adds to the censoring martingale: that much weight goes to the times beyond it.
+    # In each cell of time, the censoring seen less that expected. That much weight goes to the later times.
     censored_in = np.searchsorted(edges, time, side="right")[:, None] == np.arange(1, len(edges))
     passed_on = censored_in * (own * ~complete)[:, None] - np.diff(inverse, axis=1)
 

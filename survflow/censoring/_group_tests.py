@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from survflow._errors import InputError, warn
 from survflow.censoring._groups import Groups
-from survflow.data import by_label, check_choice, check_number
+from survflow.data import Cause, by_label, check_choice, check_number
 
 WEIGHTINGS = ("log-rank", "gehan", "tarone-ware", "peto")
 
@@ -23,6 +23,8 @@ class GroupTest:
     """A chi-square test that the groups do not differ.
 
     Attributes:
+        name: Which test it is.
+        statistic, df, p_value: The chi-square statistic, its degrees of freedom, and its p-value.
         table: For each group, its `observed` and `expected` events, weighted over time as the test does.
     """
 
@@ -43,13 +45,13 @@ def logrank_test(
     *,
     strata: ArrayLike | pd.DataFrame | None = None,
     weighting: str | tuple[float, float] = "log-rank",
-    cause: str | int | None = None,
+    cause: Cause = None,
     sample_weight: ArrayLike | None = None,
 ) -> GroupTest:
     """Test that the groups have the same hazard.
 
     Args:
-        y: The outcomes, with or without entry times.
+        y: (rows,) From `survflow.outcome`, with or without entry times.
         group: (rows,) Each row's label.
         strata: (rows,) or a DataFrame of labels. Groups are compared within each stratum only.
         weighting: How much each event time counts. "log-rank": all alike. "gehan": by the number at risk.
@@ -63,7 +65,7 @@ def logrank_test(
         The `statistic`, `df` and `p_value`, and a `table` of each group's observed and expected events.
 
     Example:
-        >>> logrank_test(y, X["arm"], strata=X["site"]).p_value
+        >>> sf.censoring.logrank_test(y, X["sector"], strata=X["credit_score"] > 680).p_value
     """
     return logrank(Groups.of(y, group, cause, sample_weight, "logrank_test", strata), weighting)
 
@@ -80,8 +82,16 @@ def gray_test(
 ) -> GroupTest:
     """Gray's (1988) test that the groups have the same incidence of `cause`, as in R's `cmprsk`.
 
-    Each event time counts by (1 - the pooled incidence) ** `rho`. The other arguments, and the result, are as
-    in `logrank_test`.
+    Args:
+        y: (rows,) From `survflow.outcome`, with competing causes.
+        group: (rows,) Each row's label.
+        cause: The label of the cause to compare.
+        strata: (rows,) or a DataFrame of labels. Groups are compared within each stratum only.
+        rho: Each event time counts by (1 - the pooled incidence) ** `rho`.
+        sample_weight: (rows,) Counts: a weight of 2 is the row twice.
+
+    Returns:
+        The `statistic`, `df` and `p_value`, and a `table` of each group's observed and expected events.
     """
     groups = Groups.of(y, group, cause, sample_weight, "gray_test", strata)
     return gray(groups, check_number(rho, "rho", -np.inf))

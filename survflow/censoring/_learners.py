@@ -1,9 +1,10 @@
 """A linear and a neural regressor in JAX, for `IPCWRegressor` to wrap."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -11,7 +12,9 @@ from survflow._errors import InputError
 from survflow.censoring._learning import Layers, fit_linear, fit_network, forward
 from survflow.core import Estimator, is_outcome
 from survflow.data import (
+    Covariates,
     Encoder,
+    Seed,
     as_floats,
     as_seed,
     check_choice,
@@ -30,8 +33,17 @@ class Learner(RegressorMixin, Estimator):
     quantile: float
     alpha: float
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`y` is a plain number a row. For censored data, wrap the regressor in `IPCWRegressor`."""
+    def fit(self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Learn a plain number for each row. For censored data, wrap the regressor in `IPCWRegressor`.
+
+        Args:
+            X: The covariates, (rows, columns).
+            y: (rows,) The numbers to predict.
+            sample_weight: (rows,) Case weights of 0 or more.
+
+        Returns:
+            The model itself.
+        """
         check_choice(self.loss, "loss", ("squared", "absolute", "pinball"))
         if check_number(self.quantile, "quantile", 0, 1) != 0.5 and self.loss != "pinball":
             raise InputError(f'quantile is {self.quantile}, but only loss="pinball" uses it. Set that loss.')
@@ -54,7 +66,15 @@ class Learner(RegressorMixin, Estimator):
         self.layers_ = jax.device_get(layers)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Covariates) -> np.ndarray:
+        """The mean, the median or the quantile of `y`, whichever `loss` aims at.
+
+        Args:
+            X: The covariates, (rows, columns).
+
+        Returns:
+            The predictions, (rows,).
+        """
         check_is_fitted(self)
         return self.center_ + self.scale_ * forward(self.layers_, self.encoder_.transform(X), np)
 
@@ -72,7 +92,8 @@ class LinearRegressor(Learner):
     Args:
         loss: "squared", "absolute" or "pinball".
         quantile: The quantile that the pinball loss aims at.
-        alpha: The weight of the squared slopes, with features and target standardised, beside the mean loss.
+        alpha: A ridge penalty. The fit minimises the mean loss plus `alpha` times the sum of the squared
+            slopes, with the features and the target standardised.
     """
 
     def __init__(self, loss: str = "squared", *, quantile: float = 0.5, alpha: float = 0.0) -> None:
@@ -87,6 +108,7 @@ class LinearRegressor(Learner):
 
     @property
     def intercept_(self) -> float:
+        """The prediction where every feature is 0."""
         return float(
             self.center_ + self.scale_ * float(self.layers_[0][1][0]) - self.coef_ @ self.encoder_.center
         )
@@ -97,9 +119,13 @@ class NeuralRegressor(Learner):
     """`LinearRegressor` plus a tanh network, trained by AdamW and stopped early on a fifth of the rows.
 
     Args:
+        loss: "squared", "absolute" or "pinball".
+        quantile: The quantile that the pinball loss aims at.
+        alpha: The penalty of the linear fit that training starts from.
         hidden: The width of each hidden layer.
         max_steps: The most steps of 128 rows each.
-        alpha: The penalty of the linear fit that training starts from.
+        learning_rate: The step size of AdamW.
+        random_state: Decides the first weights, the batches and the rows that are held out.
     """
 
     def __init__(
@@ -111,7 +137,7 @@ class NeuralRegressor(Learner):
         hidden: tuple[int, ...] = (32, 32),
         max_steps: int = 2000,
         learning_rate: float = 3e-3,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.loss = loss
         self.quantile = quantile

@@ -12,7 +12,7 @@ from survflow._errors import ExtrapolationWarning, InputError, warn
 from survflow.censoring._counting import count, hazard_jumps, product_limit_jumps, rank_rows
 from survflow.censoring._variance import Sensitivity, greenwood, jackknife
 from survflow.core import Distribution, Steps, SurvivalModel, cause_index, checked_times, combine_causes
-from survflow.data import Covariates, Outcome, Schema, as_frame, check_choice, check_number, snap_times
+from survflow.data import Cause, Covariates, Outcome, Schema, as_frame, check_choice, check_number, snap_times
 from survflow.runtime import saveable
 
 Band = tuple[np.ndarray, np.ndarray]
@@ -42,7 +42,16 @@ class Marginal(SurvivalModel):
     _reads_covariates = False
 
     def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Self:
-        """Weights count as frequencies: a weight of 2 is the row twice."""
+        """Count the events and the rows at risk.
+
+        Args:
+            X: None, or any table with a row for each outcome. Its columns are not used.
+            y: (rows,) From `survflow.outcome`, with or without entry times.
+            sample_weight: (rows,) Counts: a weight of 2 is the row twice.
+
+        Returns:
+            The model itself.
+        """
         outcome, weights = self._start_fit(X, y, sample_weight, *self._kinds)
         self._remember_columns(Schema((), False))
         self._count(outcome[weights > 0], weights[weights > 0])
@@ -54,6 +63,7 @@ class Marginal(SurvivalModel):
         return self
 
     def predict_distribution(self, X: Covariates | None = None) -> Distribution:
+        """The estimate as a `Distribution`: of one row, or the same for each row of `X`."""
         check_is_fitted(self)
         rows = 1 if X is None else len(as_frame(X))
         events = self.events_.sum(axis=0)
@@ -64,8 +74,8 @@ class Marginal(SurvivalModel):
         ]
         return combine_causes(parts, self.causes_)
 
-    def predict(self, X: Covariates) -> np.ndarray:
-        """The same risk for every row."""
+    def predict(self, X: Covariates | None) -> np.ndarray:
+        """The same risk for every row of `X`: (rows,)."""
         return np.repeat(super().predict(None), 1 if X is None else len(as_frame(X)))
 
     def _count(self, outcome: Outcome, weights: np.ndarray) -> None:
@@ -104,7 +114,7 @@ class ProductLimit(Marginal):
         Args:
             times: (times,), by default `times_`.
             level: The coverage at each time.
-            scale: That on which the interval is normal: "log-log", or "log", which is R's default.
+            scale: The scale of the normal approximation: "log-log", or "log", which is R's default.
 
         Returns:
             The lower and the upper bounds, each (times,).
@@ -123,6 +133,10 @@ class ProductLimit(Marginal):
         The bounds are where those of `survival_band` cross 1 - `prob`. Each of the three is inf if its curve
         never gets there, and is the middle of the stretch if its curve lies flat exactly on that value.
 
+        Args:
+            prob: The probability of an event by the time that is wanted.
+            level, scale: As in `survival_band`.
+
         Returns:
             A named tuple of `estimate`, `lower` and `upper`.
         """
@@ -138,12 +152,15 @@ class ProductLimit(Marginal):
         # That the last row at risk has failed does not bound the curve from above.
         return Interval(crossing(survival), crossing(low), crossing(np.where(survival > 0, high, 1.0)))
 
-    def restricted_mean(
-        self, horizon: float, *, cause: str | int | None = None, level: float = 0.95
-    ) -> Interval:
+    def restricted_mean(self, horizon: float, *, cause: Cause = None, level: float = 0.95) -> Interval:
         """The mean time without an event up to `horizon`, or with `cause` the mean time lost to that cause.
 
         These are the areas under the survival and under the incidence. The interval is normal.
+
+        Args:
+            horizon: The time at which the area ends.
+            cause: The label of a competing cause.
+            level: The coverage of the interval.
 
         Returns:
             A named tuple of `estimate`, `lower` and `upper`.
@@ -209,8 +226,10 @@ class KaplanMeier(ProductLimit):
             they are Greenwood's, with weights as counts.
 
     Example:
-        >>> curve = KaplanMeier().fit(None, y)
+        >>> curve = sf.censoring.KaplanMeier().fit(None, sf.outcome([2, 3, 5, 8, 9], [1, 1, 1, 0, 1]))
         >>> median, lower, upper = curve.quantile_interval(0.5)
+        >>> median
+        5.0
     """
 
     _kinds = ("entry",)
@@ -221,7 +240,15 @@ class NelsonAalen(Marginal):
     """The cumulative hazard as a sum of events over rows at risk. Its survival is exp(-cumulative hazard)."""
 
     def cumulative_hazard_band(self, times: ArrayLike | None = None, *, level: float = 0.95) -> Band:
-        """Pointwise lower and upper bounds at `times`, from Aalen's variance on the log scale."""
+        """Pointwise bounds on the cumulative hazard, from Aalen's variance on the log scale.
+
+        Args:
+            times: (times,), by default `times_`.
+            level: The coverage at each time.
+
+        Returns:
+            The lower and the upper bounds, each (times,).
+        """
         check_is_fitted(self)
         events = self.events_.sum(axis=0)
         hazard, variance = np.cumsum([self._jumps(events), events / (events + self.survivors_) ** 2], axis=1)
@@ -238,19 +265,27 @@ class AalenJohansen(ProductLimit):
     Args:
         robust: Whether intervals rest on each subject's influence, as R's always do for causes. Otherwise
             they are of Greenwood's kind. The two agree unless there are weights or entry times.
+
+    Example:
+        >>> ends = sf.outcome([1, 2, 3, 4], cause=["default", "prepaid", "", "default"])
+        >>> sf.censoring.AalenJohansen().fit(None, ends).predict_distribution().incidence([2], "default")
+        array([[0.25]])
     """
 
     def incidence_band(
         self,
         times: ArrayLike | None = None,
-        cause: str | int | None = None,
+        cause: Cause = None,
         *,
         level: float = 0.95,
         scale: str = "log-log",
     ) -> Band:
         """Pointwise bounds on the incidence of `cause`, or of any. They are 0 before its first event.
 
-        `times`, `level` and `scale` are as in `survival_band`.
+        Args:
+            times: (times,), by default `times_`.
+            cause: The label of a competing cause.
+            level, scale: As in `survival_band`.
 
         Returns:
             The lower and the upper bounds, each (times,).

@@ -4,10 +4,11 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from sklearn.base import clone
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring._beran import Beran, LocalModel
@@ -27,6 +28,9 @@ from survflow.core import (
 )
 from survflow.data import Outcome, as_floats, as_frame, check_weights, just_before, outcome, refuse_rows
 
+# A model of the censoring time or of the event time: an estimator to fit, each row's known distribution, or a
+# known function `f(times, X)` that gives the chance of outlasting one time for each row.
+TimeModel: TypeAlias = BaseEstimator | Distribution | Callable[..., ArrayLike]
 Hazard = Callable[[np.ndarray], np.ndarray]  # minus the log survival of some rows, at a matrix of times
 
 _FOLDS = 5
@@ -118,7 +122,7 @@ class CensoringModel:
         return fitted
 
     def _widen(self, fitted: Beran) -> None:
-        """Go from the surrogate's bandwidth toward five times it, until no single weight runs away.
+        """Widen the cross-validated bandwidth, up to five times, until no single weight is extreme.
 
         Left out of its own risk sets, a late event can otherwise get a weight of thousands.
         """
@@ -228,7 +232,7 @@ class CensoringModel:
 
 
 class EventModel(CensoringModel):
-    """The same service for the event time itself: `own_survival` is then a held-out S(t | x)."""
+    """As `CensoringModel`, but of the event time: `own_survival` is then a held-out S(t | x)."""
 
     def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> None:
         super().__init__(model, X, y, sample_weight, drop_last_jump=False)

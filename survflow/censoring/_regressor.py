@@ -3,16 +3,27 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import RegressorMixin, clone
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from survflow._errors import InputError
 from survflow.censoring._doubly_robust import doubly_robust_targets
+from survflow.censoring._models import TimeModel
 from survflow.censoring._weights import effective_sample_size, ipcw_weights
 from survflow.core import Estimator, take_rows
-from survflow.data import Outcome, Schema, as_floats, as_frame, check_weights, refuse_rows, snap_times
+from survflow.data import (
+    Covariates,
+    Outcome,
+    Schema,
+    as_floats,
+    as_frame,
+    check_weights,
+    refuse_rows,
+    snap_times,
+)
 from survflow.runtime import saveable
 
 
@@ -22,26 +33,32 @@ class IPCWRegressor(RegressorMixin, Estimator):
 
     Args:
         estimator: A regressor whose `fit` takes `sample_weight`, or a pipeline that ends in one.
-        censoring: The model of the censoring time. It, `horizon`, `floor` and `leave_one_out` are as in
-            `ipcw_weights`. With a horizon, the prediction is of min(time, horizon).
+        censoring: The model of the censoring time, as `model` in `ipcw_weights`.
+        horizon: With one, the prediction is of min(time, horizon).
+        floor, leave_one_out: As in `ipcw_weights`.
         event_model: A model of the event time, which makes the fit doubly robust. `estimator` is then
             fitted to a corrected response of every row, and must be one that minimises squared error.
 
     Attributes:
         estimator_: The fitted clone.
         weights_: The weight of each training row.
-        effective_sample_size_: Kish's, of those weights.
+        effective_sample_size_: The `effective_sample_size` of those weights.
+
+    Example:
+        >>> from sklearn.linear_model import Ridge
+        >>> model = sf.censoring.IPCWRegressor(Ridge(), sf.censoring.KaplanMeier(), horizon=36)
+        >>> model.fit(X[["credit_score", "loan_to_value"]], y).predict(X)
     """
 
     def __init__(
         self,
-        estimator: Any,
-        censoring: Any = None,
+        estimator: BaseEstimator,
+        censoring: TimeModel | None = None,
         *,
         horizon: float | None = None,
         floor: float = 0.0,
         leave_one_out: bool = True,
-        event_model: Any = None,
+        event_model: TimeModel | None = None,
     ) -> None:
         self.estimator = estimator
         self.censoring = censoring
@@ -50,8 +67,26 @@ class IPCWRegressor(RegressorMixin, Estimator):
         self.leave_one_out = leave_one_out
         self.event_model = event_model
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> Self:
-        """Learn the duration, or an `amount` known only once the event happens: it may be missing before."""
+    def fit(
+        self,
+        X: Covariates,
+        y: np.ndarray,
+        sample_weight: ArrayLike | None = None,
+        *,
+        amount: ArrayLike | None = None,
+    ) -> Self:
+        """Learn the time, or an amount that is known only once the event has happened.
+
+        Args:
+            X: The covariates, (rows, columns).
+            y: (rows,) From `survflow.outcome`.
+            sample_weight: (rows,) Case weights of 0 or more.
+            amount: (rows,) A number to learn in place of the time, such as the cost of a claim. It may be
+                missing for a censored row. With a horizon, it counts as 0 unless the event came by then.
+
+        Returns:
+            The model itself.
+        """
         keyword, schema = _weight_keyword(self.estimator), Schema.learn(X)
         if self.event_model is None:
             target, weights = self._weighted(X, y, sample_weight, amount)
@@ -65,13 +100,39 @@ class IPCWRegressor(RegressorMixin, Estimator):
         self._remember_columns(schema)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Covariates) -> np.ndarray:
+        """The time or the amount that `fit` learnt.
+
+        Args:
+            X: The covariates, (rows, columns).
+
+        Returns:
+            The predictions, (rows,).
+        """
         check_is_fitted(self)
         columns = self.schema_.align(X)
         return self.estimator_.predict(columns if self.schema_.named else columns.to_numpy())
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, amount: Any = None) -> float:
-        """R squared, with censoring weights fitted to these rows."""
+    def score(
+        self,
+        X: Covariates,
+        y: np.ndarray,
+        sample_weight: ArrayLike | None = None,
+        *,
+        amount: ArrayLike | None = None,
+    ) -> float:
+        """R squared, with censoring weights fitted to these rows.
+
+        Args:
+            X: The covariates, (rows, columns).
+            y: (rows,) From `survflow.outcome`.
+            sample_weight: (rows,) Case weights of 0 or more.
+            amount: (rows,) A number to score in place of the time, such as the cost of a claim. It may be
+                missing for a censored row. With a horizon, it counts as 0 unless the event came by then.
+
+        Returns:
+            1 for perfect predictions, and 0 for the weighted mean.
+        """
         predicted = self.predict(X)
         target, weights = self._weighted(self.schema_.align(X), y, sample_weight, amount)
         return float(

@@ -22,8 +22,11 @@ def step_distribution(times: ArrayLike, survival: ArrayLike, follow_up: float | 
         survival: (rows, times) The chance of outliving each time, or (times,) for one row.
         follow_up: The last time that the training data speak for; by default the last of `times`.
 
+    Returns:
+        A `Distribution` with a row for each curve.
+
     Example:
-        >>> step_distribution([1, 2], [[0.9, 0.5]]).survival([1.5])
+        >>> sf.step_distribution([1, 2], [[0.9, 0.5]]).survival([1.5])
         array([[0.9]])
     """
     grid = as_floats(times, "times")
@@ -48,6 +51,14 @@ def competing_risks(causes: Mapping[int | str, Distribution]) -> Distribution:
     Args:
         causes: For each cause's label, a distribution whose hazard is that cause's, as a model gives that
             was fitted with the other causes as censorings. All have the same rows.
+
+    Returns:
+        A `Distribution` of the first event, whose `causes` are those labels.
+
+    Example:
+        >>> default, prepaid = sf.step_distribution([1], [0.9]), sf.step_distribution([2], [0.5])
+        >>> sf.competing_risks({"default": default, "prepaid": prepaid}).incidence([1], "default")
+        array([[0.1]])
     """
     parts = list(causes.values()) if isinstance(causes, Mapping) else []
     if not parts or not all(isinstance(part, Distribution) and not part.causes for part in parts):

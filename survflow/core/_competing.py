@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow.core._distribution import Distribution, side_by_side
 from survflow.core._steps import Steps
-from survflow.data import as_seed
+from survflow.data import Cause, Seed, as_seed
 
 
 class Competing(Distribution):
@@ -27,7 +28,7 @@ class Competing(Distribution):
     def _cause_hazards(self, times: np.ndarray) -> np.ndarray:
         return _each_cause(self, times)
 
-    def sample_with_cause(self, n: int, seed: Any = 0) -> tuple[np.ndarray, np.ndarray]:
+    def sample_with_cause(self, n: int, seed: Seed = 0) -> tuple[np.ndarray, np.ndarray]:
         if not self.labels:
             return super().sample_with_cause(n, seed)
         seed = as_seed(seed)
@@ -80,7 +81,7 @@ class CompetingRisks(FirstOf, Competing):
 
     labels: tuple[Any, ...]
 
-    def incidence(self, times: Any, cause: Any = None) -> np.ndarray:
+    def incidence(self, times: ArrayLike, cause: Cause = None) -> np.ndarray:
         if len(self) < 2 or not all(isinstance(part, Steps) and part.rows_alike for part in self.parts):
             return super().incidence(times, cause)
         grid = self._times(times)

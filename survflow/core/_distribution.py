@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from survflow._errors import ExtrapolationWarning, InputError, called_by_user, listing, warn
 from survflow.core._extrapolation import is_beyond, tell_of_extrapolation
 from survflow.data import (
+    Cause,
     Seed,
     as_floats,
     as_seed,
@@ -48,7 +49,9 @@ class Distribution(abc.ABC):
 
     Example:
         >>> d = model.predict_distribution(X)
-        >>> 1 - d.given_survival(24).survival([12])  # the chance of an event in the third year
+        >>> d.survival([12, 24]).shape == (len(X), 2)
+        True
+        >>> 1 - d.given_survival(24).survival([12])  # in months: the chance of an event in the third year
     """
 
     _rows_at_once: ClassVar[int] = _BLOCK_ROWS
@@ -59,7 +62,7 @@ class Distribution(abc.ABC):
     @property
     @abc.abstractmethod
     def follow_up(self) -> np.ndarray:
-        """For each row, the last time that the training data speak for. Beyond it is extrapolation."""
+        """For each row, the last time that the training data speak for: (rows,). Later is extrapolation."""
 
     @abc.abstractmethod
     def _take(self, rows: np.ndarray) -> Distribution:
@@ -140,7 +143,7 @@ class Distribution(abc.ABC):
 
         return self._answer(density, times, rate=True)
 
-    def incidence(self, times: ArrayLike, cause: int | str | None = None) -> np.ndarray:
+    def incidence(self, times: ArrayLike, cause: Cause = None) -> np.ndarray:
         """P(T <= t and the event is of `cause`).
 
         Args:

@@ -1,7 +1,6 @@
 """What every estimator shares, and what every survival model adds to it."""
 
 import abc
-import os
 from collections.abc import Collection
 from typing import Any, ClassVar
 
@@ -29,7 +28,7 @@ from survflow.data import (
     check_choice,
     check_weights,
 )
-from survflow.runtime import save_model
+from survflow.runtime import FilePath, save_model
 
 _MOST_UNIQUE_TIMES = 10_000
 
@@ -45,7 +44,7 @@ class Estimator(BaseEstimator):
         super().__init_subclass__(**settings)
         guard_methods(cls)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the fitted model to one file, which `survflow.load` opens.
 
         Args:
@@ -102,6 +101,9 @@ class SurvivalModel(Estimator, abc.ABC):
 
         Args:
             X: The covariates, (rows, columns). Columns with names are found by name.
+
+        Returns:
+            A `Distribution` with a row for each row of `X`.
         """
 
     def start_fit(

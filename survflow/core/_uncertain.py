@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
-from survflow.data import as_frame, check_integer, check_number
+from survflow.data import Cause, Covariates, as_frame, check_integer, check_number
 from survflow.runtime import row_slices
 
 _DEFAULT_DRAWS = 200
@@ -21,7 +20,7 @@ class Uncertain(SurvivalModel):
     """A survival model with a posterior. Subclasses define `_posterior`."""
 
     @abc.abstractmethod
-    def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterable[Distribution]]:
+    def _posterior(self, X: Covariates, n: int) -> Callable[[slice], Iterable[Distribution]]:
         """A function from a slice of the rows of `X` to their distribution under each of `n` draws.
 
         Draw i has the same parameters whatever the rows, so that two predictions can be compared by draw.
@@ -31,7 +30,7 @@ class Uncertain(SurvivalModel):
         """How many draws `posterior_distributions` gives by default, and how many make a band."""
         return _DEFAULT_DRAWS, 500
 
-    def posterior_distributions(self, X: Any, n: int | None = None) -> list[Distribution]:
+    def posterior_distributions(self, X: Covariates, n: int | None = None) -> list[Distribution]:
         """The prediction under each of `n` plausible fits. Their spread is the uncertainty of the model.
 
         Args:
@@ -48,7 +47,7 @@ class Uncertain(SurvivalModel):
         )
 
     def credible_band(
-        self, X: Any, times: ArrayLike, level: float = 0.95, cause: Any = None
+        self, X: Covariates, times: ArrayLike, level: float = 0.95, cause: Cause = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise bounds on the survival, or on the incidence of `cause`.
 

@@ -53,7 +53,8 @@ def outcome(
         A structured array of shape (rows,), with a field for each argument that was given.
 
     Example:
-        >>> y = outcome([5, 8, 12], [1, 0, 1], entry=[0, 3, 0])
+        >>> sf.outcome([5, 8, 12], [1, 0, 1], entry=[0, 3, 0]).dtype.names
+        ('event', 'time', 'entry')
     """
     labels = labels_of(time)
     times = _times(time, "time")

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from survflow._errors import InputError, listing
 from survflow.data import MAX_COLUMNS
-from survflow.runtime import is_large, map_file, scratch_file
+from survflow.runtime import FilePath, is_large, map_file, scratch_file
 
 _BATCH_CELLS = 1 << 20
 _BUFFER_BYTES = 1 << 20
@@ -34,12 +34,12 @@ class _File(NamedTuple):
     keys: dict[str, str | None]  # from folders named like year=2020
 
 
-def is_dataset(path: str | os.PathLike[str]) -> bool:
+def is_dataset(path: FilePath) -> bool:
     """Whether `path` is a folder or a pattern, rather than one file."""
     return os.path.isdir(path) or (not os.path.exists(path) and bool(_WILDCARD.search(os.fspath(path))))
 
 
-def open_dataset(path: str | os.PathLike[str], *, only_large: bool = False) -> Dataset | None:
+def open_dataset(path: FilePath, *, only_large: bool = False) -> Dataset | None:
     """The Parquet files at `path`. None for one file of another format, or with `only_large` a small one."""
     if is_dataset(path):
         folder, names = _find_files(os.fspath(path))

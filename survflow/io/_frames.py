@@ -28,7 +28,7 @@ from survflow.io._read import open_table
 from survflow.io._table import Table
 from survflow.io._wording import FlagsAsArguments
 from survflow.io._write import to_arrow
-from survflow.runtime import is_large, releasing, spill
+from survflow.runtime import FilePath, is_large, releasing, spill
 
 _EXACT = 2.0**53  # floats hold every whole number below this
 _PADDED_CODE = r"^\s*0\d{2,}\s*$"
@@ -36,7 +36,7 @@ _MICROSECONDS = 86_400e6  # in a day
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     columns: str | Iterable[str] | None = None,
     categorical: str | Iterable[str] = (),
@@ -71,7 +71,7 @@ def read_table(
         showed them. Labels are categorical. Identifiers, such as 00123, stay text as they were written.
 
     Example:
-        >>> loans = sf.io.read_table("loans.csv", categorical=["branch"])
+        >>> loans = sf.io.read_table("loans.csv", categorical=["sector"])
         >>> y = sf.outcome(loans["months"], loans["default"])
     """
     if not isinstance(path, str | os.PathLike):

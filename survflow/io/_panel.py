@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -19,6 +20,7 @@ from survflow.io._periods import frame_as_table
 from survflow.io._read import open_table
 from survflow.io._table import Table
 from survflow.io._wording import FlagsAsArguments
+from survflow.runtime import FilePath
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
@@ -53,6 +55,9 @@ class Panel:
 
         `read_panel(..., model=model)` and the commands then read another panel in the same way.
 
+        Args:
+            model: A survival model. It is fitted in place.
+
         Returns:
             The model, fitted.
         """
@@ -67,7 +72,7 @@ class Panel:
 
 
 def read_panel(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: FilePath | pd.DataFrame,
     *,
     subject: str | None = None,
     period: str | None = None,
@@ -78,11 +83,11 @@ def read_panel(
     features: Sequence[str] = (),
     drop: Sequence[str] = (),
     categorical: Sequence[str] = (),
-    macro: str | os.PathLike[str] | pd.DataFrame | None = None,
+    macro: FilePath | pd.DataFrame | None = None,
     macro_columns: Mapping[str, str] | Sequence[str] | None = None,
     lags: int | Sequence[int] | Mapping[str, int | Sequence[int]] | None = None,
-    since: object = None,
-    until: object = None,
+    since: str | int | datetime.date | pd.Period | None = None,
+    until: str | int | datetime.date | pd.Period | None = None,
     every: Literal["month", "quarter", "year"] | None = None,
     lag_covariates: bool | None = None,
     model: BaseEstimator | None = None,
@@ -120,8 +125,8 @@ def read_panel(
         The rows at risk, in the table's order.
 
     Example:
-        >>> panel = read_panel("loans.csv", subject="loan", period="date", age="age", event="default")
-        >>> model = panel.fit(survflow.hazards.Cox())
+        >>> panel = sf.io.read_panel("panel.csv", subject="loan", period="date", age="age", event="default")
+        >>> model = panel.fit(sf.hazards.Cox())
     """
     flags = {"subject": subject, "period": period, "origination": origination, "age": age, "event": event}
     flags |= {key: str(date) for key, date in (("since", since), ("until", until)) if date is not None}

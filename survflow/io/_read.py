@@ -1,7 +1,6 @@
 """Opening a table. The content decides the format, not the name."""
 
 import gzip
-import os
 import re
 import zlib
 from pathlib import Path
@@ -17,13 +16,14 @@ from survflow.io._dataset import Dataset, open_dataset
 from survflow.io._delimited import split_text
 from survflow.io._table import Table
 from survflow.io._text import as_utf8
+from survflow.runtime import FilePath
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _TOTAL = r"(?i)^\s*(grand )?totals?:?\s*$"
 
 
 def open_table(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     encoding: str | None = None,
     decimal: str | None = None,

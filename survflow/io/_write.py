@@ -3,7 +3,6 @@
 import datetime
 import gzip
 import itertools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survflow._errors import InputError
-from survflow.runtime import atomic_write, check_room, file_size, temporary_folder
+from survflow.runtime import FilePath, atomic_write, check_room, file_size, temporary_folder
 
 Blocks: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
 
@@ -24,7 +23,7 @@ _FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"  # noqa: RUF001  (some spreadshee
 _SIGNED_NUMBER = r"^[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
-def write_table(frame: pd.DataFrame | Iterator[pd.DataFrame], path: str | os.PathLike[str]) -> None:
+def write_table(frame: pd.DataFrame | Iterator[pd.DataFrame], path: FilePath) -> None:
     """Write a table so that the file appears whole or not at all, and text never becomes a formula.
 
     Args:
@@ -33,7 +32,7 @@ def write_table(frame: pd.DataFrame | Iterator[pd.DataFrame], path: str | os.Pat
         path: The suffix picks the format: .parquet, .xlsx, .tsv, or else CSV. The last two may end in .gz.
 
     Example:
-        >>> sf.io.write_table(loans.assign(risk=model.predict(X)), "scored.xlsx")
+        >>> sf.io.write_table(X.assign(risk=model.predict(X)), "scored.xlsx")
     """
     if isinstance(frame, Iterator | list | tuple):
         write_blocks(map(_with_index, frame), path)
@@ -42,7 +41,7 @@ def write_table(frame: pd.DataFrame | Iterator[pd.DataFrame], path: str | os.Pat
         write_blocks(whole, path, len(whole))
 
 
-def write_blocks(table: Blocks, path: str | os.PathLike[str], rows: int | None = None) -> None:
+def write_blocks(table: Blocks, path: FilePath, rows: int | None = None) -> None:
     """`write_table` without the index. Given the number of `rows` to come, it refuses what cannot fit."""
     suffix, zipped = table_format(path)
     if suffix == ".xlsx" and (rows or 0) >= _SHEET_ROWS:
@@ -72,7 +71,7 @@ def within_room(table: Blocks, rows: int | None, file: Path | int, name: str) ->
         done += len(block)
 
 
-def table_format(path: str | os.PathLike[str]) -> tuple[str, bool]:
+def table_format(path: FilePath) -> tuple[str, bool]:
     """The suffix that decides the format, and whether the file is gzipped."""
     name = Path(path).name.lower()
     suffix, zipped = Path(name.removesuffix(".gz")).suffix, name.endswith(".gz")

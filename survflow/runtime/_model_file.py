@@ -1,18 +1,23 @@
 """The model file: a zip of one JSON manifest and NumPy arrays."""
 
+from __future__ import annotations
+
 import importlib.metadata
 import io
 import json
 import os
 import zipfile
 import zlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from survflow._errors import InputError
 from survflow.runtime._codec import FORMAT_VERSION, decode, encode, refuse_newer
-from survflow.runtime._files import atomic_write
+from survflow.runtime._files import FilePath, atomic_write
+
+if TYPE_CHECKING:
+    import equinox as eqx
 
 _MANIFEST = "survflow.json"
 _DAMAGE = (
@@ -29,7 +34,7 @@ _DAMAGE = (
 )
 
 
-def save_model(model: Any, path: str | os.PathLike[str]) -> None:
+def save_model(model: Any, path: FilePath) -> None:
     """Write `model` atomically. The same model always gives the same bytes."""
     arrays: list[np.ndarray] = []
     manifest = {
@@ -44,10 +49,20 @@ def save_model(model: Any, path: str | os.PathLike[str]) -> None:
                 np.lib.format.write_array(stream, array, allow_pickle=False)
 
 
-def load(path: str | os.PathLike[str], *, network: Any = None) -> Any:
+def load(path: FilePath, *, network: eqx.Module | None = None) -> Any:
     """Open a model written by `save`. No code in the file is run.
 
-    A flow fitted with your own covariate network needs `network`, a module of the same structure.
+    Args:
+        path: The model file, from this release or any earlier one.
+        network: For a flow that was fitted with your own covariate network, a module of the same structure.
+            The saved weights replace its own.
+
+    Returns:
+        The fitted model, of the class that was saved.
+
+    Example:
+        >>> model.save("model.sf")
+        >>> sf.load("model.sf").predict(X)
     """
     if not os.path.isfile(path):
         raise InputError(f"There is no model file at {path}. Check the path.")

@@ -14,10 +14,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
 from survflow._errors import InputError, listing, suggestion
 from survflow.data import (
+    Cause,
+    Covariates,
+    Seed,
     as_floats,
     as_frame,
     as_seed,
@@ -27,7 +31,7 @@ from survflow.data import (
     check_number,
     checked_array,
 )
-from survflow.runtime import hash_data, temporary_folder
+from survflow.runtime import FilePath, hash_data, temporary_folder
 
 if TYPE_CHECKING:
     from survflow.sweep._sweep import Sweep
@@ -44,12 +48,12 @@ class SweepResult:
     Attributes:
         model: The best settings, fitted on all rows.
         settings: Those settings, by name.
-        score: Their mean score over the folds. The best of many scores flatters its trial.
+        score: Their mean score over the folds. As the best of many, it is a little too optimistic.
         metric: The name of that score.
         leaderboard: A row for each trial, best first: its number, state, score, settings and any error.
     """
 
-    model: Any
+    model: BaseEstimator
     settings: dict[str, Any]
     score: float
     metric: str
@@ -59,21 +63,21 @@ class SweepResult:
 @by_label("X", "y", "sample_weight")
 def search(
     model: BaseEstimator,
-    X: pd.DataFrame | np.ndarray,
+    X: Covariates,
     y: np.ndarray,
     space: Mapping[str, Sequence[Any] | Mapping[str, float | bool]],
     *,
-    sample_weight: np.ndarray | pd.Series | None = None,
+    sample_weight: ArrayLike | None = None,
     trials: int = 32,
     folds: int = 5,
-    metric: str | Callable[[Any, Any, np.ndarray], float] = "auto",
-    times: Sequence[float] | np.ndarray | None = None,
-    cause: str | int | None = None,
+    metric: str | Callable[..., float] = "auto",
+    times: ArrayLike | None = None,
+    cause: Cause = None,
     sampler: str = "tpe",
     prune: bool = True,
-    seed: int = 0,
+    seed: Seed = 0,
     workers: int = 1,
-    storage: str | os.PathLike[str] | None = None,
+    storage: FilePath | None = None,
     study: str = "sweep",
     heartbeat: float = 5.0,
     wait_seconds: float = 86_400.0,
@@ -95,7 +99,8 @@ def search(
             where the outcome and the model allow it.
         times: The times of the Brier or binomial score. By default, a grid over the follow-up.
         cause: The competing cause to score. By default, the mean over all.
-        sampler: "tpe" or "random".
+        sampler: "tpe", which draws settings near those that did well so far (a tree-structured Parzen
+            estimator), or "random".
         prune: Whether to stop a trial whose folds so far are worse than the median trial's.
         seed: The seed of the folds and the draws, and of an estimator whose `random_state` is None.
         workers: How many processes run trials, each on its own GPU or a share of one.
