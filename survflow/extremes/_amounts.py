@@ -45,3 +45,11 @@ def warn_of_gains() -> None:
         "The tail was fitted on values of both signs, but a Distribution holds none below 0, so there the "
         "negative ones count as 0. The fit's own quantile method gives them as they are."
     )
+
+
+def censored_at(values: np.ndarray, limit: ArrayLike) -> np.ndarray:
+    """A `signed_outcome` in which the values that reach their limit are censored."""
+    limits = as_floats(limit, "limit", len(values), missing=True)
+    refuse_rows(limits <= 0, "limit is not positive", "Leave it empty if there is no limit.", limits)
+    refuse_rows(np.isinf(values), "A value is infinite", "Give the largest value known, as its limit too.")
+    return signed_outcome(values, ~(tied_to(values, limits) >= limits))

@@ -1,21 +1,19 @@
 """A first look at a tail: two estimates side by side, and whether they agree."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, SurvflowWarning, warn
+from survflow._errors import InputError, warn
 from survflow.core import is_outcome
-from survflow.data import as_floats, by_label, check_number, refuse_rows
-from survflow.extremes._amounts import parse_amounts, signed_outcome, tied_to, without_gains
+from survflow.data import as_floats, by_label, check_number
+from survflow.extremes._amounts import censored_at, parse_amounts, without_gains
 from survflow.extremes._conditional import ConditionalTail
 from survflow.extremes._gpd import GPDFit, fit_gpd
 
 _NORMAL_95 = 1.96
-_CURVE_POINTS, _TYPICAL_ROWS, _CANDIDATE_ROWS = 41, 5, 500
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,33 +87,6 @@ def diagnose_tail(
         warn(caution)
     table = pd.DataFrame(estimates, columns=["parameter", "estimate", "lower", "upper"])
     return TailDiagnosis(fit, table, quantiles, caution)
-
-
-def censored_at(values: np.ndarray, limit: ArrayLike) -> np.ndarray:
-    """A `signed_outcome` in which the values that reach their limit are censored."""
-    limits = as_floats(limit, "limit", len(values), missing=True)
-    refuse_rows(limits <= 0, "limit is not positive", "Leave it empty if there is no limit.", limits)
-    refuse_rows(np.isinf(values), "A value is infinite", "Give the largest value known, as its limit too.")
-    return signed_outcome(values, ~(tied_to(values, limits) >= limits))
-
-
-def curve_rows(model: ConditionalTail, X: pd.DataFrame) -> pd.DataFrame | None:
-    """Even steps over the middle 90% of the one numeric covariate. None if the covariates are otherwise."""
-    if X.shape[1] != 1 or model.schema_.columns[0].levels is not None or not X.notna().any(axis=None):
-        return None
-    low, high = np.nanquantile(X, [0.05, 0.95])
-    return pd.DataFrame({X.columns[0]: np.linspace(low, high, _CURVE_POINTS)})
-
-
-def typical_rows(model: ConditionalTail, X: pd.DataFrame) -> pd.DataFrame:
-    """A few rows to show the estimates at: along the one covariate, or from lighter tails to heavier."""
-    if (curve := curve_rows(model, X)) is not None:
-        return curve[:: (_CURVE_POINTS - 1) // (_TYPICAL_ROWS - 1)].reset_index(drop=True)
-    rows = X.iloc[np.linspace(0, len(X) - 1, _CANDIDATE_ROWS).astype(int)].drop_duplicates()
-    with warnings.catch_warnings(action="ignore", category=SurvflowWarning):
-        order = np.argsort(model.tail_index(rows))
-    places = np.unique((np.linspace(0.1, 0.9, _TYPICAL_ROWS) * len(rows)).astype(int))
-    return rows.iloc[order[places]].reset_index(drop=True)
 
 
 def _caution(fit: GPDFit, lowest_index: float | None) -> str:

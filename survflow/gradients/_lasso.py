@@ -9,7 +9,7 @@ import numpy as np
 from survflow.gradients._kernels import gather_moments, screen, solve, spreads
 from survflow.runtime import CARD_CELLS, bucket, fine_bucket, map_blocks, pad_rows
 
-NARROW = 64  # up to this many columns are solved at once; of more, a working set at a time
+_SOLVED_AT_ONCE = 64  # up to this many columns are solved at once; of more, a working set at a time
 _BLOCK_CELLS = 1 << 18
 _WIDE_BLOCK_CELLS = 1 << 21
 _ROUNDS = 50
@@ -21,7 +21,7 @@ class LassoRows:
     def __init__(self, features: np.ndarray, response: np.ndarray, weights: np.ndarray) -> None:
         self.features, self.response, self.weights = features, response, weights
         self.table = jnp.asarray(pad_rows(features, bucket(len(features), 256)))
-        self.wide = features.shape[1] > NARROW
+        self.wide = features.shape[1] > _SOLVED_AT_ONCE
 
 
 class Planes(NamedTuple):
@@ -50,8 +50,8 @@ class Lassos:
         self._shares = sample.weights[self._members] * ((np.arange(padded) < k) / k)
         everyone = np.arange(rows)
         if sample.wide:
-            start = np.tile(np.arange(NARROW), (rows, 1))
-            self._columns, _ = self._screen(everyone, start, np.zeros(start.shape), NARROW)
+            start = np.tile(np.arange(_SOLVED_AT_ONCE), (rows, 1))
+            self._columns, _ = self._screen(everyone, start, np.zeros(start.shape), _SOLVED_AT_ONCE)
         else:
             self._columns = np.tile(np.arange(sample.features.shape[1]), (rows, 1))
         self._moments = self._gather(everyone)

@@ -1,35 +1,19 @@
 """Gradients of a regression function from a table and a plain or censored outcome."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from survflow._errors import InputError, listing, warn
-from survflow.censoring import ipcw_weights
-from survflow.core import is_outcome, points_of
+from survflow._errors import InputError, listing
+from survflow.core import points_of
 from survflow.data import (
     Covariates,
     Encoder,
-    Outcome,
-    as_floats,
-    as_frame,
     by_label,
-    check_number,
-    check_weights,
-    refuse_rows,
 )
 from survflow.gradients._surface import Surface
-
-
-class Target(NamedTuple):
-    response: np.ndarray
-    weights: np.ndarray
-    cases: np.ndarray  # the case weights alone, without those for censoring
-    horizon: float | None
+from survflow.gradients._target import check_balance, read_target
 
 
 @by_label("X", "y", "sample_weight")
@@ -97,58 +81,3 @@ def knn_gradient(
     # A column's own feature comes before its indicator of missing values.
     gradient = slopes[:, np.unique(encoder.source, return_index=True)[1]]
     return (found.value, gradient) if return_value else gradient
-
-
-def check_balance(features: np.ndarray, names: Sequence[str], weights: np.ndarray, cases: np.ndarray) -> None:
-    """Censoring weights should average 1 everywhere. A trend in them turns into a false gradient."""
-    if weights is cases:
-        return
-    excess = weights / weights.sum() - cases / cases.sum()
-    trend, noise = np.abs(excess @ features), np.sqrt(np.einsum("i,ij,ij->j", excess**2, features, features))
-    spread = np.sqrt(np.einsum("i,ij,ij->j", cases / cases.sum(), features, features))
-    if tilted := [names[j] for j in np.flatnonzero((trend > 5 * noise) & (trend > 0.1 * spread)).tolist()]:
-        warn(
-            f"The censoring weights do not balance {listing(tilted)}: some of its values "
-            "are not followed for long enough, so its gradient partly shows the follow-up. "
-            "Set an earlier horizon."
-        )
-
-
-def read_target(
-    X: Covariates,
-    y: ArrayLike,
-    sample_weight: ArrayLike | None,
-    censoring: Any,
-    horizon: Any,
-    log_time: bool,
-    by: str,
-) -> Target:
-    if y is None:
-        raise InputError(f"{by} requires y to be passed, but the target y is None.")
-    rows = len(as_frame(X))
-    cases = check_weights(sample_weight, rows) if rows else np.ones(0)
-    if not is_outcome(y):
-        for name, setting in {
-            "censoring": censoring,
-            "horizon": horizon,
-            "log_time": log_time or None,
-        }.items():
-            if setting not in (None, "auto"):
-                raise InputError(
-                    f"{name} is set, but y is plain numbers. Unset it, or build y with outcome()."
-                )
-        response = as_floats(y, "y", rows)
-        refuse_rows(np.isinf(response), "y is infinite", "Give a finite value, or remove the row.")
-        return Target(response, cases, cases, None)
-
-    outcome = Outcome.parse(y, rows).allow(by=by).require_events(cases)
-    if horizon == "auto":
-        horizon = float(np.quantile(outcome.time[cases > 0], 0.9)) or None
-    time = np.minimum(outcome.time, np.inf if horizon is None else check_number(horizon, "horizon"))
-    weights = cases
-    if not outcome.event.all():
-        weights = cases * ipcw_weights(X, y, censoring, horizon=horizon, sample_weight=sample_weight)
-    if log_time:
-        first = np.min(time[time > 0], initial=time.max() or 1.0)
-        time = np.log(np.maximum(time, first / 2))
-    return Target(time, weights, cases, horizon)

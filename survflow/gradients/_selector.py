@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from survflow._errors import InputError, warn
 from survflow.core import Estimator, points_of
 from survflow.data import Covariates, Encoder, as_seed, check_integer
-from survflow.gradients._regression import check_balance, read_target
 from survflow.gradients._summaries import IndexSpace, index_space
 from survflow.gradients._surface import Surface
+from survflow.gradients._target import check_balance, read_target
 from survflow.runtime import saveable
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from survflow.data import Outcome
 from survflow.hazards._axes import Axis, Bandwidth, time_edges
-from survflow.hazards._backfit_step import Rows, Smooth, exposures, sweep
+from survflow.hazards._backfit_step import Smooth, SweepRows, exposures, sweep
 from survflow.hazards._fixed_point import Convergence, iterate
 from survflow.hazards._multiplicative import Factors
 from survflow.hazards._table import backfit_table, local_constant, local_linear
@@ -197,8 +197,8 @@ class Backfit:
         level = weights[self._happened].sum() / np.sum(weights * ratios * (ends[1] - ends[0]))
         return Factors(self.edges, rates * level, logs)
 
-    def _with(self, weights: np.ndarray) -> Rows:
-        return Rows(*self._fixed, jax.device_put(_padded(weights, self._rows)))  # type: ignore[call-arg]
+    def _with(self, weights: np.ndarray) -> SweepRows:
+        return SweepRows(*self._fixed, jax.device_put(_padded(weights, self._rows)))  # type: ignore[call-arg]
 
     def _split(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return point[: self._shape[0]], point[self._shape[0] :].reshape(-1, self._shape[1])

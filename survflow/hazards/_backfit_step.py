@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 
-class Rows(NamedTuple):
+class SweepRows(NamedTuple):
     places: Int[Array, "axes rows"]
     cells: Int[Array, "2 rows"]  # the time cells of the entry and of the exit
     depths: Float[Array, "2 rows"]  # how far into those cells they lie
@@ -29,7 +29,7 @@ class Smooth(NamedTuple):
 
 @jax.jit
 def sweep(
-    rows: Rows,
+    rows: SweepRows,
     time: Smooth,
     columns: Smooth,
     baseline: Float[Array, " cells"],
@@ -61,7 +61,7 @@ def sweep(
 
 @jax.jit
 def exposures(
-    rows: Rows,
+    rows: SweepRows,
     time: Smooth,
     columns: Smooth,
     baseline: Float[Array, " cells"],
@@ -78,14 +78,14 @@ def _smoothed(columns: Smooth, factors: Array) -> Array:
     return jnp.einsum("ag,agp->ap", jnp.exp(factors), columns.shared)
 
 
-def _risk(rows: Rows, columns: Smooth, factors: Array) -> Array:
+def _risk(rows: SweepRows, columns: Smooth, factors: Array) -> Array:
     def include(risk: Array, axis: tuple[Array, Array]) -> tuple[Array, None]:
         return risk * axis[0][axis[1]], None
 
     return jax.lax.scan(include, rows.weights, (_smoothed(columns, factors), rows.places))[0]
 
 
-def _time_at_risk(rows: Rows, risk: Array) -> Array:
+def _time_at_risk(rows: SweepRows, risk: Array) -> Array:
     """The risk-weighted time spent in each cell."""
 
     def before(cells: Array, depths: Array) -> Array:
@@ -98,7 +98,7 @@ def _time_at_risk(rows: Rows, risk: Array) -> Array:
     return jnp.where(left - entered > 1e-12 * left, left - entered, 0)
 
 
-def _cumulative(rows: Rows, time: Smooth, baseline: Array) -> Array:
+def _cumulative(rows: SweepRows, time: Smooth, baseline: Array) -> Array:
     """Each row's smoothed baseline, integrated from its entry to its exit."""
     rates = jnp.exp(baseline) @ time.shared
     ends = jnp.append(0, jnp.cumsum(rates * rows.widths))[rows.cells] + rates[rows.cells] * rows.depths

@@ -26,18 +26,13 @@ from survflow.data import (
     level_text,
 )
 from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, summarise_jumps
-from survflow.hazards._linear import LinearModel, normal_draws
+from survflow.hazards._covariance import normal_draws
+from survflow.hazards._linear import LinearModel
 from survflow.hazards._partial_fit import PartialFit, fit_partial
 from survflow.hazards._partial_likelihood import PartialLikelihood
 from survflow.hazards._residuals import RowsAtRisk
-from survflow.hazards._strata import (
-    StratifiedSteps,
-    Subdistribution,
-    find_strata,
-    running_sums,
-    strata_codes,
-    strata_schema,
-)
+from survflow.hazards._strata import find_strata, running_sums, strata_codes, strata_schema
+from survflow.hazards._stratified_steps import StratifiedSteps, Subdistribution
 from survflow.hazards._summary import quadratic_form
 from survflow.runtime import saveable
 

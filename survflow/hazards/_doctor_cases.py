@@ -12,7 +12,7 @@ from survflow.runtime import Call, cohort, in_float64
 def backfitting(generator: np.random.Generator, card: bool) -> Call:
     rows, axes, places = len(cohort(generator, card)[1]), 8, 64
     cells, depths = generator.integers(places, size=rows), generator.random(rows)
-    data = _backfit_step.Rows(
+    data = _backfit_step.SweepRows(
         generator.integers(places, size=(axes, rows)),
         np.array([0 * cells, cells]),
         np.array([0 * depths, depths]),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from survflow.data import Outcome
-from survflow.hazards._linear import sandwich, warn_of_clusters
+from survflow.hazards._covariance import sandwich, warn_of_clusters
 from survflow.hazards._newton import (
     independent_columns,
     maximize,

@@ -11,7 +11,8 @@ from scipy.special import logsumexp
 
 from survflow.core import Distribution, Observations, choose_resolution, combine_causes
 from survflow.data import Covariates
-from survflow.hazards._linear import LinearModel, normal_draws, sandwich, warn_of_clusters
+from survflow.hazards._covariance import normal_draws, sandwich, warn_of_clusters
+from survflow.hazards._linear import LinearModel
 from survflow.hazards._newton import (
     independent_columns,
     maximize,

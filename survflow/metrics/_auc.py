@@ -87,7 +87,7 @@ def integrated_auc(
     return float(np.average(areas[order], weights=np.diff(np.maximum.accumulate(events[order]), prepend=0)))
 
 
-class Ranking:
+class RiskOrder:
     """Rows in order of risk, sorted once for any weights."""
 
     def __init__(self, risk: np.ndarray) -> None:
@@ -123,7 +123,7 @@ def _areas(
     areas = np.empty(len(times))
     for j, time in enumerate(times):
         if j < risks.shape[1]:
-            ranking = Ranking(risks[:, j])
+            ranking = RiskOrder(risks[:, j])
         areas[j] = ranking.auc(
             cohort.weights * status.failed[:, j], cohort.weights * status.spared[:, j], time
         )

@@ -24,12 +24,12 @@ from survflow.data import (
     check_subjects,
     warn_of_new_ranges,
 )
-from survflow.metrics._auc import Ranking
+from survflow.metrics._auc import RiskOrder
 from survflow.metrics._calibration import DCalibration, calibration_table, d_calibration, panel_calibration
 from survflow.metrics._concordance import Pairs
 from survflow.metrics._dependence import p_text
 from survflow.metrics._expected import is_panel
-from survflow.metrics._forecasts import FOLDS, Forecast, Rows, baseline_forecasts, forecast
+from survflow.metrics._forecasts import FOLDS, Predictions, Rows, baseline_forecasts, forecast
 from survflow.metrics._inputs import Cause, Censoring, Seed
 from survflow.metrics._plan import ScoringPlan, plan_scoring
 from survflow.metrics._resampling import comparison, percentiles, replicate
@@ -233,7 +233,7 @@ def _as_model_sees(model: Any, rows: Rows) -> tuple[Any, Rows]:
     )
 
 
-def _scorers(predicted: Forecast, plan: ScoringPlan) -> tuple[dict[str, Score], Losses | None]:
+def _scorers(predicted: Predictions, plan: ScoringPlan) -> tuple[dict[str, Score], Losses | None]:
     """Each score that the forecast allows, and its Brier losses."""
     scorers: dict[str, Score] = {}
     if "likelihood" in predicted:
@@ -245,7 +245,7 @@ def _scorers(predicted: Forecast, plan: ScoringPlan) -> tuple[dict[str, Score], 
     if plan.status is None or plan.at_horizon is None:
         return scorers, None
     survival, (failed, spared, _) = predicted["survival"], plan.at_horizon
-    ranking, horizon = Ranking(-survival[:, plan.column]), plan.times[plan.column]
+    ranking, horizon = RiskOrder(-survival[:, plan.column]), plan.times[plan.column]
     brier, binomial = (Losses(loss, survival, plan.status) for loss in (brier_terms, binomial_terms))
 
     def average(losses: Losses, weights: np.ndarray) -> float:

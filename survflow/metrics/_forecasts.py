@@ -47,10 +47,10 @@ class Rows:
         return Rows(take_rows(self.X, rows), self.y[rows], self.weights[rows])
 
 
-Forecast = dict[str, np.ndarray]  # "risk", "survival" at the times, and "likelihood" if there is a density
+Predictions = dict[str, np.ndarray]  # "risk", "survival" at the times, and "likelihood" if there is a density
 
 
-def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Any, ranked: bool) -> Forecast:
+def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Any, ranked: bool) -> Predictions:
     distribution, result = distribution_of(model, rows.X), {}
     if len(times):
         result["survival"] = event_free(distribution, times, cause, Outcome.parse(rows.y).entry)
@@ -71,7 +71,7 @@ def baseline_forecasts(
     ranked: bool,
     resolution: float | None,
     seed: int,
-) -> tuple[dict[str, Forecast], list[str]]:
+) -> tuple[dict[str, Predictions], list[str]]:
     """The forecasts of the baselines that can be fitted, and a note on each that cannot."""
     outcome = Outcome.parse(rows.y)
     marginal = "Aalen-Johansen" if len(outcome.causes) > 1 else "Kaplan-Meier"

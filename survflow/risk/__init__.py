@@ -44,7 +44,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.risk._ecl import marginal_blocks
     from survflow.risk._measures import WeightedDraws, measure_column
     from survflow.risk._outlook import baseline_outlook, pools
-    from survflow.risk._scenario import columns_in, marked, scenarios_as_given
+    from survflow.risk._scenario_lists import columns_in, marked, scenarios_as_given
     from survflow.risk._scenario_paths import scenario_paths
     from survflow.risk._scenario_tables import scenarios_in_tables
     from survflow.risk._simulate import draw_losses

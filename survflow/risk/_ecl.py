@@ -20,7 +20,8 @@ from survflow.risk._book import (
 from survflow.risk._cautions import flag_outlooks, recorded_warnings
 from survflow.risk._outlook import check_uncertainty
 from survflow.risk._projection import Projection, Sums
-from survflow.risk._scenario import Scenario, Scenarios, parse_scenarios
+from survflow.risk._scenario import Scenario
+from survflow.risk._scenario_lists import Scenarios, parse_scenarios
 from survflow.risk._stages import Staging
 from survflow.risk._uncertainty import BOUNDS
 from survflow.runtime import row_slices

@@ -16,7 +16,7 @@ _SLACK = 1 + 1e-9
 
 
 @dataclasses.dataclass(frozen=True)
-class Limits:
+class PositionLimits:
     prices: np.ndarray
     budget: float
     lower: np.ndarray  # the least weight of a name that is held
@@ -34,7 +34,7 @@ class Limits:
         position_cap: Any,
         segments: Any,
         segment_cap: Any,
-    ) -> Limits:
+    ) -> PositionLimits:
         prices, budget = _amounts(prices, "prices", names), check_number(budget, "budget")
         refuse_rows(np.isinf(prices), "prices is infinite", "Give a finite price.")
         tickets = _amounts(0 if ticket is None else ticket, "minimum_ticket", names)

@@ -17,11 +17,13 @@ from survflow._errors import InputError, SurvflowWarning
 from survflow.core import Distribution, Remaining, as_model, cause_hazards, map_causes
 from survflow.data import RowError, check_integer
 from survflow.risk._basel import basel_correlation
-from survflow.risk._book import Book, book_copula, book_schedule, book_severity, check_book, wants_basel
+from survflow.risk._book import Book, check_book, wants_basel
+from survflow.risk._book_terms import book_copula, book_schedule, book_severity
 from survflow.risk._copula import Copula
 from survflow.risk._forecast import Causes, Forecast, forecast_along, forecast_of
 from survflow.risk._pool import Pool
-from survflow.risk._scenario import BASELINE, Scenario
+from survflow.risk._scenario import Scenario
+from survflow.risk._scenario_lists import BASELINE
 from survflow.risk._schedule import Schedule, even_steps
 from survflow.risk._severity import Severity
 from survflow.risk._shocks import ShockedBook

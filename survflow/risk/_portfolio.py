@@ -12,7 +12,7 @@ from scipy import optimize, sparse, special
 
 from survflow._errors import InputError, warn
 from survflow.data import as_floats, check_number, in_same_order, refuse_rows
-from survflow.risk._limits import Limits
+from survflow.risk._limits import PositionLimits
 from survflow.risk._measures import WeightedDraws
 
 _INFEASIBLE = 2
@@ -71,7 +71,9 @@ def minimize_shortfall(
     losses, fresh = _scenarios(losses, "losses"), fresh if unseen is None else unseen.T
     fresh = None if fresh is None else _scenarios(fresh, "fresh", losses.shape[1])
     level = check_number(level, "level", 0, 1)
-    limits = Limits.parse(losses.shape[1], prices, budget, minimum_ticket, position_cap, segment, segment_cap)
+    limits = PositionLimits.parse(
+        losses.shape[1], prices, budget, minimum_ticket, position_cap, segment, segment_cap
+    )
     deadline = time.monotonic() + check_number(time_limit, "time_limit", ends="(]")
     weights, optimal = _search(losses, limits, level, deadline)
     if not optimal:
@@ -93,7 +95,9 @@ def minimize_shortfall(
     )
 
 
-def _search(losses: np.ndarray, limits: Limits, level: float, deadline: float) -> tuple[np.ndarray, bool]:
+def _search(
+    losses: np.ndarray, limits: PositionLimits, level: float, deadline: float
+) -> tuple[np.ndarray, bool]:
     """Solve on the worst scenarios only, and add any that the solution pushes into the tail.
 
     A scenario left out can only lower the objective, so a solution that none of them disturbs is optimal.
@@ -133,7 +137,9 @@ def _search(losses: np.ndarray, limits: Limits, level: float, deadline: float) -
             stages.pop(0)
 
 
-def _solve(rows: Any, floor: np.ndarray, tail: float, limits: Limits, integer: bool, seconds: float) -> Any:
+def _solve(
+    rows: Any, floor: np.ndarray, tail: float, limits: PositionLimits, integer: bool, seconds: float
+) -> Any:
     """The variables: the weights, whether each name is held, each scenario's excess, the value at risk."""
     count, names = rows.shape
     held = names if integer else 0

@@ -9,10 +9,12 @@ import numpy as np
 
 from survflow._errors import InputError, warn
 from survflow.data import check_number, refuse_rows
-from survflow.risk._book import Book, book_schedule, period_length, time_left, wants_basel
+from survflow.risk._book import Book, wants_basel
+from survflow.risk._book_terms import book_schedule, period_length, time_left
 from survflow.risk._copula import Copula
 from survflow.risk._outlook import Outlook, baseline_copula, counting_from, pinned
-from survflow.risk._scenario import Scenario, scenario_weights
+from survflow.risk._scenario import Scenario
+from survflow.risk._scenario_lists import scenario_weights
 from survflow.risk._stages import IN_DEFAULT, Staging
 from survflow.runtime import divide_rows, progress, row_slices
 

@@ -13,7 +13,8 @@ import pandas as pd
 from survflow._errors import InputError, listing, suggestion
 from survflow.core import Distribution, cause_index, cause_parts
 from survflow.data import Column, Schema, as_floats, check_number, level_text, name_key
-from survflow.risk._book import Book, ages, column, columns_by_label, period_length
+from survflow.risk._book import Book, ages, column, columns_by_label
+from survflow.risk._book_terms import period_length
 from survflow.risk._scenario import Scenario, Shock, is_path, path_of
 from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity

@@ -12,14 +12,16 @@ from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
 from survflow.data import as_floats, as_seed, check_integer, check_number
-from survflow.risk._book import Book, book_schedule, capital, check_book, loan_names
+from survflow.risk._book import Book, check_book, loan_names
+from survflow.risk._book_terms import book_schedule, capital
 from survflow.risk._cautions import flag_outlooks, recorded_warnings, scenarios_that
 from survflow.risk._draws import Draws
 from survflow.risk._losses import LossDistribution
 from survflow.risk._measures import measure_column
 from survflow.risk._outlook import Outlook, check_uncertainty, pools
 from survflow.risk._pool import Pool, joint_counts, joint_losses
-from survflow.risk._scenario import Scenario, Scenarios, parse_scenarios, scenario_weights
+from survflow.risk._scenario import Scenario
+from survflow.risk._scenario_lists import Scenarios, parse_scenarios, scenario_weights
 from survflow.risk._schedule import even_steps
 from survflow.risk._simulate import choose_shift
 from survflow.risk._uncertainty import model_intervals

@@ -11,7 +11,7 @@ import numpy as np
 from survflow.data import Schema
 from survflow.runtime import saveable
 from survflow.trees._compile import SCAN, SUMMARISE, callback
-from survflow.trees._growth_kernels import NODE, Covariates, Scratch, descend, grow_nodes
+from survflow.trees._growth_kernels import NODE, RankedColumns, Scratch, descend, grow_nodes
 
 _WORK_ROWS = 10
 
@@ -146,11 +146,11 @@ class Grower:
         )
 
 
-def _ranked(schema: Schema, codes: np.ndarray) -> Covariates:
+def _ranked(schema: Schema, codes: np.ndarray) -> RankedColumns:
     ranks = np.empty(codes.shape[::-1], np.int32)
     missing_rank = np.empty(len(ranks), np.int64)
     for index, values in enumerate(codes.T):
         distinct, ranks[index] = np.unique(values, return_inverse=True)  # NaN comes last, once
         missing_rank[index] = np.count_nonzero(~np.isnan(distinct))
     categorical = np.array([column.levels is not None for column in schema.columns], bool)
-    return Covariates(np.ascontiguousarray(codes), ranks, missing_rank, categorical)
+    return RankedColumns(np.ascontiguousarray(codes), ranks, missing_rank, categorical)

@@ -32,7 +32,7 @@ _FEW = 40  # below this many rows, insertion beats a radix sort
 _ROUNDING = 1e-12
 
 
-class Covariates(NamedTuple):
+class RankedColumns(NamedTuple):
     codes: np.ndarray  # (rows, features), as from Schema.codes
     ranks: np.ndarray  # (features, rows): the rank of a number, or the code of a level
     missing_rank: np.ndarray  # (features,): stands for a missing value, and is above every other rank
@@ -60,7 +60,7 @@ def grow_nodes(
     summarise: Any,
     scan: Any,
     setting: np.ndarray,
-    covariates: Covariates,
+    covariates: RankedColumns,
     y: np.ndarray,
     weights: np.ndarray,
     guidance: np.ndarray,
@@ -255,7 +255,7 @@ def _sort(
 @helper
 def _describe_split(
     node: Any,
-    covariates: Covariates,
+    covariates: RankedColumns,
     rows: np.ndarray,
     order: np.ndarray,
     n_first: int,

@@ -261,7 +261,7 @@ def test_what_it_cannot_do_is_refused(fitted):
 
 
 def test_the_sweep_exports_for_cuda():
-    rows = _backfit_step.Rows(
+    rows = _backfit_step.SweepRows(
         np.zeros((3, 8), int), np.zeros((2, 8), int), np.ones((2, 8)), np.ones(4), np.ones(8)
     )
     time, columns = (

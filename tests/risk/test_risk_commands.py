@@ -9,7 +9,7 @@ import survflow as sf
 from survflow.cli import main
 from survflow.cli._flags import parse
 from survflow.cli.stress import Options
-from survflow.risk._scenario import parse_scenarios
+from survflow.risk._scenario_lists import parse_scenarios
 
 SCENARIOS = """
 exposure = "balance"

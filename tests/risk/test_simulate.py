@@ -9,7 +9,8 @@ import survflow as sf
 from survflow.core._competing import combine_causes
 from survflow.core._steps import Steps
 from survflow.risk import simulate
-from survflow.risk._kernels import Tile, column_sums, name_outcomes, name_sums, threefry
+from survflow.risk._kernels import Tile, column_sums, name_outcomes, name_sums
+from survflow.risk._random import threefry
 
 
 def conditional_pd(pd, correlation, factor):
