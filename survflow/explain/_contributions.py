@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError
-from survflow.data import Covariates, as_seed, check_integer, check_number
+from survflow.core import AnyModel
+from survflow.data import Cause, Covariates, Seed, as_seed, check_integer, check_number
 from survflow.explain._probe import Probe
 from survflow.explain._shapley import EverySubset, RandomOrders
 from survflow.runtime import row_slices
 
-_ALL_EVALUATIONS, _FEWEST, _MOST = 1 << 21, 1 << 8, 1 << 17  # shared among the rows, and the limits for one
+# Predictions to spend by default: on all rows together, and at least and at most on one row.
+_ALL_EVALUATIONS, _FEWEST, _MOST = 1 << 21, 1 << 8, 1 << 17
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 21, 1 << 16
 _NOTHING = 1e-6  # a contribution below this share of the risk is rounding
 
@@ -36,10 +37,13 @@ class Contributions:
     risk: pd.Series
     rows: pd.DataFrame
     time: float
-    cause: Any
+    cause: Cause
 
     def reasons(self, n: int = 4) -> pd.DataFrame:
         """Reason codes: for each row, the names of up to `n` columns that raise its risk, the largest first.
+
+        Args:
+            n: The most reasons for a row.
 
         Returns:
             The columns `reason_1` to `reason_n`, with "" where a row has fewer.
@@ -57,14 +61,14 @@ class Contributions:
 
 
 def contributions(
-    model: BaseEstimator,
+    model: AnyModel,
     X: Covariates,
     time: float,
     *,
     background: Covariates | None = None,
-    cause: str | int | None = None,
+    cause: Cause = None,
     evaluations: int | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
 ) -> Contributions:
     """Split each row's risk, less that of the background, among its columns: their Shapley values.
 
@@ -81,7 +85,7 @@ def contributions(
         evaluations: The most predictions to spend on a row. Values are exact if 2 ** columns times the
             background's rows fit in it, and sampled otherwise. By default 2 million are shared among the
             rows, from 256 to 131,072 each.
-        seed: Of that sampling.
+        seed: Decides that sampling.
 
     Returns:
         The `values`, which add up from the `baseline` to each row's `risk`, and their `reasons()`.

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import comb
 
 _LEAST_PAIRS = 8
-_CALIBRATION = 1 << 19  # predictions
+_CALIBRATION = 1 << 19  # the most predictions to spend on `calibrate`
 
 
 class EverySubset:
@@ -34,9 +34,10 @@ class EverySubset:
 
 
 class RandomOrders:
-    """Walks from a background row to the row, a column at a time, in random orders and in their reverses.
+    """Sampled Shapley values, from "walks" that turn a background row into the row a column at a time.
 
-    An order and its reverse together are exact for effects that involve at most two columns.
+    Walks come in pairs: a random order of the columns and its reverse. Together the two are exact for effects
+    that involve at most two columns.
     """
 
     def __init__(self, columns: int, background_risks: np.ndarray, evaluations: int, seed: int) -> None:
@@ -54,10 +55,11 @@ class RandomOrders:
         return self._ranks[walk] < step[:, None], self._origins[walk // 2]
 
     def calibrate(self, risks_of: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Learn what the walks owe to where they start. `risks_of` evaluates them to some background rows.
+        """Estimate each walk's bias, so that `values` can subtract it.
 
-        The background's own contributions average 0. So what a walk gives on average to many background rows
-        is its own oddity, which it would otherwise add to every row that is explained.
+        The contributions of the background's own rows average 0. So whatever a walk gives on average to many
+        background rows is a bias of that walk, which it would add to every row that is explained. `risks_of`
+        evaluates the walks to the background rows at given positions.
         """
         count, pairs = min(len(self._risks), _CALIBRATION // self.size), len(self._origins)
         if count > pairs:

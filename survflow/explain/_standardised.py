@@ -7,15 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, warn
-from survflow.core import Distribution
-from survflow.data import Column, Covariates, as_seed, as_vector, by_label, check_number, check_weights
+from survflow.core import AnyModel, Distribution
+from survflow.data import (
+    Cause,
+    Column,
+    Covariates,
+    Seed,
+    as_seed,
+    as_vector,
+    by_label,
+    check_number,
+    check_weights,
+)
 from survflow.explain._probe import Probe, with_values
 
 _MOST_ROWS = 10_000
-_ROWS_IN_DRAWS = 1024  # over all settings together: a draw only has to show how far it moves the mean
+# Rows predicted under each posterior draw, over all settings; a few show how far it moves the mean.
+_ROWS_IN_DRAWS = 1024
 _LEAST_ROWS_IN_DRAWS = 64
 _VALUES, _TIMES, _FINE_TIMES = 21, 101, 500
 
@@ -40,7 +50,7 @@ class Contrast:
     b: dict[str, Any]
     horizon: float
     level: float | None
-    cause: Any
+    cause: Cause
 
     @property
     def labels(self) -> list[str]:
@@ -65,28 +75,29 @@ class Contrast:
 
 @by_label("X", "sample_weight")
 def effect(
-    model: BaseEstimator,
+    model: AnyModel,
     X: Covariates,
     column: str | int,
     *,
     time: float | None = None,
     values: ArrayLike | None = None,
-    cause: str | int | None = None,
+    cause: Cause = None,
     level: float | None = 0.95,
     sample_weight: ArrayLike | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
 ) -> pd.DataFrame:
     """A column's effect curve: the mean risk if every row had each value in turn, the rest staying as it is.
 
     Args:
         model: A fitted survival model, or a pipeline or a search that ends in one.
-        X: The rows to average over, (rows, columns). Of more than 10,000, a sample drawn with `seed`.
+        X: The rows to average over, (rows, columns). If there are over 10,000, a sample is used.
         column: A name, or a position.
         time: The risk is the chance of the event by this time; by default half the follow-up.
         values: By default the column's levels, or 21 steps from its 1% to its 99% point.
         cause: Take the incidence of this competing cause. By default, that of any.
-        level: Of the band, which a model with `posterior_distributions` gets. None saves that work.
-        sample_weight: (rows,) Weights for the average.
+        level: The coverage of the band, if the model has `posterior_distributions`. None skips the band.
+        sample_weight: Weights for the average, of shape (rows,).
+        seed: Decides which rows are sampled, for the average and for the interval.
 
     Returns:
         A row for each `value`, with its `risk`, and `lower` and `upper` if there is a band.
@@ -116,10 +127,12 @@ def effect(
     some = _under(rows[:few], settings)
     try:
         draws = probe.draws(some)
-    except InputError:
+    except InputError as error:
+        if hasattr(probe.model, "posterior_distributions"):  # it should have a band, but its file is too old
+            warn(f"The effect has no band. {error} Set level=None to go without one.")
         return table
     bounds = np.quantile([mean_risks(draw, weights[:few]) for draw in draws], [tail, 1 - tail], axis=0)
-    # The few rows' bounds move the odds of all rows by as much as they move their own.
+    # The bounds were found on a few rows. They are carried over to all rows as odds ratios.
     own = np.clip(mean_risks(probe.made_up(some), weights[:few]), 1e-100, 1 - 1e-12)
     raised, rest = risk * bounds / own, (1 - risk) * (1 - bounds) / (1 - own)
     table["lower"], table["upper"] = np.where(
@@ -130,16 +143,16 @@ def effect(
 
 @by_label("X", "sample_weight")
 def contrast(
-    model: BaseEstimator,
+    model: AnyModel,
     X: Covariates,
     a: Mapping[Any, Any],
     b: Mapping[Any, Any],
     *,
     horizon: float | None = None,
-    cause: str | int | None = None,
+    cause: Cause = None,
     level: float | None = 0.95,
     sample_weight: ArrayLike | None = None,
-    seed: int | None = 0,
+    seed: Seed = 0,
 ) -> Contrast:
     """Compare the mean curve if every row had the setting `a` with that if every row had `b`.
 
@@ -148,12 +161,13 @@ def contrast(
 
     Args:
         model: A fitted survival model, or a pipeline or a search that ends in one.
-        X: The rows to average over, (rows, columns). Of more than 10,000, a sample drawn with `seed`.
+        X: The rows to average over, (rows, columns). If there are over 10,000, a sample is used.
         a, b: Values by column, such as {"arm": "treated"}. An empty one leaves the rows as they are.
         horizon: The end of the curves and of the restricted means; by default the follow-up.
         cause: Compare the incidence of this competing cause, and the mean time lost to it.
-        level: Of the intervals, which come from the model's `posterior_distributions`. None saves that work.
-        sample_weight: (rows,) Weights for the average.
+        level: The coverage of the intervals, from the model's `posterior_distributions`. None skips them.
+        sample_weight: Weights for the average, of shape (rows,).
+        seed: Decides which rows are sampled, for the average and for the interval.
 
     Returns:
         The `curves`, and the `difference` in restricted means, a less b, with its `lower` and `upper` bounds.

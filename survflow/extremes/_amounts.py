@@ -31,12 +31,12 @@ def parse_amounts(y: ArrayLike, by: str, rows: int | None = None) -> Outcome:
 
 
 def without_gains(amounts: Outcome) -> np.ndarray:
-    """An outcome in which negative values stand at 0, for what looks only at the positive ones."""
+    """An outcome in which negative values are set to 0, for estimates that use only positive ones."""
     return outcome(np.maximum(amounts.time, 0.0), amounts.event, subject=amounts.subject)
 
 
 def tied_to(values: np.ndarray, level: np.ndarray | float) -> np.ndarray:
-    """`values`, with those that only round-off parts from a threshold or a limit set to it."""
+    """`values`, with each that differs from `level` only by round-off set to it exactly."""
     return np.where(np.abs(values - level) <= round_off(values) + round_off(np.asarray(level)), level, values)
 
 

@@ -34,18 +34,21 @@ class _Tails(NamedTuple):
 
 @saveable("extremes.ConditionalTail")
 class ConditionalTail(SurvivalModel):
-    """Ndao, Diop and Dupuy's (2016) tail: a kernel Hill estimate, divided by the uncensored share.
+    """A heavy tail whose index varies with the covariates, under censoring (Ndao, Diop and Dupuy, 2016).
 
-    Past each row's threshold the survival is Beran's at the threshold times (t / threshold)^(-1 / index),
-    which gives Weissman's quantiles. The index is always positive: for a light tail use `fit_gpd`.
-    Without covariates, pass None for `X`.
+    The index at a row is Hill's estimate among the rows near it, which is their mean log excess over a
+    threshold, divided by the share of those excesses that is uncensored. Up to the threshold, the survival is
+    Beran's (1981) locally weighted Kaplan-Meier curve. Past it, the survival falls as
+    (t / threshold)^(-1 / index), which gives Weissman's quantiles.
+
+    The index is always positive: for a light tail use `fit_gpd`. Without covariates, pass None for `X`.
 
     Args:
         bandwidth: The kernel's radius, or "cv" for the one whose leave-one-out curves predict best.
         threshold: One value for all rows, or "stable" for each row's own: the middle of the block of
             thresholds over which its estimate varies least.
-        max_share: The stable rule looks at this top share of a neighbourhood, or at 60 rows if that is more.
-            "auto" is 2 / cbrt(its effective number of rows).
+        max_share: "stable" searches this top share of a row's neighbours, or 60 of them if that is more.
+            "auto" is 2 divided by the cube root of their effective number.
         kernel: "biweight", "epanechnikov" or "gaussian".
         standardize: Whether distances count in each feature's standard deviations, or in its own unit.
         criterion: How "cv" scores a bandwidth: "ipcw" with censoring weights, or "observed" for the

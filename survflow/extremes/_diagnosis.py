@@ -90,6 +90,7 @@ def diagnose_tail(
 
 
 def _caution(fit: GPDFit, lowest_index: float | None) -> str:
+    """A sentence if the Pareto fit and Hill's index disagree, and otherwise empty."""
     highest_shape = fit.shape + 2 * fit.shape_se
     if highest_shape < 0 or fit.shape <= -0.5:
         return "The tail is bounded, not heavy. Hill's index, Weissman's quantiles and trees overstate it."

@@ -1,4 +1,7 @@
-"""The tail index's kernels with made-up arguments."""
+"""Made-up arguments with which `survflow doctor` checks the Hill estimates.
+
+In each case, `card` asks for the sizes that a GPU would get.
+"""
 
 import functools
 

@@ -1,7 +1,6 @@
 """Maximum likelihood for the excesses over a threshold."""
 
 import dataclasses
-import os
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from survflow.data import (
 from survflow.extremes._amounts import parse_amounts, signed_outcome, tied_to, warn_of_gains
 from survflow.extremes._gpd_likelihood import maximum_likelihood, observed_covariance
 from survflow.extremes._pareto import GeneralizedPareto, join
-from survflow.runtime import save_model, saveable
+from survflow.runtime import FilePath, save_model, saveable
 
 _LEAST_EXCESSES = 3
 
@@ -103,8 +102,8 @@ class GPDFit:
             warn_of_gains()
         return law
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to one file, which `survflow.load` opens."""
+    def save(self, path: FilePath) -> None:
+        """Write the fit to one file at `path`, which `survflow.load` opens."""
         save_model(self, path)
 
     def _pareto(self, rows: int) -> GeneralizedPareto:

@@ -9,9 +9,10 @@ from survflow._errors import warn
 def maximum_likelihood(
     excess: np.ndarray, event: np.ndarray, weight: np.ndarray
 ) -> tuple[float, float, float]:
-    """Given shape / scale the best scale has a closed form, so the search is along one line.
+    """The best scale and shape, and the log-likelihood there.
 
-    Its coordinate is log(1 + shape * largest / scale), which is smooth through a shape of 0.
+    Given the ratio shape / scale, the best scale has a closed form, so the search is along one line. Its
+    coordinate is log(1 + shape * largest excess / scale), which is smooth through a shape of 0.
     """
     largest, events = excess.max(), weight @ event
     unit = excess / largest
@@ -40,6 +41,7 @@ def maximum_likelihood(
 def observed_covariance(
     excess: np.ndarray, event: np.ndarray, weight: np.ndarray, scale: float, shape: float
 ) -> np.ndarray:
+    """The covariance of (scale, shape) from the observed information; inf where that does not apply."""
     if shape <= -0.5:
         warn(
             f"The fitted shape is {shape:.2f}. At -0.5 or below, standard errors do not hold, so they "

@@ -1,4 +1,8 @@
-"""The kernel Hill estimate under censoring (Ndao, Diop and Dupuy, 2016), for many points and thresholds."""
+"""The kernel Hill estimate under censoring (Ndao, Diop and Dupuy, 2016), for many points and thresholds.
+
+Rows are weighted by a smoothing kernel of their distance from each query point. `precision` is one over the
+square of its bandwidth.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from survflow.core import profile, squared_distances
 from survflow.runtime import fine_bucket, pad_rows
 
-_BLOCK = 15  # thresholds in a block of the stable rule, and the fewest rows that it spans
+_BLOCK = 15  # thresholds in each block that `stable_hill` compares, and the fewest rows that a block spans
 _MOST_BLOCKS = 10
 _LEAST_SEARCHED = 60  # rows: in a small neighbourhood noise matters more than bias
 
@@ -35,14 +39,14 @@ class Hill(NamedTuple):
 
     @property
     def known(self) -> Any:
-        """Whether the uncensored excesses amount to one row. Less comes from the kernel's edge alone."""
+        """Whether the uncensored excesses weigh as much as one row. Less is too little for an estimate."""
         return self.share * self.excesses > 0.99
 
 
 def rank(
     points: np.ndarray, values: np.ndarray, event: np.ndarray, weight: np.ndarray
 ) -> tuple[Ranked, np.ndarray]:
-    """The rows as the kernels take them, and their values in that order."""
+    """The rows as `hill` and `stable_hill` take them, and their values in that order."""
     order = np.argsort(-values, kind="stable")[: np.count_nonzero(values > 0)]
     size = fine_bucket(len(order))
     rows = pad_rows(order, size)

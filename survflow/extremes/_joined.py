@@ -4,11 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core import Distribution, Estimator, SurvivalModel, fit_copy, is_model, is_outcome
+from survflow.core import AnyModel, Distribution, Estimator, SurvivalModel, fit_copy, is_model, is_outcome
 from survflow.data import Covariates, as_floats, by_label, outcome, refuse_rows
 from survflow.extremes._conditional import ConditionalTail
 from survflow.extremes._gpd import GPDFit
@@ -29,6 +29,9 @@ def join_tail(body: Distribution, tail: GPDFit | Estimator, X: Covariates | None
 
     Returns:
         A distribution with the same rows as `body`.
+
+    Example:
+        >>> join_tail(model.predict_distribution(X), fit_gpd(months, threshold=24, event=default))
     """
     if not isinstance(body, Distribution):
         raise InputError("body must be a Distribution. Pass model.predict_distribution(X).")
@@ -62,7 +65,7 @@ class ParetoTailed(SurvivalModel):
         body_, tail_: The fitted clones.
     """
 
-    def __init__(self, body: BaseEstimator, tail: Estimator | None = None) -> None:
+    def __init__(self, body: AnyModel, tail: Estimator | None = None) -> None:
         self.body = body
         self.tail = tail
 

@@ -65,6 +65,7 @@ class GeneralizedPareto(Distribution):
 
 
 def join(body: Distribution, tail: GeneralizedPareto) -> Distribution:
+    """`body` up to each row's threshold, and the hazard of `tail` from there on."""
     if body.causes[1:]:
         raise InputError("A Pareto tail cannot be joined to competing risks (cause). Fit one kind of event.")
     if np.any(tail.threshold < 0):

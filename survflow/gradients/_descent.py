@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
 from survflow.core import Neighbours
-from survflow.data import as_floats, as_seed, check_choice, check_integer, check_number, refuse_rows
+from survflow.data import Seed, as_floats, as_seed, check_choice, check_integer, check_number, refuse_rows
 from survflow.gradients._kernels import local_lasso
 
 _MEMORY = 4  # neighbours are sought among the last _MEMORY * k evaluations
@@ -38,7 +38,7 @@ def minimize(
     batch: int | None = None,
     k: int | None = None,
     sparsity: float = 0.001,
-    seed: int | np.random.Generator | np.random.RandomState | None = 0,
+    seed: Seed = 0,
 ) -> Descent:
     """Estimated gradient descent: minimise a smooth, noiseless `function` in at most `budget` evaluations.
 

@@ -1,4 +1,7 @@
-"""The search for neighbours, and the lasso on them, with made-up arguments."""
+"""Made-up arguments with which `survflow doctor` checks the search for neighbours and the lasso on them.
+
+In each case, `card` asks for the sizes that a GPU would get.
+"""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""The weighted lasso on a batch of neighbourhoods, as pure JAX functions."""
+"""The weighted lasso on a batch of neighbourhoods, as pure JAX functions.
+
+A neighbourhood is the k rows nearest to one query point, and each has a lasso of its own.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-_DENSE_RATIO = 16  # up to this many rows a neighbour, a product with the whole table beats a gather
+_DENSE_RATIO = 16  # if the table has at most this many times k rows, multiplying by all of it beats gathering
 
 
 class Moments(NamedTuple):
@@ -48,8 +51,9 @@ def local_lasso(
 def moments(
     x: Float[Array, "rows k d"], y: Float[Array, "rows k"], shares: Float[Array, "rows k"]
 ) -> Moments:
-    """`shares` are the weights divided by k."""
-    # Measured from a neighbour that counts, a column that is constant nearby is exactly zero.
+    """The moments of each neighbourhood. `shares` are the weights divided by k."""
+    # Values are measured from the heaviest neighbour, so that a column that is constant in the neighbourhood
+    # becomes exactly zero.
     anchor = jnp.take_along_axis(x, jnp.argmax(shares, axis=1)[:, None, None], axis=1)
     total = jnp.sum(shares, axis=1, keepdims=True)
     unit = shares / jnp.where(total > 0, total, 1)

@@ -1,4 +1,8 @@
-"""Lassos on many neighbourhoods of one table, in blocks, however many columns it has."""
+"""Lassos on many neighbourhoods of one table, in blocks, however many columns it has.
+
+With many columns, each lasso is solved on a "working set" of them. Columns outside the set are then screened,
+and any that should have a slope are swapped in.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,7 +13,7 @@ import numpy as np
 from survflow.gradients._kernels import gather_moments, screen, solve, spreads
 from survflow.runtime import CARD_CELLS, bucket, fine_bucket, map_blocks, pad_rows
 
-_SOLVED_AT_ONCE = 64  # up to this many columns are solved at once; of more, a working set at a time
+_SOLVED_AT_ONCE = 64  # columns; a wider table is solved on working sets
 _BLOCK_CELLS = 1 << 18
 _WIDE_BLOCK_CELLS = 1 << 21
 _ROUNDS = 50

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, warn
 from survflow.core import Estimator, take_rows
-from survflow.data import Covariates, as_seed, check_integer, check_number
+from survflow.data import Covariates, Seed, as_seed, check_integer, check_number
 from survflow.gradients._selector import GradientSelector
 
 _POINTS = 256
@@ -38,7 +38,7 @@ def rank_covariates(
     top: int | None = None,
     horizon: float | None = None,
     n_points: int | None = None,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
 ) -> Ranking:
     """Rank covariates by how steeply the outcome changes along them.
 

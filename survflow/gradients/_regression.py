@@ -35,7 +35,8 @@ def knn_gradient(
 ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
     """The gradient of E[y | x] at each row of `at`, in X's own units.
 
-    It is the b that minimises (1 / 2k) sum w (y - r - b'(x - at))^2 + alpha |b|_1 over the k nearest rows.
+    It is the b that minimises (1 / 2k) sum w (y - r - b'(x - at))^2 + alpha |b|_1 over the k nearest rows
+    (Ausset, 2021).
 
     Args:
         X: Numbers, of shape (rows, columns). `GradientSelector` also takes categorical columns.

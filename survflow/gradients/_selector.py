@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
 from survflow.core import Estimator, points_of
-from survflow.data import Covariates, Encoder, as_seed, check_integer
+from survflow.data import Covariates, Encoder, Seed, as_seed, check_integer
 from survflow.gradients._summaries import IndexSpace, index_space
 from survflow.gradients._surface import Surface
 from survflow.gradients._target import check_balance, read_target
@@ -52,7 +52,7 @@ class GradientSelector(SelectorMixin, Estimator):
         horizon: float | str | None = "auto",
         log_time: bool = False,
         n_points: int = 256,
-        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.n_features = n_features
         self.k = k
@@ -114,7 +114,7 @@ class GradientSelector(SelectorMixin, Estimator):
         return kept if isinstance(X, pd.DataFrame) else kept.infer_objects().to_numpy()
 
     def local_importances(self, X: Covariates) -> np.ndarray:
-        """What matters for whom: as `feature_importances_`, but at each row of `X`.
+        """The importance of each column at each row of `X`, in the unit of `feature_importances_`.
 
         Args:
             X: The covariates, of shape (rows, columns).

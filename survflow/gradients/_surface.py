@@ -1,4 +1,4 @@
-"""The local linear lasso on a numeric matrix: the engine under every estimated gradient."""
+"""The local linear lasso on a numeric matrix, from which every estimated gradient comes."""
 
 from typing import Any, NamedTuple
 
@@ -47,7 +47,8 @@ class Surface:
         alpha = None if _is_cv(alpha, "alpha") else check_number(alpha, "alpha", ends="[)")
         if k is not None and k > rows:
             raise InputError(f'k is {k}, but X has only {rows} rows. Lower k, or use k="cv".')
-        # One unit for all features and one for the response keep float32 in range and change no answer.
+        # Dividing all features by one unit, and the response by another, keeps them within float32's range
+        # without changing the answer.
         self.level = float(np.average(response, weights=weights))
         self.x_unit, self.y_unit = _unit(features), _unit(response[weights > 0] - self.level)
         self.alpha_unit = self.x_unit * self.y_unit * weights.mean()
@@ -63,8 +64,8 @@ class Surface:
         asked, alpha = self._settings(at)
         value, gradient, k, solved = _fit_planes(sample, index, at, at, asked, alpha)
         if self.trials and self.k is None and (coarse := _has_few_values(self.features)).any():
-            # Neighbours share their values of such columns, and so say nothing of the slope in them.
-            # It comes from larger neighbourhoods, drawn without regard to those columns.
+            # Near neighbours all have the same value in a column with few values, and so say nothing about
+            # its slope. That slope comes from larger neighbourhoods, which are found without those columns.
             across = Neighbours(self.features[:, ~coarse], self.norm, self.search)
             wider = np.minimum(asked * (len(self.features) if coarse.all() else 4), self.trials.sizes[-1])
             gradient[:, coarse] = _fit_planes(sample, across, at[:, ~coarse], at, wider, alpha)[1][:, coarse]

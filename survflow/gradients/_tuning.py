@@ -7,7 +7,7 @@ from survflow.gradients._lasso import LassoRows, Lassos
 from survflow.runtime import saveable
 
 _TRIAL_ROWS = 384
-_VOTERS = 128  # trial rows that decide for one query point
+_VOTERS = 128  # the nearest trial rows, whose errors choose the settings for one query point
 _LARGEST_K = 2048
 _PENALTIES = 20
 _WIDEST = 128  # among very many columns, penalties that keep about this many are not tried
@@ -16,11 +16,12 @@ _PROBES = 4  # neighbours left out with each trial row
 
 @saveable("gradients.Trials")
 class Trials:
-    """The leave-one-out errors of every candidate, at a fixed sample of rows.
+    """The leave-one-out errors of each candidate k and penalty, at a fixed sample of "trial" rows.
 
-    The error at the left-out row chooses k. It says little about the penalty, since a plane's height in the
-    middle of its data hardly depends on its slope; so a few of the row's neighbours, spread from near to far,
-    are left out with it and share in that choice. `k` or `alpha` is None where it is to be chosen.
+    The error at the left-out row itself (`middle`) chooses k. It says little about the penalty, since a
+    plane's height in the middle of its data hardly depends on its slope. So a few of the row's neighbours,
+    spread from near to far, are left out with it, and all their errors (`around`) choose the penalty. `k` or
+    `alpha` is None where it is to be chosen.
     """
 
     def __init__(self, sample: LassoRows, index: Neighbours, k: int | None, alpha: float | None) -> None:

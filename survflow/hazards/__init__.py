@@ -1,4 +1,4 @@
-"""Classical hazard models."""
+"""Classical hazard models: Cox, Weibull, and a smooth multiplicative hazard."""
 
 from typing import TYPE_CHECKING
 

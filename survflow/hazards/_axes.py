@@ -1,4 +1,8 @@
-"""One axis of a multiplicative hazard: its grid, and the kernel weights between the grid's nodes."""
+"""One axis of a multiplicative hazard, which is time or a column: its grid, and the smoothing along it.
+
+A row is assigned to one "place" on each axis. For numbers that is the nearest node of a grid, and for
+categories it is the level. Missing values have a last place of their own.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from survflow.runtime import saveable
 
 Bandwidth = float | str  # in the axis's own unit, or a share of the data, such as "20%"
 
-NODES = 63  # and one for missing values
+NODES = 63  # grid points for a numeric column; with the place for missing values, that makes 64
 TIME_CELLS = 128
 _MOST_LEVELS = 255
 
@@ -22,7 +26,7 @@ _MOST_LEVELS = 255
 @saveable("hazards.Axis")
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """`nodes` are smoothed across. The places after them, for levels or missing values, stand alone."""
+    """The places of one axis. Smoothing mixes only the `nodes`, never levels or missing values."""
 
     nodes: np.ndarray
     widths: np.ndarray  # of the stretch that each node stands for
@@ -55,9 +59,10 @@ class Axis:
         return np.where(np.isnan(codes), len(self.shares) - 1, found).astype(np.int32)
 
     def weights(self, bandwidth: Bandwidth | None, kernel: str) -> tuple[np.ndarray, np.ndarray]:
-        """How a row at each place (columns) is shared among the places (rows), and how far off those are.
+        """The smoothing weights, and the distances in bandwidths, between all places: each (places, places).
 
-        Each column is cut at the ends of the axis and scaled to a sum of 1: the boundary correction.
+        Column j of the weights says how a row at place j is spread over the places. It is cut off at the ends
+        of the axis and scaled to a sum of 1, which is the boundary correction.
         """
         count, shared = len(self.nodes), np.eye(len(self.shares))
         offsets = np.zeros_like(shared)
@@ -84,7 +89,7 @@ class Axis:
 
 
 def time_edges(outcome: Outcome) -> np.ndarray:
-    """The ends of the baseline's cells. They are recorded times, so no cell splits a recording period."""
+    """Where the cells of the time axis end: at recorded times, so none splits a recording period."""
     start, seen = outcome.entry.min(), np.unique(outcome.time)
     seen = seen[seen > start]
     if len(seen) == 0:

@@ -1,4 +1,8 @@
-"""The backfitting equations for one cause: solving them, and choosing their bandwidths."""
+"""The backfitting equations for one cause: solving them, and choosing their bandwidths.
+
+Backfitting updates one axis's factor at a time while the others are held fixed, and a "sweep" updates each
+axis once. Pseudo-events are small made-up counts that keep a factor finite where there are no real events.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +27,10 @@ _ROUGH = 1e-3  # the tolerance of the fits between which bandwidths are chosen
 
 
 class Backfit:
-    """Lists of bandwidths have time's first. Call the methods under `jax.enable_x64`.
+    """The rows of one cause, prepared for fits under any bandwidths. Lists of bandwidths have time's first.
 
-    Hazards in one table can differ by more than float32 spans, and sweeps are bound by memory anyway.
+    Call the methods under `jax.enable_x64`. Hazards in one table can differ by more than float32 can hold,
+    and float64 costs little because a sweep's speed is limited by memory.
     """
 
     def __init__(
@@ -64,7 +69,10 @@ class Backfit:
         most: int,
         weights: np.ndarray | None = None,
     ) -> tuple[Factors, Convergence]:
-        """With other `weights`, as in a bootstrap, the last solution stays the start of the next."""
+        """The factors under these bandwidths, in at most `most` sweeps.
+
+        A bootstrap passes its own `weights`. Each such refit starts from the solution for the real weights.
+        """
         own = self._weights if weights is None else weights
         if linear:
             (baseline, *found), convergence = self._solve_table(bandwidths, own, tol, most)
@@ -162,7 +170,8 @@ class Backfit:
             shared = np.eye(size)
             shared[:used, :used] = axis.weights(bandwidths[j], self._kernel)[0]
             if j == 0:
-                # The baseline's mean says little about any one cell, so its pseudo-events follow the rows.
+                # The baseline can vary by orders of magnitude, so its pseudo-events are not placed at its
+                # mean rate. They are spread in proportion to the rows at risk.
                 present = np.bincount(self._cells[1], minlength=used) - np.bincount(
                     self._cells[0], minlength=used
                 )

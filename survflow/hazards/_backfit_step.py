@@ -1,7 +1,8 @@
-"""One sweep of smooth backfitting with the local constant pilot, as pure JAX functions.
+"""One sweep of smooth backfitting with local constant smoothing, as pure JAX functions.
 
-With a product kernel, the smoothed exposure factors row by row into one-dimensional smooths. So a sweep
-costs one sum and one look-up for each row and axis, and no grid of more than one dimension exists.
+The smoothing kernel is a product over the axes, so each row's smoothed exposure is a product of
+one-dimensional smooths. A sweep therefore costs one sum and one look-up for each row and axis, and no grid of
+more than one dimension is ever built.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ class SweepRows(NamedTuple):
 
 
 class Smooth(NamedTuple):
-    """For the time axis, or stacked for the covariates."""
+    """The smoothing of the time axis, or that of all the covariates stacked along a first axis."""
 
     shared: Float[Array, "*axes places places"]  # as from `Axis.weights`
     events: Float[Array, "*axes places"]  # smoothed

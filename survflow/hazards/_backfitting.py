@@ -4,20 +4,32 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.core import KERNELS, Distribution, SurvivalModel, combine_causes, deal_folds
-from survflow.data import Outcome, Schema, as_seed, check_choice, check_integer, check_number
+from survflow.data import (
+    Cause,
+    Covariates,
+    Outcome,
+    Schema,
+    Seed,
+    as_seed,
+    check_choice,
+    check_integer,
+    check_number,
+)
 from survflow.hazards._axes import Axis, Bandwidth, check_bandwidth
 from survflow.hazards._backfit import Backfit
+from survflow.hazards._causes import cause_position, require_every_cause
 from survflow.hazards._multiplicative import Factors
 from survflow.runtime import saveable
 
@@ -29,32 +41,41 @@ _MOST_COLUMNS = {"constant": 2000, "linear": 2}
 class SmoothBackfitting(SurvivalModel):
     """The hazard a0(t) a1(x1) ... ad(xd), with a smooth factor of any shape for time and for each column.
 
-    Takes entry times, (start, stop] rows, weights and competing causes. Each level of a categorical column
-    has a factor of its own, and so have a column's missing values.
+    It is fitted by smooth backfitting (Hiabu, Mammen, Martínez-Miranda and Nielsen, 2021), which updates one
+    factor at a time in repeated sweeps. Time and the columns are its "axes". It takes entry times, (start,
+    stop] rows, weights and competing causes. Each level of a categorical column has a factor of its own, and
+    so have a column's missing values.
 
     Args:
         bandwidth: "cv", a number in the axis's own unit, or a share of the data such as "20%", which smooths
             on ranks. One for all axes, a list with time's first, or a dict by name (the rest are "cv").
         kernel: "epanechnikov", "biweight" or "gaussian".
-        pilot: "constant", or "linear", which is less biased at the edges and takes up to two columns.
-        resamples: How many refits to keep for `component_band`.
+        pilot: The local smoother: "constant", or "linear", which is less biased at the edges and takes up to
+            two columns.
+        resamples: How many bootstrap refits to keep for `component_band`.
         tol: Sweeps stop when no log factor moves by this much.
+        max_iter: The most sweeps.
+        random_state: Decides the folds of "cv" and the bootstrap.
 
     Attributes:
         bandwidth_: By axis name, in the form that `bandwidth` takes.
         convergence_: Has `converged`, `sweeps` and `change`. With causes, both are dicts by cause.
+
+    Example:
+        >>> model = SmoothBackfitting().fit(X, y)
+        >>> model.component("age", [40, 60, 80])
     """
 
     def __init__(
         self,
-        bandwidth: Any = "cv",
+        bandwidth: Bandwidth | Sequence[Bandwidth] | Mapping[str | int, Bandwidth] = "cv",
         *,
         kernel: str = "epanechnikov",
         pilot: str = "constant",
         resamples: int = 0,
         tol: float = 1e-6,
         max_iter: int = 5000,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.bandwidth = bandwidth
         self.kernel = kernel
@@ -64,13 +85,26 @@ class SmoothBackfitting(SurvivalModel):
         self.max_iter = max_iter
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SmoothBackfitting:
+    def fit(
+        self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None
+    ) -> SmoothBackfitting:
+        """Choose any bandwidths that are "cv", and fit the factors of each cause.
+
+        Args:
+            X: The covariates, of shape (rows, columns), or None for a smooth baseline alone.
+            y: An outcome of shape (rows,), with any delayed entry and competing causes.
+            sample_weight: How much each row counts, of shape (rows,).
+
+        Returns:
+            The fitted model.
+        """
         check_choice(self.kernel, "kernel", KERNELS)
         check_choice(self.pilot, "pilot", _MOST_COLUMNS)
         check_integer(self.resamples, "resamples", 0)
         check_integer(self.max_iter, "max_iter")
         check_number(self.tol, "tol")
         outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cause")
+        require_every_cause(outcome, weights)
         table, kept = np.empty((len(outcome), 0)) if X is None else X, weights > 0
         self._remember_columns(Schema.learn(table))
         given = self._given_bandwidths()
@@ -91,18 +125,34 @@ class SmoothBackfitting(SurvivalModel):
         self.event_shares_ = events / events.sum()
         return self
 
-    def component(self, j: int | str, values: Any, *, cause: Any = None) -> np.ndarray:
-        """The factor of column `j` (a position or a name) at `values`; for "time", the baseline hazard.
+    def component(self, j: int | str, values: ArrayLike, *, cause: Cause = None) -> np.ndarray:
+        """One fitted factor of the hazard.
 
         A column's factor has a geometric mean of 1 over the training rows, and is flat beyond their range.
+
+        Args:
+            j: A column's name or position, or "time" for the baseline hazard.
+            values: Where to evaluate the factor, of any shape.
+            cause: Which cause's factor, if the model has several.
+
+        Returns:
+            An array of the shape of `values`.
         """
         index = self._cause_index(cause)
         return self._evaluate([self.factors_[index]], j, values)[0]
 
     def component_band(
-        self, j: int | str, values: Any, *, level: float = 0.95, cause: Any = None
+        self, j: int | str, values: ArrayLike, *, level: float = 0.95, cause: Cause = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Pointwise bootstrap limits for `component`. They show its variance, not its smoothing bias."""
+        """Pointwise bootstrap limits for `component`. They show its variance, not its smoothing bias.
+
+        Args:
+            j, values, cause: As in `component`.
+            level: The coverage of the band at each value.
+
+        Returns:
+            The lower and the upper limits, each of the shape of `values`.
+        """
         index, tail = self._cause_index(cause), (1 - check_number(level, "level", high=1.0)) / 2
         if not self.replicates_[index]:
             raise InputError("This model has no bootstrap. Fit it with resamples=200, say.")
@@ -111,14 +161,22 @@ class SmoothBackfitting(SurvivalModel):
         )
         return lower, upper
 
-    def predict_distribution(self, X: Any) -> Distribution:
+    def predict_distribution(self, X: Covariates) -> Distribution:
+        """The distribution of the time to the event for each row of `X`, which is (rows, columns)."""
         pairs = zip(self._log_ratios(X), self.factors_, strict=True)
         return combine_causes(
             [fit.distribution(ratios, self.follow_up_) for ratios, fit in pairs], self.causes_
         )
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The sum of the columns' log factors. Causes are averaged by their share of the events."""
+    def predict(self, X: Covariates) -> np.ndarray:
+        """A risk score: the sum of the columns' log factors. Causes are averaged by their share of events.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            An array of shape (rows,), higher for an earlier event.
+        """
         return logsumexp(self._log_ratios(X) + np.log(self.event_shares_)[:, None], axis=0)
 
     def _fit_cause(
@@ -129,10 +187,7 @@ class SmoothBackfitting(SurvivalModel):
         weights: np.ndarray,
         given: list[Bandwidth | None],
     ) -> tuple[Any, ...]:
-        if not np.any(happened := outcome.cause == cause):
-            raise InputError(
-                f"Every event of the cause {self.causes_[cause]!r} has weight 0. Remove those rows."
-            )
+        happened = outcome.cause == cause
         generator, linear = np.random.default_rng(as_seed(self.random_state)), self.pilot == "linear"
         problem = Backfit(
             self.axes_, places, dataclasses.replace(outcome, event=happened), weights, self.kernel
@@ -159,7 +214,8 @@ class SmoothBackfitting(SurvivalModel):
         )
 
     def _given_bandwidths(self) -> list[Bandwidth | None]:
-        names, setting = ["time", *self.schema_.names], self.bandwidth
+        names = ["time", *self.schema_.names]
+        setting: Any = self.bandwidth
         if "time" in names[1:]:
             raise InputError(
                 'X has a column named "time", which is the name of the baseline. Rename or drop it.'
@@ -190,7 +246,7 @@ class SmoothBackfitting(SurvivalModel):
         return given
 
     def _position(self, j: Any) -> int:
-        """Of a column; -1 for time."""
+        """The position of a column, or -1 for time."""
         names = ["time", *self.schema_.names]
         if isinstance(j, str) and j in names:
             return names.index(j) - 1
@@ -201,12 +257,7 @@ class SmoothBackfitting(SurvivalModel):
 
     def _cause_index(self, cause: Any) -> int:
         check_is_fitted(self, "factors_")
-        if cause is None and len(self.causes_) <= 1:
-            return 0
-        if str(cause) not in (labels := [str(label) for label in self.causes_]):
-            known = f"one of {listing(self.causes_)}" if labels else "None, as this model has no causes"
-            raise InputError(f"cause must be {known}, not {cause!r}.")
-        return labels.index(str(cause))
+        return cause_position(self.causes_, cause)
 
     def _evaluate(self, fits: list[Factors], j: int | str, values: Any) -> np.ndarray:
         column, flat = self._position(j), np.asarray(values, dtype=object).ravel()
@@ -217,7 +268,7 @@ class SmoothBackfitting(SurvivalModel):
             found = [np.exp(fit.log_factor(column, self.axes_[column], codes)) for fit in fits]
         return np.reshape(found, (len(fits), *np.shape(values)))
 
-    def _log_ratios(self, X: Any) -> np.ndarray:
+    def _log_ratios(self, X: Covariates) -> np.ndarray:
         check_is_fitted(self, "factors_")
         codes = self.schema_.codes(X)
         ratios = np.zeros((len(self.factors_), len(codes)))

@@ -14,11 +14,14 @@ _MOST_BLOCKS, _MOST_CELLS = 512, 1 << 20
 def summarise_jumps(
     sizes: np.ndarray, events: np.ndarray, means: np.ndarray, edges: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """What `draw_curve` needs. Neighbouring jumps share one mean of the features, to keep the model small.
+    """What `draw_curve` needs to know about the baseline's jumps.
+
+    Neighbouring jumps share one mean of the features, which keeps the saved model small.
 
     Args:
         sizes: The jumps of the baseline, stratum by stratum.
-        events: One over the variance of each jump's logarithm, at known coefficients.
+        events: Each jump's effective number of events: one over the variance of its logarithm, if the
+            coefficients were known.
         means: Minus the gradient of that logarithm in the coefficients, (jumps, features).
         edges: Where each stratum's jumps begin, and the last one's end.
     """

@@ -12,7 +12,7 @@ from survflow.censoring import coefficients_matter
 from survflow.data import Outcome
 from survflow.hazards._spans import gather
 
-_MATTERS = 1.2  # a ratio between robust and plain standard errors
+_MATTERS = 1.2  # warn if robust and plain standard errors differ by more than this factor
 
 
 def sandwich(

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError, warn
 from survflow.censoring import coefficients_matter
 from survflow.core import Distribution, Steps, combine_causes
 from survflow.data import (
+    Cause,
     Covariates,
     Outcome,
     Schema,
@@ -26,6 +27,7 @@ from survflow.data import (
     level_text,
 )
 from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, summarise_jumps
+from survflow.hazards._causes import cause_position
 from survflow.hazards._covariance import normal_draws
 from survflow.hazards._linear import LinearModel
 from survflow.hazards._partial_fit import PartialFit, fit_partial
@@ -36,7 +38,7 @@ from survflow.hazards._stratified_steps import StratifiedSteps, Subdistribution
 from survflow.hazards._summary import quadratic_form
 from survflow.runtime import saveable
 
-_GUESS_MATTERS = 0.05  # standard errors
+_GUESS_MATTERS = 0.05  # warn if misreading the weights would move a coefficient by this many standard errors
 
 
 @saveable("hazards.Cox")
@@ -65,7 +67,7 @@ class Cox(LinearModel):
         >>> lower, upper = cox.credible_band(X[:3], [12, 24])
     """
 
-    # For a pickle from before these settings.
+    # A model pickled before these settings existed takes its values from here.
     strata: Any = None
     weights_as: str = "auto"
     fine_gray: Any = None
@@ -78,7 +80,7 @@ class Cox(LinearModel):
         strata: str | int | Sequence[str | int] | None = None,
         robust: bool = False,
         weights_as: str = "auto",
-        fine_gray: str | int | None = None,
+        fine_gray: Cause = None,
     ) -> None:
         self.ties = ties
         self.alpha = alpha
@@ -88,6 +90,17 @@ class Cox(LinearModel):
         self.fine_gray = fine_gray
 
     def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Cox:
+        """Maximise the partial likelihood of each cause, and estimate its baseline hazard.
+
+        Args:
+            X: The covariates and any columns of `strata`, of shape (rows, columns). None fits a baseline
+                alone.
+            y: An outcome of shape (rows,), with any delayed entry and competing causes.
+            sample_weight: Of shape (rows,), read as `weights_as` says.
+
+        Returns:
+            The fitted model.
+        """
         check_choice(self.ties, "ties", ("efron", "breslow"))
         check_choice(self.weights_as, "weights_as", ("auto", "counts", "sampling"))
         table, outcome, weights = self._prepare(X, y, sample_weight, "entry", "cause")
@@ -100,7 +113,7 @@ class Cox(LinearModel):
         np.maximum.at(self.strata_follow_up_, stratum, outcome.time)
         causes = list(range(max(len(outcome.causes), 1)))
         if self.fine_gray is not None:
-            causes = [_position(outcome.causes, self.fine_gray, "fine_gray")]
+            causes = [cause_position(outcome.causes, self.fine_gray, "fine_gray")]
             self.causes_ = (outcome.causes[causes[0]],)
         fits = [self._fit_cause(features, outcome, weights, stratum, cause) for cause in causes]
         events = np.bincount(outcome.cause[outcome.event], weights[outcome.event])[causes]
@@ -138,6 +151,7 @@ class Cox(LinearModel):
         ]
 
     def predict_distribution(self, X: Covariates) -> Distribution:
+        """A step curve for each row of `X`, which has shape (rows, columns)."""
         features, stratum = self._rows(X)
         if getattr(self, "baseline_underflows_", False):
             warn(
@@ -147,7 +161,14 @@ class Cox(LinearModel):
         return self._distribution(self._log_ratios(features), stratum)
 
     def predict(self, X: Covariates) -> np.ndarray:
-        """The log hazard ratio to the training mean. Causes are averaged by their share of the events."""
+        """The log hazard ratio to the training mean. Causes are averaged by their share of the events.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            An array of shape (rows,), higher for an earlier event.
+        """
         return logsumexp(self._rows(X)[0] @ self.slopes_.T + np.log(self.event_shares_), axis=1)
 
     @by_label("X", "y", "sample_weight")
@@ -157,7 +178,7 @@ class Cox(LinearModel):
         y: np.ndarray,
         kind: str = "martingale",
         *,
-        cause: str | int | None = None,
+        cause: Cause = None,
         sample_weight: ArrayLike | None = None,
     ) -> np.ndarray | pd.DataFrame:
         """Residuals as in R, at the fitted coefficients and with the baseline of the rows given.
@@ -186,11 +207,11 @@ class Cox(LinearModel):
         outcome = Outcome.parse(y, None if X is None else len(as_frame(X))).allow("entry", "cause", by="Cox")
         features, stratum = self._rows(np.empty((len(outcome), 0)) if X is None else X)
         weights = check_weights(sample_weight, len(outcome))
-        index = 0 if cause is None and len(self.causes_) <= 1 else _position(self.causes_, cause, "cause")
+        index = cause_position(self.causes_, cause)
         if self.fine_gray is None:
             outcome, own = outcome.with_causes(self.causes_), index
         else:
-            own = _position(outcome.causes, self.fine_gray, "fine_gray")
+            own = cause_position(outcome.causes, self.fine_gray, "fine_gray")
         event = outcome.cause == own
         outcome.require_events(weights * event)
         likelihood = self._likelihood(outcome, own, weights, stratum, self._counts(weights))
@@ -226,7 +247,7 @@ class Cox(LinearModel):
         )
         guessed = self.weights_as == "auto" and np.any(weights > 1) and np.all(weights == np.round(weights))
         if guessed and coefficients_matter():
-            # One Newton step on the other reading's likelihood says how far its maximum lies.
+            # One Newton step estimates how far the fit would move if the weights were read the other way.
             other = self._likelihood(outcome, cause, weights, stratum, not counts)
             centered = other.centered(features)[0]
             gradient = other.slopes(centered, centered @ fit.slopes)[0] - self.alpha * fit.slopes
@@ -320,10 +341,3 @@ class Cox(LinearModel):
         if self.fine_gray is None:
             return super()._notes()
         return ["Fine-Gray: the ratios are of subdistribution hazards. Standard errors are robust."]
-
-
-def _position(causes: tuple[Any, ...], cause: Any, name: str) -> int:
-    if str(cause) not in (labels := [str(label) for label in causes]):
-        known = f"one of the causes {listing(causes)}" if causes else "None, as y was built without cause="
-        raise InputError(f"{name} must be {known}, not {cause!r}.")
-    return labels.index(str(cause))

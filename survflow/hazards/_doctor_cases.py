@@ -1,4 +1,7 @@
-"""A sweep of smooth backfitting with made-up arguments."""
+"""Made-up arguments with which `survflow doctor` checks a sweep of smooth backfitting.
+
+In each case, `card` asks for the sizes that a GPU would get.
+"""
 
 # The arguments are NumPy arrays, to be cast later.
 # mypy: disable-error-code="arg-type"

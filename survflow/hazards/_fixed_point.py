@@ -1,4 +1,4 @@
-"""Anderson's acceleration, for an iteration that climbs an objective."""
+"""Anderson's (1965) acceleration, which extrapolates from the last steps of a fixed-point iteration."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,9 +21,11 @@ class Convergence(NamedTuple):
 def iterate(
     step: Callable[[np.ndarray], tuple[np.ndarray, float]], start: np.ndarray, tol: float, most: int
 ) -> tuple[np.ndarray, Convergence]:
-    """`step` returns the next point and the objective at the given one. A leap that lowers it is undone.
+    """Repeat `step` until it moves no coordinate by `tol`, or `most` times.
 
-    Plain backfitting needs thousands of sweeps when many covariates are correlated.
+    `step` returns the next point, and the objective at the given one. An extrapolation that lowers the
+    objective is undone. Without extrapolation, backfitting needs thousands of sweeps when many covariates are
+    correlated.
     """
     point, safe, height, change = start, start, -np.inf, np.inf
     images: list[np.ndarray] = []

@@ -11,18 +11,19 @@ from sklearn.utils.validation import check_is_fitted
 from survflow._errors import InputError
 from survflow.core import Uncertain
 from survflow.data import Encoder, Outcome, check_number
+from survflow.hazards._causes import require_every_cause
 from survflow.hazards._summary import Summary, ratio_columns
 
-MOST_FEATURES = 5_000
+_MOST_FEATURES = 5_000
 _LARGEST_EXPONENT = 300.0
-_FAR_MEAN = 30.0  # a log hazard ratio between the training mean and the typical event
+_FAR_MEAN = 30.0  # see `_set_offsets`
 
 
 class LinearModel(Uncertain):
     """A model whose log hazard for each cause moves by `features @ slopes_[cause]`."""
 
     slopes_: np.ndarray  # (causes, features), for standardised features
-    robust = False  # for a pickle from before the setting
+    robust = False  # for a model that was pickled before this setting existed
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table of coefficients, with the likelihood-ratio test that all of them are 0.
@@ -76,16 +77,14 @@ class LinearModel(Uncertain):
         if not isinstance(self.robust, bool | np.bool_):
             raise InputError(f"robust must be True or False, not {self.robust!r}.")
         outcome, weights = self._start_fit(X, y, sample_weight, *kinds)
-        for index, label in enumerate(outcome.causes):
-            if not weights[outcome.cause == index].any():
-                raise InputError(f"Every event of the cause {label!r} has weight 0. Remove those rows.")
+        require_every_cause(outcome, weights)
         return np.empty((len(outcome), 0)) if X is None else X, outcome, weights
 
     def _learn_features(self, table: Any, weights: np.ndarray) -> np.ndarray:
         self.encoder_ = Encoder.learn(table, weights, drop_first=True)
-        if (width := len(self.encoder_.names)) > MOST_FEATURES:
+        if (width := len(self.encoder_.names)) > _MOST_FEATURES:
             raise InputError(
-                f"X expands to {width} features; {type(self).__name__} takes {MOST_FEATURES}. Select some."
+                f"X expands to {width} features; {type(self).__name__} takes {_MOST_FEATURES}. Select some."
             )
         self._remember_columns(self.encoder_.schema)
         self.coef_names_ = np.array(self.encoder_.names, object)
@@ -96,7 +95,11 @@ class LinearModel(Uncertain):
         return self.encoder_.transform(X)
 
     def _set_offsets(self, log_ratios: np.ndarray) -> None:
-        """From the log ratios of some events, (rows, causes). They are 0 unless the mean is far from all."""
+        """Choose where each cause's baseline is kept, from some events' `log_ratios`, (rows, causes).
+
+        That is at a log hazard ratio of 0, which is the training mean, unless an outlier has pulled that mean
+        so far from the typical event that the baseline could overflow there.
+        """
         middle = np.median(log_ratios, axis=0)
         self.offsets_ = np.where(np.abs(middle) > _FAR_MEAN, middle, 0.0)
 

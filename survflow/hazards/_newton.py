@@ -10,11 +10,12 @@ import scipy.linalg
 from survflow._errors import listing, warn
 
 _MOST_STEPS = 100
-_FIRST_RADIUS = 3.0  # in log hazard ratios for a typical difference; further, a quadratic model says little
-_HUGE = 30.0  # such a log hazard ratio is suspect, in a fit that has not converged
+_FIRST_RADIUS = 3.0  # the longest first step, in log hazard ratios for a typical difference between rows
+_HUGE = 30.0  # in a fit that has not converged, a coefficient beyond this is named in the warning
 _TYPICAL_ROWS = 2000
-_FAR = 1e3  # typical differences, beyond which a row is an outlier
-_ALIASED = 1e-10  # the share of a column's variance that earlier columns may leave unexplained
+_FAR = 1e3  # a row that lies this many typical differences out is an outlier
+# A column is dropped if earlier columns leave less than this share of its variance unexplained.
+_ALIASED = 1e-10
 
 Slopes = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -29,7 +30,8 @@ class Maximum(NamedTuple):
 def typical_sizes(centered: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The median size of each column's values in `rows`, zeros aside, and at most 1.
 
-    Steps are measured in these units. One sentinel makes a standard deviation as large as it likes.
+    Steps are measured in these "typical differences". A standard deviation would not do, since a single code
+    for a missing value, such as -99999, can make it arbitrarily large.
     """
     sizes = np.abs(centered[rows[:: len(rows) // _TYPICAL_ROWS + 1]])
     found = [column[column > 1e-14] for column in sizes.T]
@@ -37,7 +39,7 @@ def typical_sizes(centered: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def outlier_weights(features: np.ndarray) -> np.ndarray:
-    """Weights under which no row dwarfs the rest: sentinels in one row make its columns look alike."""
+    """Weights that hold extreme rows back. One row of huge values would make its columns look collinear."""
     largest = np.maximum(features.max(axis=1, initial=0.0), -features.min(axis=1, initial=0.0))
     return np.where(largest > _FAR, np.maximum(largest, 1.0) ** -2.0, 1.0)
 
@@ -82,8 +84,8 @@ def maximize(
         if size == 0:
             break
         point, best, radius = point + size * step, reached, radius * (2 if size == radius / longest else 1)
-    # At a true maximum the steps vanish. Along a ridge that rises for ever they keep their length, until
-    # the slope is lost in rounding and no curvature is left.
+    # At a true maximum the steps shrink to nothing. Where the likelihood rises for ever they keep their
+    # length, until both the slope and the curvature are lost in rounding.
     flat = np.abs(np.diag(information)) + ridge <= 1e-13 * events
     settled = 1e-3 * np.maximum(np.abs(point), 1.0) if promised < 1e-7 * events else 0.0
     adrift = flat | (np.abs(step) > np.maximum(settled, 0.05 * longest))
@@ -120,8 +122,8 @@ def _search(
             break
     else:
         return 0.0, here
-    # An outlier's exponential holds each step to one unit of its own log hazard ratio, and gains a quarter
-    # more than the quadratic promised. Doubling gets past it.
+    # One outlier can dominate the curvature, and so keep every step short. The sign is that the step gains
+    # more than the quadratic model promised. Doubling the step then gets past the outlier.
     if size == 1 and reached - here > 1.1 * promised:
         while 2 * size < most and (further := value(point + 2 * size * step)) > reached:
             size, reached = 2 * size, further

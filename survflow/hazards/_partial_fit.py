@@ -22,12 +22,12 @@ class PartialFit(NamedTuple):
     kept: np.ndarray
     slopes: np.ndarray
     inverse: np.ndarray  # of the information
-    covariance: np.ndarray  # that, or the robust one
+    covariance: np.ndarray  # `inverse`, or the robust covariance
     converged: bool
     value: float
     null_value: float
-    degrees: float  # of freedom, which a ridge lowers
-    times: np.ndarray  # of the jumps
+    degrees: float  # the degrees of freedom, which a ridge penalty lowers
+    times: np.ndarray  # of the baseline's jumps
     stratum: np.ndarray
     jumps: Jumps
 
@@ -42,7 +42,7 @@ def fit_partial(
     robust: bool,
     counts: bool,
 ) -> PartialFit:
-    """Fit, and warn in the name of `title` of what the data leave open."""
+    """Fit by Newton's method. Warnings about undetermined coefficients call the model `title`."""
     (used, centers), events = likelihood.centered(features), likelihood.deaths.sum()
     units = typical_sizes(used, likelihood.failed)
     used /= units

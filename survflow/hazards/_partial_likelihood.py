@@ -1,4 +1,8 @@
-"""Cox's partial likelihood with its derivatives and residuals."""
+"""Cox's partial likelihood with its derivatives and residuals.
+
+A "position" is a distinct event time within a stratum. A row's "share" at a position is its hazard ratio
+divided by the total of the rows at risk there.
+"""
 
 from typing import NamedTuple
 
@@ -71,10 +75,11 @@ class PartialLikelihood:
         self._term_weight = (self.deaths / terms)[position]
 
     def centered(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The features less those of a typical event in the same run of risk sets, and those, by position.
+        """The features less those of a typical event near by, and the features subtracted at each position.
 
-        That leaves the likelihood as it is, and takes out what would swamp the differences between rows at
-        risk together: a trend in time, a gap between strata, or a sentinel's pull on the mean.
+        All rows of a run (see `CoxRiskSets.runs`) are shifted alike, so the likelihood stays as it is. The
+        shift removes what would otherwise swamp the differences between rows at risk together: a trend in
+        time, a gap between strata, or an outlier's pull on the mean.
         """
         of_position, of_row = self.sets.runs()
         middles = np.searchsorted(of_position, np.arange(of_position[-1] + 1)) + np.bincount(of_position) // 2
@@ -123,7 +128,7 @@ class PartialLikelihood:
         return features[self.failed] - scaled(1 / self.deaths, means)[self.position]
 
     def scores(self, features: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
-        """Each row's influence on the gradient, for a unit of weight: Lin and Wei's score residuals."""
+        """Each row's influence on the gradient for a unit of weight: Lin and Wei's (1989) score residuals."""
         point, scores = self._at(log_ratio), np.empty(features.shape)
         expected = self._expected(point, np.ones(len(self.deaths)))
         for columns in row_slices(features.shape[1], _BLOCK_CELLS // len(features)):

@@ -5,23 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError
 from survflow.censoring import share_failed_before
-from survflow.core import final_step
-from survflow.data import Covariates, by_label
+from survflow.core import AnyModel, final_step
+from survflow.data import Cause, Covariates, by_label
 from survflow.hazards._cox import Cox
 from survflow.hazards._summary import chi_square_table, quadratic_form
 
 
 @by_label("X", "y", "sample_weight")
 def proportionality_test(
-    cox: BaseEstimator,
+    cox: AnyModel,
     X: Covariates,
     y: np.ndarray,
     *,
-    cause: str | int | None = None,
+    cause: Cause = None,
     sample_weight: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Test proportional hazards, as R's `cox.zph` does with its default transform.
@@ -66,7 +65,12 @@ def proportionality_test(
 def coefficient_over_time(
     cox: Cox, X: Any, y: Any, feature: int, cause: Any, sample_weight: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
-    """The events' sorted times, the test's clock there, their scaled residuals and weights, and `coef_`."""
+    """What a plot of one feature's scaled Schoenfeld residuals needs.
+
+    Returns:
+        The events' sorted times, one minus the Kaplan-Meier curve just before each, their residuals, their
+        weights, and the feature's fitted coefficient.
+    """
     likelihood, _, outcome, index, event = cox._on_rows(X, y, sample_weight, cause)
     residuals: Any = cox.residuals(X, y, "scaled-schoenfeld", cause=cause, sample_weight=sample_weight)
     weights = likelihood.weights[likelihood.failed[np.argsort(likelihood.position, kind="stable")]]

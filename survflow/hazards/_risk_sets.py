@@ -46,10 +46,10 @@ class CoxRiskSets:
     def keep_at_risk(
         self, rows: np.ndarray, outcome: Outcome, weights: np.ndarray, stratum: np.ndarray
     ) -> None:
-        """Fine and Gray's weights: `rows` stay at risk, as far as they would still have been observed.
+        """Keep `rows`, which had another cause's event, at risk with the weights of Fine and Gray (1999).
 
-        A row that ended at T weighs P(t) / P(T) at a later time t. As that is a product of a row's part and
-        a time's part, the table need not grow.
+        With P the chance of still being observed, a row that ended at T weighs P(t) / P(T) at a later time t.
+        That is a row's factor times a time's factor, so no row has to be repeated for each time.
         """
         by_row, by_position = np.zeros(len(rows)), np.ones(len(self.times))
         members = np.argsort(stratum, kind="stable")
@@ -90,8 +90,9 @@ class CoxRiskSets:
 class Shares:
     """Each row's hazard ratio over the total at risk, at each position, for given log hazard ratios.
 
-    Those can span more than float64 does, as with a sentinel of -99999. So positions are taken in windows,
-    each scaled by the largest ratio at risk in it. Ordinary data have one window.
+    The ratios can span more than float64 does, as when -99999 stands for a missing value. So the positions
+    are taken in groups, called windows, each scaled by the largest ratio at risk in it. Ordinary data need
+    only one window.
 
     Attributes:
         log_totals: For each position, the logarithm of the weighted sum of the ratios at risk.

@@ -1,4 +1,8 @@
-"""Smooth backfitting on a full table of events and exposures, which the local linear pilot needs."""
+"""Smooth backfitting on a full table of events and exposures, with a dimension for each axis.
+
+Local linear smoothing needs this table. The "pilot" is the smoothed hazard of the whole table, to which the
+product of factors is then fitted.
+"""
 
 import functools
 from collections.abc import Sequence

@@ -45,6 +45,11 @@ class Weibull(LinearModel):
         standard_errors_: Laid out as `coef_`.
         intercept_, shape_: One for each cause. R's scale is 1 / `shape_`.
         log_likelihood_: Of the training rows, without the penalty.
+
+    Example:
+        >>> weibull = Weibull().fit(X, y)
+        >>> print(weibull.summary())
+        >>> weibull.predict_distribution(X[:3]).survival([12, 24])
     """
 
     def __init__(
@@ -55,13 +60,24 @@ class Weibull(LinearModel):
         self.robust = robust
 
     def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Weibull:
+        """Maximise the likelihood of all causes together.
+
+        Args:
+            X: The covariates, of shape (rows, columns), or None for one curve for all rows.
+            y: An outcome of shape (rows,), of any kind.
+            sample_weight: How much each row counts, of shape (rows,).
+
+        Returns:
+            The fitted model.
+        """
         table, outcome, weights = self._prepare(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
         features = self._learn_features(table, weights)
         if not (weighed := weights > 0).all():
             features, outcome, weights = features[weighed], outcome[weighed], weights[weighed]
         self.resolution_ = choose_resolution(self.resolution, outcome)
         observed, events = self._observe(outcome), weights @ outcome.event
-        # A sentinel drags the mean and the standard deviation along, so the fit goes by the typical event.
+        # One extreme value, such as -99999 for a missing one, distorts the mean and the standard deviation.
+        # So the features are centred and scaled by those of the typical event instead.
         some = np.flatnonzero(outcome.event)[:: outcome.event.sum() // _TYPICAL_EVENTS + 1]
         typical = np.quantile(features[some], 0.5, axis=0, method="lower")
         features -= typical
@@ -110,6 +126,7 @@ class Weibull(LinearModel):
         return self
 
     def predict_distribution(self, X: Covariates) -> Distribution:
+        """A Weibull distribution for each row of `X`, which has shape (rows, columns)."""
         return self._distribution(self._log_ratios(self._features(X)), self.log_scales_, self.shapes_)
 
     def _set_coefficients(self, table: np.ndarray, kept: np.ndarray) -> None:
@@ -154,7 +171,7 @@ class Weibull(LinearModel):
         return np.einsum("kikj->kij", self.parameter_covariance_.reshape(causes, width, causes, width))
 
     def _coef_covariance(self) -> np.ndarray:
-        """That of slope / shape, by the delta method."""
+        """The covariance of slope / shape, by the delta method."""
         blocks, slopes = self._blocks(), self.slopes_[:, :, None]
         cross = slopes * blocks[:, -1:, :-2]
         covariance = blocks[:, :-2, :-2] - cross - cross.swapaxes(1, 2)

@@ -14,7 +14,8 @@ from survflow.runtime import row_slices
 
 _BLOCK_ROWS = 8192
 _STEP = 1e-4
-_LARGEST_LOG_SHAPE = 11.0  # beyond it a step of the differences could overflow; such times are all but fixed
+# Beyond this a finite difference could overflow, and the times are as good as constant.
+_LARGEST_LOG_SHAPE = 11.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

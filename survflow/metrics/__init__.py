@@ -58,9 +58,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.metrics._evaluate import MODEL, TITLES, causes_to_score
     from survflow.metrics._forecasts import Rows
     from survflow.metrics._inputs import (
-        Cause,
         Cohort,
-        Seed,
         as_times,
         covariates,
         distribution_of,

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
 from survflow.core import Distribution
-from survflow.data import Covariates, as_floats, by_label
-from survflow.metrics._inputs import Cause, Censoring, Cohort, as_matrix, as_times
+from survflow.data import Cause, Covariates, as_floats, by_label
+from survflow.metrics._inputs import Censoring, Cohort, as_matrix, as_times
 from survflow.metrics._weighting import Weighting
 from survflow.metrics.kernels import auc_pairs
 from survflow.runtime import bucket

@@ -9,16 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, warn
-from survflow.data import Covariates, Outcome, as_seed, check_number, check_subjects, in_same_order
+from survflow.core import AnyModel
+from survflow.data import (
+    Cause,
+    Covariates,
+    Outcome,
+    Seed,
+    as_seed,
+    check_number,
+    check_subjects,
+    in_same_order,
+)
 from survflow.metrics._counts import Counts, joint_p_value, p_values_of, risk_bands
 from survflow.metrics._dependence import p_text
 from survflow.metrics._expected import Expected
 from survflow.metrics._forecasts import FOLDS, Rows
 from survflow.metrics._groups import Groups
-from survflow.metrics._inputs import Cause, Seed
 from survflow.metrics._period_scores import compare_scores, period_scores
 from survflow.metrics._rounds import Round, one_round, rolling_rounds
 from survflow.metrics._stability import stability_index
@@ -44,8 +52,9 @@ class Backtest:
             keys total, period and risk. A test that has only one group to compare is left out.
         total: The counts of all rows.
         periods: The counts of each period, in order. Further columns: auc (NaN in a period with no event),
-            log_loss and brier; challenger_expected and the challenger's three scores; stability, the
-            population stability index of the predicted risk; and with refits, fitted_until.
+            log_loss and brier; challenger_expected and the same three scores of the challenger, a logistic
+            regression; stability, the population stability index of the predicted risk; and with refits,
+            fitted_until.
         vintages: The counts of each vintage; None if none were given.
         grades: The counts of each grade, or else of bands of predicted risk. binomial_p and jeffreys_p are
             one-sided: a small value says that the model expected too few events.
@@ -66,7 +75,7 @@ class Backtest:
     grades: pd.DataFrame
     scores: pd.DataFrame
     stability: pd.Series
-    cause: Any
+    cause: Cause
     level: float
     notes: tuple[str, ...]
 
@@ -76,7 +85,7 @@ class Backtest:
 
 
 def backtest(
-    model: BaseEstimator,
+    model: AnyModel,
     X: Covariates | None,
     y: np.ndarray,
     period: ArrayLike,
@@ -92,7 +101,10 @@ def backtest(
 ) -> Backtest:
     """Compare the events that a model expects in each period of a panel with those that happened.
 
-    Each row is forecast one period ahead, from its own covariates, given that it reached its entry time.
+    Each row is forecast one period ahead, from its own covariates, given that it reached its entry time. The
+    scores are compared with those of a "challenger": a logistic regression of each period's event on the
+    covariates and the age. "Stability" is the population stability index, which measures how far a
+    distribution has drifted from a reference.
 
     Args:
         model: A fitted survival model, or a Pipeline or a search that ends in one. With `refit_at`, it
@@ -104,8 +116,8 @@ def backtest(
         vintage: Each row's vintage, (rows,), such as the year in which its loan began.
         grade: Each row's grade or segment, (rows,). A measurement with many values is cut into deciles.
         train: (X, y) or (X, y, sample_weight) that the model was fitted on. The challenger learns from
-            them, and stability is measured against them. Without them, the challenger is cross-fitted, and
-            stability is measured against the earliest periods.
+            them, and stability is measured against them. Without them, each fold of the rows gets a
+            challenger fitted on the other folds, and stability is measured against the earliest periods.
         refit_at: Periods that are cut-offs. A copy of the model is fitted on the rows up to each, and
             forecasts the periods up to the next. The rows up to the first are not scored.
         sample_weight: Sampling weights: (rows,).

@@ -11,6 +11,7 @@ from scipy import special
 from survflow._errors import InputError
 from survflow.core import Distribution
 from survflow.data import (
+    Cause,
     Covariates,
     Outcome,
     by_label,
@@ -22,7 +23,7 @@ from survflow.data import (
 from survflow.metrics._counts import Counts, joint_p_value, p_values_of, risk_bands
 from survflow.metrics._expected import Expected, events_of, is_panel
 from survflow.metrics._groups import Groups
-from survflow.metrics._inputs import Cause, Censoring, Cohort, check_distribution
+from survflow.metrics._inputs import Censoring, Cohort, check_distribution
 from survflow.metrics._scores import observations
 from survflow.metrics._weighting import Status, Weighting
 from survflow.metrics.kernels import bin_shares

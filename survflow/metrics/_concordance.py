@@ -11,15 +11,8 @@ from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
 from survflow.core import NO_PAIRS, Distribution, Rivals, RivalsAtRisk, dense_ranks
-from survflow.data import Covariates, as_floats, by_label, check_number
-from survflow.metrics._inputs import (
-    Cause,
-    Censoring,
-    Cohort,
-    as_probabilities,
-    as_times,
-    check_distribution,
-)
+from survflow.data import Cause, Covariates, as_floats, by_label, check_number
+from survflow.metrics._inputs import Censoring, Cohort, as_probabilities, as_times, check_distribution
 from survflow.metrics._weighting import Weighting, warn_if_few_dominate
 from survflow.metrics.kernels import ordered_pairs
 from survflow.runtime import bucket, row_slices
@@ -94,7 +87,8 @@ def uno_concordance(
             )
 
         return _time_by_time(cohort, lambda _: risk[:, None], ended, at_risk)
-    # With one curve G, the weight G(entry) / G(t-) of a rival splits into its own part and the case's.
+    # With one censoring curve G for all rows, a rival's weight G(entry) / G(t-) is a factor of its own times
+    # a factor of the case's, so the pairs can be counted in one pass.
     entry = cohort.outcome.entry
     start = np.where(entry > 0, weighting.model.survival(None, entry[:, None])[:, 0], 1.0)
     return Pairs(cohort, risk).weighted(ended, cohort.weights * start, own / start)
@@ -142,7 +136,10 @@ def antolini_concordance(
 
 
 class Pairs:
-    """The comparable pairs under one risk a row, sorted once for any weights."""
+    """The comparable pairs under one risk a row, sorted once for any weights.
+
+    A pair is a "case", which is a row with the event, and a "rival", which is a row that it should outrank.
+    """
 
     def __init__(self, cohort: Cohort, risk: Any) -> None:
         outcome, self.cases = cohort.outcome, cohort.cases

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import warn
 from survflow.censoring import CensoringModel
-from survflow.core import Estimator, as_model, final_step, time_at_hazard
+from survflow.core import AnyModel, Estimator, as_model, final_step, time_at_hazard
 from survflow.data import Covariates, Outcome, check_number, check_weights, snap_times
 from survflow.metrics._dependence import cox_censoring
 from survflow.metrics._inputs import Censoring, distribution_of
@@ -43,7 +43,7 @@ class ConformalLowerBound(Estimator):
 
     def __init__(
         self,
-        model: BaseEstimator,
+        model: AnyModel,
         coverage: float = 0.9,
         *,
         censoring: Censoring = None,

@@ -51,8 +51,8 @@ class Counts:
     def spread(self) -> tuple[float, float]:
         """A chi-square test of all groups at once: its statistic and its p-value.
 
-        Each group's normal score comes from its mid-p-value, which, unlike Pearson's residual, stays honest
-        where less than one event is expected.
+        Each group's normal score comes from its mid-p-value. Pearson's residual would reject too often where
+        less than one event is expected.
         """
         tie = np.maximum(self.at_least + self.at_most - 1, 0.0)
         tail = np.maximum(np.minimum(self.at_least, self.at_most) - tie / 2, 1e-300)

@@ -15,7 +15,7 @@ _FEATURES_TESTED_JOINTLY = 200
 
 
 def cox_censoring(X: Any) -> tuple[Cox, np.ndarray]:
-    """The default conditional model, and X encoded once so that none of its folds meets an unseen level."""
+    """The default Cox model of censoring, and X encoded beforehand so that no fold meets an unseen level."""
     return Cox(alpha=1.0), Encoder.learn(X, drop_first=True).transform(X)
 
 

@@ -1,4 +1,7 @@
-"""The metrics' kernels with made-up arguments."""
+"""Made-up arguments with which `survflow doctor` checks the metrics' compiled functions.
+
+In each case, `card` asks for the sizes that a GPU would get.
+"""
 
 import numpy as np
 

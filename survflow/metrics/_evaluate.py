@@ -10,13 +10,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError
-from survflow.core import as_model, final_step, warn_of_extrapolation
+from survflow.core import AnyModel, as_model, final_step, warn_of_extrapolation
 from survflow.data import (
+    Cause,
     Covariates,
     Outcome,
+    Seed,
     as_frame,
     as_seed,
     by_label,
@@ -30,7 +31,7 @@ from survflow.metrics._concordance import Pairs
 from survflow.metrics._dependence import p_text
 from survflow.metrics._expected import is_panel
 from survflow.metrics._forecasts import FOLDS, Predictions, Rows, baseline_forecasts, forecast
-from survflow.metrics._inputs import Cause, Censoring, Seed
+from survflow.metrics._inputs import Censoring
 from survflow.metrics._plan import ScoringPlan, plan_scoring
 from survflow.metrics._resampling import comparison, percentiles, replicate
 from survflow.metrics._scores import Losses, time_average, weighted_mean
@@ -76,7 +77,7 @@ class Evaluation:
     horizon: float | None
     calibration: pd.DataFrame | None
     d_calibration: DCalibration
-    cause: Any
+    cause: Cause
     censoring: str | None
     censoring_p_value: float | None
     notes: tuple[str, ...]
@@ -109,7 +110,7 @@ class Evaluation:
 
 @by_label("X", "y", "sample_weight", "censoring")
 def evaluate(
-    model: BaseEstimator,
+    model: AnyModel,
     X: Covariates | None,
     y: np.ndarray,
     *,
@@ -128,7 +129,8 @@ def evaluate(
         model: A fitted survival model, or a Pipeline or a search that ends in one.
         X: The covariates: (rows, columns). None for a model that takes none.
         y: The outcome, from `survflow.outcome`: (rows,).
-        train: (X, y) or (X, y, sample_weight) to fit the baselines on. Without it, they are cross-fitted.
+        train: (X, y) or (X, y, sample_weight) to fit the baselines on. Without it, each fold of these rows
+            is predicted by baselines fitted on the other folds.
         times: The grid of the integrated scores. By default, from the 5% to the 90% point of the times.
         horizon: The time of the AUC and the calibration. By default, the middle of `times`.
         cause: The competing cause to score. None scores the first event of any cause.

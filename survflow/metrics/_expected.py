@@ -16,7 +16,7 @@ _SAME_LENGTH = 0.15  # periods may differ by this share, as months counted in da
 
 @dataclasses.dataclass(frozen=True)
 class Expected:
-    """One value a row. Where a row is one period, `mean` is `chance`, and the variance is a coin's."""
+    """One value a row. Where a row is one period, its event is a Bernoulli trial and `mean` is `chance`."""
 
     chance: np.ndarray  # of the event in a period from the row's entry, however the row ended
     mean: np.ndarray
@@ -45,9 +45,6 @@ class Expected:
         each = np.maximum(whole / steps, 1e-12)
         mean = own * -np.expm1(-each) / each
         return cls(remaining.incidence([typical], cause)[:, 0], mean, mean * (1 - mean / steps))
-
-    def __getitem__(self, rows: np.ndarray) -> Expected:
-        return Expected(self.chance[rows], self.mean[rows], self.variance[rows])
 
 
 def is_panel(outcome: Outcome) -> bool:

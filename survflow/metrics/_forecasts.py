@@ -18,7 +18,8 @@ from survflow.hazards import Cox, Weibull
 from survflow.metrics._inputs import cause_risk, covariates, distribution_of, event_free
 
 FOLDS = 5
-RIDGE = 0.1  # too light to matter, but it keeps a rare level or a collinear column from upsetting a baseline
+# Too weak to change a baseline's score, but it keeps rare levels and collinear columns from breaking the fit.
+_RIDGE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +52,7 @@ Predictions = dict[str, np.ndarray]  # "risk", "survival" at the times, and "lik
 
 
 def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Any, ranked: bool) -> Predictions:
+    """What the scores need from a model. `ranked` says whether the rows allow a concordance."""
     distribution, result = distribution_of(model, rows.X), {}
     if len(times):
         result["survival"] = event_free(distribution, times, cause, Outcome.parse(rows.y).entry)
@@ -75,8 +77,8 @@ def baseline_forecasts(
     """The forecasts of the baselines that can be fitted, and a note on each that cannot."""
     outcome = Outcome.parse(rows.y)
     marginal = "Aalen-Johansen" if len(outcome.causes) > 1 else "Kaplan-Meier"
-    models = {marginal: AalenJohansen(), "Cox": Cox(alpha=RIDGE)} if ranked else {}
-    models["Weibull"] = Weibull(alpha=RIDGE, resolution=resolution)
+    models = {marginal: AalenJohansen(), "Cox": Cox(alpha=_RIDGE)} if ranked else {}
+    models["Weibull"] = Weibull(alpha=_RIDGE, resolution=resolution)
     forecasts, notes = {}, []
     for name, model in models.items():
         # One curve for all has nothing to overfit, and folds would only add noise to its ranking.
@@ -89,7 +91,7 @@ def baseline_forecasts(
             splits = [(rows[np.flatnonzero(fold != k)], np.flatnonzero(fold == k)) for k in np.unique(fold)]
         try:
             with warnings.catch_warnings():
-                # They would be about a model that the user did not make.
+                # Warnings would be about a model that the user did not make.
                 warnings.simplefilter("ignore", SurvflowWarning)
                 parts = [
                     forecast(

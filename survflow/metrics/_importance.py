@@ -3,19 +3,18 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
-from survflow.core import as_model
-from survflow.data import Covariates, Outcome, as_seed, by_label, check_integer, check_weights
+from survflow.core import AnyModel, as_model
+from survflow.data import Cause, Covariates, Outcome, Seed, as_seed, by_label, check_integer, check_weights
 from survflow.metrics._concordance import Pairs
 from survflow.metrics._expected import is_panel
-from survflow.metrics._inputs import Cause, Cohort, Seed, cause_risk
+from survflow.metrics._inputs import Cohort, cause_risk
 from survflow.metrics._scores import weighted_mean
 
 
 @by_label("X", "y", "sample_weight")
 def permutation_importance(
-    model: BaseEstimator,
+    model: AnyModel,
     X: Covariates,
     y: np.ndarray,
     *,

@@ -14,9 +14,8 @@ from survflow._errors import InputError, listing
 from survflow.core import Distribution, as_model, cause_index, cause_parts, warn_of_extrapolation
 from survflow.data import Outcome, as_floats, check_weights, refuse_rows, snap_times
 
-Cause: TypeAlias = str | int | None
+# Where a metric's censoring weights come from. `brier_score` describes each form.
 Censoring: TypeAlias = BaseEstimator | Distribution | np.ndarray | Callable[..., ArrayLike] | None
-Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,8 +5,7 @@ from scipy.stats import rankdata
 
 from survflow._errors import InputError
 from survflow.core import Distribution, time_at_hazard
-from survflow.data import as_seed, check_integer
-from survflow.metrics._inputs import Seed
+from survflow.data import Seed, as_seed, check_integer
 from survflow.runtime import row_slices
 
 _DRAWS_AT_ONCE = 16
@@ -25,6 +24,9 @@ def sampled_risk(distribution: Distribution, n: int = 128, seed: Seed = 0) -> np
 
     Returns:
         A risk for each row, higher for earlier events: (rows,).
+
+    Example:
+        >>> concordance(y_test, sampled_risk(model.predict_distribution(X_test)))
     """
     if not isinstance(distribution, Distribution):
         raise InputError("sampled_risk takes a Distribution. Pass model.predict_distribution(X).")

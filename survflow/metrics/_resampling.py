@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, SurvflowWarning, warn
 from survflow.core import Distribution
-from survflow.data import Outcome, as_seed, by_label, check_integer, check_number, check_weights
-from survflow.metrics._inputs import Seed
+from survflow.data import Outcome, Seed, as_seed, by_label, check_integer, check_number, check_weights
 
 _MOST_UNDEFINED = 0.2  # the share of the resamples that may have no score
 
@@ -46,7 +45,8 @@ def bootstrap(
 ) -> Interval:
     """`metric(y, prediction, *arguments, **settings)` with a percentile interval from `resamples` draws.
 
-    Subjects are resampled whole, and reach the metric as `sample_weight`, so it refits its censoring model.
+    All rows of a subject are resampled together. Each resample is passed to the metric as `sample_weight`, so
+    the metric refits its censoring model each time.
 
     Args:
         metric: A function such as `concordance`, which takes `sample_weight` and returns one number.
@@ -134,7 +134,7 @@ def replicate(
     """The score under each resample's weights. The same seed gives the same resamples."""
     draws, problem = [], None
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SurvflowWarning)  # the whole sample has already had its say
+        warnings.simplefilter("ignore", SurvflowWarning)  # any warning was already given for the whole sample
         for counts in _counts(subject, resamples, seed):
             try:
                 draws.append(score(weights * counts))

@@ -1,4 +1,7 @@
-"""The rounds of a back-test: which fit forecasts which periods, and what its rivals may learn from."""
+"""The rounds of a back-test. In each, one fitted model forecasts a run of periods.
+
+There is a single round, unless the model is refitted at cut-offs.
+"""
 
 from __future__ import annotations
 

@@ -16,8 +16,8 @@ from survflow.core import (
     has_jumps,
     observe,
 )
-from survflow.data import Covariates, Outcome, by_label, check_weights
-from survflow.metrics._inputs import Cause, Censoring, Cohort, as_times, check_distribution
+from survflow.data import Cause, Covariates, Outcome, by_label, check_weights
+from survflow.metrics._inputs import Censoring, Cohort, as_times, check_distribution
 from survflow.metrics._weighting import Status, Weighting
 from survflow.metrics.kernels import binomial_terms, brier_terms
 from survflow.runtime import map_blocks

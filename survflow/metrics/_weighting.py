@@ -13,7 +13,7 @@ from survflow.core import is_outcome
 from survflow.data import as_frame, refuse_rows
 from survflow.metrics._inputs import Cohort
 
-_FEW_EFFECTIVE = 0.05  # of the rows with a weight
+_FEW_EFFECTIVE = 0.05  # warn if the effective sample size is below this share of the weighted rows
 
 
 class Status(NamedTuple):
@@ -43,16 +43,17 @@ class Weighting:
             self.model = CensoringModel(censoring, X, cohort.outcome, cohort.weights)
 
     def uncensored(self, times: np.ndarray, left: Any, rows: np.ndarray | None = None) -> np.ndarray:
-        """S_C at `times`, a list or a matrix, or just before them where `left` is set."""
+        """The chance of staying uncensored to `times`, or to just before them where `left` is set."""
         rows = np.arange(len(self.cohort)) if rows is None else rows
         if not self.external:
-            # One curve for all cannot overfit a row; any richer model is kept from seeing it.
+            # A model with covariates could overfit a row's own censoring time, so each row is predicted by a
+            # fit without it. One curve for all rows does not need that.
             return self.model.own_survival(times, left=left, leave_one_out=not self.marginal, rows=rows)
         entry = self.cohort.outcome.entry[rows]
         return self.model.survival(None, times, left=left, entry=entry, rows=len(rows))
 
     def at_events(self, until: float) -> np.ndarray:
-        """1 / S_C(T-) for the events of any cause up to `until`, and 0 for other rows."""
+        """For events of any cause up to `until`, 1 / the chance of staying uncensored until then. Else 0."""
         outcome = self.cohort.outcome
         needed = outcome.event & (outcome.time <= until) & (self.cohort.weights > 0)
         self._check_range(outcome.time[needed].max(initial=0.0))

@@ -12,11 +12,9 @@ from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, SurvflowWarning, warn
 from survflow.core import as_model
-from survflow.data import Covariates, Outcome, as_seed, by_label, check_weights
+from survflow.data import Cause, Covariates, Outcome, Seed, as_seed, by_label, check_weights
 from survflow.metrics import (
-    Cause,
     Evaluation,
-    Seed,
     causes_to_score,
     counts_text,
     covariates,

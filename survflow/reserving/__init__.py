@@ -1,4 +1,4 @@
-"""Claim reserves."""
+"""Claim reserves, from a run-off triangle or from the records of single claims."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""The classical chain ladder, with Mack's standard error."""
+"""The classical chain ladder, with Mack's (1993) standard error."""
 
 import dataclasses
 
@@ -15,7 +15,7 @@ class ChainLadder(RunOff):
 
     Attributes:
         factors: The growth from each development period to the next, of shape (development periods - 1,).
-        standard_error: Mack's standard error of `reserve`. None if the triangle is too small or has a
+        standard_error: Mack's (1993) standard error of `reserve`. None if the triangle is too small or has a
             negative value.
     """
 

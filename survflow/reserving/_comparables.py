@@ -20,6 +20,10 @@ def compare_claims(
 ) -> None:
     """Write into `out[:, claim]` its comparable claims' mean amount, one drawn amount, count and mass.
 
+    A settled claim is comparable if it lasted longer than the open one's `age` and cost more than its
+    `floor`. Its mass is its probability under the Kaplan-Meier curve. The longest ones also carry the mass of
+    the claims that outlast all those seen.
+
     `settled` has a row for each settled claim, in the order of the tree's rows. A claim with fewer than
     `fewest` comparable ones in its leaf looks in the leaf's ancestors. With none at all, it keeps its floor.
     """

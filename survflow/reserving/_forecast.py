@@ -20,7 +20,7 @@ from survflow.reserving._triangle import RunOff, check_triangle, develop
 
 _DELAY_BANDWIDTHS = (0.0, 0.1, 0.3)
 _ORIGIN_SHARES = (np.inf, 1 / 4, 1 / 10)
-_PRIOR = 1e-7  # of the triangle's development
+_PRIOR = 1e-7  # made-up events that keep every factor finite, as a share of the real ones
 _LEAST_ORIGINS = 3
 
 
@@ -54,6 +54,9 @@ def forecast_claims(
 ) -> ClaimForecast:
     """Complete a cumulative triangle, letting the speed of development drift with the origin period.
 
+    The logarithm of each development factor is split into a smooth factor for the delay and one for the
+    origin period (Hiabu, Mammen, Martínez-Miranda and Nielsen, 2021).
+
     Args:
         triangle: Totals so far, of shape (origin periods, development periods), as for `chain_ladder`. The
             oldest origin comes first.
@@ -65,6 +68,9 @@ def forecast_claims(
     Returns:
         The `reserve`, its parts `by_origin` and `by_period`, the `completed` triangle, the `ultimate` totals,
         and the fitted `delay_hazard` and `origin_factor`.
+
+    Example:
+        >>> forecast_claims(triangle).reserve, chain_ladder(triangle).reserve
     """
     check_choice(pilot, "pilot", ("cv", "constant", "linear"))
     values = check_triangle(triangle)

@@ -72,7 +72,7 @@ def read_triangle(
     drop: Sequence[str] = (),
     date_format: str | None = None,
 ) -> pd.DataFrame:
-    """`as_triangle` of a file's columns, but for those in `drop`."""
+    """`as_triangle` for the columns of a file, leaving out those in `drop`."""
     labels = _period_labels(table, origin)
     if (numbered := labels.str.contains(r"\d").to_numpy(bool)).mean() > 0.5:  # a row of sums or of factors
         table.refuse(~numbered, origin, "names no origin period", "Remove the row.")

@@ -16,6 +16,7 @@ from survflow.data import (
     Covariates,
     Outcome,
     Schema,
+    Seed,
     as_floats,
     as_frame,
     as_seed,
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 
 _FEWEST_SETTLED = 10
 _LONGEST_SHARE = 0.02  # of the settled claims, which stand for those that outlast the follow-up
-_NOTABLE_SHARE = 0.05  # of the open claims
+_NOTABLE_SHARE = 0.05  # warn if more than this share of the open claims will outlast every settlement seen
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,12 +71,12 @@ def open_claim_reserves(
     resamples: int = 200,
     min_samples_leaf: int = 50,
     min_comparable: int = 30,
-    seed: int | np.random.Generator | None = 0,
+    seed: Seed = 0,
 ) -> OpenClaimReserves:
     """What remains to be paid on each open claim and in total, judged by settled claims like it.
 
     With M a claim's final amount and T its duration, its reserve is E[M | M > paid so far, T > age, X] less
-    what is paid.
+    what is paid (Lopez, Milhaud and Thérond, 2016).
 
     Each bootstrap replicate reweights the claims, estimates the censoring again, and grows a tree of the
     amount M. The reserve is the mean over the replicates, and the intervals come from their spread.
@@ -113,22 +114,24 @@ def open_claim_reserves(
     # The trees only say which claims are alike. Grown on raw amounts and censoring weights they would wall
     # off the few large, slow claims in small leaves, and the total would come out too low.
     grower = Grower(schema, schema.codes(frame), squared_criterion(np.sqrt(amounts)), limits)
-    book = _Book(y, amounts, _tilt(X, y, censoring), grower, check_integer(min_comparable, "min_comparable"))
+    all_claims = _Claims(
+        y, amounts, _tilt(X, y, censoring), grower, check_integer(min_comparable, "min_comparable")
+    )
 
-    age, paid = outcome.time[book.open], amounts[book.open]
+    age, paid = outcome.time[all_claims.open], amounts[all_claims.open]
     everyone = np.ones(len(outcome))
     # With nothing paid yet, a claim may still close at no cost.
     floor = np.where(paid > 0, paid + 2 * round_off(paid), -np.inf)
-    comparable, mass = book.compare(everyone, age, floor, generator)[2:]
+    comparable, mass = all_claims.compare(everyone, age, floor, generator)[2:]
     # A claim with no comparable one is reserved by how far the largest settled amounts exceed the next one.
     alone = mass == 0
-    base = np.where(alone, _below_largest(amounts[outcome.event], book.fewest), paid)
+    base = np.where(alone, _below_largest(amounts[outcome.event], all_claims.fewest), paid)
     question = np.where(alone, -np.inf, age), np.where(alone, base, floor)
 
     totals, reserves, draws = np.empty(replicates), np.zeros(len(age)), np.empty((replicates, len(age)))
     for index in range(replicates):
         multipliers = generator.standard_exponential(len(outcome))
-        expected, draws[index] = book.compare(multipliers, *question, generator)[:2] - base
+        expected, draws[index] = all_claims.compare(multipliers, *question, generator)[:2] - base
         totals[index] = expected.sum()
         reserves += expected / replicates
 
@@ -136,8 +139,8 @@ def open_claim_reserves(
     lower, upper = np.quantile(draws, ends, axis=0, method="median_unbiased")
     columns = {"age": age, "paid": paid, "ultimate": paid + reserves, "reserve": reserves}
     claims = pd.DataFrame(
-        {**columns, "lower": lower, "upper": upper, "unusual": comparable < book.fewest},
-        frame.index[book.open],
+        {**columns, "lower": lower, "upper": upper, "unusual": comparable < all_claims.fewest},
+        frame.index[all_claims.open],
     )
     payments = draws.sum(axis=1)
     result = OpenClaimReserves(
@@ -146,14 +149,14 @@ def open_claim_reserves(
         interval=tuple(np.quantile(totals, ends, method="median_unbiased").tolist()),
         payment_interval=tuple(np.quantile(payments, ends, method="median_unbiased").tolist()),
         level=level,
-        outlasting=book.product_limit(everyone)[1],
+        outlasting=all_claims.product_limit(everyone)[1],
         payments=payments,
     )
-    _report(result, outcome, book.fewest)
+    _report(result, outcome, all_claims.fewest)
     return result
 
 
-class _Book:
+class _Claims:
     """The claims, and one evaluation of the reserve formula under any weighting of them."""
 
     def __init__(self, y: Any, amounts: np.ndarray, tilt: Any, grower: Grower, fewest: int) -> None:

@@ -1,4 +1,4 @@
-"""Triangles whose columns are valuation years or dates, where most have lags counted from each origin."""
+"""Turning a triangle whose columns are valuation years or dates into the usual one, which has lags."""
 
 import re
 from collections.abc import Sequence
@@ -58,7 +58,8 @@ def to_lags(cells: pd.DataFrame, source: str, date_format: str | None = None) ->
             f"{source}: origin {str(cells.index[row])!r} has an amount at the valuation "
             f"{str(cells.columns[column])!r}, which is before it. Correct the cell, or the labels."
         )
-    # A 0 may stand for "not begun" on an origin's first day too, a lag at which the oldest was never valued.
+    # At lag 0, a zero may only mean that the origin had not begun. That lag is kept if some cell there is not
+    # zero, or if every origin has a cell there.
     begun = (lags > 0) | ((lags == 0) & (filled[lags == 0].any() or (lags == 0).any(axis=1).all()))
     rows, columns = np.nonzero(known & begun)
     found, position = np.unique(lags[rows, columns], return_inverse=True)

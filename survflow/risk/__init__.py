@@ -1,4 +1,8 @@
-"""Loss distributions, stress scenarios, provisions and portfolios."""
+"""Loss distributions, stress scenarios, provisions and portfolios.
+
+As in credit risk generally, a "name" is one borrower or loan, and a "pool" or "book" is a set of them. PD is
+the probability of default, and LGD the loss given default: the share of the exposure that a default loses.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data import (
+    Cause,
     as_floats,
     as_frame,
     as_vector,
@@ -24,10 +25,13 @@ from survflow.data import (
     refuse_rows,
 )
 from survflow.risk._basel import ASSET_CLASSES
+from survflow.risk._severity import LossGivenDefault
 
 PerLoan: TypeAlias = str | ArrayLike  # a column's name, one value for all, or (loans,)
 
-_LABELS = "column labels"  # kept in the table's attrs where they are not text, and so become x0, x1, ...
+# The key in the table's `attrs` for its original column labels, if they were not text and so became x0, x1,
+# ...
+_LABELS = "column labels"
 _PER_LOAN = (
     "exposure", "lgd", "age", "term", "interest_rate", "discount_rate", "correlation", "sector",
     "segment", "id",
@@ -36,9 +40,10 @@ _PER_LOAN = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Book:
-    """Loans with the model's covariates. A setting for each loan is a column's name, a number or an array.
+    """A table of live loans with the model's covariates, and what its other columns mean.
 
-    A Series is matched to the table by its index, if that has the same labels.
+    A setting that differs by loan is a column's name, one value for all, or an array of shape (loans,). A
+    Series is matched to the table by its index, if that has the same labels.
 
     Args:
         table: One row a loan.
@@ -52,8 +57,9 @@ class Book:
         year: The length of a year in the model's unit of time, such as 12. Rates and capital need it.
         cause: Which of the model's competing causes is default.
         correlation: The asset correlation, or "basel" for the regulatory one of each loan's baseline.
-        dof: The degrees of freedom of a Student copula.
-        sector: Which factor each loan depends on, with `sector_correlation` between two factors.
+        dof: The degrees of freedom of a Student copula. Without it the copula is Gaussian.
+        sector: Each loan's sector. Each sector then has a systematic factor of its own.
+        sector_correlation: The correlation between two sectors' factors.
         asset_class: The Basel class: "corporate", "financial", "mortgage", "revolving" or "retail".
         segment: The groups by which contributions are summed.
         id: What each loan is called in the results; by default, its label in the table's index.
@@ -66,7 +72,7 @@ class Book:
 
     table: pd.DataFrame = dataclasses.field(repr=False)
     exposure: PerLoan
-    lgd: Any
+    lgd: str | LossGivenDefault
     _: dataclasses.KW_ONLY
     lgd_sd: float | None = None
     age: PerLoan | None = None
@@ -74,7 +80,7 @@ class Book:
     interest_rate: PerLoan | None = None
     discount_rate: PerLoan = 0.0
     year: float | None = None
-    cause: Any = None
+    cause: Cause = None
     correlation: PerLoan = 0.0
     dof: float | None = None
     sector: PerLoan | None = None
@@ -136,6 +142,7 @@ def column(book: Book, name: Any) -> pd.Series:
 
 
 def setting(book: Book, name: str) -> Any:
+    """One of the book's settings, with a column's name replaced by the column."""
     value = getattr(book, name)
     return column(book, value) if isinstance(value, str) else value
 

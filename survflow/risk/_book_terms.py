@@ -78,4 +78,4 @@ def capital(book: Book, annual: Any, lost: np.ndarray) -> float:
     years = 2.5 if maturities is None else maturities / book.year
     # Capital is linear in the severity, which may exceed 1.
     rates = basel_capital(annual, 1.0, years, asset_class=book.asset_class)
-    return float(rates @ lost)
+    return float(np.asarray(rates) @ lost)

@@ -57,8 +57,7 @@ def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Any) -> None:
         )
     if outlived.any():
         sentences.append(
-            f"{outlived.sum()} of {len(d)} names are older than the last default that the model saw, "
-            "so their "
+            f"{outlived.sum()} of {len(d)} names are older than the last default that the model saw, so their "
             "default probability is exactly 0. A smooth model, such as Weibull or the flow, gives them one."
         )
     if sentences:
@@ -82,7 +81,7 @@ def _tables(outlook: Outlook) -> Iterator[pd.DataFrame]:
 
 
 def _flag_transformed(outlooks: Sequence[Outlook]) -> None:
-    """A pipeline knows the ranges only of what its last step receives. The first finding speaks for all."""
+    """Warn of the first value out of range in a pipeline, which knows only its last step's ranges."""
     for outlook in outlooks:
         for table in _tables(outlook):
             final, features = final_step(outlook.model, table)

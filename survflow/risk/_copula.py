@@ -62,7 +62,7 @@ class Copula:
         return dataclasses.replace(self, correlation=self.correlation[rows], sector=self.sector[rows])
 
     def pin(self, quantile: float | None) -> Copula:
-        """Hold the common factor where this share of its outcomes is milder: 0.99 is a bad year."""
+        """Fix the common factor Z at this quantile of its badness: 0.99 is the worst year in a hundred."""
         if quantile is None:
             return self
         value = -special.ndtri(check_number(quantile, "factor_quantile", 0, 1))

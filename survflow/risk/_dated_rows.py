@@ -42,9 +42,8 @@ class DatedRows:
         if span is None:
             if (span := _MONTHS_IN.get(date.casefold())) is None:
                 raise InputError(
-                    f"{table.source}: column {date!r} holds numbers, not dates. Write dates such as "
-                    "2025 Q1, or "
-                    "name the column Month, Quarter or Year if it counts those from today."
+                    f"{table.source}: column {date!r} holds numbers, not dates. Write dates such as 2025 Q1, "
+                    "or name the column Month, Quarter or Year if it counts those from today."
                 )
             months = (months + 1) * span - 1
         if (named := _column(table, _NAMES)) is None:
@@ -70,7 +69,7 @@ class DatedRows:
 
     @property
     def month_before(self) -> int:
-        """Today, if nothing else says: just before the first period. Period 0 of numbered ones is past."""
+        """The month before the first period, which is today by default. A period numbered 0 is past."""
         first = int(self.months[0]) - self.step
         return first if self.is_dated else max(first, self.step - 1)
 

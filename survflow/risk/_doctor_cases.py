@@ -1,4 +1,7 @@
-"""The loss simulation's kernels with made-up arguments."""
+"""Made-up arguments with which `survflow doctor` checks the loss simulation.
+
+In each case, `card` asks for the sizes that a GPU would get.
+"""
 
 # The arguments are NumPy arrays, to be cast later.
 # mypy: disable-error-code="arg-type"

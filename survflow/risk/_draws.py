@@ -1,4 +1,4 @@
-"""The systematic part of each draw, from the true law or shifted toward large losses."""
+"""The systematic factors of each draw: from their true law, or shifted toward large losses."""
 
 from __future__ import annotations
 

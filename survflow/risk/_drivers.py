@@ -79,9 +79,8 @@ class Driver:
             return (self.multiplier * (values - now)).tolist()
         if min(now, values.min()) <= 0:
             raise InputError(
-                f"{self.column!r} is not always positive, so it has no {self.kind}. That is for an "
-                "index, such "
-                "as a level of prices. Take a rate as a level or a change."
+                f"{self.column!r} is not always positive, so it has no {self.kind}. That is for an index, "
+                "such as a level of prices. Take a rate as a level or a change."
             )
         return (values / now if self.kind == "growth" else now / values).tolist()
 
@@ -91,9 +90,8 @@ def parse_drivers(columns: Any, usual: Mapping[str, Any], table: Table) -> list[
         columns = {name: name for name in path_of(columns or ())}
     drivers = []
     for column, given in columns.items():
-        if (
-            isinstance(given, str) and str(column) not in table and given in table
-        ):  # written the other way round
+        # A pair may be written the other way round, as covariate = column.
+        if isinstance(given, str) and str(column) not in table and given in table:
             column, given = given, column
         drivers += [Driver.parse(table.find(str(column)), each) for each in path_of(given)]
     driven = {driver.covariate for driver in drivers}

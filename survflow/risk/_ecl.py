@@ -36,8 +36,8 @@ class ExpectedCreditLoss:
     """What `expected_credit_loss` returns. Losses are discounted to today.
 
     `twelve_month` and `lifetime` are the expected losses from defaults within a year and before maturity, and
-    `twelve_month_pd` and `lifetime_pd` their probabilities. `provision` is whichever loss the stage calls
-    for.
+    `twelve_month_pd` and `lifetime_pd` their probabilities. `provision` is the twelve-month loss in
+    stage 1, and the lifetime loss in stages 2 and 3 or under CECL.
 
     Attributes:
         loans: A row for each loan, with the book's index, weighted over the scenarios: `name`, `segment`,
@@ -48,10 +48,12 @@ class ExpectedCreditLoss:
         stages: The same for each `stage`.
         periods: The book's expected `defaults` and `expected_loss` under each `scenario`, and weighted, in
             the month or quarter that ends at each `time`.
+        scenarios: The scenarios that were run.
+        book: The book that was given.
         rule: How the stages and the provision were decided, in words.
         notes: Every warning given on the way.
-        uncertainty: The number of fits behind the summary's `_model_lower` and `_model_upper`, if it has
-            them.
+        uncertainty: The number of posterior draws behind the summary's columns that end in `_model_lower` and
+            `_model_upper`. None if it has no such columns.
     """
 
     loans: pd.DataFrame
@@ -81,11 +83,16 @@ class ExpectedCreditLoss:
         Returns:
             A row for each `scenario` (and "weighted"), loan's `name`, and month or quarter before its
             maturity: the `time` at which that ends, the `exposure` at its start, the `marginal_pd` of a
-                default within
-            it, and the discounted `expected_loss`.
+            default within it, and the discounted `expected_loss`.
         """
         everyone = np.arange(len(self.loans))
-        chosen = np.atleast_1d(everyone if rows is None else everyone[rows])  # type: ignore[index]
+        try:
+            chosen = np.atleast_1d(everyone if rows is None else everyone[rows])  # type: ignore[index]
+        except IndexError:
+            raise InputError(
+                f"rows must be positions from 0 to {len(everyone) - 1}, a slice, or a mask of "
+                f"{len(everyone)} values. Give loans by position, not by name."
+            ) from None
         if len(chosen) == 0:
             raise InputError("rows selects no loan. Give at least one.")
         return pd.concat(marginal_blocks(self, chosen), ignore_index=True)
@@ -107,6 +114,8 @@ def expected_credit_loss(
 ) -> ExpectedCreditLoss:
     """Each loan's expected loss and provision under IFRS 9 or CECL, by scenario and weighted.
 
+    The losses are computed exactly, without simulation.
+
     Args:
         model: Any fitted survival model, or a Pipeline or a search that ends in one.
         book: The loans. It needs `year`, and `term` unless there is a `horizon`.
@@ -115,7 +124,7 @@ def expected_credit_loss(
         horizon: The longest lifetime, counted from today in the model's unit. It is a year or more.
         stage: A column's name, or (loans,): 1, 2 or 3. A loan in stage 3 is in default today.
         origination_pd: A column's name, or (loans,): the twelve-month PD expected at origination. A loan is
-            in stage 2 at least if its weighted twelve-month PD has risen from that by both of the next two.
+            in stage 2 at least if its weighted twelve-month PD has risen by `pd_ratio` and `pd_increase`.
         pd_ratio: The factor by which it must have risen; by default 2.
         pd_increase: The amount by which it must have risen, such as 0.005; by default 0.
         cecl: Whether the provision is the lifetime loss in every stage.

@@ -1,4 +1,7 @@
-"""From a model's distributions to each name's chance of default in each step, and what it would cost."""
+"""From a model's distributions to each name's chance of default in each step of time, and its cost.
+
+A "fit" is one set of the model's parameters: the fitted ones, or a draw from their posterior.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Where to shift the factors, by the cross-entropy method on a few short pilot runs."""
+"""Importance sampling: how far to shift the factors, by the cross-entropy method on short trial runs."""
 
 import dataclasses
 

@@ -1,7 +1,9 @@
 """Who defaults in each draw, as pure JAX. Rows are draws.
 
-A name's random number is a hash of (seed, draw, name), so no draw depends on the block it is computed in,
-and any draw can be replayed alone. Sums run over names in a fixed order, for the same reason.
+A "column" is a point in time, with a default threshold and an amount for each name.
+
+A name's random number is a hash of (seed, draw, name), so no draw depends on the block it is computed in, and
+any draw can be computed again alone. Sums run over names in a fixed order, for the same reason.
 """
 
 from typing import Any, NamedTuple
@@ -74,7 +76,8 @@ def column_sums(
             total = add_name(total, (names.threshold[0, j], names.amount[0, j], latent, None))[0]
         return total[None], None
 
-    # With one sum to make, a step is a single loop in registers. With more, that would hash once for each.
+    # With only one sum to make, hashing and adding fuse into a single fast loop. With more sums, that loop
+    # would repeat the hash for each, so names are hashed in groups first.
     fused = pools == columns == factors.shape[2] == 1 and tiles.severity is None
     add, width = (add_pair, 2) if fused else (add_group, _GROUP)
     groups = jax.vmap(lambda tile: _groups(tile, width), out_axes=1)(tiles)
@@ -90,9 +93,10 @@ def name_sums(
     scale: Float[Array, "1 draws"],
     weight: Float[Array, "1 draws horizons"],
 ) -> Float[Array, "1 names horizons"]:
-    """The same terms, summed over columns and weighted draws. A row is a whole batch of draws.
+    """The terms of `column_sums` for each name, summed over columns and weighted draws.
 
-    Horizon h has weights of its own, and counts a name only if it has defaulted by column h.
+    The leading axis of 1 holds a whole batch of draws. Horizon h has weights of its own, and counts a name
+    only if it has defaulted by column h.
     """
     horizons = weight.shape[2]
 

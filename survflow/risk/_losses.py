@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from survflow._errors import InputError, listing, warn
@@ -34,12 +35,14 @@ _FEWEST_TAIL_DRAWS = 10
 class LossDistribution:
     """What `simulate` returns: the loss up to `horizon`. `at` gives the same draws at another horizon.
 
-    Only the pool's total is kept for each draw. Whatever needs single names replays the draws it needs.
+    Only the pool's total is kept for each draw. Methods about single names compute the draws they need again.
+    Users do not build one themselves, so `pool`, `draws` and `position` are internal.
 
     Attributes:
-        horizon, horizons: The time up to which losses are summed, and all those that were simulated.
-        losses: The pool's loss in each draw.
-        weights: Of the draws; all 1 without importance sampling.
+        horizon: The time up to which losses are summed.
+        horizons: All those that were simulated.
+        losses: The pool's loss in each draw, of shape (draws,).
+        weights: The weight of each draw, of shape (draws,). They are all 1 without importance sampling.
         exposure: The pool's total today.
     """
 
@@ -60,6 +63,7 @@ class LossDistribution:
         )
 
     def at(self, horizon: float) -> LossDistribution:
+        """The distribution of the same draws' losses up to `horizon`, which is one of `horizons`."""
         if horizon not in self.horizons:
             raise InputError(f"Horizon {horizon!r} was not simulated. Use one of {listing(self.horizons)}.")
         result = LossDistribution(self._pool, self._draws, self._all_losses, self.horizons.index(horizon))
@@ -67,6 +71,7 @@ class LossDistribution:
 
     @property
     def expected_loss(self) -> float:
+        """The mean loss over the draws."""
         return self._weighted.mean()
 
     @property
@@ -75,17 +80,26 @@ class LossDistribution:
         return float(self._expected[1][:, self._last].sum())
 
     def value_at_risk(self, level: float) -> float:
-        """The least loss that is exceeded with probability at most 1 - level."""
+        """The least loss that is exceeded with probability at most 1 - `level`, for a level such as 0.99."""
         return self._weighted.quantile(self._tail_level(level))
 
     def expected_shortfall(self, level: float) -> float:
-        """The mean loss in the worst 1 - level of outcomes."""
+        """The mean loss in the worst 1 - `level` of outcomes, for a level such as 0.99."""
         return self._weighted.shortfall(self._tail_level(level))
 
     def interval(
         self, measure: str, level: float | None = None, *, confidence: float = 0.95
     ) -> tuple[float, float]:
-        """The Monte Carlo interval of "expected_loss", "value_at_risk" or "expected_shortfall"."""
+        """How far a measure may be off through the simulation's noise alone.
+
+        Args:
+            measure: "expected_loss", "value_at_risk" or "expected_shortfall".
+            level: The level of the value at risk or the shortfall, such as 0.99.
+            confidence: The coverage of the interval.
+
+        Returns:
+            The lower and the upper end.
+        """
         check_choice(measure, "measure", _MEASURES)
         z = float(special.ndtri((1 + check_number(confidence, "confidence", 0, 1)) / 2))
         if measure == "value_at_risk":
@@ -98,11 +112,19 @@ class LossDistribution:
 
     @functools.cached_property
     def defaults(self) -> np.ndarray:
-        """The number of defaults in each draw."""
+        """The number of defaults in each draw, of shape (draws,)."""
         return self._pool.counts(self._draws, len(self.losses), np.array([self._last]))[:, 0]
 
-    def default_counts(self, probs: Any = (0.05, 0.5, 0.95), *, n: int | None = None) -> pd.DataFrame:
-        """Defaults up to each time: their exact mean, and their quantiles in the first `n` draws."""
+    def default_counts(self, probs: ArrayLike = (0.05, 0.5, 0.95), *, n: int | None = None) -> pd.DataFrame:
+        """The number of defaults up to the end of each step.
+
+        Args:
+            probs: The quantiles to give.
+            n: Take the quantiles from only the first `n` draws, to save time. By default, from all.
+
+        Returns:
+            A row for each `time`, with the exact `mean` and a column such as `q95` for each quantile.
+        """
         levels = [check_number(prob, "probs", 0, 1) for prob in as_floats(np.atleast_1d(probs), "probs")]
         n = len(self.losses) if n is None else min(check_integer(n, "n"), len(self.losses))
         return self._count_table(self._pool.counts(self._draws, n, np.arange(self._last + 1)), levels)
@@ -116,8 +138,16 @@ class LossDistribution:
         }
         return pd.DataFrame(table | quantiles)
 
-    def contributions(self, level: float, *, by: Any = None) -> pd.Series:
-        """Each name's mean loss in the shortfall's tail, or their sums `by` segment. They add up to it."""
+    def contributions(self, level: float, *, by: ArrayLike | None = None) -> pd.Series:
+        """Each name's mean loss in the draws that make up the expected shortfall. They add up to it.
+
+        Args:
+            level: The level of the shortfall, such as 0.99.
+            by: Each name's segment, of shape (names,), to sum the contributions by.
+
+        Returns:
+            A value for each name, indexed by its position, or for each segment.
+        """
         parts = self._contributions(level, [self.horizon])[:, 0]
         series = pd.Series(parts, name="contribution")
         if by is None:
@@ -126,8 +156,17 @@ class LossDistribution:
         refuse_rows(pd.isna(segments), "The segment is missing", "Give every name a segment.")
         return series.groupby(segments).sum()
 
-    def tranches(self, attachments: Any) -> pd.DataFrame:
-        """Losses of the tranches cut at these shares of today's exposure. They add up to the pool's."""
+    def tranches(self, attachments: ArrayLike) -> pd.DataFrame:
+        """The losses of the pool's tranches. They add up to the pool's.
+
+        Args:
+            attachments: Where to cut, as increasing shares of today's exposure, such as [0.03, 0.07].
+
+        Returns:
+            A row for each tranche from `attachment` to `detachment`: its `expected_loss` with a 95% Monte
+            Carlo interval from `lower` to `upper`, that loss as a share of its size (`loss_rate`), and its
+            `loss_probability`.
+        """
         points = as_floats(np.atleast_1d(attachments), "attachments")
         if np.any((points < 0) | (points > 1)) or np.any(np.diff(points) <= 0):
             raise InputError(

@@ -1,4 +1,7 @@
-"""A model, a book and a scenario put together: what stress tests and provisions start from."""
+"""A model, a book and a scenario put together, called an "outlook". Stress tests and provisions use it.
+
+`fits` is a number of draws from the model's posterior, or None for the fitted model alone.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,8 @@ _MOST_ROWS, _FEWEST_ROWS = 1 << 14, 1 << 7
 _FEW_LOANS = 2048
 _USUAL_FITS = 100
 
-Answers = dict[bytes, np.ndarray]  # some loans' unshocked hazards, by a digest of the ages asked about
+# A cache of one block's hazards under today's covariates, by a hash of the ages asked about.
+Answers = dict[bytes, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,7 +86,8 @@ class Outlook:
             return d
         if len(ages) <= _FEW_LOANS or self.causes.jumps:
             return d.given_survival(ages)
-        # Its check of the ages would cost a flow a whole solve, and a large book's forecast makes its own.
+        # `given_survival` checks the ages, which costs a flow a whole ODE solve. A large book's forecast
+        # checks them anyway.
         return map_causes(d, lambda part, _: Remaining(part, ages))
 
     @functools.cached_property
@@ -123,7 +128,7 @@ class Outlook:
     ) -> tuple[Forecast, np.ndarray | None]:
         """(loans, steps) under the fitted model. With `year`, also the `annual_probability`.
 
-        `answers` carries what the model has said of each block to the book's other scenarios.
+        `answers` caches the model's hazards for each block of loans, for the book's other scenarios to reuse.
         """
         schedule, annual = self.loans.schedule, None
         # A distribution's own incidence adapts to any curve, but costs several times as much as its hazards.
@@ -176,7 +181,8 @@ def pools(book: Book, outlooks: list[Outlook], with_annual: bool = True) -> Iter
 def baseline_copula(book: Book, annual: np.ndarray | None) -> Copula:
     if not wants_basel(book):
         return book_copula(book)
-    return book_copula(book, basel_correlation(annual, asset_class=book.asset_class))
+    assert annual is not None
+    return book_copula(book, np.asarray(basel_correlation(annual, asset_class=book.asset_class)))
 
 
 def pinned(copula: Copula, scenario: Scenario) -> Copula:
@@ -207,7 +213,7 @@ def check_uncertainty(outlook: Outlook, fits: Any) -> int | None:
 
 
 def quietly() -> warnings.catch_warnings[None]:
-    """The model would repeat itself for every block and step. `flag_outlooks` lets it speak once."""
+    """Silence the model, which would repeat its warnings for every block. `flag_outlooks` gives them once."""
     return warnings.catch_warnings(action="ignore", category=SurvflowWarning)
 
 

@@ -1,4 +1,7 @@
-"""A pool of names, run through the kernels in tiles of names and blocks of draws."""
+"""A pool of names, simulated a piece at a time: in "tiles" of names and blocks of draws.
+
+A pool has several "members" if `simulate` was given a list of distributions. Each draw then uses one.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +33,7 @@ from survflow.runtime import (
 
 _SMALL_BLOCK = 256
 _BATCH = 512  # draws that are summed on the device, in its own precision
-_FEW_LAWS = 16  # of severity in one tile, whose table is then small
+_FEW_LAWS = 16  # a tile with at most this many laws of severity gets a small table of them
 _CELLS = 1 << 22  # draws x names held at once when replaying name by name
 
 
@@ -42,8 +45,9 @@ class Pool:
     copula: Copula
     block_size: int | None = None
     annual: np.ndarray | None = None  # each name's probability of default within a year
-    others: tuple[Callable[[], Forecast], ...] = ()  # with the first, the members of a posterior
-    first_name: int = 0  # even: where these names start in the book, which fixes their random numbers
+    others: tuple[Callable[[], Forecast], ...] = ()  # make the forecasts of the members after the first
+    # Where these names start in the book, which fixes their random numbers; it must be even.
+    first_name: int = 0
 
     def __len__(self) -> int:
         return len(self.schedule)
@@ -75,7 +79,7 @@ class Pool:
         result = np.zeros((len(self), len(ends)))
         for member, chosen in _by_member(draws, np.flatnonzero(weights.any(axis=1))):
             probability, amounts, _ = self._by_parts(member, ends)
-            amounts[:, : len(ends) - 1] = 0.0  # of the earlier ends, the kernel needs only the thresholds
+            amounts[:, : len(ends) - 1] = 0.0  # `name_sums` needs only the thresholds of the earlier ends
             size = -(-len(chosen) // _BATCH) * _BATCH
             inputs = [pad_rows(array, size) for array in self._inputs(draws, chosen)]
             inputs.append(_real(np.pad(weights[chosen], ((0, size - len(chosen)), (0, 0)))))

@@ -1,13 +1,15 @@
-"""The portfolio of least expected shortfall: Rockafellar and Uryasev's program, on HiGHS."""
+"""The portfolio of least expected shortfall: Rockafellar and Uryasev's (2000) program, solved by HiGHS."""
 
 from __future__ import annotations
 
 import dataclasses
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize, sparse, special
 
 from survflow._errors import InputError, warn
@@ -22,7 +24,15 @@ _INFEASIBLE = 2
 class Portfolio:
     """What `minimize_shortfall` returns.
 
-    `shortfall` is measured on the scenarios that chose the weights, so it flatters them.
+    Attributes:
+        weights: The share of each name that is held, from 0 to 1, of shape (names,).
+        shortfall: The portfolio's expected shortfall in the scenarios that chose the weights. It is
+            optimistic for that reason.
+        value_at_risk: Its value at risk in those scenarios, at the same level.
+        expected_loss: Its mean loss in them.
+        fresh_shortfall: Its shortfall in the `fresh` scenarios, or None without them.
+        fresh_interval: The 95% Monte Carlo interval of that.
+        optimal: False if the time limit ended the search.
     """
 
     weights: np.ndarray
@@ -30,34 +40,46 @@ class Portfolio:
     value_at_risk: float
     expected_loss: float
     fresh_shortfall: float | None
-    fresh_interval: tuple[float, float] | None  # 95%, Monte Carlo
-    optimal: bool  # False if the time limit ended the search
+    fresh_interval: tuple[float, float] | None
+    optimal: bool
 
 
 def minimize_shortfall(
-    losses: Any,
-    prices: Any,
+    losses: ArrayLike,
+    prices: ArrayLike,
     budget: float,
     level: float,
     *,
-    minimum_ticket: Any = None,
-    position_cap: Any = None,
-    segment: Any = None,
-    segment_cap: Any = None,
-    fresh: Any = None,
+    minimum_ticket: ArrayLike | None = None,
+    position_cap: ArrayLike | None = None,
+    segment: ArrayLike | None = None,
+    segment_cap: float | Mapping[Any, float] | None = None,
+    fresh: ArrayLike | None = None,
     time_limit: float = 300.0,
 ) -> Portfolio:
     """The weights in [0, 1] with `prices @ weights == budget` whose loss has the least expected shortfall.
 
-    Tickets and caps are in the unit of the budget: they bound price x weight.
+    It solves the linear program of Rockafellar and Uryasev (2000). The minimum ticket and the caps are in the
+    unit of the budget: they bound price x weight.
 
     Args:
         losses: The net loss of each name in equally likely scenarios, (scenarios, names); a gain is negative.
+        prices: What the whole of a name costs: one number, or (names,).
+        budget: The amount to invest.
+        level: The level of the shortfall, such as 0.95.
         minimum_ticket: A name is held for at least this, or not at all. It makes the program mixed-integer.
         position_cap: The most to hold of a name. Like the ticket, one number or one for each name.
-        segment: Each name's segment, for `segment_cap`: one cap for all, or a dict of caps by segment.
-        fresh: Other scenarios of the same law, on which the chosen weights are judged.
+        segment: Each name's segment, of shape (names,).
+        segment_cap: The most to hold of a segment: one cap for all, or a dict of caps by segment.
+        fresh: Other scenarios of the same law, (scenarios, names), on which the chosen weights are judged.
         time_limit: Seconds after which the best portfolio found is returned, with a warning.
+
+    Returns:
+        The `weights`, and the risk measures of the portfolio that they make.
+
+    Example:
+        >>> losses = simulate(d, loans.balance, 0.45, horizon=12, correlation=0.15, n=2000).name_losses()
+        >>> minimize_shortfall(losses, loans.balance, budget=1e6, level=0.95).weights
     """
     names = pd.Series(0, losses.columns) if isinstance(losses, pd.DataFrame) else None
     _, prices, minimum_ticket, position_cap, segment, unseen = in_same_order(
@@ -78,19 +100,18 @@ def minimize_shortfall(
     weights, optimal = _search(losses, limits, level, deadline)
     if not optimal:
         warn(f"The search stopped after {time_limit:g} s, so a better portfolio may exist. Raise time_limit.")
-    chosen_on, judged_on = (
-        WeightedDraws(losses @ weights),
-        None if fresh is None else WeightedDraws(fresh @ weights),
-    )
+    chosen_on, fresh_shortfall, fresh_interval = WeightedDraws(losses @ weights), None, None
+    if fresh is not None:
+        judged_on = WeightedDraws(fresh @ weights)
+        fresh_shortfall = judged_on.shortfall(level)
+        fresh_interval = judged_on.shortfall_interval(level, float(special.ndtri(0.975)))
     return Portfolio(
         weights=weights,
         shortfall=chosen_on.shortfall(level),
         value_at_risk=chosen_on.quantile(level),
         expected_loss=chosen_on.mean(),
-        fresh_shortfall=judged_on.shortfall(level) if judged_on else None,
-        fresh_interval=judged_on.shortfall_interval(level, float(special.ndtri(0.975)))
-        if judged_on
-        else None,
+        fresh_shortfall=fresh_shortfall,
+        fresh_interval=fresh_interval,
         optimal=optimal,
     )
 

@@ -19,7 +19,7 @@ _INVERSE_ERF = (
 
 
 def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 (Salmon et al., 2011), the same bits as JAX's, whose CPU loop cannot fuse."""
+    """The Threefry-2x32 hash (Salmon et al., 2011). JAX's gives the same bits, but cannot fuse on a CPU."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA))
     first, second = first + keys[0], second + keys[1]
     for group in range(1, 6):

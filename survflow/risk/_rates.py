@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, listing
 from survflow.core import Distribution, diagnose, import_numpyro, run_nuts
 from survflow.data import (
+    Seed,
     as_floats,
     as_seed,
     as_vector,
@@ -27,16 +29,30 @@ from survflow.hazards import WeibullLaw
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DefaultRates:
-    """The posterior of each rating's long-run default rate."""
+    """What `default_rates` returns: the posterior of each rating's long-run default rate.
 
-    draws: pd.DataFrame  # one column a rating
-    summary: pd.DataFrame  # mean, 95% credible interval, default correlation and diagnostics, by rating
+    Attributes:
+        draws: A row for each posterior draw, and a column for each rating.
+        summary: A row for each `rating`: the `mean`, the 95% credible interval from `lower` to `upper`, the
+            sampler's diagnostics, and with several cohorts the `default_correlation`.
+        divergences: How many of the sampler's steps diverged. It should be 0.
+    """
+
+    draws: pd.DataFrame
+    summary: pd.DataFrame
     divergences: int
 
-    def distributions(self, rating: Any, n: int = 500, *, period: float = 1.0) -> list[Distribution]:
-        """`n` posterior draws of the time to default of names, each with its `rating`, to pass to `simulate`.
+    def distributions(self, rating: ArrayLike, n: int = 500, *, period: float = 1.0) -> list[Distribution]:
+        """Posterior draws of the time to default of some names, to pass to `simulate`.
 
-        The hazard is constant, and gives the drawn rate over `period`, the length of one cohort's record.
+        Args:
+            rating: Each name's rating, of shape (names,).
+            n: The most draws to give.
+            period: How long each cohort was watched, in the unit of time wanted: 12 turns yearly rates into
+                months. The hazard is constant, and gives the drawn rate over that time.
+
+        Returns:
+            A distribution for each draw, with a row for each name.
         """
         codes = _codes(_labels(rating), list(self.draws.columns))
         picked = np.unique(np.linspace(0, len(self.draws) - 1, check_integer(n, "n")).round().astype(int))
@@ -47,27 +63,40 @@ class DefaultRates:
 
 @by_label("rating", "obligors", "defaults")
 def default_rates(
-    rating: Any,
-    obligors: Any,
-    defaults: Any,
+    rating: ArrayLike,
+    obligors: ArrayLike,
+    defaults: ArrayLike,
     *,
-    order: Any = None,
+    order: ArrayLike | None = None,
     prior: float = 0.5,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> DefaultRates:
-    """Sample default rates from counts of `defaults` among `obligors`, one row for each rating and cohort.
+    """Estimate each rating's default rate from counts, with a row for each rating and cohort.
 
     If some rating has several cohorts, such as years, each cohort's rate is a beta variable around its
-    rating's, so that a bad year is not mistaken for many independent defaults.
+    rating's, so that a bad year is not mistaken for many independent defaults. The posterior is sampled by
+    NumPyro's NUTS, which needs the `bayes` extra.
 
     Args:
-        order: The ratings from best to worst. The rates are then the partial sums of a Dirichlet vector,
-            and rise in that order. Without it, each has a beta prior of its own.
+        rating: Each row's rating, of shape (rows,).
+        obligors: The number of borrowers in each row at its start, of shape (rows,).
+        defaults: How many of them defaulted, of shape (rows,).
+        order: The ratings from best to worst. The rates are then the partial sums of a Dirichlet vector, and
+            rise in that order. Without it, each has a beta prior of its own.
         prior: The parameter of those beta or Dirichlet priors; 0.5 is Jeffreys's.
-        draws: Kept from each of `chains` chains of NUTS, after `warmup` steps.
+        draws: The draws kept from each chain.
+        warmup: The steps that each chain takes before those.
+        chains: The number of chains.
+        seed: The same seed gives the same result.
+
+    Returns:
+        The posterior `draws` and their `summary`.
+
+    Example:
+        >>> default_rates(["A", "B", "C"], [400, 700, 250], [0, 4, 9], order=["A", "B", "C"]).summary
     """
     labels = _labels(rating)
     obligors, defaults = (

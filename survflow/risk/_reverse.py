@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize
 
 from survflow._errors import InputError, listing
-from survflow.core import cause_parts
+from survflow.core import AnyModel, cause_parts
 from survflow.data import as_floats, check_number
 from survflow.risk._book import Book, ages, column
 from survflow.risk._cautions import flag_outlooks
@@ -20,29 +20,39 @@ from survflow.risk._outlook import Outlook, baseline_outlook, pools
 from survflow.risk._scenario import Scenario, path_of
 from survflow.risk._shocks import ShockedBook, covariate
 
-_FARTHEST = 16.0  # units of the covariates' scales
+_FARTHEST = 16.0  # the longest shock that is tried, in units of the covariates' scales
 _MOST_TURNS = 20
-_DIFFERENCE = 0.1  # wide enough to see over the steps of a forest
+_DIFFERENCE = 0.1  # the step of finite differences: wide enough to span the jumps in a forest's predictions
 
 
 @dataclasses.dataclass(frozen=True)
 class ReverseStress:
-    """What `reverse_stress` returns: the shock that it found, and the expected loss with and without it."""
+    """What `reverse_stress` returns: the shock that it found, and the expected loss with and without it.
 
-    scenario: Scenario  # its `shift` is the shock, in the covariates' own units; `stress` can run it
+    Attributes:
+        scenario: Its `shift` is the shock, in the covariates' own units. `stress` can run it.
+        scales: The unit in which each covariate's shift is measured.
+        distance: The Euclidean length of the shifts, each divided by its scale.
+        loss: The expected loss under the shock.
+        baseline_loss: The expected loss without it.
+        horizon: The time up to which both are summed.
+    """
+
+    scenario: Scenario
     scales: dict[str, float]
-    distance: float  # the length of shift / scale
-    loss: float  # the expected loss under the shock
+    distance: float
+    loss: float
     baseline_loss: float
     horizon: float
 
     def table(self) -> pd.DataFrame:
+        """A row for each `covariate`, with its `shift`, and that over its scale as `standard shift`."""
         rows = [(name, shift, shift / self.scales[name]) for name, shift in self.scenario.shift.items()]
         return pd.DataFrame(rows, columns=["covariate", "shift", "standard shift"])
 
 
 def reverse_stress(
-    model: Any,
+    model: AnyModel,
     book: Book,
     covariates: str | Sequence[str] | Mapping[str, float],
     loss: float,
@@ -69,11 +79,14 @@ def reverse_stress(
 
     Returns:
         The shock, as a scenario that `stress` can run, with its length and its loss.
+
+    Example:
+        >>> reverse_stress(model, book, ["score", "unemployment"], loss=1e6, horizon=24).table()
     """
     target, horizon = check_number(loss, "loss"), check_number(horizon, "horizon")
     baseline = baseline_outlook(model, book, horizon, periods)
     model = baseline.model
-    surface = _Surface(book, baseline, _scales(model, book, covariates), factor_quantile)
+    surface = _ShiftedLoss(book, baseline, _scales(model, book, covariates), factor_quantile)
     origin = np.zeros(len(surface.scales))
     if surface.loss(origin) >= target:
         raise InputError(
@@ -88,7 +101,7 @@ def reverse_stress(
     )
 
 
-class _Surface:
+class _ShiftedLoss:
     """The expected loss as a function of the shifts, each in units of its scale."""
 
     def __init__(
@@ -151,8 +164,12 @@ class _Surface:
         return float(np.sum(within * pool.forecast.exposure, axis=1) @ pool.severity.mean)
 
 
-def _nearest(surface: _Surface, target: float) -> np.ndarray:
-    """The nearest point of the level set is where the gradient points along the shock: turn until it does."""
+def _nearest(surface: _ShiftedLoss, target: float) -> np.ndarray:
+    """The shortest shock that loses `target`.
+
+    There the gradient of the loss points along the shock, so the search turns the shock toward the gradient
+    until the two agree.
+    """
     direction = _unit(surface.gradient(np.zeros(len(surface.scales))))
     if not direction.any():
         raise InputError(f"The loss does not respond to {listing(surface.scales)}. Name other covariates.")

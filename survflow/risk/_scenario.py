@@ -17,16 +17,21 @@ _MOST_LISTED = 6  # a longer path is described by its range
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Shock:
-    """Changes to the loans that `where` selects, or to all.
+    """Changes to the covariates, hazards or loss given default of all loans, or of those in `where`.
 
     Args:
         where: By column: a value, a list of values, or a range such as {"min": 0, "max": 620}.
         times: Makes a path. From each of these times, counted from today, the matching item of every list
             below holds, and the last holds for ever. Before the first time, no shock applies.
-        set: New values of covariates, by name. `scale` then multiplies covariates, and `shift` adds to them.
+        set: New values of covariates, by name.
+        scale: Factors that multiply covariates, by name. They apply after `set`.
+        shift: Amounts added to covariates, by name. They apply last.
         hazard: A multiplier of the default hazard, or a dict of multipliers by cause.
         lgd: A new loss given default. `lgd_scale` and `lgd_shift` then apply to it. For these three a single
             number holds from today, whatever `times` says, and a list is a path by the time of default.
+
+    Example:
+        >>> Shock(where={"score": {"max": 640}}, hazard=2)
     """
 
     where: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -34,7 +39,7 @@ class Shock:
     set: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     scale: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     shift: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    hazard: Any = None
+    hazard: float | Sequence[float] | Mapping[Any, float | Sequence[float]] | None = None
     lgd: float | Sequence[float] | None = None
     lgd_scale: float | Sequence[float] | None = None
     lgd_shift: float | Sequence[float] | None = None
@@ -64,8 +69,7 @@ class Shock:
                     check_number(step, key, low, high, "[]" if high == 1 else "[)")
         if self.times != (0.0,) and not (self._moves_defaults or any(map(is_path, self._lgds))):
             raise InputError(
-                "times makes a path of set, scale, shift, hazard or a list of lgd, but none is "
-                "given. Add one."
+                "times makes a path of set, scale, shift, hazard or a list of lgd, but none is given. Add one."
             )
         if self.where and not (self._moves_defaults or self._moves_lgd):
             raise InputError(
@@ -81,7 +85,7 @@ class Shock:
         return steps
 
     def _value_at(self, path: Any, time: float) -> Any:
-        """None before the first of `times`."""
+        """The value that `path` has at `time`, or None before the first of `times`."""
         step, values = bisect.bisect_right(self.times, time) - 1, path_of(path)
         return None if step < 0 else values[min(step, len(values) - 1)]
 
@@ -149,15 +153,21 @@ class Shock:
 
 @dataclasses.dataclass(frozen=True)
 class Scenario(Shock):
-    """A named `Shock`.
+    """A named `Shock`, which may hold further ones.
 
     Args:
-        factor_quantile: Holds the systematic factor at this quantile of severity: 0.99 is a bad year.
+        name: What the results call it.
+        where, times, set, scale, shift, hazard, lgd, lgd_scale, lgd_shift: As in `Shock`.
+        factor_quantile: Holds the factor that all loans share at this quantile: 0.99 is the worst year in a
+            hundred.
         shocks: Further shocks, such as to other segments. They apply in order, after the scenario's own.
         weight: Its probability, for an expected loss over all scenarios. The weights add up to 1.
         baseline: Whether `stress` compares the others with this one, rather than with an unchanged book.
         year: The length of a year in the unit of `times`, such as 4 for quarters, if that is not the model's
             unit. The book's own `year` then converts them.
+
+    Example:
+        >>> Scenario("recession", times=[0, 6, 18], shift={"unemployment": [1, 4, 2]}, lgd_shift=0.1)
     """
 
     name: str
@@ -200,6 +210,7 @@ class Scenario(Shock):
         return dataclasses.replace(self, times=times, shocks=shocks, year=None)
 
     def describe(self) -> str:
+        """The scenario in words, or "no change"."""
         parts = [Shock.describe(shock) for shock in self._parts]
         if self.factor_quantile is not None:
             parts.append(f"systematic factor held at its {100 * self.factor_quantile:g}% point")

@@ -18,7 +18,7 @@ Scenarios: TypeAlias = Scenario | Mapping[str, Any] | Iterable[Scenario | Mappin
 
 
 def scenarios_as_given(given: Any) -> list[Scenario]:
-    """Dicts are read as a `Scenario`'s arguments."""
+    """The scenarios as a list, in their own order. Dicts are read as a `Scenario`'s arguments."""
     scenarios: list[Scenario] = []
     for position, item in enumerate([] if given is None else path_of(given), start=1):
         try:

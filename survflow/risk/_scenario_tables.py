@@ -16,8 +16,9 @@ from survflow.risk._dated_rows import DatedRows, as_table, month_of
 from survflow.risk._drivers import SHOCKS, Driver, parse_drivers
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import marked
+from survflow.runtime import FilePath
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = FilePath | pd.DataFrame
 
 _LGD_SHOCKS = {"set": "lgd", "shift": "lgd_shift", "scale": "lgd_scale"}
 _BASELINE = re.compile(r"(?<![a-z])base(line)?(?![a-z])", re.IGNORECASE)
@@ -55,8 +56,8 @@ def read_scenarios(
         baseline: The name of the scenario that `stress` compares the others with. By default, the one with
             "baseline" in its name.
         weights: The scenarios' probabilities, by name or in order.
-        date_format: How dates are written, where the file does not tell. It and the rest are as in
-            `survflow.io.read_table`.
+        date_format: How dates are written, where the file does not tell.
+        encoding, decimal, sheet, header_row: As in `survflow.io.read_table`.
 
     Returns:
         The scenarios. Their times are in months, which a book's `year` converts to the model's unit.
@@ -93,9 +94,10 @@ def scenarios_in_tables(
     book_month: int | None = None,
     usual_columns: Mapping[str, Any] | None = None,
 ) -> list[Scenario]:
-    """`book_month` is the date of the book where that is known. Without `today`, it is only compared.
+    """`read_scenarios` for tables that are already open.
 
-    `usual_columns` drive the covariates that `columns` leaves alone.
+    `book_month` is the date of the book, where that is known. Without `today`, it serves only to warn if the
+    scenarios start elsewhere. `usual_columns` drive the covariates that `columns` leaves alone.
     """
     found = [rows for table in tables for rows in DatedRows.in_table(table, date_format)]
     futures = [rows for rows in found if not rows.is_history] or found

@@ -1,13 +1,14 @@
-"""Loss given default, fixed or random, as a table of quantiles."""
+"""The loss given default, called "severity" here: fixed or random, as a table of quantiles."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from survflow._errors import InputError
@@ -16,6 +17,18 @@ from survflow.risk._kernels import LOGIT_RANGE
 
 _NODES = np.linspace(-LOGIT_RANGE, LOGIT_RANGE, 1025)
 _MOST_BETAS = 1000
+
+
+class HasQuantile(Protocol):
+    def quantile(self, probs: np.ndarray, /) -> ArrayLike: ...
+
+
+class HasPpf(Protocol):
+    def ppf(self, probs: np.ndarray, /) -> ArrayLike: ...
+
+
+# One share, one for each name, or a random law: a quantile function, or an object that has one.
+LossGivenDefault: TypeAlias = ArrayLike | Callable[[np.ndarray], ArrayLike] | HasQuantile | HasPpf
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,14 +1,24 @@
 """From the law of each name's time to default to the law of a pool's loss."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
 from survflow.core import Distribution
-from survflow.data import as_seed, by_label, check_integer, check_number, labels_of, remember_labels
+from survflow.data import (
+    Cause,
+    Seed,
+    as_seed,
+    by_label,
+    check_integer,
+    check_number,
+    labels_of,
+    remember_labels,
+)
 from survflow.risk._cautions import warn_of_horizon
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws
@@ -17,33 +27,35 @@ from survflow.risk._importance import find_shift
 from survflow.risk._losses import LossDistribution
 from survflow.risk._pool import Pool
 from survflow.risk._schedule import Schedule, even_steps
-from survflow.risk._severity import Severity
+from survflow.risk._severity import LossGivenDefault, Severity
 from survflow.runtime import bucket
 
 
 @by_label("d", "exposure", "lgd", "correlation", "sector", "maturity", "interest_rate", "discount_rate")
 def simulate(
     d: Distribution | Sequence[Distribution],
-    exposure: Any,
-    lgd: Any,
-    horizon: Any,
-    correlation: Any = 0.0,
+    exposure: ArrayLike | Callable[[np.ndarray], ArrayLike],
+    lgd: LossGivenDefault,
+    horizon: ArrayLike,
+    correlation: ArrayLike = 0.0,
     n: int = 100_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     *,
-    cause: Any = None,
+    cause: Cause = None,
     dof: float | None = None,
-    sector: Any = None,
+    sector: ArrayLike | None = None,
     sector_correlation: float | None = None,
     factor_quantile: float | None = None,
-    maturity: Any = None,
-    interest_rate: Any = None,
-    discount_rate: Any = 0.0,
+    maturity: ArrayLike | None = None,
+    interest_rate: ArrayLike | None = None,
+    discount_rate: ArrayLike = 0.0,
     periods: int = 12,
     importance: float | None = None,
     block_size: int | None = None,
 ) -> LossDistribution:
-    """Simulate the default losses of a pool. Times and rates are in the model's unit of time.
+    """Simulate the default losses of a pool of names, which are borrowers or loans.
+
+    Times and rates are in the model's unit of time. A value for each name has shape (names,).
 
     Args:
         d: Each name's time to default from today; for live loans, `d.given_survival(age)`. A list of
@@ -54,19 +66,26 @@ def simulate(
         horizon: One time or several.
         correlation: The asset correlation of Basel's one-factor model, for all names or for each.
         n: The number of draws.
+        seed: The same seed gives the same result.
         cause: Which competing cause is default; the others end the loan without loss.
         dof: The degrees of freedom of a Student copula. Without it the copula is Gaussian.
-        sector: Each name's sector, for sector factors that have the correlation `sector_correlation`.
-        factor_quantile: Holds the common factor at this quantile of severity: 0.99 is a bad year.
+        sector: Each name's sector. Each sector then has a systematic factor of its own.
+        sector_correlation: The correlation between two sectors' factors.
+        factor_quantile: Holds the common factor at this quantile: 0.99 is the worst year in a hundred.
         maturity: Each name's time left to run. Nothing defaults after it.
         interest_rate: With `maturity`, the exposure amortises by level payments at this rate.
         discount_rate: Losses are discounted from the time of default at this rate, for all names or for each.
         periods: The number of even steps to the last horizon, within which default times are not told apart.
-        importance: Shifts the factors toward losses beyond this level, such as 0.999, and weights the draws.
+        importance: Turns on importance sampling: the factors are shifted toward losses beyond this level,
+            such as 0.999, and the draws are weighted to make up for it.
         block_size: Draws computed at once, rounded up to a power of two. It changes no result.
 
     Returns:
         The loss up to the last horizon in each draw, with the measures that are read from it.
+
+    Example:
+        >>> d = model.predict_distribution(loans).given_survival(loans.age)
+        >>> simulate(d, loans.balance, lgd=0.45, horizon=12, correlation=0.15).value_at_risk(0.99)
     """
     members = tuple(d) if isinstance(d, list | tuple) else (d,)
     if not members or not all(isinstance(member, Distribution) for member in members):

@@ -54,8 +54,7 @@ class Staging:
             threshold = np.maximum(np.maximum(ratio * first, first + increase), 1e-300)
             sentences.append(
                 f"A loan is in stage 2 at least if its weighted twelve-month PD is {ratio:g} or more "
-                "times that "
-                "at origination"
+                "times that at origination"
                 + (f", and {100 * increase:g} percentage points above it." if increase else ".")
             )
         elif ratio is not None or increase is not None:

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
-from survflow.data import as_floats, as_seed, check_integer, check_number
+from survflow.data import Seed, as_floats, as_seed, check_integer, check_number
 from survflow.risk._book import Book, check_book, loan_names
 from survflow.risk._book_terms import book_schedule, capital
 from survflow.risk._cautions import flag_outlooks, recorded_warnings, scenarios_that
@@ -33,21 +33,36 @@ _COUNTED_DRAWS = 8192  # enough for the 5% and 95% points of the default counts
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StressTest:
-    """What `stress` returns. Every table starts with the column "scenario", and the baseline comes first."""
+    """What `stress` returns. Every table starts with the column "scenario", and the baseline comes first.
 
-    summary: pd.DataFrame  # for each horizon: the loss measures, with 95% Monte Carlo intervals
-    defaults: pd.DataFrame  # their number up to each time: its mean and quantiles
-    contributions: pd.DataFrame  # of each name to the shortfall at the highest level, for each horizon
-    segments: pd.DataFrame  # the same, summed by segment
+    Attributes:
+        summary: A row for each scenario and `horizon`, with the expected defaults and loss, the value at risk
+            and the shortfall at each level, and the Basel capital if the book has a `year`. Columns that end
+            in `_lower` and `_upper` bound the simulation's noise. Those that end in `_model_lower` and
+            `_model_upper` bound the uncertainty of the fit. Both are 95% intervals.
+        defaults: The number of defaults up to each `time`: its mean and quantiles.
+        contributions: Each loan's contribution to the shortfall at the highest level, for each horizon.
+        segments: The same, summed by segment.
+        tranches: The losses of each tranche, for each horizon.
+        losses: Each scenario's `LossDistribution`, by name.
+        scenarios: The scenarios that were run, the baseline among them.
+        book: The book that was given.
+        levels: The levels of the value at risk and the shortfall, in increasing order.
+        notes: Every warning given on the way.
+        uncertainty: The number of posterior draws behind the model's intervals, or None if there are none.
+    """
+
+    summary: pd.DataFrame
+    defaults: pd.DataFrame
+    contributions: pd.DataFrame
+    segments: pd.DataFrame
     tranches: pd.DataFrame
-    losses: dict[str, LossDistribution]  # by scenario
+    losses: dict[str, LossDistribution]
     scenarios: tuple[Scenario, ...]
     book: Book
     levels: tuple[float, ...]
-    notes: tuple[str, ...]  # every warning given on the way
-    uncertainty: int | None = (
-        None  # the number of fits behind the summary's `_model_lower` and `_model_upper`
-    )
+    notes: tuple[str, ...]
+    uncertainty: int | None = None
 
     def __repr__(self) -> str:
         return self.table().to_string(
@@ -93,7 +108,7 @@ def stress(
     levels: ArrayLike = (0.99, 0.999),
     tranches: ArrayLike = (0.03, 0.07, 0.15),
     n: int = 100_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     importance: float | None = None,
     periods: int = 12,
     uncertainty: int | bool | None = None,
@@ -107,9 +122,10 @@ def stress(
         scenarios: `Scenario` objects, or dicts of their arguments. Unless one of them is the baseline, the
             unchanged book is.
         horizons: One time or several, counted from today in the model's unit.
-        levels: Of the value at risk and the expected shortfall.
+        levels: The levels of the value at risk and the expected shortfall.
         tranches: Attachment points, as shares of today's exposure.
-        n: The number of draws. It, `importance` and `periods` are as in `simulate`.
+        n: The number of draws.
+        seed, importance, periods: As in `simulate`. All scenarios share the same random numbers.
         uncertainty: How many draws from the model's `posterior_distributions` to run as well; True is 100.
             Each measure then gets a 95% interval for the uncertainty of the fit, beside the simulation's.
         verbose: Whether to show progress on stderr.

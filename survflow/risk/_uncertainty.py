@@ -1,4 +1,7 @@
-"""How far a stress test's measures move with the model's parameters, apart from the simulation's noise."""
+"""How far a stress test's measures move with the model's parameters, apart from the simulation's noise.
+
+A "fit" is one draw of the parameters from the model's posterior.
+"""
 
 import numpy as np
 import pandas as pd
@@ -20,8 +23,9 @@ def model_intervals(
 ) -> pd.DataFrame:
     """A row for each horizon, with `_model_lower` and `_model_upper` after each measure's name.
 
-    Expected values are exact under each fit. For the tail, each fit replays the same few draws, and moves the
-    measure by as much as it moves it on those. The noise that the fits share then cancels.
+    Expected values are exact under each fit. For a tail measure, every fit is simulated on the same few
+    draws. The difference from the fitted model on those draws is added to the measure from all draws, so the
+    noise that the fits share cancels.
     """
     pool = result._pool
     ends = [pool.schedule.step_of(horizon) for horizon in result.horizons]
@@ -64,7 +68,10 @@ def _under_each_fit(
 
 
 def _thinned(losses: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A few of the draws, and weights with which they stand for all. Each decade of the tail gets as many."""
+    """A few of the draws, and weights with which they stand for all.
+
+    About as many are taken from the worst 10% to 1% of the losses as from the worst 1% to 0.1%, and so on.
+    """
     if len(weights) <= _REPLAYED_DRAWS:
         return np.arange(len(weights)), weights
     beyond = np.full(len(weights), np.inf)  # the weight of the draws that are as bad, at the worst horizon

@@ -1,4 +1,8 @@
-"""Compiling with numba: on first use, and once for each installation."""
+"""Compiling with numba: on first use, and once for each installation.
+
+A `kernel` is called from Python, a `helper` only from other compiled code, and a `callback` is passed to a
+kernel as an argument.
+"""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +16,7 @@ _NODE_ARGUMENTS = (_MATRIX, _FLOATS, _INTEGERS, _FLOATS, _MATRIX)  # y, weights,
 SUMMARISE = float64(*_NODE_ARGUMENTS, _FLOATS, _FLOATS)
 SCAN = numba.void(*_NODE_ARGUMENTS, _INTEGERS, _FLOATS)
 
-# For functions that only kernels call: without wrappers for Python they compile in half the time.
+# Without wrappers for Python, a function compiles in half the time.
 helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 
 

@@ -1,4 +1,4 @@
-"""The one tree engine. What a tree estimates is left to a `Criterion`."""
+"""Growing a tree, for every estimator here. What the tree estimates is left to a `Criterion`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The compiled heart of the engine: growing one tree by any criterion, and sending rows down it.
+"""The compiled loops that grow one tree by any criterion, and send rows down it.
 
 Loops are spelled out and all memory comes from the caller, because array expressions and allocations are what
 numba is slow to compile.

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from survflow._errors import InputError
 from survflow.censoring import KaplanMeier
 from survflow.core import is_outcome, silent_quantile
-from survflow.data import Covariates, Outcome, as_floats, check_number, check_weights, outcome
+from survflow.data import Covariates, Outcome, Seed, as_floats, check_number, check_weights, outcome
 from survflow.extremes import parse_amounts, tied_to
 from survflow.runtime import saveable
 from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, read_response
@@ -199,7 +199,9 @@ class ParetoRegression(TreeEstimator):
 class ParetoTree(ParetoRegression, SingleTree):
     """A tree whose leaves differ in the tail of an amount, split by the generalized Pareto likelihood.
 
-    Shapes are 0 or more: a leaf with a bounded tail gets the exponential law, which errs on the safe side.
+    The method is that of Farkas, Heranval, Lopez and Thomas (2024). An "excess" is the part of an amount
+    above the threshold. Shapes are 0 or more: a leaf with a bounded tail gets the exponential law, which errs
+    on the safe side.
 
     Args:
         threshold: The amount above which the tail is fitted. None is the 90% point of the training amounts.
@@ -231,7 +233,7 @@ class ParetoTree(ParetoRegression, SingleTree):
         shrinkage: float = 2.0,
         min_samples_leaf: int = 40,
         max_depth: int | None = None,
-        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.threshold = threshold
         self.prune = prune
@@ -304,7 +306,7 @@ class ParetoForest(ParetoRegression, Forest):
         max_depth: int | None = 3,
         max_features: int | float | str | None = None,
         n_jobs: int | None = None,
-        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.threshold = threshold
         self.n_estimators = n_estimators

@@ -98,7 +98,7 @@ def _sum_over_leaves(tree: Tree, collapse: np.ndarray, amounts: np.ndarray, alph
 def _held_out_rows(
     grower: Grower, weights: np.ndarray, groups: np.ndarray, folds: int | None, seed: int
 ) -> list[np.ndarray]:
-    """Folds, or one test sample. Each run of neighbouring responses is dealt out evenly among them."""
+    """The rows of each fold, or of one test sample. Each gets an even spread of the responses."""
     rows = np.flatnonzero(weights > 0)
     hand = deal_folds(
         groups[rows], folds or round(1 / _TEST_SHARE), seed, order_by=grower.criterion.y[rows, 0]

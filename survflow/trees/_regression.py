@@ -20,6 +20,7 @@ from survflow.data import (
     Covariates,
     Encoder,
     Schema,
+    Seed,
     as_floats,
     by_label,
     check_number,
@@ -80,8 +81,7 @@ class Regression(RegressorMixin, TreeEstimator):
         Returns:
             The fitted model.
         """
-        codes, criterion, targets = self._prepare(X, y, sample_weight, amount)
-        self._grow(codes, criterion, targets.weights, targets.subject)
+        self._grow_on(X, *self._prepare(X, y, sample_weight, amount))
         return self
 
     @by_label("X", "duration")
@@ -128,6 +128,9 @@ class Regression(RegressorMixin, TreeEstimator):
         return float(
             d2_pinball_score(targets.response, predicted, sample_weight=targets.weights, alpha=self.quantile)
         )
+
+    def _grow_on(self, X: Covariates, codes: np.ndarray, criterion: Criterion, targets: Targets) -> None:
+        self._grow(codes, criterion, targets.weights, targets.subject)
 
     def _prepare(
         self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None, amount: Any
@@ -178,7 +181,10 @@ class Regression(RegressorMixin, TreeEstimator):
 
 @saveable("trees.CensoredTree")
 class CensoredTree(Regression, SingleTree):
-    """A regression tree in which the rows seen in full stand for the censored ones too.
+    """A regression tree for a censored duration, or for an amount that is known once the duration ends.
+
+    It is grown on the uncensored rows. Each is weighted by one over its chance of staying uncensored, and so
+    stands for censored rows too (Lopez, Milhaud and Thérond, 2016).
 
     Args:
         quantile: The quantile to estimate, by the quantile loss. None is the mean, by the squared loss.
@@ -213,7 +219,7 @@ class CensoredTree(Regression, SingleTree):
         folds: int = 10,
         min_samples_leaf: int | str = "auto",
         max_depth: int | None = None,
-        random_state: int | np.random.Generator | np.random.RandomState | None = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.quantile = quantile
         self.censoring = censoring
@@ -261,6 +267,10 @@ class CensoredForest(Regression, Forest):
         n_jobs: Threads; -1 for one on each core.
         random_state: Decides the bootstrap samples and the columns that are tried.
         quantile, censoring, horizon, use_duration, min_samples_leaf, max_depth: As in `CensoredTree`.
+
+    Example:
+        >>> forest = CensoredForest(horizon=36, random_state=0).fit(X, sf.outcome(months, default))
+        >>> forest.predict(X_new)
     """
 
     def __init__(
@@ -275,7 +285,7 @@ class CensoredForest(Regression, Forest):
         max_depth: int | None = None,
         max_features: int | float | str | None = None,
         n_jobs: int | None = None,
-        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_estimators = n_estimators
         self.quantile = quantile
@@ -315,7 +325,7 @@ class GradientGuidedForest(Regression, Forest):
         max_depth: int | None = None,
         max_features: int | float | str | None = "sqrt",
         n_jobs: int | None = None,
-        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_estimators = n_estimators
         self.k = k
@@ -328,30 +338,11 @@ class GradientGuidedForest(Regression, Forest):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(
-        self,
-        X: Covariates,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        amount: ArrayLike | None = None,
-    ) -> Self:
-        """Grow on the rows that had the event, weighted to stand for the censored ones too.
-
-        Args:
-            X: The covariates, of shape (rows, columns).
-            y: A right-censored outcome, or plain numbers, of shape (rows,).
-            sample_weight: How much each row counts, of shape (rows,).
-            amount: What to predict instead of the duration, of shape (rows,). Censored rows may hold NaN.
-
-        Returns:
-            The fitted model.
-        """
-        codes, criterion, targets = self._prepare(X, y, sample_weight, amount)
+    def _grow_on(self, X: Covariates, codes: np.ndarray, criterion: Criterion, targets: Targets) -> None:
         self._grow(codes, criterion, targets.weights, targets.subject, self._guidance(X, targets))
-        return self
 
     def _guidance(self, X: Covariates, targets: Targets) -> np.ndarray:
+        """Each row's weighted absolute gradient in each column: (rows, columns)."""
         encoder, rows = Encoder.learn(X), np.flatnonzero(targets.weights)
         features = encoder.transform(X)
         surface = Surface(features, targets.response, targets.weights, self.k, self.alpha)

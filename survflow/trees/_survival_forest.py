@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from survflow.core import Distribution, SurvivalModel, combine_causes
-from survflow.data import Covariates, Outcome
+from survflow.data import Covariates, Outcome, Seed
 from survflow.runtime import saveable
 from survflow.trees._base import Forest
 from survflow.trees._engine import Grower, Tree
@@ -44,9 +44,11 @@ class LeafHazards:
 
 @saveable("trees.SurvivalForest")
 class SurvivalForest(Forest, SurvivalModel):
-    """Bagged trees split by the log-rank statistic. The cumulative hazard is the mean of their leaves'.
+    """A random survival forest (Ishwaran, Kogalur, Blackstone and Lauer, 2008).
 
-    It takes right censoring, delayed entry and competing risks, for which each cause has its own trees.
+    Each tree is grown on a bootstrap sample and split by the log-rank statistic. A row's cumulative hazard is
+    the mean of those in its leaves. It takes right censoring, delayed entry and competing risks, for which
+    each cause has its own trees.
 
     Args:
         n_estimators: The number of trees.
@@ -69,7 +71,7 @@ class SurvivalForest(Forest, SurvivalModel):
         max_depth: int | None = None,
         max_features: int | float | str | None = "sqrt",
         n_jobs: int | None = None,
-        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+        random_state: Seed = None,
     ) -> None:
         self.n_estimators = n_estimators
         self.min_samples_leaf = min_samples_leaf
