@@ -29,8 +29,7 @@ from survflow.risk._severity import LossGivenDefault
 
 PerLoan: TypeAlias = str | ArrayLike  # a column's name, one value for all, or (loans,)
 
-# The key in the table's `attrs` for its original column labels, if they were not text and so became x0, x1,
-# ...
+# The key in the table's `attrs` for its original column labels, if they were not text and were renamed.
 _LABELS = "column labels"
 _PER_LOAN = (
     "exposure", "lgd", "age", "term", "interest_rate", "discount_rate", "correlation", "sector",

@@ -57,8 +57,9 @@ def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Any) -> None:
         )
     if outlived.any():
         sentences.append(
-            f"{outlived.sum()} of {len(d)} names are older than the last default that the model saw, so their "
-            "default probability is exactly 0. A smooth model, such as Weibull or the flow, gives them one."
+            f"{outlived.sum()} of {len(d)} names are older than the last default that the model saw, so "
+            "their default probability is exactly 0. A smooth model, such as Weibull or the flow, gives "
+            "them one."
         )
     if sentences:
         warn(" ".join(sentences), ExtrapolationWarning)

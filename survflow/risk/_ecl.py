@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
+from survflow.core import AnyModel
 from survflow.risk._book import (
     Book,
     check_book,
@@ -99,7 +99,7 @@ class ExpectedCreditLoss:
 
 
 def expected_credit_loss(
-    model: Any,
+    model: AnyModel,
     book: Book,
     scenarios: Scenarios = None,
     *,

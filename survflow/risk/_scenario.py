@@ -69,7 +69,8 @@ class Shock:
                     check_number(step, key, low, high, "[]" if high == 1 else "[)")
         if self.times != (0.0,) and not (self._moves_defaults or any(map(is_path, self._lgds))):
             raise InputError(
-                "times makes a path of set, scale, shift, hazard or a list of lgd, but none is given. Add one."
+                "times makes a path of set, scale, shift, hazard or a list of lgd, but none is given. "
+                "Add one."
             )
         if self.where and not (self._moves_defaults or self._moves_lgd):
             raise InputError(

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
+from survflow.core import AnyModel
 from survflow.data import Seed, as_floats, as_seed, check_integer, check_number
 from survflow.risk._book import Book, check_book, loan_names
 from survflow.risk._book_terms import book_schedule, capital
@@ -100,7 +101,7 @@ class StressTest:
 
 
 def stress(
-    model: Any,
+    model: AnyModel,
     book: Book,
     scenarios: Scenarios,
     horizons: ArrayLike,

@@ -11,10 +11,18 @@ import survflow as sf
 PAGES = Path(__file__).parents[2] / "docs" / "python"
 PACKAGES = [name for name in sf.__all__ if inspect.ismodule(getattr(sf, name))]
 CHECKED = [  # the pages whose signatures and arguments are held to the standard
-    "survflow",
     "censoring",
+    "explain",
+    "extremes",
+    "gradients",
+    "hazards",
     "io",
+    "metrics",
+    "reserving",
+    "risk",
+    "survflow",
     "sweep",
+    "trees",
 ]
 RETURN_ANYTHING = {"load"}  # a file may hold any kind of model
 

@@ -128,6 +128,14 @@ def test_the_band_of_an_effect_on_one_row_is_the_models_own():
     assert [found.lower.item(), found.upper.item()] == pytest.approx(np.quantile(draws, [0.1, 0.9]))
 
 
+def test_an_effect_says_why_an_older_model_has_no_band():
+    model = Weibull().fit(X, Y)
+    del model.parameter_covariance_  # as in a file of the first release
+    with pytest.warns(sf.SurvflowWarning, match="no band. This Weibull model was saved by an earlier"):
+        assert "lower" not in effect(model, X, "debt")
+    effect(model, X, "debt", level=None)
+
+
 def test_a_contrast_matches_the_closed_form():
     with pytest.warns(sf.SurvflowWarning, match="no interval. A Formula has no posterior"):
         found = contrast(Formula(), X, {"treated": 1}, {"treated": 0}, horizon=20)

@@ -186,6 +186,14 @@ def test_blocks_change_nothing_and_errors_name_the_books_row(weibull, loans, mon
         expected_credit_loss(weibull, dataclasses.replace(book, table=many), scenarios)
 
 
+@pytest.mark.parametrize("rows", [[3], ["a"], [True, False]])
+def test_marginal_refuses_rows_that_are_no_positions(rows):
+    book = Book(np.zeros((3, 1)), 1.0, 0.5, term=12, year=12)
+    result = expected_credit_loss(Known(lambda X: 0.01, lambda X: 0.01), book)
+    with pytest.raises(sf.InputError, match="positions from 0 to 2"):
+        result.marginal(rows)
+
+
 def test_the_models_uncertainty_is_that_of_its_posterior():
     rates = 0.01 * np.exp(0.2 * special.ndtri((np.arange(21) + 0.5) / 21))
 

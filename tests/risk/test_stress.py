@@ -173,8 +173,34 @@ def test_the_reverse_stress_of_a_linear_model_follows_its_coefficients(history, 
             reverse_stress(model, book, ["score", "jobless"], loss, 12)
 
 
-def test_through_a_flow_no_shock_of_the_same_length_loses_more(history, book):
-    flow = sf.FlowSurvival(members=2, hidden=(8,), max_steps=200, random_state=0).fit(*history)
+@pytest.fixture(scope="module")
+def flow(history):
+    return sf.FlowSurvival(members=2, hidden=(8,), max_steps=200, random_state=0).fit(*history)
+
+
+@pytest.fixture(scope="module")
+def cox(history):
+    return sf.hazards.Cox().fit(*history)
+
+
+@pytest.mark.parametrize("name", ["cox", "flow"])
+def test_the_models_interval_is_the_spread_of_its_posterior_whatever_the_draws(name, request, book, loans):
+    model, worse = request.getfixturevalue(name), Scenario("worse", shift={"jobless": 2})
+    few, many = (stress(model, book, worse, 12, levels=0.99, n=n, uncertainty=5) for n in (1024, 4096))
+    draws = model.posterior_distributions(loans.assign(jobless=loans["jobless"] + 2), 5)
+    chances = [d.given_survival(loans["age"]).incidence([12], "default")[:, 0] for d in draws]
+    bounds = np.quantile(0.5 * np.array(chances) @ loans["balance"].to_numpy(), [0.025, 0.975])
+    rows = [
+        test.intervals().set_index(["scenario", "measure"]).loc["worse", "expected loss"]
+        for test in (few, many)
+    ]
+    for row in rows:
+        np.testing.assert_allclose([row["model_lower"], row["model_upper"]], bounds, rtol=1e-3)
+    noise = [row["simulation_upper"] - row["simulation_lower"] for row in rows]
+    assert bounds[1] > 1.01 * bounds[0] and noise[1] < 0.7 * noise[0]
+
+
+def test_through_a_flow_no_shock_of_the_same_length_loses_more(flow, book):
     found = reverse_stress(flow, book, ["score", "jobless"], 300_000, 12, factor_quantile=0.99)
     assert found.loss == pytest.approx(300_000, rel=1e-4)
     standard, scales = found.table()["standard shift"], found.scales
