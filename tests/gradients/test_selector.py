@@ -78,7 +78,7 @@ def test_it_selects_named_columns_in_a_pipeline_and_plots(loans):
 
 def test_a_constant_outcome_is_reported(loans):
     with pytest.warns(sf.SurvflowWarning, match="Every gradient is zero"):
-        GradientSelector().fit(loans, np.ones(len(loans)))
+        GradientSelector().fit(loans.drop(columns=["months", "default"]), np.ones(len(loans)))
 
 
 @pytest.fixture

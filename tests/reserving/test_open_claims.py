@@ -30,7 +30,8 @@ def test_the_interval_mostly_holds_the_expected_payments():
     held = []
     for seed in range(12):
         X, y, time, size, _ = claims(2000, seed=seed)
-        low, high = open_claim_reserves(X, y, size * time * y["event"], min_comparable=1).interval
+        paid = size * time * y["event"]
+        low, high = open_claim_reserves(X, y, paid, resamples=80, min_comparable=1).interval
         held.append(low < (size * (y["time"] + 1))[~y["event"]].sum() < high)
     assert sum(held) >= 8
 

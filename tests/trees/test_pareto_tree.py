@@ -19,7 +19,8 @@ def losses(rows=20_000):
 
 @pytest.mark.parametrize("capped", [False, True])
 @pytest.mark.parametrize(
-    "model", [ParetoTree(1.0), ParetoForest(1.0, n_estimators=8, min_samples_leaf=1000, random_state=0)]
+    "model",
+    [ParetoTree(1.0, folds=3), ParetoForest(1.0, n_estimators=8, min_samples_leaf=1000, random_state=0)],
 )
 def test_shapes_and_quantiles_are_recovered(model, capped):
     X, amount, generator = losses(80_000)
