@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.hazards import locate_factor
+from survflow.data import Cause
+from survflow.hazards import SmoothBackfitting, locate_factor
 from survflow.plots._style import COLORS, GREY, axes, band, plain, styled
 
 if TYPE_CHECKING:
@@ -18,11 +20,26 @@ _MOST_PANELS = 36
 
 
 def hazard_factor(
-    model: Any, j: int | str, *, level: float = 0.95, cause: Any = None, ax: Axes | None = None
+    model: SmoothBackfitting,
+    j: int | str,
+    *,
+    level: float = 0.95,
+    cause: Cause = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """One factor of a fitted `SmoothBackfitting`, with its band if the model has a bootstrap.
 
     Ticks along the bottom mark the deciles of the column; a missing value's factor is written in the corner.
+
+    Args:
+        model: The fitted model.
+        j: A column's name or position, or "time" for the baseline hazard.
+        level: The coverage of the band at each point.
+        cause: The competing cause whose hazard to draw.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     from matplotlib import ticker
 
@@ -69,20 +86,33 @@ def hazard_factor(
     return ax
 
 
-def hazard_factors(model: Any, names: Any = None, *, level: float = 0.95, cause: Any = None) -> Figure:
-    """A panel for each of `names`; by default the baseline and every column."""
+def hazard_factors(
+    model: SmoothBackfitting,
+    names: Sequence[int | str] | int | str | None = None,
+    *,
+    level: float = 0.95,
+    cause: Cause = None,
+) -> Figure:
+    """Several factors of a fitted `SmoothBackfitting`, each in its own panel.
+
+    Args:
+        model: The fitted model.
+        names: Up to 36 columns, by name or position, or "time". By default, the baseline and every column.
+        level, cause: As in `hazard_factor`.
+
+    Returns:
+        A new figure.
+    """
     import matplotlib.pyplot as plt
 
     locate_factor(model, "time", cause)
-    names = (
-        ["time", *model.schema_.names] if names is None else [names] if np.ndim(names) == 0 else list(names)
-    )
-    if not 0 < len(names) <= _MOST_PANELS:
-        raise InputError(f"{len(names)} panels do not make a figure. Give 1 to {_MOST_PANELS} names.")
-    across = min(len(names), 3 if len(names) <= 9 else 4)
-    down = -(-len(names) // across)
+    shown = ["time", *model.schema_.names] if names is None else np.array(names, object, ndmin=1).tolist()
+    if not 0 < len(shown) <= _MOST_PANELS:
+        raise InputError(f"{len(shown)} panels do not make a figure. Give 1 to {_MOST_PANELS} names.")
+    across = min(len(shown), 3 if len(shown) <= 9 else 4)
+    down = -(-len(shown) // across)
     figure = plt.figure(figsize=(3.6 * across, 2.7 * down), layout="constrained")
-    for place, name in enumerate(names, 1):
+    for place, name in enumerate(shown, 1):
         hazard_factor(
             model, name, level=level, cause=cause, ax=styled(figure.add_subplot(down, across, place))
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
 from survflow.core import Distribution, as_model, warn_of_extrapolation
-from survflow.data import as_vector, by_label, check_integer, check_number
+from survflow.data import Cause, Covariates, as_vector, by_label, check_integer, check_number
 from survflow.metrics import Cohort, as_times, covariates, distribution_of, event_free
 from survflow.plots._style import COLORS, GREY, axes, band, legend, plain
 
@@ -41,10 +41,15 @@ def survival_curves(
 
     Args:
         distribution: A model's `predict_distribution(X)`, for up to 1,000 rows.
-        times: By default, over the whole follow-up.
+        times: (times,) Where to draw the curves. By default, over the whole follow-up.
+        cause: The competing cause whose incidence to draw.
         labels: (rows,) A name for each curve, which then has its own colour.
         draws: The model's `posterior_distributions(X)` for the same rows.
         level: The pointwise coverage of the bands.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
 
     Example:
         >>> survival_curves(model.predict_distribution(X[:2]), draws=model.posterior_distributions(X[:2]))
@@ -89,17 +94,29 @@ def survival_curves(
 @by_label("X", "y", "sample_weight")
 def risk_groups(
     model: BaseEstimator,
-    X: Any,
-    y: Any,
+    X: Covariates | None,
+    y: np.ndarray,
     *,
     groups: int = 3,
     cause: str | int | None = None,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Each risk group's mean predicted curve, against its Kaplan-Meier or Aalen-Johansen curve.
 
     With delayed entry, all curves start from the 5% point of the times, when the risk sets have filled.
+
+    Args:
+        model: A fitted survival model, or a Pipeline or a search that ends in one.
+        X: The covariates of held-out rows: (rows, columns).
+        y: The outcome, from `survflow.outcome`: (rows,).
+        groups: How many groups of equal size to cut the rows into, by their predicted risk.
+        cause: The competing cause whose incidence to draw.
+        sample_weight: Case weights: (rows,).
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     cohort = Cohort.of(y, cause, sample_weight, "risk_groups")
     distribution = distribution_of(as_model(model, X), covariates(X, y))
@@ -132,7 +149,7 @@ def risk_groups(
     return ax
 
 
-def _time_axes(ax: Axes | None, cause: Any) -> Axes:
+def _time_axes(ax: Axes | None, cause: Cause) -> Axes:
     return axes(ax, "Time", "Survival" if cause is None else f"Incidence of {cause}")
 
 

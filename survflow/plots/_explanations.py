@@ -35,6 +35,10 @@ def contributions(
         found: From `explain.contributions`.
         row: A position among the rows explained. By default all of them are shown.
         top: The most columns to show, by the size of their contributions.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     if not isinstance(found, Contributions):
         raise InputError(f"Give the result of explain.contributions, not a {type(found).__name__}.")
@@ -51,7 +55,15 @@ def contributions(
 
 
 def effect(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """A column's effect on the mean risk, from `explain.effect`, with its band if it has one."""
+    """A column's effect on the mean risk, with its band if it has one.
+
+    Args:
+        table: What `explain.effect` returns.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     if not isinstance(table, pd.DataFrame) or not {"value", "risk"} <= set(table.columns):
         raise InputError("Give the table that explain.effect returns.")
     about = table.attrs
@@ -75,7 +87,15 @@ def effect(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def contrast(found: Contrast, *, ax: Axes | None = None) -> Axes:
-    """The two mean curves of `explain.contrast`. The shaded area between them is the difference in means."""
+    """The mean curves under two settings. The shaded area between them is the difference in restricted means.
+
+    Args:
+        found: What `explain.contrast` returns.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
     if not isinstance(found, Contrast):
         raise InputError(f"Give the result of explain.contrast, not a {type(found).__name__}.")
     ax = axes(ax, "Time", "Mean survival" if found.cause is None else f"Mean incidence of {found.cause}")

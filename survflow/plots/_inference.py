@@ -50,6 +50,9 @@ def kaplan_meier(
         sample_weight: (rows,) Counts: a weight of 2 is the row twice.
         ax: Where to draw. The table needs room beneath it, which a constrained layout makes.
 
+    Returns:
+        The axes.
+
     Example:
         >>> kaplan_meier(y, X["arm"]).figure.savefig("survival.pdf")
     """
@@ -123,6 +126,11 @@ def proportionality(
     Args:
         cox, X, y, cause, sample_weight: As in `hazards.proportionality_test`.
         feature: One of `coef_names_`. By default the first of the column with the smallest p-value.
+        level: The coverage of the band at each time.
+        ax: The axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
     """
     from scipy.interpolate import CubicSpline
 

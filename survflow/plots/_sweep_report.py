@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def sweep_report(result: Any, path: str | os.PathLike[str], *, subtitle: str = "") -> None:
+class SweepResult(Protocol):
+    """What the report reads of a search's result. The layers keep `plots` from importing `sweep`."""
+
+    @property
+    def leaderboard(self) -> pd.DataFrame: ...
+    @property
+    def metric(self) -> str: ...
+    @property
+    def settings(self) -> dict[str, Any]: ...
+
+
+def sweep_report(result: SweepResult, path: str | os.PathLike[str], *, subtitle: str = "") -> None:
     """Write a sweep's leaderboard, and figures of the score by trial and by setting, as one HTML file.
 
     Args:

@@ -1,11 +1,11 @@
 """The demo's figure: fitted curves beside the true ones."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from survflow.core import SurvivalModel
 from survflow.data import Simulation
 from survflow.plots._style import COLORS, GREY, legend, styled
 from survflow.runtime import atomic_write
@@ -13,7 +13,7 @@ from survflow.runtime import atomic_write
 _STYLES = ({"color": COLORS[0], "linewidth": 2}, {"color": COLORS[1], "linewidth": 1.3, "linestyle": "--"})
 
 
-def save_against_truth(models: dict[str, Any], book: Simulation, path: Path) -> None:
+def save_against_truth(models: dict[str, SurvivalModel], book: Simulation, path: Path) -> None:
     """The chance of default in each month, for three loans that lean to each of the three true regimes."""
     months = np.arange(0.0, 67)
     titles = ("A weak borrower", "A highly geared loan", "A typical loan")
