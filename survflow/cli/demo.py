@@ -12,12 +12,15 @@ from survflow.cli._options import BaseOptions, check_folder
 from survflow.cli._output import Result, format_table, say
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from survflow.data import Simulation
     from survflow.risk import StressTest
 
 _BOOK_SIZE = 1000
+_NEXT = "survflow explain loans.sf book.csv --time 12 --effect credit_score --plot effect.png"
 _SCENARIOS: list[dict[str, Any]] = [
-    {"name": "recession", "shift": {"unemployment": 2.0}},
+    {"name": "recession", "shift": {"unemployment": 4.0}},
     {
         "name": "house price fall",
         "where": {"sector": "housing"},
@@ -51,9 +54,12 @@ def run(options: Options) -> Result:
         history.X.assign(months=history.y["time"], default=history.y["event"].astype(int)),
         folder / "loans.csv",
     )
-    write_table(book.X, folder / "book.csv")
+    # Today is calm and lending is careful, so the scenarios stay within what the history has seen.
+    today = book.X.assign(unemployment=5.0, loan_to_value=book.X["loan_to_value"].clip(upper=0.85))
+    write_table(today, folder / "book.csv")
 
-    say(f"Fitting {options.rows:,} simulated loans, of which {history.y['event'].sum():,} defaulted.")
+    say(f"Simulated {options.rows:,} loans, of which {history.y['event'].sum():,} defaulted.")
+    say("Fitting a flow and a Cox model to them. JAX compiles first, so progress starts after a pause.")
     models = {"flow": sf.FlowSurvival(random_state=options.seed, verbose=True), "Cox": sf.hazards.Cox()}
     for model in models.values():
         model.fit(history.X, history.y)
@@ -63,14 +69,16 @@ def run(options: Options) -> Result:
     save_against_truth(models, book, folder / "curves.png")
 
     say(f"Stressing a book of {_BOOK_SIZE:,} new loans.")
-    test = _stress(models["flow"], book, options.seed)
+    test = _stress(models["flow"], today, options.seed)
     sf.plots.stress_report(test, folder / "stress.html", subtitle="A simulated loan book")
     parts = [
-        f"On {_BOOK_SIZE:,} new loans; error is the mean distance from the true survival curve:",
+        f"Scores on {_BOOK_SIZE:,} new loans. The error is the mean distance from the true survival curve.\n"
+        "A higher concordance and a lower Brier score are better; the truth shows the best to hope for.",
         format_table(scores, digits=3),
-        "Losses within 48 months:",
+        "The book's losses within 48 months. VaR is the value at risk, and ES the mean loss beyond it.",
         format_table(test.table()),
-        f"Look at {folder / 'curves.png'} and {folder / 'stress.html'}. The model is beside them.",
+        f"Open {folder / 'curves.png'} for the figure, and {folder / 'stress.html'} for the report.\n"
+        f"The tables and the model are beside them. In that folder, try:\n\n  {_NEXT}",
     ]
     return Result({"folder": folder, "scores": scores, "losses": test.summary}, "\n\n".join(parts))
 
@@ -92,6 +100,6 @@ def _scores(models: dict[str, Any], book: Simulation) -> list[dict[str, Any]]:
     ]
 
 
-def _stress(model: Any, book: Simulation, seed: int) -> StressTest:
-    loans = sf.risk.Book(book.X, exposure="balance", lgd=0.45, correlation=0.15, year=12, segment="sector")
+def _stress(model: sf.FlowSurvival, book: pd.DataFrame, seed: int) -> StressTest:
+    loans = sf.risk.Book(book, exposure="balance", lgd=0.45, correlation=0.15, year=12, segment="sector")
     return sf.risk.stress(model, loans, _SCENARIOS, [48], n=50_000, seed=seed)

@@ -1,11 +1,12 @@
 import json
 
-from survflow.cli import main
+from survflow.cli import demo, main
 
 
-def test_the_demo_beats_cox_and_ends_with_a_stress_report(tmp_path, capsys):
+def test_the_demo_beats_cox_and_ends_with_a_stress_report(tmp_path, capsys, monkeypatch):
     assert main(["demo", "--rows", "4000", "--out", tmp_path, "--json"]) == 0
     summary = json.loads(capsys.readouterr().out)
+    assert summary["warnings"] == []
     errors = {row["model"]: row["error"] for row in summary["scores"]}
     assert errors["flow"] < min(0.03, errors["Cox"])
     baseline, *stressed = (row["expected_loss"] for row in summary["losses"])
@@ -14,6 +15,8 @@ def test_the_demo_beats_cox_and_ends_with_a_stress_report(tmp_path, capsys):
     assert "recession" in (tmp_path / "stress.html").read_text()
     assert main(["predict", tmp_path / "loans.sf", tmp_path / "book.csv", "--times", "12"]) == 0
     assert len(capsys.readouterr().out.splitlines()) == 1001
+    monkeypatch.chdir(tmp_path)
+    assert main(demo._NEXT.split()[1:]) == 0 and (tmp_path / "effect.png").exists()
 
 
 def test_the_demo_does_not_take_a_file_for_its_folder(tmp_path, capsys):
