@@ -29,9 +29,13 @@ plugins:
             members_order: __all__
 nav:
   - survflow: index.md
+  - Tutorials:
+      - tutorials/cohort.md
+      - tutorials/large-table.md
+      - tutorials/own-loop.md
+      - bank.md
   - Guides:
       - training.md
-      - bank.md
       - stress.md
       - sweep.md
       - models.md
