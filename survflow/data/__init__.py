@@ -27,24 +27,25 @@ if TYPE_CHECKING:
     from survflow.data._encoder import Encoder
     from survflow.data._labels import as_labels, as_number, fold, name_key, tidy
     from survflow.data._numbers import AMBIGUOUS, MISSING, TRUTHS, Notation, distinct, is_text, parse_numbers
-    from survflow.data._outcome import Outcome, checked_array, outcome
+    from survflow.data._outcome import Outcome
+    from survflow.data._outcome_array import checked_array, outcome
     from survflow.data._pairing import by_label, in_same_order, labels_of, remember_labels
     from survflow.data._schema import (
         MAX_COLUMNS,
         MAX_LEVELS,
         Column,
         Schema,
-        as_frame,
         far_counts,
-        has_names,
         level_text,
         warn_of_far_counts,
+        warn_of_new_levels,
         warn_of_new_ranges,
         watching_ranges,
     )
     from survflow.data._screen import screen
     from survflow.data._simulate import Simulation, loan_book
     from survflow.data._subjects import check_subjects
+    from survflow.data._tables import as_frame, has_names
     from survflow.data._ties import from_float32, just_before, round_off, snap_times
     from survflow.data._types import Cause, Covariates, Seed
 else:

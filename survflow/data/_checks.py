@@ -1,4 +1,4 @@
-"""The one validator for arrays and settings."""
+"""Checks of arrays and settings, with errors that name the cause and the remedy."""
 
 import numbers
 from collections.abc import Collection
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion
+from survflow.data._types import Seed
 
 
 def refuse_rows(bad: np.ndarray, problem: str, remedy: str, values: Any = None) -> None:
@@ -111,7 +112,7 @@ def check_number(value: Any, name: str, low: float = 0.0, high: float = np.inf, 
     return number
 
 
-def as_seed(random_state: Any) -> int:
+def as_seed(random_state: Seed) -> int:
     """An integer seed from scikit-learn's `random_state` or a NumPy generator. None draws a fresh one."""
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))

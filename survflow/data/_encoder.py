@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, warn
-from survflow.data._schema import MAX_COLUMNS, Column, Schema, as_frame
+from survflow.data._schema import MAX_COLUMNS, Column, Schema
+from survflow.data._tables import as_frame
 from survflow.runtime import is_mapped, releasing, row_slices, saveable, scratch_array
+
+_BLOCK_CELLS = 1 << 22
+_FARTHEST = 1e6  # standard deviations; keeps products finite in float32
 
 
 @saveable("data.Encoder")
@@ -66,7 +70,7 @@ class Encoder:
         return features
 
     def transform_training(self, X: Any, dtype: type) -> np.ndarray:
-        """`transform` of the table that was learnt from, in blocks. From a mapped file, it goes to one."""
+        """`transform` of the training table, in blocks. If that is mapped from a file, so is the result."""
         frame = as_frame(X)
         shape = (len(frame), len(self.names))
         if shape[0] * shape[1] <= _BLOCK_CELLS:
@@ -76,10 +80,6 @@ class Encoder:
         for rows in releasing(row_slices(len(frame), max(_BLOCK_CELLS // shape[1], 4096))):
             features[rows] = self.transform(frame.iloc[rows], dtype)
         return features
-
-
-_BLOCK_CELLS = 1 << 22
-_FARTHEST = 1e6  # standard deviations; keeps products finite in float32
 
 
 def _features(

@@ -26,7 +26,7 @@ _SAMPLE_CELLS = 50_000
 
 def _pattern(mark: str) -> str:
     separators = ("," if mark == "." else r"\.", " ", "'")
-    grouped = "|".join(rf"[1-9]\d{{0,2}}({s}\d\d)*({s}\d{{3}})+" for s in separators)  # lakhs too
+    grouped = "|".join(rf"[1-9]\d{{0,2}}({s}\d\d)*({s}\d{{3}})+" for s in separators)  # 12,34,567 too
     return rf"^[-+]?(((\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+)(e[-+]?\d{{1,4}})?|inf|infinity)$"
 
 
@@ -47,7 +47,7 @@ class Notation:
             column[: max(min(_SAMPLE_CELLS // len(texts), 1000), 1)].cast(pa.string()) for column in texts
         )
         cells = pa.concat_arrays(list(itertools.chain.from_iterable(head.chunks for head in heads)))
-        point, comma = _readings(_undress(cells.drop_null().unique())[0])
+        point, comma = _readings(_without_units(cells.drop_null().unique())[0])
         marks = [mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()]
         return cls(marks[0] if len(marks) == 1 else "." if delimiter == "," else None, False, delimiter)
 
@@ -67,7 +67,7 @@ def parse_numbers(column: pa.ChunkedArray, notation: Notation, name: str) -> tup
     if (plain := _parse_plain(column, notation.mark)) is not None:
         return plain, np.zeros(len(plain), bool)
     texts, positions = distinct(column)
-    bare, dressed = _undress(texts)
+    bare, written = _without_units(texts)
     point, comma = _readings(bare)
     counts = np.bincount(positions, minlength=len(texts))
     votes = counts[point & ~comma].sum() - counts[comma & ~point].sum()
@@ -82,13 +82,13 @@ def parse_numbers(column: pa.ChunkedArray, notation: Notation, name: str) -> tup
         pc.if_else(valid, bare, None), "[. ']" if mark == "," else "[, ']", ""
     )
     digits = pc.replace_substring(digits, ",", ".")
-    percent = _matches(dressed, "%") & valid
+    percent = _matches(written, "%") & valid
     # By the exponent, so that 7.04% is the very float that 0.0704 is.
     shifted = percent & ~_matches(bare, "e|inf")
     digits = pc.if_else(shifted, pc.binary_join_element_wise(digits, "e-2", ""), digits)
     values = digits.cast(pa.float64()).to_numpy(zero_copy_only=False) / np.where(percent & ~shifted, 100, 1)
-    _refuse_mixed_units(dressed, valid & (values != 0), positions, name, column)
-    empty = pc.is_in(dressed, pa.array([*MISSING, "none"])).to_numpy(zero_copy_only=False)
+    _refuse_mixed_units(written, valid & (values != 0), positions, name, column)
+    empty = pc.is_in(written, pa.array([*MISSING, "none"])).to_numpy(zero_copy_only=False)
     return values[positions], (~valid & ~empty)[positions]
 
 
@@ -107,16 +107,16 @@ def _parse_plain(column: pa.ChunkedArray, mark: str | None) -> np.ndarray | None
     return np.require(values.to_numpy(), requirements="W")
 
 
-def _undress(texts: pa.Array) -> tuple[pa.Array, pa.Array]:
-    """Each text with a plain minus and no unit sign, and as it was but for case and typography."""
+def _without_units(texts: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """Two forms of the texts: with a plain minus and no currency or percent sign, and nearly as written."""
     if _matches(texts, r"[^\x01-\x7f]").any():
         texts = pa.array([text.translate(_TYPOGRAPHY) for text in texts.to_pylist()], pa.string())
-    bare = dressed = pc.ascii_lower(pc.utf8_trim_whitespace(texts))
-    if _matches(dressed, f"[%({_CURRENCIES}]|-$").any():
+    bare = written = pc.ascii_lower(pc.utf8_trim_whitespace(texts))
+    if _matches(written, f"[%({_CURRENCIES}]|-$").any():
         bare = pc.replace_substring_regex(bare, rf"^([-+(]?)[{_CURRENCIES}] ?", r"\1")
         bare = pc.replace_substring_regex(bare, rf" ?[%{_CURRENCIES}](\)?)$", r"\1")
         bare = pc.replace_substring_regex(bare, r"^\((.+)\)$|^(.+)-$", r"-\1\2")
-    return bare, dressed
+    return bare, written
 
 
 def _readings(bare: pa.Array) -> tuple[np.ndarray, np.ndarray]:
@@ -125,14 +125,14 @@ def _readings(bare: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _refuse_mixed_units(
-    dressed: pa.Array, counted: np.ndarray, positions: np.ndarray, name: str, column: pa.ChunkedArray
+    written: pa.Array, counted: np.ndarray, positions: np.ndarray, name: str, column: pa.ChunkedArray
 ) -> None:
-    """Is 5 beside 7% five percent? A bare number beside one currency is harmless, though."""
-    if not (counted & _matches(dressed, f"[%{_CURRENCIES}]")).any():
+    """Refuse 5 beside 7%, which may or may not be 5%, and two currencies. 5 beside $7 is harmless."""
+    if not (counted & _matches(written, f"[%{_CURRENCIES}]")).any():
         return
-    units = np.zeros(len(dressed), int)
+    units = np.zeros(len(written), int)
     for code, sign in enumerate("%" + _CURRENCIES, 1):
-        units[_matches(dressed, f"[{sign}]")] = code
+        units[_matches(written, f"[{sign}]")] = code
     counted = counted & ((units > 0) | (units[counted] == 1).any())
     units, counted = units[positions], counted[positions]
     odd = counted & (units != np.bincount(units[counted]).argmax())

@@ -1,92 +1,22 @@
-"""What was observed of each row's time: the public structured array, and its parsed form."""
+"""What was observed of each row's time: the outcome in the form that models work on."""
 
 from __future__ import annotations
 
 import dataclasses
-import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, listing
-from survflow.data._checks import as_floats, as_vector, refuse_rows
-from survflow.data._pairing import by_label, labels_of, remember_labels
-from survflow.data._ties import ROUND_OFF, tie_times
+from survflow.data._outcome_array import checked_array, with_ties
 
-_OPTIONAL_FIELDS = ("entry", "cutoff", "upper", "cause", "subject")
 _KINDS = {
     "entry": "delayed entry (entry)",
     "cutoff": "right truncation (cutoff)",
     "upper": "interval censoring (upper)",
     "cause": "competing risks (cause)",
 }
-
-
-@by_label("time", "event", *_OPTIONAL_FIELDS)
-def outcome(
-    time: ArrayLike,
-    event: ArrayLike | None = None,
-    *,
-    entry: ArrayLike | None = None,
-    cutoff: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
-    cause: ArrayLike | None = None,
-    subject: ArrayLike | None = None,
-) -> np.ndarray:
-    """Build the `y` of a survival model: a structured array that starts with the fields (event, time).
-
-    Args:
-        time: When the event or the censoring happened; with `upper`, the lower end of an interval.
-        event: 1 or True for an event, 0 or False for a censoring.
-        entry: The row was only seen after this time: left truncation, or the start of a (start, stop] row.
-        cutoff: The row is in the data only because its event came by this time: right truncation.
-        upper: The event is in (time, upper]. Equal ends are an exact time; inf or missing is censored.
-        cause: Which of several competing events happened. 0, "" or missing is censored.
-        subject: Which rows belong to one subject, so that validation splits keep them together.
-
-    Each has one value a row. Times that differ only by round-off count as equal. Series are paired by their
-    index labels if they have the same ones, and otherwise by position.
-
-    Returns:
-        A structured array of shape (rows,), with a field for each argument that was given.
-
-    Example:
-        >>> sf.outcome([5, 8, 12], [1, 0, 1], entry=[0, 3, 0]).dtype.names
-        ('event', 'time', 'entry')
-    """
-    labels = labels_of(time)
-    times = _times(time, "time")
-    rows = len(times)
-    if rows == 0:
-        raise InputError("time is empty. Give at least one row.")
-    fields: dict[str, np.ndarray] = {}
-    verdicts = {}
-    if event is not None:
-        verdicts["event"] = _events(event, rows)
-    if entry is not None:
-        fields["entry"] = _times(entry, "entry", rows)
-    if cutoff is not None:
-        fields["cutoff"] = as_floats(cutoff, "cutoff", rows)
-    if upper is not None:
-        ends = as_floats(upper, "upper", rows, missing=True)
-        fields["upper"] = np.where(np.isnan(ends), np.inf, ends)
-        verdicts["upper"] = np.isfinite(fields["upper"])
-    if cause is not None:
-        fields["cause"] = _labels(as_vector(cause, "cause", rows), "cause")
-        verdicts["cause"] = _is_named(fields["cause"])
-    if subject is not None:
-        ids = as_vector(subject, "subject", rows)
-        refuse_rows(pd.isna(ids), "subject is missing", "Give every row its subject's id.")
-        fields["subject"] = ids if ids.dtype.kind in "iuf" else _texts(ids, "subject")
-    fields = {"event": _agreed(verdicts), "time": times, **fields}
-    if fields.keys() & {"entry", "upper", "cutoff"}:
-        _check_order(_tied(fields))
-    y = np.empty(rows, [(name, values.dtype) for name, values in fields.items()])
-    for name, values in fields.items():
-        y[name] = values
-    return remember_labels(y, labels)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +38,7 @@ class Outcome:
         y = checked_array(y)
         if rows is not None and len(y) != rows:
             raise InputError(f"X has {rows} rows but y has {len(y)}. Give one outcome for each row.")
-        given = _tied({name: np.ascontiguousarray(y[name]) for name in y.dtype.names})
+        given = with_ties({name: np.ascontiguousarray(y[name]) for name in y.dtype.names})
         time, event = given["time"], given["event"]
         codes, causes = np.where(event, 0, -1), np.array([])
         if "cause" in given:
@@ -128,12 +58,8 @@ class Outcome:
         return len(self.time)
 
     def __getitem__(self, rows: Any) -> Outcome:
-        if (
-            isinstance(rows, np.ndarray)
-            and rows.dtype == bool
-            and rows.shape == self.time.shape
-            and rows.all()
-        ):
+        is_mask = isinstance(rows, np.ndarray) and rows.dtype == bool and rows.shape == self.time.shape
+        if is_mask and rows.all():
             return self
         arrays = {name: values[rows] for name, values in vars(self).items() if name != "causes"}
         return Outcome(**arrays, causes=self.causes)
@@ -183,108 +109,3 @@ class Outcome:
             )
         positions = np.array([*(causes.index(label) for label in self.causes), -1])
         return dataclasses.replace(self, cause=positions[self.cause], causes=causes)
-
-
-def checked_array(y: Any) -> np.ndarray:
-    """`y` as `outcome` would have built it."""
-    names = getattr(getattr(y, "dtype", None), "names", None)
-    if not names or len(names) < 2:
-        raise InputError(
-            f"y must come from survflow.outcome(time, event), but is a plain {type(y).__name__}."
-        )
-    if unknown := set(names[2:]) - set(_OPTIONAL_FIELDS):
-        raise InputError(
-            f"y has the unknown fields {listing(sorted(unknown))}. Build it with survflow.outcome."
-        )
-    # scikit-survival lets the first two fields have any name.
-    event, time = ("event", "time") if {"event", "time"} == set(names[:2]) else names[:2]
-    return outcome(y[time], y[event], **{name: y[name] for name in names[2:]})
-
-
-def _times(values: Any, name: str, rows: int | None = None) -> np.ndarray:
-    times = as_floats(values, name, rows)
-    if np.any(times < 0):  # 0.3 - (0.1 + 0.2) is 0
-        times[(times < 0) & (times > -1e-13 * np.max(times, where=np.isfinite(times), initial=0.0))] = 0.0
-    refuse_rows(times < 0, f"{name} is negative", "Times count from 0: correct it or remove the row.", times)
-    refuse_rows(np.isinf(times), f"{name} is infinite", "Give the last time at which the row was seen.")
-    return times
-
-
-def _tied(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The fields, with times that differ only by round-off made equal."""
-    names = [name for name in ("time", "entry", "upper", "cutoff") if name in fields]
-    tied = fields | dict(zip(names, tie_times([fields[name] for name in names]), strict=True))
-    if "entry" in fields:
-        # An entry set just before its event on purpose stays there.
-        apart = (tied["entry"] == tied["time"]) & (fields["entry"] < fields["time"] * (1 - ROUND_OFF))
-        if np.any(apart := apart & fields["event"]):
-            tied["entry"] = np.where(apart, tied["time"] - (fields["time"] - fields["entry"]), tied["entry"])
-    return tied
-
-
-def _events(values: Any, rows: int) -> np.ndarray:
-    events = as_vector(values, "event", rows)
-    if events.dtype == bool:
-        return events
-    refuse_rows(pd.isna(events), "event is missing", "Use 1 for an event and 0 for a censoring.")
-    if events.dtype.kind not in "iufO" or not np.all((events == 0) | (events == 1)):
-        found = sorted(set(map(str, events)))
-        raise InputError(
-            f"event must be 0/1 or booleans, but holds {', '.join(found[:8])}. Compare it with the code of "
-            "the event, as in status == 2, or pass it as cause= for competing risks."
-        )
-    return events == 1
-
-
-def _labels(values: np.ndarray, name: str) -> np.ndarray:
-    """Whole numbers with 0 for none, or else text with "" for none."""
-    missing = pd.isna(values)
-    if values.dtype.kind in "biuf" or all(isinstance(value, numbers.Real) for value in values[~missing]):
-        codes = as_floats(np.where(missing, 0, values), name)
-        whole = (np.abs(codes) < 2**53) & (codes == np.round(codes))
-        refuse_rows(~whole, f"{name} is not a whole number", "Label causes with integers or text.", codes)
-        return codes.astype(np.int64)
-    labels = np.char.strip(np.where(missing, "", _texts(values, name)))
-    return np.where(np.isin(labels, ("0", "0.0")), "", labels)
-
-
-def _texts(values: np.ndarray, name: str) -> np.ndarray:
-    try:
-        return values.astype(str)
-    except ValueError as error:
-        raise InputError(
-            f"{name} must hold a number or a text in each row. Decode or join its values."
-        ) from error
-
-
-def _is_named(labels: np.ndarray) -> np.ndarray:
-    return labels != ("" if labels.dtype.kind == "U" else 0)
-
-
-def _agreed(verdicts: dict[str, np.ndarray]) -> np.ndarray:
-    if not verdicts:
-        raise InputError("Say which rows had the event: pass event, upper or cause (event=True if all did).")
-    (first, event), *others = verdicts.items()
-    for name, other in others:
-        problem = f"{first} and {name} disagree on whether the event happened"
-        refuse_rows(event != other, problem, f"Correct the row, or pass only {name}.")
-    return event
-
-
-def _check_order(fields: dict[str, np.ndarray]) -> None:
-    time, event = fields["time"], fields["event"]
-    upper = fields.get("upper", time)
-    refuse_rows(upper < time, "upper is below time", "Give the interval as (time, upper].", upper)
-    last = np.where(event, upper, time)
-    if (entry := fields.get("entry")) is not None:
-        refuse_rows(entry > time, "entry is after time", "A row must enter before it leaves.", entry)
-        refuse_rows(
-            event & (entry > 0) & (entry == last),
-            "The event is at the entry time",
-            "A row is at risk in (entry, time]: if it was at risk in that period, enter it one unit earlier.",
-            entry,
-        )
-    if (cutoff := fields.get("cutoff")) is not None:
-        remedy = "Under right truncation only events up to the cutoff can be seen."
-        refuse_rows((last > cutoff) | (~event & (last == cutoff)), "time is past cutoff", remedy, last)
-        refuse_rows(cutoff == 0, "cutoff is 0", "Give a positive cutoff, or remove the row.")

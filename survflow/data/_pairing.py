@@ -43,7 +43,7 @@ def in_same_order(**inputs: Any) -> tuple[Any, ...]:
     with other labels. The labels 0, 1, 2, ... may be ids or mere positions, so another order of those is
     refused, or warned of if one side is an outcome or a distribution.
     """
-    leaders: dict[str, pd.Index] = {}
+    leaders: dict[str, pd.Index] = {}  # the first input with each set of labels
     for name, value in inputs.items():
         if (labels := labels_of(value)) is None:
             continue

@@ -1,9 +1,13 @@
-"""Covariates far outside what a model was fitted on."""
+"""Covariates far outside what a model was fitted on.
+
+A column has two limits on each side. Many rows must pass the near one, its margin, to earn a warning. One row
+past the far one, its reach, is enough.
+"""
 
 import numpy as np
 
 _MARGIN = 0.1  # of the training range: new data nearly always reach a little beyond it
-_SHIFTED_SHARE = 0.2  # so many rows beyond the margin are no chance, however long the tail
+_SHIFTED_SHARE = 0.2  # so many rows beyond the margin cannot be chance, however long the tail
 _TAIL_ROWS = 10
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import decimal
-import math
 import numbers
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -12,17 +11,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, suggestion, warn
 from survflow.data._checks import as_floats, refuse_rows
 from survflow.data._ranges import are_far, count_far_values, reach
+from survflow.data._tables import as_frame, has_names
 from survflow.data._types import Covariates
 from survflow.runtime import releasing, saveable
 
 MAX_COLUMNS = 50_000
 MAX_LEVELS = 2_000
-_MOST_DENSE_CELLS = 1 << 29
+# Within `watching_ranges`: the schema, counts and number of rows of the first table far outside its ranges.
 _FAR_FINDINGS: ContextVar[list[tuple[Schema, np.ndarray, int]] | None] = ContextVar("far", default=None)
 
 T = TypeVar("T")
@@ -124,6 +123,13 @@ def warn_of_far_counts(schema: Schema, counts: np.ndarray, rows: int) -> None:
         )
 
 
+def warn_of_new_levels(name: str, unseen: list[str]) -> None:
+    warn(
+        f"Column {name!r} has levels not seen in training: {listing(unseen)}. "
+        "Those rows are treated as having an unknown level."
+    )
+
+
 def warn_of_new_ranges(schema: Schema, X: Covariates) -> None:
     """Say which numeric covariates lie well outside what a model was fitted on."""
     frame, counts = schema.align(X), np.zeros((2, len(schema.columns)), int)
@@ -150,38 +156,6 @@ def watching_ranges(predict: Callable[[], T]) -> T:
     return answer
 
 
-def as_frame(X: Any) -> pd.DataFrame:
-    """Any table as a DataFrame with unique text names; unnamed columns become x0, x1, ..."""
-    if scipy.sparse.issparse(X):
-        X = _dense(X)
-    elif hasattr(X, "collect_schema") and hasattr(X, "collect"):  # a lazy table of polars
-        X = X.collect()
-    if isinstance(X, pd.Series):
-        X = X.to_frame()
-    elif hasattr(X, "to_pandas"):
-        X = X.to_pandas()
-    if not isinstance(X, pd.DataFrame):
-        try:
-            array = (
-                X if isinstance(X, np.ndarray) else np.array(X, dtype=None if hasattr(X, "dtype") else object)
-            )
-        except ValueError as error:
-            raise InputError("The rows of X differ in length. Give a rectangular table.") from error
-        if array.ndim != 2:
-            raise InputError(
-                f"X must be a table of rows and columns, but has shape {array.shape}. "
-                "Reshape your data: X.reshape(-1, 1) for one column, X.reshape(1, -1) for one row."
-            )
-        X = pd.DataFrame(array)
-    names = [str(name) for name in X.columns] if has_names(X) else [f"x{j}" for j in range(X.shape[1])]
-    if len(set(names)) < len(names):
-        repeated = pd.Index(names)[pd.Index(names).duplicated()]
-        raise InputError(f"X has more than one column named {listing(repeated)}. Rename or drop one.")
-    frame = X.copy(deep=False)
-    frame.columns = pd.Index(names, dtype=object)
-    return frame
-
-
 def level_text(value: Any) -> str:
     """A level as text. 1, 1.0 and "1" are one level, since a missing value turns integers into floats."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
@@ -189,27 +163,11 @@ def level_text(value: Any) -> str:
     return str(value).strip()
 
 
-def has_names(X: Any) -> bool:
-    if hasattr(X, "collect_schema"):  # polars, whose names are always text
-        return True
-    names = [X.name] if isinstance(X, pd.Series) else getattr(X, "column_names", getattr(X, "columns", ()))
-    return any(isinstance(name, str) for name in names)
-
-
 def _other_labels(X: Any) -> tuple[str, ...]:
     """Column labels such as numbers or tuples, if they tell the columns apart."""
     if not isinstance(X, pd.DataFrame) or has_names(X) or not X.columns.is_unique:
         return ()
     return tuple(map(level_text, X.columns.tolist()))
-
-
-def _dense(X: Any) -> np.ndarray:
-    if (cells := math.prod(X.shape)) > _MOST_DENSE_CELLS:
-        raise InputError(
-            f"X is sparse, and would take {cells * 8 / 2**30:.0f} GiB as the dense table that a model needs. "
-            "Pass columns of labels as they are, without one-hot encoding, or select fewer columns."
-        )
-    return X.toarray()
 
 
 def _learn_column(name: str, values: pd.Series, most_levels: int) -> Column:
@@ -269,8 +227,5 @@ def _code(column: Column, values: pd.Series) -> np.ndarray:
     texts = [level_text(value) for value in found]
     codes = [lookup.get(text, lookup.get(text.casefold(), -1)) for text in texts]
     if unseen := [text for text, code in zip(texts, codes, strict=True) if code == -1]:
-        warn(
-            f"Column {column.name!r} has levels not seen in training: {listing(unseen)}. "
-            "Those rows are treated as having an unknown level."
-        )
+        warn_of_new_levels(column.name, unseen)
     return np.array([*codes, np.nan])[positions]

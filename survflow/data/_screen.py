@@ -32,12 +32,16 @@ def screen(
     """Warn of numbers or dates held as text, of identifiers and, given `y`, of giveaways of the outcome.
 
     Args:
+        X: The covariates.
+        y: Their outcome.
         remedy: How to leave a column out.
         groups: Columns that are meant to hold ids, such as a model's strata.
     """
     if len(X) < _LEAST_ROWS:
         return
-    rows = np.sort(np.random.default_rng(0).choice(len(X), min(len(X), _MOST_ROWS), replace=False))
+    rows = np.arange(len(X))
+    if len(X) > _MOST_ROWS:
+        rows = np.sort(np.random.default_rng(0).choice(len(X), _MOST_ROWS, replace=False))
     endings = None if y is None else _Endings(y[rows])
     disguised: dict[str, list[str]] = {}
     for name, column in releasing(X.items()):
@@ -80,7 +84,7 @@ def _numbers_or_codes(values: pd.api.extensions.ExtensionArray) -> tuple[np.ndar
 
 
 def _disguise(labels: np.ndarray) -> str | None:
-    """What many labels really are, and how to convert them. A few, such as ratings, are true labels."""
+    """Advice, if the labels are really dates or numbers. Up to 20, such as ratings, pass as labels."""
     if len(labels) <= _MOST_GROUPS:
         return None
     some = labels[:500]
@@ -101,7 +105,7 @@ def _is_date(label: object) -> bool:
 
 
 def _is_identifier(name: str, values: np.ndarray, is_label: bool, rows: int) -> bool:
-    if not np.all(np.isfinite(values)) or np.any(values != np.round(values)):
+    if not values[0].is_integer() or not np.all(np.isfinite(values)) or np.any(values != np.round(values)):
         return False
     share = len(pd.unique(values)) / len(values)
     if is_label or _ID_NAME.search(name):
@@ -110,56 +114,75 @@ def _is_identifier(name: str, values: np.ndarray, is_label: bool, rows: int) -> 
 
 
 class _Endings:
-    """The outcome, in the forms that covariates are held against."""
+    """The outcome, prepared once for finding the columns that give it away."""
 
     def __init__(self, y: np.ndarray) -> None:
         outcome = Outcome.parse(y)
         self.time, self.event = outcome.time, outcome.event
         self.has_many_times = len(np.unique(self.time)) > 10
-        self.endings = {"the event": self.event}
-        self.endings |= {f"the cause {cause!r}": outcome.cause == k for k, cause in enumerate(outcome.causes)}
+        endings = {"the event": self.event}
+        endings |= {f"the cause {cause!r}": outcome.cause == k for k, cause in enumerate(outcome.causes)}
+        self.endings = {
+            name: (rows * 1.0, rows.mean()) for name, rows in endings.items() if 0 < rows.mean() < 1
+        }
         # Ranking is the costly step, and a near-perfect order shows in few rows.
         kinds = (np.flatnonzero(self.event), np.flatnonzero(~self.event))
         self.ranked = np.concatenate([rows[:: len(rows) // _RANKED_ROWS + 1] for rows in kinds])
-        self.time_ranks, self.entry_ranks = _ranks(self.time[self.ranked]), _ranks(outcome.entry[self.ranked])
+        self.time_ranks = _ranks(self.time[self.ranked])[0]
+        self.entry_ranks = _ranks(outcome.entry[self.ranked])[0]
 
     def given_away_by(self, values: np.ndarray, is_label: bool) -> str | None:
-        known = ~np.isnan(values)
+        """How a column seems to tell the outcome, if it does."""
+        if (how := self._told_by_value(values, is_label)) or is_label:
+            return how
+        if self.has_many_times and 2 * np.count_nonzero(values == self.time) > len(values):
+            return "it mostly equals the time"
+        return self._told_by_order(values[self.ranked])
+
+    def _told_by_value(self, values: np.ndarray, is_label: bool) -> str | None:
         few = is_label or len(pd.unique(values[:200])) <= _MOST_GROUPS
         groups = pd.factorize(values, use_na_sentinel=False)[0] if few else None
         if groups is None or (not is_label and groups.max() >= _MOST_GROUPS):
-            groups = np.where(known, values != 0, 2)  # an amount lost is zero or empty without a loss
+            if values.all() and not np.isnan(values).any():
+                return None
+            groups = np.where(np.isnan(values), 2, values != 0)  # an amount lost is 0 or empty without a loss
         sizes = np.bincount(groups)
-        for ending, happened in self.endings.items():
-            if 0 < (rate := happened.mean()) < 1:
-                hits = np.bincount(groups, happened)
-                if np.any((hits == sizes) & (-sizes * np.log(rate) > _SURPRISE)):
-                    return f"some of its values always come with {ending}"
-                if np.any((hits == 0) & (-sizes * np.log1p(-rate) > _SURPRISE)):
-                    return f"some of its values never come with {ending}"
-        if is_label:
+        for ending, (happened, rate) in self.endings.items():
+            hits = np.bincount(groups, happened)
+            if np.any((hits == sizes) & (-sizes * np.log(rate) > _SURPRISE)):
+                return f"some of its values always come with {ending}"
+            if np.any((hits == 0) & (-sizes * np.log1p(-rate) > _SURPRISE)):
+                return f"some of its values never come with {ending}"
+        return None
+
+    def _told_by_order(self, values: np.ndarray) -> str | None:
+        known = ~np.isnan(values)
+        (ranks, distinct), event = _ranks(values[known]), self.event[self.ranked][known]
+        if len(ranks) < _LEAST_ROWS or distinct < 3:
             return None
-        if self.has_many_times and np.mean(values == self.time) > 0.5:
-            return "it mostly equals the time"
-        known = known[self.ranked]
-        ranks, event = _ranks(values[self.ranked][known]), self.event[self.ranked][known]
-        if len(ranks) < _LEAST_ROWS or len(pd.unique(ranks)) < 3:
-            return None
-        # A row's time follows its entry, and so may anything that was known by then.
         in_order = abs(_correlation(ranks, self.time_ranks[known]))
-        if in_order > max(0.97, abs(_correlation(ranks, self.entry_ranks[known])) + 0.01):
+        # A row's time follows its entry, and so may anything that was known by then.
+        if in_order > 0.97 and in_order > abs(_correlation(ranks, self.entry_ranks[known])) + 0.01:
             return "it puts the rows in the order of their times"
-        if min(event.sum(), (~event).sum()) >= _LEAST_ROWS:
-            area = (ranks[event].mean() - (event.sum() + 1) / 2) / (~event).sum()  # under the ROC curve
+        events = np.count_nonzero(event)
+        if min(events, censored := len(event) - events) >= _LEAST_ROWS:
+            area = (ranks @ event / events - (events + 1) / 2) / censored  # under the ROC curve
             if abs(area - 0.5) > 0.49:
                 return "it separates events from censored rows"
         return None
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
-    _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - (counts - 1) / 2)[positions]
+def _ranks(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Ranks from 1, with equal values sharing their mean rank, and the number of distinct values."""
+    order = values.argsort()
+    ordered, ranks = values[order], np.empty(len(values))
+    edges = np.concatenate([[0], np.flatnonzero(ordered[1:] != ordered[:-1]) + 1, [len(values)]])
+    ranks[order] = np.repeat((edges[:-1] + edges[1:] + 1) / 2, edges[1:] - edges[:-1])
+    return ranks, len(edges) - 1
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:
-    return float(np.corrcoef(first, second)[0, 1]) if np.ptp(first) and np.ptp(second) else 0.0
+    """Pearson's, or 0 if either is constant. It runs for every column, and `np.corrcoef` is slow to start."""
+    first, second = first - first.sum() / len(first), second - second.sum() / len(second)
+    spread = np.sqrt((first @ first) * (second @ second))
+    return float(first @ second / spread) if spread else 0.0

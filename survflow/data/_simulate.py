@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from survflow.data._outcome import outcome
+from survflow.data._outcome_array import outcome
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Simulation:
 
 
 def loan_book(rows: int, seed: int = 0) -> Simulation:
-    """Months to default. Weak borrowers fail early, and highly geared loans fail near their refinancing."""
+    """Months to default. Weak borrowers fail early, and highly indebted ones when they must refinance."""
     generator = np.random.default_rng(seed)
     X = pd.DataFrame(
         {
@@ -70,7 +70,7 @@ def loan_book(rows: int, seed: int = 0) -> Simulation:
 def mixture_design(
     rows: int, seed: int = 0, censoring_scale: float = 0.45, X: np.ndarray | None = None
 ) -> Simulation:
-    """The design of Ausset (2021, 3.6.1) in ten uniform covariates, about 80% censored by default.
+    """The design of Ausset (2021, section 3.6.1) in ten uniform covariates, about 80% censored by default.
 
     Its coefficients are not published. Ours are exponential draws, cubed so that a few covariates matter
     most, and scaled to a stated sum.

@@ -8,11 +8,11 @@ from survflow._errors import warn
 from survflow.data._outcome import Outcome
 
 _NEARLY_ALL = 0.95
-_SURPRISE = np.log(20)
+_SURPRISE = np.log(20)  # minus the log of the chance, 5%, below which a pattern is not taken for luck
 
 
 def check_subjects(y: Any, one_event_for: str | None = None) -> None:
-    """Warn of rows that overlap, or that go on after an event that ends a subject's story.
+    """Warn of rows that overlap, or that go on after an event that should be the subject's last.
 
     Recurrent events and clusters, such as the members of a family, are neither.
 
@@ -64,7 +64,7 @@ def _is_panel(outcome: Outcome, earlier: np.ndarray, later: np.ndarray) -> bool:
     if len(steps) == 0 or np.mean(steps > 0) < _NEARLY_ALL:
         return False
     if outcome.event[earlier].any() and np.array_equal(outcome.event[earlier], outcome.event[later]):
-        return False  # the time left from each of several landmarks, which all end alike
+        return False  # each row is the time left from another date, so all end alike
     # Months differ in length by a tenth.
     if len(steps) >= 6 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.12) >= _NEARLY_ALL:
         return True

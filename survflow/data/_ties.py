@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 ROUND_OFF = 1e-11  # relative; a difference of two decimal years is still within it
 _SINGLE_ROUND_OFF = 2.0**-22  # two steps of float32
+# Grids that times are often on: tenths, months in a year, days in a week, days in a month, and so on.
 _STEPS_IN_A_UNIT = np.array([1, 10, 12, 100, 7, 24, 52, 60, 30.4375, 365, 365.25, 1000])
 
 
@@ -68,7 +69,8 @@ def from_float32(times: np.ndarray) -> np.ndarray:
 
 
 def _on_lattice(times: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The second term is for a difference of larger numbers, such as ages or years, taken in float32."""
+    """Whether each time is a whole number of steps, as nearly as float32 can tell."""
+    # The second term is for a difference of larger numbers, such as ages or years, taken in float32.
     tolerance = _SINGLE_ROUND_OFF * times * steps + np.minimum(2.5e-4 * steps, 3e-3)
     counts = np.round(times * steps)
     return (np.abs(times * steps - counts) <= tolerance) & (counts > 0) & (tolerance < 0.02)
@@ -85,7 +87,7 @@ def _joins(distinct: np.ndarray) -> np.ndarray:
     near = np.flatnonzero(distinct[:-1] >= distinct[1:] * (1 - 50 * _SINGLE_ROUND_OFF))
     low, high = distinct[near], distinct[near + 1]
     gaps = high - low
-    # Against the spread too, or timestamps a second apart would be tied.
+    # A gap is also held against the range of all times, or timestamps a second apart would be tied.
     shares = gaps / np.clip(distinct[-1] - distinct[0], 1e-3 * high, high)
     # Larger errors than ROUND_OFF are told from close neighbours by being far commoner than chance allows.
     close = (shares <= _SINGLE_ROUND_OFF / 2) & (low != just_before(high))

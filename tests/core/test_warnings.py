@@ -4,9 +4,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
+from sksurv import datasets
 
 import survflow as sf
-from survflow.data import Column, Schema, warn_of_new_ranges
+from survflow.data import Column, Schema, _screen, screen, warn_of_new_ranges
 
 pytestmark = pytest.mark.filterwarnings("error::survflow.SurvflowWarning")
 
@@ -98,6 +100,7 @@ SUSPECTS = {
     "or durations": pd.PeriodIndex(DAYS, freq="D"),
     "identifier": np.arange(300),
     "always come with the event": np.where(y["event"], "written off", "open"),
+    "separates events": y["event"] + np.linspace(0.1, 0.6, 300),
     "order of their times": y["time"] / 12,
 }
 
@@ -114,3 +117,21 @@ def test_labels_that_are_meant_as_such_pass():
         zone=pd.Categorical(generator.integers(40, size=300).astype(str)), rating=["1", "2"] * 150
     )
     sf.hazards.Weibull(alpha=1).fit(table, y)
+
+
+@pytest.mark.parametrize(
+    "cohort", ["whas500", "gbsg2", "aids", "veterans_lung_cancer", "breast_cancer", "flchain"]
+)
+def test_real_cohorts_raise_no_false_alarm(cohort):
+    table, outcome = getattr(datasets, f"load_{cohort}")()
+    named = [message.split("'")[1] for message in said(lambda: screen(table, outcome))]
+    assert named == (["chapter"] if cohort == "flchain" else [])  # that column is the cause of death
+
+
+def test_the_screen_ranks_and_correlates_as_scipy_does():
+    values = np.round(X.x.to_numpy(), 1)
+    ranks, distinct = _screen._ranks(values)
+    np.testing.assert_array_equal(ranks, stats.rankdata(values))
+    assert distinct == len(set(values))
+    expected = stats.spearmanr(values, time).statistic
+    assert _screen._correlation(ranks, stats.rankdata(time)) == pytest.approx(expected)
