@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from survflow.runtime import float_type
+from survflow.runtime import float_type, leaves_by_name
 
 T = TypeVar("T")
 
@@ -51,8 +51,8 @@ def from_names(template: Any, weights: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def named_shapes(template: Any) -> dict[str, tuple[int, ...]]:
-    leaves = jax.tree.leaves_with_path(eqx.filter(template, eqx.is_inexact_array))
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf.shape for path, leaf in leaves}
+    weights = leaves_by_name(eqx.filter(template, eqx.is_inexact_array))
+    return {name: leaf.shape for name, leaf in weights.items()}
 
 
 def split_members(stacked: T) -> list[T]:

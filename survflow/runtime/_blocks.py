@@ -1,4 +1,8 @@
-"""The one block loop: kernels see a few fixed shapes, and memory follows the output."""
+"""Running a kernel, a compiled JAX function, on a table in blocks of rows.
+
+Each new shape costs a compilation, so blocks are padded to a few fixed sizes. Only the result is held whole.
+A card is a GPU.
+"""
 
 import contextlib
 import threading

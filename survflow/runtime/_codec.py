@@ -13,7 +13,7 @@ import numpy as np
 
 import survflow
 from survflow._errors import InputError
-from survflow.runtime._migrations import named_leaves, retired, upgraded
+from survflow.runtime._migrations import named_network_arrays, retired, upgraded
 from survflow.runtime._pytrees import leaves_by_name
 
 T = TypeVar("T", bound=type)
@@ -65,7 +65,7 @@ def encode(value: Any, arrays: list[Any], where: str = "the model", *, pickling:
         if isinstance(value, float):
             return value if math.isfinite(value) else {"float": repr(value)}
         if isinstance(value, np.random.RandomState | np.random.Generator) or _is_optimizer(value):
-            return None  # it served the fit, and what it was then cannot be written down
+            return None  # only the fit needed it, and its state at that time is gone
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         if isinstance(value, list):
@@ -156,7 +156,7 @@ def _build(name: str, state: dict[str, Any]) -> Any:
 
 
 def _restore(instance: Any, state: dict[str, Any]) -> None:
-    """Also for a pickle that holds an estimator's attributes directly, as those of format 1 do."""
+    """Set the saved attributes. It is also `__setstate__`, for the pickles of format 1."""
     for name, item in (_defaults(type(instance)) | state).items():
         object.__setattr__(instance, name, upgraded(item, _build))
     if hasattr(instance, "__post_load__"):
@@ -195,7 +195,7 @@ def _named_arrays(module: Any) -> dict[str, Any]:
 
 
 def _refill(network: Any, name: str, saved: dict[str, np.ndarray] | list[np.ndarray]) -> Any:
-    """In an ensemble, a saved weight has one more axis in front, for the members."""
+    """`network` with the saved weights. In an ensemble, each has a further first axis for the members."""
     import equinox as eqx
     import jax
 
@@ -205,7 +205,7 @@ def _refill(network: Any, name: str, saved: dict[str, np.ndarray] | list[np.ndar
             f"Open it with load(path, network=...), passing a {name} of the same shape."
         )
     own = _named_arrays(network)
-    saved = named_leaves(saved, list(own))
+    saved = named_network_arrays(saved, list(own))
     if saved.keys() != own.keys() or any(
         own[key].shape not in (a.shape, a.shape[1:]) for key, a in saved.items()
     ):

@@ -9,7 +9,8 @@ import numpy as np
 
 from survflow.runtime._devices import on_accelerator
 
-_ARRAYS = (np.ndarray, np.generic, jax.Array)  # as Equinox has it, which Kaplan-Meier need not import
+_ARRAYS = (np.ndarray, np.generic, jax.Array)  # as in Equinox, whose import is too slow for this alone
+# Options that make XLA faster on a CPU when the arrays are small.
 _SMALL_ARRAYS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of a loop's state

@@ -1,4 +1,4 @@
-"""What the catalogue holds of each kernel, and the made-up cohort that most cases start from."""
+"""How a package describes a kernel for `survflow doctor` to check, and made-up data to check it on."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -109,7 +109,9 @@ def named_weights(saved: dict[str, np.ndarray], shapes: dict[str, tuple[int, ...
     return {name: packed.take(shapes[name]) for name in sorted(shapes, key=place)}
 
 
-def named_leaves(saved: dict[str, np.ndarray] | list[np.ndarray], names: list[str]) -> dict[str, np.ndarray]:
+def named_network_arrays(
+    saved: dict[str, np.ndarray] | list[np.ndarray], names: list[str]
+) -> dict[str, np.ndarray]:
     """The arrays of a user's network by name. Format 1 listed them in the order of its fields."""
     if isinstance(saved, dict):
         return saved

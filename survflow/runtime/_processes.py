@@ -74,7 +74,7 @@ def join_job(
 
 
 def join_to_train(group: Group, seconds: float = WAIT_SECONDS) -> None:
-    """Wait for the whole group, and then make its devices one mesh."""
+    """Wait for the whole group, and then let JAX train on all its devices together."""
     if jax.distributed.is_initialized():
         raise InputError(
             "JAX has joined a job already. Call join_job in place of jax.distributed.initialize."
@@ -121,6 +121,7 @@ def join_to_divide(group: Group, task: str, seconds: float = WAIT_SECONDS) -> No
 
 
 def leave() -> None:
+    """Close the links to the other processes, after which this one works alone."""
     global _joined
     close(_links)
     _links.clear()

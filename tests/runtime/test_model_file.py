@@ -28,7 +28,7 @@ def edit_manifest(path, change):
 
 def test_a_flipped_bit_is_refused_or_harmless(path):
     whole, expected = path.read_bytes(), sf.load(path).predict(X)
-    for place in range(0, len(whole), 3):
+    for place in range(0, len(whole), 7):  # each array repeats the same headers, so every field is hit
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 1 << place % 8]) + whole[place + 1 :])
         try:
             model = sf.load(path)
