@@ -1,4 +1,8 @@
-"""Beran's estimate as one pass through the training rows, latest first. It never holds an n x n matrix."""
+"""Beran's estimate as one pass through the training rows, latest first. It never holds an n x n matrix.
+
+A query is a point at which the estimate is wanted. A record is a training row's exit or its delayed entry.
+Going back in time, the weight at risk is a running sum of the records' kernel weights.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -12,9 +16,9 @@ from survflow.core import profile, squared_distances
 from survflow.runtime import fine_bucket
 
 _CHUNK = 16  # records in one step of the pass
-_STEEPEST = 100.0  # odds of a jump that count as ordinary however few the rows
+_STEEPEST = 100.0  # `drop_last` never drops a jump with lower odds than this, however few the rows
 _MOST_ODDS = 1e30
-_NEVER = np.iinfo(np.int32).max
+_NEVER = np.iinfo(np.int32).max  # the `jump` of a record that closes no event time
 _ROUNDING = 1e-12  # of the weight that has passed: what subtracting entries can leave of an empty risk set
 
 
@@ -76,22 +80,25 @@ class Variant(NamedTuple):
 
     kernel: str
     product: bool = True  # Kaplan-Meier's jumps, or else Nelson-Aalen's
-    drop_last: bool = False  # a jump that would end the curve, or all but, is 0, rather than inf
+    drop_last: bool = False  # whether a jump that would end the curve, or nearly so, counts as 0
     curves: bool = False  # return the jump at every record, (queries, records), rather than their sum
-    entries: bool = True
-    ties: bool = True
+    entries: bool = True  # whether some rows have a delayed entry
+    ties: bool = True  # whether some events share a time
     central: bool = False  # all points are few bandwidths from the centre, so a product gives the distances
     skip: bool = False  # records after every query's time are only added up; not with `curves`
 
 
-def sweep(variant: Variant, records: Records, queries: Queries) -> tuple[Array, Float[Array, " queries"]]:
+def local_hazards(
+    variant: Variant, records: Records, queries: Queries
+) -> tuple[Array, Float[Array, " queries"]]:
     """Minus the log survival of each query after its `jumps`, and the weight of its neighbourhood."""
     at = queries.points.T
     # One product with these gives the squared distances in bandwidths.
     offset = jnp.sum(at**2, axis=0) - queries.nearest
     lifted = jnp.vstack([-2 * at, jnp.ones_like(offset), offset]) * queries.precision[None]
 
-    # Whole rows cannot give odds beyond their number: only the rim of the kernel outlives such a jump.
+    # Rows of full weight cannot give a jump odds beyond their number. Higher odds mean that only rows at the
+    # far edge of the kernel outlive it, so it all but ends the curve.
     exits = jnp.maximum(records.weight, 0)
     steepest = jnp.maximum(exits.sum() / jnp.min(exits, where=exits > 0, initial=jnp.inf), _STEEPEST)
 

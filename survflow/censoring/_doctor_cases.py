@@ -1,4 +1,4 @@
-"""The censoring kernels with made-up arguments."""
+"""The censoring kernels with made-up arguments, for `survflow doctor` to check."""
 
 import functools
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from survflow.censoring import _counting, _surrogate
-from survflow.censoring._beran_pass import Queries, Records, Variant, arrange, nearest_squared, sweep
+from survflow.censoring._beran_pass import Queries, Records, Variant, arrange, local_hazards, nearest_squared
 from survflow.censoring._learning import fit_linear
 from survflow.data import outcome
 from survflow.runtime import Call, Kernel, cohort
@@ -14,7 +14,9 @@ from survflow.runtime import Call, Kernel, cohort
 
 def beran(generator: np.random.Generator, card: bool) -> Call:
     variant = Variant("gaussian", entries=False, ties=False, central=True)
-    return functools.partial(sweep, variant), _pass(*cohort(generator, card), 1008 * (64 if card else 1))
+    return functools.partial(local_hazards, variant), _pass(
+        *cohort(generator, card), 1008 * (64 if card else 1)
+    )
 
 
 def beran_curves(generator: np.random.Generator, card: bool) -> Call:
@@ -23,7 +25,7 @@ def beran_curves(generator: np.random.Generator, card: bool) -> Call:
 
     def jumps(records: Records, queries: Queries) -> Any:
         queries = queries._replace(nearest=nearest_squared(records, queries))
-        return sweep(Variant("gaussian", curves=True, entries=False), records, queries)
+        return local_hazards(Variant("gaussian", curves=True, entries=False), records, queries)
 
     return jumps, _pass(points, np.ceil(100 * time), event, 64)
 
@@ -49,7 +51,7 @@ def linear_regression(generator: np.random.Generator, card: bool) -> Call:
 
 
 def _pass(points: np.ndarray, time: np.ndarray, event: np.ndarray, size: int) -> tuple[Records, Queries]:
-    """The first `size` rows ask, each without itself, for the earlier half of the event times."""
+    """The records, and queries at the first `size` rows: each without itself, up to the middle event."""
     records, closing = arrange(points, time, event, 0 * time, np.ones(len(time)), np.arange(len(time)))
     own, jumps = np.arange(size, dtype=np.int32), np.full(size, len(closing) // 2, np.int32)
     return records, Queries(points[:size], np.full(size, 0.5), np.zeros(size), own, jumps)

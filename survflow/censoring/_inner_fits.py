@@ -18,5 +18,5 @@ def for_curves_only() -> Iterator[None]:
 
 
 def coefficients_matter() -> bool:
-    """Whether to check the guesses that coefficients and their errors rest on."""
+    """Whether a model should check, and warn of, the assumptions behind its coefficients and errors."""
     return not _ONLY_CURVES.get()

@@ -87,7 +87,7 @@ def fit_network(
         layers.append((drawn[1:] / max(inputs, 1) ** 0.5, drawn[0] / 2))
     layers.append((jnp.zeros((sizes[-1], 1)), jnp.zeros(1)))
     optimizer = optax.adamw(learning_rate, weight_decay=1e-2)
-    ladder = jnp.cumsum(training)
+    running_weight = jnp.cumsum(training)
 
     def loss(layers: Layers, features: Array, target: Array, weights: Array) -> Array:
         predicted = forward(layers, features)
@@ -105,7 +105,8 @@ def fit_network(
 
     def stretch(carry: Any, key: Array) -> tuple[Any, None]:
         state, best, least = carry
-        rows = jnp.searchsorted(ladder, ladder[-1] * jax.random.uniform(key, (_STEPS_BETWEEN_CHECKS, _BATCH)))
+        shares = jax.random.uniform(key, (_STEPS_BETWEEN_CHECKS, _BATCH))
+        rows = jnp.searchsorted(running_weight, running_weight[-1] * shares)
         state = jax.lax.scan(step, state, rows)[0]
         held_out = loss(state[0], features, target, validation)
         best = jax.tree.map(lambda new, old: jnp.where(held_out < least, new, old), state[0], best)

@@ -9,7 +9,7 @@ from survflow.censoring._local import LocalSteps, Sample, Smoother
 from survflow.core import CERTAIN
 from survflow.data import Outcome
 
-_MOST_DISTINCT_WEIGHTS = 64  # up to here, a closed form for each weight beats the quadratic pass
+_MOST_DISTINCT_WEIGHTS = 64  # up to here, a closed form for each weight beats Beran's O(n^2) pass
 
 
 def kaplan_meier_without(

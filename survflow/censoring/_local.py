@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from survflow._errors import warn
-from survflow.censoring._beran_pass import Queries, Records, Variant, arrange, nearest_squared, sweep
+from survflow.censoring._beran_pass import Queries, Records, Variant, arrange, local_hazards, nearest_squared
 from survflow.core import CERTAIN, DeferredSteps, Distribution, Steps
 from survflow.runtime import bind, bucket, map_blocks, on_accelerator, row_slices, saveable
 
@@ -20,8 +20,8 @@ _QUERIES = 1008  # in one block; at a power of two, a chunk's rows would fight f
 _CURVE_CELLS = 1 << 22
 _MOST_HAZARD = 69.0  # the pass caps the odds at 1e30
 _FAINT = 1e-8  # a Gaussian neighbourhood lighter than this is rescaled before float32 loses it
-_SMALL = 4096
-_CENTRAL = 256.0  # squared bandwidths, at which float32 still gives a weight five digits
+_SMALL = 4096  # rows
+_CENTRAL = 256.0  # squared bandwidths from the centre, within which a matrix product keeps five digits
 
 
 @saveable("censoring.Sample")
@@ -39,7 +39,7 @@ class Sample:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Smoother:
-    """A sample and the way to weigh it."""
+    """A sample and the kernel that weighs it. `product` and `drop_last` are as in `Variant`."""
 
     sample: Sample
     kernel: str
@@ -59,7 +59,7 @@ class Smoother:
     def hazard_at(self, queries: Queries, times: np.ndarray) -> np.ndarray:
         """Minus the log survival at one time for each query."""
         jumps = np.searchsorted(self.times, times, side="right").astype(np.int32)
-        order, hazard = np.argsort(jumps, kind="stable"), np.empty(len(jumps))  # a block then skips the most
+        order, hazard = np.argsort(jumps, kind="stable"), np.empty(len(jumps))  # like times go together
         hazard[order] = self._estimate(_select(queries._replace(jumps=jumps), order), curves=False)
         return np.where(hazard > _MOST_HAZARD, _MOST_HAZARD if self.drop_last else CERTAIN, hazard)
 
@@ -104,7 +104,7 @@ class Smoother:
             most = min(_QUERIES, bucket(_CURVE_CELLS // records.jump.size, 32)) if curves else _QUERIES
             size = min(most, bucket(len(queries.points), 256))
 
-            kernel = bind(sweep, variant, records, threads=False)
+            kernel = bind(local_hazards, variant, records, threads=False)
 
             def block(*fields: Any) -> tuple[Any, Any]:
                 result, mass = kernel(Queries(*fields))

@@ -19,6 +19,7 @@ from survflow.censoring._local import LocalSteps
 from survflow.censoring._marginal import KaplanMeier
 from survflow.core import (
     CERTAIN,
+    LEAST_SURVIVAL,
     Distribution,
     Steps,
     choose_resolution,
@@ -34,7 +35,6 @@ TimeModel: TypeAlias = BaseEstimator | Distribution | Callable[..., ArrayLike]
 Hazard = Callable[[np.ndarray], np.ndarray]  # minus the log survival of some rows, at a matrix of times
 
 _FOLDS = 5
-_LEAST_SURVIVAL = 1e-304  # stands for 0, and has a logarithm
 _WIDENINGS = (1.7, 3.0, 5.0)
 
 
@@ -190,9 +190,7 @@ class CensoringModel:
             return LocalSteps(smoother, queries).cumulative_hazard
         X = np.empty((rows, 0)) if X is None else X
         if not hasattr(fitted, "predict_distribution"):
-            curves = fitted.predict_survival_function(X)
-            hazards = -np.log(np.clip([curve.y for curve in curves], _LEAST_SURVIVAL, 1.0))
-            distribution: Distribution = Steps.of(curves[0].x, hazards, curves[0].x[-1])
+            distribution: Distribution = Steps.of_functions(fitted.predict_survival_function(X))
         else:
             distribution = fitted.predict_distribution(X)
         if self._drop_last and isinstance(distribution, Steps):
@@ -254,7 +252,7 @@ def _known_hazard(function: Callable[..., Any], X: Any, rows: int, times: np.nda
     survival = np.column_stack([as_floats(function(column, X), name, rows) for column in columns])
     outside = np.any((survival < 0) | (survival > 1), axis=1)
     refuse_rows(outside, f"{name} is outside [0, 1]", "Return the probability of staying uncensored.")
-    return -np.log(np.maximum(survival, _LEAST_SURVIVAL))
+    return -np.log(np.maximum(survival, LEAST_SURVIVAL))
 
 
 def _check_length(distribution: Distribution, rows: int) -> None:

@@ -6,14 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.metrics import r2_score
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from survflow._errors import InputError
 from survflow.censoring._doubly_robust import doubly_robust_targets
 from survflow.censoring._models import TimeModel
 from survflow.censoring._weights import effective_sample_size, ipcw_weights
-from survflow.core import Estimator, take_rows
+from survflow.core import Estimator, take_rows, weight_route
 from survflow.data import (
     Covariates,
     Outcome,
@@ -175,16 +174,11 @@ class IPCWRegressor(RegressorMixin, Estimator):
 _NOT_SQUARED = ("absolute", "absolute_error", "epsilon_insensitive", "huber", "pinball", "quantile")
 
 
-def _weight_keyword(estimator: Any) -> str:
-    if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        return f"{name}__{_weight_keyword(last)}"
-    # A search, such as GridSearchCV, passes keywords on to the estimator inside it.
-    if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
-        return _weight_keyword(estimator.estimator)
+def _weight_keyword(model: BaseEstimator) -> str:
+    keyword, estimator = weight_route(model)
     if isinstance(estimator, type) or not has_fit_parameter(estimator, "sample_weight"):
         raise InputError(
             f"IPCWRegressor needs a regressor whose fit takes sample_weight, which {estimator!r} is not. "
             "Use one that does, such as Ridge() or survflow.censoring.NeuralRegressor()."
         )
-    return "sample_weight"
+    return keyword

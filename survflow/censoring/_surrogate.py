@@ -1,4 +1,8 @@
-"""Ausset's (2021) surrogate cross-validation: smooth as much as best predicts the observed time."""
+"""Choosing a bandwidth, or a number of neighbours, by cross-validation (Ausset, 2021).
+
+A censored curve has no cheap error to minimise, so a surrogate stands in for it: the squared error of a local
+mean of the observed time, censored or not.
+"""
 
 import functools
 

@@ -11,6 +11,8 @@ import numpy as np
 
 
 class Sensitivity(NamedTuple):
+    """How an estimate responds to errors in the hazards, in the form given above."""
+
     direct: np.ndarray  # (causes, times)
     through: np.ndarray  # (times,)
     value: np.ndarray  # (times,)
@@ -22,7 +24,7 @@ class Sensitivity(NamedTuple):
 
 
 def greenwood(of: Sensitivity, hazards: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
-    """With the events at each time taken as multinomial, and weights as counts."""
+    """Greenwood's variance at each time: the events there are multinomial, and weights are counts."""
 
     def covariance(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         means = np.sum(one * hazards, axis=0) * np.sum(other * hazards, axis=0)

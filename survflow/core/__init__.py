@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 from survflow._exports import on_first_use
 
 if TYPE_CHECKING:
+    from survflow.core._arguments import checked_times
     from survflow.core._building import competing_risks, step_distribution
-    from survflow.core._competing import Competing, FirstOf, cause_hazards, combine_causes
+    from survflow.core._competing import Competing, cause_hazards, combine_causes
     from survflow.core._concordance import NO_PAIRS, Rivals, RivalsAtRisk, dense_ranks, weight_below
-    from survflow.core._derived import Joined, Piecewise, ScaledHazard, along_path, changed_hazards
-    from survflow.core._distribution import Distribution, Remaining, side_by_side
+    from survflow.core._derived import Joined, ScaledHazard, along_path, changed_hazards
+    from survflow.core._distribution import Distribution, Remaining
     from survflow.core._estimator import Estimator, SurvivalModel
     from survflow.core._folds import deal_folds
     from survflow.core._hooks import (
         cause_index,
         cause_parts,
-        checked_times,
         extrapolation,
         has_jumps,
         map_causes,
@@ -27,12 +27,13 @@ if TYPE_CHECKING:
     from survflow.core._kernels import KERNELS, profile, spread, squared_distances
     from survflow.core._likelihood import distribution_log_likelihood, log_likelihood
     from survflow.core._neighbours import Neighbours, nearest
+    from survflow.core._numerics import side_by_side
     from survflow.core._observations import Observations, choose_resolution, observe
     from survflow.core._paths import follow_paths
-    from survflow.core._pipelines import AnyModel, as_model, final_step, fit_copy, is_model
+    from survflow.core._pipelines import AnyModel, as_model, final_step, fit_copy, is_model, weight_route
     from survflow.core._posterior import diagnose, import_numpyro, run_nuts, run_variational
     from survflow.core._staged import SLOPES, Staged, log_of, ramps
-    from survflow.core._steps import CERTAIN, DeferredSteps, Steps
+    from survflow.core._steps import CERTAIN, LEAST_SURVIVAL, DeferredSteps, Steps
     from survflow.core._uncertain import Uncertain
 else:
     __getattr__ = on_first_use(__name__)

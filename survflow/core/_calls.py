@@ -45,7 +45,7 @@ def _guarded_fit(fit: Method, names: list[str]) -> Method:
         for name in ("run_", "outcome_columns_"):  # the command line's record of an earlier fit
             vars(self).pop(name, None)
         try:
-            # Every argument of a fit that has labels holds one value a row.
+            # Pair by their index labels all the arguments that have some: each holds one value a row.
             given = dict(zip(names, arguments, strict=False))
             given |= {name: settings[name] for name in (*names, *settings) if name in settings}
             given = dict(zip(given, in_same_order(**given), strict=True))
@@ -66,6 +66,7 @@ def _guarded_fit(fit: Method, names: list[str]) -> Method:
 
 
 def _screen(model: Any, X: Any, y: Any) -> None:
+    """Warn of columns that should probably not be in the model."""
     try:
         if X is not None and model._reads_covariates:
             frame = as_frame(X)

@@ -10,7 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survflow.core._distribution import Distribution, side_by_side
+from survflow.core._arguments import checked_times
+from survflow.core._distribution import Distribution
+from survflow.core._numerics import side_by_side
 from survflow.core._steps import Steps
 from survflow.data import Cause, Seed, as_seed
 
@@ -19,7 +21,8 @@ class Competing(Distribution):
     """A distribution whose `_parts` are the causes that `labels` names. Without labels there is one cause."""
 
     labels: tuple[Any, ...]
-    _integrates_itself: ClassVar[bool] = False  # whether its own incidence and mean are best kept on a path
+    # Whether it has its own way to find incidences and means, which a path of covariates should use too.
+    _integrates_itself: ClassVar[bool] = False
 
     @property
     def causes(self) -> tuple[Any, ...]:
@@ -71,7 +74,8 @@ class FirstOf(Distribution):
         nodes = [part._nodes(after) for part in self.parts]
         jumps = [times for part, times in zip(self.parts, nodes, strict=True) if isinstance(part, Steps)]
         if len(jumps) < len(nodes):
-            nodes += [times * (1 - 1e-12) for times in jumps]  # parts a jump from the smooth rise before it
+            # A node just before each jump separates it from the smooth rise that leads to it.
+            nodes += [times * (1 - 1e-12) for times in jumps]
         return side_by_side(*nodes)
 
 
@@ -84,7 +88,7 @@ class CompetingRisks(FirstOf, Competing):
     def incidence(self, times: ArrayLike, cause: Cause = None) -> np.ndarray:
         if len(self) < 2 or not all(isinstance(part, Steps) and part.rows_alike for part in self.parts):
             return super().incidence(times, cause)
-        grid = self._times(times)
+        grid = checked_times(self, times)
         return self[0].incidence(grid.ravel(), cause).reshape(grid.shape) * np.ones((len(self), 1))
 
     def _parts(self) -> tuple[Distribution, ...]:
@@ -115,7 +119,7 @@ class CompetingRisks(FirstOf, Competing):
 def cause_hazards(distribution: Distribution, times: Any) -> np.ndarray:
     """Each cause's cumulative hazard, as (causes, rows, times). A flow finds them all in one solve."""
     if isinstance(distribution, Competing):
-        return distribution._cause_hazards(distribution._times(times))
+        return distribution._cause_hazards(checked_times(distribution, times))
     return _each_cause(distribution, times)
 
 

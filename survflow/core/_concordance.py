@@ -46,7 +46,11 @@ def _split(state: Any, query: Any, bit: Any, xp: ModuleType) -> Any:
 
 
 class Rivals:
-    """Each case against the rows whose `key` is above its `bound`: sorted once, then weighed many times."""
+    """The comparable pairs of a concordance, sorted once and then weighed many times.
+
+    A case is a row with the event. Its rivals, the rows that it is compared with, are those whose `key` is
+    above its `bound`. `rank` and `case_rank` are the ranks of the predicted risks.
+    """
 
     def __init__(self, key: np.ndarray, rank: np.ndarray, bound: np.ndarray, case_rank: np.ndarray) -> None:
         self.key, self.rank, self.bound, self.case_rank = key, rank, bound, case_rank
@@ -97,6 +101,7 @@ class RivalsAtRisk:
 
 
 def dense_ranks(values: np.ndarray) -> np.ndarray:
+    """Ranks from 0 with no gaps. Equal values share one."""
     return np.unique(values, return_inverse=True)[1]
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from survflow.core._competing import Competing, combine_causes
-from survflow.core._distribution import Distribution, Remaining, side_by_side
+from survflow.core._distribution import Distribution, Remaining
+from survflow.core._numerics import side_by_side
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +115,7 @@ class Piecewise(Distribution):
 
 
 class Joined(Piecewise):
-    """A body's hazard up to the threshold and a tail's past it: the survival is continuous there."""
+    """Two pieces: a model's hazard up to a threshold, and an extreme-value tail's past it."""
 
     def _take(self, rows: np.ndarray) -> Joined:
         return Joined(tuple(piece._take(rows) for piece in self.pieces), self.starts[rows])
@@ -196,7 +197,10 @@ def along_path(pieces: Sequence[Distribution], starts: np.ndarray) -> Distributi
 def changed_hazards(
     parts: Sequence[Distribution], changed: Sequence[Distribution]
 ) -> tuple[np.ndarray | None, np.ndarray] | None:
-    """The ages and the factors (rows, causes), if the causes were only conditioned on one age, or scaled."""
+    """How `changed` came from `parts`, if only by conditioning on one age or by scaling; otherwise None.
+
+    The answer is the ages (rows,) or None, and the hazards' factors (rows, causes).
+    """
     pairs, factors = list(zip(parts, changed, strict=True)), np.ones((len(parts[0]), len(parts)))
     if all(isinstance(new, Remaining) and new.whole is old for old, new in pairs):
         first, *others = (new.age for new in changed if isinstance(new, Remaining))

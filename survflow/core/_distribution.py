@@ -1,4 +1,7 @@
-"""The answer that every survival model gives."""
+"""The answer that every survival model gives, and that answer given survival to some age.
+
+The two classes need each other, and so share this file.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +13,20 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survflow._errors import ExtrapolationWarning, InputError, called_by_user, listing, warn
-from survflow.core._extrapolation import is_beyond, tell_of_extrapolation
+from survflow._errors import InputError, called_by_user, listing
+from survflow.core._arguments import checked_probabilities, checked_times, time_of_each_row
+from survflow.core._extrapolation import (
+    is_beyond,
+    tell_of_extrapolation,
+    warn_of_late_means,
+    warn_of_late_quantiles,
+)
+from survflow.core._numerics import first_time_at, survival_area
 from survflow.data import (
     Cause,
     Seed,
-    as_floats,
     as_seed,
     check_integer,
-    from_float32,
     in_same_order,
     labels_of,
     refuse_rows,
@@ -28,11 +36,10 @@ from survflow.data import (
 )
 from survflow.runtime import row_slices
 
-NOBODY = 1e-12  # a survival that may last for ever without making the mean infinite
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 20, 1 << 12
-_NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])  # even steps in the log odds
+# The cumulative hazards at which a curve is cut for integration: steps in the log odds, finest in the middle.
+_NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])
 _NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
-_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _CURVES = ("survival", "cumulative_hazard", "hazard", "density", "incidence")
 
 
@@ -171,13 +178,8 @@ class Distribution(abc.ABC):
             The times, (rows, probs); inf where the curve never falls that far.
         """
         times = self._quantile(probs)
-        if called_by_user("quantile") and (beyond := int(is_beyond(times, self.follow_up).sum())):
-            never = " Those that the curve never reaches are inf." if np.isinf(times).any() else ""
-            warn(
-                f"Quantiles of {beyond} of {len(self)} rows lie beyond the follow-up "
-                f"({self.follow_up.max():g}), and are extrapolated.{never}",
-                ExtrapolationWarning,
-            )
+        if called_by_user("quantile"):
+            warn_of_late_quantiles(times, self.follow_up)
         return times
 
     def mean(self, horizon: ArrayLike | None = None) -> np.ndarray:
@@ -198,11 +200,7 @@ class Distribution(abc.ABC):
         if beyond.any():
             beyond &= (self.survival(self.follow_up[:, None])[:, 0] > 0.01) | np.isinf(means)
         if beyond.any():
-            warn(
-                f"Means of {beyond.sum()} of {len(self)} rows depend on times beyond the follow-up "
-                f"({self.follow_up.max():g}), and are extrapolated. A horizon within it avoids that.",
-                ExtrapolationWarning,
-            )
+            warn_of_late_means(beyond, self.follow_up)
         else:
             tell_of_extrapolation(beyond, flat, self.follow_up)
         return means
@@ -267,8 +265,9 @@ class Distribution(abc.ABC):
         """A curve at the times asked for, where a time that misses a jump by round-off is on the jump.
 
         `at_rest` is its value while there is no chance of an event. `rate` marks a hazard or a density.
+        `extra` is as in `_blockwise`.
         """
-        grid = self._times(times)
+        grid = checked_times(self, times)
         if not self._has_steps():
             result = self._blockwise(function, grid, extra)
         elif not rate and self._only_steps():  # just past a jump is as good as on it, and needs no search
@@ -282,7 +281,10 @@ class Distribution(abc.ABC):
     def _extrapolation(
         self, times: np.ndarray, cause: int | None, suspects: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows asked past their follow-up, and those among `suspects` that outlived the last event."""
+        """Two masks: the rows asked past their follow-up, and the rows with no chance of an event left.
+
+        The second befalls a step curve given survival past its last jump. Only `suspects` are tested for it.
+        """
         flat = np.zeros(len(self), bool)
         suspects = suspects & (times.max(axis=1, initial=0.0) > 0)
         if suspects.any() and any(isinstance(part, Remaining) for part in self._within()):
@@ -298,6 +300,7 @@ class Distribution(abc.ABC):
         return [inner for inner in found if len(inner) == len(self)]
 
     def _within(self) -> Iterator[Distribution]:
+        """This distribution, and all that it is made from at any depth."""
         yield self
         for inner in self._inner():
             yield from inner._within()
@@ -325,27 +328,15 @@ class Distribution(abc.ABC):
             times = inner._on_jumps(times, slack)
         return times
 
-    def _quantile(self, probs: Any) -> np.ndarray:
+    def _quantile(self, probs: ArrayLike) -> np.ndarray:
         """`quantile` without its warning, for callers whose job is to go beyond the data."""
-        levels = self._matrix(probs, "probs")
-        if np.any((levels < 0) | (levels > 1)):
-            raise InputError(
-                f"probs must lie in [0, 1], but range from {levels.min():g} to {levels.max():g}."
-            )
         with np.errstate(divide="ignore"):
-            hazards = -np.log1p(-levels)
+            hazards = -np.log1p(-checked_probabilities(self, probs))
         return self._blockwise(lambda d, h: d._time_at(h), hazards)
 
     def _time_at(self, hazards: np.ndarray) -> np.ndarray:
         """The first time at which the cumulative hazard reaches each value, here by bisection."""
-        shape = (len(self), hazards.shape[1])
-        # Positive floats are ordered as their bits are, so this ends on the exact time of a jump.
-        low, high = np.full(shape, -1), np.full(shape, np.float64(np.inf).view(np.int64))
-        for _ in range(63):
-            middle = np.maximum(low + (high - low) // 2, 0)
-            reached = self._cumulative_hazard(middle.view(np.float64)) >= hazards
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return high.view(np.float64)
+        return first_time_at(self._cumulative_hazard, hazards, len(self))
 
     def _jump(self, times: np.ndarray) -> np.ndarray:
         """The rise in cumulative hazard exactly at each time: zero for a continuous distribution."""
@@ -367,23 +358,8 @@ class Distribution(abc.ABC):
 
     def _area(self, horizon: np.ndarray) -> np.ndarray:
         """The area under the survival curve up to `horizon`, a column."""
-        nodes = side_by_side(np.zeros((1, 1)), self._nodes(np.zeros((len(self), 1))), horizon)
-        nodes = np.minimum(nodes, horizon)
-        nodes = np.sort(np.where(np.isinf(nodes), 0.0, nodes), axis=1)
-        points, weights = _quadrature(nodes)
-        area = np.sum(np.exp(-self._cumulative_hazard(points)) * weights, axis=1, keepdims=True)
-        if np.isinf(horizon).any():
-            area += np.where(np.isinf(horizon), self._area_beyond(nodes[:, -1:]), 0.0)
-        return area
-
-    def _area_beyond(self, last: np.ndarray) -> np.ndarray:
-        """Past the last node the curve is read as a power law, which tells a heavy tail's infinite mean."""
-        limit = self._cumulative_hazard(np.full((1, 1), np.inf))
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            power = last * np.exp(self._log_hazard(last))
-            rest = last * np.exp(-self._cumulative_hazard(last)) / (power - 1)
-        endless = np.where(np.isinf(limit), ~(power > 1 + 1e-9), np.exp(-limit) > NOBODY)
-        return np.where(endless, np.inf, np.where(np.isinf(limit), rest, 0.0))
+        nodes = self._nodes(np.zeros((len(self), 1)))
+        return survival_area(self._cumulative_hazard, self._log_hazard, nodes, horizon)
 
     def _parts(self) -> tuple[Distribution, ...]:
         """One distribution for each cause, whose hazard is that cause's."""
@@ -408,7 +384,7 @@ class Distribution(abc.ABC):
     def _blockwise(
         self, function: Callable[[Distribution, np.ndarray], np.ndarray], values: np.ndarray, extra: int = 0
     ) -> np.ndarray:
-        """Apply `function` to blocks of rows; `extra` counts its working columns."""
+        """Apply `function` to blocks of rows. It may hold `extra` columns a row beside those of `values`."""
         result = np.empty((len(self), values.shape[1]))
         if result.size:
             size = min(_BLOCK_CELLS // (values.shape[1] + extra), self._rows_at_once)
@@ -416,25 +392,8 @@ class Distribution(abc.ABC):
                 result[rows] = function(self[rows], values if len(values) == 1 else values[rows])
         return result
 
-    def _matrix(self, values: Any, name: str) -> np.ndarray:
-        shape = np.shape(values)
-        if len(shape) == 2:
-            values = in_same_order(**{"the distribution": self, name: values})[1]
-        if len(shape) > 2 or (len(shape) == 2 and shape[0] not in (1, len(self))):
-            raise InputError(f"{name} has shape {shape}. Give a list, or a matrix with {len(self)} rows.")
-        return as_floats(np.ravel(values), name).reshape(shape if len(shape) == 2 else (1, -1))
-
-    def _times(self, times: Any) -> np.ndarray:
-        matrix = self._matrix(times, "times")
-        if np.any(matrix < 0):
-            raise InputError(f"times must be 0 or more, but include {matrix.min():g}.")
-        return from_float32(matrix)
-
-    def _per_row(self, values: Any, name: str) -> np.ndarray:
-        values = in_same_order(**{"the distribution": self, name: values})[1]
-        times = from_float32(as_floats(values, name, len(self)))
-        refuse_rows(times < 0, f"{name} is negative", "Give a time of 0 or more.", times)
-        return times
+    def _per_row(self, values: ArrayLike, name: str) -> np.ndarray:
+        return time_of_each_row(self, values, name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -454,7 +413,8 @@ class Remaining(Distribution):
     def _take(self, rows: np.ndarray) -> Remaining:
         return Remaining(self.whole._take(rows), self.age[rows])
 
-    def _clock(self, times: np.ndarray) -> np.ndarray:
+    def _whole_times(self, times: np.ndarray) -> np.ndarray:
+        """Times since the age, as times since 0."""
         with np.errstate(over="ignore"):
             return (self.age[:, None] + times) * np.where(times > 0, _NUDGE, 1.0)
 
@@ -467,16 +427,17 @@ class Remaining(Distribution):
         return np.where((moved != clock) & (moved > age) & (times > 0), moved - age, times)
 
     def _spent(self) -> np.ndarray:
+        """The cumulative hazard at the age."""
         return self.whole._cumulative_hazard(self.age[:, None])
 
     def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
-        return np.maximum(self.whole._cumulative_hazard(self._clock(times)) - self._spent(), 0.0)
+        return np.maximum(self.whole._cumulative_hazard(self._whole_times(times)) - self._spent(), 0.0)
 
     def _log_hazard(self, times: np.ndarray) -> np.ndarray:
         return self.whole._log_hazard(self.age[:, None] + times)
 
     def _jump(self, times: np.ndarray) -> np.ndarray:
-        return np.where(times > 0, self.whole._jump(self._clock(times)), 0.0)
+        return np.where(times > 0, self.whole._jump(self._whole_times(times)), 0.0)
 
     def _time_at(self, hazards: np.ndarray) -> np.ndarray:
         times = np.maximum(self.whole._time_at(hazards + self._spent()) - self.age[:, None], 0.0)
@@ -484,20 +445,3 @@ class Remaining(Distribution):
 
     def _nodes(self, after: np.ndarray) -> np.ndarray:
         return np.maximum(self.whole._nodes(self.age[:, None] + after) - self.age[:, None], 0.0)
-
-
-def side_by_side(*matrices: np.ndarray) -> np.ndarray:
-    """Join columns. The result is a single shared row only if every matrix is."""
-    (rows,) = np.broadcast_shapes(*(matrix.shape[:1] for matrix in matrices))
-    return np.hstack([np.broadcast_to(matrix, (rows, matrix.shape[1])) for matrix in matrices])
-
-
-def _quadrature(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's points and weights between sorted nodes, in log time: a far cell can span decades."""
-    left, right, shares = nodes[:, :-1, None], nodes[:, 1:, None], (_GAUSS_POINTS + 1) / 2
-    logs = np.log(np.maximum(nodes, 1e-300))[:, :, None]
-    growth = np.exp(np.diff(logs, axis=1) * (shares - 1))
-    points = right * np.where(left > 0, growth, shares)
-    weights = np.where(left > 0, growth, 1.0) * _GAUSS_WEIGHTS
-    weights *= (right - left) / weights.sum(axis=2, keepdims=True)  # so that a flat step is exact
-    return points.reshape(len(nodes), -1), weights.reshape(len(nodes), -1)

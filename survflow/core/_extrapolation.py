@@ -1,4 +1,4 @@
-"""The one warning for a question that the training data cannot answer."""
+"""The warnings for a question that the training data cannot answer."""
 
 import numpy as np
 
@@ -28,6 +28,24 @@ def tell_of_extrapolation(beyond: np.ndarray, flat: np.ndarray, follow_up: np.nd
         )
     if sentences:
         warn(" ".join(sentences), ExtrapolationWarning)
+
+
+def warn_of_late_quantiles(times: np.ndarray, follow_up: np.ndarray) -> None:
+    if beyond := int(is_beyond(times, follow_up).sum()):
+        never = " Those that the curve never reaches are inf." if np.isinf(times).any() else ""
+        warn(
+            f"Quantiles of {beyond} of {len(times)} rows lie beyond the follow-up "
+            f"({follow_up.max():g}), and are extrapolated.{never}",
+            ExtrapolationWarning,
+        )
+
+
+def warn_of_late_means(beyond: np.ndarray, follow_up: np.ndarray) -> None:
+    warn(
+        f"Means of {beyond.sum()} of {len(beyond)} rows depend on times beyond the follow-up "
+        f"({follow_up.max():g}), and are extrapolated. A horizon within it avoids that.",
+        ExtrapolationWarning,
+    )
 
 
 def _share(rows: np.ndarray) -> str:

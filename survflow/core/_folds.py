@@ -1,4 +1,4 @@
-"""The one dealer of cross-validation folds."""
+"""Assigning rows to cross-validation folds."""
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ def deal_folds(
 
     Args:
         groups: (rows,) Rows with equal values, such as those of one subject, stay together.
+        folds: How many folds to make.
+        seed: Decides the order within a stratum.
         strata: (rows,) Whole numbers, such as the cause. A group has the highest among its rows.
         order_by: (rows,) Numbers, such as the time, whose range every fold should cover too. A group then
             has the value and the stratum of its row with the highest value.
@@ -38,7 +40,7 @@ def deal_folds(
     line = np.lexsort((generator.random(count), *keys))
     hands = np.arange(folds, dtype=np.int16 if folds < 2**15 else np.int64)
     rounds = np.tile(hands, (-(-count // folds), 1))
-    if order_by is not None:  # the line is then hardly random, so the deal must be
+    if order_by is not None:  # sorting by it leaves little to chance, so each round is shuffled
         rounds = generator.permuted(rounds, axis=1)
     if most_rows is not None:
         lots = generator.random(len(rounds))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from survflow.core._arguments import checked_times
 from survflow.core._distribution import Distribution
 from survflow.core._extrapolation import tell_of_extrapolation
 
@@ -29,11 +30,6 @@ def cause_index(distribution: Distribution, cause: Any) -> int:
     return distribution._cause_index(cause)
 
 
-def checked_times(distribution: Distribution, times: Any) -> np.ndarray:
-    """Times as a matrix with a row for each distribution, or with one row shared by all."""
-    return distribution._times(times)
-
-
 def extrapolation(distribution: Distribution, times: Any, cause: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """For each row: whether `times` pass its follow-up, and whether it has outlived the last event seen.
 
@@ -41,7 +37,7 @@ def extrapolation(distribution: Distribution, times: Any, cause: Any = None) -> 
     """
     index = None if cause is None else distribution._cause_index(cause)
     suspects = np.full(len(distribution), distribution._has_steps())
-    return distribution._extrapolation(distribution._times(times), index, suspects)
+    return distribution._extrapolation(checked_times(distribution, times), index, suspects)
 
 
 def warn_of_extrapolation(distribution: Distribution, times: Any, cause: Any = None) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-if TYPE_CHECKING:  # they need pandas, which the JAX library does without
+if TYPE_CHECKING:  # these import pandas, which survflow.nn must not need
     from survflow.core._distribution import Distribution
     from survflow.core._observations import Observations
 

@@ -1,4 +1,4 @@
-"""The one nearest-neighbour search: exact on the device or in a k-d tree, or approximate."""
+"""Nearest-neighbour search: exact on the device or in a k-d tree, or approximate."""
 
 import functools
 from typing import Any
@@ -16,8 +16,8 @@ from survflow.runtime import CARD_CELLS, bucket, fine_bucket, float_type, map_bl
 _ORDERS = {"max": np.inf, "euclidean": 2}
 _SEARCHES = ("auto", "device", "tree", "approximate")
 _BLOCK_CELLS = 1 << 20
-_TREE_GROWTH = 3.5
-_SCAN_K = 256  # the scan sorts by insertion
+_TREE_GROWTH = 3.5  # each further column multiplies the points that a k-d tree visits by about this
+_SCAN_K = 256  # the most neighbours for `scan`, which sorts them by insertion
 _TREE_WORK = 2e8  # queries x points x columns that a tree gets through while a kernel would compile
 _PRODUCT_COLUMNS = 64  # beyond this, Euclidean distances come from a matrix product
 _AXES = 16  # principal axes that the approximate search keeps
@@ -88,7 +88,7 @@ class Neighbours:
         return distances.astype(np.float64), found
 
     def _approximate(self, at: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """A hasty tree search; with many columns, on the leading principal axes and then re-ranked."""
+        """A tree search that may skip cells. Many columns are cut to principal axes, and then re-ranked."""
         rows, columns = self._points.shape
         if columns <= _AXES:
             return _ask(self._tree, at, k, _ORDERS[self.norm], _SLACK)

@@ -57,7 +57,7 @@ def observe(outcome: Outcome, first_time: float, resolution: float | None = None
 
 
 def choose_resolution(setting: Any, outcome: Outcome) -> float | None:
-    """The `resolution` setting as a number. "auto" finds the step of tied times that lie on a lattice."""
+    """The `resolution` setting as a number. "auto" finds the step of tied times on an even grid."""
     if setting is None:
         return None
     if isinstance(setting, str):
@@ -72,7 +72,7 @@ def _lattice_step(times: np.ndarray) -> float | None:
     if len(distinct) == 0 or counts.max() == 1:
         return None
     gaps = np.diff(distinct, prepend=0.0)
-    # The commonest small gap, so that a stray half day among whole days does not hide the lattice.
+    # The commonest small gap, so that a stray half day among whole days does not hide the grid.
     common = np.minimum(counts, np.r_[counts[0], counts[:-1]])
     rough = np.quantile(gaps, 0.1, method="inverted_cdf", weights=common)
     step = np.mean(gaps[np.abs(gaps / rough - 1) < 0.2])

@@ -55,9 +55,23 @@ def final_step(model: Any, X: Any) -> tuple[Any, Any]:
 
 def fit_copy(model: Any, X: Any, y: Any, sample_weight: Any = None) -> Any:
     """Fit a clone of a model, a pipeline or a search. The weights go to the model at its end."""
-    weights = {} if sample_weight is None else {_weight_argument(model): sample_weight}
+    weights = {} if sample_weight is None else {weight_route(model)[0]: sample_weight}
     fitted = clone(model).fit(X, y, **weights)
     return as_model(fitted, X) if is_model(fitted) else fitted
+
+
+def weight_route(model: Any) -> tuple[str, Any]:
+    """The keyword of `model.fit` for case weights, and the estimator at its end, which receives them."""
+    steps = []
+    while isinstance(model, Pipeline) or _is_search(model):
+        if isinstance(model, Pipeline):
+            name, model = model.steps[-1]
+            steps.append(name)
+        else:
+            model = model.estimator  # a search passes its keywords on as they are
+    # With scikit-learn's metadata routing, each step asks for the weights by their plain name.
+    routed = sklearn.get_config()["enable_metadata_routing"]
+    return "__".join([*([] if routed else steps), "sample_weight"]), model
 
 
 class Transformed(SurvivalModel):
@@ -121,15 +135,6 @@ def _is_vector(X: Any) -> bool:
 
 def _is_search(model: Any) -> bool:
     return hasattr(model, "estimator") and hasattr(model, "refit")
-
-
-def _weight_argument(model: Any) -> str:
-    if sklearn.get_config()["enable_metadata_routing"]:
-        return "sample_weight"
-    if isinstance(model, Pipeline):
-        name, last = model.steps[-1]
-        return f"{name}__{_weight_argument(last)}"
-    return _weight_argument(model.estimator) if _is_search(model) else "sample_weight"
 
 
 def _input_schema(steps: list[Any], final: Any, X: Any) -> Schema:

@@ -26,7 +26,11 @@ def scan(points: np.ndarray, at: np.ndarray, k: int, norm: str) -> tuple[np.ndar
 def _scan(
     tiles: np.ndarray, at: np.ndarray, largest: bool, work: np.ndarray, gaps: np.ndarray, found: np.ndarray
 ) -> None:
-    """Point `tile * lanes + lane` is `tiles[tile, :, lane]`. Only lanes with a near point are looked into."""
+    """Fill `gaps` and `found`, with the maximum norm if `largest` and else with squared Euclidean distances.
+
+    The points form a grid of tiles by lanes, so that the loops over lanes are vectorised: point
+    `tile * lanes + lane` is `tiles[tile, :, lane]`. Only lanes that hold a near point are searched in full.
+    """
     count, columns, lanes = tiles.shape
     k, least = gaps.shape[1], work[count]
     for row in range(len(at)):

@@ -1,5 +1,6 @@
-"""A population's own last stage of the flow: a monotone map of the shared log cumulative hazard.
+"""The distribution of `MultilevelFlow`, in which populations share one flow and each then adjusts it.
 
+A population's adjustment, its last stage, is a monotone map of the shared log cumulative hazard u.
 The map is u -> level + sum_j exp(w_j) B_j(u). The B_j are smooth ramps that add up to u, less a constant, so
 each weight is the slope over one stretch of u, and weights of 0 leave the shared flow as it is.
 """

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from survflow.core._distribution import NOBODY, Distribution
+from survflow.core._distribution import Distribution
+from survflow.core._numerics import NEGLIGIBLE_SURVIVAL
 
 # The jump in cumulative hazard that stands for a survival of 0: exp(-800) is 0, yet differences stay finite.
 CERTAIN = 800.0
+LEAST_SURVIVAL = 1e-304  # stands for 0 in another library's or a user's curve, and has a logarithm
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Steps(Distribution):
     """Row i has the cumulative hazard `multiplier[i] * curves[curve[i]]`, flat after the last jump.
 
-    One shared curve gives Kaplan-Meier, multipliers give Cox, and a curve a row gives Beran. A step curve has
-    no density, so `hazard` spreads each jump over the gap that leads to it.
+    Kaplan-Meier has one curve for all rows, Cox one curve with a multiplier for each row, and Beran a curve
+    for each row. A step curve has no density, so `hazard` spreads each jump over the gap that leads to it.
     """
 
     times: np.ndarray  # (jumps,), increasing
@@ -32,6 +35,13 @@ class Steps(Distribution):
     def of(cls, times: np.ndarray, curves: np.ndarray, last_seen: float) -> Steps:
         """One row for each curve."""
         return cls(times, curves, np.arange(len(curves)), np.ones(len(curves)), last_seen)
+
+    @classmethod
+    def of_functions(cls, functions: Sequence[Any]) -> Steps:
+        """From the survival functions that a model of scikit-survival predicts, which share their times."""
+        times = np.asarray(functions[0].x, float)
+        survival = np.clip([function(times) for function in functions], LEAST_SURVIVAL, 1.0)
+        return cls.of(times, -np.log(survival), float(times[-1]))
 
     def __len__(self) -> int:
         return len(self.curve)
@@ -89,7 +99,9 @@ class Steps(Distribution):
         alive = np.exp(-self._after(np.arange(len(self.times) + 1)[None]))
         widths = np.diff(np.minimum(np.r_[0.0, self.times, np.inf], horizon), axis=1)
         return np.sum(
-            alive * np.where((alive > NOBODY) | (widths < np.inf), widths, 0.0), axis=1, keepdims=True
+            alive * np.where((alive > NEGLIGIBLE_SURVIVAL) | (widths < np.inf), widths, 0.0),
+            axis=1,
+            keepdims=True,
         )
 
 

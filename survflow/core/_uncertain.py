@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from survflow.core._arguments import checked_times
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
 from survflow.data import Cause, Covariates, as_frame, check_integer, check_number
@@ -63,7 +64,7 @@ class Uncertain(SurvivalModel):
         check_is_fitted(self)
         tail, n = (1 - check_number(level, "level", 0, 1)) / 2, self._draw_counts()[1]
         draws, count = self._posterior(X, n), len(as_frame(X))
-        grid = next(iter(draws(slice(None))))._times(times)
+        grid = checked_times(next(iter(draws(slice(None)))), times)
         band = np.empty((2, count, grid.shape[1]))
         for rows in row_slices(count, _BAND_CELLS // (n * max(grid.shape[1], 1))):
             own = grid if len(grid) == 1 else grid[rows]

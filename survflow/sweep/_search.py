@@ -1,4 +1,7 @@
-"""One worker's loop: claim a trial, cross-validate it, record it. Its trials share its compiled programs."""
+"""One worker's loop: claim a trial, cross-validate it, record it. Its trials share its compiled programs.
+
+Slots and attempts are explained in `_study.py`.
+"""
 
 from __future__ import annotations
 

@@ -75,8 +75,8 @@ def _database(location: str) -> Iterator[optuna.storages.RDBStorage]:
             try:
                 storage = optuna.storages.RDBStorage(url, {"pool_pre_ping": True, "connect_args": connecting})
                 break
-            except (*failures, RuntimeError):  # workers that start together race to make the tables
-                if not tries_left:
+            except (*failures, RuntimeError) as error:  # workers that start together race to make the tables
+                if not tries_left or isinstance(error, ImportError | sqlalchemy.exc.NoSuchModuleError):
                     raise
                 time.sleep(0.5 + os.getpid() % 10 / 10)
         try:

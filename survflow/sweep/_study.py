@@ -25,7 +25,7 @@ from survflow._errors import InputError, listing
 
 STUDY_FORMAT = 1
 MOST_LOSSES = 3  # after which the trial itself is taken to kill its workers, as by running out of memory
-_SILENT_BEATS = 6
+_SILENT_BEATS = 6  # missed heartbeats, after which a worker counts as lost
 
 
 class Study:
@@ -50,6 +50,7 @@ class Study:
         self._last_heard: dict[int, tuple[Any, float]] = {}
         design = json.loads(json.dumps(design, default=str))
         if "survflow" not in self.optuna.user_attrs:
+            # Looked up again, since another worker may have begun the study in between.
             if self.attempts() and "survflow" not in self.optuna.user_attrs:
                 raise InputError(f"The study {name!r} was not made by survflow. Give another --study.")
             self.optuna.set_user_attr("survflow", {"format": STUDY_FORMAT, "design": design})
@@ -129,6 +130,7 @@ class Study:
 
     @contextlib.contextmanager
     def beating(self, trial: optuna.Trial) -> Iterator[None]:
+        """While the block runs, write a heartbeat to the storage, so that others know this worker lives."""
         trial_id = self.storage.get_trial_id_from_study_id_trial_number(self._id, trial.number)
         stop = threading.Event()
 

@@ -35,7 +35,7 @@ _HOLDOUT_PARTS = 5
 def assign_folds(outcome: Outcome, folds: int, seed: int) -> np.ndarray:
     """A fold for each row: whole subjects, with like shares of each cause and of the censored.
 
-    A saved study goes on with the folds that it began with, so this deal belongs to the study's format.
+    A saved study goes on with the folds that it began with, so this assignment must never change.
     """
     endings = np.full(outcome.subject.max() + 1, -1)
     np.maximum.at(endings, outcome.subject, outcome.cause)

@@ -109,10 +109,15 @@ def test_kernels_export_for_cuda():
     linear = [(np.ones((2, 1)), np.ones(1))]
     kernels = [
         (
-            functools.partial(_beran_pass.sweep, _beran_pass.Variant("gaussian", ties=False, central=True)),
+            functools.partial(
+                _beran_pass.local_hazards, _beran_pass.Variant("gaussian", ties=False, central=True)
+            ),
             sweeping,
         ),
-        (functools.partial(_beran_pass.sweep, _beran_pass.Variant("biweight", curves=True)), sweeping),
+        (
+            functools.partial(_beran_pass.local_hazards, _beran_pass.Variant("biweight", curves=True)),
+            sweeping,
+        ),
         (_beran_pass.nearest_squared, sweeping),
         (
             functools.partial(_surrogate.kernel_regression, kernel="gaussian"),

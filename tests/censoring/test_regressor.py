@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from sklearn.linear_model import LinearRegression, QuantileRegressor, Ridge
 from sklearn.metrics import mean_pinball_loss
 from sklearn.model_selection import GridSearchCV
@@ -84,3 +85,10 @@ def test_the_network_learns_a_bend_and_is_saved(tmp_path):
 def test_refusals(model, y, message):
     with pytest.raises(sf.InputError, match=message):
         model.fit(X, y)
+
+
+def test_weights_reach_a_pipeline_under_metadata_routing():
+    expected = IPCWRegressor(make_pipeline(Ridge()), KaplanMeier()).fit(X[["x"]], Y).predict(X)
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = make_pipeline(Ridge().set_fit_request(sample_weight=True))
+        np.testing.assert_allclose(IPCWRegressor(routed, KaplanMeier()).fit(X[["x"]], Y).predict(X), expected)

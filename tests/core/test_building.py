@@ -49,3 +49,10 @@ def test_two_methods_make_a_model():
     assert (model.score(X, y), model.follow_up_, model.schema_.names) == (1, 4, ["grade"])
     with pytest.raises(sf.InputError, match="Halves cannot handle delayed entry"):
         model.fit(X, sf.outcome(y["time"], y["event"], entry=0.5))
+
+
+def test_times_whose_rows_differ_in_length_are_refused():
+    d = sf.step_distribution([1, 2], [[0.9, 0.5], [0.8, 0.4]])
+    for ask in (d.survival, d.quantile):
+        with pytest.raises(sf.InputError, match="differ in length"):
+            ask([[0.1, 0.2], [0.3]])

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
@@ -89,3 +90,12 @@ def test_workers_take_a_local_function(data):
 def test_bad_searches_are_explained(data, model, space, more, message):
     with pytest.raises(sf.InputError, match=message):
         search(model, *data, space, **more)
+
+
+def test_weights_reach_a_pipeline_under_metadata_routing(data):
+    settings = {"sample_weight": np.linspace(1, 3, len(data[1])), "folds": 1, "metric": "concordance"}
+    expected = search(make_pipeline(Cox()), *data, {"cox__alpha": [1]}, **settings).model[-1].coef_
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = make_pipeline(Cox().set_fit_request(sample_weight=True))
+        found = search(routed, *data, {"cox__alpha": [1]}, **settings)
+    np.testing.assert_allclose(found.model[-1].coef_, expected)

@@ -1,0 +1,66 @@
+"""Inverting and integrating a curve that has no closed form for either.
+
+A curve here is an `OfTime`: a function from a matrix of times, with a row for each distribution or one
+row shared by all, to its values as (rows, times).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+OfTime = Callable[[np.ndarray], np.ndarray]
+
+NEGLIGIBLE_SURVIVAL = 1e-12  # so little may last for ever without making the mean infinite
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+def first_time_at(cumulative_hazard: OfTime, hazards: np.ndarray, rows: int) -> np.ndarray:
+    """The first time at which each row's cumulative hazard reaches each of `hazards`, by bisection."""
+    shape = (rows, hazards.shape[1])
+    # Positive floats are ordered as their bits are, so this ends on the exact time of a jump.
+    low, high = np.full(shape, -1), np.full(shape, np.float64(np.inf).view(np.int64))
+    for _ in range(63):
+        middle = np.maximum(low + (high - low) // 2, 0)
+        reached = cumulative_hazard(middle.view(np.float64)) >= hazards
+        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    return high.view(np.float64)
+
+
+def survival_area(
+    cumulative_hazard: OfTime, log_hazard: OfTime, nodes: np.ndarray, horizon: np.ndarray
+) -> np.ndarray:
+    """The area under the survival up to `horizon`, a column. The curve must be smooth between its `nodes`."""
+    nodes = np.minimum(side_by_side(np.zeros((1, 1)), nodes, horizon), horizon)
+    nodes = np.sort(np.where(np.isinf(nodes), 0.0, nodes), axis=1)
+    points, weights = _quadrature(nodes)
+    area = np.sum(np.exp(-cumulative_hazard(points)) * weights, axis=1, keepdims=True)
+    if np.isinf(horizon).any():
+        area += np.where(np.isinf(horizon), _area_beyond(cumulative_hazard, log_hazard, nodes[:, -1:]), 0.0)
+    return area
+
+
+def _area_beyond(cumulative_hazard: OfTime, log_hazard: OfTime, last: np.ndarray) -> np.ndarray:
+    """Past the last node the survival is taken as a power of time. A power up to 1 has no finite area."""
+    limit = cumulative_hazard(np.full((1, 1), np.inf))
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        power = last * np.exp(log_hazard(last))
+        rest = last * np.exp(-cumulative_hazard(last)) / (power - 1)
+    endless = np.where(np.isinf(limit), ~(power > 1 + 1e-9), np.exp(-limit) > NEGLIGIBLE_SURVIVAL)
+    return np.where(endless, np.inf, np.where(np.isinf(limit), rest, 0.0))
+
+
+def side_by_side(*matrices: np.ndarray) -> np.ndarray:
+    """Join columns. The result is a single shared row only if every matrix is."""
+    (rows,) = np.broadcast_shapes(*(matrix.shape[:1] for matrix in matrices))
+    return np.hstack([np.broadcast_to(matrix, (rows, matrix.shape[1])) for matrix in matrices])
+
+
+def _quadrature(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre points and weights between sorted nodes: in log time, as late nodes lie far apart."""
+    left, right, shares = nodes[:, :-1, None], nodes[:, 1:, None], (_GAUSS_POINTS + 1) / 2
+    logs = np.log(np.maximum(nodes, 1e-300))[:, :, None]
+    growth = np.exp(np.diff(logs, axis=1) * (shares - 1))
+    points = right * np.where(left > 0, growth, shares)
+    weights = np.where(left > 0, growth, 1.0) * _GAUSS_WEIGHTS
+    weights *= (right - left) / weights.sum(axis=2, keepdims=True)  # so that a flat step is exact
+    return points.reshape(len(nodes), -1), weights.reshape(len(nodes), -1)
