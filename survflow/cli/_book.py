@@ -12,8 +12,9 @@ import pydantic
 
 from survflow._errors import InputError, warn
 from survflow.cli._inputs import load_model
-from survflow.cli._options import FileOptions, Positional
+from survflow.cli._options import FileOptions
 from survflow.cli._output import say
+from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
     import numpy as np
@@ -77,9 +78,6 @@ class BookOptions(FileOptions):
     def dated_tables(self) -> list[Path]:
         return []
 
-    def describes_file(self) -> bool:
-        return bool(self.model_fields_set & {"encoding", "decimal", "sheet", "header_row"})
-
     def open_history(self, model: Any) -> Table | None:
         from survflow.io import open_table, remembered_panel
 
@@ -131,7 +129,7 @@ class BookFile:
         except InputError:  # a list of loans, without the panel's dates or statuses
             return cls(options, model, table, *_ages_in_list(options, panel, table))
         rows, ages, month = live_rows(table, model, options.today)
-        date = period_label(month // _months(panel), _months(panel) if panel.every else None)
+        date = period_label(month // panel.months, panel.months if panel.every else None)
         if len(rows) == 0:
             raise InputError(f"{table.source} has no live loan in {date}. Choose another date with --today.")
         say(f"The book is the {len(rows):,} loans of {table.source} that are live in {date}.")
@@ -180,7 +178,7 @@ class BookFile:
             yield Book(frame, id=table.ids(named["id"]) if named["id"] else table.rows, **settings)
 
     def _covariates(self, supplied: list[str]) -> pd.DataFrame:
-        """The file may lack those that a scenario sets, and those that came from the fit's macro table."""
+        """The model's covariates. The file may lack those that a scenario or the macro table supplies."""
         import numpy as np
 
         from survflow.data import name_key
@@ -193,7 +191,7 @@ class BookFile:
         panel = remembered_panel(self.model)
         if joined and panel and self.month is not None and (history := self.options.open_history(self.model)):
             for name, (column, lag_months) in joined.items():
-                with suppress(InputError):  # it is missed later, if it is needed
+                with suppress(InputError):  # if the value is needed, its absence is reported later
                     macro = Macro.read(history, None if self.options.history else panel.macro_date)
                     todays[name] = macro.at(column, np.array([self.month - lag_months]))[0]
         optional = {name_key(name) for name in (*supplied, *todays)}
@@ -203,7 +201,7 @@ class BookFile:
         return self.table.frame_for(dataclasses.replace(schema, columns=tuple(read))).assign(**todays)
 
     def _subjects(self) -> str | None:
-        """The column of a panel's ids. That of another fit is only checked for repeats."""
+        """The column of ids, if the model was fitted on a panel. For another, it only warns of repeats."""
         columns = getattr(self.model, "outcome_columns_", {})
         if not (name := columns.get("subject")) or name not in self.table:
             return None
@@ -225,12 +223,8 @@ def macro_covariates(model: Any) -> dict[str, tuple[str, int]]:
         return {}
     joined = panel.macro_covariates().items()
     return {
-        name: (column, lag * _months(panel)) for name, (column, lag) in joined if name in model.schema_.names
+        name: (column, lag * panel.months) for name, (column, lag) in joined if name in model.schema_.names
     }
-
-
-def _months(panel: PanelColumns) -> int:
-    return {"quarter": 3, "year": 12}.get(panel.every or "", 1)
 
 
 def _ages_in_list(
@@ -242,9 +236,9 @@ def _ages_in_list(
 
     month = month_of(options.today) if options.today and panel.every else None
     if month is None and panel.every and panel.period and panel.period in table:
-        months = read_dates(table, [panel.period], panel.date_format)[0].months // _months(panel)
+        months = read_dates(table, [panel.period], panel.date_format)[0].months // panel.months
         table.refuse(months != months.max(), panel.period, "is not the latest date", "Keep one date's rows.")
-        month = int(months[0] + 1) * _months(panel) - 1
+        month = int(months[0] + 1) * panel.months - 1
     if options.age:
         return None, month
     if panel.age and panel.age in table:
@@ -252,7 +246,7 @@ def _ages_in_list(
     if panel.origination and panel.origination in table and month is not None:
         opened = read_dates(table, [panel.origination], panel.date_format)[0].months
         table.refuse(opened > month, panel.origination, "is after the book's date", "Correct it, or --today.")
-        return month // _months(panel) - opened // _months(panel), month
+        return month // panel.months - opened // panel.months, month
     dated = (
         ", or give the book's date with --today" if panel.origination and panel.origination in table else ""
     )

@@ -11,11 +11,11 @@ import pydantic
 from pydantic.fields import FieldInfo
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.cli._options import (
+from survflow.cli._options import refuse_overwrites
+from survflow.cli._section import (
     POSITIONAL,
     Section,
     alternatives,
-    refuse_overwrites,
     sections_in,
     shape_of,
     split_list,

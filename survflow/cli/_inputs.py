@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from survflow.io import OutcomeColumns, Table
+    from survflow.io import Table
 
 
 def load_model(path: Path) -> Any:
@@ -29,18 +29,13 @@ def load_model(path: Path) -> Any:
     return model
 
 
-def outcome_columns(options: OutcomeOptions, model: Any = None) -> OutcomeColumns:
-    """The outcome's columns: those that `model` was fitted on, if it remembers them, changed by `options`."""
-    return options.columns(model)
-
-
 def read_outcome(
     table: Table, options: OutcomeOptions, model: Any = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """`y`, and the case weights if there are any."""
     from survflow.data import check_subjects
 
-    y, weights = outcome_columns(options, model).read(table, getattr(model, "causes_", ()))
+    y, weights = options.columns(model).read(table, getattr(model, "causes_", ()))
     check_subjects(y)
     return y, weights
 
@@ -56,11 +51,11 @@ def read_covariates(
 
     taken = [name for name in exclude if name]
     if isinstance(options, OutcomeOptions):
-        taken += outcome_columns(options).names(table)
+        taken += options.columns().names(table)
     dropped, used = {table.find(name) for name in options.drop}, {table.find(name) for name in taken}
     names = [name for name in dict.fromkeys(map(table.find, options.features)) if name not in dropped]
     if isinstance(options, OutcomeOptions):
-        columns = outcome_columns(options)
+        columns = options.columns()
         if answers := set(names) & set(columns.names(table, answers_only=True)):
             raise InputError(
                 f"--features names {listing(sorted(answers))}, which is the outcome. Leave it out."

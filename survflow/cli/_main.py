@@ -18,7 +18,9 @@ from survflow._errors import InputError, SurvflowWarning, suggestion
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0 for success, 2 for bad input."""
-    if argv is None:  # the process is ours. Imports and tracing make many objects, and little garbage.
+    if argv is None:
+        # This process runs nothing else. Imports and JAX make many objects and little garbage, so collecting
+        # less often saves time.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     try:

@@ -1,34 +1,25 @@
-"""The schema of a command's settings, and the groups of them that commands share."""
+"""The groups of options that commands share, and the checks of the files that they name."""
 
 from __future__ import annotations
 
-import csv
-import tomllib
-import types
-import typing
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 import pydantic
 
 from survflow._errors import InputError
+from survflow.cli._section import Section
 from survflow.io import OutcomeFields, PanelFields
 from survflow.runtime import check_writable
 
 if TYPE_CHECKING:
     from survflow.io import OutcomeColumns, Table
 
-T = TypeVar("T")
-POSITIONAL = "positional"
-Positional = Annotated[T, POSITIONAL]
-_WRITTEN = (
-    "out",
-    "log",
-    "report",
-    "plot",
-    "save",
-    "checkpoint",
-)  # the last word of a flag that names an output
+Probability = Annotated[float, pydantic.Field(gt=0, lt=1)]
+
+# The last word of a flag that names an output.
+_WRITTEN = ("out", "log", "report", "plot", "save", "checkpoint")
 
 
 def _writable_table(path: Path) -> Path:
@@ -39,37 +30,6 @@ def _writable_table(path: Path) -> Path:
 
 
 TablePath = Annotated[Path, pydantic.AfterValidator(_writable_table)]
-
-
-class Section(pydantic.BaseModel):
-    """A table of a config. An unknown key is an error, and the docstring under a field is its help.
-
-    Text given for a list is split at commas. Text given for a table or a list of tables is read as TOML.
-    """
-
-    model_config = pydantic.ConfigDict(
-        extra="forbid",
-        use_attribute_docstrings=True,
-        coerce_numbers_to_str=True,
-        defer_build=True,
-        protected_namespaces=(),
-    )
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _read_loosely(cls, values: Any) -> Any:
-        if not isinstance(values, dict):
-            return values
-        values = {key.replace("-", "_"): value for key, value in values.items()}
-        for name, field in cls.model_fields.items():
-            value, shape = values.get(name), shape_of(field.annotation)
-            if isinstance(value, str) and shape == "list":
-                values[name] = split_list(value)
-            elif isinstance(value, str) and shape == "nested":
-                values[name] = toml_value(value)
-            elif isinstance(value, int | float) and shape == "list":
-                values[name] = [str(value).lower() if isinstance(value, bool) else value]
-        return values
 
 
 class BaseOptions(Section):
@@ -103,6 +63,11 @@ class BaseOptions(Section):
         for path in _outputs(self).values():
             check_writable(path)
 
+    def refuse_unused(self, keys: Iterable[str], reason: str, remedy: str = "Leave it out.") -> None:
+        """Raise if any of these options was given, since it would be ignored."""
+        if given := sorted(self.model_fields_set.intersection(keys)):
+            raise InputError(f"--{given[0].replace('_', '-')} has no use {reason}. {remedy}")
+
 
 class FileOptions(BaseOptions):
     """Reading files"""
@@ -118,6 +83,10 @@ class FileOptions(BaseOptions):
     keep_case: bool = False
     """Keep labels apart that differ only in case, such as AA and Aa."""
 
+    def describes_file(self) -> bool:
+        """Whether any flag says how a file is written. It need not hold for a second file."""
+        return bool(self.model_fields_set & {"encoding", "decimal", "sheet", "header_row"})
+
     def read(self, path: Path) -> Table:
         from survflow.io import open_table
 
@@ -128,9 +97,8 @@ class FileOptions(BaseOptions):
 class OutcomeOptions(OutcomeFields, PanelFields, FileOptions):
     """What a command takes that reads an outcome from a file."""
 
-    one_row_a_subject: ClassVar[bool] = (
-        False  # whether a panel's rows are merged, under the first's covariates
-    )
+    # Whether a panel's rows of one subject are merged into one, with the covariates of the first.
+    one_row_a_subject: ClassVar[bool] = False
 
     def columns(self, model: Any = None, training: bool = False) -> OutcomeColumns:
         """The outcome's columns: those that `model` remembers, if any, changed by these options."""
@@ -146,7 +114,7 @@ class OutcomeOptions(OutcomeFields, PanelFields, FileOptions):
         table, columns, macro = super().read(path), self.columns(model, training), None
         if not isinstance(columns, PanelColumns):
             return table
-        if self.macro and self.model_fields_set & {"encoding", "decimal", "sheet", "header_row"}:
+        if self.macro and self.describes_file():
             try:  # Those flags describe the panel's file, and the macro table's only if it needs them too.
                 Macro.read(self.macro, columns.macro_date, columns.date_format).columns(())
             except InputError:
@@ -184,45 +152,3 @@ def _outputs(options: Section) -> dict[str, Path]:
     return {
         name: path for name, path in options if isinstance(path, Path) and name.rpartition("_")[2] in _WRITTEN
     }
-
-
-def alternatives(annotation: Any) -> list[Any]:
-    """The types that a field may have, other than None."""
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
-    if origin is Annotated:
-        return alternatives(arguments[0])
-    if origin in (typing.Union, types.UnionType):
-        return [kind for argument in arguments for kind in alternatives(argument)]
-    return [] if annotation is type(None) else [annotation]
-
-
-def sections_in(annotation: Any) -> list[type[Section]]:
-    if typing.get_origin(annotation) is None and isinstance(annotation, type):
-        return [annotation] if issubclass(annotation, Section) else []
-    return [section for argument in typing.get_args(annotation) for section in sections_in(argument)]
-
-
-def shape_of(annotation: Any) -> Literal["switch", "list", "mapping", "nested", "value"]:
-    origins = {typing.get_origin(kind) or kind for kind in alternatives(annotation)}
-    if origins == {dict}:
-        return "mapping"
-    if sections_in(annotation):
-        return "nested"
-    if origins == {bool}:
-        return "switch"
-    return "list" if origins <= {tuple, list} else "value"
-
-
-def split_list(text: str) -> list[str]:
-    """Split at commas. An item with a comma in it goes in double quotes."""
-    rows = csv.reader(text.splitlines(), skipinitialspace=True)
-    return [item.strip() for row in rows for item in row if item.strip()]
-
-
-def toml_value(text: str) -> Any:
-    """A number, list or table as TOML writes it, true, false or none. Anything else is plain text."""
-    words = {"true": True, "false": False, "none": None}
-    try:
-        return words[text.lower()] if text.lower() in words else tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text

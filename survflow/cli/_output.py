@@ -61,9 +61,8 @@ def deliver(result: Result, out: Path | None, as_json: bool, warned: list[str]) 
 
 
 def _check_memory(rows: int) -> None:
-    if hasattr(os, "sysconf") and rows * _JSON_ROW_BYTES > os.sysconf("SC_PHYS_PAGES") * os.sysconf(
-        "SC_PAGE_SIZE"
-    ):
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+    if rows * _JSON_ROW_BYTES > memory:
         raise InputError(f"{rows:,} rows cannot fit in memory as JSON. Ask for fewer, or give --out.")
 
 

@@ -97,6 +97,8 @@ class Piece:
 
 
 class WholeTable:
+    """A table that is read at once, and then cut into pieces."""
+
     def __init__(self, options: PredictionOptions, model: Any) -> None:
         self._subjects = Subjects(options, model, options.read(options.data))
         self.id_names = list(self._subjects.ids.columns)

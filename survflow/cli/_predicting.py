@@ -1,4 +1,7 @@
-"""What `predict` and `sample` share: a table's pieces, dealt to processes and devices, and put in order."""
+"""What `predict` and `sample` share: dividing a table's rows among processes and devices.
+
+The table is cut into pieces of consecutive rows, or of whole paths. The results come back in its order.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from survflow._errors import InputError, SurvflowWarning, listing, warn
+from survflow._errors import InputError, SurvflowWarning, listing
 from survflow.cli._inputs import load_model
 from survflow.cli._job import report_shares, writes_results
 from survflow.cli._output import Result
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
 
     Work = Callable[[Piece, int], pd.DataFrame]
 
-BLOCK_ROWS = 4096  # few enough for a flow to solve them once, and answer every question from that table
+BLOCK_ROWS = 4096  # few enough for a flow to keep their whole curves, and so solve them only once
 _MOST_NEW_LABELS = 100
 
 
@@ -51,7 +54,7 @@ class Predictions:
 
         number, total = this_process()
         tasks = range(-(-len(self) // size) * repeats)
-        # It would come for each piece. The labels are gathered instead, and told at the end.
+        # This warning would come once for each piece. The levels are gathered instead, and told at the end.
         warnings.filterwarnings("ignore", ".* has levels not seen in training")
         own = tasks[number::total]
         results = on_each_device(self._prepared(work, own, size, repeats), len(own))
@@ -108,16 +111,13 @@ def _note_covariates(piece: Piece) -> None:
 def _warn_of_covariates(model: Any, notes: collections.Counter[Any]) -> None:
     import numpy as np
 
-    from survflow.data import warn_of_far_counts
+    from survflow.data import warn_of_far_counts, warn_of_new_levels
 
     labels = collections.defaultdict(list)
     for _, name, label in (key for key in notes if key[0] == "label"):
         labels[name].append(label)
     for name, unseen in labels.items():
-        warn(
-            f"Column {name!r} has levels not seen in training: {listing(unseen)}. "
-            "Those rows are treated as having an unknown level."
-        )
+        warn_of_new_levels(name, unseen)
     warn_of_far_counts(model.schema_, np.asarray(notes["far"]), notes["rows"])
 
 

@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Literal
 
 from survflow.cli._job import DividedOptions
-from survflow.cli._options import FileOptions, Positional, TablePath
+from survflow.cli._options import FileOptions, TablePath
+from survflow.cli._section import Positional
 
 
 class PredictionOptions(FileOptions, DividedOptions):

@@ -7,7 +7,8 @@ from typing import Annotated, Literal
 
 import pydantic
 
-from survflow.cli._options import FeatureOptions, FileOptions, Positional, TablePath
+from survflow.cli._options import FeatureOptions, FileOptions, Probability, TablePath
+from survflow.cli._section import Positional
 
 
 class OpenClaimOptions(FeatureOptions):
@@ -29,7 +30,7 @@ class OpenClaimOptions(FeatureOptions):
     """Columns to copy to --out."""
     censoring: Literal["kaplan-meier", "beran"] = "kaplan-meier"
     """Kaplan-Meier weights, or Beran's if the mix of claims has changed over time."""
-    level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
+    level: Probability = 0.95
     """The level of the intervals."""
     resamples: Annotated[int, pydantic.Field(ge=2)] = 200
     """The number of bootstrap resamples."""

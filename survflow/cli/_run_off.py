@@ -1,4 +1,4 @@
-"""`survflow reserve` on a triangle: the chain ladder, and the in-sample forecast beside it."""
+"""`survflow reserve` on a triangle: the chain ladder, and the forecast by smooth backfitting beside it."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def _read(options: Options) -> pd.DataFrame:
 
 
 def _rounded(table: pd.DataFrame) -> pd.DataFrame:
-    """Whole units beside large amounts, where decimals would only ruffle the column."""
+    """Whole units beside large amounts, where decimals would only distract."""
     return (
         table.round() if np.abs(table["chain_ladder"].to_numpy()).max(initial=0) >= 1000 else table.round(6)
     )

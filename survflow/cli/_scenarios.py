@@ -12,8 +12,9 @@ import pydantic
 from survflow._errors import InputError
 from survflow.cli._book import BookOptions, macro_covariates
 from survflow.cli._flags import explain, read_config
-from survflow.cli._options import refuse_overwrites, toml_value
+from survflow.cli._options import refuse_overwrites
 from survflow.cli._output import say
+from survflow.cli._section import toml_value
 
 if TYPE_CHECKING:
     from survflow.risk import Scenario

@@ -9,8 +9,9 @@ import pydantic
 
 import survflow as sf
 from survflow.cli._inputs import read_outcome
-from survflow.cli._options import OutcomeOptions, Positional
+from survflow.cli._options import OutcomeOptions
 from survflow.cli._output import format_table
+from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,7 +76,7 @@ def read_rows(options: OutcomeOptions, model: Any, table: Table) -> tuple[Any, A
 
 
 def training_table(options: Any, model: Any, table: Table) -> Table | None:
-    """The rows to fit a model's rivals on: --train, or else those of a panel before the ones scored."""
+    """The rows to fit the baselines on: --train, or else those of a panel before the ones scored."""
     from survflow.io import PanelTable
 
     if options.train is not None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.cli._inputs import outcome_columns, read_covariates
+from survflow.cli._inputs import read_covariates
 from survflow.cli._training import TrainingData, TrainingOptions
 from survflow.data import as_labels
 from survflow.flow import began_whole, is_worth_sharing
@@ -35,7 +35,7 @@ class SharedData(TrainingData):
 
 def read_in_job(options: TrainingOptions, is_share: bool, checkpoint: Path | None) -> TrainingData:
     """A share of large Parquet, or with `is_share` all of this process's own table. Else the whole."""
-    columns = outcome_columns(options)
+    columns = options.columns()
     table = options.read(options.data) if is_share else _own_rows(options, checkpoint)
     if table is None:
         return TrainingData.read(options)
@@ -60,7 +60,7 @@ def read_in_job(options: TrainingOptions, is_share: bool, checkpoint: Path | Non
 def _own_rows(options: TrainingOptions, checkpoint: Path | None) -> Table | None:
     """None if the table must be read whole: a panel needs all of a subject's rows together."""
     for_other_formats = options.encoding or options.sheet or options.header_row  # `read` refuses them
-    if for_other_formats or isinstance(outcome_columns(options), PanelColumns):
+    if for_other_formats or isinstance(options.columns(), PanelColumns):
         return None
     dataset = open_dataset(options.data)
     layout = dataset and [len(dataset), dataset.schema.names]
@@ -81,7 +81,10 @@ def _subject_ids(table: Table, name: str) -> np.ndarray:
 
 
 def _read_alike(X: pd.DataFrame, table: Table, keep_case: bool) -> pd.DataFrame:
-    """A share alone may take a column for numbers, or for an identifier, or spell a label its own way."""
+    """`X` with the same columns, kinds and spellings in every process.
+
+    On its own, one share might read a column as numbers or as an identifier, or spell a label otherwise.
+    """
     levels = {name: list(values.cat.categories) for name, values in X.items() if values.dtype == "category"}
     found = exchange([[name for name in table.names if name not in X], levels])
     columns = {name: X[name] for name in X if not any(name in left_out for left_out, _ in found)}

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import pydantic
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.cli._inputs import outcome_columns, read_covariates
-from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, split_list
+from survflow.cli._inputs import read_covariates
+from survflow.cli._options import FeatureOptions, OutcomeOptions
+from survflow.cli._section import Positional, split_list
 
 if TYPE_CHECKING:
     import numpy as np
@@ -95,7 +96,7 @@ class TrainingData:
         from survflow.io import PanelTable
         from survflow.runtime import hash_data
 
-        table, columns = options.read(options.data), outcome_columns(options)
+        table, columns = options.read(options.data), options.columns()
         if isinstance(table, PanelTable):
             columns = table.columns
             options = options.model_copy(update={"features": table.covariates(options.features)})

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import pydantic
 
 import survflow as sf
 from survflow._errors import InputError
 from survflow.cli._inputs import load_model
-from survflow.cli._options import OutcomeOptions, Positional, TablePath
+from survflow.cli._options import OutcomeOptions, Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
 from survflow.cli._scoring import format_counts, read_rows, training_table
+from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
     from survflow.metrics import Backtest
@@ -33,7 +34,7 @@ class Options(OutcomeOptions):
     """The panel to fit the challenger on. By default, the earlier periods of DATA, or else folds of it."""
     refit_at: tuple[str, ...] = ()
     """Cut-off dates. The model is fitted again up to each, and forecasts the periods up to the next."""
-    level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
+    level: Probability = 0.95
     """The level of the intervals and of the test."""
     seed: pydantic.NonNegativeInt = 0
     """The seed of the challenger's folds."""

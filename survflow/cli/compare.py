@@ -5,16 +5,17 @@ from __future__ import annotations
 import functools
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pydantic
 
 import survflow as sf
 from survflow._errors import InputError
 from survflow.cli._figures import FigurePath
-from survflow.cli._inputs import outcome_columns, read_outcome
-from survflow.cli._options import OutcomeOptions, Positional, TablePath
+from survflow.cli._inputs import read_outcome
+from survflow.cli._options import OutcomeOptions, Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
+from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +39,7 @@ class Options(OutcomeOptions):
     """The end of the restricted means. By default, the last time that every group is followed to."""
     compare_cause: str | None = None
     """The one competing cause to compare. By default, each in turn."""
-    level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
+    level: Probability = 0.95
     """The coverage of the intervals."""
     scale: Literal["log-log", "log"] = "log-log"
     """The scale of the bands, and so of the medians' intervals. R's default is log."""
@@ -56,7 +57,7 @@ def run(options: Options) -> Result:
     if options.times and not options.plot:
         raise InputError("--times sets the ticks of the figure. Add --plot, or leave it out.")
     table = options.read(options.data)
-    if table.find(options.by) in outcome_columns(options).names(table, answers_only=True):
+    if table.find(options.by) in options.columns().names(table, answers_only=True):
         raise InputError(f"--by names {options.by!r}, which is the outcome. Group by something known before.")
     (y, weights), group = read_outcome(table, options), _labels(table, options.by)
     strata = pd.DataFrame({name: _labels(table, name) for name in options.strata}) if options.strata else None

@@ -14,7 +14,7 @@ from survflow.cli._output import Result, format_table, say, to_json
 from survflow.runtime import atomic_write, check_writable
 
 if TYPE_CHECKING:
-    from survflow.doctor import Comparison
+    from survflow.doctor import Agreement
     from survflow.runtime import Kernel
 
 
@@ -99,17 +99,17 @@ def _memory(device: Any) -> float | None:
 
 
 def _checks(name: str, kernel: Kernel) -> Iterator[dict[str, Any]]:
-    from survflow.doctor import Trial
+    from survflow.doctor import KernelCheck
     from survflow.runtime import local_devices
 
     devices = local_devices()
-    trial = Trial(kernel, devices)
-    yield _check(name, kernel, trial.apart)
+    check = KernelCheck(kernel, devices)
+    yield _check(name, kernel, check.apart)
     if kernel.joint and len(devices) > 1:
-        yield _check(f"{name} across {len(devices)} devices", kernel, trial.together)
+        yield _check(f"{name} across {len(devices)} devices", kernel, check.together)
 
 
-def _check(name: str, kernel: Kernel, compare: Callable[[], Comparison]) -> dict[str, Any]:
+def _check(name: str, kernel: Kernel, compare: Callable[[], Agreement]) -> dict[str, Any]:
     """One kernel that cannot run must not hide the others."""
     say(f"Checking {name}")
     error = milliseconds = ratio = problem = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
 import pydantic
 
@@ -13,9 +13,10 @@ import survflow as sf
 from survflow._errors import InputError, SurvflowWarning, listing, suggestion
 from survflow.cli._figures import FigurePath
 from survflow.cli._inputs import load_model
-from survflow.cli._options import FileOptions, Positional, TablePath
+from survflow.cli._options import FileOptions, Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
 from survflow.cli._predicting import refuse_clashes
+from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +58,7 @@ class Options(FileOptions):
     """Instead of contributions, the mean curve with COLUMN=VALUE in every row, less that with --versus."""
     versus: tuple[str, ...] = ()
     """The other setting, as COLUMN=VALUE. By default, the rows as they are."""
-    level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
+    level: Probability = 0.95
     """The coverage of the intervals of an effect or a contrast."""
     weight: str | None = None
     """The column of weights for the mean of an effect or a contrast."""

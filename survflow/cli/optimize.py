@@ -5,14 +5,12 @@ A loan's net loss is its default loss up to the horizon, less its income.
 
 from __future__ import annotations
 
-from typing import Annotated
-
 import pydantic
 
 import survflow as sf
 from survflow._errors import InputError
 from survflow.cli._book import BookFile, DrawOptions
-from survflow.cli._options import TablePath
+from survflow.cli._options import Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
 
 _MOST_CELLS = 100_000_000
@@ -27,7 +25,7 @@ class Options(DrawOptions):
     """The sum of price x weight over the portfolio."""
     horizon: pydantic.PositiveFloat
     """The time, counted from today in the model's unit, up to which losses are summed."""
-    level: Annotated[float, pydantic.Field(gt=0, lt=1)] = 0.95
+    level: Probability = 0.95
     """The level of the expected shortfall."""
     minimum_ticket: pydantic.NonNegativeFloat | None = None
     """Hold at least this much of a loan, in the unit of the budget, or none of it."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import pydantic
 
 from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow.cli._options import Probability
 from survflow.cli._output import Result
 from survflow.cli._predicting import BLOCK_ROWS, Predictions, refuse_clashes
 from survflow.cli._prediction_options import PredictionOptions
@@ -29,13 +30,13 @@ _POSTERIOR_ROWS = 512  # all the draws of these are held at once
 class Options(PredictionOptions):
     times: tuple[Time, ...] = ()
     """The times at which to give the curves. By default, a few round ones within the follow-up."""
-    quantiles: tuple[Annotated[float, pydantic.Field(gt=0, lt=1)], ...] = ()
+    quantiles: tuple[Probability, ...] = ()
     """Probabilities whose quantiles to give, besides the median."""
     median: bool = True
     """Give the median. Without it, quantiles and means, a flow solves only the times asked for."""
     mean: tuple[Time, ...] = ()
     """Horizons up to which to give the mean time; inf for the whole mean."""
-    band: Annotated[float, pydantic.Field(gt=0, lt=1)] | None = None
+    band: Probability | None = None
     """Add credible bands of this level, such as 0.95, around the curves."""
 
 

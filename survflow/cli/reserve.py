@@ -35,5 +35,4 @@ def run(options: Options) -> Result:
 
 def _allow(options: Options, reason: str, *keys: str) -> None:
     shared = {"data", "out", "report", *FileOptions.model_fields}
-    if unused := sorted(options.model_fields_set - shared - set(keys)):
-        raise InputError(f"--{unused[0].replace('_', '-')} has no use {reason}. Leave it out.")
+    options.refuse_unused(options.model_fields_set - shared - set(keys), reason)

@@ -10,10 +10,11 @@ import pydantic
 import survflow as sf
 from survflow._errors import InputError, listing
 from survflow.cli._inputs import load_model, read_covariates, read_outcome
-from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, TablePath
+from survflow.cli._options import FeatureOptions, OutcomeOptions, TablePath
 from survflow.cli._output import Result, format_table
+from survflow.cli._section import Positional
 from survflow.io import OutcomeFields, PanelFields
-from survflow.runtime import atomic_write, check_writable
+from survflow.runtime import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +62,7 @@ class Options(OutcomeOptions, FeatureOptions):
 
 
 def run(options: Options) -> Result:
-    if options.plot and check_writable(options.plot).suffix.lower() not in _PLOT_FORMATS:
+    if options.plot and options.plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot must end in one of {listing(_PLOT_FORMATS)}, not {options.plot.name!r}.")
     table = options.read(options.data)
     with table.located():
@@ -82,7 +83,8 @@ def run(options: Options) -> Result:
 
 def _estimated(options: Options, table: Table) -> Ranking:
     if options.target:
-        _refuse(options, (_OUTCOME_KEYS - {"weight"}) | {"horizon", "log_time"}, "--target")
+        unused = (_OUTCOME_KEYS - {"weight"}) | {"horizon", "log_time"}
+        options.refuse_unused(unused, "with --target", "Leave one of them out.")
         y, weights = table.numbers(options.target), table.numbers(options.weight) if options.weight else None
         # Without the outcome's flags, which would ask for a time column.
         plain = FeatureOptions(**options.model_dump(include={"features", "drop", "categorical"}))
@@ -104,7 +106,7 @@ def _estimated(options: Options, table: Table) -> Ranking:
 
 def _of_flow(options: Options, path: Path, table: Table) -> Ranking:
     unused = {"target", "log_time", "k", "alpha", "norm", "search", "features", "drop", "categorical"}
-    _refuse(options, _OUTCOME_KEYS | unused, "--model")
+    options.refuse_unused(_OUTCOME_KEYS | unused, "with --model", "Leave one of them out.")
     model = load_model(path)
     if not hasattr(model, "cumulative_hazard_gradient"):
         raise InputError(
@@ -120,11 +122,6 @@ def _of_flow(options: Options, path: Path, table: Table) -> Ranking:
 def _check_top(options: Options, covariates: int) -> None:
     if options.top and options.top > covariates:
         raise InputError(f"--top is {options.top}, but there are {covariates} covariates. Lower it.")
-
-
-def _refuse(options: Options, keys: set[str], reason: str) -> None:
-    if given := sorted(keys & options.model_fields_set):
-        raise InputError(f"--{given[0].replace('_', '-')} has no use with {reason}. Leave one of them out.")
 
 
 def _draw(path: Path, found: Ranking, shown: pd.DataFrame, about: str, source: str) -> None:

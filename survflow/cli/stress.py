@@ -13,7 +13,7 @@ import survflow as sf
 from survflow._errors import InputError
 from survflow.cli._book import BookFile, DrawOptions
 from survflow.cli._job import DividedOptions, report_shares, writes_results
-from survflow.cli._options import TablePath
+from survflow.cli._options import Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
 from survflow.cli._scenarios import ScenarioOptions
 
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
     from survflow.risk import ReverseStress, StressTest
 
-Level = Annotated[float, pydantic.Field(gt=0, lt=1)]
 _TABLES = ("out", "contributions_out", "draws_out", "defaults_out")
 _SETTINGS = {"levels", "tranches", "n", "seed", "importance", "periods", "uncertainty"}
 _LARGEST = 20
@@ -31,13 +30,13 @@ _LARGEST = 20
 class Options(ScenarioOptions, DrawOptions, DividedOptions):
     horizons: tuple[pydantic.PositiveFloat, ...]
     """The times, counted from today in the model's unit, up to which losses are summed."""
-    levels: tuple[Level, ...] = (0.99, 0.999)
+    levels: tuple[Probability, ...] = (0.99, 0.999)
     """The levels of the value at risk and the shortfall. Contributions are at the highest."""
     tranches: tuple[Annotated[float, pydantic.Field(ge=0, le=1)], ...] = (0.03, 0.07, 0.15)
     """Attachment points, as shares of today's exposure."""
     n: pydantic.PositiveInt = 100_000
     """The number of draws."""
-    importance: Level | None = None
+    importance: Probability | None = None
     """Aim the draws at losses beyond this level, and weight them."""
     uncertainty: Annotated[int, pydantic.Field(ge=2)] | None = None
     """Run this many draws of the model's parameters too, such as 100, for an interval of each measure."""
@@ -45,7 +44,7 @@ class Options(ScenarioOptions, DrawOptions, DividedOptions):
     """Covariates for a reverse stress test: their smallest shift that reaches --reverse-loss."""
     reverse_loss: pydantic.PositiveFloat | None = None
     """The expected loss to reach by the last horizon."""
-    reverse_quantile: Level | None = None
+    reverse_quantile: Probability | None = None
     """Reach that loss with the systematic factor held at this quantile."""
     out: TablePath | None = None
     """A table of the measures and their intervals, by scenario and horizon."""

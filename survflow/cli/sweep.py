@@ -15,8 +15,9 @@ import pydantic
 
 from survflow._errors import InputError, listing
 from survflow.cli import fit
-from survflow.cli._options import Section, check_folder
+from survflow.cli._options import check_folder
 from survflow.cli._output import Result, format_table, say, write_json_lines
+from survflow.cli._section import Section
 from survflow.cli._training import TrainingData, TrainingOptions, build_model, check_settings
 from survflow.runtime import atomic_write, temporary_folder
 

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pydantic
 
 import survflow as sf
 from survflow._errors import InputError, listing
-from survflow.cli._inputs import outcome_columns, read_covariates
-from survflow.cli._options import FeatureOptions, OutcomeOptions, Positional, TablePath
+from survflow.cli._inputs import read_covariates
+from survflow.cli._options import FeatureOptions, OutcomeOptions, Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
-from survflow.runtime import check_writable
+from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
     import numpy as np
@@ -32,9 +32,7 @@ class Options(OutcomeOptions, FeatureOptions):
     """The column of policy limits: an amount that reaches its limit is censored. Empty means no limit."""
     threshold: pydantic.FiniteFloat | None = None
     """Where the tail starts. By default, where Hill's estimate is steadiest."""
-    quantiles: tuple[Annotated[float, pydantic.Field(gt=0, lt=1)], ...] = pydantic.Field(
-        (0.99, 0.999), min_length=1
-    )
+    quantiles: tuple[Probability, ...] = pydantic.Field((0.99, 0.999), min_length=1)
     """The quantiles to give."""
     features: tuple[str, ...] = ()
     """Covariates that the tail may depend on. By default, none."""
@@ -117,18 +115,15 @@ def run(options: Options) -> Result:
 
 
 def _check(options: Options) -> None:
-    paths = [check_writable(path) for path in (options.out, options.report, options.save) if path]
-    if len({path.resolve() for path in (options.data, *paths)}) <= len(paths):
-        raise InputError("The data, --out, --report and --save must be different files. Rename one.")
     if options.report and options.report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--report must end in .html, not {options.report.name!r}.")
     if sum(map(bool, (options.value, options.time, options.start, options.age, options.origination))) != 1:
         raise InputError(
             "Give one of --value for amounts, --time for durations, or --start and --end for dates."
         )
-    unused = set() if options.features else {"method", "bandwidth", "seed", "drop", "categorical"}
-    if given := sorted(unused & options.model_fields_set):
-        raise InputError(f"--{given[0]} has no use without --features. Name the covariates, or leave it out.")
+    if not options.features:
+        of_covariates = ("method", "bandwidth", "seed", "drop", "categorical")
+        options.refuse_unused(of_covariates, "without --features", "Name the covariates, or leave it out.")
     if (
         options.features
         and options.method != "tree"
@@ -137,15 +132,14 @@ def _check(options: Options) -> None:
     ):
         raise InputError("The kernel Hill estimate needs a positive --threshold. Give one, or --method tree.")
     unused = {"kernel": {"seed"}, "tree": {"bandwidth"}}.get(options.method, set())
-    if given := sorted(unused & options.model_fields_set):
-        raise InputError(f"--{given[0]} has no use with --method {options.method}. Leave one of them out.")
+    options.refuse_unused(unused, f"with --method {options.method}", "Leave one of them out.")
 
 
 def _read_values(table: Table, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
     from survflow.data import check_weights
     from survflow.extremes import censored_at, signed_outcome
 
-    columns = outcome_columns(options)
+    columns = options.columns()
     columns = columns.changed({"time": options.value}) if options.value else columns
     censored = options.event or options.cause or options.upper or not columns.time
     if censored and options.limit:

@@ -62,7 +62,7 @@ def benchmark(rows: int, say: Callable[[str], None]) -> list[dict[str, Any]]:
 
 
 class _Work:
-    """Each task returns a figure of its result, by which a fast but wrong device gives itself away."""
+    """Each task returns a figure of its result, so that a fast but wrong device is noticed."""
 
     def __init__(self, rows: int) -> None:
         self._rows, self._tenth = rows, max(rows // 10, 1)

@@ -15,29 +15,31 @@ from survflow.runtime import Call, Kernel, on_device
 _REPEATS = 3
 
 
-class Comparison(NamedTuple):
+class Agreement(NamedTuple):
+    """How a kernel's results and time compare with those of the reference."""
+
     error: float  # the largest, as a share of the largest reference value; inf for NaN
     seconds: float  # without compilation, and the way to and from the device
     reference_seconds: float
 
 
-class Trial:
+class KernelCheck:
     """A kernel on some devices. Its comparisons share one run of the reference."""
 
     def __init__(self, kernel: Kernel, devices: list[Any]) -> None:
         self.kernel, self._devices = kernel, devices
 
-    def apart(self) -> Comparison:
+    def apart(self) -> Agreement:
         """On each device alone: the worst error, and the slowest time."""
         found = [self._compare(*self._plain, functools.partial(on_device, sharding=d)) for d in self._devices]
-        return Comparison(*map(max, zip(*found, strict=True)))
+        return Agreement(*map(max, zip(*found, strict=True)))
 
-    def together(self) -> Comparison:
+    def together(self) -> Agreement:
         """As one program, in which the devices share a batch's rows and add up their results."""
         mesh = RowMesh(tuple(self._devices))
         return self._compare(*self._build(mesh), functools.partial(_share_out, mesh))
 
-    def _compare(self, function: Callable[..., Any], arguments: Any, place: Callable[..., Any]) -> Comparison:
+    def _compare(self, function: Callable[..., Any], arguments: Any, place: Callable[..., Any]) -> Agreement:
         truth, reference_seconds = self._reference
         with jax.enable_x64(self.kernel.wide):
             results, seconds = _timed(function, place(arguments))
@@ -47,7 +49,7 @@ class Trial:
             for result, expected in zip(results, truth, strict=True)
             for copy in result.addressable_shards
         )
-        return Comparison(max(errors), seconds, reference_seconds)
+        return Agreement(max(errors), seconds, reference_seconds)
 
     @functools.cached_property
     def _reference(self) -> tuple[list[Any], float]:

@@ -16,7 +16,7 @@ from survflow.io._table import Table
 
 MAX_CAUSES = 50
 
-# Naming a column of one kind forgets a remembered column that it replaces.
+# Giving one of these flags discards the listed ones, which a model may have remembered.
 _REPLACES = {
     "time": ("start", "end", "as_of", "unit", "date_format"),
     "start": ("time",),
@@ -24,6 +24,7 @@ _REPLACES = {
     "event": ("cause", "censored_value"),
     "cause": ("event", "event_value"),
 }
+# Each of these flags is of no use without another.
 _NEEDS = {
     "event_value": "event",
     "censored_value": "cause",
@@ -64,9 +65,9 @@ class OutcomeColumns(OutcomeFields):
         self._check(table)
         fields: dict[str, Any] = {}
         if self.event:
-            fields["event"] = _events(table, self.event, self.event_value)
+            fields["event"] = event_flags(table, self.event, self.event_value)
         if self.cause:
-            fields["cause"] = self._causes(table, causes)
+            fields["cause"] = self.read_causes(table, causes)
         if self.subject:
             fields["subject"] = read_subjects(table, self.subject)
         roles = {
@@ -86,18 +87,21 @@ class OutcomeColumns(OutcomeFields):
 
     def read_events(self, table: Table) -> np.ndarray:
         """Which rows had the event. Without a column that says so, all did."""
-        return _events(table, self.event, self.event_value) if self.event else np.ones(len(table), bool)
+        return event_flags(table, self.event, self.event_value) if self.event else np.ones(len(table), bool)
 
     def _check(self, table: Table) -> None:
-        given = self.given()
-        for key, needed in _NEEDS.items():
-            if key in given and needed not in given:
-                raise InputError(f"--{key.replace('_', '-')} needs --{needed}. Give both or neither.")
+        self._check_pairs(*_NEEDS)
         columns = f"{table.source} has {listing(table.names, 20)}."
         if bool(self.time) == bool(self.start):
             raise InputError(f"Give either --time, or --start and --end for columns of dates. {columns}")
         if not (self.event or self.cause or self.upper):
             raise InputError(f"Say which rows had the event, with --event, --cause or --upper. {columns}")
+
+    def _check_pairs(self, *keys: str) -> None:
+        given = self.given()
+        for key in keys:
+            if key in given and _NEEDS[key] not in given:
+                raise InputError(f"--{key.replace('_', '-')} needs --{_NEEDS[key]}. Give both or neither.")
 
     def _indicators(self, table: Table) -> dict[str, str]:
         """Each cause's indicator column; nothing if there is one column of causes."""
@@ -111,7 +115,7 @@ class OutcomeColumns(OutcomeFields):
             raise InputError("--cause must give each cause a name of its own, as in default=D,prepaid=R.")
         return indicators
 
-    def _causes(self, table: Table, known: Sequence[Any]) -> np.ndarray:
+    def read_causes(self, table: Table, known: Sequence[Any]) -> np.ndarray:
         if indicators := self._indicators(table):
             if self.censored_value:
                 raise InputError(
@@ -119,7 +123,7 @@ class OutcomeColumns(OutcomeFields):
                 )
             codes = np.zeros(len(table), int)
             for code, name in enumerate(indicators.values(), 1):
-                happened = _events(table, name, (), "Write 1 where this cause happened and 0 elsewhere.")
+                happened = event_flags(table, name, (), "Write 1 where this cause happened and 0 elsewhere.")
                 table.refuse(
                     happened & (codes > 0), name, "gives a second cause", "Keep the first to happen."
                 )
@@ -187,7 +191,8 @@ def read_subjects(table: Table, name: str) -> np.ndarray:
     return codes
 
 
-def _events(table: Table, name: str, values: Sequence[str], remedy: str | None = None) -> np.ndarray:
+def event_flags(table: Table, name: str, values: Sequence[str], remedy: str | None = None) -> np.ndarray:
+    """Which rows of a column hold one of `values`, or without any, 1, true or yes."""
     labels = table.labels(name, values)
     levels, codes = list(labels.cat.categories), labels.cat.codes.to_numpy()
     table.refuse(codes < 0, name, "is missing", "Say whether the event happened, or remove the row.")

@@ -13,7 +13,7 @@ from survflow.io._panel_fields import PanelFields
 from survflow.io._periods import MONTHS_IN
 from survflow.io._table import Table
 
-_CLOCKS = ("origination", "age", "time", "entry", "start", "end", "as_of")  # the ways to tell a row's age
+_AGE_FLAGS = ("origination", "age", "time", "entry", "start", "end", "as_of")  # ways to give an age
 
 
 class PanelColumns(OutcomeColumns, PanelFields):
@@ -26,7 +26,12 @@ class PanelColumns(OutcomeColumns, PanelFields):
     @property
     def year(self) -> float | None:
         """A year in the model's unit of time, if the periods are dated."""
-        return self.step * 12 / MONTHS_IN[self.every] if self.step and self.every else None
+        return self.step * 12 / self.months if self.step and self.every else None
+
+    @property
+    def months(self) -> int:
+        """The months in one period. A period that is only numbered counts as 1."""
+        return MONTHS_IN[self.every] if self.every else 1
 
     def given(self) -> dict[str, Any]:
         fields = super().given() | ({"macro": str(self.macro)} if self.macro else {})
@@ -77,9 +82,7 @@ class PanelColumns(OutcomeColumns, PanelFields):
         for key in ("upper", "cutoff", *(("entry", "end", "as_of") if self.origination or self.age else ())):
             if key in given:
                 raise InputError(f"--{key.replace('_', '-')} has no use with such a panel. Leave it out.")
-        for key, needed in (("event_value", "event"), ("censored_value", "cause")):
-            if key in given and needed not in given:
-                raise InputError(f"--{key.replace('_', '-')} needs --{needed}. Give both or neither.")
+        self._check_pairs("event_value", "censored_value")
         if not self.subject and (self.lag_covariates or not (self.entry or self.start)):
             raise InputError(f"A panel needs --subject, the column of ids. {columns}")
 
@@ -101,10 +104,10 @@ def columns_for(given: Mapping[str, Any], model: Any = None, training: bool = Fa
     elif "period" in saved:
         saved |= {f"trained_{key}": saved.pop(key) for key in ("since", "until") if key in saved}
     named = {key for key, value in given.items() if value}
-    if named & {"time", "start"} and not named & set(PanelFields.model_fields):  # a row a subject, now
+    if named & {"time", "start"} and not named & set(PanelFields.model_fields):  # no longer a panel
         saved = _split(saved)[0]
     elif named & {"origination", "age"} or (named & {"time", "start"} and "period" in saved):
-        saved = {key: value for key, value in saved.items() if key not in _CLOCKS}
+        saved = {key: value for key, value in saved.items() if key not in _AGE_FLAGS}
     (saved_plain, saved_panel), (given_plain, given_panel) = _split(saved), _split(given)
     columns, panel = OutcomeColumns(**saved_plain).changed(given_plain), saved_panel | given_panel
     return PanelColumns(**columns.given(), **panel) if any(panel.values()) else columns

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.io._columns import OutcomeColumns, _events, read_subjects
+from survflow.io._columns import OutcomeColumns, event_flags, read_subjects
 from survflow.io._histories import Histories
 from survflow.io._macro import Macro
 from survflow.io._panel_columns import PanelColumns, remembered_panel
@@ -41,6 +41,7 @@ class PanelRows:
 
 
 def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[Any]) -> PanelRows:
+    """Each row's outcome, and whether it is usable: at risk for some time, and not after an event."""
     assert columns.period
     names = [name for name in (columns.period, columns.origination) if name]
     dates, *origination = read_dates(table, names, columns.date_format)
@@ -67,9 +68,9 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[Any]) -> 
         histories.refuse_if_never_consecutive()
     fields = {"subject": codes}
     if columns.event:
-        fields["event"] = _events(table, columns.event, columns.event_value)
+        fields["event"] = event_flags(table, columns.event, columns.event_value)
     if columns.cause:
-        fields["cause"] = columns._causes(table, causes)
+        fields["cause"] = columns.read_causes(table, causes)
     happened = fields["event" if columns.event else "cause"].astype(bool)
     ended = histories.after(happened)
     if columns.origination:

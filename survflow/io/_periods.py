@@ -16,7 +16,7 @@ from survflow.io._frames import table_of
 from survflow.io._table import Table
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
-_SERIAL_OF_1970 = 25_569
+_SERIAL_OF_1970 = 25_569  # a spreadsheet's number for 1970-01-01
 
 # Labels that name a whole period, each with the months that it spans.
 _LABELS = (

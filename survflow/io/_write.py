@@ -17,7 +17,7 @@ from survflow.runtime import FilePath, atomic_write, check_room, file_size, temp
 Blocks: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
 
 _BLOCK_CELLS = 1 << 21
-_TELLING_ROWS = 10_000  # so many show what a row takes, since the header no longer counts
+_ROWS_TO_ESTIMATE = 10_000  # after so many, the size so far tells what the whole file will take
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_576, 16_384, 32_767
 _FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"  # noqa: RUF001  (some spreadsheets take the full-width signs too)
 _SIGNED_NUMBER = r"^[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -65,7 +65,7 @@ def within_room(table: Blocks, rows: int | None, file: Path | int, name: str) ->
     for block in itertools.chain([first], blocks):
         if not block.columns.equals(first.columns):
             raise InputError(f"The blocks for {name} differ in their columns. Give them all the same.")
-        if rows and done >= _TELLING_ROWS:
+        if rows and done >= _ROWS_TO_ESTIMATE:
             check_room(file, (file_size(file) - start) * (rows - done) / done, name)
         yield block
         done += len(block)

@@ -10,7 +10,8 @@ from survflow import InputError
 from survflow.cli import main
 from survflow.cli._flags import parse
 from survflow.cli._main import commands
-from survflow.cli._options import OutcomeOptions, Positional, Section
+from survflow.cli._options import OutcomeOptions
+from survflow.cli._section import Positional, Section
 
 
 class Shock(Section):

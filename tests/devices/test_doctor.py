@@ -73,9 +73,9 @@ import sys
 import jax
 from survflow.cli import main
 from survflow.doctor._catalogue import KERNELS
-from survflow.doctor._comparison import Trial
+from survflow.doctor._comparison import KernelCheck
 
-assert 0 < Trial(KERNELS["flow_training"], jax.devices()).together().error < 1e-4
+assert 0 < KernelCheck(KERNELS["flow_training"], jax.devices()).together().error < 1e-4
 psum = jax.lax.psum
 jax.lax.psum = lambda values, axis: psum(values, axis) * (1 + 0.01 * (jax.lax.axis_index(axis) == 2))
 sys.exit(main(["doctor", "--kernels", "flow_held_out", "--json"]))
