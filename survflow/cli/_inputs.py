@@ -69,7 +69,7 @@ def read_covariates(
                 warn(f"Column {name!r} is left out: like an identifier, it has another text in every row.")
             else:
                 names.append(name)
-    X = table.frame(names, options.categorical)
+    X = table.frame(names, options.categorical, limited=False)
     screen(X, y)
     if y is not None:
         check_subjects(y)

@@ -89,7 +89,9 @@ def _read_alike(X: pd.DataFrame, table: Table, keep_case: bool) -> pd.DataFrame:
     found = exchange([[name for name in table.names if name not in X], levels])
     columns = {name: X[name] for name in X if not any(name in left_out for left_out, _ in found)}
     labelled = [name for name in columns if any(name in levels for _, levels in found)]
-    own = {name: levels.get(name) or list(table.labels(name).cat.categories) for name in labelled}
+    own = {
+        name: levels.get(name) or list(table.labels(name, limited=False).cat.categories) for name in labelled
+    }
     shares = exchange(own)
     for name in labelled:
         texts = [label for share in shares for label in share.get(name, ())]

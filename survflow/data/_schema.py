@@ -206,7 +206,7 @@ def _categorical(name: str, levels: list[str], most_levels: int) -> Column:
         raise InputError(
             f"Column {name!r} has {len(levels)} levels; the limit is {most_levels}. "
             "Turn it into a number if it holds numbers or dates, drop it if it is an identifier, or group "
-            "its rare levels."
+            "its rare levels. Only the flow, with its built-in network, takes more."
         )
     return Column(name, tuple(level for level in levels if level))
 

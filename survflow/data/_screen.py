@@ -10,12 +10,14 @@ import pandas as pd
 from survflow._errors import listing, warn
 from survflow.data._dates import LOOKS_LIKE_DATE
 from survflow.data._outcome import Outcome
+from survflow.data._schema import MAX_LEVELS
 from survflow.runtime import releasing
 
 _MOST_ROWS = 20_000
 _RANKED_ROWS = 500  # of the events, and of the censored
 _LEAST_ROWS = 20
 _MOST_GROUPS = 20
+_LEAST_ROWS_A_LEVEL = 5  # on average; thousands of labels with fewer are probably the ids of subjects
 _SURPRISE = 30.0  # minus the log of the chance that a group has one outcome throughout by luck
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|key)$)|[a-z]I[dD]$")
 _NUMBER = re.compile(r"[-+(<>]?\s?[$€£¥]?\s?[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s?[$€£¥%)]?( [a-zA-Z]+)?")
@@ -51,7 +53,7 @@ def screen(
         chosen = isinstance(column.dtype, pd.CategoricalDtype)
         if labels is not None and not chosen and (advice := _disguise(labels)):
             disguised.setdefault(advice, []).append(name)
-        elif _is_identifier(str(name), values, labels is not None, len(X)):
+        elif _is_identifier(str(name), column, values, labels is not None):
             warn(f"Column {name!r} looks like an identifier. If it is one, {remedy}.")
         elif endings and (how := endings.given_away_by(values, labels is not None)):
             warn(
@@ -104,13 +106,21 @@ def _is_date(label: object) -> bool:
     return isinstance(label, _DATE_TYPES) or bool(LOOKS_LIKE_DATE.fullmatch(text) or _PERIOD.fullmatch(text))
 
 
-def _is_identifier(name: str, values: np.ndarray, is_label: bool, rows: int) -> bool:
+def _is_identifier(name: str, column: pd.Series, values: np.ndarray, is_label: bool) -> bool:
+    """`values` are the numbers or codes of a sample of the column's rows."""
+    if is_label and np.nanmax(values, initial=0) >= _MOST_GROUPS:
+        # Counted in all rows: in a sample, even a label with ten rows is mostly seen once.
+        levels, filled = column.nunique(), column.count()
+        if levels > MAX_LEVELS and filled < _LEAST_ROWS_A_LEVEL * levels:
+            return True
+        if not _ID_NAME.search(name):
+            return bool(levels > 0.9 * len(column))
     if not values[0].is_integer() or not np.all(np.isfinite(values)) or np.any(values != np.round(values)):
         return False
     share = len(pd.unique(values)) / len(values)
     if is_label or _ID_NAME.search(name):
         return share > (0.9 if not _ID_NAME.search(name) else 0.1)
-    return share == 1 and (np.ptp(values) < 2 * rows or bool(np.all(np.diff(values) > 0)))
+    return share == 1 and (np.ptp(values) < 2 * len(column) or bool(np.all(np.diff(values) > 0)))
 
 
 class _Endings:

@@ -142,7 +142,8 @@ def read_panel(
         if model is not None and not (len(features) or len(drop) or len(categorical)):
             X = panel.frame_for(model.schema_)
         else:
-            X = panel.frame(_covariates(panel, _items(features), _items(drop)), _items(categorical))
+            names = _covariates(panel, _items(features), _items(drop))
+            X = panel.frame(names, _items(categorical), limited=False)
     X.index = (source.axes[0] if hasattr(source, "axes") else pd.RangeIndex(len(table)))[panel.positions]
     return Panel(X, panel.y, panel.weights, panel.period, panel.vintage, panel.columns, panel.describe())
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -101,17 +102,21 @@ class Table:
         cells = column if pa.types.is_integer(column.type) and not column.null_count else self._text(name)
         return cells.to_pandas().rename(self.find(name))
 
-    def labels(self, name: str, known: Sequence[str] = ()) -> pd.Series:
-        """A column as a categorical of text, spelt as in `known` where it can be."""
+    def labels(self, name: str, known: Sequence[str] = (), *, limited: bool = True) -> pd.Series:
+        """A column as a categorical of text, spelt as in `known` where it can be.
+
+        Over `MAX_LEVELS` labels are refused if `limited`, as suits causes or groups, unless some are `known`.
+        """
         texts, positions = distinct(self._text(name))
+        limited = limited and not known
         # A generous count first, so that a million identifiers are refused before each is looked at.
-        if known or len(texts) <= 10 * MAX_LEVELS:
+        if not limited or len(texts) <= 10 * MAX_LEVELS:
             labels = as_labels(texts.to_pylist(), positions, self.find(name), known, self._keep_case)
-            if known or len(labels.categories) <= MAX_LEVELS:
+            if not limited or len(labels.categories) <= MAX_LEVELS:
                 return pd.Series(labels, name=name)
         raise InputError(
             f"{self.source}: column {self.find(name)!r} has {len(texts)} different labels; the limit is "
-            f"{MAX_LEVELS}. Leave it out with --drop if it is an identifier, or group its rare labels."
+            f"{MAX_LEVELS}. Name another column if this one is an identifier, or group its rare labels."
         )
 
     def dates(self, names: Sequence[str], date_format: str | None = None) -> list[np.ndarray] | None:
@@ -132,13 +137,19 @@ class Table:
             offset += len(part)
         return columns
 
-    def frame(self, names: Iterable[str] | None = None, categorical: Iterable[str] = ()) -> pd.DataFrame:
-        """Columns as numbers, or as labels if they are text or named in `categorical`."""
+    def frame(
+        self, names: Iterable[str] | None = None, categorical: Iterable[str] = (), *, limited: bool = True
+    ) -> pd.DataFrame:
+        """Columns as numbers, or as labels if they are text or named in `categorical`.
+
+        `limited` is as in `labels`. Covariates are read without it, since each model has its own limit.
+        """
         labelled = {self.find(name) for name in categorical}
+        labels = functools.partial(self.labels, limited=limited)
         names, columns = list(self.names if names is None else names), {}
         large = is_large(len(self) * len(names))
         for name in releasing(names):
-            values = self.labels(name) if self.find(name) in labelled else self._infer(self.find(name))
+            values = labels(name) if self.find(name) in labelled else self._infer(self.find(name), labels)
             columns[name] = spill(values) if large and isinstance(values, np.ndarray) else values
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
 
@@ -237,10 +248,10 @@ class Table:
             return None
         return np.array([meanings[text] for text in folded])[positions]
 
-    def _infer(self, name: str, labels: Callable[[str], pd.Series] | None = None) -> np.ndarray | pd.Series:
-        """Numbers if the column holds them, or else what `labels` makes of it: by default a categorical."""
+    def _infer(self, name: str, labels: Callable[[str], pd.Series]) -> np.ndarray | pd.Series:
+        """Numbers if the column holds them, or else what `labels` makes of it."""
         if pa.types.is_dictionary(self._columns[name].type):
-            return self.labels(name)
+            return labels(name)
         values, words = self._parse(name)
         if not words.any():
             return values
@@ -259,4 +270,4 @@ class Table:
         if len(kinds) > _FEW_LEVELS and len(units) == 1 and (unit := units.pop()) and unit[1] and not unit[0]:
             remedy = "Remove the unit, or name the column in --categorical if it holds labels."
             self.refuse(words, name, "has a unit beside its number", remedy)
-        return (labels or self.labels)(name)
+        return labels(name)

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from survflow.data import Covariates, Encoder, Outcome, as_frame, by_label, check_weights
+from survflow.data import MAX_LEVELS, Covariates, Encoder, Outcome, Schema, as_frame, by_label, check_weights
 from survflow.hazards import Cox, PartialLikelihood
 
 _FEATURES_TESTED_JOINTLY = 200
@@ -17,6 +17,14 @@ _FEATURES_TESTED_JOINTLY = 200
 def cox_censoring(X: Any) -> tuple[Cox, np.ndarray]:
     """The default Cox model of censoring, and X encoded beforehand so that no fold meets an unseen level."""
     return Cox(alpha=1.0), Encoder.learn(X, drop_first=True).transform(X)
+
+
+def without_many_levels(X: Any) -> tuple[Any, list[str]]:
+    """X without the columns whose levels a flow can look up but Cox cannot encode, and their names."""
+    frame = as_frame(X)
+    columns = Schema.learn(frame, most_levels=len(frame)).columns
+    many = [column.name for column in columns if len(column.levels or ()) > MAX_LEVELS]
+    return frame.drop(columns=many) if many else X, many
 
 
 def with_entry(X: Any, outcome: Outcome) -> pd.DataFrame:

@@ -7,10 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from survflow._errors import InputError
+from survflow._errors import InputError, listing
 from survflow.censoring import continued_rows, effective_sample_size
 from survflow.data import Outcome, check_choice, check_number, snap_times
-from survflow.metrics._dependence import censoring_dependence, cox_censoring, p_text, with_entry
+from survflow.metrics._dependence import (
+    censoring_dependence,
+    cox_censoring,
+    p_text,
+    with_entry,
+    without_many_levels,
+)
 from survflow.metrics._forecasts import Rows
 from survflow.metrics._inputs import Cohort, as_times
 from survflow.metrics._weighting import Status, Weighting
@@ -50,8 +56,13 @@ def plan_scoring(
     if continued_rows(outcome):
         return _without_weights("Rows that continue one another", cohort, asked)
 
-    p_value = censoring_dependence(rows.X, rows.y, sample_weight=rows.weights)
-    weighting, name, notes = _choose_weights(cohort, rows.X if X is None else X, censoring, p_value)
+    encodable, left_out = without_many_levels(rows.X)
+    p_value = censoring_dependence(encodable, rows.y, sample_weight=rows.weights)
+    if X is None:
+        X = encodable if automatic else rows.X
+    weighting, name, notes = _choose_weights(cohort, X, censoring, p_value)
+    if left_out:
+        notes.append(f"Censoring was not tested against {listing(left_out)}, for having too many levels.")
     grid = _default_grid(cohort) if times is None else np.unique(cohort.snapped(as_times(times)))
     middle = grid[len(grid) // 2] if horizon is None else check_number(horizon, "horizon", ends="[)")
     middle = float(cohort.snapped(snap_times(middle, grid)))

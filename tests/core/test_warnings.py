@@ -135,3 +135,11 @@ def test_the_screen_ranks_and_correlates_as_scipy_does():
     assert distinct == len(set(values))
     expected = stats.spearmanr(values, time).statistic
     assert _screen._correlation(ranks, stats.rankdata(time)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("rows_each", "missing", "warned"), [(10, 0, 0), (3, 0, 1), (1, 0.2, 1)])
+def test_many_labels_are_an_identifier_only_if_each_has_few_rows(rows_each, missing, warned):
+    codes = np.arange(150_000 * rows_each) // rows_each
+    codes[: int(missing * len(codes))] = -1
+    table = pd.DataFrame({"postcode": pd.Categorical.from_codes(codes, np.arange(150_000))})
+    assert len(said(lambda: screen(table))) == warned
