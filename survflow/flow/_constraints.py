@@ -1,4 +1,8 @@
-"""The settings `monotone` and `linear`: which columns they name, and the ramps that stand for those."""
+"""The settings `monotone` and `linear`: which columns they name, and how those enter the flow.
+
+Such a column is replaced by ramps. A ramp rises with the column over one stretch of its values, and is flat
+elsewhere, so any sum of ramps with slopes of one sign is monotone.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +52,7 @@ class Ramps:
 
 
 def read_constraints(monotone: Any, linear: Any, X: Any, causes: tuple[Any, ...]) -> dict[str, Constraint]:
-    """By column. Everything that can be wrong with the settings is refused here."""
+    """Each constrained column's `Constraint`. Everything wrong with the settings is refused here."""
     frame, count = as_frame(X), max(len(causes), 1)
     columns = {str(name): values for name, values in frame.items()}
     if not isinstance(linear, str | Sequence | np.ndarray | pd.Index | None):

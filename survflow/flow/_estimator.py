@@ -1,17 +1,18 @@
-"""The scikit-learn face of the flow."""
+"""The flow as a scikit-learn estimator."""
 
 from __future__ import annotations
 
 import dataclasses
 import hashlib
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import optax
 import pandas as pd
-from jaxtyping import ArrayLike
+from jax.typing import ArrayLike as JaxArrayLike
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
@@ -23,7 +24,7 @@ from survflow.core import (
     checked_times,
     choose_resolution,
 )
-from survflow.data import Encoder, Outcome, as_frame, check_number, checked_array
+from survflow.data import Cause, Covariates, Encoder, Outcome, Seed, as_frame, check_number, checked_array
 from survflow.flow._constraints import place_unseen_levels, read_constraints
 from survflow.flow._encoder import learn_encoder
 from survflow.flow._own_parts import same_signature, signature
@@ -39,7 +40,7 @@ from survflow.flow.uncertainty._draws import posterior_draws
 from survflow.flow.uncertainty._laplace import Evidence, Posterior, laplace
 from survflow.flow.uncertainty._linear_table import linear_table
 from survflow.nn import Law
-from survflow.runtime import float_type, hash_data, saveable
+from survflow.runtime import FilePath, float_type, hash_data, saveable
 
 
 @saveable("flow.FlowSurvival")
@@ -57,13 +58,14 @@ class FlowSurvival(Uncertain):
             for down, as in `{"unemployment": 1}`, or by cause, as in `{"default": {"unemployment": 1}}`.
             A categorical column must be ordered, or be given its levels from the lowest hazard up.
         linear: Columns that act as plain terms in the log hazard. `linear_effects` gives their coefficients.
-        base: The base law: "logistic", "normal", or "gumbel", whose linear start has proportional hazards.
-        basis: The field's basis: closed-form "steps", or the slower "neural" one.
+        base: The distribution that the flow maps times to: "logistic", "normal" or "gumbel". With "gumbel",
+            the linear model that training starts from has proportional hazards.
+        basis: The functions that make up the flow's vector field: smooth "steps", or slower "neural" ones.
         basis_size: The number of basis functions in each stage.
         hidden: The layer widths of one tanh network for the covariates, or "auto" to choose as above.
         network: An Equinox module to use instead, from one row of encoded features to one array. If it
             takes a `key`, it gets one in training, as for dropout.
-        stages: The number of conditional stages.
+        stages: How many flows, each depending on the covariates, are applied one after another.
         windows: Whether stages are "discrete", one after another, or overlap in learned "smooth" windows.
         shared_stage: The weight of an auxiliary loss on an unconditional stage next to the base law; None
             for no such stage.
@@ -72,7 +74,7 @@ class FlowSurvival(Uncertain):
         fine_detail: Whether many events may add detail in time that all rows share. False keeps it smooth.
         objective: "likelihood", or an inverse-weighted game: "brier_game" or "binomial_game".
         members: The size of the ensemble; "auto" is 5 up to a million rows. Each holds out its own fold.
-        penalty: The ridge on departures from the linear model, or "auto" to choose it from the data.
+        penalty: The ridge penalty on departures from the linear model, or "auto" to choose it from the data.
         learning_rate: Adam's rate. The large network takes a fixed share of it.
         optimizer: An optax optimiser to use in place of Adam and its rate. A model file does not keep it.
         batch_size: Rows in a step for each member, or "auto" to suit the data. The schedule makes up
@@ -81,8 +83,8 @@ class FlowSurvival(Uncertain):
         patience: Stop after this many steps without a better held-out likelihood, or "auto".
         solver_steps: Fixed Runge-Kutta steps for each stage in training. Prediction takes what it needs.
         solver_tolerance: If set, train with adaptive steps at this tolerance.
-        adjoint: "recursive" checkpointing, "backsolve", or a plain "scan". "auto" is recursive, except for
-            fixed steps on a GPU or on several devices.
+        adjoint: How gradients pass through the solver: "recursive" checkpointing, "backsolve", or a plain
+            "scan". "auto" is recursive, except for fixed steps on a GPU or on several devices.
         random_state: The seed, which reproduces the fit exactly on the same CPU. A GPU must also be told
             to be deterministic.
         verbose: Whether to show progress on stderr.
@@ -92,6 +94,10 @@ class FlowSurvival(Uncertain):
         masses_: The times that got a probability of their own, because events pile up on them.
         penalty_: The penalty of the kept parameters.
         history_: The step, penalty and held-out loss at each check.
+
+    Example:
+        >>> model = sf.FlowSurvival(random_state=0).fit(X, y)
+        >>> survival = model.predict_distribution(X).survival([12, 24])  # (rows, 2)
     """
 
     def __init__(
@@ -104,7 +110,7 @@ class FlowSurvival(Uncertain):
         basis: str = "steps",
         basis_size: int = 8,
         hidden: Sequence[int] | str = "auto",
-        network: Any = None,
+        network: eqx.Module | None = None,
         stages: int = 1,
         windows: str = "discrete",
         shared_stage: float | None = None,
@@ -122,7 +128,7 @@ class FlowSurvival(Uncertain):
         solver_steps: int = 3,
         solver_tolerance: float | None = None,
         adjoint: str = "auto",
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: bool = False,
     ) -> None:
         self.effort = effort
@@ -155,20 +161,29 @@ class FlowSurvival(Uncertain):
 
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: Covariates,
+        y: np.ndarray,
+        sample_weight: ArrayLike | None = None,
         *,
-        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint: FilePath | None = None,
         resume: bool = False,
         checkpoint_seconds: float = 60.0,
         own_share: bool = False,
     ) -> FlowSurvival:
-        """Fit to a table `X` and an outcome `y`. A weight multiplies a row's log-likelihood.
+        """Train the ensemble.
 
-        The state of training is written to `checkpoint` every `checkpoint_seconds`, at the end, and on
-        SIGTERM, after which the program exits. `resume` goes on from that file, if there is one yet.
-        In a job of several processes, `own_share` says that each is given only its own part of the rows.
+        Args:
+            X: The covariates, (rows, columns).
+            y: The outcome, from `survflow.outcome`: (rows,).
+            sample_weight: Case weights, (rows,). Each multiplies its row's log-likelihood.
+            checkpoint: A file for the state of training. It is written at intervals, at the end, and on
+                SIGTERM, after which the program exits.
+            resume: Whether to go on from `checkpoint`, if that file exists.
+            checkpoint_seconds: The interval between checkpoints.
+            own_share: In a job of several processes, whether each is given only its own part of the rows.
+
+        Returns:
+            The fitted model.
         """
         settings = check_settings(self.get_params(deep=False))
         checkpointer = Checkpointer(checkpoint, resume, checkpoint_seconds)
@@ -191,7 +206,8 @@ class FlowSurvival(Uncertain):
         self.resolution_ = choose_resolution(self.resolution, outcome[weights > 0])
         encoded = self.encoder_.transform_training(X, float_type())
         rows, weights, counted = training_rows(encoded, outcome, weights)
-        # The weights of a table of counts may really be exposures, whose noise would pass for detail.
+        # Whole-number weights are read as repeated rows. If they are really amounts, such as exposures, the
+        # repeats would look like detail in time, so none is fitted.
         weighted_counts = counted and bool(np.any(np.diff(rows) == 0))
         if not np.array_equal(rows, np.arange(len(outcome))):
             encoded, outcome = encoded[rows], outcome[rows]
@@ -202,7 +218,7 @@ class FlowSurvival(Uncertain):
             weights *= weights.sum() / (weights @ weights)
         counts = weights if counted else np.ones(len(rows))
         self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
-        del rows, counts  # 16 bytes a row
+        del rows, counts  # frees 16 bytes a row
         observed = self._observe(outcome)
         detailed = self._allows_detail(outcome) and not weighted_counts
         detail = WarpRows.draw(encoded, observed, weights, seed) if detailed else None
@@ -221,15 +237,15 @@ class FlowSurvival(Uncertain):
             Stream(pilot, self.encoder_, self.causes_, self._observe) if pilot and pilot.scale > 1 else None,
         )
         self.posterior_: Any = Evidence.draw(encoded, observed, weights, pilot.scale if pilot else 1.0, seed)
-        del outcome, observed  # 50 bytes a row
+        del outcome, observed  # frees 50 bytes a row
         self.ensemble_, self.penalty_, self.history_ = fitting.run(checkpointer, detail)
         return self
 
-    def predict_distribution(self, X: Any) -> Distribution:
+    def predict_distribution(self, X: Covariates) -> Distribution:
         encoded = self.encode(X)
         return self.ensemble_.distribution(encoded, self.causes_)
 
-    def encode(self, X: Any) -> np.ndarray:
+    def encode(self, X: Covariates) -> np.ndarray:
         """A table as the numbers that the module from `to_jax` reads.
 
         Args:
@@ -242,7 +258,7 @@ class FlowSurvival(Uncertain):
         X = place_unseen_levels(X, self.schema_, getattr(self, "level_orders_", {}))
         return self.encoder_.transform(X, float_type())
 
-    def to_jax(self) -> Callable[[ArrayLike], Law]:
+    def to_jax(self) -> Callable[[JaxArrayLike], Law]:
         """The fitted model as an Equinox module, for use under `jit`, `grad` and `vmap`.
 
         Returns:
@@ -250,17 +266,22 @@ class FlowSurvival(Uncertain):
             `predict_distribution` to within 1e-4, with the same members, point masses and tail.
 
         Example:
-            law = model.to_jax()(model.encode(X))
+            >>> law = model.to_jax()(model.encode(X))
         """
         check_is_fitted(self)
         return self.ensemble_.module(self.causes_)
 
-    def cumulative_hazard_gradient(self, X: Any, times: Any, cause: Any = None) -> np.ndarray:
+    def cumulative_hazard_gradient(self, X: Covariates, times: ArrayLike, cause: Cause = None) -> np.ndarray:
         """The slope of the cumulative hazard in each column of `X`, by automatic differentiation.
 
-        `times` is a list, or a matrix with a row for each row of `X`. Returns (rows, times, columns), in the
-        columns' own units and training order, for `cause` or summed over all causes. A categorical column
-        or a missing value has slope 0.
+        Args:
+            X: The covariates, (rows, columns).
+            times: Finite times shared by all rows, or a matrix with a row for each.
+            cause: The label of a competing cause. By default, the slopes are summed over all causes.
+
+        Returns:
+            The slopes, (rows, times, columns), in the columns' own units and in their order in training. A
+            categorical column or a missing value has slope 0.
         """
         distribution = self.predict_distribution(X)
         grid = checked_times(distribution, times)
@@ -322,7 +343,7 @@ class FlowSurvival(Uncertain):
         return hasattr(self, "ensemble_")
 
     def _allows_detail(self, outcome: Outcome) -> bool:
-        """The warp matches counts of events in bins of time, by the likelihood."""
+        """Whether to fit a `Warp`. It rests on a likelihood of counts, so events must fall in known bins."""
         countable = len(self.masses_) == 0 and not outcome.kinds & {"upper", "cutoff"}
         return bool(self.fine_detail and self.objective == "likelihood" and countable)
 
@@ -336,7 +357,7 @@ class FlowSurvival(Uncertain):
                 )
 
     def _fingerprint(self, X: Any, y: Any, weights: np.ndarray) -> str:
-        """With the features' names, since the order of a column's levels decides what a weight means."""
+        """A hash of the data, and of the features' names: their order decides what each weight means."""
         values = hash_data(as_frame(X), checked_array(y), weights)
         return hashlib.sha256(repr((values, self.encoder_.names)).encode()).hexdigest()
 

@@ -1,4 +1,9 @@
-"""What the flow reads: encoded covariates, and beside them the curved terms that a statistician would try."""
+"""The inputs of the flow: the encoded covariates, and some non-linear functions of each.
+
+- A normal score replaces a skewed feature's values by the normal quantiles of their ranks.
+- A bend is a tent-shaped term that peaks at the median, so that the slope can differ on its two sides.
+- A ranking is a value's position among the feature's quantiles.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +28,8 @@ _ROWS_FOR_QUANTILES = 100_000
 _RANK_KNOTS = 1024
 _SKEW = 0.75
 _MOST_FEATURES_TO_BEND = 100
-# A smaller term needs a larger coefficient, so these sizes say how readily the ridge lets each one in.
+# The scales of the inputs. A smaller input needs a larger coefficient, so the penalty holds it back more.
+# Bends are scaled up as the number of events grows.
 _SIZE_BESIDE_SCORE = 0.5
 _BEND_SIZE, _EVENTS_FOR_HALF_BEND = 0.4, 200
 
@@ -89,7 +95,7 @@ class Inputs:
             values, position = np.unique(column.astype(float), return_inverse=True)
             shares = np.bincount(position, weights[::stride]) / weights[::stride].sum()
             if len(values) == 2:
-                gain[index] = 2 / np.ptp(values)  # standardising a rare level would free it from the ridge
+                gain[index] = 2 / np.ptp(values)  # standardised, a rare level would escape the penalty
             if score := _normal_score(index, values, shares):
                 gain[index] = _SIZE_BESIDE_SCORE
                 scores.append(score)
@@ -102,9 +108,9 @@ class Inputs:
     def ranked(
         self, encoded: np.ndarray, bins: dict[int, int], wavy: list[int]
     ) -> tuple[Inputs, tuple[int, ...]]:
-        """With some features' positions among up to so many `bins`, and the `wavy` ones' ranks.
+        """A copy with rankings, and each binned feature's number of bins, which ties may have lowered.
 
-        Also returns the counts of bins, which ties may have lowered.
+        `bins` maps a feature to the most quantile bins for it. Those in `wavy` also get a rank from 0 to 1.
         """
         sample = encoded[:: len(encoded) // _ROWS_FOR_QUANTILES + 1]
         positions = [_position_in_bins(j, sample[:, j], count) for j, count in bins.items()]
@@ -124,7 +130,7 @@ class Inputs:
 
     @property
     def padded_width(self) -> int:
-        """Tables of a similar width share one compiled program."""
+        """The number of linear inputs, rounded up so that similar tables share one compiled program."""
         width = len(self.gain) + len(self.scores) + len(self.bends)
         return bucket(width, least=32) if width <= 256 else width
 
@@ -216,13 +222,13 @@ def _rank(feature: int, column: np.ndarray) -> Ranking:
 
 
 def _normal_score(feature: int, values: np.ndarray, shares: np.ndarray) -> Term | None:
-    """It goes on in a straight line beyond the training range, so that a stress there still counts."""
+    """None unless the feature is skewed. It is linear past the training range, so that a stress counts."""
     chosen = np.unique(_positions(shares, _SCORE_LEVELS))
     if len(values) <= 5 or len(chosen) <= 2 or abs(shares @ values**3) <= _SKEW:
         return None
     scores = ndtri(np.cumsum(shares) - shares / 2)[chosen]
     inner = np.diff(scores) / np.diff(values[chosen])
-    # The short end of a skewed feature is steep, and must not throw a value just beyond it far out.
+    # The outer slopes are capped, or a value just past the crowded end would get an extreme score.
     return Term(feature, values[chosen], scores, np.r_[min(inner[0], 1.0), inner, min(inner[-1], 1.0)])
 
 

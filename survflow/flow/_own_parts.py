@@ -11,13 +11,12 @@ import numpy as np
 from survflow._errors import InputError
 from survflow.nn import call_network, flatten, unflatten
 
-_JITTER = (
-    0.25  # as a share of a matrix's own spread: enough to part the members, and little for a pretrained one
-)
+# Noise as a share of a matrix's spread: enough to make members differ, too little to undo any pretraining.
+_JITTER = 0.25
 
 
 def signature(network: Any, inputs: int) -> np.ndarray | None:
-    """Its answer to a fixed row under fixed weights: its own may be 0, and hide an activation."""
+    """A network's output for a fixed row and fixed weights. Its own may be 0, and hide its activations."""
     if network is None:
         return None
     weights, row = (_fixed(size) for size in (len(flatten(network)), inputs))
@@ -32,9 +31,8 @@ def signature(network: Any, inputs: int) -> np.ndarray | None:
 def optimizer_signature(optimizer: Any) -> str:
     """The sizes of its first steps along a fixed gradient, if it takes any weights and not only a flow's."""
     point, sizes = {"matrix": _fixed(16).reshape(4, 4), "vector": _fixed(4)}, []
-    with contextlib.suppress(
-        AttributeError, KeyError, TypeError, ValueError
-    ):  # as from a mask for a flow's weights
+    # These errors come from an optimiser that is tied to a flow's weights, as by a mask.
+    with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):
         state = optimizer.init(point)
         for _ in range(3):
             update, state = optimizer.update(point, state, point)

@@ -1,4 +1,4 @@
-"""The flow's time axis: its scale, and the times at which events pile up."""
+"""The flow's time axis: its scale, and its point masses, the times at which events pile up."""
 
 from __future__ import annotations
 

@@ -9,9 +9,8 @@ from survflow.nn._likelihood import log_likelihood
 
 __all__ = ["Flow", "Law", "as_distribution", "log_likelihood"]
 
-if (
-    TYPE_CHECKING
-):  # Only `__all__` is public. What makes a `Distribution` needs pandas, so it loads on first use.
+# Only `__all__` is public. `as_distribution` needs pandas, so it loads on first use like the rest.
+if TYPE_CHECKING:
     from survflow.nn._as_distribution import as_distribution
     from survflow.nn._bases import BASES
     from survflow.nn._conditioner import Conditioner, call_network, takes_key

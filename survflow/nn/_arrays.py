@@ -37,7 +37,7 @@ def running(operation: str, values: Any) -> Any:
 
 
 def repeat(times: int, step: Callable[[T], T], state: T, settled: float = 0.0) -> T:
-    """With `settled`, NumPy stops once a step moves no value by that much. A device never asks."""
+    """With `settled`, NumPy stops once a step moves no value by that much. JAX runs every step."""
     if namespace(*jax.tree.leaves(state)) is jnp:
         return jax.lax.fori_loop(0, times, lambda _, state: step(state), state)
     for _ in range(times):

@@ -1,4 +1,4 @@
-"""From covariates to the flow's controls: a linear risk score, and departures from it."""
+"""From covariates to controls, the numbers that set a row's map of time. `TimeMap` lists them."""
 
 from __future__ import annotations
 
@@ -20,11 +20,12 @@ from survflow.runtime import saveable
 
 @saveable("flow.Conditioner")
 class Conditioner(eqx.Module):
-    """Control 0 of each cause shifts the latent variable, and has a linear score of its own.
+    """The controls, as a linear risk score and departures from it.
 
+    Control 0 of each cause shifts the latent variable, and the score is added to it.
     With everything else at zero the flow is a linear transformation model, such as Cox's. `loadings` let the
-    score move the other controls, which buys non-proportional hazards for few parameters. `skip` and `head`
-    add free linear and non-linear effects.
+    score move the other controls, which allows non-proportional hazards with few parameters. `skip` and
+    `head` add free linear and non-linear effects.
     """
 
     bias: Weights  # (controls, causes)
@@ -34,8 +35,8 @@ class Conditioner(eqx.Module):
     head: Weights  # (hidden, controls * causes)
     network: Any  # any module from (inputs,) to (hidden,)
     inputs: int = eqx.field(static=True)  # how many leading features a user's network reads
-    levels: Levels | None = None  # for the last features, which are then codes
-    effects: Effects | None = None  # for ramps, which come after even those
+    levels: Levels | None = None  # for columns with many levels, whose codes follow the other features
+    effects: Effects | None = None  # for monotone and linear columns, whose ramps follow the codes
 
     def __call__(
         self, x: Float[Array, "rows features"], keys: Key[Array, " rows"] | None = None

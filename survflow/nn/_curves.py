@@ -24,11 +24,11 @@ EARLY = -9.0  # the standardised log time at which the hazard of time 0 is read
 
 
 class Curves(eqx.Module):
-    """Rows lie along the last axis, where a processor's vector units and a card's threads run."""
+    """The hazards of a batch. Rows lie along the last axis, which is the fastest on a CPU and on a GPU."""
 
     timeline: Timeline
-    jumps: Float[Array, "masses causes rows"]
-    limit: Float[Array, "causes rows"] | None
+    jumps: Float[Array, "masses causes rows"]  # of the cumulative hazard, at the point masses
+    limit: Float[Array, "causes rows"] | None  # with a cured fraction, where the cumulative hazard stops
     cheap: ClassVar[bool] = False  # whether one more call of `smooth` costs little
 
     @abc.abstractmethod

@@ -1,4 +1,4 @@
-"""The checked float64 face of a flow. Each question goes to its `Source`."""
+"""A flow as a `Distribution`. Its `Source` solves the flow and computes each answer."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class FlowDistribution(Competing):
 
     def _take(self, rows: np.ndarray) -> FlowDistribution:
         source, chosen = self.source, self.chosen[rows]
-        if not source.keeps_table:  # a part of it may be small enough to
+        if not source.keeps_table:  # too many rows to keep solved, but this part of them may not be
             source, chosen = (
                 Source(source.flow, source.rows[chosen], source.batch_rows),
                 np.arange(len(chosen)),
@@ -105,7 +105,7 @@ class FlowDistribution(Competing):
         return self._integrate(horizon, None)
 
     def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
-        """The first of an independent draw for each cause, and one for the point masses."""
+        """Each cause, and the point masses, draw a time independently. The earliest is the event's."""
         line, draws = self._flow.timeline, []
         for cause in self._causes_in_play:
             time_at = functools.partial(self._cause_time_at, cause)

@@ -1,4 +1,8 @@
-"""The vector field: the gated mixture sum_i pi_i(x) sigma_i(s) g_i(z) of Ausset (2021)."""
+"""The vector field of the flow: dz/ds = sum_i pi_i(x) sigma_i(s) g_i(z), after Ausset (2021).
+
+The state z starts as log time, and moves while s goes from 0 to 1. The functions g_i and sigma_i are the
+basis, which all rows share. Their weights pi_i, the gates, depend on a row's covariates x.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ Terms = tuple[Gates, Gates, Gates]  # pi sigma, g and g'
 class SmoothSteps(eqx.Module):
     """g_i is a smooth step whose slope is a bump of height 1, and sigma_i is linear in s.
 
-    All parameters are departures from an even spread, so that a ridge pulls toward it.
+    All parameters are departures from an even spread, so that a penalty on them pulls toward it.
     """
 
     offset: Weights
@@ -58,7 +62,7 @@ class _GatedSteps(eqx.Module):
 
 @saveable("flow.NeuralBasis")
 class NeuralBasis(eqx.Module):
-    """g and sigma are small networks, as in the thesis. The derivative of g comes from forward mode."""
+    """g and sigma are small networks, as in Ausset (2021). g is differentiated in forward mode."""
 
     of_state: Perceptron
     of_time: Perceptron

@@ -1,4 +1,4 @@
-"""The conditional flow: a network that reads a row's features, and the map of time that it steers."""
+"""The conditional flow: a network reads a row's features, and sets the parameters of a map of time."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from survflow.nn._time_map import AFFINE_CONTROLS, Controls, TimeMap
 from survflow.nn._timeline import Timeline
 from survflow.runtime import saveable
 
-_START_SIZE = 0.1  # of the last layers: near one law for all rows, yet with a gradient in the features
+_START_SIZE = 0.1  # of the last layers: all rows start nearly alike, yet the gradients are not 0
 
 
 @saveable("flow.Member")
@@ -52,14 +52,14 @@ class Member(eqx.Module):
 class Flow(eqx.Module):
     """A conditional continuous normalizing flow for a time to an event, as an Equinox module.
 
-    `flow(x)` takes features of shape (..., features), which should be about standard in size, and returns a
-    `Law` whose batch has their leading shape. Its arrays are all weights to train.
+    `flow(x)` takes features of shape (..., features), best standardised, and returns a `Law`: a distribution
+    of the time for each row. All the module's arrays are weights to train.
 
     Args:
         features: The number of features of a row.
         key: The random key for the starting weights.
         causes: The number of competing causes, which are then labelled from 1; or their labels.
-        base: The base law: "logistic", "normal" or "gumbel".
+        base: The distribution that the flow maps times to: "logistic", "normal" or "gumbel".
         time_scale: A typical time, such as the median. The flow's law starts around it.
         hidden: The layer widths of the network that reads the features.
         basis_size: The number of smooth steps that make up the vector field.
@@ -71,8 +71,10 @@ class Flow(eqx.Module):
         tolerance: If set, the solver takes adaptive steps at this tolerance.
 
     Example:
-        flow = sf.nn.Flow(3, key=jax.random.key(0), time_scale=12.0)
-        flow(jnp.zeros((5, 3))).survival(24.0)  # shape (5,)
+        >>> import jax
+        >>> flow = sf.nn.Flow(3, key=jax.random.key(0), time_scale=12.0)
+        >>> flow(np.zeros((5, 3))).shape
+        (5,)
     """
 
     _member: Member
@@ -86,7 +88,7 @@ class Flow(eqx.Module):
         features: int,
         *,
         key: PRNGKeyArray,
-        causes: int | Sequence[Any] = 1,
+        causes: int | Sequence[str | int] = 1,
         base: str = "logistic",
         time_scale: float = 1.0,
         hidden: Sequence[int] = (32, 32),
@@ -106,12 +108,20 @@ class Flow(eqx.Module):
         self._solver = _solver(solver, adjoint, _count(steps, "steps"), tolerance)
         sizes = (self.features, *(_count(width, "Each width in hidden") for width in hidden))
         size = _count(basis_size, "basis_size")
-        field = GatedField.random("steps", size, 1, np.random.default_rng(0))  # steps start the same always
+        field = GatedField.random("steps", size, 1, np.random.default_rng(0))  # this basis draws nothing
         time_map = TimeMap((field,), None, None, base, size, bool(cure), 0)
         conditioner = _conditioner(sizes, (AFFINE_CONTROLS + size + bool(cure), len(self.causes) or 1), key)
         self._member = jax.tree.map(jnp.asarray, Member(conditioner, time_map))
 
     def __call__(self, x: ArrayLike) -> Law:
+        """The distribution of the time for each row.
+
+        Args:
+            x: The features, (..., features).
+
+        Returns:
+            A `Law` whose batch has the leading shape of `x`.
+        """
         rows, shape = as_rows(x, self.features)
         member = jax.tree.map(lambda weights: weights[None], self._member)
         timeline = Timeline(self.time_scale, 1.0, np.zeros(0))

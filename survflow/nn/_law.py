@@ -23,14 +23,13 @@ _NODE_STEP, _NODE_REACH = 0.06, 30.0  # for incidence, over this many spreads of
 
 
 class Law(eqx.Module):
-    """A batch of laws of a time to an event. A flow makes it: `flow(x)`.
+    """A batch of laws, or probability distributions, of a time to an event. A flow makes it: `flow(x)`.
 
     Every array in it starts with the batch's shape. Times and probabilities broadcast against that shape, so
     `law.survival(t[:, None])` gives (times, rows) for a batch of (rows,). With competing causes, all methods
     but `incidence` are about the first event of any cause.
 
     Attributes:
-        shape: The shape of the batch.
         causes: The labels of the competing causes; empty if there is only one kind of event.
     """
 
@@ -42,22 +41,51 @@ class Law(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the batch."""
         return self._controls.shape[:-3]
 
     def cumulative_hazard(self, t: ArrayLike) -> Array:
-        """Minus the log of the survival."""
+        """Minus the log of the survival.
+
+        Args:
+            t: Times, which broadcast against the batch's shape.
+
+        Returns:
+            The cumulative hazards, in the broadcast shape.
+        """
         return evaluate(self, lambda curves, t: curves.cumulative(t).sum(axis=0), t)
 
     def survival(self, t: ArrayLike) -> Array:
-        """P(T > t)."""
+        """P(T > t), the probability of no event by `t`.
+
+        Args:
+            t: Times, which broadcast against the batch's shape.
+
+        Returns:
+            The probabilities, in the broadcast shape.
+        """
         return jnp.exp(-self.cumulative_hazard(t))
 
     def hazard(self, t: ArrayLike) -> Array:
-        """The rate of events at `t` among those who have not had one yet. It leaves out point masses."""
+        """The rate of events at `t` among those who have not had one yet. It leaves out point masses.
+
+        Args:
+            t: Times, which broadcast against the batch's shape.
+
+        Returns:
+            The rates, in the broadcast shape.
+        """
         return evaluate(self, lambda curves, t: jnp.exp(curves.log_hazard(t)).sum(axis=0) * (t >= 0), t)
 
     def log_prob(self, t: ArrayLike) -> Array:
-        """The log density at `t`. For censored times, see `log_likelihood`."""
+        """The log density at `t`. For censored times, see `log_likelihood`.
+
+        Args:
+            t: Times, which broadcast against the batch's shape.
+
+        Returns:
+            The log densities, in the broadcast shape.
+        """
 
         def log_density(curves: SolvedCurves, t: Times) -> Array:
             found = curves.hazards(curves.ordinary(t))
@@ -66,8 +94,16 @@ class Law(eqx.Module):
 
         return evaluate(self, log_density, t)
 
-    def incidence(self, t: ArrayLike, cause: Any = None) -> Array:
-        """P(T <= t and the event is of `cause`), which is one of `causes`. Without a cause, of any."""
+    def incidence(self, t: ArrayLike, cause: str | int | None = None) -> Array:
+        """P(T <= t and the event is of `cause`).
+
+        Args:
+            t: Times, which broadcast against the batch's shape.
+            cause: One of the law's `causes`, as a plain value. By default, any cause.
+
+        Returns:
+            The probabilities, in the broadcast shape.
+        """
         index = None if cause is None else cause_position(self, cause)
         if index is None or len(self.causes) < 2:
             return -jnp.expm1(-self.cumulative_hazard(t))
@@ -79,12 +115,27 @@ class Law(eqx.Module):
         return evaluate(self, incidence, t)
 
     def quantile(self, p: ArrayLike) -> Array:
-        """The first time by which the event has come with probability `p`; inf if it never does."""
+        """The first time by which the event has come with probability `p`.
+
+        Args:
+            p: Probabilities, which broadcast against the batch's shape.
+
+        Returns:
+            The times, in the broadcast shape; inf where the probability is never reached.
+        """
         p = jnp.asarray(p)
         return evaluate(self, _time_at, jnp.where(p < 0, jnp.nan, -jnp.log1p(-p)))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        """Times of shape `shape + law.shape`, with gradients in the flow's weights and its features."""
+        """Draw random times, with gradients in the flow's weights and its features.
+
+        Args:
+            key: The random key.
+            shape: The shape of the draws for each row.
+
+        Returns:
+            The times, of shape `shape + law.shape`; inf for an event that never comes.
+        """
         shape = (shape,) if isinstance(shape, int) else tuple(shape)
         hazards = jax.random.exponential(key, shape + self.shape, self._controls.dtype)
         return evaluate(self, _time_at, jnp.maximum(hazards, jnp.finfo(hazards.dtype).eps / 4))
@@ -108,7 +159,7 @@ def make_law(
 
 
 def curves_of(law: Law) -> SolvedCurves:
-    """All the rows of a law from one flow, in a line."""
+    """The curves of a law from one flow, with its batch flattened to one axis of rows."""
     rank, rows = len(law.shape), math.prod(law.shape)
     time_map, timeline = jax.tree.map(lambda leaf: leaf[(0,) * rank], law._common)
     controls = jnp.moveaxis(law._controls.reshape(rows, *law._controls.shape[rank:]), 0, -1)

@@ -18,7 +18,9 @@ from survflow.nn._curves import SolvedCurves
 from survflow.nn._law import Law, evaluate
 from survflow.nn._timeline import MASS_WIDTH
 
-_NARROW = 1e-3  # as a share of its end; in float32 a difference of survivals would lose its digits
+# An interval narrower than this share of its end is scored by a density, since in float32 a difference of
+# survivals would lose its digits.
+_NARROW = 1e-3
 
 
 def log_likelihood(
@@ -47,7 +49,10 @@ def log_likelihood(
         `InputError`. Under `jit` or `vmap` nothing can be raised, and that row's value is NaN.
 
     Example:
-        loss = -sf.nn.log_likelihood(flow(x), time, event).mean()
+        >>> import jax
+        >>> flow = sf.nn.Flow(3, key=jax.random.key(0), time_scale=12.0)
+        >>> x, time, event = np.zeros((2, 3)), np.array([5.0, 20.0]), np.array([True, False])
+        >>> loss = -sf.nn.log_likelihood(flow(x), time, event).mean()
     """
     given = {"time": time, "event": event, "entry": entry, "upper": upper, "cutoff": cutoff, "cause": cause}
     given = {name: value for name, value in given.items() if value is not None}

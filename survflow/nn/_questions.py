@@ -1,7 +1,8 @@
 """The kernels that answer a question about a block of rows from their table.
 
-Each takes the knots and the timeline, then the `Block`, then its values as (rows or 1, columns), and
-returns (rows, columns).
+A question is one method of a `Distribution`, such as the hazard at some times. `_table.py` explains tables.
+Each kernel takes the knots and the timeline, then the `Block`, then its values as (rows or 1, columns),
+and returns (rows, columns).
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ class _Rows:
         self.spent = 0.0 if self.ages is None else self.table.cumulative(self.ages[None])
 
     def cumulative(self, times: Times) -> ByCause:
-        """At times on the flow's own clock."""
+        """At times counted from 0, rather than from the ages."""
         xp = namespace(times)
         rise = xp.maximum(self.table.cumulative(times) - self.spent, 0.0)
         return xp.where(self.factors > 0, self.factors * rise, 0.0)
@@ -71,6 +72,7 @@ class _Rows:
 
 
 def on_clock(ages: Array | None, times: Float[Array, "#rows columns"]) -> Times:
+    """Times since the ages as times since 0, with rows last."""
     return times.T if ages is None else (ages + times.T) * namespace(times).where(times.T > 0, _NUDGE, 1.0)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from survflow.runtime import float_type, map_blocks, row_slices
 
 LEVELS = 1024
-FEWEST_DRAWS = LEVELS // 2  # for a row, to pay for its table
+FEWEST_DRAWS = LEVELS // 2  # with fewer for each row, direct inversion is faster than a table
 LOWEST, HIGHEST = -17.5, 2.9  # the log cumulative hazards that a float32 uniform can reach
 # The lowest levels hold half a percent of the draws and lie on nearly a line, so most are interpolated.
 _RARE, _STRIDE = 608, 16

@@ -87,5 +87,5 @@ def _all_members(s: Any, state: tuple[Array, Array], dynamics: Dynamics) -> tupl
 
 
 def _seminorm(errors: tuple[Any, Any, Any, Any]) -> Array:
-    """Of the state and its adjoint: the weights' adjoints are integrals of these, and feed nothing back."""
+    """The error of the state and its adjoint only. The weights' adjoints do not affect later steps."""
     return optimistix.max_norm(errors[:2])

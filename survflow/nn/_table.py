@@ -81,7 +81,10 @@ def gather_knots(calls: list[tuple[Array, ...]], places: Array) -> Knots:
 
 
 def apply_shifts(found: Knots) -> Knots:
-    """With rows last. Done in float64, on values that the shifted columns never touched, it keeps signs."""
+    """Apply the monotone and linear effects to knots with rows last.
+
+    Their columns had no part in the float32 solve, so its rounding cannot reverse an effect's direction.
+    """
     if found.shifts is None:
         return found
     xp = namespace(found.values)
@@ -91,7 +94,7 @@ def apply_shifts(found: Knots) -> Knots:
 
 
 class Table(Curves):
-    """Before the first knot the law is a Weibull."""
+    """Curves interpolated between solved knots. Before the first knot the law is a Weibull."""
 
     knots: Float[Array, " knots"]
     values: ByCause

@@ -1,4 +1,4 @@
-"""Running questions over blocks of rows, and solving no more of their tables than those need."""
+"""Running the kernels of `_questions.py` on blocks of rows, and solving only the knots that they need."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from survflow.runtime import bind, float_type, map_blocks, pad_rows
 BLOCK_ROWS, CARD_ROWS = 512, 32768
 _LARGE_BLOCK = 2048  # the host spends a millisecond on each block, whatever its size
 _MOST_KEPT_CELLS = 1 << 22  # rows times knots times causes
-# Within both, NumPy reads the solved table in less time than a kernel for the question would take to compile.
+# Up to both, NumPy reads the solved table in less time than a kernel for the question would take to compile.
 _FEW_ROWS, _LITTLE_WORK = 1 << 13, 1 << 22
 
 
@@ -94,7 +94,11 @@ class Question(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Source:
-    """Rows of a flow. Their whole table is solved and kept once questions have cost half as much as it."""
+    """Rows of a flow, with a cache of their table.
+
+    At first each question solves only its own knots. Once those add up to half of the table, the whole table
+    is solved and kept.
+    """
 
     flow: TabulatedFlow
     rows: np.ndarray

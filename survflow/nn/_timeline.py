@@ -62,7 +62,7 @@ class Hazards(NamedTuple):
 
 
 class Timeline(eqx.Module):
-    """How real time reaches the flow, whose own axis is `log(time / unit) / spread`.
+    """The map from real time to the flow's own axis, standardised log time: `log(time / unit) / spread`.
 
     Attributes:
         masses: The times that have a probability of their own.
@@ -145,7 +145,7 @@ class Timeline(eqx.Module):
         xp = namespace(self.unit)
         y = np.sinh(np.arange(np.arcsinh(first), np.arcsinh(last) + step, step))
         reach = np.log(np.finfo(xp.asarray(self.unit).dtype).max) / 3 / self.spread
-        before = 1 - 16 * np.finfo(xp.asarray(self.unit).dtype).eps  # parts a jump from the rise before it
+        before = 1 - 16 * np.finfo(xp.asarray(self.unit).dtype).eps  # a node just before each jump
         pieces = [
             xp.zeros(1),
             self.unstandardised(xp.clip(y, -reach, reach)),

@@ -10,7 +10,7 @@ import pytest
 import survflow as sf
 from survflow.data import loan_book
 
-PACKAGES = [sf, sf.censoring, sf.io, sf.sweep]
+PACKAGES = [sf, sf.censoring, sf.io, sf.nn, sf.sweep]
 NEED_A_FLOW = {"FlowSurvival", "join_job"}  # the manual's pages fit the same models
 PUBLIC = {name: getattr(package, name) for package in PACKAGES for name in package.__all__}
 

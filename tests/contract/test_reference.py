@@ -10,20 +10,6 @@ import survflow as sf
 
 PAGES = Path(__file__).parents[2] / "docs" / "python"
 PACKAGES = [name for name in sf.__all__ if inspect.ismodule(getattr(sf, name))]
-CHECKED = [  # the pages whose signatures and arguments are held to the standard
-    "censoring",
-    "explain",
-    "extremes",
-    "gradients",
-    "hazards",
-    "io",
-    "metrics",
-    "reserving",
-    "risk",
-    "survflow",
-    "sweep",
-    "trees",
-]
 RETURN_ANYTHING = {"load"}  # a file may hold any kind of model
 
 
@@ -43,8 +29,6 @@ def public_callables(package):
     owner = getattr(sf, package) if package in PACKAGES else sf
     for name in owner.__all__:
         thing = getattr(owner, name)
-        if owner is sf and name in sf.flow.__all__:
-            continue
         if callable(thing):
             yield name, thing
         for base in thing.__mro__ if inspect.isclass(thing) else ():
@@ -70,7 +54,7 @@ def says_any(annotation):
     return "Any" in re.findall(r"\w+", re.sub(r"\[.*\]", "", str(annotation)))
 
 
-@pytest.mark.parametrize("package", CHECKED)
+@pytest.mark.parametrize("package", ["survflow", *PACKAGES])
 def test_no_public_signature_says_any(package):
     vague = []
     for name, thing in public_callables(package):
@@ -81,7 +65,7 @@ def test_no_public_signature_says_any(package):
     assert vague == []
 
 
-@pytest.mark.parametrize("package", CHECKED)
+@pytest.mark.parametrize("package", ["survflow", *PACKAGES])
 def test_every_docstring_names_its_arguments(package):
     unnamed = []
     for name, thing in public_callables(package):

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
@@ -26,9 +27,11 @@ from survflow.core import (
     run_variational,
 )
 from survflow.data import (
+    Covariates,
     Encoder,
     Outcome,
     Schema,
+    Seed,
     as_frame,
     as_seed,
     check_choice,
@@ -47,37 +50,45 @@ _MOST_POPULATIONS, _MOST_FEATURES = 200, 50
 class MultilevelFlow(Uncertain):
     """One flow fitted to all populations, followed by a Bayesian last stage for each.
 
-    A stage moves the level of the hazard, its shape through time, and the covariates' effects. All stages'
-    parameters come from one normal prior whose center and spread are learned too, so a small population
-    stays near the others and a large one follows its own data. The shared flow is a point estimate.
+    A stage adjusts the shared prediction to one population. It moves the level of the hazard, its shape
+    through time, and the covariates' effects. All stages' parameters come from one normal prior whose center
+    and spread are learned too, so a small population stays near the others and a large one follows its own
+    data. The shared flow is a point estimate.
 
     Args:
         population: The column of `X` that says which population a row is from.
         flow: The shared model, unfitted; by default `FlowSurvival()`. Any survival model will do.
         varying: The covariates whose effect may differ between populations; by default all.
         inference: "nuts", or the quicker, approximate "variational".
-        draws: Posterior draws: of each of `chains` chains after `warmup` steps, or in all after `steps`
-            variational steps.
+        draws: The number of posterior draws: in each chain with "nuts", and in all with "variational".
+        warmup: With "nuts", the steps of each chain that tune the sampler and are discarded.
+        chains: With "nuts", the number of chains.
+        steps: With "variational", the number of optimisation steps.
+        random_state: The seed of the sampler, and of the shared model if that has none of its own.
 
     Attributes:
         flow_: The shared flow, which is also the model that pools all populations.
         populations_: Their labels.
         diagnostics_: The worst R-hat and effective sample size and the divergences, or the evidence lower
             bound, its gain in the last quarter of the steps, and the Pareto k of the approximation.
+
+    Example:
+        >>> model = sf.flow.MultilevelFlow("sector", random_state=0).fit(X, y)
+        >>> lower, upper = model.credible_band(X[:5], [12, 24])  # each (5, 2)
     """
 
     def __init__(
         self,
         population: str = "population",
         *,
-        flow: Any = None,
+        flow: SurvivalModel | None = None,
         varying: Sequence[str] | None = None,
         inference: str = "nuts",
         draws: int = 500,
         warmup: int = 300,
         chains: int = 2,
         steps: int = 1000,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.population = population
         self.flow = flow
@@ -89,8 +100,18 @@ class MultilevelFlow(Uncertain):
         self.steps = steps
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> MultilevelFlow:
-        """A weight counts as that many cases, so the weights' scale sets the width of the posterior."""
+    def fit(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> MultilevelFlow:
+        """Fit the shared flow, and then sample the posterior of the populations' stages.
+
+        Args:
+            X: The covariates and the column of populations, (rows, columns).
+            y: The outcome, from `survflow.outcome`: (rows,).
+            sample_weight: Case weights, (rows,). Each counts as that many cases, so their scale sets the
+                width of the posterior.
+
+        Returns:
+            The fitted model.
+        """
         check_choice(self.inference, "inference", ("nuts", "variational"))
         for name, least in (("draws", 4), ("warmup", 1), ("chains", 1), ("steps", 8)):
             check_integer(getattr(self, name), name, least)
@@ -120,8 +141,16 @@ class MultilevelFlow(Uncertain):
         self.parameters_ = np.concatenate([sites["parameters"], unseen[:, None]], axis=1)
         return self
 
-    def predict_distribution(self, X: Any) -> Distribution:
-        """At the posterior mean of the parameters. A population that was not seen gets the prior's center."""
+    def predict_distribution(self, X: Covariates) -> Distribution:
+        """The distribution of the time to the event, at the posterior mean of the parameters.
+
+        Args:
+            X: The covariates and the column of populations, (rows, columns). A population that was not seen
+                in training gets the center of the prior.
+
+        Returns:
+            A `Distribution` with one row for each row of `X`.
+        """
         return self._staged(*self._inputs(X), self.mean_parameters_)
 
     def _draw_counts(self) -> tuple[int, int]:

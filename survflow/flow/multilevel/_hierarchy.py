@@ -1,8 +1,9 @@
 """The hierarchical model of the populations' stages, in coordinates where it is easy to sample.
 
-A population's parameters are center + spread * offset, with standard normal offsets. Sampled as they stand,
-large populations pin that sum to a thin ridge. So the sampler moves in units of a normal approximation to
-the center and the offsets, given the spreads. The Jacobian is kept, so the posterior itself is exact.
+A population's parameters are center + spread * offset, with standard normal offsets. A large population's
+data fix that sum but not its terms, which leaves a long, narrow posterior that a sampler crosses slowly. So
+the sampler moves in units of a normal approximation to the center and the offsets, given the spreads. The
+Jacobian is kept, so the posterior itself is exact.
 """
 
 from __future__ import annotations
@@ -137,8 +138,8 @@ def hierarchy(data: Evidence) -> None:
 def _half_normal(name: str, shape: tuple[int, ...]) -> jax.Array:
     """A standard half-normal variable, sampled as the inverse of its softplus.
 
-    NumPyro would sample its logarithm, where the upper tail is a wall whose curvature grows exponentially.
-    A trajectory that runs into that wall diverges.
+    NumPyro would sample its logarithm, where the curvature of the log density grows exponentially in the
+    upper tail. A trajectory that goes there diverges.
     """
     numpyro = import_numpyro()
     free = numpyro.sample(name, numpyro.distributions.Normal(jnp.zeros(shape), 1.0))

@@ -57,7 +57,7 @@ class Ensemble:
         return FlowDistribution.of(self.tabulated(), self.padded(encoded), self.follow_up, labels)
 
     def padded(self, encoded: np.ndarray) -> np.ndarray:
-        """Tables of a similar width share one compiled program."""
+        """With columns of zeros added, so that tables of a similar width share one compiled program."""
         width = encoded.shape[1]
         return np.pad(encoded, ((0, 0), (0, bucket(width, 32) - width))) if width <= 256 else encoded
 
@@ -69,7 +69,7 @@ class Ensemble:
         )
 
     def timeline(self) -> Timeline:
-        """A warped cause ends where its warp takes the follow-up, so that the hazard is held from there."""
+        """The time axis. A warped cause's curve ends with the follow-up, and its hazard is constant after."""
         unit, spread, masses = self.time_scale
         last = unit * np.exp(spread * self.knots[-1])
         ends = [last if w is None else min(last, w.forward(self.follow_up)[0]) for w in self.warps or (None,)]
@@ -83,7 +83,7 @@ class Ensemble:
         )
 
     def refined(self, encoded: np.ndarray, generator: np.random.Generator) -> Ensemble:
-        """With the fewest steps and knots that are accurate for unusual rows. Both then stay fixed."""
+        """A copy with the fewest solver steps and knots that are accurate even for unusual rows."""
         sample = encoded[generator.integers(len(encoded), size=4096)]
         dense = np.arange(sample.shape[1]) < len(self.inputs.gain)  # the others are codes
         unusual = sample[np.argsort(-np.abs(sample[:, dense]).sum(axis=1), kind="stable")[: 4 * _PROBES : 16]]
