@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from survflow.risk import StressTest
 
 _BOOK_SIZE = 1000
-_NEXT = "survflow explain loans.sf book.csv --time 12 --effect credit_score --plot effect.png"
+_NEXT = "survflow explain loans.sf book.csv --time 12 --effect credit_score --plot score.png --out score.csv"
 _SCENARIOS: list[dict[str, Any]] = [
     {"name": "recession", "shift": {"unemployment": 4.0}},
     {

@@ -16,7 +16,7 @@ def test_the_demo_beats_cox_and_ends_with_a_stress_report(tmp_path, capsys, monk
     assert main(["predict", tmp_path / "loans.sf", tmp_path / "book.csv", "--times", "12"]) == 0
     assert len(capsys.readouterr().out.splitlines()) == 1001
     monkeypatch.chdir(tmp_path)
-    assert main(demo._NEXT.split()[1:]) == 0 and (tmp_path / "effect.png").exists()
+    assert main(demo._NEXT.split()[1:]) == 0 and (tmp_path / "score.png").exists()
 
 
 def test_the_demo_does_not_take_a_file_for_its_folder(tmp_path, capsys):

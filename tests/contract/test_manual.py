@@ -1,6 +1,7 @@
 """The examples of the README and of each page of the manual run as they stand, in order.
 
-A tutorial's shell commands run too, and what its text says of the results is checked.
+A tutorial's shell commands run too, and what its text says of the results is checked. When those
+results change, scripts/refresh_pictures.py remakes its pictures and printed output.
 """
 
 import re
