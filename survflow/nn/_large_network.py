@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Key
 
-from survflow.nn._dropout import dropout_mask
+from survflow.nn._dropout import kept_units
 from survflow.nn._layers import Weights, matmul
 from survflow.runtime import saveable
 
 _CLIP = 3.0  # standard deviations
 _CYCLES = 2.0 ** np.arange(2, 9)  # of the waves, over the range of a column's ranks
 _WAVE_HEIGHT = 0.7
-_LEVEL_DROPOUT = 0.2
+_LEVEL_DROPOUT, _INPUT_DROPOUT = 0.1, 0.1
+_SHARPNESS = 4.0
+_FIRST_SCALE = 0.5  # of ramps and waves
 
 
 @saveable("flow.LargeNetwork")
@@ -34,13 +36,16 @@ class LargeNetwork(eqx.Module):
     Each plain feature, and each column's ramps or waves, has a learned scale that can shut it out.
     """
 
-    scales: Weights  # departures from 1
+    scales: Weights  # departures from 1 for plain features, and from `resting_scale` for ramps and waves
     weights: tuple[Weights, ...]
     biases: tuple[Weights, ...]
     plain: int = eqx.field(static=True)  # it reads this many features first,
     ramps: tuple[int, ...] = eqx.field(static=True)  # and last, the positions with these counts of bins,
     waves: int = eqx.field(static=True)  # then this many ranks
     dropout: float = eqx.field(static=True)
+    # These defaults are for files that lack the fields.
+    sharpness: float = eqx.field(static=True, default=1.0)  # a sharper SiLU learns products and steps sooner
+    resting_scale: float = eqx.field(static=True, default=1.0)  # where the prior pulls ramps and waves
 
     @classmethod
     def random(
@@ -58,8 +63,9 @@ class LargeNetwork(eqx.Module):
             generator.normal(0, 1 / np.sqrt(max(inputs, 1)), (inputs, outputs))
             for inputs, outputs in itertools.pairwise(sizes)
         )
-        scales = np.zeros(plain + len(ramps) + waves)
-        return cls(scales, weights, tuple(map(np.zeros, hidden)), plain, ramps, waves, dropout)
+        scales = np.r_[np.zeros(plain), np.full(len(ramps) + waves, _FIRST_SCALE)]
+        biases = tuple(map(np.zeros, hidden))
+        return cls(scales, weights, biases, plain, ramps, waves, dropout, _SHARPNESS, resting_scale=0.0)
 
     def __call__(
         self,
@@ -67,18 +73,24 @@ class LargeNetwork(eqx.Module):
         vectors: Float[Array, "columns size rows"] | None,
         keys: Key[Array, " rows"] | None,
     ) -> Float[Array, "hidden rows"]:
-        """With `keys`, as in training, it drops units and levels at random."""
+        """With `keys`, as in training, it drops inputs, levels and units at random."""
         spread = self._spread(x)
+        if keys is not None:
+            # Dropping a plain feature would blur its effect, but a ramp's neighbours can stand in for it.
+            dropped = _dropout(spread[self.plain :], keys, 1 + len(self.weights), _INPUT_DROPOUT)
+            spread = jnp.concatenate([spread[: self.plain], dropped])
         # Scaling the weights, not the inputs, spares the gradient a second product as large as the first.
         values = matmul((self.weights[0][: len(spread)] * self._input_scales()[:, None]).T, spread)
         if vectors is not None:
             if keys is not None:
-                vectors *= dropout_mask(keys, 0, len(vectors), _LEVEL_DROPOUT)[:, None]
+                # A dropped level reads as an unknown one. Scaling up the others would bias their effects.
+                vectors *= kept_units(keys, 0, len(vectors), _LEVEL_DROPOUT)[:, None]
             values += matmul(self.weights[0][len(spread) :].T, vectors.reshape(-1, x.shape[1]))
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            values = jax.nn.silu((matmul(weight.T, values) if layer else values) + bias[:, None])
+            values = (matmul(weight.T, values) if layer else values) + bias[:, None]
+            values *= jax.nn.sigmoid(self.sharpness * values)
             if keys is not None:
-                values *= dropout_mask(keys, 1 + layer, len(values), self.dropout)
+                values = _dropout(values, keys, 1 + layer, self.dropout)
         return values
 
     def _spread(self, x: Array) -> Float[Array, "inputs rows"]:
@@ -99,4 +111,8 @@ class LargeNetwork(eqx.Module):
     def _input_scales(self) -> Array:
         counts = np.array([*self.ramps, *[2 * len(_CYCLES)] * self.waves], int)
         shared = matmul(np.repeat(np.eye(len(counts)), counts, axis=0), self.scales[self.plain :])
-        return 1 + jnp.concatenate([self.scales[: self.plain], shared])
+        return jnp.concatenate([1 + self.scales[: self.plain], self.resting_scale + shared])
+
+
+def _dropout(values: Array, keys: Array, layer: int, rate: float) -> Array:
+    return values * jnp.where(kept_units(keys, layer, len(values), rate), 1 / (1 - rate), 0.0)

@@ -11,6 +11,7 @@ import numpy as np
 from survflow.runtime import bucket
 
 SMALL_LAYERS = (32, 32)
+_EPOCHS = 22  # at 20,000 rows
 _LEAST_ROWS, _LEAST_EVENTS = 10_000, 1000  # for the large network to be tried
 
 
@@ -41,12 +42,12 @@ class Budget:
     @property
     def large_layers(self) -> tuple[int, ...]:
         size = max(self.rows, 50_000) * self.settings.effort
-        return (32 * max(round(4 * (size / 50_000) ** 0.15), 1),) * (2 if size < 2e6 else 3)
+        return (32 * max(round(4 * (size / 50_000) ** 0.15), 1),) * 3
 
     @property
     def epochs(self) -> float:
         """The most for the large network. They fall as the rows grow, but the total work still rises."""
-        return max(30 * math.sqrt(self.settings.effort) * (20_000 / self.rows) ** 0.45, 1.0)
+        return max(_EPOCHS * math.sqrt(self.settings.effort) * (20_000 / self.rows) ** 0.45, 1.0)
 
     @property
     def dropout(self) -> float:

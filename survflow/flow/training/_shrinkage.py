@@ -31,7 +31,10 @@ _GATES = 0.3
 _LATENT_VARIANCE = {"gumbel": 1.0, "logistic": 2.0, "normal": 0.7}
 _VECTOR_VARIANCE = 0.05  # not learned: levels may interact with other columns, yet have no effect alone
 # Shares of the learning rate while the large network trains.
-_LARGE_SPEED, _SCALE_SPEED, _OTHER_SPEED = 0.13, 3.0, 0.4
+_LARGE_SPEED, _OTHER_SPEED = 0.26, 0.4
+_SCALE_SPEED, _VECTOR_SPEED = 3.0, 2.0  # and these two, of the network's share
+_SPREAD_SCALES = 400.0  # pulls the ramps and waves of a column without an effect to nothing
+_EVENTS_FOR_VECTOR = 1000.0  # over a level's events, this is the precision of its vector in the large network
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +79,7 @@ class Shrinkage:
         if fixed.effects is not None:
             self._fill_effects(fixed.effects, scaled.effects)
         if fixed.levels is not None:
-            self._fill_levels(fixed.levels, speed.levels)
+            self._fill_levels(fixed.levels, speed.levels, large)
         if self.learned.variance is not None and self.learned.relevance is not None:
             variance = _LATENT_VARIANCE[own.base] * self.learned.variance[member]
             relevance = self.learned.relevance[member, :, None]
@@ -99,6 +102,8 @@ class Shrinkage:
         for part, value in ((speed, _LARGE_SPEED * self.large_speed), (decays, 1.0)):
             _set((part.network, part.head, part.levels and part.levels.vectors), value)
         speed.network.scales[:] *= _SCALE_SPEED
+        spread = slice(fixed.network.plain, None)
+        fixed.network.scales[spread], decays.network.scales[spread] = _SPREAD_SCALES, 0.0
         _set((speed.skip, speed.loadings), 0.0)  # the network does their work, under dropout
 
     def _fill_effects(self, fixed: Any, scaled: Any) -> None:
@@ -106,7 +111,7 @@ class Shrinkage:
         fixed.slopes[:], fixed.fading[:], fixed.bends[:], fixed.strength[:] = 0.25, 0.25, 2.0, 2.0
         scaled.bends[:], scaled.strength[:] = 0.05, 0.3
 
-    def _fill_levels(self, fixed: Any, speed: Any) -> None:
+    def _fill_levels(self, fixed: Any, speed: Any, large: bool) -> None:
         """A rare level's effect is held back by its prior, and its vector by how little is known of it."""
         learned = self.learned
         assert learned.level_variance is not None
@@ -119,9 +124,10 @@ class Shrinkage:
             np.pad(own, (0, count))[:count]
             for own, count in zip(learned.level_rows, fixed.common, strict=True)
         ]
-        signal = np.maximum(np.concatenate(rows) * learned.events_a_row * _VECTOR_VARIANCE, 1e-3)[:, None]
-        fixed.vectors[:] = _NETWORK * (1 + signal) / signal
-        speed.vectors[:] *= signal / (1 + signal)
+        events = np.maximum(np.concatenate(rows) * learned.events_a_row, 0.02)[:, None]
+        signal = events * _VECTOR_VARIANCE
+        fixed.vectors[:] = _NETWORK + (_EVENTS_FOR_VECTOR / events if large else _NETWORK / signal)
+        speed.vectors[:] *= signal / (1 + signal) * (_VECTOR_SPEED if large else 1.0)
 
 
 def _filled(tree: Any, value: float) -> Any:

@@ -19,7 +19,7 @@ _MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 1 << 17, 1 << 24, 2048
 _MOST_PLAIN_COLUMNS = (
     20  # up to here one fixed prior serves all columns, and learning one would only add noise
 )
-_EVIDENCE = 3.0  # a log Bayes factor
+_EVIDENCE = 15.0  # a log Bayes factor
 _BINS, _FEW_BINS, _FINE_BINS = 32, 4, 256
 _MOST_BINNED, _MOST_WAVY = 32, 4  # columns
 _READ_BLOCK = 1 << 18
@@ -88,7 +88,7 @@ class Survey:
         Bins for a column without a sign of an effect would cost time, and only help to memorise rows.
         """
         distinct = np.array([len(np.unique(column)) for column in self._encoded.T[: len(inputs.gain)]])
-        numbers = np.flatnonzero(distinct > 2)
+        numbers = np.flatnonzero(distinct > 3)  # an indicator has a third value where it is missing
         evidence = self._residuals.evidence(self._encoded[:, numbers], _BINS // 2)
         strongest = np.argsort(-evidence, kind="stable")[:_MOST_BINNED]
         bins = {int(numbers[j]): _BINS if evidence[j] > 0 else _FEW_BINS for j in np.sort(strongest)}
