@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pydantic
 
@@ -58,8 +58,8 @@ class Options(FileOptions):
     """Instead of contributions, the mean curve with COLUMN=VALUE in every row, less that with --versus."""
     versus: tuple[str, ...] = ()
     """The other setting, as COLUMN=VALUE. By default, the rows as they are."""
-    level: Probability = 0.95
-    """The coverage of the intervals of an effect or a contrast."""
+    level: Probability | Literal["none"] = 0.95
+    """The coverage of the intervals of an effect or a contrast, or none to skip them and save time."""
     weight: str | None = None
     """The column of weights for the mean of an effect or a contrast."""
     seed: pydantic.NonNegativeInt = 0
@@ -157,7 +157,8 @@ def _covariates(model: Any, table: Table) -> pd.DataFrame:
 
 def _shared(options: Options, table: Table) -> dict[str, Any]:
     weights = table.numbers(options.weight) if options.weight else None
-    return {**options.model_dump(include={"cause", "level", "seed"}), "sample_weight": weights}
+    level = None if options.level == "none" else options.level
+    return {"cause": options.cause, "level": level, "seed": options.seed, "sample_weight": weights}
 
 
 def _setting(model: Any, pairs: tuple[str, ...]) -> dict[str, Any]:

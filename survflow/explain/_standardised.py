@@ -129,7 +129,7 @@ def effect(
         draws = probe.draws(some)
     except InputError as error:
         if hasattr(probe.model, "posterior_distributions"):  # it should have a band, but its file is too old
-            warn(f"The effect has no band. {error} Set level=None to go without one.")
+            warn(f"The effect has no band. {error} Set level=None, or --level none, to go without one.")
         return table
     bounds = np.quantile([mean_risks(draw, weights[:few]) for draw in draws], [tail, 1 - tail], axis=0)
     # The bounds were found on a few rows. They are carried over to all rows as odds ratios.
@@ -205,7 +205,7 @@ def contrast(
         try:
             draws = probe.draws(some)
         except InputError as error:
-            warn(f"The contrast has no interval. {error} Set level=None to go without one.")
+            warn(f"The contrast has no interval. {error} Set level=None, or --level none, to go without one.")
         else:
             gaps = np.array([[1, -1] @ mean_curves(d, weights[:few]) for d in [probe.made_up(some), *draws]])
             moves, tails = gaps[1:] - gaps[0], [tail, 1 - tail]

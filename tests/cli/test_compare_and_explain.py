@@ -61,6 +61,14 @@ def test_explain_gives_what_python_does(capsys, cox):
     assert Path("c.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_explain_can_skip_the_band(capsys, cox):
+    line = "explain cox.sf trial.csv --level none"
+    table = pd.DataFrame(answer(capsys, f"{line} --effect age --values 40,60")["table"])
+    pd.testing.assert_frame_equal(table, sf.explain.effect(cox, X, "age", values=[40, 60], level=None))
+    found = answer(capsys, f"{line} --contrast treated=1")
+    assert (found["lower"], found["upper"], found["level"]) == (None, None, None)
+
+
 def test_odd_cells(capsys):
     odd = D.assign(
         age=D.age.where(D.index != 6, np.inf), treated=D.treated.astype(str).mask(D.index < 5, "NR")
@@ -84,6 +92,7 @@ def test_odd_cells(capsys):
         ("explain cox.sf trial.csv --versus treated=0", "--versus has no bearing"),
         ("explain cox.sf trial.csv --contrast treated", "COLUMN=VALUE"),
         ("explain cox.sf trial.csv --contrast age=old", "holds numbers"),
+        ("explain cox.sf trial.csv --effect age --level 95", "Expected: less than 1 or 'none'"),
         ("explain cox.sf trial.csv --rows 121", "has 120 rows"),
     ],
 )
