@@ -48,7 +48,8 @@ def parse(command: str, about: str, schema: type[S], words: list[str]) -> S:
     namespace, unknown = parser.parse_known_intermixed_args(words)
     if unknown:
         flag = unknown[0].partition("=")[0]
-        hint = suggestion(flag, ["--config", *(_flag(key, fields) for key in fields)])
+        hint = schema.hint_for(flag[2:].replace("-", "_")) if flag.startswith("--") else ""
+        hint = hint or suggestion(flag, ["--config", *(_flag(key, fields) for key in fields)])
         if flag.endswith(".parquet") and Path(flag).is_file():  # the shell has expanded a pattern
             hint = " To read many Parquet files, give their folder, or a pattern in quotes."
         raise InputError(f"Unknown argument {flag!r}.{hint or f' See `{parser.prog} --help`.'}")
@@ -163,7 +164,8 @@ def explain(error: pydantic.ValidationError, schema: type[Section], config: Any,
         return first["msg"].removeprefix("Value error, ")
     keys = _keys(schema)
     if first["type"] == "extra_forbidden":
-        hint = suggestion(path[-1], fields if len(path) == 1 else keys)
+        hint = schema.hint_for(path[0]) if len(path) == 1 else ""
+        hint = hint or suggestion(path[-1], fields if len(path) == 1 else keys)
         source = _flag(path[0], fields) if path[0] in flags else config
         return f"{source}: unknown key {'.'.join(path)!r}.{hint or ' Remove it.'}"
     if first["type"] == "missing" and len(path) == 1:

@@ -45,6 +45,11 @@ class Section(pydantic.BaseModel):
                 values[name] = [str(value).lower() if isinstance(value, bool) else value]
         return values
 
+    @classmethod
+    def hint_for(cls, key: str) -> str:
+        """Where an unknown option belongs, as a sentence with a leading space, or nothing."""
+        return ""
+
 
 def alternatives(annotation: Any) -> list[Any]:
     """The types that a field may have, other than None."""

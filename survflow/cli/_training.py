@@ -58,6 +58,21 @@ class TrainingOptions(OutcomeOptions, FeatureOptions):
                 self.set = self.set | {name: value}
         return self
 
+    @classmethod
+    def hint_for(cls, key: str) -> str:
+        kinds = [kind for kind in MODELS if key in _default_model(kind).get_params(deep=False)]
+        if not kinds:
+            return ""
+        return (
+            f" It is a setting of --model {' or '.join(kinds)}. "
+            f"Write --set {key}=VALUE, or put it under [set] in a config."
+        )
+
+
+def _default_model(kind: str) -> Any:
+    package, _, name = MODELS[kind].partition(".")
+    return getattr(importlib.import_module(f"survflow.{package}"), name)()
+
 
 def _signs(given: dict[str, Any], by_cause: bool) -> dict[str, Any]:
     """The `monotone` setting. A flag's value may hold further pairs, and a name may start with a cause."""
@@ -132,8 +147,7 @@ class TrainingData:
 
 
 def build_model(options: TrainingOptions, verbose: bool = True) -> Any:
-    package, _, name = MODELS[options.model].partition(".")
-    model = getattr(importlib.import_module(f"survflow.{package}"), name)()
+    model = _default_model(options.model)
     known = model.get_params(deep=False)
     settings = {key.replace("-", "_"): as_setting(value) for key, value in options.set.items()}
     for flag, key in (("seed", "random_state"), ("resolution", "resolution")):

@@ -156,6 +156,9 @@ FIT = "fit book.csv --time Z --event D --model cox"
         (f"{FIT} --out book.csv", "--out would overwrite book.csv"),
         (f"{FIT} --out no/m.sf", "the folder no does not exist"),
         (f"{FIT} --out m.sf --set alpa=1", "no setting 'alpa'. Did you mean 'alpha'"),
+        ("fit book.csv --effort 2", "a setting of --model flow. Write --set effort=VALUE"),
+        ("sweep book.csv --fine-gray=1", "a setting of --model cox. Write --set fine_gray=VALUE"),
+        ("fit book.csv --evnt D", "Did you mean '--event'"),
         (f"{FIT} --out m.sf --resolution 1", "no setting 'resolution'"),
         (f"{FIT} --out m.sf --features Z", "--features names 'Z', which is the outcome"),
         (f"{FIT} --out m.sf --drop lone", "no column 'lone'. Did you mean 'loan'"),
@@ -174,6 +177,11 @@ def test_bad_input_is_one_line(cli, line, message):
 def test_the_config_is_never_overwritten(cli, tmp_path):
     (config := tmp_path / "fit.toml").write_text("seed = 1")
     assert "would overwrite" in cli(f"{FIT} --config {config} --out {config}", status=2).err
+
+
+def test_a_setting_among_a_configs_options_is_sent_to_its_table(cli, tmp_path):
+    (config := tmp_path / "fit.toml").write_text("effort = 2")
+    assert "put it under [set]" in cli(f"{FIT} --config {config} --out m.sf", status=2).err
 
 
 def test_a_full_disk_is_one_line(cli, monkeypatch, tmp_path):
