@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import pydantic
 
 from survflow._errors import InputError, warn
-from survflow.cli._inputs import load_model
+from survflow.cli._inputs import load_model, load_saved
 from survflow.cli._options import FileOptions
 from survflow.cli._output import say
 from survflow.cli._section import Positional
@@ -144,7 +144,6 @@ class BookFile:
         """The book, with what `scenarios` need. Errors within name the file's rows and `columns`."""
         from survflow.io import remembered_panel
         from survflow.risk import Book, columns_in
-        from survflow.runtime import load
 
         options, table, panel = self.options, self.table, remembered_panel(self.model)
         selecting, supplied = columns_in(scenarios)
@@ -167,7 +166,7 @@ class BookFile:
                 named[key], settings[key] = table.find(name), table.labels(name)
         frame = frame.join(table.frame([name for name in dict.fromkeys(selecting) if name not in frame]))
         if options.severity:
-            settings["lgd"] = load(options.severity)
+            settings["lgd"] = load_saved(options.severity, "--severity takes a file saved from fit_gpd.")
             if not hasattr(settings["lgd"], "shape"):
                 raise InputError(f"{options.severity} is not a Pareto fit. Give a file saved from fit_gpd.")
         named["id"] = options.id or self._subjects()

@@ -15,12 +15,36 @@ if TYPE_CHECKING:
 
     from survflow.io import Table
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xls", ".xlsx", ".xlsm")
+_MODEL_FIRST = "Give the model file first and the table second: MODEL DATA."
 
-def load_model(path: Path) -> Any:
-    """A saved model that answers with a `Distribution`."""
+
+def load_saved(path: Path, remedy: str) -> Any:
+    """Whatever `save` wrote to `path`. `remedy` says what to do if that is a table instead."""
     from survflow.runtime import load
 
-    model = load(path)
+    try:
+        return load(path)
+    except InputError:
+        if _is_table(path):
+            raise InputError(f"{path} is a table, not a model. {remedy}") from None
+        raise
+
+
+def _is_table(path: Path) -> bool:
+    from survflow.io import open_dataset
+
+    if path.is_file() and path.name.lower().removesuffix(".gz").endswith(_TABLE_SUFFIXES):
+        return True
+    try:
+        return open_dataset(path) is not None
+    except InputError:  # a folder or a pattern with no Parquet in it
+        return False
+
+
+def load_model(path: Path, remedy: str = _MODEL_FIRST) -> Any:
+    """A saved model that answers with a `Distribution`."""
+    model = load_saved(path, remedy)
     if not hasattr(model, "predict_distribution"):
         raise InputError(
             f"{path} holds a {type(model).__name__}, which is not a survival model. "

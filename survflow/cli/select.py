@@ -64,9 +64,10 @@ class Options(OutcomeOptions, FeatureOptions):
 def run(options: Options) -> Result:
     if options.plot and options.plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(f"--plot must end in one of {listing(_PLOT_FORMATS)}, not {options.plot.name!r}.")
+    flow = _load_flow(options, options.model) if options.model else None
     table = options.read(options.data)
     with table.located():
-        found = _of_flow(options, options.model, table) if options.model else _estimated(options, table)
+        found = _of_flow(options, flow, table) if options.model else _estimated(options, table)
     ranking, of = found.table, found.of
     if not options.model:
         of = of.replace("outcome", f"of {options.target!r}" if options.target else "time")
@@ -104,14 +105,18 @@ def _estimated(options: Options, table: Table) -> Ranking:
     return sf.gradients.rank_covariates(selector, top=options.top)
 
 
-def _of_flow(options: Options, path: Path, table: Table) -> Ranking:
+def _load_flow(options: Options, path: Path) -> Any:
     unused = {"target", "log_time", "k", "alpha", "norm", "search", "features", "drop", "categorical"}
     options.refuse_unused(_OUTCOME_KEYS | unused, "with --model", "Leave one of them out.")
-    model = load_model(path)
+    model = load_model(path, "Give the table first, and the model file after --model.")
     if not hasattr(model, "cumulative_hazard_gradient"):
         raise InputError(
             f"{path} holds a {type(model).__name__}; --model needs a flow. Fit one, or leave it out."
         )
+    return model
+
+
+def _of_flow(options: Options, model: Any, table: Table) -> Ranking:
     X = table.frame_for(model.schema_)
     _check_top(options, sum(column.levels is None for column in model.schema_.columns))
     return sf.gradients.rank_covariates(

@@ -163,7 +163,11 @@ FIT = "fit book.csv --time Z --event D --model cox"
         (f"{FIT} --out m.sf --features Z", "--features names 'Z', which is the outcome"),
         (f"{FIT} --out m.sf --drop lone", "no column 'lone'. Did you mean 'loan'"),
         ("predict loans.sf book.cvs", "There is no file at book.cvs. Did you mean 'book.csv'"),
-        ("predict book.csv new.csv", "is not a survflow model"),
+        ("predict book.csv loans.sf", "book.csv is a table, not a model. Give the model file first"),
+        ("evaluate book.csv loans.sf", "is a table, not a model"),
+        ("ecl book.csv loans.sf --lgd 0.4 --exposure Z", "is a table, not a model"),
+        ("select loans.sf --model book.csv", "is a table, not a model. Give the table first"),
+        ("predict absent.csv loans.sf", "There is no model file"),
         ("predict loans.sf new.csv --times=-1", "--times cannot be '-1'"),
         ("sample loans.sf new.csv --n 0", "--n cannot be '0'"),
     ],
@@ -182,6 +186,15 @@ def test_the_config_is_never_overwritten(cli, tmp_path):
 def test_a_setting_among_a_configs_options_is_sent_to_its_table(cli, tmp_path):
     (config := tmp_path / "fit.toml").write_text("effort = 2")
     assert "put it under [set]" in cli(f"{FIT} --config {config} --out m.sf", status=2).err
+
+
+def test_parquet_is_told_from_a_damaged_model(cli, book, folder, tmp_path):
+    book.to_parquet(tmp_path / "part.parquet")
+    (tmp_path / "cut.sf").write_bytes((folder / "loans.sf").read_bytes()[:-50])
+    assert "is damaged" in cli(f"predict {tmp_path}/cut.sf new.csv", status=2).err
+    (tmp_path / "cut.sf").unlink()
+    for table in (tmp_path / "part.parquet", tmp_path):
+        assert "is a table, not a model" in cli(f"predict {table} loans.sf", status=2).err
 
 
 def test_a_full_disk_is_one_line(cli, monkeypatch, tmp_path):
