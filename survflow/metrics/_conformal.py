@@ -13,7 +13,7 @@ from survflow._errors import warn
 from survflow.censoring import CensoringModel
 from survflow.core import AnyModel, Estimator, as_model, final_step, time_at_hazard
 from survflow.data import Covariates, Outcome, check_number, check_weights, snap_times
-from survflow.metrics._dependence import cox_censoring
+from survflow.metrics._dependence import cox_censoring, left_out_text, without_many_levels
 from survflow.metrics._inputs import Censoring, distribution_of
 from survflow.runtime import saveable
 
@@ -28,7 +28,8 @@ class ConformalLowerBound(Estimator):
     Args:
         model: A survival model, fitted on other rows than those given to `fit`. It is not refitted.
         coverage: The share of new rows that should reach their bound without the event.
-        censoring: The model of the censoring times, as in `ipcw_weights`. By default, a Cox model.
+        censoring: The model of the censoring times, as in `ipcw_weights`. By default, a Cox model, which
+            leaves out any column of over 200 levels, with a warning.
         horizon: No bound exceeds it. By default, the last time of the calibration rows.
 
     Attributes:
@@ -109,7 +110,13 @@ class ConformalLowerBound(Estimator):
         # Columns that the model ignores, such as an id, stay out of the default.
         final, X = final_step(self.model, X)
         schema = getattr(final, "schema_", None)
-        return cox_censoring(schema.align(X) if schema and schema.columns else X)
+        X, left_out = without_many_levels(schema.align(X) if schema and schema.columns else X)
+        if left_out:
+            warn(
+                f"The censoring model leaves out {left_out_text(left_out)}. "
+                "If censoring depends on them, give a model of your own as censoring=."
+            )
+        return cox_censoring(X)
 
     def predict(self, X: Covariates) -> np.ndarray:
         """A lower bound on each row's time to the event.

@@ -8,10 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from survflow.data import MAX_LEVELS, Covariates, Encoder, Outcome, Schema, as_frame, by_label, check_weights
+from survflow._errors import listing, warn
+from survflow.data import Covariates, Encoder, Outcome, Schema, as_frame, by_label, check_weights
 from survflow.hazards import Cox, PartialLikelihood
 
 _FEATURES_TESTED_JOINTLY = 200
+# In a column of a model that the user did not ask for. Each level is a feature, and a fit's cost grows with
+# the square of their number.
+_MOST_LEVELS = 200
 
 
 def cox_censoring(X: Any) -> tuple[Cox, np.ndarray]:
@@ -20,11 +24,15 @@ def cox_censoring(X: Any) -> tuple[Cox, np.ndarray]:
 
 
 def without_many_levels(X: Any) -> tuple[Any, list[str]]:
-    """X without the columns whose levels a flow can look up but Cox cannot encode, and their names."""
+    """X without the columns that have too many levels for a quick Cox or Weibull fit, and their names."""
     frame = as_frame(X)
     columns = Schema.learn(frame, most_levels=len(frame)).columns
-    many = [column.name for column in columns if len(column.levels or ()) > MAX_LEVELS]
+    many = [column.name for column in columns if len(column.levels or ()) > _MOST_LEVELS]
     return frame.drop(columns=many) if many else X, many
+
+
+def left_out_text(columns: list[str]) -> str:
+    return f"{listing(columns)}, for having over {_MOST_LEVELS} levels"
 
 
 def with_entry(X: Any, outcome: Outcome) -> pd.DataFrame:
@@ -47,7 +55,7 @@ def censoring_dependence(X: Covariates, y: np.ndarray, *, sample_weight: ArrayLi
     """The p-value of the score test of a Cox model for the censoring time. Small means dependent.
 
     Entry times count as a covariate. With many features for the number of censorings, each is tested alone,
-    with Bonferroni's correction.
+    with Bonferroni's correction. A column of over 200 levels is left out, with a warning.
 
     Args:
         X: The covariates: (rows, columns).
@@ -60,6 +68,9 @@ def censoring_dependence(X: Covariates, y: np.ndarray, *, sample_weight: ArrayLi
     outcome = Outcome.parse(y, len(as_frame(X))).allow("entry", "cause", by="censoring_dependence")
     weights = check_weights(sample_weight, len(outcome))
     kept = (weights > 0) & ((outcome.entry == 0) | (outcome.entry < outcome.time))
+    X, left_out = without_many_levels(X)
+    if left_out:
+        warn(f"Censoring was not tested against {left_out_text(left_out)}. Group the rare ones.")
     X = with_entry(X, outcome)
     features = Encoder.learn(X, weights, drop_first=True).transform(X)[kept]
     outcome, weights = outcome[kept], weights[kept]

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from survflow._errors import InputError, SurvflowWarning, listing
+from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
 from survflow.core import deal_folds, has_jumps, take_rows
 from survflow.data import Outcome, as_frame, check_weights, in_same_order
 from survflow.hazards import Cox, Weibull
-from survflow.metrics._dependence import without_many_levels
+from survflow.metrics._dependence import left_out_text, without_many_levels
 from survflow.metrics._inputs import cause_risk, covariates, distribution_of, event_free
 
 FOLDS = 5
@@ -86,7 +86,7 @@ def baseline_forecasts(
     forecasts, notes = {}, []
     if left_out := without_many_levels((train or rows).X)[1]:
         rows, train = rows.without(left_out), train and train.without(left_out)
-        notes.append(f"The baselines leave out {listing(left_out)}, for having too many levels.")
+        notes.append(f"The baselines leave out {left_out_text(left_out)}.")
     for name, model in models.items():
         # One curve for all has nothing to overfit, and folds would only add noise to its ranking.
         splits = [(train or rows, np.arange(len(outcome)))]

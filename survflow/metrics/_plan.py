@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError
 from survflow.censoring import continued_rows, effective_sample_size
 from survflow.data import Outcome, check_choice, check_number, snap_times
 from survflow.metrics._dependence import (
     censoring_dependence,
     cox_censoring,
+    left_out_text,
     p_text,
     with_entry,
     without_many_levels,
@@ -62,7 +63,8 @@ def plan_scoring(
         X = encodable if automatic else rows.X
     weighting, name, notes = _choose_weights(cohort, X, censoring, p_value)
     if left_out:
-        notes.append(f"Censoring was not tested against {listing(left_out)}, for having too many levels.")
+        also = " or modelled on" if automatic else ""
+        notes.append(f"Censoring was not tested against{also} {left_out_text(left_out)}.")
     grid = _default_grid(cohort) if times is None else np.unique(cohort.snapped(as_times(times)))
     middle = grid[len(grid) // 2] if horizon is None else check_number(horizon, "horizon", ends="[)")
     middle = float(cohort.snapped(snap_times(middle, grid)))

@@ -39,7 +39,7 @@ def test_the_flow_is_fitted_used_and_scored(rows, capsys):
     rows[: LEVELS + 600].to_csv("some.csv", index=False)
     assert main(["evaluate", "m.sf", "some.csv", "--times", "1,2", "--resamples", "0", "--json"]) == 0
     said = json.dumps(json.loads(capsys.readouterr().out))
-    assert "not tested against 'shop'" in said and "use Cox censoring weights" in said
+    assert "not tested against or modelled on 'shop'" in said and "use Cox censoring weights" in said
     assert "baselines leave out 'shop'" in said and "There is no" not in said
 
 
