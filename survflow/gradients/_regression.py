@@ -58,7 +58,8 @@ def knn_gradient(
         The gradients b, of shape (points, columns). With `return_value`, (r, b), where r has shape (points,).
 
     Example:
-        >>> slopes = knn_gradient(X, sf.outcome(months, default), at=X[:3], horizon=36)
+        >>> numbers = X.select_dtypes("number")
+        >>> slopes = knn_gradient(numbers, sf.outcome(months, default), at=numbers[:3], horizon=36)
     """
     response, weights, cases, _ = read_target(
         X, y, sample_weight, censoring, horizon, log_time, "knn_gradient"

@@ -36,7 +36,7 @@ class GradientSelector(SelectorMixin, Estimator):
         horizon_: The time at which an outcome was capped, or None.
 
     Example:
-        >>> model = make_pipeline(GradientSelector(10), sf.hazards.Cox()).fit(X, y)
+        >>> model = make_pipeline(GradientSelector(3), sf.hazards.Cox()).fit(X, y)
     """
 
     def __init__(
