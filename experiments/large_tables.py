@@ -47,7 +47,8 @@ def table_scores(y, survival):
     exposed = len(time) - np.cumsum(left) + censored
     followed = np.r_[1, np.cumprod(1 - censored / np.maximum(exposed, 1))]
     if_ended = (event / followed[position])[:, None] * on_grid**2
-    if_going = (1 - on_grid) ** 2 / followed[np.searchsorted(distinct, grid, side="right")]
+    still_followed = followed[np.searchsorted(distinct, grid, side="right")]
+    if_going = (1 - on_grid) ** 2 / np.maximum(still_followed, 1e-12)  # at 0, no row is left to use it
     brier = np.where(time[:, None] <= grid, if_ended, if_going).mean(axis=0)
 
     curves, rows = np.c_[np.ones(len(time)), on_cuts, np.zeros(len(time))], np.arange(len(time))

@@ -11,7 +11,7 @@ import survflow as sf
 from experiments.common import parser, print_table
 
 TIMES, LEVEL, NEW_ROWS = np.array([0.25, 0.5, 1.0, 1.5, 2.0]), 0.9, 200
-REPEATS = {300: 12, 3000: 6, 30_000: 2}
+REPEATS = {300: 12, 3000: 6, 30_000: 3}
 
 
 def proportional(X):
@@ -51,16 +51,9 @@ def judged(band, truth):
 
 def members_band(model, X):
     """The cheapest rival: a normal band from how the ensemble's members differ."""
-    import dataclasses
-
-    import jax
-
-    whole, curves = model.ensemble_, []
-    for member in range(len(whole.parameters)):
-        one = jax.tree.map(lambda leaf, member=member: leaf[[member] * len(whole.parameters)], whole.members)
-        curves.append(
-            dataclasses.replace(whole, members=one).distribution(model.encode(X), ()).survival(TIMES)
-        )
+    whole, encoded = model.ensemble_, model.encode(X)
+    members = (whole.of_member(member) for member in range(len(whole.parameters)))
+    curves = [member.distribution(encoded, ()).survival(TIMES) for member in members]
     reach = stats.norm.ppf((1 + LEVEL) / 2) * np.std(curves, axis=0, ddof=1) * np.sqrt(len(curves) - 1)
     return np.mean(curves, axis=0) - reach, np.mean(curves, axis=0) + reach
 

@@ -53,6 +53,12 @@ class Ensemble:
         weights = eqx.filter(self.members, eqx.is_inexact_array)
         return np.stack([flatten(own) for own in split_members(weights)])
 
+    def of_member(self, member: int) -> Ensemble:
+        """One member alone. It is repeated, so that the ensemble's compiled programs serve it too."""
+        copies = [member] * len(self.members.conditioner.bias)
+        members = jax.tree.map(lambda leaf: leaf[copies] if eqx.is_array(leaf) else leaf, self.members)
+        return dataclasses.replace(self, members=members)
+
     def distribution(self, encoded: np.ndarray, labels: tuple[Any, ...]) -> FlowDistribution:
         return FlowDistribution.of(self.tabulated(), self.padded(encoded), self.follow_up, labels)
 

@@ -1,4 +1,4 @@
-"""The flow's predictions under draws from its posterior. All draws share one solve of the rows."""
+"""The flow's predictions under draws from its posterior. All draws share the rows' solved tables."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from survflow.flow.uncertainty._basis import time_waves
 from survflow.flow.uncertainty._laplace import PARTS, PULLS, Posterior
 from survflow.nn import FlowDistribution, Knots, Source, split_members
 
+_MEMBER_STREAM = 1 << 20  # of random numbers; the low ones belong to the columns
+
 
 @dataclasses.dataclass(eq=False)
 class _Rows:
@@ -27,6 +29,17 @@ class _Rows:
     @functools.cached_property
     def table(self) -> Knots:
         return self.ensemble.tabulated().tabulate(self.ensemble.padded(self.encoded))
+
+    @functools.cached_property
+    def disagreement(self) -> np.ndarray:
+        """Each member's log hazard less the members' mean, as (members, rows, causes, knots).
+
+        Members differ where the network is unsure, also in ways that the features cannot describe.
+        """
+        count, padded = len(self.ensemble.members.conditioner.bias), self.ensemble.padded(self.encoded)
+        tables = (self.ensemble.of_member(member).tabulated().tabulate(padded) for member in range(count))
+        logs = np.stack([own.values + np.log(np.maximum(own.slopes, 1e-6)) for own in tables])
+        return (logs - logs.mean(axis=0)) / np.sqrt(max(count - 1, 1))
 
     @functools.cached_property
     def features(self) -> dict[str, np.ndarray]:
@@ -88,7 +101,9 @@ class _Draw(Source):
         for column, errors in enumerate(posterior.level_errors, -len(posterior.level_errors)):
             drawn = errors * self._normals(-column, errors.shape)
             heights[:, :, 0] += drawn[:, self.shared.encoded[chosen, column].astype(int)]
-        return (heights @ waves).swapaxes(0, 1)
+        disagreement = self.shared.disagreement[:, chosen]
+        shares = self._normals(_MEMBER_STREAM, (len(disagreement),))
+        return (heights @ waves).swapaxes(0, 1) + np.tensordot(shares, disagreement, 1)
 
     def _shifts(self, chosen: np.ndarray) -> np.ndarray:
         """The errors move the weights of `Effects` itself, so that every draw keeps the signs."""
