@@ -30,6 +30,7 @@ class Batches:
     heaviest: float = (
         np.inf
     )  # a row with more times the mean weight is split into parts, each drawn by itself
+    heaviest_held_out: float = np.inf  # beyond so many times the mean weight, only its root counts
 
     def __post_init__(self) -> None:
         self._mean_weight = self.weights.mean()
@@ -66,12 +67,15 @@ class Batches:
     def held_out(self, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Every member's held-out rows in blocks (members, size), with shares that make weights sum to 1."""
         held = [np.flatnonzero(self.folds == member) for member in range(self.members)]
-        total = sum(self._relative_weights(rows).sum() for rows in held)
+        total = sum(self._relative_weights(rows) @ self._tempering(rows) for rows in held)
         for part in row_slices(max(map(len, held)), size):
             rows, share = np.zeros((self.members, size), np.int64), np.zeros((self.members, size))
             for member, own in enumerate(held):
                 block = own[part]
-                rows[member, : len(block)], share[member, : len(block)] = block, 1 / total
+                rows[member, : len(block)], share[member, : len(block)] = (
+                    block,
+                    self._tempering(block) / total,
+                )
             yield rows, share
 
     def gather(self, rows: np.ndarray, share: np.ndarray) -> Batch:
@@ -87,6 +91,10 @@ class Batches:
             return 1.0
         signs = np.random.default_rng([self.seed, self.members, first]).choice([-1.0, 1.0], shape)
         return 1 + np.sqrt(used / self.as_noisy_as - 1) * signs
+
+    def _tempering(self, rows: np.ndarray) -> np.ndarray:
+        """Less than 1 for heavy rows. A few of those would decide the held-out score by their luck."""
+        return np.sqrt(np.minimum(self.heaviest_held_out / self._relative_weights(rows), 1.0))
 
     def _parts(self, rows: np.ndarray) -> np.ndarray:
         return np.maximum(np.ceil(self._relative_weights(rows) / self.heaviest), 1).astype(int)

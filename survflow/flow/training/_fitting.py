@@ -33,6 +33,7 @@ from survflow.flow.training._survey import Learned, Survey
 from survflow.nn import Member, Solver, flatten, takes_key, unflatten
 
 _HEAVIEST_DRAW = 4.0  # times the mean weight; a heavier row would jolt the large network
+_HEAVIEST_HELD_OUT = 2.0
 _GAME_LEVELS = np.array([0.04, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])
 
 
@@ -177,6 +178,7 @@ def prepare_fit(
         seed,
         numbered,
         usual,
+        heaviest_held_out=_HEAVIEST_HELD_OUT if budget.tries_large else np.inf,
     )
     architecture = _architecture(settings, inputs, learned, len(masses), causes)
     shifts = [_starting_shift(observed, weights, time_scale, np.arange(causes))]
