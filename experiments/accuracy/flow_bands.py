@@ -11,7 +11,7 @@ import survflow as sf
 from experiments.common import parser, print_table
 
 TIMES, LEVEL, NEW_ROWS = np.array([0.25, 0.5, 1.0, 1.5, 2.0]), 0.9, 200
-REPEATS = {300: 12, 3000: 6, 30_000: 3}
+REPEATS = {300: 20, 3000: 8, 30_000: 4}
 
 
 def proportional(X):
@@ -73,7 +73,7 @@ def trial(design, rows, seed):
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument(
-        "--first-seed", type=int, default=100, help="the priors were chosen on seeds below 100"
+        "--first-seed", type=int, default=200, help="the priors were chosen on seeds below 200"
     )
     first = arguments.parse_args().first_seed
     warnings.simplefilter("ignore", sf.SurvflowWarning)

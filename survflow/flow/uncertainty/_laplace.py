@@ -39,12 +39,12 @@ PARTS = (
     Part("slopes", 0, 4.0, learned=False),
     Part("bends", 0, 0.02),
     Part("linear", 0, 0.1),
-    Part("curved", 0, 0.003),
-    Part("pairs", 0, 0.003),
-    Part("linear", 1, 0.001),
-    Part("linear", 2, 0.0004),
-    Part("curved", 1, 0.002),
-    Part("pairs", 1, 0.002),
+    Part("curved", 0, 0.005),
+    Part("pairs", 0, 0.005),
+    Part("linear", 1, 0.002),
+    Part("linear", 2, 0.0006),
+    Part("curved", 1, 0.004),
+    Part("pairs", 1, 0.004),
 )
 # The residuals show only part of what shrinkage took from the fit, and some of what they show is noise. Half
 # of the draws follow them by each of these factors.
