@@ -1,10 +1,12 @@
 """What a package offers to the other packages, imported on first use so that help never waits for JAX."""
 
 import ast
+import contextlib
 import functools
+import gc
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +21,24 @@ def on_first_use(package: str) -> Callable[[str], Any]:
         home = _homes(package).get(name)
         if home is None:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        if home == package:
-            return importlib.import_module(f"{package}.{name}")
-        return getattr(importlib.import_module(home), name)
+        with _collection_paused():
+            if home == package:
+                return importlib.import_module(f"{package}.{name}")
+            return getattr(importlib.import_module(home), name)
 
     return find
+
+
+@contextlib.contextmanager
+def _collection_paused() -> Iterator[None]:
+    """Large imports leave little garbage, but searching them for it would take a tenth of their time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @functools.cache

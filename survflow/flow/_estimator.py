@@ -84,7 +84,7 @@ class FlowSurvival(Uncertain):
         solver_steps: Fixed Runge-Kutta steps for each stage in training. Prediction takes what it needs.
         solver_tolerance: If set, train with adaptive steps at this tolerance.
         adjoint: How gradients pass through the solver: "recursive" checkpointing, "backsolve", or a plain
-            "scan". "auto" is recursive, except for fixed steps on a GPU or on several devices.
+            "scan". "auto" is the scan, or recursive with a `solver_tolerance`.
         random_state: The seed, which reproduces the fit exactly on the same CPU. A GPU must also be told
             to be deterministic.
         verbose: Whether to show progress on stderr.

@@ -10,7 +10,6 @@ import optax
 from survflow._errors import InputError
 from survflow.data import check_choice, check_integer, check_number
 from survflow.nn import ADJOINTS, BASES, BASIS_KINDS
-from survflow.runtime import on_accelerator, training_devices
 
 DEFAULT_RATE = 0.015
 _MOST_EFFORT = 100.0
@@ -53,8 +52,7 @@ def check_settings(given: dict[str, Any]) -> SimpleNamespace:
     settings.hidden = None if _is_auto(settings.hidden) else _widths(settings.hidden)
     _check_combinations(settings)
     if settings.adjoint == "auto":
-        one_cpu = not on_accelerator() and len(training_devices()) == 1
-        settings.adjoint = "recursive" if one_cpu or settings.solver_tolerance is not None else "scan"
+        settings.adjoint = "scan" if settings.solver_tolerance is None else "recursive"
     return settings
 
 

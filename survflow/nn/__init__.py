@@ -3,13 +3,12 @@
 from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
-from survflow.nn._flow import Flow
 from survflow.nn._law import Law
 from survflow.nn._likelihood import log_likelihood
 
 __all__ = ["Flow", "Law", "as_distribution", "log_likelihood"]
 
-# Only `__all__` is public. `as_distribution` needs pandas, so it loads on first use like the rest.
+# Only `__all__` is public. `Flow` needs diffrax and `as_distribution` pandas, so they load on first use.
 if TYPE_CHECKING:
     from survflow.nn._as_distribution import as_distribution
     from survflow.nn._bases import BASES
@@ -18,11 +17,12 @@ if TYPE_CHECKING:
     from survflow.nn._doctor_cases import DOCTOR_CASES
     from survflow.nn._effects import Effects, shifted, shifted_parts
     from survflow.nn._field import BASIS_KINDS, GatedField
-    from survflow.nn._flow import Member, as_rows
+    from survflow.nn._flow import Flow
     from survflow.nn._large_network import LargeNetwork
     from survflow.nn._law import curves_of, make_law
     from survflow.nn._layers import Perceptron, matmul
     from survflow.nn._levels import Levels
+    from survflow.nn._member import Member, as_rows
     from survflow.nn._parameters import by_name, flatten, from_names, named_shapes, split_members, unflatten
     from survflow.nn._refining import choose_knots, choose_steps
     from survflow.nn._solve import ADJOINTS, Solver

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Key, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from survflow._errors import InputError, listing
 from survflow.nn._bases import BASES
@@ -21,32 +21,12 @@ from survflow.nn._conditioner import Conditioner
 from survflow.nn._field import GatedField
 from survflow.nn._law import Law, make_law
 from survflow.nn._layers import Perceptron
-from survflow.nn._parameters import each_member
+from survflow.nn._member import Member, as_rows
 from survflow.nn._solve import Solver
-from survflow.nn._time_map import AFFINE_CONTROLS, Controls, TimeMap
+from survflow.nn._time_map import AFFINE_CONTROLS, TimeMap
 from survflow.nn._timeline import Timeline
-from survflow.runtime import saveable
 
 _START_SIZE = 0.1  # of the last layers: all rows start nearly alike, yet the gradients are not 0
-
-
-@saveable("flow.Member")
-class Member(eqx.Module):
-    """All the weights of one flow. In an ensemble, each weight has a leading axis of members."""
-
-    conditioner: Conditioner
-    time_map: TimeMap
-
-    def controls(
-        self, x: Float[Array, "members rows features"], keys: Key[Array, "members rows"] | None = None
-    ) -> Controls:
-        """For an ensemble, with each member's own rows."""
-        return jnp.moveaxis(each_member(self.conditioner, x, keys), 0, 2)
-
-    def common_controls(self, x: Float[Array, "rows features"]) -> Controls:
-        """For an ensemble, with the same rows for every member."""
-        weights, rest = eqx.partition(self.conditioner, eqx.is_inexact_array)
-        return jax.vmap(lambda own: eqx.combine(own, rest)(x), out_axes=2)(weights)
 
 
 class Flow(eqx.Module):
@@ -128,16 +108,6 @@ class Flow(eqx.Module):
         return make_law(
             member.time_map, member.common_controls(rows), shape, timeline, self._solver, self.causes
         )
-
-
-def as_rows(x: Any, features: int) -> tuple[Float[Array, "rows features"], tuple[int, ...]]:
-    """The features as a matrix, and the shape of their batch."""
-    x = jnp.asarray(x, float)
-    if x.shape[-1:] != (features,):
-        raise InputError(
-            f"x has shape {x.shape}, but its last axis must hold the flow's {features} features."
-        )
-    return x.reshape(math.prod(x.shape[:-1]), features), x.shape[:-1]
 
 
 def _conditioner(sizes: tuple[int, ...], controls: tuple[int, int], key: PRNGKeyArray) -> Conditioner:

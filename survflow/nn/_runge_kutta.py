@@ -11,6 +11,8 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 
+from survflow.nn._solve import classical_step
+
 
 class _WrittenOut(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
@@ -32,12 +34,8 @@ class Classical(_WrittenOut):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> Any:
-        width, middle = terms.contr(t0, t1), (t0 + t1) / 2
-        rises = [terms.vf_prod(t0, y0, args, width)]
-        for time, share in ((middle, 0.5), (middle, 0.5), (t1, 1.0)):
-            ahead = jax.tree.map(lambda y, rise, share=share: y + share * rise, y0, rises[-1])
-            rises.append(terms.vf_prod(time, ahead, args, width))
-        y1 = jax.tree.map(lambda y, a, b, c, d: y + (a + 2 * (b + c) + d) / 6, y0, *rises)
+        width = terms.contr(t0, t1)
+        y1 = classical_step(lambda time, y: terms.vf_prod(time, y, args, width), t0, t1, y0)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 

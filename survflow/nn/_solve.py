@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix
 from jaxtyping import Array, Float
 
 from survflow.nn._field import Dynamics
 from survflow.nn._parameters import each_member
-from survflow.nn._runge_kutta import Classical, Tsitouras
+
+if TYPE_CHECKING:
+    import diffrax
 
 ADJOINTS = ("recursive", "backsolve", "scan")
-_MOST_ADAPTIVE_STEPS = 256
+State = tuple[Array, Array]  # the states, and their log derivatives
 
 
 class Solver(eqx.Module):
@@ -36,56 +38,34 @@ class Solver(eqx.Module):
     adjoint: str | diffrax.AbstractAdjoint = "recursive"
     method: diffrax.AbstractSolver | None = None
 
-    def __call__(self, dynamics: Dynamics, z: Float[Array, "members states"]) -> tuple[Array, Array]:
+    def __call__(self, dynamics: Dynamics, z: Float[Array, "members states"]) -> State:
         """The states at s = 1 and their log derivatives in `z`. NaN if an adaptive solve gives up."""
-        start, args, term = (z, jnp.zeros_like(z)), dynamics, diffrax.ODETerm(_all_members)
-        if self.adjoint == "scan":
-            width = jnp.asarray(1 / self.steps, z.dtype)
+        start = (z, jnp.zeros_like(z))
+        if self.adjoint != "scan":
+            from survflow.nn._diffrax_solve import solve  # diffrax is slow to import, and seldom needed
 
-            def step(index: Array, state: Any) -> Any:
-                return Classical().step(term, index * width, (index + 1) * width, state, args, None, False)[0]
+            return solve(self, _all_members, start, dynamics.unshared())
+        width = jnp.asarray(1 / self.steps, z.dtype)
 
-            return jax.lax.fori_loop(0, self.steps, step, start)
-        # Plain numbers for the times, and throw=False, keep host callbacks out of the program.
-        solution = diffrax.diffeqsolve(
-            term,
-            t0=0.0,
-            t1=1.0,
-            dt0=1 / self.steps,
-            y0=start,
-            args=args.unshared(),
-            throw=False,
-            **self._options(),
-        )
-        solved = solution.result == diffrax.RESULTS.successful
-        return jax.tree.map(lambda end: jnp.where(solved, end[0], jnp.nan), solution.ys)
+        def rise(s: Array, state: State) -> State:
+            return jax.tree.map(lambda slope: width * slope, _all_members(s, state, dynamics))
 
-    def _options(self) -> dict[str, Any]:
-        options: dict[str, Any] = {"solver": Classical(), "max_steps": self.steps}
-        if self.tolerance is not None:
-            controller = diffrax.PIDController(self.tolerance, self.tolerance, norm=optimistix.max_norm)
-            options = {
-                "solver": Tsitouras(),
-                "stepsize_controller": controller,
-                "max_steps": _MOST_ADAPTIVE_STEPS,
-            }
-        if self.method is not None:
-            options["solver"] = self.method
-        if not isinstance(self.adjoint, str):
-            return options | {"adjoint": self.adjoint}
-        if self.adjoint == "backsolve" and self.tolerance is not None:
-            backwards = diffrax.PIDController(self.tolerance, self.tolerance, norm=_seminorm)
-            return options | {"adjoint": diffrax.BacksolveAdjoint(stepsize_controller=backwards)}
-        if self.adjoint == "backsolve":
-            return options | {"adjoint": diffrax.BacksolveAdjoint()}
-        return options | {"adjoint": diffrax.RecursiveCheckpointAdjoint(min(options["max_steps"], 16))}
+        # Redoing a step's arithmetic for the gradient is faster than storing all its stages.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def step(index: Array, state: State) -> State:
+            return classical_step(rise, index * width, (index + 1) * width, state)
+
+        return jax.lax.fori_loop(0, self.steps, step, start)
 
 
-def _all_members(s: Any, state: tuple[Array, Array], dynamics: Dynamics) -> tuple[Array, Array]:
+def classical_step(rise: Callable[[Any, State], State], start: Any, end: Any, state: State) -> State:
+    """One step of the fourth-order Runge-Kutta method. `rise` gives the slope times the step's width."""
+    middle, rises = (start + end) / 2, [rise(start, state)]
+    for s, share in ((middle, 0.5), (middle, 0.5), (end, 1.0)):
+        rises.append(rise(s, jax.tree.map(lambda y, up, share=share: y + share * up, state, rises[-1])))
+    return jax.tree.map(lambda y, a, b, c, d: y + (a + 2 * (b + c) + d) / 6, state, *rises)
+
+
+def _all_members(s: Any, state: State, dynamics: Dynamics) -> State:
     # The vmap is inside the solve: around it, diffrax's checkpointed loop would need a host callback.
     return each_member(dynamics, jnp.full(len(state[0]), s), state[0])
-
-
-def _seminorm(errors: tuple[Any, Any, Any, Any]) -> Array:
-    """The error of the state and its adjoint only. The weights' adjoints do not affect later steps."""
-    return optimistix.max_norm(errors[:2])
