@@ -1,6 +1,7 @@
 """What the experiments share: their arguments, a Markdown table, a clock and a memory gauge."""
 
 import argparse
+import itertools
 import resource
 import sys
 import time
@@ -16,8 +17,8 @@ def parser(description, *, data=False):
 
 
 def print_table(header, rows, digits=4):
-    """Print rows of cells as Markdown. Floats get `digits` significant digits."""
-    for row in [header, ["---"] * len(header), *rows]:
+    """Print rows of cells as Markdown, each as it comes. Floats get `digits` significant digits."""
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (f"{cell:.{digits}g}" if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
 

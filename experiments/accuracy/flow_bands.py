@@ -88,10 +88,10 @@ if __name__ == "__main__":
             "Cox covers",
             "Cox's width",
         ],
-        [
+        (
             [name, rows, *np.mean([trial(design, rows, first + k) for k in range(repeats)], axis=0).tolist()]
             for name, design in DESIGNS.items()
             for rows, repeats in REPEATS.items()
-        ],
+        ),
         digits=2,
     )

@@ -93,9 +93,9 @@ if __name__ == "__main__":
     history = read_history(options.data)
     print_table(
         ["Flow", "Defaults foreseen", "Log error", "90% interval covers", "Its upper end over its lower"],
-        [
+        (
             summary(name, [forecast(history, seed, settings) for seed in range(options.books)])
             for name, settings in SETTINGS.items()
-        ],
+        ),
         digits=2,
     )
