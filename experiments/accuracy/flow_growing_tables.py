@@ -1,5 +1,6 @@
 """The distance of the flow and of a boosted hazard from two simulated truths, as the rows grow."""
 
+import itertools
 import time
 from pathlib import Path
 
@@ -29,8 +30,9 @@ def measure(truth, rows):
     return [truth, rows, ours, theirs, ours / theirs, round(middle - start), round(end - middle)]
 
 
-results = [measure(truth, rows) for truth in options.truths for rows in options.rows]
-print_table(["Truth", "Rows", "Flow", "Boosted", "Ratio", "CPU s, flow", "CPU s, boosted"], results, digits=3)
+shown, results = itertools.tee(measure(truth, rows) for truth in options.truths for rows in options.rows)
+print_table(["Truth", "Rows", "Flow", "Boosted", "Ratio", "CPU s, flow", "CPU s, boosted"], shown, digits=3)
+results = list(results)
 if options.plot:
     figure, panels = plt.subplots(1, len(options.truths), figsize=(8, 3.2), sharey=True, squeeze=False)
     for truth, axes in zip(options.truths, panels[0], strict=True):
