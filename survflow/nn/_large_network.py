@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Key
 
 from survflow.nn._dropout import kept_units
-from survflow.nn._layers import Weights, matmul
+from survflow.nn._layers import Weights, dense, matmul
 from survflow.runtime import saveable
 
 _CLIP = 3.0  # standard deviations
@@ -74,26 +75,29 @@ class LargeNetwork(eqx.Module):
         keys: Key[Array, " rows"] | None,
     ) -> Float[Array, "hidden rows"]:
         """With `keys`, as in training, it drops inputs, levels and units at random."""
-        spread = self._spread(x)
+        plain, *spread = self._spread(x)
         if keys is not None:
             # Dropping a plain feature would blur its effect, but a ramp's neighbours can stand in for it.
-            dropped = _dropout(spread[self.plain :], keys, 1 + len(self.weights), _INPUT_DROPOUT)
-            spread = jnp.concatenate([spread[: self.plain], dropped])
-        # Scaling the weights, not the inputs, spares the gradient a second product as large as the first.
-        values = matmul((self.weights[0][: len(spread)] * self._input_scales()[:, None]).T, spread)
-        if vectors is not None:
-            if keys is not None:
+            layers = itertools.count(1 + len(self.weights))
+            spread = [_dropout(piece, keys, next(layers), _INPUT_DROPOUT) for piece in spread]
+            if vectors is not None:
                 # A dropped level reads as an unknown one. Scaling up the others would bias their effects.
                 vectors *= kept_units(keys, 0, len(vectors), _LEVEL_DROPOUT)[:, None]
-            values += matmul(self.weights[0][len(spread) :].T, vectors.reshape(-1, x.shape[1]))
+        pieces = [plain, *spread] + ([] if vectors is None else [vectors.reshape(-1, x.shape[1])])
+        # Scaling the weights, not the inputs, spares the gradient a second product as large as the first.
+        scaled = self.weights[0] * self._input_scales()[:, None]
+        # A product for each piece is faster than joining the pieces, which a CPU does number by number.
+        blocks = jnp.split(scaled, np.cumsum([len(piece) for piece in pieces[:-1]], dtype=int))
+        values = functools.reduce(jnp.add, map(dense, blocks, pieces))
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            values = (matmul(weight.T, values) if layer else values) + bias[:, None]
+            values = (dense(weight, values) if layer else values) + bias[:, None]
             values *= jax.nn.sigmoid(self.sharpness * values)
             if keys is not None:
                 values = _dropout(values, keys, 1 + layer, self.dropout)
         return values
 
-    def _spread(self, x: Array) -> Float[Array, "inputs rows"]:
+    def _spread(self, x: Array) -> list[Float[Array, "inputs rows"]]:
+        """The plain features, then the ramps and the waves if there are any."""
         plain, first = x[: self.plain], len(x) - len(self.ramps) - self.waves
         pieces = [plain * jax.lax.rsqrt(1 + (plain / _CLIP) ** 2)]
         if self.ramps:
@@ -106,12 +110,13 @@ class LargeNetwork(eqx.Module):
             phases = 2 * np.pi * (x[-self.waves :, None] * _CYCLES[:, None] % 1)
             waves = jnp.concatenate([jnp.sin(phases), jnp.cos(phases)], axis=1)
             pieces.append(_WAVE_HEIGHT * waves.reshape(-1, x.shape[1]))
-        return jnp.concatenate(pieces)
+        return pieces
 
     def _input_scales(self) -> Array:
         counts = np.array([*self.ramps, *[2 * len(_CYCLES)] * self.waves], int)
         shared = matmul(np.repeat(np.eye(len(counts)), counts, axis=0), self.scales[self.plain :])
-        return jnp.concatenate([1 + self.scales[: self.plain], self.resting_scale + shared])
+        of_levels = jnp.ones(len(self.weights[0]) - self.plain - len(shared))
+        return jnp.concatenate([1 + self.scales[: self.plain], self.resting_scale + shared, of_levels])
 
 
 def _dropout(values: Array, keys: Array, layer: int, rate: float) -> Array:

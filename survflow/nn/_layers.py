@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -18,6 +19,24 @@ Weights = Array | np.ndarray
 def matmul(left: Weights, right: Weights) -> Array:
     """A product in full precision: NVIDIA's default of TF32 would upset the solver's error control."""
     return jnp.matmul(left, right, precision="highest")
+
+
+@jax.custom_jvp
+def dense(
+    weights: Float[Weights, "inputs outputs"], values: Float[Array, "inputs rows"]
+) -> Float[Array, "outputs rows"]:
+    """`weights.T @ values`, for large layers.
+
+    XLA's fast CPU product takes no transposed left side. The barrier makes it transpose the weights first.
+    The derivative has no barrier, since the gradient reads the weights as they are stored.
+    """
+    return matmul(jax.lax.optimization_barrier(weights.T), values)
+
+
+dense.defjvps(
+    lambda change, _, weights, values: matmul(change.T, values),
+    lambda change, _, weights, values: matmul(weights.T, change),
+)
 
 
 @saveable("flow.Perceptron")
