@@ -150,9 +150,14 @@ def _input_schema(steps: list[Any], final: Any, X: Any) -> Schema:
     for name in names:
         if name in frame.columns and frame[name].dtype.kind not in "biufmM":
             values = frame[name].dropna().infer_objects()
-            if values.dtype.kind not in "biufmM":
-                levels[name] = list(values.unique())
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                levels[name] = list(values.cat.remove_unused_categories().cat.categories)
+            elif values.dtype.kind not in "biufmM":
+                levels[name] = sorted(values.unique(), key=level_text)
+    given = {name: set(map(level_text, found)) for name, found in levels.items()}
     for name, found in _known_levels([*steps, final]):
+        if given.get(name) and given[name].isdisjoint(map(level_text, found)):
+            continue  # an earlier step has recoded the column, and kept its name
         if name in levels or (name in names and name not in frame.columns):
             levels[name] = [*found, *levels.get(name, ())]
     texts = {name: tuple(dict.fromkeys(map(level_text, found))) for name, found in levels.items()}

@@ -143,22 +143,29 @@ def contributions(
 
 
 def _end_to_end(first: pd.Series, second: pd.Series) -> Any:
+    """One array of both. Unlike types, such as booleans and a mean, are joined value by value."""
     if first.dtype != second.dtype and not (first.dtype.kind in "iuf" and second.dtype.kind in "iuf"):
         return pd.Series([*first, *second]).array
     return pd.concat([first, second]).array
 
 
 def _typical_row(probe: Probe) -> pd.DataFrame:
+    """The training data's mean of each numeric column, and commonest level of each other one."""
     encoder = getattr(probe.model, "encoder_", None)
     if encoder is None or encoder.schema.names != probe.schema.names:
         raise InputError(
             f"One row has nothing to be compared with, and this {type(probe.model).__name__} keeps no "
             "typical row. Pass background=, such as the training table."
         )
+    # A flow keeps a column of many levels as one code: 1 for the commonest level, and 0 for an unseen one.
+    codes = dict(zip(encoder.coded.names, encoder.codes, strict=True)) if hasattr(encoder, "codes") else {}
     row = {}
-    for j, column in enumerate(probe.schema.columns):
+    for j, column in enumerate(encoder.schema.columns):
         means = encoder.center[encoder.source == j]
-        if column.levels:
+        if column.levels and column.name in codes:
+            ranks = codes[column.name][: len(column.levels)]
+            row[column.name] = column.levels[np.where(ranks > 0, ranks, np.inf).argmin()]
+        elif column.levels:
             shares = means[: len(column.levels) - encoder.drop_first]
             shares = np.r_[1 - shares.sum(), shares] if encoder.drop_first else shares
             row[column.name] = column.levels[shares.argmax()]

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, SurvflowWarning, listing, suggestion
+from survflow._errors import InputError, SurvflowWarning, listing, suggestion, warn
 from survflow.core import Distribution, as_model, warn_of_extrapolation
-from survflow.data import Column, Schema, as_frame, level_text, warn_of_new_ranges
+from survflow.data import Column, RowError, Schema, as_frame, level_text, warn_of_new_ranges
 
 
 class Probe:
@@ -30,6 +32,7 @@ class Probe:
         self._is_array = not hasattr(X, "columns") and not hasattr(X, "name")
         own_labels = isinstance(X, pd.DataFrame) and not hasattr(self.model, "schema_")
         self._labels = X.columns if own_labels else self.frame.columns
+        self._levels: dict[str, dict[str, Any]] = {}
 
     def aligned(self, X: Any, name: str) -> pd.DataFrame:
         if len(as_frame(X)) == 0:
@@ -46,15 +49,25 @@ class Probe:
         return distribution
 
     def made_up(self, frame: pd.DataFrame) -> Distribution:
-        with warnings.catch_warnings(action="ignore", category=SurvflowWarning):
+        with _quietly(), self.naming_rows():
             return self.model.predict_distribution(self._as_given(frame))
 
     def draws(self, frame: pd.DataFrame) -> list[Distribution]:
         """The prediction under each posterior draw, or an `InputError` that says why there are none."""
         if not hasattr(self.model, "posterior_distributions"):
             raise InputError(f"A {type(self.model).__name__} has no posterior_distributions.")
-        with warnings.catch_warnings(action="ignore", category=SurvflowWarning):
+        with _quietly(), self.naming_rows():
             return self.model.posterior_distributions(self._as_given(frame))
+
+    @contextlib.contextmanager
+    def naming_rows(self) -> Iterator[None]:
+        """Keep an error about a made-up row from citing its number, which is not that of a row of `X`."""
+        try:
+            yield
+        except RowError as error:
+            with _quietly():  # if X itself is at fault, this raises the error with the right row
+                self.model.predict_distribution(self._as_given(self.frame))
+            raise InputError(error.at("a row that the explanation made up from those of X")) from None
 
     def column(self, given: Any) -> Column:
         """By name, by a label that is a number, or by position."""
@@ -63,33 +76,86 @@ class Probe:
             return self.schema.columns[names.index(str(given))]
         if str(given) in self.schema.labels:
             return self.schema.columns[self.schema.labels.index(str(given))]
-        if isinstance(given, numbers.Integral) and 0 <= int(given) < len(names):
+        if (
+            isinstance(given, numbers.Integral)
+            and not isinstance(given, bool)
+            and 0 <= int(given) < len(names)
+        ):
             return self.schema.columns[int(given)]
         hint = suggestion(str(given), names) or f" Its columns are {listing(names, 20)}."
         raise InputError(f"The model has no column {given!r}.{hint}")
 
     def checked(self, setting: Mapping[Any, Any]) -> dict[str, Any]:
-        """Values by column name. A model would take a misspelt level for an unknown one, and answer."""
+        """Values by column name, each written as `X` would write it."""
         found = {}
         for given, value in setting.items():
             column = self.column(given)
+            if column.name in found:
+                raise InputError(f"Column {column.name!r} is set twice, once as {given!r}. Keep one.")
             if np.ndim(value):
                 raise InputError(f"Give {column.name!r} one value for all rows, not {np.size(value)}.")
-            if column.levels is None and not (isinstance(value, numbers.Real | np.bool_) or pd.isna(value)):
-                raise InputError(f"Column {column.name!r} holds numbers, but is set to {value!r}.")
-            known = [level.casefold() for level in column.levels or ()]
-            if known and not pd.isna(value) and level_text(value).casefold() not in known:
-                levels = listing(column.levels or ())
-                raise InputError(f"Column {column.name!r} has no level {value!r}. Use one of {levels}.")
-            found[column.name] = np.nan if pd.isna(value) else value
+            if pd.isna(value):
+                value = np.nan
+            elif column.levels is not None:
+                value = self._level(column, value)
+            elif not isinstance(value, numbers.Real | np.bool_) or math.isinf(value):
+                raise InputError(
+                    f"Column {column.name!r} holds numbers, but is set to {value!r}. Give a finite number."
+                )
+            found[column.name] = value
         return found
+
+    def _level(self, column: Column, value: Any) -> Any:
+        """The level that `value` names.
+
+        To a pipeline or a user's own model, "3" is not 3 and "c" is not "C". It would take such a value, or a
+        misspelt one, for an unknown level, and answer.
+        """
+        if column.name not in self._levels:
+            self._levels[column.name] = _levels_by_text(column, self.frame[column.name])
+        levels, text = self._levels[column.name], level_text(value)
+        for key in (text, text.casefold()):
+            if key in levels:
+                return levels[key]
+        if hasattr(self.model, "schema_"):
+            known = listing(column.levels or ())
+            raise InputError(f"Column {column.name!r} has no level {value!r}. Use one of {known}.")
+        warn(
+            f"No row of X has the level {value!r} in column {column.name!r}, and a "
+            f"{type(self.model).__name__} does not say which levels it knows. Check the spelling."
+        )
+        return value
 
     def _as_given(self, frame: pd.DataFrame) -> Any:
         return frame.to_numpy() if self._is_array else frame.set_axis(self._labels, axis=1)
 
 
+def _quietly() -> warnings.catch_warnings[None]:
+    return warnings.catch_warnings(action="ignore", category=SurvflowWarning)
+
+
 def with_values(frame: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame:
+    """A column keeps its type if that holds the value, since a pipeline may rely on the type."""
     changed = frame.copy(deep=False)
     for name, value in setting.items():
         changed[name] = value
+        if _holds(frame[name].dtype, value):
+            changed[name] = changed[name].astype(frame[name].dtype)
     return changed
+
+
+def _holds(dtype: Any, value: Any) -> bool:
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.isna(value) or value in dtype.categories
+    if dtype.kind in "iu" and isinstance(value, numbers.Real):
+        limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
+        return float(value).is_integer() and limits.min <= float(value) <= limits.max
+    return dtype.kind == "b" and value in (0, 1)
+
+
+def _levels_by_text(column: Column, values: pd.Series) -> dict[str, Any]:
+    """Each level as `values` write it, by its text, and by that in lower case unless it is another level."""
+    levels: dict[str, Any] = {level: level for level in column.levels or ()}
+    written = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values.unique()
+    levels |= {text: own for own in written.tolist() if (text := level_text(own)) in levels}
+    return {text.casefold(): own for text, own in levels.items()} | levels

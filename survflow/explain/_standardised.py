@@ -24,7 +24,8 @@ from survflow.data import (
 from survflow.explain._probe import Probe, with_values
 
 _MOST_ROWS = 10_000
-# Rows predicted under each posterior draw, over all settings; a few show how far it moves the mean.
+# How many rows to predict under each posterior draw, over all settings. A few are enough to show how far the
+# draw moves their mean.
 _ROWS_IN_DRAWS = 1024
 _LEAST_ROWS_IN_DRAWS = 64
 _VALUES, _TIMES, _FINE_TIMES = 21, 101, 500
@@ -109,11 +110,14 @@ def effect(
     found, tail = probe.column(column), _tail(level)
     rows, weights = _sample(probe.frame, sample_weight, seed)
     time = probe.made_up(rows).follow_up.max() / 2 if time is None else check_number(time, "time")
+    if np.isscalar(values):
+        raise InputError(f"values must be a list, such as [{values!r}].")
     grid = _usual_values(found, rows[found.name]) if values is None else as_vector(values, "values").tolist()
     if not grid:
         raise InputError(f"There are no values of {found.name!r} to try. Give some as values=.")
     settings = [probe.checked({found.name: value}) for value in grid]
-    probe.real(_under(rows[:_LEAST_ROWS_IN_DRAWS], settings), time)
+    with probe.naming_rows():  # for the warnings about the time and the values
+        probe.real(_under(rows[:_LEAST_ROWS_IN_DRAWS], settings), time)
 
     def mean_risks(distribution: Distribution, weights: np.ndarray) -> np.ndarray:
         return np.average(distribution.incidence([time], cause).reshape(-1, len(weights)), 1, weights)
@@ -178,13 +182,12 @@ def contrast(
     if not (isinstance(a, Mapping) and isinstance(b, Mapping)):
         raise InputError('a and b must each give values by column, such as {"arm": "treated"}.')
     probe, tail = Probe(model, X, cause), _tail(level)
-    settings, (rows, weights) = (
-        [probe.checked(a), probe.checked(b)],
-        _sample(probe.frame, sample_weight, seed),
-    )
-    both = _under(rows, settings)
+    settings = [probe.checked(a), probe.checked(b)]
+    rows, weights = _sample(probe.frame, sample_weight, seed)
     horizon = probe.made_up(rows).follow_up.max() if horizon is None else check_number(horizon, "horizon")
-    fitted, times = probe.real(both, horizon), np.linspace(0, horizon, _TIMES)
+    times = np.linspace(0, horizon, _TIMES)
+    with probe.naming_rows():
+        fitted = probe.real(_under(rows, settings), horizon)
 
     def mean_curves(distribution: Distribution, weights: np.ndarray, times: np.ndarray = times) -> np.ndarray:
         curves = distribution.survival(times) if cause is None else distribution.incidence(times, cause)
@@ -193,9 +196,8 @@ def contrast(
     if cause is None:
         means = np.average(fitted.mean(horizon).reshape(2, -1), 1, weights)
     else:
-        means = horizon * mean_curves(
-            fitted, weights, (np.arange(_FINE_TIMES) + 0.5) * horizon / _FINE_TIMES
-        ).mean(1)
+        midpoints = (np.arange(_FINE_TIMES) + 0.5) * horizon / _FINE_TIMES
+        means = horizon * mean_curves(fitted, weights, midpoints).mean(1)
     curves = pd.DataFrame(mean_curves(fitted, weights).T, pd.Index(times, name="time"), ["a", "b"])
     curves["difference"], difference = curves["a"] - curves["b"], float(means[0] - means[1])
     lower = upper = None
@@ -207,6 +209,7 @@ def contrast(
         except InputError as error:
             warn(f"The contrast has no interval. {error} Set level=None, or --level none, to go without one.")
         else:
+            # How far each draw moves the difference on a few rows is added to the difference on all rows.
             gaps = np.array([[1, -1] @ mean_curves(d, weights[:few]) for d in [probe.made_up(some), *draws]])
             moves, tails = gaps[1:] - gaps[0], [tail, 1 - tail]
             curves["lower"], curves["upper"] = curves["difference"].to_numpy() + np.quantile(

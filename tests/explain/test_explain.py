@@ -12,6 +12,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder
 
 import survflow as sf
 from survflow.explain import contrast, contributions, effect
+from survflow.flow._encoder import learn_encoder
 from survflow.hazards import Cox, Weibull, WeibullLaw
 
 pytestmark = pytest.mark.filterwarnings("error::survflow.SurvflowWarning")
@@ -88,6 +89,22 @@ def test_one_row_is_compared_with_the_typical_training_row():
         contributions(Formula(), X[:1], 10)
 
 
+def test_the_typical_row_has_the_commonest_of_many_levels():
+    towns = np.where(np.arange(len(X)) < 100, "t7", [f"t{k % 20}" for k in range(len(X))])
+    table = pd.DataFrame({"town": np.where(np.arange(len(X)) < 180, towns, None), "debt": X.debt})
+
+    class Coded(Formula):
+        """Keeps its columns as a flow does, where the codes go by frequency and "missing" has one too."""
+
+        encoder_ = learn_encoder(table, np.ones(len(X)))
+
+        def predict_distribution(self, X):
+            return WeibullLaw(np.where(X.town == "t7", 2.0, 3.0), 1.0, 30.0)
+
+    found = contributions(Coded(), table.iloc[[101]], 10)
+    assert found.baseline == pytest.approx(-np.expm1(-10 * np.exp(-2)))
+
+
 def test_a_pipeline_and_an_array_are_explained_by_their_own_columns():
     encoder = make_column_transformer((OneHotEncoder(drop="first"), ["grade"]), remainder="passthrough")
     expected = contributions(Cox().fit(X, Y), X[:9], 10).values
@@ -162,6 +179,78 @@ def test_a_contrast_recovers_a_confounded_treatment(Model):
     )
 
 
+def test_a_contrast_of_two_strata_has_the_interval_of_two_sample_means():
+    table = pd.DataFrame({"treated": np.arange(600) % 2})
+    time = np.random.default_rng(0).exponential(10 + 10 * table.treated)
+    model = Cox(strata="treated").fit(table, sf.outcome(np.minimum(time, 30), time < 30))
+    found = contrast(model, table[:1], {"treated": 1}, {"treated": 0}, horizon=15, level=0.9)
+    arms = pd.Series(np.minimum(time, 15)).groupby(table.treated)
+    assert found.difference == pytest.approx(arms.mean()[1] - arms.mean()[0], rel=0.01)
+    # The width between two quantiles of 200 draws has a standard error of 6%.
+    assert found.upper - found.lower == pytest.approx(2 * 1.645 * np.hypot(*arms.sem()), rel=0.18)
+
+
+def test_a_flows_contrast_does_not_shrink_a_confounded_treatment_away():
+    table, y = cohort(3000, seed=1)
+    arms = {"treated": 1}, {"treated": 0}
+    found = contrast(sf.FlowSurvival(random_state=0).fit(table, y), table[:200], *arms, horizon=20)
+    truth = contrast(Formula(), table[:200], *arms, horizon=20, level=None).difference
+    error = (found.upper - found.lower) / 3.92
+    assert abs(found.difference - truth) < 3 * error < truth / 2
+
+
+@pytest.mark.parametrize("levels", [list("ABC"), [1, 2, 3]])
+def test_a_pipeline_is_given_each_value_as_its_table_writes_it(levels):
+    table = X.assign(grade=pd.Categorical(X.grade).rename_categories(levels), treated=X.treated == 1)
+    table["debt"] = X.debt.round().astype("int8")
+
+    def by_type(t):
+        whole = t.debt.astype(str) == "1"
+        return t.assign(grade=t.grade.cat.codes.map("g{}".format), treated=~t.treated, debt=whole)
+
+    model = make_pipeline(FunctionTransformer(by_type), Cox()).fit(table, Y)
+    for column, values in {"grade": levels, "treated": [False, True], "debt": [0, 1]}.items():
+        tables = [table.assign(**{column: value}).astype(table.dtypes) for value in values]
+        risks = [1 - model[-1].predict_distribution(by_type(t)).survival([10]).mean() for t in tables]
+        asked = [0.0, 1.0] if column == "debt" else None
+        found = effect(model, table, column, time=10, values=asked, level=None)
+        assert found.risk.tolist() == pytest.approx(risks)
+    as_text, as_written = (
+        {"grade": str(levels[2]).lower(), "treated": 1},
+        {"grade": levels[2], "treated": True},
+    )
+    assert contrast(model, table, as_text, as_written, level=None).difference == 0
+
+
+def test_a_value_that_its_columns_type_cannot_hold_is_not_rounded():
+    model, table = Cox().fit(X, Y), X.astype({"treated": bool})
+    expected = effect(model, X.astype({"treated": float}), "treated", values=[0, 0.5, 1])
+    for rows in (X, table):
+        pd.testing.assert_frame_equal(effect(model, rows, "treated", values=[0, 0.5, 1]), expected)
+
+
+def test_a_users_model_may_be_asked_about_a_level_that_no_row_has():
+    rows = X[X.grade == "A"]
+    with pytest.warns(sf.SurvflowWarning, match="No row of X has the level 'C'"):
+        found = effect(Formula(), rows, "grade", time=10, values=["C"])
+    assert found.risk.item() == pytest.approx(risk(rows.assign(grade="C")).mean())
+
+
+def test_an_error_cites_a_row_of_the_users_table_or_none():
+    table = X.assign(site=np.where((X.grade == "A") | (X.noise > 0), "north", "south"))
+    model = Cox(strata=["grade", "site"]).fit(table, Y)
+    broken = table.assign(debt=np.where(np.arange(len(X)) == 7, np.inf, X.debt))
+    for ask in (
+        lambda rows: contributions(model, rows[:20], 10),
+        lambda rows: effect(model, rows, "grade", time=10),
+        lambda rows: contrast(model, rows, {"grade": "A"}, {}),
+    ):
+        with pytest.raises(sf.InputError, match="not seen in training in a row that the explanation made up"):
+            ask(table)
+        with pytest.raises(sf.InputError, match="'debt' is infinite in row 7"):
+            ask(broken)
+
+
 def test_questions_beyond_the_data_warn_once():
     model = Cox().fit(X, Y)
     for ask in (
@@ -180,6 +269,10 @@ def test_refusals():
         "Did you mean 'debt'": lambda: effect(model, X, "dept"),
         "no level 'Z'": lambda: contrast(model, X, {"grade": "Z"}, {}),
         "holds numbers": lambda: contrast(model, X, {"debt": "high"}, {}),
+        "finite number": lambda: contrast(model, X, {"debt": np.inf}, {}),
+        "set twice": lambda: contrast(model, X, {"debt": 1, 0: 2}, {}),
+        "no column True": lambda: effect(model, X, True),
+        "must be a list": lambda: effect(model, X, "grade", values="A"),
         "one value for all rows": lambda: contrast(model, X, {"debt": X.debt}, {}),
         "values by column": lambda: contrast(model, X, 1, 0),
         "no rows": lambda: contributions(model, X[:0], 10),
