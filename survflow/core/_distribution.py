@@ -21,7 +21,7 @@ from survflow.core._extrapolation import (
     warn_of_late_means,
     warn_of_late_quantiles,
 )
-from survflow.core._numerics import first_time_at, survival_area
+from survflow.core._numerics import add_ages, first_time_at, survival_area
 from survflow.data import (
     Cause,
     Seed,
@@ -39,7 +39,6 @@ from survflow.runtime import row_slices
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 20, 1 << 12
 # The cumulative hazards at which a curve is cut for integration: steps in the log odds, finest in the middle.
 _NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])
-_NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
 _CURVES = ("survival", "cumulative_hazard", "hazard", "density", "incidence")
 
 
@@ -416,7 +415,7 @@ class Remaining(Distribution):
     def _whole_times(self, times: np.ndarray) -> np.ndarray:
         """Times since the age, as times since 0."""
         with np.errstate(over="ignore"):
-            return (self.age[:, None] + times) * np.where(times > 0, _NUDGE, 1.0)
+            return add_ages(self.age[:, None], times)
 
     def _on_jumps(self, times: np.ndarray, slack: np.ndarray) -> np.ndarray:
         age = self.age[:, None]

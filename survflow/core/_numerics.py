@@ -1,17 +1,26 @@
-"""Inverting and integrating a curve that has no closed form for either.
+"""Reading a curve from an age on, and inverting and integrating one that has no closed form for either.
 
 A curve here is an `OfTime`: a function from a matrix of times, with a row for each distribution or one
 row shared by all, to its values as (rows, times).
 """
 
 from collections.abc import Callable
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 OfTime = Callable[[np.ndarray], np.ndarray]
 
-NEGLIGIBLE_SURVIVAL = 1e-12  # so little may last for ever without making the mean infinite
+NEGLIGIBLE_SURVIVAL = 1e-12  # a smaller share of rows that never have the event leaves the mean finite
+# age + (jump - age) can round to just before the jump. Multiplying by this moves it back onto or past it.
+PAST_ROUNDING = 1 + 1e-15
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+def add_ages(ages: Any, times: Any, xp: ModuleType = np) -> Any:
+    """Times since the ages as times since 0, in NumPy or `jax.numpy`. Rounding never skips a curve's jump."""
+    return (ages + times) * xp.where(times > 0, PAST_ROUNDING, 1.0)
 
 
 def first_time_at(cumulative_hazard: OfTime, hazards: np.ndarray, rows: int) -> np.ndarray:

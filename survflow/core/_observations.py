@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow._errors import InputError
+from survflow.core._likelihood import narrow_as_exact
 from survflow.data import Outcome, check_number
-
-# An interval narrower than this share of its end is scored by the density at its middle: the error is of
-# the order of its square, while a difference of survivals would lose its digits in float32.
-_NARROW = 1e-3
 
 
 class Observations(NamedTuple):
@@ -41,18 +38,15 @@ def observe(outcome: Outcome, first_time: float, resolution: float | None = None
         start = np.where(upper < resolution * 1.001, 0.0, upper - resolution)
         lower = np.where(recorded, np.maximum(start, outcome.entry), lower)
         offset[recorded] = -np.log(resolution)
-    narrow = lower > upper * (1 - _NARROW)
-    widened = narrow & (upper > lower)
-    offset[widened] += np.log(upper[widened] - lower[widened])
-    lower, upper = np.where(narrow, (lower + upper) / 2, lower), np.where(narrow, np.inf, upper)
+    lower, upper, exact, log_width = narrow_as_exact(lower, upper, np)
     return Observations(
         lower=lower,
         upper=upper if np.isfinite(upper).any() else None,
         entry=outcome.entry if "entry" in outcome.kinds else None,
         cutoff=outcome.cutoff if "cutoff" in outcome.kinds else None,
         cause=outcome.cause,
-        exact=narrow,
-        offset=offset,
+        exact=exact,
+        offset=offset + log_width,
     )
 
 

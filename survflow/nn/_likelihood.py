@@ -18,10 +18,6 @@ from survflow.nn._curves import SolvedCurves
 from survflow.nn._law import Law, evaluate
 from survflow.nn._timeline import MASS_WIDTH
 
-# An interval narrower than this share of its end is scored by a density, since in float32 a difference of
-# survivals would lose its digits.
-_NARROW = 1e-3
-
 
 def log_likelihood(
     law: Law,
@@ -112,25 +108,13 @@ def _faults(columns: dict[str, Array], codes: list[Any]) -> list[tuple[str, Arra
     return faults
 
 
-def _narrowed(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
-    """The ends, whether the time is exact, and a constant to add: a narrow interval gets a density."""
-    exact = lower > upper * (1 - _NARROW)
-    width = jnp.where(exact, upper - lower, 0.0)
-    return (
-        lower + width / 2,
-        jnp.where(exact, jnp.inf, upper),
-        exact,
-        jnp.log(jnp.where(width > 0, width, 1.0)),
-    )
-
-
 def _score(curves: SolvedCurves, columns: dict[str, Array], codes: list[Any]) -> Array:
     time, event, line = columns["time"], _verdicts(columns)[0], curves.timeline
     upper = jnp.where(event, columns.get("upper", time), jnp.inf)
     upper = jnp.minimum(upper, columns.get("cutoff", jnp.inf))
     for mass in line.masses:  # an event there has a probability, and no density
         time = jnp.where((time == mass) & (upper == mass), mass * (1 - MASS_WIDTH), time)
-    lower, upper, exact, offset = _narrowed(time, upper)
+    lower, upper, exact, offset = core.narrow_as_exact(time, upper, jnp)
     index = sum(k * (columns.get("cause", codes[0]) == code) for k, code in enumerate(codes))
     ends = {
         "lower": lower,

@@ -8,6 +8,7 @@ and returns (rows, columns).
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from survflow.core import NEGLIGIBLE_SURVIVAL, PAST_ROUNDING, add_ages
 from survflow.nn._arrays import count_below, namespace, repeat
 from survflow.nn._curves import ByCause, Times, integral
 from survflow.nn._table import Knots, Table, needed_knots, queue_knots
 from survflow.nn._timeline import Timeline
-
-_NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
-_NOBODY = 27.6  # a cumulative hazard that leaves too few alive to make a mean infinite
 
 
 class Block(NamedTuple):
@@ -71,26 +70,26 @@ class _Rows:
         return xp.where((self.factors > 0) & (hazards < np.inf), times, np.inf)
 
 
-def on_clock(ages: Array | None, times: Float[Array, "#rows columns"]) -> Times:
+def _since_zero(ages: Array | None, times: Float[Array, "#rows columns"]) -> Times:
     """Times since the ages as times since 0, with rows last."""
-    return times.T if ages is None else (ages + times.T) * namespace(times).where(times.T > 0, _NUDGE, 1.0)
+    return times.T if ages is None else add_ages(ages, times.T, namespace(times))
 
 
 def plan(knots: Array, timeline: Timeline, between: bool, rows: int, ages: Array | None, times: Array) -> Any:
     """The knots that a question about these times needs, as `queue_knots` gives them."""
-    times = on_clock(ages, times)
+    times = _since_zero(ages, times)
     if between or ages is not None:
         times = jnp.vstack([jnp.zeros_like(times[:1]) if ages is None else ages, times])
     return queue_knots(knots, needed_knots(knots, timeline, times, between), rows)
 
 
 def cumulative_hazard(knots: Array, timeline: Timeline, block: Block, times: Array) -> Array:
-    return _Rows(knots, timeline, block).cumulative(on_clock(block.ages, times)).sum(axis=0).T
+    return _Rows(knots, timeline, block).cumulative(_since_zero(block.ages, times)).sum(axis=0).T
 
 
 def cause_hazards(knots: Array, timeline: Timeline, block: Block, times: Array) -> Array:
     """The cumulative hazards, with a last axis of causes."""
-    return _Rows(knots, timeline, block).cumulative(on_clock(block.ages, times)).T
+    return _Rows(knots, timeline, block).cumulative(_since_zero(block.ages, times)).T
 
 
 def log_hazard(knots: Array, timeline: Timeline, block: Block, times: Array) -> Array:
@@ -102,7 +101,7 @@ def log_hazard(knots: Array, timeline: Timeline, block: Block, times: Array) -> 
 
 def jump(knots: Array, timeline: Timeline, block: Block, times: Array) -> Array:
     xp = namespace(knots)
-    rows, at = _Rows(knots, timeline, block), on_clock(block.ages, times)
+    rows, at = _Rows(knots, timeline, block), _since_zero(block.ages, times)
     return (
         xp.stack([rise * (xp.abs(at - mass) <= 4e-15 * mass) for mass, rise in rows.masses_ahead()])
         .sum(axis=0)
@@ -115,14 +114,14 @@ def integrate(
 ) -> Array:
     """The incidence of `cause`, or the mean up to each time, from `window` of the `nodes` after each age."""
     xp = namespace(knots)
-    rows, stops = _Rows(knots, timeline, block), on_clock(block.ages, times)
+    rows, stops = _Rows(knots, timeline, block), _since_zero(block.ages, times)
     start = xp.zeros(1) if block.ages is None else block.ages
-    first = count_below(nodes[1:], start * _NUDGE)
+    first = count_below(nodes[1:], start * PAST_ROUNDING)
     own = xp.maximum(nodes[xp.minimum(first + xp.arange(window)[:, None], len(nodes) - 1)], start)
     if cause is not None or rows.table.limit is None:
         return integral(rows.cumulative, own, stops, cause).T
     area = integral(rows.cumulative, own, xp.where(stops == np.inf, own[-1], stops), None)
-    cured = rows.cumulative(xp.full((1, 1), np.inf)).sum(axis=0) < _NOBODY
+    cured = rows.cumulative(xp.full((1, 1), np.inf)).sum(axis=0) < -math.log(NEGLIGIBLE_SURVIVAL)
     return xp.where(cured & (stops == np.inf), np.inf, area).T
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.core import Distribution, cause_index, has_jumps
+from survflow.core import Distribution, add_ages, cause_index, has_jumps
 from survflow.data import refuse_rows
 from survflow.risk._schedule import Schedule, with_times
 from survflow.risk._shocks import ShockedBook
@@ -24,7 +24,6 @@ Ask = Callable[[pd.DataFrame, np.ndarray], Iterable[np.ndarray]]
 
 _LEAST_STEPS = 24  # along a path, however few the result has
 _FIRST_STEP_CUTS = np.array([1 / 64, 1 / 16, 1 / 4])  # a new loan's hazard may start at 0 or at infinity
-_NUDGE = 1 + 1e-15  # age + (jump - age) can round to just before the jump
 _MOST_HAZARD = 1e6  # stands for infinity, and keeps differences finite
 
 
@@ -105,7 +104,7 @@ def forecast_along(
         live = loans[rows]
         nodes, costs = live.schedule.nodes(span, kind.jumps), live.schedule.costs(span, kind.jumps)
         times = np.c_[np.full(len(nodes), span[0]), nodes]
-        ages = (live.ages[:, None] + times) * np.where(times > 0, _NUDGE, 1.0)
+        ages = add_ages(live.ages[:, None], times)
         factors = live.hazard_factors(kind.example, kind.default, middles[steps])
         for fit, hazards in enumerate(ask(live.covariates(middles[steps.start], span[0]), ages)):
             if steps.start == 0:
