@@ -9,6 +9,7 @@ theme:
 validation:
   omitted_files: warn
   anchors: warn
+exclude_docs: "*.py*"
 hooks: [scripts/site_hooks.py]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
 plugins:
@@ -17,9 +18,11 @@ plugins:
       handlers:
         python:
           options:
-            filters: ["!^_"]
-            docstring_options:  # several arguments may share one line
-              warn_unknown_params: false
+            extensions: [dataclasses, docs/reference_extension.py]
+            filters: ["!^_", "^__call__$"]
+            docstring_options:
+              returns_multiple_items: false
+              warn_unknown_params: false  # several arguments may share one line
               warn_missing_types: false
             merge_init_into_class: true
             separate_signature: true

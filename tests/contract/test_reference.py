@@ -4,6 +4,7 @@ import inspect
 import re
 from pathlib import Path
 
+import griffe
 import pytest
 
 import survflow as sf
@@ -77,3 +78,36 @@ def test_every_docstring_names_its_arguments(package):
         unnamed += [f"{name}({argument})" for argument in arguments if argument not in named]
         unnamed += [name] * (not text)
     assert unnamed == []
+
+
+@pytest.fixture(scope="module")
+def reference():
+    """survflow as the site's builder reads it."""
+    extensions = griffe.load_extensions("dataclasses", str(PAGES.parent / "reference_extension.py"))
+    return griffe.load("survflow", extensions=extensions, search_paths=[PAGES.parents[1]])
+
+
+def test_the_reference_shows_every_public_method_with_its_text(reference):
+    shared, missing = reference["SurvivalModel"].members, []
+    for package in ["survflow", *PACKAGES]:
+        page = reference if package == "survflow" else reference[package]
+        for name, thing in public_callables(package):
+            owner, _, method = name.partition(".")
+            if not method or method.endswith("_request"):  # scikit-learn's own
+                continue
+            is_shared = "SurvivalModel" in page[owner].bases and thing is getattr(
+                sf.SurvivalModel, method, None
+            )
+            member = (shared if is_shared else page[owner].members).get(method)
+            missing += [name] * (member is None or member.docstring is None)
+    assert missing == []
+
+
+def test_the_reference_shows_examples_as_code_and_results_without_constructors(reference):
+    sections = reference["reserving.claim_triangle"].docstring.parse("google", returns_multiple_items=False)
+    by_kind = {section.kind.value: section.value for section in sections}
+    assert by_kind["examples"][0][1].startswith(">>> ")
+    assert [each.description[:6] for each in by_kind["returns"]] == ["Shape "]
+    result = reference["explain.Contributions"]
+    assert "reasons" in result.members and "__init__" not in result.members
+    assert "__init__" in reference["risk.Scenario"].members
