@@ -48,6 +48,12 @@ class Architecture:
     level_rows: tuple[np.ndarray, ...] = ()  # for each coded column, the rows with each code
     ramps: Ramps | None = None
 
+    @property
+    def vector_counts(self) -> list[int]:
+        """For each coded column, how many codes have a vector. The unknown level's counts too."""
+        enough = (1 + int(np.sum(rows >= _LEAST_ROWS_FOR_VECTOR)) for rows in self.level_rows)
+        return [min(count, _MOST_VECTORS) for count in enough]
+
     def build(
         self,
         shift: np.ndarray,
@@ -126,8 +132,7 @@ class Architecture:
         if not self.level_rows:
             return None
         sizes = tuple(bucket(len(rows)) for rows in self.level_rows)
-        enough = (1 + int(np.sum(rows >= _LEAST_ROWS_FOR_VECTOR)) for rows in self.level_rows)
-        common = tuple(min(bucket(count), _MOST_VECTORS) for count in enough)
+        common = tuple(bucket(count) for count in self.vector_counts)
         return Levels(
             np.zeros((sum(sizes), self.causes)), np.zeros((sum(common), _SMALL_VECTOR)), sizes, common
         )

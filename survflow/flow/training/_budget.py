@@ -11,7 +11,7 @@ import numpy as np
 from survflow.runtime import bucket
 
 SMALL_LAYERS = (32, 32)
-_EPOCHS = 22  # at 20,000 rows
+_EPOCHS = 32  # at 20,000 rows
 _LEAST_ROWS, _LEAST_EVENTS = 10_000, 1000  # for the large network to be tried
 
 
@@ -47,7 +47,7 @@ class Budget:
     @property
     def epochs(self) -> float:
         """The most for the large network. They fall as the rows grow, but the total work still rises."""
-        return max(_EPOCHS * math.sqrt(self.settings.effort) * (20_000 / self.rows) ** 0.45, 1.0)
+        return max(_EPOCHS * math.sqrt(self.settings.effort * 20_000 / self.rows), 1.0)
 
     @property
     def dropout(self) -> float:

@@ -21,11 +21,11 @@ _FORGETTING = 0.012  # a long average: on large data, the noise of the batches i
 _LEAST_GAIN, _MARGIN = 0.5, 2.0  # in the total log-likelihood of the held-out rows
 
 _MOST_PACE = 2.0  # beyond this, a larger batch hardly makes a step go further
-_DECAY_EPOCHS = 7.0
+_DECAY_EPOCHS = 8.0
 _LEAST_WARMTH = 0.05
 _LONGEST_AVERAGE = 100  # steps; over more, the weights wander too far for their mean to be a good network
 _LONGEST_EPOCH = 500  # in steps, as the patience counts it
-_LARGE_LEAST_GAIN, _LARGE_MARGIN = 2e-4, 3e-3  # in the mean log-likelihood
+_LARGE_LEAST_GAIN, _LARGE_MARGIN = 2e-4, 1.5e-3  # in the mean log-likelihood
 
 
 @dataclasses.dataclass(frozen=True)

@@ -35,6 +35,7 @@ _LARGE_SPEED, _OTHER_SPEED = 0.26, 0.4
 _SCALE_SPEED, _VECTOR_SPEED = 3.0, 2.0  # and these two, of the network's share
 _SPREAD_SCALES = 400.0  # pulls the ramps and waves of a column without an effect to nothing
 _EVENTS_FOR_VECTOR = 1000.0  # over a level's events, this is the precision of its vector in the large network
+_READING_A_VECTOR = 0.3  # times a column's count of vectors, the precision of the weights that read them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +105,13 @@ class Shrinkage:
         speed.network.scales[:] *= _SCALE_SPEED
         spread = slice(fixed.network.plain, None)
         fixed.network.scales[spread], decays.network.scales[spread] = _SPREAD_SCALES, 0.0
-        _set((speed.skip, speed.loadings), 0.0)  # the network does their work, under dropout
+        if fixed.levels is not None:
+            # Through many vectors the network could recall single rows, so it pays for each one it reads.
+            vectors = np.repeat(self.architecture.vector_counts, fixed.levels.vectors.shape[1])
+            fixed.network.weights[0][-len(vectors) :] = _READING_A_VECTOR * vectors[:, None]
+        # The network does the work of these, under dropout. The other loadings stay free: they alone let a
+        # level without a vector change the curve's shape.
+        _set((speed.skip, speed.loadings[0]), 0.0)
 
     def _fill_effects(self, fixed: Any, scaled: Any) -> None:
         """A column that the user singled out keeps its whole slope. Its curve is let in like the network."""
