@@ -29,6 +29,13 @@ def large_table(folder, name, training_rows=80_000, test_rows=12_000):
     ]
 
 
+def validation_split(X, y, fold):
+    """(X, y) without one fifth of the covariate patterns, and (X, y) of that fifth."""
+    # hotel_cancel's test rows were chosen by this hash's remainder, so take the next digit.
+    held = pd.util.hash_pandas_object(X, index=False).to_numpy() // 5 % 5 == fold
+    return [(X[rows], y[rows]) for rows in (~held, held)]
+
+
 def table_scores(y, survival):
     """The integrated Brier score and the mean log-likelihood of `survival`, a function of a list of times.
 

@@ -7,7 +7,7 @@ import numpy as np
 import survflow as sf
 from experiments.boosted_hazard import BoostedHazard
 from experiments.common import parser, print_table
-from experiments.large_tables import TABLES, large_table, table_scores
+from experiments.large_tables import TABLES, large_table, table_scores, validation_split
 
 MODELS = {
     "flow": lambda: sf.FlowSurvival(random_state=0),
@@ -19,6 +19,9 @@ arguments = parser(__doc__, data=True)
 arguments.add_argument("--tables", nargs="+", choices=TABLES, default=TABLES)
 arguments.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
 arguments.add_argument("--full", action="store_true", help="all rows, not the first 80,000 and 12,000")
+arguments.add_argument(
+    "--folds", type=int, nargs="+", choices=range(5), help="score these fifths of the training rows instead"
+)
 options = arguments.parse_args()
 
 
@@ -35,9 +38,17 @@ def measure(name, train, test):
 results = []
 
 
-def rows():
+def splits():
     for table in options.tables:
         parts = large_table(options.data, table, *([None, None] if options.full else []))
+        if options.folds is None:
+            yield table, parts
+        else:
+            yield from ((f"{table}, {fold}", validation_split(*parts[0], fold)) for fold in options.folds)
+
+
+def rows():
+    for table, parts in splits():
         results.append([measure(name, *parts) for name in options.models])
         yield [table, len(parts[0][1]), *cells(*np.transpose(results[-1]))]
     brier, likelihood, seconds = np.transpose(results, (2, 0, 1))

@@ -13,9 +13,9 @@ import numpy as np
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.uncertainty._basis import time_waves
 from survflow.flow.uncertainty._laplace import PARTS, PULLS, Posterior
-from survflow.nn import FlowDistribution, Knots, LargeNetwork, Source, split_members
+from survflow.nn import FlowDistribution, Knots, Source, split_members
 
-_LARGE_SPREAD = 1.6  # large networks hold out fewer rows, so their members differ less than their errors
+_MEMBER_SPREAD = 0.8  # less than 1, since the features describe part of the members' disagreement too
 _MEMBER_STREAM = 1 << 20  # of random numbers; the low ones belong to the columns
 
 
@@ -40,8 +40,7 @@ class _Rows:
         count, padded = len(self.ensemble.members.conditioner.bias), self.ensemble.padded(self.encoded)
         tables = (self.ensemble.of_member(member).tabulated().tabulate(padded) for member in range(count))
         logs = np.stack([own.values + np.log(np.maximum(own.slopes, 1e-6)) for own in tables])
-        large = isinstance(self.ensemble.members.conditioner.network, LargeNetwork)
-        return (logs - logs.mean(axis=0)) * (_LARGE_SPREAD if large else 1.0) / np.sqrt(max(count - 1, 1))
+        return (logs - logs.mean(axis=0)) * _MEMBER_SPREAD / np.sqrt(max(count - 1, 1))
 
     @functools.cached_property
     def features(self) -> dict[str, np.ndarray]:

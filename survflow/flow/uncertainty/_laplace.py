@@ -48,7 +48,7 @@ PARTS = (
 )
 # The residuals show only part of what shrinkage took from the fit, and some of what they show is noise. Half
 # of the draws follow them by each of these factors.
-PULLS = (2.0, -0.5)
+PULLS = (1.8, -0.3)
 _GUESS_WEIGHT, _ROUNDS = 1.0, 12
 _MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 1 << 15, 1 << 23, 2048
 _MOST_DIRECTIONS = 256
