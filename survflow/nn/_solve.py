@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import diffrax
 
 ADJOINTS = ("recursive", "backsolve", "scan")
+_LEAST_STRETCH = 1e-6  # a step that is far too coarse could fold the map
 State = tuple[Array, Array]  # the states, and their log derivatives
 
 
@@ -31,12 +32,16 @@ class Solver(eqx.Module):
         adjoint: "recursive" checkpointing or "backsolve", from diffrax; or "scan", which differentiates a
             loop of known length, and so never makes a GPU report back to the host; or a diffrax adjoint.
         method: A diffrax solver to use in place of the built-in ones.
+        own_slope: Under "scan", give the slope of the map that the steps really make, not an estimate of
+            the equation's. A density then integrates to 1 however coarse the steps. Otherwise long training
+            learns to raise the likelihood through the solver's error.
     """
 
     steps: Any = 4
     tolerance: float | None = None
     adjoint: str | diffrax.AbstractAdjoint = "recursive"
     method: diffrax.AbstractSolver | None = None
+    own_slope: bool = eqx.field(static=True, default=False)
 
     def __call__(self, dynamics: Dynamics, z: Float[Array, "members states"]) -> State:
         """The states at s = 1 and their log derivatives in `z`. NaN if an adaptive solve gives up."""
@@ -50,10 +55,18 @@ class Solver(eqx.Module):
         def rise(s: Array, state: State) -> State:
             return jax.tree.map(lambda slope: width * slope, _all_members(s, state, dynamics))
 
+        def rise_with_tangent(s: Array, state: State) -> State:
+            move, log_stretch = rise(s, state)
+            return move, log_stretch * state[1]
+
         # Redoing a step's arithmetic for the gradient is faster than storing all its stages.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def step(index: Array, state: State) -> State:
-            return classical_step(rise, index * width, (index + 1) * width, state)
+            ends = index * width, (index + 1) * width
+            if not self.own_slope:
+                return classical_step(rise, *ends, state)
+            moved, stretch = classical_step(rise_with_tangent, *ends, (state[0], jnp.ones_like(state[0])))
+            return moved, state[1] + jnp.log(jnp.maximum(stretch, _LEAST_STRETCH))
 
         return jax.lax.fori_loop(0, self.steps, step, start)
 

@@ -85,7 +85,10 @@ class Fitting:
         small: dict[str, Any] | None = None,
     ) -> tuple[PenalisedLoss, Run]:
         settings = self.budget.settings
-        solver = Solver(settings.solver_steps, settings.solver_tolerance, settings.adjoint)
+        # The small network is held back too firmly to learn the solver's error.
+        solver = Solver(
+            settings.solver_steps, settings.solver_tolerance, settings.adjoint, own_slope=small is not None
+        )
         restraint = self.shrinkage.restraint(members)
         loss_function = PenalisedLoss(members[0], self.objective, solver, restraint, settings.optimizer)
         if saved:
