@@ -25,9 +25,15 @@ if TYPE_CHECKING:
     )
     from survflow.core._inputs import is_outcome, points_of, take_rows
     from survflow.core._kernels import KERNELS, profile, spread, squared_distances
-    from survflow.core._likelihood import distribution_log_likelihood, log_likelihood, narrow_as_exact
+    from survflow.core._likelihood import distribution_log_likelihood, log_likelihood
     from survflow.core._neighbours import Neighbours, nearest
-    from survflow.core._numerics import NEGLIGIBLE_SURVIVAL, PAST_ROUNDING, add_ages, side_by_side
+    from survflow.core._numerics import (
+        NEGLIGIBLE_SURVIVAL,
+        PAST_ROUNDING,
+        add_ages,
+        narrow_as_exact,
+        side_by_side,
+    )
     from survflow.core._observations import Observations, choose_resolution, observe
     from survflow.core._paths import follow_paths
     from survflow.core._pipelines import AnyModel, as_model, final_step, fit_copy, is_model, weight_route

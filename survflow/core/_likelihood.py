@@ -13,9 +13,6 @@ if TYPE_CHECKING:  # these import pandas, which survflow.nn must not need
     from survflow.core._observations import Observations
 
 _LOG_ZERO = -1e4  # stands for log 0, whose gradient would be NaN
-# An interval narrower than this share of its end is scored by the density at its middle: the error is of
-# the order of its square, while a difference of survivals would lose its digits in float32.
-_NARROW = 1e-3
 
 
 def log_likelihood(
@@ -53,17 +50,6 @@ def log_likelihood(
         visible = _log_event_probability(_log_sum(_log_rise(start, at["cutoff"], xp), True, xp), xp)
         result = result - xp.where(observed.cutoff < xp.inf, visible, 0.0)
     return result
-
-
-def narrow_as_exact(lower: Any, upper: Any, xp: ModuleType) -> tuple[Any, Any, Any, Any]:
-    """Turn each narrow interval into an exact time at its middle.
-
-    Returns the `lower`, `upper`, `exact` and `offset` of `Observations`. The offset is the log of the
-    interval's width, which turns the density back into its probability.
-    """
-    exact = lower > upper * (1 - _NARROW)
-    width = xp.where(exact, upper - lower, 0.0)
-    return lower + width / 2, xp.where(exact, xp.inf, upper), exact, xp.log(xp.where(width > 0, width, 1.0))
 
 
 def distribution_log_likelihood(distribution: Distribution, observed: Observations) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Reading a curve from an age on, and inverting and integrating one that has no closed form for either.
+"""Guards against rounding in times, and inverting and integrating a curve that has no closed form.
 
 A curve here is an `OfTime`: a function from a matrix of times, with a row for each distribution or one
 row shared by all, to its values as (rows, times).
@@ -15,12 +15,26 @@ OfTime = Callable[[np.ndarray], np.ndarray]
 NEGLIGIBLE_SURVIVAL = 1e-12  # a smaller share of rows that never have the event leaves the mean finite
 # age + (jump - age) can round to just before the jump. Multiplying by this moves it back onto or past it.
 PAST_ROUNDING = 1 + 1e-15
+# An interval narrower than this share of its end is scored by the density at its middle: the error is of
+# the order of its square, while a difference of survivals would lose its digits in float32.
+_NARROW = 1e-3
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 def add_ages(ages: Any, times: Any, xp: ModuleType = np) -> Any:
     """Times since the ages as times since 0, in NumPy or `jax.numpy`. Rounding never skips a curve's jump."""
     return (ages + times) * xp.where(times > 0, PAST_ROUNDING, 1.0)
+
+
+def narrow_as_exact(lower: Any, upper: Any, xp: ModuleType) -> tuple[Any, Any, Any, Any]:
+    """Turn each narrow interval into an exact time at its middle.
+
+    Returns the `lower`, `upper`, `exact` and `offset` of `Observations`. The offset is the log of the
+    interval's width, which turns the density back into its probability.
+    """
+    exact = lower > upper * (1 - _NARROW)
+    width = xp.where(exact, upper - lower, 0.0)
+    return lower + width / 2, xp.where(exact, xp.inf, upper), exact, xp.log(xp.where(width > 0, width, 1.0))
 
 
 def first_time_at(cumulative_hazard: OfTime, hazards: np.ndarray, rows: int) -> np.ndarray:

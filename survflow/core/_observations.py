@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.core._likelihood import narrow_as_exact
+from survflow.core._numerics import narrow_as_exact
 from survflow.data import Outcome, check_number
 
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 
-from survflow.nn._solve import classical_step
+from survflow.nn._classical_step import classical_step
 
 
 class _WrittenOut(diffrax.AbstractSolver):

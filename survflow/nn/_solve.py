@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -11,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from survflow.nn._classical_step import State, classical_step
 from survflow.nn._field import Dynamics
 from survflow.nn._parameters import each_member
 
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 ADJOINTS = ("recursive", "backsolve", "scan")
 _LEAST_STRETCH = 1e-6  # a step that is far too coarse could fold the map
-State = tuple[Array, Array]  # the states, and their log derivatives
 
 
 class Solver(eqx.Module):
@@ -47,9 +46,10 @@ class Solver(eqx.Module):
         """The states at s = 1 and their log derivatives in `z`. NaN if an adaptive solve gives up."""
         start = (z, jnp.zeros_like(z))
         if self.adjoint != "scan":
-            from survflow.nn._diffrax_solve import solve  # diffrax is slow to import, and seldom needed
+            from survflow.nn._diffrax_solve import options_for, solve  # slow to import, and seldom needed
 
-            return solve(self, _all_members, start, dynamics.unshared())
+            options = options_for(self.steps, self.tolerance, self.adjoint, self.method)
+            return solve(_all_members, start, dynamics.unshared(), options)
         width = jnp.asarray(1 / self.steps, z.dtype)
 
         def rise(s: Array, state: State) -> State:
@@ -69,14 +69,6 @@ class Solver(eqx.Module):
             return moved, state[1] + jnp.log(jnp.maximum(stretch, _LEAST_STRETCH))
 
         return jax.lax.fori_loop(0, self.steps, step, start)
-
-
-def classical_step(rise: Callable[[Any, State], State], start: Any, end: Any, state: State) -> State:
-    """One step of the fourth-order Runge-Kutta method. `rise` gives the slope times the step's width."""
-    middle, rises = (start + end) / 2, [rise(start, state)]
-    for s, share in ((middle, 0.5), (middle, 0.5), (end, 1.0)):
-        rises.append(rise(s, jax.tree.map(lambda y, up, share=share: y + share * up, state, rises[-1])))
-    return jax.tree.map(lambda y, a, b, c, d: y + (a + 2 * (b + c) + d) / 6, state, *rises)
 
 
 def _all_members(s: Any, state: State, dynamics: Dynamics) -> State:

@@ -64,6 +64,7 @@ def test_state_and_log_derivative_match_scipy(kind, windows):
 
 def test_coarse_steps_can_give_the_slope_of_their_own_map():
     field, gates = random_field("steps", 1)
+    gates = 3 * gates  # as strong as training can make them
 
     def gap(own_slope):
         solver = Solver(2, adjoint="scan", own_slope=own_slope)
