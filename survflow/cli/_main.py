@@ -85,6 +85,7 @@ def _plain_warnings() -> Iterator[list[str]]:
             print(f"warning: {text}", file=sys.stderr)
 
     with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # between libraries; a user cannot act on them
         warnings.simplefilter("always", SurvflowWarning)
         warnings.showwarning = show
         yield printed
