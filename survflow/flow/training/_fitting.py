@@ -85,7 +85,7 @@ class Fitting:
         small: dict[str, Any] | None = None,
     ) -> tuple[PenalisedLoss, Run]:
         settings = self.budget.settings
-        # The small network is held back too firmly to learn the solver's error.
+        # Only the large network, with its long training, is known to learn the solver's error.
         solver = Solver(
             settings.solver_steps, settings.solver_tolerance, settings.adjoint, own_slope=small is not None
         )
