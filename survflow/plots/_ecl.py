@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from survflow._errors import InputError
 from survflow.plots._page import Page, amounts
 from survflow.plots._scenarios import (
     add_scenarios,
@@ -42,6 +43,10 @@ def ecl_report(
         path: The file to write.
         subtitle: A line under the title, such as the names of the model and the book.
     """
+    from survflow.risk import ExpectedCreditLoss
+
+    if not isinstance(result, ExpectedCreditLoss):
+        raise InputError(f"Give the result of risk.expected_credit_loss, not a {type(result).__name__}.")
     page, book, total = Page("Expected credit loss", subtitle or ""), result.book, result.summary.iloc[-1]
     exposure = result.loans["exposure"].sum()
     page.facts(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from survflow._errors import InputError
 from survflow.plots._page import Page, amounts, cell_text
 from survflow.plots._scenarios import (
     add_scenarios,
@@ -47,6 +48,10 @@ def stress_report(
         subtitle: A line under the title, such as the names of the model and the book.
         reverse: The result of `reverse_stress`, to describe as well.
     """
+    from survflow.risk import StressTest
+
+    if not isinstance(test, StressTest):
+        raise InputError(f"Give the result of risk.stress, not a {type(test).__name__}.")
     page = Page("Stress test", subtitle or "")
     worst = max(test.losses, key=lambda name: test.losses[name].expected_loss)
     _add_headlines(page, test, worst)

@@ -167,12 +167,7 @@ class LossDistribution:
             Carlo interval from `lower` to `upper`, that loss as a share of its size (`loss_rate`), and its
             `loss_probability`.
         """
-        points = as_floats(np.atleast_1d(attachments), "attachments")
-        if np.any((points < 0) | (points > 1)) or np.any(np.diff(points) <= 0):
-            raise InputError(
-                f"Attachment points must be increasing shares of the pool in [0, 1], as in 0.03, 0.07, "
-                f"not {listing(points)}."
-            )
+        points = check_attachments(attachments)
         if self.exposure == 0:
             raise InputError("The pool has no exposure to cut into tranches. Give a positive exposure.")
         points, rows = np.union1d(points, [0.0, 1.0]), []
@@ -238,3 +233,13 @@ class LossDistribution:
                 "so its measures and intervals are unreliable. Use more draws, or importance sampling."
             )
         return level
+
+
+def check_attachments(attachments: ArrayLike) -> np.ndarray:
+    points = as_floats(np.atleast_1d(attachments), "attachments")
+    if np.any((points < 0) | (points > 1)) or np.any(np.diff(points) <= 0):
+        raise InputError(
+            f"Attachment points must be increasing shares of the pool in [0, 1], as in 0.03, 0.07, "
+            f"not {listing(points)}."
+        )
+    return points

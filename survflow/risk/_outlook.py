@@ -208,7 +208,12 @@ def check_uncertainty(outlook: Outlook, fits: Any) -> int | None:
             "Leave out uncertainty, or fit a flow, Cox or Weibull."
         )
     with quietly():  # an older model file refuses, and should do so before any work
-        outlook.model.posterior_distributions(outlook.loans[:1].covariates(0.0), fits)
+        given = len(list(outlook.model.posterior_distributions(outlook.loans[:1].covariates(0.0), fits)))
+    if given != fits:
+        raise InputError(
+            f"uncertainty is {fits}, but the model's posterior_distributions(X, {fits}) gave {given} draws. "
+            "Have it give as many as are asked for, or ask for as many as it has."
+        )
     return fits
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
+import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.data import as_floats, check_number
+from survflow.data import as_floats, check_number, level_text
 
 _MOST_LISTED = 6  # a longer path is described by its range
 
@@ -118,12 +119,9 @@ class Shock:
 
         def shown(value: Any, style: str = "g") -> str:
             steps = path_of(value)
-            if len(steps) > _MOST_LISTED and not any(isinstance(step, str) for step in steps):
+            if len(steps) > _MOST_LISTED and all(isinstance(step, numbers.Real) for step in steps):
                 return " to ".join(format(float(f"{end(steps):.4g}"), style) for end in (min, max))
-            return listed(steps, style)
-
-        def listed(value: Any, style: str = "g") -> str:
-            return ", ".join(v if isinstance(v, str) else format(v, style) for v in path_of(value))
+            return ", ".join(format(v, style) if isinstance(v, numbers.Real) else str(v) for v in steps)
 
         parts = [f"{name} = {shown(value)}" for name, value in self.set.items()]
         parts += [f"{name} x {shown(value)}" for name, value in self.scale.items()]
@@ -146,7 +144,7 @@ class Shock:
         conditions = [
             f"{name} has {', '.join(f'{end} {shown(bound)}' for end, bound in value.items())}"
             if isinstance(value, Mapping)
-            else f"{name} is {listed(value)}"
+            else f"{name} is {', '.join(map(level_text, path_of(value)))}"
             for name, value in self.where.items()
         ]
         return (f"where {' and '.join(conditions)}: " if conditions else "") + "; ".join(parts)

@@ -17,7 +17,7 @@ from survflow.risk._book import Book, check_book, loan_names
 from survflow.risk._book_terms import book_schedule, capital
 from survflow.risk._cautions import flag_outlooks, recorded_warnings, scenarios_that
 from survflow.risk._draws import Draws
-from survflow.risk._losses import LossDistribution
+from survflow.risk._losses import LossDistribution, check_attachments
 from survflow.risk._measures import measure_column
 from survflow.risk._outlook import Outlook, check_uncertainty, pools
 from survflow.risk._pool import Pool, joint_counts, joint_losses
@@ -144,7 +144,7 @@ def stress(
     levels = tuple(check_number(level, "levels", 0, 1) for level in distinct)
     if not levels:
         raise InputError("levels is empty. Give at least one, such as 0.99.")
-    weights = scenario_weights(scenarios)
+    weights, tranches = scenario_weights(scenarios), check_attachments(tranches)
     losses: dict[str, LossDistribution] = {}
     tables = []
     with recorded_warnings() as notes, progress("Scenarios", len(scenarios), show=verbose) as report:

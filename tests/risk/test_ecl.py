@@ -217,6 +217,10 @@ def test_the_models_uncertainty_is_that_of_its_posterior():
         np.testing.assert_allclose(rows.loc[heading], truth, atol=0.05 * np.ptp(truth))
     with pytest.raises(sf.InputError, match="A Known does not know how uncertain"):
         stress(Known(lambda X: 0.01, lambda X: 0.01), book, [], 12, uncertainty=True)
+    with pytest.raises(sf.InputError, match="gave 21 draws"):  # the missing ones must not count as no loss
+        expected_credit_loss(model, book, uncertainty=30)
+    with pytest.raises(sf.InputError, match="gave 21 draws"):
+        stress(model, book, [], 12, uncertainty=30)
 
 
 def test_a_pipeline_or_a_search_is_a_model(history, weibull, book):

@@ -1,9 +1,11 @@
+import datetime
+
 import numpy as np
 import pytest
 from scipy import integrate
 
 import survflow as sf
-from survflow.risk import Book, Scenario, Shock, basel_capital, reverse_stress, stress
+from survflow.risk import Book, Scenario, Shock, basel_capital, expected_credit_loss, reverse_stress, stress
 from survflow.risk._severity import Severity
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
@@ -198,6 +200,37 @@ def test_the_models_interval_is_the_spread_of_its_posterior_whatever_the_draws(n
         np.testing.assert_allclose([row["model_lower"], row["model_upper"]], bounds, rtol=1e-3)
     noise = [row["simulation_upper"] - row["simulation_lower"] for row in rows]
     assert bounds[1] > 1.01 * bounds[0] and noise[1] < 0.7 * noise[0]
+    totals = expected_credit_loss(model, book, worse, horizon=12, uncertainty=5).summary.iloc[-1]
+    np.testing.assert_allclose(
+        [totals["provision_model_lower"], totals["provision_model_upper"]], bounds, rtol=1e-3
+    )
+
+
+def test_each_report_shows_the_models_interval_and_takes_only_its_own_result(weibull, book, tmp_path):
+    test = stress(weibull, book, [], 12, levels=0.99, n=2000, uncertainty=5)
+    provisions = expected_credit_loss(weibull, book, horizon=12, uncertainty=5)
+    for write, own, other, column in (
+        (sf.plots.stress_report, test, provisions, "expected_loss"),
+        (sf.plots.ecl_report, provisions, test, "provision"),
+    ):
+        write(own, tmp_path / "page.html")
+        lower, upper = (own.summary[f"{column}_model_{side}"].iloc[0] for side in ("lower", "upper"))
+        assert f"{lower:,.0f} to {upper:,.0f}" in (tmp_path / "page.html").read_text("utf-8")
+        with pytest.raises(sf.InputError, match="Give the result of risk"):
+            write(other, tmp_path / "page.html")
+
+
+def test_bad_tranches_are_refused_before_the_model_is_asked(book):
+    with pytest.raises(sf.InputError, match="Attachment points must be increasing"):
+        stress(object(), book, [], 12, tranches=[0.2, 0.1])
+
+
+def test_a_description_keeps_ids_and_dates_as_they_are():
+    day = datetime.date(2020, 1, 31)
+    scenario = Scenario("a", where={"loan": [1234567, 1234568], "opened": day}, set={"vintage": day})
+    assert scenario.describe() == (
+        "where loan is 1234567, 1234568 and opened is 2020-01-31: vintage = 2020-01-31"
+    )
 
 
 def test_through_a_flow_no_shock_of_the_same_length_loses_more(flow, book):
