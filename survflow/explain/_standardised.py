@@ -149,8 +149,8 @@ def effect(
 def contrast(
     model: AnyModel,
     X: Covariates,
-    a: Mapping[Any, Any],
-    b: Mapping[Any, Any],
+    a: Mapping[str, object] | Mapping[int, object],
+    b: Mapping[str, object] | Mapping[int, object],
     *,
     horizon: float | None = None,
     cause: Cause = None,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from survflow._exports import on_first_use
 from survflow.metrics import kernels
 from survflow.metrics._auc import dynamic_auc, integrated_auc
-from survflow.metrics._backtest import Backtest, backtest
+from survflow.metrics._backtest import backtest
 from survflow.metrics._calibration import calibration, calibration_error, d_calibration
 from survflow.metrics._concordance import antolini_concordance, concordance, uno_concordance
 from survflow.metrics._conformal import ConformalLowerBound
@@ -23,7 +23,6 @@ from survflow.metrics._scores import (
 )
 
 __all__ = [
-    "Backtest",
     "ConformalLowerBound",
     "Evaluation",
     "antolini_concordance",
@@ -50,8 +49,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
-    from survflow.metrics._backtest import backtest_causes, verdict
-    from survflow.metrics._backtest_text import counts_text, scores_text
+    from survflow.metrics._backtest import Backtest, backtest_causes, verdict
+    from survflow.metrics._backtest_text import SCORE_TITLES, counts_text, scores_text
     from survflow.metrics._calibration import DCalibration, mean_gap
     from survflow.metrics._dependence import p_text
     from survflow.metrics._doctor_cases import DOCTOR_CASES

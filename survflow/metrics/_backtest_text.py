@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-_TITLES = {"auc": "AUC", "log_loss": "Log loss", "brier": "Brier score"}
+SCORE_TITLES = {"auc": "AUC", "log_loss": "Log loss", "brier": "Brier score"}
 
 
 def counts_text(table: pd.DataFrame, level: float) -> pd.DataFrame:
@@ -39,5 +39,7 @@ def scores_text(scores: pd.DataFrame) -> pd.DataFrame:
         digits = int(np.clip(1 - np.floor(np.log10(width)), 3, 9)) if width > 0 else 6
         gap, lower, upper = (text(value, digits, "+") for value in (row.gap, row.gap_lower, row.gap_upper))
         difference = gap and f"{gap} ({lower} to {upper})"
-        rows.append((_TITLES[row.Index], text(row.model, digits), text(row.challenger, digits), difference))
+        rows.append(
+            (SCORE_TITLES[row.Index], text(row.model, digits), text(row.challenger, digits), difference)
+        )
     return pd.DataFrame(rows, columns=["Score", "Model", "Challenger", "Model minus challenger"])

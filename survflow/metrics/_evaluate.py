@@ -114,7 +114,7 @@ def evaluate(
     X: Covariates | None,
     y: np.ndarray,
     *,
-    train: tuple[Any, ...] | None = None,
+    train: tuple[Covariates, np.ndarray] | tuple[Covariates, np.ndarray, ArrayLike | None] | None = None,
     times: ArrayLike | None = None,
     horizon: float | None = None,
     cause: Cause = None,

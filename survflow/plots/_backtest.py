@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.metrics import Backtest, counts_text, scores_text, verdict
+from survflow.metrics import SCORE_TITLES, Backtest, counts_text, scores_text, verdict
 from survflow.plots._page import Page
 from survflow.plots._style import COLORS, GREY, SIZE, axes, legend, plain
 
@@ -21,7 +21,6 @@ _MOST_TICKS = 6
 _MOST_GROUPS_DRAWN = 30
 _MOST_COLUMNS = 15
 _SHIFTED = 0.25  # the stability index above which a population is customarily said to have shifted
-_SCORES = {"auc": "AUC", "log_loss": "Log loss", "brier": "Brier score"}
 
 
 def backtest_report(
@@ -88,7 +87,7 @@ def _add_backtest(page: Page, found: Backtest, about: str) -> None:
         scores_text(found.scores),
         f"Higher is better for the AUC, and lower for the others. Ranges are {share} intervals.",
     )
-    for name in _SCORES:
+    for name in SCORE_TITLES:
         _add_score(page, periods, name)
 
     page.section(f"Population stability{about}")
@@ -127,7 +126,8 @@ def _add_groups(page: Page, name: str, table: pd.DataFrame, level: float, about:
 def _add_score(page: Page, periods: pd.DataFrame, name: str) -> None:
     gaps = " A period without events has none." if name == "auc" and periods[name].isna().any() else ""
     page.figure(
-        lambda ax: _against_challenger(periods, name, _SCORES[name], ax), f"{_SCORES[name]} by period.{gaps}"
+        lambda ax: _against_challenger(periods, name, SCORE_TITLES[name], ax),
+        f"{SCORE_TITLES[name]} by period.{gaps}",
     )
 
 

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, SurvflowWarning
 from survflow.censoring import AalenJohansen
-from survflow.core import Distribution, as_model, warn_of_extrapolation
+from survflow.core import AnyModel, Distribution, as_model, warn_of_extrapolation
 from survflow.data import Cause, Covariates, as_vector, by_label, check_integer, check_number
 from survflow.metrics import Cohort, as_times, covariates, distribution_of, event_free
 from survflow.plots._style import COLORS, GREY, axes, band, legend, plain
@@ -31,7 +30,7 @@ def survival_curves(
     distribution: Distribution,
     times: ArrayLike | None = None,
     *,
-    cause: str | int | None = None,
+    cause: Cause = None,
     labels: ArrayLike | None = None,
     draws: Sequence[Distribution] | None = None,
     level: float = 0.95,
@@ -93,12 +92,12 @@ def survival_curves(
 
 @by_label("X", "y", "sample_weight")
 def risk_groups(
-    model: BaseEstimator,
+    model: AnyModel,
     X: Covariates | None,
     y: np.ndarray,
     *,
     groups: int = 3,
-    cause: str | int | None = None,
+    cause: Cause = None,
     sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from survflow._errors import InputError, listing, suggestion
 from survflow.censoring import Groups
 from survflow.core import final_step
-from survflow.data import Covariates, by_label, check_number, level_text, snap_times
+from survflow.data import Cause, Covariates, by_label, check_number, level_text, snap_times
 from survflow.hazards import coefficient_over_time, proportionality_test
 from survflow.metrics import as_times, p_text
 from survflow.plots._style import COLORS, GREY, SIZE, axes, band, legend, plain
@@ -32,7 +32,7 @@ def kaplan_meier(
     y: np.ndarray,
     group: ArrayLike | None = None,
     *,
-    cause: str | int | None = None,
+    cause: Cause = None,
     times: ArrayLike | None = None,
     level: float | None = 0.95,
     scale: str = "log-log",
@@ -113,7 +113,7 @@ def proportionality(
     y: np.ndarray,
     feature: str | None = None,
     *,
-    cause: str | int | None = None,
+    cause: Cause = None,
     level: float = 0.95,
     sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,

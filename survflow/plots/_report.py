@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, SurvflowWarning, warn
-from survflow.core import as_model
+from survflow.core import AnyModel, as_model
 from survflow.data import Cause, Covariates, Outcome, Seed, as_seed, by_label, check_weights
 from survflow.metrics import (
     Evaluation,
@@ -38,7 +37,7 @@ _LEAST_SHUFFLED_ROWS = 1000
 
 @by_label("X", "y", "sample_weight")
 def report(
-    model: BaseEstimator,
+    model: AnyModel,
     X: Covariates | None,
     y: np.ndarray,
     path: str | os.PathLike[str],

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from survflow._exports import on_first_use
 from survflow.risk._basel import basel_capital, basel_correlation
 from survflow.risk._book import Book
-from survflow.risk._ecl import ExpectedCreditLoss, expected_credit_loss
+from survflow.risk._ecl import expected_credit_loss
 from survflow.risk._losses import LossDistribution
 from survflow.risk._portfolio import Portfolio, minimize_shortfall
 from survflow.risk._rates import DefaultRates, default_rates
@@ -22,7 +22,6 @@ from survflow.risk._stress import StressTest, stress
 __all__ = [
     "Book",
     "DefaultRates",
-    "ExpectedCreditLoss",
     "LossDistribution",
     "Portfolio",
     "ReverseStress",
@@ -45,7 +44,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.risk._cautions import flag_outlooks, recorded_warnings
     from survflow.risk._dated_rows import month_of
     from survflow.risk._doctor_cases import DOCTOR_CASES
-    from survflow.risk._ecl import marginal_blocks
+    from survflow.risk._ecl import ExpectedCreditLoss, marginal_blocks
     from survflow.risk._measures import WeightedDraws, measure_column
     from survflow.risk._outlook import baseline_outlook, pools
     from survflow.risk._scenario_lists import columns_in, marked, scenarios_as_given

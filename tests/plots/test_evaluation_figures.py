@@ -45,3 +45,11 @@ def test_one_risk_group_is_the_mean_curve_and_kaplan_meier(model):
     assert predicted.get_ydata() == pytest.approx(model.predict_distribution(X).survival(times).mean(axis=0))
     expected = KaplanMeierFitter().fit(Y["time"], Y["event"]).survival_function_at_times(times)
     assert observed.get_ydata() == pytest.approx(expected.to_numpy())
+
+
+def test_the_report_explains_the_column_that_matters_first(model, tmp_path):
+    sf.plots.report(model, X, Y, tmp_path / "report.html", resamples=0)
+    part = (tmp_path / "report.html").read_text("utf-8").split("<h2>Explanations</h2>")[1]
+    assert "(Shapley values)" in part
+    assert part.index("each value of $x^{$, with a 95% band") < part.index("each value of noise")
+    assert "the safest of those values of $x^{$" in part
