@@ -69,8 +69,8 @@ def reverse_stress(
     Args:
         model: Any fitted survival model, or a Pipeline or a search that ends in one.
         book: The loans.
-        covariates: Names, whose shifts are then measured in training standard deviations, or a dict of
-            the scale to measure each in.
+        covariates: Names, or a dict of the scale to measure each one's shift in. By default that is its
+            standard deviation in the training data, or in the book if the model keeps none, as in a Pipeline.
         loss: The expected loss to reach.
         horizon: The time by which to reach it, counted from today in the model's unit.
         factor_quantile: Takes the expected loss with the systematic factor held at this quantile. For a
