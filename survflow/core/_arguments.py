@@ -33,11 +33,15 @@ def time_of_each_row(distribution: Sized, values: ArrayLike, name: str) -> np.nd
     return times
 
 
-def _matrix(distribution: Sized, values: ArrayLike, name: str) -> np.ndarray:
+def checked_shape(values: ArrayLike, name: str) -> tuple[int, ...]:
     try:
-        shape, rows = np.shape(values), len(distribution)
+        return np.shape(values)
     except ValueError as error:
         raise InputError(f"The rows of {name} differ in length. Give a list, or a matrix.") from error
+
+
+def _matrix(distribution: Sized, values: ArrayLike, name: str) -> np.ndarray:
+    shape, rows = checked_shape(values, name), len(distribution)
     if len(shape) == 2:
         values = in_same_order(**{"the distribution": distribution, name: values})[1]
     if len(shape) > 2 or (len(shape) == 2 and shape[0] not in (1, rows)):

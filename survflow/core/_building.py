@@ -1,11 +1,13 @@
 """The distributions that a user's own model can answer with, without a subclass."""
 
+import numbers
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError
+from survflow.core._arguments import checked_shape
 from survflow.core._competing import combine_causes
 from survflow.core._distribution import Distribution
 from survflow.core._steps import CERTAIN, Steps
@@ -32,7 +34,7 @@ def step_distribution(times: ArrayLike, survival: ArrayLike, follow_up: float | 
     grid = as_floats(times, "times")
     if len(grid) == 0 or grid[0] < 0 or np.isinf(grid).any() or np.any(np.diff(grid) <= 0):
         raise InputError("times must be one or more finite times of 0 or more, in increasing order.")
-    if (shape := np.shape(survival))[-1:] != grid.shape or len(shape) > 2:
+    if (shape := checked_shape(survival, "survival"))[-1:] != grid.shape or len(shape) > 2:
         raise InputError(f"survival has shape {shape}. Give a matrix with a column for each of the times.")
     curves = as_floats(np.ravel(survival), "survival", missing=True).reshape(-1, len(grid))
     # A network's output in float32 may miss these rules by its last digit.
@@ -53,7 +55,8 @@ def competing_risks(causes: Mapping[int | str, Distribution]) -> Distribution:
             was fitted with the other causes as censorings. All have the same rows.
 
     Returns:
-        A `Distribution` of the first event, whose `causes` are those labels.
+        A `Distribution` of the first event, whose `causes` are those labels. Its follow-up is the shortest
+        of theirs.
 
     Example:
         >>> default, prepaid = sf.step_distribution([1], [0.9]), sf.step_distribution([2], [0.5])
@@ -65,6 +68,7 @@ def competing_risks(causes: Mapping[int | str, Distribution]) -> Distribution:
         raise InputError("causes must map each label to a Distribution that has no causes of its own.")
     if len(sizes := {len(part) for part in parts}) > 1:
         raise InputError(f"The causes' distributions have {sorted(sizes)} rows. Give them the same rows.")
-    if len({isinstance(label, str) for label in causes}) > 1 or set(causes) & {0, ""}:
+    alike = any(all(isinstance(label, kind) for label in causes) for kind in (str, numbers.Integral))
+    if not alike or set(causes) & {0, ""}:
         raise InputError('Label all causes with text or all with whole numbers. 0 and "" mean censored.')
     return combine_causes(parts, tuple(causes))

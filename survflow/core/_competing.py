@@ -53,7 +53,7 @@ class FirstOf(Distribution):
 
     @property
     def follow_up(self) -> np.ndarray:
-        return self.parts[0].follow_up
+        return np.min([part.follow_up for part in self.parts], axis=0)
 
     def _take(self, rows: np.ndarray) -> FirstOf:
         return dataclasses.replace(self, parts=tuple(part._take(rows) for part in self.parts))

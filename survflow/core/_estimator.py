@@ -155,6 +155,8 @@ class SurvivalModel(Estimator, abc.ABC):
     def score(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance of `predict`, for the first event of any cause.
 
+        A Fine-Gray model is scored on its own cause, as `metrics.concordance` does with `cause`.
+
         Args:
             X: The covariates, (rows, columns).
             y: (rows,) From `survflow.outcome`.
@@ -165,7 +167,9 @@ class SurvivalModel(Estimator, abc.ABC):
         """
         risk = self.predict(X)
         outcome = Outcome.parse(y, len(risk)).allow("entry", "cause", by="score")
-        return harrell_concordance(outcome, risk, check_weights(sample_weight, len(risk)))
+        return harrell_concordance(
+            self._ranked_outcome(outcome), risk, check_weights(sample_weight, len(risk))
+        )
 
     def predict_survival_function(
         self, X: Covariates, return_array: bool = False, times: ArrayLike | None = None
@@ -229,8 +233,13 @@ class SurvivalModel(Estimator, abc.ABC):
             The log-likelihoods, (rows,).
         """
         distribution = self.predict_distribution(X)
-        outcome = Outcome.parse(y, len(distribution)).with_causes(self.causes_)
+        # A user's own model may list its causes in another order than `causes_`.
+        outcome = Outcome.parse(y, len(distribution)).with_causes(distribution.causes or self.causes_)
         return distribution_log_likelihood(distribution, self._observe(outcome))
+
+    def _ranked_outcome(self, outcome: Outcome) -> Outcome:
+        """The outcome whose events `predict` puts in order."""
+        return outcome
 
     def _observe(self, outcome: Outcome) -> Observations:
         return observe(outcome, self._first_time(), getattr(self, "resolution_", None))

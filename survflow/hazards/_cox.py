@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -216,6 +217,15 @@ class Cox(LinearModel):
         outcome.require_events(weights * event)
         likelihood = self._likelihood(outcome, own, weights, stratum, self._counts(weights))
         return RowsAtRisk(likelihood, likelihood.centered(features)[0], outcome, index, event)
+
+    def _ranked_outcome(self, outcome: Outcome) -> Outcome:
+        if self.fine_gray is None:
+            return outcome
+        # A row that ended in another cause never has this one, so it outlasts every event.
+        event = outcome.cause == cause_position(outcome.causes, self.fine_gray, "fine_gray")
+        time = np.where(outcome.event & ~event, outcome.time.max(), outcome.time)
+        upper, cause = np.where(event, time, np.inf), np.where(event, outcome.cause, -1)
+        return dataclasses.replace(outcome, time=time, event=event, upper=upper, cause=cause)
 
     @property
     def _is_robust(self) -> bool:

@@ -4,6 +4,7 @@ import pytest
 
 import survflow as sf
 from survflow.core import competing_risks, step_distribution
+from survflow.hazards import WeibullLaw
 
 
 def test_a_table_of_survivals_is_a_step_curve():
@@ -25,6 +26,7 @@ def test_causes_share_the_events_by_their_hazards():
     [
         ([2, 1], [0.9, 0.8], "increasing"),
         ([1, 2], [[0.9], [0.8]], "a column for each"),
+        ([1, 2], [[0.9, 0.8], [0.8]], "differ in length"),
         ([1, 2], [0.8, 0.9], "rises"),
         ([1, 2], [0.8, np.nan], "missing"),
     ],
@@ -56,3 +58,29 @@ def test_times_whose_rows_differ_in_length_are_refused():
     for ask in (d.survival, d.quantile):
         with pytest.raises(sf.InputError, match="differ in length"):
             ask([[0.1, 0.2], [0.3]])
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_the_order_of_a_models_causes_changes_nothing(order):
+    rates, ends = {"a": 0.1, "b": 0.4}, {"a": 3.0, "b": 5.0}
+
+    class Rates(sf.SurvivalModel):
+        def fit(self, X, y, sample_weight=None):
+            self.start_fit(X, y, sample_weight, supports=["cause"])
+            return self
+
+        def predict_distribution(self, X):
+            return competing_risks(
+                {k: WeibullLaw(np.full(len(X), -np.log(rates[k])), 1.0, ends[k]) for k in order}
+            )
+
+    X, y = np.arange(3.0)[:, None], sf.outcome([1, 2, 3], cause=["a", "b", ""])
+    model = Rates().fit(X, y)
+    np.testing.assert_allclose(model.log_likelihood(X, y), np.log([0.1, 0.4, 1]) - 0.5 * y["time"])
+    assert model.predict_distribution(X).follow_up.tolist() == [3, 3, 3]
+
+
+@pytest.mark.parametrize("labels", [("a", 1), (None, 1), (1.5, 2), (0, 1), ("", "a")])
+def test_causes_that_no_outcome_could_have_are_refused(labels):
+    with pytest.raises(sf.InputError, match="Label all causes"):
+        competing_risks(dict.fromkeys(labels, step_distribution([1], [0.5])))

@@ -121,6 +121,14 @@ def test_the_reading_of_whole_weights_is_a_setting():
         Cox(weights_as="counts").fit(x, y, weights / 2)
 
 
+@pytest.mark.parametrize("entry", [None, D.entry])
+def test_fine_gray_is_scored_on_its_own_cause(entry):
+    y = sf.outcome(D.time, cause=D.cause, entry=entry)
+    model = Cox(fine_gray=2).fit(TWO, y)
+    expected = sf.metrics.concordance(y, model.predict(TWO), cause=2, sample_weight=D.weight)
+    assert model.score(TWO, y, D.weight) == pytest.approx(expected)
+
+
 def test_counts_are_repeated_rows_under_fine_gray_too():
     y, counts = sf.outcome(D.time, cause=D.cause, entry=D.entry), D["count"].to_numpy()
     weighted = Cox(fine_gray=1, weights_as="counts").fit(TWO, y, counts)
