@@ -19,12 +19,21 @@ _BACKTRACKS = 4
 
 @dataclasses.dataclass(frozen=True)
 class Descent:
-    x: np.ndarray  # the best point evaluated
+    """What `minimize` found.
+
+    Attributes:
+        x: The best point evaluated, (dimension,).
+        value: The function's value there.
+        history: The least value so far, after each evaluation: (evaluations,).
+    """
+
+    x: np.ndarray
     value: float
-    history: np.ndarray  # the least value so far, after each evaluation
+    history: np.ndarray
 
     @property
     def evaluations(self) -> int:
+        """How often the function was called."""
         return len(self.history)
 
 

@@ -47,7 +47,8 @@ def rank_covariates(
 
     Args:
         model: A fitted `GradientSelector`, or a fitted flow.
-        X: For a flow, the rows to average over, of shape (rows, columns).
+        X: For a flow, the rows to average over, of shape (rows, columns). They also give the standard
+            deviations.
         top: How many to select. By default, as the selector does, or those of at least average importance.
         horizon: For a flow, the time of the cumulative hazard. By default, half of its follow-up.
         n_points: For a flow, the most rows of `X` to use. By default, 256.
@@ -70,10 +71,12 @@ def rank_covariates(
         of = f"the mean {'log ' * model.log_time}time up to {model.horizon_:g}" if model.horizon_ else ""
         of = of or ("the mean log time" if model.log_time else "the mean outcome")
         top = model.n_features if top is None else top
+        weights = getattr(model, "point_weights_", None)  # a selector saved by the first release has none
     else:
         gradients, of = _flow_gradients(model, X, horizon, n_points, seed)
-        importances = gradients.abs().mean()
-    return Ranking(_table(importances, gradients.mean(), top), gradients, of)
+        importances, weights = gradients.abs().mean(), None
+    slopes = pd.Series(np.average(gradients, axis=0, weights=weights), gradients.columns)
+    return Ranking(_table(importances, slopes, top), gradients, of)
 
 
 def _flow_gradients(
@@ -92,6 +95,11 @@ def _flow_gradients(
         warn(f"A flow has no slope in the categorical {listing(names[~numeric])}, so they are not ranked.")
     # All rows are checked, so that a bad cell is named by its place in X and not among the drawn rows.
     codes = pd.DataFrame(flow.schema_.codes(X)[:, numeric], columns=names[numeric])
+    if len(constant := codes.columns[codes.nunique() < 2]):
+        warn(
+            f"X does not vary in {listing(constant)}. Gradients are for one standard deviation of X, so "
+            "these are 0. Give more rows, or see the flow's cumulative_hazard_gradient."
+        )
     drawn = np.random.default_rng(0 if seed is None else as_seed(seed)).permutation(len(codes))
     rows = take_rows(
         X, np.sort(drawn[: _POINTS if n_points is None else check_integer(n_points, "n_points")])

@@ -93,7 +93,8 @@ class GradientSelector(SelectorMixin, Estimator):
         self.points_ = np.sort(generator.permutation(np.flatnonzero(cases))[:points])
         _, self.gradients_, self.k_, self.alpha_ = self.surface_.tangents(features[self.points_])
         self.gradient_names_ = np.array(self.encoder_.names, object)
-        importances = np.average(self._by_column(self.gradients_), axis=0, weights=cases[self.points_])
+        self.point_weights_ = cases[self.points_]
+        importances = np.average(self._by_column(self.gradients_), axis=0, weights=self.point_weights_)
         if not importances.any():
             warn("Every gradient is zero: no column was found to matter, and the ranking means nothing.")
         self.feature_importances_ = importances

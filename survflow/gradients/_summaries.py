@@ -10,8 +10,15 @@ from survflow.data import as_floats, check_integer, refuse_rows
 
 
 class IndexSpace(NamedTuple):
-    directions: np.ndarray  # (dimensions, columns), orthonormal rows
-    shares: np.ndarray  # (dimensions,): each direction's share of the mean squared gradient
+    """What `index_space` found.
+
+    Attributes:
+        directions: Orthonormal rows, (dimensions, columns).
+        shares: Each direction's share of the mean squared gradient, (dimensions,).
+    """
+
+    directions: np.ndarray
+    shares: np.ndarray
 
 
 def index_space(gradients: ArrayLike, dimensions: int = 1) -> IndexSpace:

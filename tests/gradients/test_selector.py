@@ -119,6 +119,8 @@ def test_the_command_ranks_a_models_own_gradients(select, loans, monkeypatch):
     slopes = [row["mean_gradient"] for row in summary["ranking"]]
     np.testing.assert_allclose(slopes, model.coef_[:3] * X.iloc[:, :3].std(ddof=0))
     assert "'grade'" in summary["warnings"][0]
+    with pytest.warns(sf.SurvflowWarning, match="does not vary in 'rate'"):
+        sf.gradients.rank_covariates(model, X.assign(rate=0.1))
 
 
 @pytest.mark.parametrize(
@@ -147,3 +149,11 @@ def test_python_ranks_as_the_command_does(select, loans):
     np.testing.assert_allclose([row["importance"] for row in printed["ranking"]], table.importance, rtol=1e-3)
     with pytest.raises(sf.InputError, match="Leave out horizon"):
         sf.gradients.rank_covariates(selector, horizon=3)
+
+
+def test_the_mean_gradient_is_weighted_as_the_importance_is():
+    x = np.linspace(-1, 1, 200)
+    selector = GradientSelector(k=8, alpha=0.0, standardize=False)
+    selector.fit(x[:, None], np.abs(x), np.where(x > 0, 3.0, 1.0))
+    row = sf.gradients.rank_covariates(selector).table.iloc[0]
+    assert (row.importance, row.mean_gradient) == pytest.approx((1, (3 - 1) / 4), abs=0.03)
