@@ -91,7 +91,12 @@ class SingleTree(TreeEstimator):
         return _rules.outline(self.tree_, self._split_schema(), [", ".join(s) for s in self._summaries()])
 
     def pruning_path(self) -> pd.DataFrame:
-        """The nested subtrees: the penalty `alpha` from which each is best, its leaves and its mean loss."""
+        """The nested subtrees that pruning chooses among.
+
+        Returns:
+            A row for each: the penalty `alpha` from which it is best, its `leaves` and its mean `loss`. If
+            held-out rows chose among them, also its `held_out_loss`.
+        """
         check_is_fitted(self)
         return pd.DataFrame(self.path_)
 
