@@ -54,7 +54,7 @@ def parse(command: str, about: str, schema: type[S], words: list[str]) -> S:
             hint = " To read many Parquet files, give their folder, or a pattern in quotes."
         raise InputError(f"Unknown argument {flag!r}.{hint or f' See `{parser.prog} --help`.'}")
     flags = {key: value for key, value in vars(namespace).items() if value not in ([], None)}
-    config = flags.pop("config", None)
+    config = _only("--config", flags.pop("config")) if "config" in flags else None
     values = read_config(config) if config else {}
     for key, given in flags.items():
         values[key] = _flag_value(key, given, fields[key], values.get(key))
@@ -104,7 +104,9 @@ def _add_flags(parser: _Parser, schema: type[Section]) -> None:
             if name in left:
                 left.remove(name)
                 _add_flag(group, name, schema)
-    parser.add_argument("--config", metavar="FILE", help="A TOML file of these options. Flags override it.")
+    parser.add_argument(
+        "--config", action="append", metavar="FILE", help="A TOML file of these options. Flags override it."
+    )
 
 
 def _add_flag(group: Any, name: str, schema: type[Section]) -> None:
@@ -148,6 +150,10 @@ def _flag_value(key: str, given: Any, field: FieldInfo, configured: Any) -> Any:
                 raise InputError(f"{flag} takes NAME=VALUE, not {text!r}. Repeat the flag for each pair.")
             pairs[name.strip()] = toml_value(value.strip())
         return pairs
+    return _only(flag, given)
+
+
+def _only(flag: str, given: list[str]) -> str:
     if len(set(given)) > 1:
         raise InputError(f"{flag} is given more than once: {listing(given)}. Keep one.")
     return given[0]

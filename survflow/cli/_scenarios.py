@@ -23,7 +23,8 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".gz", ".parquet", ".xlsx", ".xlsm", ".xls", 
 # Settings of only `stress` or only `ecl`, which a file that serves both may hold.
 _OF_ONE_COMMAND = (
     *("horizons", "levels", "tranches", "n", "seed", "periods", "importance"),
-    *("stage", "origination_pd", "pd_ratio", "pd_increase", "cecl"),
+    *("reverse", "reverse_loss", "reverse_quantile"),
+    *("horizon", "stage", "origination_pd", "pd_ratio", "pd_increase", "cecl"),
 )
 
 

@@ -156,7 +156,7 @@ def _covariates(model: Any, table: Table) -> pd.DataFrame:
 
 
 def _shared(options: Options, table: Table) -> dict[str, Any]:
-    weights = table.numbers(options.weight) if options.weight else None
+    weights = table.case_weights(options.weight)
     level = None if options.level == "none" else options.level
     return {"cause": options.cause, "level": level, "seed": options.seed, "sample_weight": weights}
 

@@ -14,7 +14,6 @@ from survflow.cli._options import FeatureOptions, OutcomeOptions, TablePath
 from survflow.cli._output import Result, format_table
 from survflow.cli._section import Positional
 from survflow.io import OutcomeFields, PanelFields
-from survflow.runtime import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,7 +85,9 @@ def _estimated(options: Options, table: Table) -> Ranking:
     if options.target:
         unused = (_OUTCOME_KEYS - {"weight"}) | {"horizon", "log_time"}
         options.refuse_unused(unused, "with --target", "Leave one of them out.")
-        y, weights = table.numbers(options.target), table.numbers(options.weight) if options.weight else None
+        if table.find(options.target) in map(table.find, options.features):
+            raise InputError(f"--features names {options.target!r}, which is the outcome. Leave it out.")
+        y, weights = table.numbers(options.target), table.case_weights(options.weight)
         # Without the outcome's flags, which would ask for a time column.
         plain = FeatureOptions(**options.model_dump(include={"features", "drop", "categorical"}))
         X = read_covariates(table, plain, exclude=[options.target, options.weight])
@@ -130,9 +131,7 @@ def _check_top(options: Options, covariates: int) -> None:
 
 
 def _draw(path: Path, found: Ranking, shown: pd.DataFrame, about: str, source: str) -> None:
-    from matplotlib.figure import Figure
-
-    from survflow.plots import SIZE, Page, styled
+    from survflow.plots import Page, save_figure
 
     def draw(ax: Any) -> None:
         names, label = found.gradients.columns, "Change for one standard deviation"
@@ -144,8 +143,5 @@ def _draw(path: Path, found: Ranking, shown: pd.DataFrame, about: str, source: s
         page.figure(draw, about, height=height)
         page.table(shown)
         page.write(path)
-        return
-    figure = Figure(figsize=(SIZE[0], height), layout="constrained")
-    draw(styled(figure.add_subplot()))
-    with atomic_write(path) as draft:
-        figure.savefig(draft, dpi=150)
+    else:
+        save_figure(path, [draw], height)

@@ -136,7 +136,6 @@ def _check(options: Options) -> None:
 
 
 def _read_values(table: Table, options: Options) -> tuple[np.ndarray, np.ndarray | None]:
-    from survflow.data import check_weights
     from survflow.extremes import censored_at, signed_outcome
 
     columns = options.columns()
@@ -155,8 +154,8 @@ def _read_values(table: Table, options: Options) -> tuple[np.ndarray, np.ndarray
     values = table.numbers(columns.time)
     if not options.value:
         table.refuse(values < 0, columns.time, "is negative", "Correct it, or give amounts with --value.")
-    with table.located(time=columns.time, sample_weight=options.weight, limit=options.limit):
-        weights = check_weights(table.numbers(options.weight), len(table)) if options.weight else None
+    weights = table.case_weights(options.weight)
+    with table.located(time=columns.time, limit=options.limit):
         if options.limit:
             return censored_at(values, table.numbers(options.limit, missing=True)), weights
         return signed_outcome(values, columns.read_events(table)), weights

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
 
-__all__ = ["Panel", "read_panel", "read_table", "write_table"]
+__all__ = ["read_panel", "read_table", "write_table"]
 
 if TYPE_CHECKING:  # Loaded on first use. Only `__all__` is public; the rest is for the other packages.
     from survflow.io._columns import OutcomeColumns, read_subjects
@@ -12,7 +12,7 @@ if TYPE_CHECKING:  # Loaded on first use. Only `__all__` is public; the rest is 
     from survflow.io._frames import read_table, table_of
     from survflow.io._macro import Macro
     from survflow.io._outcome_fields import OutcomeFields
-    from survflow.io._panel import Panel, read_panel
+    from survflow.io._panel import read_panel
     from survflow.io._panel_columns import PanelColumns, columns_for, remembered_panel
     from survflow.io._panel_fields import PanelFields
     from survflow.io._panel_rows import live_rows

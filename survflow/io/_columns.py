@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, warn
-from survflow.data import TRUTHS, as_number, check_weights, durations, fold, outcome, parse_dates
+from survflow.data import TRUTHS, as_number, durations, fold, outcome, parse_dates
 from survflow.io._outcome_fields import OutcomeFields
 from survflow.io._table import Table
 
@@ -81,8 +81,8 @@ class OutcomeColumns(OutcomeFields):
             fields |= self._durations(table, self.start, named, fields.get("event", fields.get("cause")))
         else:
             fields |= {role: table.numbers(name, missing=role == "upper") for role, name in named.items()}
-        with table.located(**roles, event=self.event, cause=",".join(self.cause), sample_weight=self.weight):
-            weights = check_weights(table.numbers(self.weight), len(table)) if self.weight else None
+        weights = table.case_weights(self.weight)
+        with table.located(**roles, event=self.event, cause=",".join(self.cause)):
             return outcome(**fields), weights
 
     def read_events(self, table: Table) -> np.ndarray:

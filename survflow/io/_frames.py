@@ -16,8 +16,6 @@ from survflow.data import (
     MAX_LEVELS,
     MISSING,
     Notation,
-    check_choice,
-    check_integer,
     distinct,
     fold,
     is_text,
@@ -76,11 +74,8 @@ def read_table(
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the name of a file, not a {type(path).__name__}.")
-    check_choice(decimal, "decimal", (None, ".", ","))
-    for name, value in {"date_format": date_format, "encoding": encoding, "sheet": sheet}.items():
-        if not isinstance(value, str | None):
-            raise InputError(f"{name} must be text, not {value!r}.")
-    header_row = None if header_row is None else check_integer(header_row, "header_row")
+    if not isinstance(date_format, str | None):
+        raise InputError(f"date_format must be text, not {date_format!r}.")
     with FlagsAsArguments(drop="columns="):
         table = open_table(
             path, encoding=encoding, decimal=decimal, sheet=sheet, header_row=header_row, keep_case=keep_case

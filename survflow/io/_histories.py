@@ -31,11 +31,12 @@ class Histories:
     def refuse_repeats(self) -> None:
         if len(repeats := np.flatnonzero(~self.first & (self.elapsed == 0))):
             row, table = repeats[0], self._table
+            earlier, later = (table._name_row(table.rows[at]) for at in (self.previous[row], row))
             others = f" So are {len(repeats) - 1:,} more rows." if len(repeats) > 1 else ""
             raise InputError(
                 f"{table.source}: {self._name(row)} is repeated in {self._label(self.period[row])}, in rows "
-                f"{table.rows[self.previous[row]]} and {table.rows[row]}.{others} Keep one row for each "
-                "subject and period. Periods shorter than a month must be numbered."
+                f"{earlier} and {later}.{others} Keep one row for each subject and period. "
+                "Periods shorter than a month must be numbered."
             )
 
     def refuse_if_never_consecutive(self) -> None:

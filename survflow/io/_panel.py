@@ -91,7 +91,7 @@ def read_panel(
     every: Literal["month", "quarter", "year"] | None = None,
     lag_covariates: bool | None = None,
     model: BaseEstimator | None = None,
-    **settings: Any,
+    **settings: str | int | Sequence[str | int] | None,
 ) -> Panel:
     """Read a table with a row for each subject and reporting date, such as a bank's loan-months.
 
@@ -130,15 +130,15 @@ def read_panel(
     """
     flags = {"subject": subject, "period": period, "origination": origination, "age": age, "event": event}
     flags |= {key: str(date) for key, date in (("since", since), ("until", until)) if date is not None}
-    settings |= flags | {"every": every, "lag_covariates": lag_covariates}
-    lists = {key: settings.get(key) for key in ("event_value", "censored_value")}
+    given: dict[str, Any] = {**settings, **flags, "every": every, "lag_covariates": lag_covariates}
+    lists = {key: given.get(key) for key in ("event_value", "censored_value")}
     lists |= {"cause": cause, "macro_columns": macro_columns, "lags": lags}
-    settings |= {key: _items(value) for key, value in lists.items() if value is not None}
+    given |= {key: _items(value) for key, value in lists.items() if value is not None}
     if isinstance(macro, str | os.PathLike):
-        settings["macro"], macro = macro, None
+        given["macro"], macro = macro, None
     with FlagsAsArguments():
-        table = _open(source, {key: settings.pop(key) for key in _FILE_SETTINGS if key in settings})
-        panel = arrange_panel(_columns(settings, model, table), table, model, macro)
+        table = _open(source, {key: given.pop(key) for key in _FILE_SETTINGS if key in given})
+        panel = arrange_panel(_columns(given, model, table), table, model, macro)
         if model is not None and not (len(features) or len(drop) or len(categorical)):
             X = panel.frame_for(model.schema_)
         else:

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from survflow._errors import InputError, listing, warn
-from survflow.data import check_weights, outcome
+from survflow.data import outcome
 from survflow.io._macro import Macro
 from survflow.io._panel_columns import PanelColumns, remembered_panel
 from survflow.io._panel_rows import PanelRows, rows_at_risk
@@ -36,13 +36,14 @@ class PanelTable(Table):
                 )
             last_month = (histories.period[first] - lag + 1) * histories.months - 1
             cells[name] = pa.chunked_array([rows.macro.at(column, last_month)])
-        super().__init__(table.source, cells, table.rows[described], table._notation, table._keep_case)
+        super().__init__(
+            table.source, cells, table.rows[described], table._notation, table._keep_case, table._name_row
+        )
 
         fields = {name: values[first if name == "entry" else last] for name, values in rows.fields.items()}
         with table.located(last, event=columns.event, cause=",".join(columns.cause)):
             self.y = outcome(**fields)
-        with self.located(sample_weight=columns.weight):
-            self.weights = check_weights(self.numbers(columns.weight), len(self)) if columns.weight else None
+        self.weights = self.case_weights(columns.weight)
         self.columns, self.notes, self.positions = columns, list(rows.notes), described
         self._dates, self.period = (
             rows.dates[last],

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.data import MAX_COLUMNS, Notation, is_text, tidy
+from survflow.data import MAX_COLUMNS, Notation, check_choice, check_integer, is_text, tidy
 from survflow.io._buffers import arrow_reader
 from survflow.io._dataset import Dataset, open_dataset
 from survflow.io._delimited import split_text
@@ -32,6 +32,11 @@ def open_table(
     keep_case: bool = False,
 ) -> Table:
     """Open delimited text, Parquet or a workbook, gzipped or not. Only wholly empty rows are left out."""
+    check_choice(decimal, "decimal", (None, ".", ","))
+    for name, value in {"encoding": encoding, "sheet": sheet}.items():
+        if not isinstance(value, str | None):
+            raise InputError(f"{name} must be text, not {value!r}.")
+    header_row = None if header_row is None else check_integer(header_row, "header_row")
     source, delimiter = str(path), None
     if dataset := open_dataset(path, only_large=True):  # a folder, a pattern, or one large Parquet file
         _refuse(source, "Parquet", encoding=encoding, sheet=sheet, header_row=header_row)
@@ -108,14 +113,19 @@ def _name_columns(
     names: list[str], columns: list[pa.ChunkedArray], source: str
 ) -> dict[str, pa.ChunkedArray]:
     named: dict[str, pa.ChunkedArray] = {}
-    for position, (name, column) in enumerate(zip(map(tidy, names), columns, strict=True), 1):
-        if not name and _is_blank(column).all():
-            continue
+    names = [tidy(name) for name in names]
+    for position, (name, column) in enumerate(zip(names, columns, strict=True), 1):
+        if not name:
+            if _is_blank(column).all():
+                continue
+            name = f"unnamed_{position}"
+            while name in names:  # as in a table that survflow has read and written before
+                name += "_"
         if name in named:
             raise InputError(
                 f"{source} has more than one column named {listing([name])}. Rename or remove one."
             )
-        named[name or f"unnamed_{position}"] = column
+        named[name] = column
     if not named:
         raise InputError(f"{source} is empty. Export it again.")
     return named

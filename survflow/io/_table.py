@@ -23,6 +23,7 @@ from survflow.data import (
     RowError,
     Schema,
     as_labels,
+    check_weights,
     distinct,
     fold,
     is_text,
@@ -78,8 +79,7 @@ class Table:
         """The file's own spelling of a column's name."""
         found = [name] if name in self._columns else self._spellings.get(name_key(name), [])
         if not found:
-            hint = suggestion(name, self.names) or f" Its columns are {listing(self.names, 20)}."
-            raise InputError(f"{self.source} has no column {name!r}.{hint}")
+            raise self._no_column(name, self.names)
         if len(found) > 1:
             raise InputError(f"{self.source}: {name!r} could be any of {listing(found)}. Spell it exactly.")
         return found[0]
@@ -95,6 +95,13 @@ class Table:
         if not missing:
             self.refuse(np.isnan(values), name, "is missing", "Fill it in or remove the row.")
         return values
+
+    def case_weights(self, name: str | None) -> np.ndarray | None:
+        """A column of weights, checked. None without a `name`."""
+        if not name:
+            return None
+        with self.located(sample_weight=name):
+            return check_weights(self.numbers(name), len(self))
 
     def ids(self, name: str) -> pd.Series:
         """A column exactly as written, to carry through to the output."""
@@ -155,6 +162,10 @@ class Table:
 
     def frame_for(self, schema: Schema) -> pd.DataFrame:
         """A fitted model's covariates, each read as the kind that the model knows."""
+        if absent := [name for name in schema.names if name not in self]:
+            # The model's other columns cannot be what was meant.
+            wanted = set(map(name_key, schema.names))
+            raise self._no_column(absent[0], [name for name in self.names if name_key(name) not in wanted])
         columns = {
             column.name: self.numbers(column.name, missing=True)
             if column.levels is None
@@ -201,6 +212,10 @@ class Table:
             place = f"column {' and '.join(named)}, " if named else ""
             place += f"row {self._name_row(rows[error.row])}"
             raise InputError(f"{self.source}: {error.at(place)}") from None
+
+    def _no_column(self, name: str, candidates: Sequence[str]) -> InputError:
+        hint = suggestion(name, candidates) or f" Its columns are {listing(self.names, 20)}."
+        return InputError(f"{self.source} has no column {name!r}.{hint}")
 
     def _text(self, name: str) -> pa.ChunkedArray:
         column = self._columns[self.find(name)]

@@ -99,3 +99,9 @@ def test_odd_cells(capsys):
 def test_refusals(capsys, line, message):
     assert main(line.split()) == 2
     assert message in capsys.readouterr().err
+
+
+def test_explain_names_the_files_row_of_a_bad_weight(capsys):
+    D.assign(w=np.where(np.arange(len(D)) == 3, -1, 1)).to_csv("weighted.csv", index=False)
+    assert main(["explain", "cox.sf", "weighted.csv", "--effect", "age", "--weight", "w"]) == 2
+    assert "negative or infinite in column 'w', row 5" in capsys.readouterr().err

@@ -166,6 +166,7 @@ FIT = "fit book.csv --time Z --event D --model cox"
         ("predict book.csv loans.sf", "book.csv is a table, not a model. Give the model file first"),
         ("evaluate book.csv loans.sf", "is a table, not a model"),
         ("ecl book.csv loans.sf --lgd 0.4 --exposure Z", "is a table, not a model"),
+        ("select book.csv --target D --features d", "--features names 'D', which is the outcome"),
         ("select loans.sf --model book.csv", "is a table, not a model. Give the table first"),
         ("predict absent.csv loans.sf", "There is no model file"),
         ("predict loans.sf new.csv --times=-1", "--times cannot be '-1'"),

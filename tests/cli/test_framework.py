@@ -7,7 +7,7 @@ from typing import Any, Literal
 import pytest
 
 from survflow import InputError
-from survflow.cli import main
+from survflow.cli import ecl, main, stress
 from survflow.cli._flags import parse
 from survflow.cli._main import commands
 from survflow.cli._options import OutcomeOptions
@@ -61,6 +61,7 @@ def test_flags_and_config_are_one_schema(config):
         ("", "", "Give DATA: the table"),
         ("a --time", "", "--time: expected one argument"),
         ("a --time x --time y", "", "--time is given more than once"),
+        ("first.toml", 'data = "a"', "--config is given more than once: 'first.toml'"),
         ("a --times 1,x", "", "--times cannot be 'x'. Expected: a valid number"),
         ("a --resolution fine", "", "a valid number or 'auto'"),
         ("a --set width", "", "--set takes NAME=VALUE"),
@@ -103,3 +104,12 @@ def test_help_imports_no_jax():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0
     assert "usage: survflow" in done.stdout
+
+
+def test_stress_and_ecl_skip_each_others_settings(config, capsys):
+    path = config('exposure = "a"\nhorizons = [12]\nreverse = ["x"]\nreverse_loss = 5\nhorizon = 60\n')
+    words = ["m.sf", "book.csv", "--config", str(path)]
+    assert parse("stress", "", stress.Options, words).horizons == (12,)
+    assert parse("ecl", "", ecl.Options, words).horizon == 60
+    skipped = re.findall("no use for them: (.*)\\.", capsys.readouterr().err)
+    assert skipped == ["horizon", "horizons, reverse, reverse_loss"]

@@ -172,3 +172,24 @@ def test_a_saved_model_remembers_its_panel(tmp_path, monkeypatch, capsys):
     with pytest.raises(sf.InputError, match=r"which was at macro\.csv"):
         read_panel("panel.csv", model=model)
     assert len(read_panel("panel.csv", model=model, macro="moved.csv", since=2019).y) == len(loans)
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [({"x": "oops"}, "row 2 of b.parquet"), ({"date": "2020-01"}, "rows 1 of b.parquet and 2 of b.parquet")],
+)
+def test_errors_in_a_folder_name_the_file_and_its_row(tmp_path, last, message):
+    rows = table("loan,date,age,x,default A,2020-01,1,1,0 A,2020-02,2,2,1 B,2020-01,1,3,0 B,2020-02,2,4,0")
+    rows = rows.astype({"x": str})
+    rows.loc[3, list(last)] = list(last.values())
+    rows[:2].to_parquet(tmp_path / "a.parquet")
+    rows[2:].to_parquet(tmp_path / "b.parquet")
+    with pytest.raises(sf.InputError, match=message):
+        read_panel(tmp_path, **NAMES, age="age")
+
+
+@pytest.mark.parametrize("setting", [{"header_row": 0}, {"decimal": "x"}, {"encoding": 5}])
+def test_settings_of_the_file_are_checked(tmp_path, loans, setting):
+    loans.to_csv(tmp_path / "panel.csv", index=False)
+    with pytest.raises(sf.InputError, match=f"{next(iter(setting))} must be"):
+        read_panel(tmp_path / "panel.csv", **NAMES, age="age", **setting)

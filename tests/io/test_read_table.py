@@ -221,3 +221,20 @@ def test_no_row_is_lost_to_quoting(read, texts):
 def test_only_codes_count_as_unique_text(read):
     table = read("code;weight;sum\n" + "".join(f"L{i};{i}.5 kg;{i + 1} 000,5\n" for i in range(30)))
     assert [table.is_unique_text(name) for name in table.names] == [True, False, False]
+
+
+def test_a_column_without_a_name_never_takes_anothers(read):
+    assert read("unnamed_2,,z\n1,2,3\n").frame().iloc[0].to_dict() == {
+        "unnamed_2": 1,
+        "unnamed_2_": 2,
+        "z": 3,
+    }
+    assert read(",unnamed_1,z\n1,2,3\n").names == ["unnamed_1_", "unnamed_1", "z"]
+
+
+def test_one_covariate_is_not_suggested_for_another(read):
+    schema = Schema.learn(pd.DataFrame({"rate": [1.0], "grade": ["A"]}))
+    with pytest.raises(InputError, match=r"no column 'grade'\. Its columns are"):
+        read("rate,loan\n1,2\n").frame_for(schema)
+    with pytest.raises(InputError, match="Did you mean 'grades'"):
+        read("rate,grades\n1,A\n").frame_for(schema)
