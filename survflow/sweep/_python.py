@@ -10,7 +10,7 @@ import pickle
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -65,7 +65,7 @@ def search(
     model: BaseEstimator,
     X: Covariates,
     y: np.ndarray,
-    space: Mapping[str, Sequence[Any] | Mapping[str, float | bool]],
+    space: Mapping[str, Sequence[object] | Mapping[str, float | bool]],
     *,
     sample_weight: ArrayLike | None = None,
     trials: int = 32,
@@ -73,7 +73,7 @@ def search(
     metric: str | Callable[..., float] = "auto",
     times: ArrayLike | None = None,
     cause: Cause = None,
-    sampler: str = "tpe",
+    sampler: Literal["tpe", "random"] = "tpe",
     prune: bool = True,
     seed: Seed = 0,
     workers: int = 1,

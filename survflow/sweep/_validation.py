@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import StratifiedKFold
 
-from survflow._errors import InputError
+from survflow._errors import InputError, listing
 from survflow.censoring import continued_rows
 from survflow.core import has_jumps
 from survflow.data import Outcome, check_choice, check_weights
@@ -73,19 +73,24 @@ class CrossValidation:
             metric = f"{getattr(metric, '__name__', type(metric).__name__)}()"
         else:
             check_choice(metric, "metric", _METRICS)
-        outcome = Outcome.parse(y)
+        outcome = Outcome.parse(y).require_events()
         ranked = not outcome.kinds & {"upper", "cutoff"}
         weighted = ranked and not continued_rows(outcome)
         self.metric = ("brier" if weighted else "log_likelihood") if metric == "auto" else metric
         if (self.metric in _LOSSES and not weighted) or (self.metric == "concordance" and not ranked):
             raise InputError(
-                f"This kind of outcome allows no {self.metric} score. Use --metric log_likelihood."
+                f"This kind of outcome allows no {self.metric} score. Use the metric log_likelihood."
             )
         if times and self.metric not in _LOSSES:
-            raise InputError(f"--times does not apply to {self.metric}. Leave it out.")
+            raise InputError(f"The metric {self.metric} takes no times. Leave them out.")
         has_causes = self.metric in (*_LOSSES, "concordance")
         if cause is not None and (not has_causes or cause not in map(str, outcome.causes)):
-            raise InputError(f"Cannot score the cause {cause!r} by {self.metric}. Check --score-cause.")
+            known = (
+                f"The causes are {listing(outcome.causes)}."
+                if has_causes and outcome.causes
+                else "Leave it out."
+            )
+            raise InputError(f"Cannot score the cause {cause!r} by {self.metric}. {known}")
         self.rows, self.causes = Rows(X, y, check_weights(weights, len(y))), causes_to_score(y, cause)
         self.given_weights = None if weights is None else self.rows.weights
         self.folds, self.times = folds, times
@@ -117,7 +122,7 @@ class CrossValidation:
         distribution, scores = distribution_from(model, X), []
         if self.metric == "log_likelihood":
             if has_jumps(distribution):
-                raise InputError(f"{type(model).__name__} has no density to score. Choose another --metric.")
+                raise InputError(f"{type(model).__name__} has no density to score. Choose another metric.")
             return weighted_mean(model.log_likelihood(X, held.y), held.weights)
         for cause in self.causes:
             if self.metric == "concordance":

@@ -99,3 +99,9 @@ def test_weights_reach_a_pipeline_under_metadata_routing(data):
         routed = make_pipeline(Cox().set_fit_request(sample_weight=True))
         found = search(routed, *data, {"cox__alpha": [1]}, **settings)
     np.testing.assert_allclose(found.model[-1].coef_, expected)
+
+
+def test_an_outcome_without_events_is_explained(data):
+    X, y = data
+    with pytest.raises(sf.InputError, match="There are no events"):
+        search(Cox(), X, sf.outcome(y["time"], False), {"alpha": [1]})
