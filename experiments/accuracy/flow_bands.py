@@ -11,7 +11,7 @@ import survflow as sf
 from experiments.common import parser, print_table
 
 TIMES, LEVEL, NEW_ROWS = np.array([0.25, 0.5, 1.0, 1.5, 2.0]), 0.9, 200
-REPEATS = {300: 20, 3000: 8, 30_000: 4}
+REPEATS = {300: 20, 3000: 12, 30_000: 8}
 
 
 def proportional(X):

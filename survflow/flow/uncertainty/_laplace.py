@@ -30,7 +30,7 @@ class Part(NamedTuple):
     group: str
     wave: int
     variance: float
-    learned: bool = True  # then `variance` is only a guess, which counts as `_GUESS_WEIGHT` coefficients
+    learned: bool = True  # then `variance` is only a guess, which counts as at most one coefficient
 
 
 # Chosen on simulations. The order is part of the saved format.
@@ -49,7 +49,8 @@ PARTS = (
 # The residuals show only part of what shrinkage took from the fit, and some of what they show is noise. Half
 # of the draws follow them by each of these factors.
 PULLS = (1.8, -0.3)
-_GUESS_WEIGHT, _ROUNDS = 1.0, 12
+_ROUNDS = 12
+_EVENTS_TO_HALVE_A_GUESS = 15_000  # or it would keep up the variance of a group that is clearly empty
 _MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 1 << 15, 1 << 23, 2048
 _MOST_DIRECTIONS = 256
 _LEAST_LEVEL_VARIANCE = 0.01
@@ -174,25 +175,25 @@ def _normal_errors(
     fitted = np.log(np.maximum(rises, 1e-30))
     fitted -= np.sum(fitted * expected, axis=0) / np.maximum(expected.sum(axis=0), 1e-300)
     score = moment(happened - expected)
-    precision = _prior_precision(parts, information, moment(fitted * expected) + score)
+    precision = _prior_precision(parts, information, moment(fitted * expected) + score, happened.sum())
     factor = linalg.cholesky(information / share + np.diag(precision), lower=True)
     root = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
     return root, linalg.cho_solve((factor, True), score)
 
 
 def _prior_precision(
-    parts: list[tuple[Part, np.ndarray]], information: np.ndarray, pull: np.ndarray
+    parts: list[tuple[Part, np.ndarray]], information: np.ndarray, pull: np.ndarray, events: float
 ) -> np.ndarray:
     owner = np.repeat(np.arange(len(parts)), [features.shape[1] for _, features in parts])
     guess, learned = (
         np.array([getattr(part, name) for part, _ in parts]) for name in ("variance", "learned")
     )
-    variance = guess
+    variance, weight = guess, 1 / (1 + events / _EVENTS_TO_HALVE_A_GUESS)
     for _ in range(_ROUNDS):
         covariance = np.linalg.inv(information + np.diag(1 / variance[owner]))
         squares = np.bincount(owner, (covariance @ pull) ** 2, len(parts))
         settled = np.bincount(owner, 1 - np.diag(covariance) / variance[owner], len(parts))
-        variance = np.where(learned, (squares + _GUESS_WEIGHT * guess) / (settled + _GUESS_WEIGHT), guess)
+        variance = np.where(learned, (squares + weight * guess) / (settled + weight), guess)
     return 1 / variance[owner]
 
 
