@@ -9,7 +9,7 @@ from experiments.accuracy.flow_bands import DESIGNS, TIMES, cohort
 from experiments.common import parser, print_table
 
 SIGNS = {"Proportional hazards": {"x0": 1, "x1": -1}, "Crossing, with a threshold": {"x1": -1, "x2": 1}}
-REPEATS = {300: 8, 3000: 4, 30_000: 1}
+REPEATS = {300: 8, 3000: 8, 30_000: 5}
 
 
 def error(design, rows, seed, monotone):

@@ -88,7 +88,9 @@ def our_step(solver):
         lambda a: np.tile(a, (CHUNK, 1, *[1] * a.ndim)), Batch(x, seen, np.full(ROWS, 1 / ROWS))
     )
     objective = Likelihood(TimeScale(1.0, 1.0, np.zeros(0)).in_own_unit(), np.float64(0))
-    problem = PenalisedLoss((flow,), objective, solver, Restraint(*np.zeros((4, 1, len(vector)))))
+    problem = PenalisedLoss(
+        (flow,), objective, solver, Restraint(*np.zeros((len(Restraint._fields), 1, len(vector))))
+    )
     steps = bind(train_steps, problem, ONE_DEVICE, threads=False)  # as a fit of this size has it
     arguments = on_device((problem.start(vector[None]), batches, Schedule(*np.zeros((4, CHUNK)))))
     return lambda: np.asarray(steps(*arguments)[1])[0, 0]

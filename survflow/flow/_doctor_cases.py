@@ -129,7 +129,8 @@ def _problem(
     flow = architecture.build(np.zeros(1), generator)
     if large:
         flow = architecture.enlarged(flow, _RAMPS, 1, _LARGE_LAYERS, 0.1, generator)
-    restraint = Shrinkage(architecture, learned, 10_000).restraint([(flow,)] * _MEMBERS)
+    shrinkage = Shrinkage(architecture, learned, 10_000, events=np.array([5000.0]), scarcity=np.ones(1))
+    restraint = shrinkage.restraint([(flow,)] * _MEMBERS)
     parameters = flatten(flow) + generator.normal(0, 0.03, restraint.fixed.shape)
     objective = Likelihood(_TIME_SCALE.in_own_unit(), np.zeros(()))
     return PenalisedLoss((flow,), objective, solver, restraint), parameters

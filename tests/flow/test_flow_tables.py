@@ -1,11 +1,13 @@
 """Large and wide tables: the larger network, looked-up levels, learned priors and the schedule."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.core import Observations
+from survflow.core import Observations, cause_parts
 from survflow.data import Outcome
 from survflow.flow._encoder import learn_encoder
 from survflow.flow._inputs import Inputs
@@ -161,10 +163,17 @@ def test_half_the_batch_takes_twice_the_steps_to_the_same_point():
     assert half.last == pytest.approx(2 * whole.last, abs=50)
 
 
+def batches_of(cause, weights, size, **settings):
+    """For one member that holds nothing out."""
+    return Batches(
+        None, SimpleNamespace(cause=cause), weights, np.full(len(cause), -1), 1, size, 0, **settings
+    )
+
+
 @pytest.mark.parametrize("size", [64, 1024])
 def test_a_larger_batch_keeps_the_mean_and_the_noise_of_the_default(size):
     values = np.random.default_rng(0).normal(size=20_000)
-    batches = Batches(None, None, np.ones(20_000), np.full(20_000, -1), 1, size, 0, as_noisy_as=64)
+    batches = batches_of(np.zeros(20_000, int), np.ones(20_000), size, as_noisy_as=64)
     rows, share = batches.training(0, 2000)
     assert share.sum(axis=2).mean() == pytest.approx(1, abs=0.02)
     assert (values[rows] * share).sum(axis=2).var() == pytest.approx(1 / 64, rel=0.15)
@@ -172,10 +181,17 @@ def test_a_larger_batch_keeps_the_mean_and_the_noise_of_the_default(size):
 
 def test_a_heavy_row_drawn_in_parts_keeps_its_weight():
     weights = np.r_[100.0, np.ones(999)]
-    batches = Batches(None, None, weights, np.full(1000, -1), 1, 2, 0, heaviest=4.0)
+    batches = batches_of(np.zeros(1000, int), weights, 2, heaviest=4.0)
     rows, share = batches.training(0, 511)  # one epoch: the heavy row has 23 parts
     totals = np.bincount(rows.ravel(), (weights[rows] * share).ravel())
     np.testing.assert_allclose(totals / totals[1], weights)
+
+
+def test_the_events_of_a_rare_cause_are_drawn_more_often_and_keep_their_weight():
+    cause = np.repeat([1, 0, -1], [5, 200, 795])
+    rows, share = batches_of(cause, np.ones(1000), 5, least_share=0.05).training(0, 209)  # one epoch
+    np.testing.assert_array_equal(np.bincount(rows.ravel()), np.where(cause == 1, 10, 1))
+    np.testing.assert_allclose(np.bincount(rows.ravel(), share.ravel()), 209 / 1000)
 
 
 @pytest.mark.parametrize("distinct", [2, 10])
@@ -185,3 +201,20 @@ def test_a_table_without_fine_numbers_is_surveyed(distinct):
     survey = Survey(X, observations(exponential(X[:, 0] / 5, generator)), np.ones(2000), 1, 0)
     bins, wavy = survey.bins(Inputs(np.ones(1), (), ()), np.arange(2000))
     assert (bins, wavy) == ({0: 32} if distinct > 2 else {}, [])
+
+
+def test_a_scarce_cause_stays_log_linear_while_a_common_one_gets_the_large_network():
+    generator = np.random.default_rng(0)
+    X, _, _ = bands(10_000, 0)
+    X = X[["age"]].assign(debt=generator.normal(size=len(X)))
+    rates = np.exp([0.7 * np.sign(np.sin(np.pi * X.age / 5)), 0.7 * X.debt - 4.5])
+    lives = generator.exponential(1 / rates)
+    cause = np.where(lives.min(axis=0) < 2, 1 + lives.argmin(axis=0), 0)
+    model = sf.FlowSurvival(**SETTINGS).fit(X, sf.outcome(lives.min(axis=0).clip(max=2), cause=cause))
+    assert isinstance(model.ensemble_.members.conditioner.network, LargeNetwork)
+    d = model.predict_distribution(X[:1000])
+    common, scarce = (np.log(part.cumulative_hazard([0.5])[:, 0]) for part in cause_parts(d))
+    assert np.corrcoef(common, np.log(rates[0, :1000]))[0, 1] > 0.8
+    slope, level = np.polyfit(X.debt[:1000], scarce, 1)
+    assert slope == pytest.approx(0.7, abs=0.3)  # three standard errors, with about 110 events
+    assert np.std(scarce - level - slope * X.debt[:1000]) < 0.25

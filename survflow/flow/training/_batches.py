@@ -27,17 +27,21 @@ class Batches:
     seed: int
     numbered: bool = False  # whether a batch carries a number for each row, from which its random key is made
     as_noisy_as: int | None = None  # a smaller batch size, whose noise the gradient should have
-    heaviest: float = (
-        np.inf
-    )  # a row with more times the mean weight is split into parts, each drawn by itself
+    # Some rows are split into parts, which share the row's weight and are each drawn by themselves.
+    heaviest: float = np.inf  # a part has at most so many times the mean weight
+    least_share: float = 0.0  # each cause's events are split until they make about this share of the draws
     heaviest_held_out: float = np.inf  # beyond so many times the mean weight, only its root counts
 
     def __post_init__(self) -> None:
         self._mean_weight = self.weights.mean()
         self._epochs: dict[int, tuple[int, np.ndarray]] = {}
         self._counts = [int(np.sum(self.folds != member)) for member in range(self.members)]
-        self._heavy = np.flatnonzero(self.weights > self.heaviest * self._mean_weight)
-        extra = np.repeat(self._heavy, self._parts(self._heavy) - 1)
+        events = np.bincount(self.observed.cause + 1)[1:]
+        wanted = self.least_share * len(self.weights) // np.maximum(events, 1)
+        self._least_parts = np.r_[np.maximum(wanted, 1), 1]  # by cause, and last for censored rows
+        rare = (self._least_parts > 1)[self.observed.cause]
+        self._split = np.flatnonzero(rare | (self.weights > self.heaviest * self._mean_weight))
+        extra = np.repeat(self._split, self._parts(self._split) - 1)
         self._extra = [extra[self.folds[extra] != member] for member in range(self.members)]
 
     @property
@@ -60,7 +64,7 @@ class Batches:
                 rows[:, member, :used] = np.flatnonzero(self.folds != member)
             else:
                 rows[:, member] = self._stream(member, first * used, steps * used).reshape(steps, used)
-                if len(self._heavy):
+                if len(self._split):
                     share[:, member] *= (1 + len(self._extra[member]) / count) / self._parts(rows[:, member])
         return rows, share * self._noise(first, rows.shape)
 
@@ -97,7 +101,8 @@ class Batches:
         return np.sqrt(np.minimum(self.heaviest_held_out / self._relative_weights(rows), 1.0))
 
     def _parts(self, rows: np.ndarray) -> np.ndarray:
-        return np.maximum(np.ceil(self._relative_weights(rows) / self.heaviest), 1).astype(int)
+        for_weight = np.ceil(self._relative_weights(rows) / self.heaviest)
+        return np.maximum(for_weight, self._least_parts[self.observed.cause[rows]]).astype(int)
 
     def _relative_weights(self, rows: np.ndarray) -> np.ndarray:
         return self.weights[rows] / self._mean_weight

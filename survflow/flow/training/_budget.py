@@ -39,6 +39,14 @@ class Budget:
         free, effort = self.settings.hidden is None and self.settings.network is None, self.settings.effort
         return free and self.rows * effort >= _LEAST_ROWS and self.events * effort >= _LEAST_EVENTS
 
+    def scarcity(self, events: np.ndarray) -> np.ndarray:
+        """For causes with so many events, how many times too few they have for the large network, or 1.
+
+        Such a cause must not be given the freedom that the events of the others have earned.
+        """
+        wanted = _LEAST_EVENTS / self.settings.effort if self.tries_large else 0.0
+        return np.maximum(wanted / np.maximum(events, 1), 1.0)
+
     @property
     def large_layers(self) -> tuple[int, ...]:
         size = max(self.rows, 50_000) * self.settings.effort

@@ -34,6 +34,7 @@ from survflow.nn import Member, Solver, flatten, takes_key, unflatten
 
 _HEAVIEST_DRAW = 4.0  # times the mean weight; a heavier row would jolt the large network
 _HEAVIEST_HELD_OUT = 2.0
+_LEAST_EVENT_SHARE = 1 / 64  # of a batch, for each cause; with less, training stops before it is learned
 _GAME_LEVELS = np.array([0.04, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])
 
 
@@ -181,6 +182,7 @@ def prepare_fit(
         seed,
         numbered,
         usual,
+        least_share=0.0 if checkpointer.first_recipe else _LEAST_EVENT_SHARE,
         heaviest_held_out=_HEAVIEST_HELD_OUT if budget.tries_large else np.inf,
     )
     architecture = _architecture(settings, inputs, learned, len(masses), causes)
@@ -193,11 +195,15 @@ def prepare_fit(
         for index, relevance in enumerate(relevances)
     ]
     span = _span(observed, time_scale, follow_up)
+    events = scale * np.bincount(observed.cause + 1, weights, causes + 1)[1:]
+    scarcity = budget.scarcity(events * budget.events / events.sum())
     return Fitting(
         budget=budget,
         members=members,
         objective=_objective(settings, time_scale, outcome),
-        shrinkage=Shrinkage(architecture, learned, scale * batches.cases, settings.penalty is not None),
+        shrinkage=Shrinkage(
+            architecture, learned, scale * batches.cases, events, scarcity, settings.penalty is not None
+        ),
         batches=batches,
         pace=min(size, budget.rows) / min(usual, budget.rows),
         large_inputs=large_inputs,

@@ -27,6 +27,10 @@ _NEARLY_FLAT = 0.01
 _SKIP = 2.0
 _GATES = 0.3
 
+# For a monotone column: about what one event tells of a weight, and its prior's degrees of freedom plus 1.
+_BEND_INFORMATION, _STRENGTH_INFORMATION, _TAIL_POWER = 0.3, 0.09, 4.0
+_EVENTS_BEFORE_TAILS = 3000
+
 # The variance of a latent shift under each base, for a log hazard ratio of variance 1.
 _LATENT_VARIANCE = {"gumbel": 1.0, "logistic": 2.0, "normal": 0.7}
 _VECTOR_VARIANCE = 0.05  # not learned: levels may interact with other columns, yet have no effect alone
@@ -43,6 +47,8 @@ class Shrinkage:
     architecture: Architecture
     learned: Learned
     cases: float  # the total weight that a member trains on
+    events: np.ndarray  # of each cause
+    scarcity: np.ndarray  # for each cause, a factor on the priors of all its departures from the linear model
     penalty_is_given: bool = False
     large_speed: float = 1.0  # relative to a batch of 256 and layers of 128
 
@@ -52,16 +58,16 @@ class Shrinkage:
         for index, flows in enumerate(members):
             parts = {
                 name: _filled(flows[0], value)
-                for name, value in Restraint(0.0, 0.0, 1.0, 0.0)._asdict().items()
+                for name, value in Restraint(0.0, 0.0, 1.0, 0.0, 0.0)._asdict().items()
             }
             self._fill(Restraint(**parts), index)
             rows.append([np.tile(flatten(part), len(flows)) for part in parts.values()])
-        fixed, scaled, speed, decays = (np.stack(arrays) for arrays in zip(*rows, strict=True))
-        return Restraint(fixed / self.cases, scaled / self.cases, speed, decays)
+        fixed, scaled, *others = (np.stack(arrays) for arrays in zip(*rows, strict=True))
+        return Restraint(fixed / self.cases, scaled / self.cases, *others)
 
     def _fill(self, flows: Restraint, member: int) -> None:
-        """Write into four copies of a flow, one for each field of `Restraint`."""
-        own, (fixed, scaled, speed, _) = self.architecture, (flow.conditioner for flow in flows)
+        """Write into copies of a flow, one for each field of `Restraint`."""
+        own, (fixed, scaled, speed, _, tails) = self.architecture, (flow.conditioner for flow in flows)
         _set(flows.fixed.time_map, _SHAPE if own.basis == "steps" else _NEURAL_BASIS)
         _set(flows.fixed.time_map.shared_gates, 1.0)
         is_gate = np.zeros(fixed.bias.shape, bool)
@@ -69,16 +75,17 @@ class Shrinkage:
         fixed.bias[:] = np.where(is_gate, _SHAPE, _NEARLY_FLAT)
         fixed.bias[1] = 1.0  # the shift of log time nearly duplicates the latent shift
         fixed.score[:] = _SCORE_PER_FEATURE * max(own.features, 4)
-        fixed.loadings[:] = _LOADINGS + _LOADINGS_PER_UNSURE * self.learned.unsure
-        scaled.head[:] = np.where(is_gate, _GATES, 1.0).ravel()
-        scaled.skip[:] = _SKIP * np.where(is_gate, _GATES, 1.0).ravel()
+        fixed.score[own.features :] *= self.scarcity  # the bends
+        fixed.loadings[:] = (_LOADINGS + _LOADINGS_PER_UNSURE * self.learned.unsure) * self.scarcity**2
+        scaled.head[:] = (np.where(is_gate, _GATES, 1.0) * self.scarcity).ravel()
+        scaled.skip[:] = _SKIP * (np.where(is_gate, _GATES, 1.0) * self.scarcity).ravel()
         large = isinstance(fixed.network, LargeNetwork)
         if large:
             self._fill_large(flows)
         elif own.network is None:  # a user's network may be pretrained, so it is not pulled toward zero
             _set(fixed.network, _NETWORK)
         if fixed.effects is not None:
-            self._fill_effects(fixed.effects, scaled.effects)
+            self._fill_effects(fixed.effects, scaled.effects, tails.effects)
         if fixed.levels is not None:
             self._fill_levels(fixed.levels, speed.levels, large)
         if self.learned.variance is not None and self.learned.relevance is not None:
@@ -96,9 +103,10 @@ class Shrinkage:
                 scaled.head[: len(relevance)] /= relevance
 
     def _fill_large(self, flows: Restraint) -> None:
-        fixed, scaled, speed, decays = (flow.conditioner for flow in flows)
+        fixed, scaled, speed, decays, _ = (flow.conditioner for flow in flows)
         fixed.head[:] = _NETWORK
-        scaled.head[:] *= self.penalty_is_given
+        if not self.penalty_is_given:  # only a scarce cause keeps it
+            scaled.head[:] *= np.tile(1 - 1 / self.scarcity, len(fixed.bias))
         _set(flows.speed, _OTHER_SPEED)
         for part, value in ((speed, _LARGE_SPEED * self.large_speed), (decays, 1.0)):
             _set((part.network, part.head, part.levels and part.levels.vectors), value)
@@ -113,10 +121,24 @@ class Shrinkage:
         # level without a vector change the curve's shape.
         _set((speed.skip, speed.loadings[0]), 0.0)
 
-    def _fill_effects(self, fixed: Any, scaled: Any) -> None:
-        """A column that the user singled out keeps its whole slope. Its curve is let in like the network."""
-        fixed.slopes[:], fixed.fading[:], fixed.bends[:], fixed.strength[:] = 0.25, 0.25, 2.0, 2.0
-        scaled.bends[:], scaled.strength[:] = 0.05, 0.3
+    def _fill_effects(self, fixed: Any, scaled: Any, tails: Any) -> None:
+        """A column that the user singled out keeps its whole slope.
+
+        The penalty holds back its bends, and what other columns do to its strength. With many events the
+        penalty ends too low for that, so they also get heavy-tailed priors about one standard error wide.
+        Those that are only noise then vanish, and a real threshold keeps its size.
+        """
+        terms, term = len(fixed.slopes), np.array(fixed.term_of_ramp)
+        pieces = np.maximum(np.bincount(term)[term, None] - 2, 1)  # two ramps lie beyond the data
+        events = np.maximum(self.events - _EVENTS_BEFORE_TAILS, 0)
+        tails.bends[:] = _BEND_INFORMATION * events / pieces**2
+        tails.strength[:] = _STRENGTH_INFORMATION * np.tile(events, terms)
+        fixed.slopes[:], fixed.fading[:] = 0.25, 0.25
+        fixed.bends[:], fixed.strength[:] = (
+            2.0 + _TAIL_POWER * tails.bends,
+            2.0 + _TAIL_POWER * tails.strength,
+        )
+        scaled.bends[:], scaled.strength[:] = 0.05 * self.scarcity, 0.3 * np.tile(self.scarcity, terms)
 
     def _fill_levels(self, fixed: Any, speed: Any, large: bool) -> None:
         """A rare level's effect is held back by its prior, and its vector by how little is known of it."""

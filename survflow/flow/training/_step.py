@@ -26,6 +26,9 @@ class Restraint(NamedTuple):
     scaled: Any  # more of the same, to be multiplied by the penalty
     speed: Any  # the most that it takes of the learning rate
     decays: Any  # 1 if weight decay applies
+    tails: (
+        Any  # if not 0, `fixed` is a Student's t prior, and has halved at a weight whose square is 1 / this
+    )
 
 
 class PenalisedLoss(eqx.Module):
@@ -152,7 +155,7 @@ def _weighted(losses: Array, batch: Batch) -> Array:
 def _update(
     loss_function: PenalisedLoss, now: Schedule, restraint: Restraint, state: State, gradient: Array
 ) -> State:
-    precision = restraint.fixed + now.penalty * restraint.scaled
+    precision = restraint.fixed / (1 + restraint.tails * state.parameters**2) + now.penalty * restraint.scaled
     gradient += precision * state.parameters
     if loss_function.optimizer is None:
         direction, optimiser = _OPTIMISER.update(gradient, state.optimiser)
