@@ -50,6 +50,24 @@ def saying_once() -> Iterator[None]:
         _SAID.reset(token)
 
 
+def quietly() -> "warnings.catch_warnings[None]":
+    """Within this, survflow's own warnings are dropped."""
+    return warnings.catch_warnings(action="ignore", category=SurvflowWarning)
+
+
+@contextlib.contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect survflow's warnings for a report, and give each one once at the end."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SurvflowWarning)
+        yield notes
+    for message, category in {str(item.message): item.category for item in caught}.items():
+        if issubclass(category, SurvflowWarning):
+            notes.append(message)
+        warn(message, category)
+
+
 def called_by_user(*through: str, or_command: bool = False) -> bool:
     """Whether the function that asks was called by the user's program, and not on survflow's own behalf.
 

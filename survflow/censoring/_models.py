@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
-from survflow._errors import InputError, SurvflowWarning
+from survflow._errors import InputError, quietly
 from survflow.censoring._beran import Beran, LocalModel
 from survflow.censoring._counting import continuations
 from survflow.censoring._inner_fits import for_curves_only
@@ -133,7 +132,7 @@ class CensoringModel:
         marginal = self._conditional(self._kaplan_meier_without(rows), times, True, entry)
         least = min(len(self.outcome) ** -0.5, marginal.min() / 2)
         for factor in _WIDENINGS:
-            with warnings.catch_warnings(action="ignore", category=SurvflowWarning):
+            with quietly():
                 if self._conditional(self._local_without(fitted, rows), times, True, entry).min() > least:
                     return
             fitted.bandwidth_ = factor * chosen

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import pydantic
 
 import survflow as sf
+from survflow._errors import recorded_warnings
 from survflow.cli._book import BookFile
 from survflow.cli._job import DividedOptions, report_shares, writes_results
 from survflow.cli._options import TablePath
@@ -51,7 +52,7 @@ class Options(ScenarioOptions, DividedOptions):
 
 def run(options: Options) -> Result:
     from survflow.io import write_table
-    from survflow.risk import marginal_blocks, recorded_warnings
+    from survflow.risk import marginal_blocks
     from survflow.runtime import dividing
 
     with recorded_warnings() as notes, dividing():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError, SurvflowWarning, listing, suggestion
+from survflow._errors import InputError, listing, quietly, suggestion
 from survflow.cli._figures import FigurePath
 from survflow.cli._inputs import load_model
 from survflow.cli._options import FileOptions, Probability, TablePath
@@ -150,7 +149,7 @@ def _contrast(options: Options, model: Any, table: Table, X: pd.DataFrame) -> An
 def _covariates(model: Any, table: Table) -> pd.DataFrame:
     """Checked here, where an error can name the file's own row. An explanation mixes and shuffles them."""
     X = table.frame_for(model.schema_)
-    with table.located(), warnings.catch_warnings(action="ignore", category=SurvflowWarning):
+    with table.located(), quietly():
         model.schema_.codes(X)
     return X
 

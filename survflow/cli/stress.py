@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError
+from survflow._errors import InputError, recorded_warnings
 from survflow.cli._book import BookFile, DrawOptions
 from survflow.cli._job import DividedOptions, report_shares, writes_results
 from survflow.cli._options import Probability, TablePath
@@ -60,7 +60,6 @@ class Options(ScenarioOptions, DrawOptions, DividedOptions):
 
 def run(options: Options) -> Result:
     from survflow.io import write_table
-    from survflow.risk import recorded_warnings
     from survflow.runtime import dividing
 
     with recorded_warnings() as notes, dividing():

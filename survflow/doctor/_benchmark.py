@@ -6,7 +6,6 @@ import contextlib
 import functools
 import platform
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from survflow._errors import SurvflowWarning
+from survflow._errors import quietly
 from survflow.data import loan_book
 from survflow.flow import FlowSurvival
 from survflow.risk import Book, Scenario, stress
@@ -111,8 +110,7 @@ def _timed(run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     """Twice, since the first run also compiles. A task that cannot run must not hide the others."""
     seconds = []
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SurvflowWarning)  # they are about data that the user did not give
+        with quietly():  # they are about data that the user did not give
             for _ in range(2):
                 started = time.perf_counter()
                 found = run()

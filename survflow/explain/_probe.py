@@ -5,14 +5,13 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, SurvflowWarning, listing, suggestion, warn
+from survflow._errors import InputError, listing, quietly, suggestion, warn
 from survflow.core import Distribution, as_model, warn_of_extrapolation
 from survflow.data import Column, RowError, Schema, as_frame, level_text, warn_of_new_ranges
 
@@ -49,14 +48,14 @@ class Probe:
         return distribution
 
     def made_up(self, frame: pd.DataFrame) -> Distribution:
-        with _quietly(), self.naming_rows():
+        with quietly(), self.naming_rows():
             return self.model.predict_distribution(self._as_given(frame))
 
     def draws(self, frame: pd.DataFrame) -> list[Distribution]:
         """The prediction under each posterior draw, or an `InputError` that says why there are none."""
         if not hasattr(self.model, "posterior_distributions"):
             raise InputError(f"A {type(self.model).__name__} has no posterior_distributions.")
-        with _quietly(), self.naming_rows():
+        with quietly(), self.naming_rows():
             return self.model.posterior_distributions(self._as_given(frame))
 
     @contextlib.contextmanager
@@ -65,7 +64,7 @@ class Probe:
         try:
             yield
         except RowError as error:
-            with _quietly():  # if X itself is at fault, this raises the error with the right row
+            with quietly():  # if X itself is at fault, this raises the error with the right row
                 self.model.predict_distribution(self._as_given(self.frame))
             raise InputError(error.at("a row that the explanation made up from those of X")) from None
 
@@ -128,10 +127,6 @@ class Probe:
 
     def _as_given(self, frame: pd.DataFrame) -> Any:
         return frame.to_numpy() if self._is_array else frame.set_axis(self._labels, axis=1)
-
-
-def _quietly() -> warnings.catch_warnings[None]:
-    return warnings.catch_warnings(action="ignore", category=SurvflowWarning)
 
 
 def with_values(frame: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame:

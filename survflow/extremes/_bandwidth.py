@@ -1,10 +1,8 @@
 """The bandwidth at which leave-one-out Beran curves best predict which values each row exceeds."""
 
-import warnings
-
 import numpy as np
 
-from survflow._errors import SurvflowWarning
+from survflow._errors import quietly
 from survflow.censoring import CensoringModel, Sample, Smoother, candidate_bandwidths, held_out
 from survflow.data import outcome
 
@@ -31,5 +29,5 @@ def choose_bandwidth(sample: Sample, kernel: str, criterion: str) -> float:
         return float(np.sum(weights * (exceeds - curves.survival(grid)) ** 2))
 
     # A candidate that leaves neighbourhoods empty just scores badly.
-    with warnings.catch_warnings(action="ignore", category=SurvflowWarning):
+    with quietly():
         return float(min(bandwidths, key=error))

@@ -1,11 +1,9 @@
 """The covariate values at which a table or a figure shows a conditional tail."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from survflow._errors import SurvflowWarning
+from survflow._errors import quietly
 from survflow.extremes._conditional import ConditionalTail
 
 _CURVE_POINTS, _TYPICAL_ROWS, _CANDIDATE_ROWS = 41, 5, 500
@@ -24,7 +22,7 @@ def typical_rows(model: ConditionalTail, X: pd.DataFrame) -> pd.DataFrame:
     if (curve := curve_rows(model, X)) is not None:
         return curve[:: (_CURVE_POINTS - 1) // (_TYPICAL_ROWS - 1)].reset_index(drop=True)
     rows = X.iloc[np.linspace(0, len(X) - 1, _CANDIDATE_ROWS).astype(int)].drop_duplicates()
-    with warnings.catch_warnings(action="ignore", category=SurvflowWarning):
+    with quietly():
         order = np.argsort(model.tail_index(rows))
     places = np.unique((np.linspace(0.1, 0.9, _TYPICAL_ROWS) * len(rows)).astype(int))
     return rows.iloc[order[places]].reset_index(drop=True)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from survflow._errors import InputError, SurvflowWarning
+from survflow._errors import InputError, quietly
 from survflow.censoring import AalenJohansen
 from survflow.core import deal_folds, has_jumps, take_rows
 from survflow.data import Outcome, as_frame, check_weights, in_same_order
@@ -97,9 +96,7 @@ def baseline_forecasts(
                 continue
             splits = [(rows[np.flatnonzero(fold != k)], np.flatnonzero(fold == k)) for k in np.unique(fold)]
         try:
-            with warnings.catch_warnings():
-                # Warnings would be about a model that the user did not make.
-                warnings.simplefilter("ignore", SurvflowWarning)
+            with quietly():  # they would be about a model that the user did not make.
                 parts = [
                     forecast(
                         clone(model).fit(taught.X, taught.y, taught.weights), rows[held], times, cause, ranked

@@ -1,13 +1,12 @@
 """Bootstrap intervals for a metric, and for the difference between two models."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, SurvflowWarning, warn
+from survflow._errors import InputError, quietly, warn
 from survflow.core import Distribution
 from survflow.data import Outcome, Seed, as_seed, by_label, check_integer, check_number, check_weights
 
@@ -133,8 +132,7 @@ def replicate(
 ) -> np.ndarray:
     """The score under each resample's weights. The same seed gives the same resamples."""
     draws, problem = [], None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SurvflowWarning)  # any warning was already given for the whole sample
+    with quietly():  # any warning was already given for the whole sample
         for counts in _counts(subject, resamples, seed):
             try:
                 draws.append(score(weights * counts))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, SurvflowWarning
+from survflow._errors import InputError, quietly
 from survflow.censoring import AalenJohansen
 from survflow.core import AnyModel, Distribution, as_model, warn_of_extrapolation
 from survflow.data import Cause, Covariates, as_vector, by_label, check_integer, check_number
@@ -135,8 +134,7 @@ def risk_groups(
         predicted = event_free(distribution[some], grid, cause, np.full(len(some), start))
         curves = [np.average(predicted, axis=0, weights=cohort.weights[some]), np.ones(_POINTS)]
         if cohort.cases[rows].any():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SurvflowWarning)  # thin early risk sets precede the start
+            with quietly():  # thin early risk sets precede the start
                 seen = AalenJohansen().fit(None, y[rows], cohort.weights[rows]).predict_distribution()
             curves[1] = event_free(seen, grid, cause, np.array([start]))[0]
         smooth, steps = curves if cause is None else 1 - np.array(curves)

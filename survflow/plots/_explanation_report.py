@@ -1,13 +1,12 @@
 """The part of a model's report that says why it predicts what it does."""
 
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survflow._errors import SurvflowWarning
+from survflow._errors import quietly
 from survflow.explain import contrast, contributions, effect
 from survflow.plots import _explanations as figures
 from survflow.plots._page import Page
@@ -29,7 +28,7 @@ def add_explanations(
     count = _ROWS if uneven else min(_ROWS, len(frame))
     rows = frame.iloc[generator.choice(len(frame), count, replace=uneven, p=weights / weights.sum())]
     given = {"cause": cause, "seed": seed}
-    with warnings.catch_warnings(action="ignore", category=SurvflowWarning):  # the scores have given them
+    with quietly():  # the scores have given them
         found = contributions(model, rows, time, background=rows, evaluations=_EVALUATIONS, **given)
         page.figure(
             lambda ax: figures.contributions(found, ax=ax),

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, SurvflowWarning, warn
+from survflow._errors import InputError, recorded_warnings
 from survflow.core import AnyModel, as_model
 from survflow.data import Cause, Covariates, Outcome, Seed, as_seed, by_label, check_weights
 from survflow.metrics import (
@@ -85,18 +84,16 @@ def report(
             "Longest time": np.where(outcome.event, outcome.upper, outcome.time).max(),
         }
     )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SurvflowWarning)
+    with recorded_warnings() as cautions:
         for label in causes_to_score(y, cause, model):
             found = evaluate(model, X, y, cause=label, sample_weight=sample_weight, seed=seed, **settings)
             evaluations.append(found)
             _add_scores(page, found)
             _add_figures(page, found, model, X, y, sample_weight, seed)
-    if cautions := {str(item.message): item.category for item in caught}:
+    if cautions:
         page.section("Warnings")
-    for message, category in cautions.items():
+    for message in cautions:
         page.warning(message)
-        warn(message, category)
     page.write(path)
     return evaluations
 

@@ -41,7 +41,7 @@ __all__ = [
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.risk._book import in_label_order, labels
-    from survflow.risk._cautions import flag_outlooks, recorded_warnings
+    from survflow.risk._cautions import flag_outlooks
     from survflow.risk._dated_rows import month_of
     from survflow.risk._doctor_cases import DOCTOR_CASES
     from survflow.risk._ecl import ExpectedCreditLoss, marginal_blocks

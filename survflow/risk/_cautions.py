@@ -3,32 +3,17 @@
 from __future__ import annotations
 
 import collections
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survflow._errors import ExtrapolationWarning, SurvflowWarning, listing, warn
+from survflow._errors import ExtrapolationWarning, listing, recorded_warnings, warn
 from survflow.core import Distribution, extrapolation, final_step
 from survflow.data import Column, Schema, as_floats, warn_of_new_ranges
 from survflow.risk._outlook import Outlook
 from survflow.risk._schedule import Schedule
-
-
-@contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """Collect survflow's warnings for a report, and give each one once at the end."""
-    notes: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SurvflowWarning)
-        yield notes
-    for message, category in {str(item.message): item.category for item in caught}.items():
-        if issubclass(category, SurvflowWarning):
-            notes.append(message)
-        warn(message, category)
 
 
 def flag_outlooks(outlooks: Sequence[Outlook]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError
+from survflow._errors import InputError, recorded_warnings
 from survflow.core import AnyModel
 from survflow.risk._book import (
     Book,
@@ -17,7 +17,7 @@ from survflow.risk._book import (
     in_label_order,
     loan_names,
 )
-from survflow.risk._cautions import flag_outlooks, recorded_warnings
+from survflow.risk._cautions import flag_outlooks
 from survflow.risk._outlook import check_uncertainty
 from survflow.risk._projection import Projection, Sums
 from survflow.risk._scenario import Scenario

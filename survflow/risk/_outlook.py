@@ -9,14 +9,13 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, SurvflowWarning
+from survflow._errors import InputError, quietly
 from survflow.core import Distribution, Remaining, as_model, cause_hazards, map_causes
 from survflow.data import RowError, check_integer
 from survflow.risk._basel import basel_correlation
@@ -58,7 +57,7 @@ class Outlook:
         for scenario in scenarios:
             with _naming(scenario):
                 loans = ShockedBook.make(model, book, schedule, scenario)
-            with quietly():
+            with quietly():  # here and for every block; `flag_outlooks` gives the model's warnings once
                 d = model.predict_distribution(loans[:1].covariates(0.0))
             causes = Causes.of(d, book.cause)
             with _naming(scenario):
@@ -215,11 +214,6 @@ def check_uncertainty(outlook: Outlook, fits: Any) -> int | None:
             "Have it give as many as are asked for, or ask for as many as it has."
         )
     return fits
-
-
-def quietly() -> warnings.catch_warnings[None]:
-    """Silence the model, which would repeat its warnings for every block. `flag_outlooks` gives them once."""
-    return warnings.catch_warnings(action="ignore", category=SurvflowWarning)
 
 
 @contextlib.contextmanager

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, warn
+from survflow._errors import InputError, recorded_warnings, warn
 from survflow.core import AnyModel
 from survflow.data import Seed, as_floats, as_seed, check_integer, check_number
 from survflow.risk._book import Book, check_book, loan_names
 from survflow.risk._book_terms import book_schedule, capital
-from survflow.risk._cautions import flag_outlooks, recorded_warnings, scenarios_that
+from survflow.risk._cautions import flag_outlooks, scenarios_that
 from survflow.risk._draws import Draws
 from survflow.risk._losses import LossDistribution, check_attachments
 from survflow.risk._measures import measure_column

@@ -7,13 +7,12 @@ encoded once, and the members draw their batches from it as they would from a wh
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from survflow._errors import SurvflowWarning
+from survflow._errors import quietly
 from survflow.core import Observations
 from survflow.data import Encoder, Outcome
 from survflow.flow._inputs import Inputs
@@ -84,8 +83,7 @@ class StreamedBatches:
         stream, usual = self._stream, self._batches.as_noisy_as
         rows = stream.pilot.own[self._positions(index)]
         rows = dataclasses.replace(rows, y=rows.y.astype(stream.pilot.sample.y.dtype))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SurvflowWarning)  # of levels too rare for the pilot to have
+        with quietly():  # of levels too rare for the pilot to have
             encoded = stream.encoder.transform(rows.X, float_type())
         observed = stream.observe(Outcome.parse(rows.y).with_causes(stream.causes))
         absent = {
