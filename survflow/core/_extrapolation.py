@@ -18,6 +18,7 @@ def tell_of_extrapolation(beyond: np.ndarray, flat: np.ndarray, follow_up: np.nd
     if beyond.any():
         low, high = follow_up[beyond].min(), follow_up[beyond].max()
         reach = f"{low:g}" if f"{low:g}" == f"{high:g}" else f"{low:g} to {high:g}"
+        reach = reach if high > 0 else "none is left after the time already survived"
         sentences.append(
             f"The times asked for go beyond the follow-up ({reach}){_share(beyond)}, and are extrapolated."
         )

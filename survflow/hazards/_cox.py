@@ -287,8 +287,10 @@ class Cox(LinearModel):
             Schema(tuple(columns[name] for name in frame.columns), has_names(table), labels)
         )
         codes = strata_codes(self._strata_schema(), frame)
-        self.strata_ = pd.DataFrame(codes).drop_duplicates().to_numpy()
-        return features, find_strata(self.strata_, codes)
+        counted, stratum = weights > 0, np.zeros(len(codes), int)  # the fit leaves the other rows out
+        self.strata_ = pd.DataFrame(codes[counted]).drop_duplicates().to_numpy()
+        stratum[counted] = find_strata(self.strata_, codes[counted])
+        return features, stratum
 
     def _strata_schema(self) -> Schema:
         covariates = set(self.encoder_.schema.names)

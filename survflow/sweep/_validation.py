@@ -91,7 +91,7 @@ class CrossValidation:
                 else "Leave it out."
             )
             raise InputError(f"Cannot score the cause {cause!r} by {self.metric}. {known}")
-        self.rows, self.causes = Rows(X, y, check_weights(weights, len(y))), causes_to_score(y, cause)
+        self.rows, self.cause = Rows(X, y, check_weights(weights, len(y))), cause
         self.given_weights = None if weights is None else self.rows.weights
         self.folds, self.times = folds, times
         self._fold = assign_folds(outcome, folds if folds > 1 else _HOLDOUT_PARTS, seed)
@@ -117,14 +117,15 @@ class CrossValidation:
             weighted = {} if self.given_weights is None else {"sample_weight": held.weights}
             return float(self._scorer(model, held.X, held.y, **weighted))
         model, X = unwrap(model, held.X)
-        if self.metric == "concordance" and list(self.causes) == [None]:
+        causes = causes_to_score(self.rows.y, self.cause, model)
+        if self.metric == "concordance" and list(causes) == [None]:
             return concordance(held.y, risk_from(model, X), sample_weight=held.weights)
         distribution, scores = distribution_from(model, X), []
         if self.metric == "log_likelihood":
             if has_jumps(distribution):
                 raise InputError(f"{type(model).__name__} has no density to score. Choose another metric.")
             return weighted_mean(model.log_likelihood(X, held.y), held.weights)
-        for cause in self.causes:
+        for cause in causes:
             if self.metric == "concordance":
                 risk = distribution.incidence([distribution.follow_up.max()], cause)[:, 0]
                 scores.append(concordance(held.y, risk, cause=cause, sample_weight=held.weights))

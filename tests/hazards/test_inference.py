@@ -200,6 +200,15 @@ def test_each_stratum_has_its_own_baseline(tmp_path):
         Cox(strata="sites").fit(table, y)
 
 
+def test_a_stratum_without_weight_counts_as_unseen():
+    kept = (D.site != D.site.iloc[0]).to_numpy()
+    weighted, dropped = Cox(strata="site").fit(X, Y, kept * 1.0), Cox(strata="site").fit(X[kept], Y[kept])
+    assert weighted.strata_names_ == dropped.strata_names_
+    np.testing.assert_allclose(weighted.coef_, dropped.coef_)
+    with pytest.raises(sf.InputError, match="stratum was not seen in training"):
+        weighted.predict_distribution(X[:1])
+
+
 def test_strata_go_by_label_and_forgive_round_off():
     table = pd.DataFrame({1: D.treated, 0: D.age})
     cox = Cox(strata=1).fit(table, sf.outcome(D.time / 10 + D.treated / 20, D.event))

@@ -105,3 +105,13 @@ def test_an_outcome_without_events_is_explained(data):
     X, y = data
     with pytest.raises(sf.InputError, match="There are no events"):
         search(Cox(), X, sf.outcome(y["time"], False), {"alpha": [1]})
+
+
+def test_a_model_of_one_cause_is_scored_on_that_cause(data):
+    X, y = data
+    y = sf.outcome(y["time"], cause=y["event"] * (1 + np.arange(len(y)) % 2))
+    implied, named = (
+        search(Cox(fine_gray=2), X, y, {"alpha": [0.1, 10.0]}, folds=2, **given)
+        for given in ({}, {"cause": 2})
+    )
+    assert implied.leaderboard["score"].tolist() == named.leaderboard["score"].tolist()
