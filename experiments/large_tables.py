@@ -96,7 +96,7 @@ def lending_truth(rows, seed):
     )
     X = pd.DataFrame({f"x{j}": np.exp(values) if j % 3 == 1 else values for j, values in enumerate(x)})
     X = X.assign(region=pd.Categorical(region), product=pd.Categorical(product))
-    return _observed(X, risk, np.exp(0.2 + 0.3 * (x[6] > 0) - 0.1 * product / 2), generator)
+    return observed(X, risk, np.exp(0.2 + 0.3 * (x[6] > 0) - 0.1 * product / 2), generator)
 
 
 def claims_truth(rows, seed):
@@ -121,7 +121,7 @@ def claims_truth(rows, seed):
     levels = {"provider": provider, "diagnosis": diagnosis, "trade": trade}
     X = pd.DataFrame({"age": age, "day": day} | {f"x{j}": values for j, values in enumerate(x)})
     X = X.assign(**{name: pd.Categorical(codes) for name, codes in levels.items()})
-    return _observed(X, risk, np.exp(0.2 * np.tanh(severity) + 0.2 * (age > 50)), generator)
+    return observed(X, risk, np.exp(0.2 * np.tanh(severity) + 0.2 * (age > 50)), generator)
 
 
 TRUTHS = {"lending": lending_truth, "claims": claims_truth}
@@ -132,7 +132,8 @@ def _skewed_levels(count, rows, generator):
     return generator.choice(count, rows, p=shares / shares.sum())
 
 
-def _observed(X, risk, shape, generator):
+def observed(X, risk, shape, generator, longest=2.5):
+    """Weibull times with this log hazard ratio, censored uniformly up to `longest`."""
     scale = np.exp(-risk / shape)
-    life, seen = scale * generator.weibull(shape), generator.uniform(0, 2.5, len(X))
+    life, seen = scale * generator.weibull(shape), generator.uniform(0, longest, len(X))
     return Truth(X, sf.outcome(np.minimum(life, seen), life <= seen), scale, shape)

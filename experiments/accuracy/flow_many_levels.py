@@ -7,7 +7,7 @@ import pandas as pd
 
 import survflow as sf
 from experiments.common import parser, peak_megabytes, print_table
-from experiments.large_tables import Truth
+from experiments.large_tables import observed
 
 LEVELS, SHAPE = 100_000, 1.3
 EFFECTS = np.random.default_rng(0).normal(0, 0.5, LEVELS)
@@ -16,9 +16,7 @@ EFFECTS = np.random.default_rng(0).normal(0, 0.5, LEVELS)
 def sample(firms, seed):
     generator = np.random.default_rng(seed)
     X = pd.DataFrame({"x": generator.normal(size=len(firms)), "firm": pd.Categorical(firms)})
-    scale = np.exp(-(0.5 * X.x.to_numpy() + EFFECTS[firms]) / SHAPE)
-    life, seen = scale * generator.weibull(SHAPE, len(X)), generator.uniform(0, 4, len(X))
-    return Truth(X, sf.outcome(np.minimum(life, seen), life <= seen), scale, np.full(len(X), SHAPE))
+    return observed(X, 0.5 * X.x.to_numpy() + EFFECTS[firms], np.full(len(X), SHAPE), generator, longest=4)
 
 
 def line(name, columns):
