@@ -17,7 +17,12 @@ SERIES = {
     "House Price Index (Level)": "prices",
 }
 SIGNS = {"default": {"unemployment": 1, "ltv": 1}, "prepaid": {"unemployment": -1, "ltv": -1}}
-SETTINGS = {"plain": {}, "monotone": {"monotone": SIGNS}, "linear": {"linear": ["unemployment", "ltv"]}}
+MODELS = {
+    "plain": lambda seed: sf.FlowSurvival(random_state=seed),
+    "monotone": lambda seed: sf.FlowSurvival(monotone=SIGNS, random_state=seed),
+    "linear": lambda seed: sf.FlowSurvival(linear=["unemployment", "ltv"], random_state=seed),
+    "Cox": lambda seed: sf.hazards.Cox(),
+}
 LOANS, QUARTERS, LAST_CALM, LAST_OF_CRISIS, ASKED, DRAWS = 20_000, 96, 33, 47, 500, 100
 
 
@@ -58,13 +63,13 @@ def book(history, seed):
     return x[ended.groupby(loan).cumsum() == ended]
 
 
-def forecast(history, seed, settings):
+def forecast(history, seed, name):
     """The logs of the forecast and of its 90% interval's ends, over the true defaults."""
     rows = book(history, seed)
     calm = rows[rows.quarter <= LAST_CALM]
     crisis = rows[(rows.quarter > LAST_CALM) & (rows.age <= 30)].sample(ASKED, random_state=seed)
     y = sf.outcome(calm.age, cause=calm.status, entry=calm.age - 1, subject=calm.loan)
-    model = sf.FlowSurvival(random_state=seed, **settings).fit(calm[COLUMNS], y)
+    model = MODELS[name](seed).fit(calm[COLUMNS], y)
     X, ages = crisis[COLUMNS], crisis.age.to_numpy() - 1
     fitted, *draws = (
         d.given_survival(ages).incidence([1], "default").sum()
@@ -88,14 +93,13 @@ def read_history(folder):
 if __name__ == "__main__":
     arguments = parser(__doc__, data=True)
     arguments.add_argument("--books", type=int, default=20)
+    arguments.add_argument("--first-book", type=int, default=0)
+    arguments.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     options = arguments.parse_args()
     warnings.simplefilter("ignore", sf.SurvflowWarning)
-    history = read_history(options.data)
+    history, books = read_history(options.data), range(options.first_book, options.first_book + options.books)
     print_table(
-        ["Flow", "Defaults foreseen", "Log error", "90% interval covers", "Its upper end over its lower"],
-        (
-            summary(name, [forecast(history, seed, settings) for seed in range(options.books)])
-            for name, settings in SETTINGS.items()
-        ),
+        ["Model", "Defaults foreseen", "Log error", "90% interval covers", "Its upper end over its lower"],
+        (summary(name, [forecast(history, seed, name) for seed in books]) for name in options.models),
         digits=2,
     )
