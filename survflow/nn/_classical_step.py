@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-State = tuple[Array, Array]  # the states, and their log derivatives
+State = tuple[Array, Array]  # the states, and their derivatives in the start or the logs of those
 
 
 def classical_step(rise: Callable[[Any, State], State], start: Any, end: Any, state: State) -> State:

@@ -31,46 +31,53 @@ class Solver(eqx.Module):
         adjoint: "recursive" checkpointing or "backsolve", from diffrax; or "scan", which differentiates a
             loop of known length, and so never makes a GPU report back to the host; or a diffrax adjoint.
         method: A diffrax solver to use in place of the built-in ones.
-        own_slope: Under "scan", give the slope of the map that the steps really make, not an estimate of
-            the equation's. A density then integrates to 1 however coarse the steps. Otherwise long training
-            learns to raise the likelihood through the solver's error.
     """
 
     steps: Any = 4
     tolerance: float | None = None
     adjoint: str | diffrax.AbstractAdjoint = "recursive"
     method: diffrax.AbstractSolver | None = None
-    own_slope: bool = eqx.field(static=True, default=False)
 
     def __call__(self, dynamics: Dynamics, z: Float[Array, "members states"]) -> State:
-        """The states at s = 1 and their log derivatives in `z`. NaN if an adaptive solve gives up."""
-        start = (z, jnp.zeros_like(z))
+        """The states at s = 1 and their log derivatives in `z`. NaN if an adaptive solve gives up.
+
+        With fixed steps the derivative is that of the map which they really make, so a density integrates to
+        1 however coarse they are. Long training would otherwise learn to gain from the solver's error.
+        """
         if self.adjoint != "scan":
             from survflow.nn._diffrax_solve import options_for, solve  # slow to import, and seldom needed
 
             options = options_for(self.steps, self.tolerance, self.adjoint, self.method)
-            return solve(_all_members, start, dynamics.unshared(), options)
+            if self.tolerance is not None:
+                return solve(_all_members, (z, jnp.zeros_like(z)), dynamics.unshared(), options)
+            moved, stretch = solve(_with_stretch, (z, jnp.ones_like(z)), dynamics.unshared(), options)
+            return moved, _log(stretch)
         width = jnp.asarray(1 / self.steps, z.dtype)
 
         def rise(s: Array, state: State) -> State:
-            return jax.tree.map(lambda slope: width * slope, _all_members(s, state, dynamics))
-
-        def rise_with_tangent(s: Array, state: State) -> State:
-            move, log_stretch = rise(s, state)
-            return move, log_stretch * state[1]
+            return jax.tree.map(lambda slope: width * slope, _with_stretch(s, state, dynamics))
 
         # Redoing a step's arithmetic for the gradient is faster than storing all its stages.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def step(index: Array, state: State) -> State:
             ends = index * width, (index + 1) * width
-            if not self.own_slope:
-                return classical_step(rise, *ends, state)
-            moved, stretch = classical_step(rise_with_tangent, *ends, (state[0], jnp.ones_like(state[0])))
-            return moved, state[1] + jnp.log(jnp.maximum(stretch, _LEAST_STRETCH))
+            moved, stretch = classical_step(rise, *ends, (state[0], jnp.ones_like(state[0])))
+            return moved, state[1] + _log(stretch)
 
-        return jax.lax.fori_loop(0, self.steps, step, start)
+        return jax.lax.fori_loop(0, self.steps, step, (z, jnp.zeros_like(z)))
 
 
 def _all_members(s: Any, state: State, dynamics: Dynamics) -> State:
+    """The rates of change of the states and of their log derivatives."""
     # The vmap is inside the solve: around it, diffrax's checkpointed loop would need a host callback.
     return each_member(dynamics, jnp.full(len(state[0]), s), state[0])
+
+
+def _with_stretch(s: Any, state: State, dynamics: Dynamics) -> State:
+    """The same for the derivatives themselves, which a Runge-Kutta step carries exactly as it moves z."""
+    velocity, slope = _all_members(s, state, dynamics)
+    return velocity, slope * state[1]
+
+
+def _log(stretch: Array) -> Array:
+    return jnp.log(jnp.maximum(stretch, _LEAST_STRETCH))

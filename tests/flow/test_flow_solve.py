@@ -62,17 +62,14 @@ def test_state_and_log_derivative_match_scipy(kind, windows):
     assert np.log2(coarse / finer) > 3.5
 
 
-def test_coarse_steps_can_give_the_slope_of_their_own_map():
+@pytest.mark.parametrize("adjoint", ["scan", "recursive", "backsolve"])
+def test_coarse_steps_give_the_slope_of_their_own_map(adjoint):
     field, gates = random_field("steps", 1)
-    gates = 3 * gates  # as strong as training can make them
-
-    def gap(own_slope):
-        solver = Solver(2, adjoint="scan", own_slope=own_slope)
-        below, above = (solve_one(solver, field, gates, Z + h)[0] for h in (-1e-5, 1e-5))
-        return np.abs(solve_one(solver, field, gates, Z)[1] - np.log((above - below) / 2e-5)).max()
-
+    gates, solver = 3 * gates, Solver(2, adjoint=adjoint)  # as strong as training can make them
     with jax.enable_x64():
-        assert gap(True) < 1e-7 and gap(False) > 1e-3
+        solve = jax.jit(lambda z: solve_one(solver, field, gates, z))
+        below, above = (np.asarray(solve(Z + h)[0]) for h in (-1e-5, 1e-5))
+        np.testing.assert_allclose(solve(Z)[1], np.log((above - below) / 2e-5), rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -86,10 +86,7 @@ class Fitting:
         small: dict[str, Any] | None = None,
     ) -> tuple[PenalisedLoss, Run]:
         settings = self.budget.settings
-        # Only the large network, with its long training, is known to learn the solver's error.
-        solver = Solver(
-            settings.solver_steps, settings.solver_tolerance, settings.adjoint, own_slope=small is not None
-        )
+        solver = Solver(settings.solver_steps, settings.solver_tolerance, settings.adjoint)
         restraint = self.shrinkage.restraint(members)
         loss_function = PenalisedLoss(members[0], self.objective, solver, restraint, settings.optimizer)
         if saved:
