@@ -29,7 +29,7 @@ from survflow.nn import (
 )
 from survflow.runtime import bucket, on_device, saveable
 
-_PROBES = 64
+_PROBES = 256
 
 
 @saveable("flow.FittedEnsemble")
@@ -92,7 +92,7 @@ class Ensemble:
         """A copy with the fewest solver steps and knots that are accurate even for unusual rows."""
         sample = encoded[generator.integers(len(encoded), size=4096)]
         dense = np.arange(sample.shape[1]) < len(self.inputs.gain)  # the others are codes
-        unusual = sample[np.argsort(-np.abs(sample[:, dense]).sum(axis=1), kind="stable")[: 4 * _PROBES : 16]]
+        unusual = sample[np.argsort(-np.abs(sample[:, dense]).sum(axis=1), kind="stable")[:_PROBES:4]]
         farther = np.where(dense, 2 * sample[-_PROBES // 4 :], sample[-_PROBES // 4 :])
         probes = self.padded(np.vstack([unusual, sample[: _PROBES // 2], farther]))
         stepped = dataclasses.replace(self, steps=choose_steps(self.tabulated(), probes))
