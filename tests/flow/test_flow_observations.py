@@ -23,7 +23,8 @@ def draw(rows=ROWS):
 
 
 def fit(X, y, weights=None, **settings):
-    return sf.FlowSurvival(random_state=0, **settings).fit(X, y, weights)
+    """With the small network alone, unless `hidden` is None. Both networks share the likelihood."""
+    return sf.FlowSurvival(**{"random_state": 0, "hidden": (32, 32), **settings}).fit(X, y, weights)
 
 
 def error(model, truth=None, since=0):
@@ -66,7 +67,7 @@ def test_case_weights():
     sampled = generator.random(len(time)) < chance
     X, time, chance = X[sampled], time[sampled], chance[sampled]
     assert naive_error(X, time) > 0.1
-    assert error(fit(X, sf.outcome(time, True), 1 / chance)) < 0.03
+    assert error(fit(X, sf.outcome(time, True), 1 / chance, hidden=None)) < 0.03
 
 
 def test_whole_periods_are_intervals():
@@ -94,7 +95,7 @@ def test_a_mass_of_events_at_one_time():
     X, time, generator = draw()
     time = np.where(generator.random(ROWS) < 0.4 + 0.2 * X[:, 0], np.minimum(time, 1.0), time)
     truth = law(AT).sf(TIMES) * np.where(TIMES >= 1, 0.6 - 0.2 * AT, 1)
-    model = fit(X, sf.outcome(time, True))
+    model = fit(X, sf.outcome(time, True), hidden=None)
     assert naive_error(X, time, truth=truth) > 0.1
     np.testing.assert_array_equal(model.masses_, [1.0])
     assert error(model, truth) < 0.03
@@ -165,7 +166,8 @@ def test_a_cured_fraction():
     [
         {"stages": 2, "shared_stage": 1.0},
         {"stages": 2, "windows": "smooth", "basis": "neural", "basis_size": 4},
-        {"objective": "brier_game", "batch_size": 1024},
+        # A Brier score says little of the far tail, so give the game a base whose tail is right.
+        {"objective": "brier_game", "batch_size": 1024, "base": "gumbel"},
     ],
     ids=["shared-and-discrete", "smooth-neural", "game"],
 )
