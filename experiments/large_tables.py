@@ -22,7 +22,7 @@ TABLES = (
 
 def large_table(folder, name, training_rows=80_000, test_rows=12_000):
     """(X, y) of the first training rows, and of the first test rows. None takes them all."""
-    table = pd.read_csv(folder / f"{name}.csv.gz")
+    table = pd.read_csv(folder / "large" / f"{name}.csv.gz")
     parts = table[table.test == 0][:training_rows], table[table.test == 1][:test_rows]
     return [
         (part.drop(columns=["time", "event", "test"]), sf.outcome(part.time, part.event)) for part in parts
