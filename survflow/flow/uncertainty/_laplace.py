@@ -50,7 +50,7 @@ PARTS = (
 # of the draws follow them by each of these factors.
 PULLS = (1.8, -0.3)
 _ROUNDS = 12
-_EVENTS_TO_HALVE_A_GUESS = 15_000  # or it would keep up the variance of a group that is clearly empty
+_EVENTS_TO_HALVE_A_GUESS = 5000  # or it would keep up the variance of a group that is clearly empty
 _MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 1 << 15, 1 << 23, 2048
 _MOST_DIRECTIONS = 256
 _LEAST_LEVEL_VARIANCE = 0.01
