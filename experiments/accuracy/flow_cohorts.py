@@ -6,9 +6,9 @@ from sklearn.model_selection import StratifiedKFold
 import survflow as sf
 from experiments.cohorts import COHORTS, cohort, grid_for, scores
 from experiments.common import parser, print_table
+from experiments.mixture import mixture_design
 from experiments.peers import PEERS
 from survflow.data._encoder import Encoder
-from survflow.data._simulate import mixture_design
 
 arguments = parser(__doc__, data=True)
 arguments.add_argument("--seeds", type=int, default=3, help="of the flow; peers get one")

@@ -5,7 +5,7 @@ import numpy as np
 import survflow as sf
 from experiments.cohorts import grid_for, published_split, scores
 from experiments.common import parser, print_table
-from survflow.data._simulate import mixture_design
+from experiments.mixture import mixture_design
 
 VARIANTS = {
     "default": {},

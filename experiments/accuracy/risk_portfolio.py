@@ -7,8 +7,8 @@ from scipy import stats
 
 import survflow as sf
 from experiments.common import parser, print_table
+from experiments.mixture import mixture_design
 from survflow.core._steps import Steps
-from survflow.data._simulate import mixture_design
 
 NAMES, CLASSES, TRAINING_ROWS = 200, 10, 3000
 HORIZON, LEVEL, BUDGET_SHARE = 0.5, 0.95, 0.25

@@ -65,21 +65,3 @@ def loan_book(rows: int, seed: int = 0) -> Simulation:
     early, refinancing, sound = odds / odds.sum(axis=0)
     components = [(early, 2.0, 10.0), (refinancing, 7.0, 42.0), (sound, 1.2, 400 * np.exp(-0.3 * slump))]
     return Simulation.draw(X, components, np.minimum(generator.uniform(12, 120, rows), 72), generator)
-
-
-def mixture_design(
-    rows: int, seed: int = 0, censoring_scale: float = 0.45, X: np.ndarray | None = None
-) -> Simulation:
-    """The design of Ausset (2021, section 3.6.1) in ten uniform covariates, about 80% censored by default.
-
-    Its coefficients are not published. Ours are exponential draws, cubed so that a few covariates matter
-    most, and scaled to a stated sum.
-    """
-    betas = np.random.default_rng(2021).exponential(size=(6, 10)) ** 3
-    betas *= (np.array([8, 2, 8, 2, 4, 2]) / betas.sum(axis=1))[:, None]
-    generator = np.random.default_rng(seed)
-    X = generator.random((rows, 10)) if X is None else X
-    b = betas @ X.T
-    censoring = censoring_scale * b[5] * 2 * generator.weibull(b[4])
-    frame = pd.DataFrame(X, columns=[f"x{j}" for j in range(10)])
-    return Simulation.draw(frame, [(0.3, b[0], b[1]), (0.7, 2 * b[2], 2 * b[3])], censoring, generator)
