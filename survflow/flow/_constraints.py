@@ -10,7 +10,7 @@ import dataclasses
 import itertools
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from survflow.runtime import saveable
 _ROWS_FOR_QUANTILES = 100_000
 _FEWEST_PIECES, _MOST_PIECES, _EVENTS_PER_PIECE = 6, 24, 300
 _FORMS = 'Write it as {"unemployment": 1, "score": -1}, or by cause, as {"default": {"unemployment": 1}}.'
+
+# 1 or -1, or a categorical column's levels from the lowest hazard up.
+Direction: TypeAlias = int | Sequence[str | float]
 
 
 class Constraint(NamedTuple):

@@ -25,7 +25,7 @@ from survflow.core import (
     choose_resolution,
 )
 from survflow.data import Cause, Covariates, Encoder, Outcome, Seed, as_frame, check_number, checked_array
-from survflow.flow._constraints import place_unseen_levels, read_constraints
+from survflow.flow._constraints import Direction, place_unseen_levels, read_constraints
 from survflow.flow._encoder import learn_encoder
 from survflow.flow._own_parts import same_signature, signature
 from survflow.flow._settings import DEFAULT_RATE, check_settings
@@ -104,8 +104,8 @@ class FlowSurvival(Uncertain):
         self,
         *,
         effort: float = 1.0,
-        monotone: Mapping[Any, Any] | None = None,
-        linear: Sequence[Any] | None = None,
+        monotone: Mapping[Any, Direction | Mapping[Any, Direction]] | None = None,
+        linear: Sequence[str | int] | None = None,
         base: str = "logistic",
         basis: str = "steps",
         basis_size: int = 8,

@@ -69,9 +69,9 @@ class Cox(LinearModel):
     """
 
     # A model pickled before these settings existed takes its values from here.
-    strata: Any = None
+    strata: str | int | Sequence[str | int] | None = None
     weights_as: str = "auto"
-    fine_gray: Any = None
+    fine_gray: Cause = None
 
     def __init__(
         self,

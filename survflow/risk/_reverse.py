@@ -47,8 +47,9 @@ class ReverseStress:
 
     def table(self) -> pd.DataFrame:
         """A row for each `covariate`, with its `shift`, and that over its scale as `standard shift`."""
-        rows = [(name, shift, shift / self.scales[name]) for name, shift in self.scenario.shift.items()]
-        return pd.DataFrame(rows, columns=["covariate", "shift", "standard shift"])
+        table = pd.DataFrame(self.scenario.shift.items(), columns=["covariate", "shift"])
+        table["standard shift"] = table["shift"] / table["covariate"].map(self.scales)
+        return table
 
 
 def reverse_stress(

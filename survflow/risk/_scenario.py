@@ -38,8 +38,8 @@ class Shock:
     where: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     times: Sequence[float] = (0.0,)
     set: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    scale: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    shift: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    scale: Mapping[str, float | Sequence[float]] = dataclasses.field(default_factory=dict)
+    shift: Mapping[str, float | Sequence[float]] = dataclasses.field(default_factory=dict)
     hazard: float | Sequence[float] | Mapping[Any, float | Sequence[float]] | None = None
     lgd: float | Sequence[float] | None = None
     lgd_scale: float | Sequence[float] | None = None
