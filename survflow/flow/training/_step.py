@@ -26,9 +26,7 @@ class Restraint(NamedTuple):
     scaled: Any  # more of the same, to be multiplied by the penalty
     speed: Any  # the most that it takes of the learning rate
     decays: Any  # 1 if weight decay applies
-    tails: (
-        Any  # if not 0, `fixed` is a Student's t prior, and has halved at a weight whose square is 1 / this
-    )
+    tails: Any  # makes the prior a Student's t, by dividing `fixed` by 1 + tails * weight**2
 
 
 class PenalisedLoss(eqx.Module):
