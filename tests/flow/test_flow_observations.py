@@ -23,7 +23,7 @@ def draw(rows=ROWS):
 
 
 def fit(X, y, weights=None, **settings):
-    """With the small network alone, unless `hidden` is None. Both networks share the likelihood."""
+    """With the small network alone, unless `hidden` says otherwise. Both networks share the likelihood."""
     return sf.FlowSurvival(**{"random_state": 0, "hidden": (32, 32), **settings}).fit(X, y, weights)
 
 
@@ -67,7 +67,7 @@ def test_case_weights():
     sampled = generator.random(len(time)) < chance
     X, time, chance = X[sampled], time[sampled], chance[sampled]
     assert naive_error(X, time) > 0.1
-    assert error(fit(X, sf.outcome(time, True), 1 / chance, hidden=None)) < 0.03
+    assert error(fit(X, sf.outcome(time, True), 1 / chance, hidden="auto")) < 0.03
 
 
 def test_whole_periods_are_intervals():
@@ -95,7 +95,7 @@ def test_a_mass_of_events_at_one_time():
     X, time, generator = draw()
     time = np.where(generator.random(ROWS) < 0.4 + 0.2 * X[:, 0], np.minimum(time, 1.0), time)
     truth = law(AT).sf(TIMES) * np.where(TIMES >= 1, 0.6 - 0.2 * AT, 1)
-    model = fit(X, sf.outcome(time, True), hidden=None)
+    model = fit(X, sf.outcome(time, True), hidden="auto")
     assert naive_error(X, time, truth=truth) > 0.1
     np.testing.assert_array_equal(model.masses_, [1.0])
     assert error(model, truth) < 0.03
