@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from survflow._errors import InputError
 from survflow.data import refuse_rows
 from survflow.nn._questions import Block, plan
 from survflow.nn._solve import Solver
@@ -65,6 +67,12 @@ class TabulatedFlow:
             found = map_blocks(block, rows, size=BLOCK_ROWS, card_size=CARD_ROWS)
         refuse_broken(~np.isfinite(found.values + found.slopes).all(axis=(1, 2)))
         return found
+
+    def rehearse(self, rows: np.ndarray) -> None:
+        """Compile what `tabulate` needs for rows like these. It serves any weights, steps and knots."""
+        knots = np.linspace(self.knots[0], self.knots[-1], KNOTS_PER_CALL)
+        with contextlib.suppress(InputError):  # the answers are not used, so they need not be finite
+            dataclasses.replace(self, knots=knots).tabulate(rows)
 
     def bound(self, kernel: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
         """A question's kernel with the knots and the timeline, in float64."""

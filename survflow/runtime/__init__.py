@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         temporary_folder,
     )
     from survflow.runtime._group import Group, find_group
+    from survflow.runtime._jax_threads import compiling_ahead
     from survflow.runtime._migrations import named_weights, restore_old_modules
     from survflow.runtime._model_file import load, save_model
     from survflow.runtime._processes import (

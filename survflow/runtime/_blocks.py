@@ -4,7 +4,6 @@ Each new shape costs a compilation, so blocks are padded to a few fixed sizes. O
 A card is a GPU.
 """
 
-import contextlib
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,18 +12,11 @@ import jax
 import numpy as np
 
 from survflow.runtime._devices import local_devices, on_accelerator
+from survflow.runtime._jax_threads import with_current_settings
 from survflow.runtime._tally import count_rows
 from survflow.runtime._threads import for_each
 
 CARD_CELLS = 1 << 25  # in one block on an accelerator: 128 MB of float32, and 150 for each thread of an A100
-# What a caller may have set in a `with` block, which a new thread would not see.
-_THREAD_LOCAL: tuple[Any, ...] = (
-    jax.enable_x64,
-    jax.default_device,
-    jax.default_matmul_precision,
-    jax.debug_nans,
-    jax.numpy_rank_promotion,
-)
 
 
 def bucket(size: int, least: int = 8) -> int:
@@ -78,17 +70,14 @@ def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, size: int, card_
     rows, devices = len(arrays[0]), local_devices()
     while on_accelerator() and 4 * size <= card_size and size * max(4 * len(devices) - 4, 1) < rows:
         size *= 4  # few sizes, since each is compiled
-    settings = [(setting, setting.value) for setting in _THREAD_LOCAL]
     outputs: list[Any] = []
     allocating = threading.Lock()
 
+    @with_current_settings
     def run(block: slice) -> None:
         inputs = [pad_rows(np.asarray(array[block]), size) for array in arrays]
-        with contextlib.ExitStack() as stack:
-            for setting, value in settings:
-                stack.enter_context(setting(value))
-            turn = block.start // size % len(devices)
-            results = jax.device_get(kernel(*jax.device_put(inputs, devices[turn] if turn else None)))
+        turn = block.start // size % len(devices)
+        results = jax.device_get(kernel(*jax.device_put(inputs, devices[turn] if turn else None)))
         count_rows(devices[turn], block.stop - block.start)
         with allocating:
             if not outputs:

@@ -1,6 +1,10 @@
-import numpy as np
+import threading
 
-from survflow.runtime import _compiling
+import jax
+import numpy as np
+import pytest
+
+from survflow.runtime import _compiling, compiling_ahead
 
 
 def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
@@ -14,3 +18,18 @@ def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
 def test_the_pinned_xla_knows_every_option():
     options = tuple((_compiling._SMALL_ARRAYS | _compiling._ONE_THREAD).items())
     assert _compiling._known(options) == options
+
+
+def test_a_rehearsal_runs_beside_the_block_under_its_settings(monkeypatch):
+    monkeypatch.setattr("survflow.runtime._jax_threads.cores", lambda: 2)
+    begun, seen = threading.Event(), []
+
+    def rehearsal():
+        assert begun.wait(60)
+        seen.append(jax.numpy.zeros(1).dtype)
+
+    with jax.enable_x64(True), compiling_ahead(rehearsal):
+        begun.set()
+    assert seen == [np.float64]
+    with pytest.raises(ZeroDivisionError), compiling_ahead(lambda: 1 / 0):
+        pass

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -31,6 +32,7 @@ from survflow.flow.training._step import PenalisedLoss
 from survflow.flow.training._stream import Stream, StreamedBatches
 from survflow.flow.training._survey import Learned, Survey
 from survflow.nn import Member, Solver, flatten, takes_key, unflatten
+from survflow.runtime import compiling_ahead
 
 _HEAVIEST_DRAW = 4.0  # times the mean weight; a heavier row would jolt the large network
 _HEAVIEST_HELD_OUT = 2.0
@@ -60,7 +62,8 @@ class Fitting:
         """The ensemble, the penalty at which it was kept, and the history of checks."""
         saved = checkpointer.saved.run if checkpointer.saved else {}
         course = small_course(self.budget, self.pace, self.batches.held_out_cases)
-        loss_function, run = self._train(self.members, course, checkpointer, saved.get("small") or saved)
+        with compiling_ahead(self._rehearsal()):
+            loss_function, run = self._train(self.members, course, checkpointer, saved.get("small") or saved)
         penalty, history = float(course.penalty_at(np.array(run.kept_at))), run.history
         members, inputs = unflatten(loss_function.flows, run.kept)[0], self.untrained.inputs
         course = large_course(self.budget, self.pace, self.batches.held_out_cases, run.step, penalty)
@@ -76,6 +79,14 @@ class Fitting:
         ensemble = dataclasses.replace(self.untrained, members=members, inputs=inputs)
         ensemble = ensemble.refined(self.encoded, self.generator)
         return ensemble if detail is None else add_detail(ensemble, detail), penalty, history
+
+    def _rehearsal(self) -> Callable[[], None]:
+        """A first prediction by the untrained members, which compiles the kernels for the trained ones."""
+        if self.large_inputs is not None:  # the large network would need others
+            return lambda: None
+        members = unflatten(self.members[0], np.stack([flatten(flows) for flows in self.members]))[0]
+        ensemble = dataclasses.replace(self.untrained, members=members)
+        return functools.partial(ensemble.tabulated().rehearse, ensemble.padded(self.encoded[:1]))
 
     def _train(
         self,
