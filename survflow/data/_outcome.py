@@ -31,6 +31,7 @@ class Outcome:
     cause: np.ndarray  # a position in `causes`, 0 for any event if there are none, and -1 if censored
     subject: np.ndarray  # equal codes for the rows of one subject
     causes: tuple[Any, ...]  # sorted labels; empty without competing risks
+    has_states: bool = False  # whether the rows are stays in states, which `multistate` reads from y itself
 
     @classmethod
     def parse(cls, y: Any, rows: int | None = None) -> Outcome:
@@ -52,6 +53,7 @@ class Outcome:
             cause=codes,
             subject=pd.factorize(given["subject"])[0] if "subject" in given else np.arange(len(y)),
             causes=tuple(causes.tolist()),
+            has_states="state" in given,
         )
 
     def __len__(self) -> int:
@@ -61,8 +63,8 @@ class Outcome:
         is_mask = isinstance(rows, np.ndarray) and rows.dtype == bool and rows.shape == self.time.shape
         if is_mask and rows.all():
             return self
-        arrays = {name: values[rows] for name, values in vars(self).items() if name != "causes"}
-        return Outcome(**arrays, causes=self.causes)
+        arrays = {name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        return dataclasses.replace(self, **arrays)
 
     @property
     def kinds(self) -> set[str]:
@@ -77,6 +79,11 @@ class Outcome:
 
     def allow(self, *kinds: str, by: str) -> Outcome:
         """Refuse, in the name of `by`, any kind of observation beyond right censoring and `kinds`."""
+        if self.has_states and "state" not in kinds:
+            raise InputError(
+                f"{by} cannot follow subjects through states. Use survflow.MultiState, or leave state out of "
+                "the outcome."
+            )
         if refused := sorted(self.kinds - set(kinds)):
             raise InputError(
                 f"{by} cannot handle {' or '.join(_KINDS[kind] for kind in refused)}. "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from numpy.typing import ArrayLike
 from survflow._errors import InputError, listing
 from survflow.data._checks import as_floats, as_vector, refuse_rows
 from survflow.data._pairing import by_label, labels_of, remember_labels
+from survflow.data._schema import level_text
 from survflow.data._ties import ROUND_OFF, tie_times
 
-_OPTIONAL_FIELDS = ("entry", "cutoff", "upper", "cause", "subject")
+_OPTIONAL_FIELDS = ("entry", "cutoff", "upper", "cause", "subject", "state")
 
 
 @by_label("time", "event", *_OPTIONAL_FIELDS)
@@ -27,6 +29,7 @@ def outcome(
     upper: ArrayLike | None = None,
     cause: ArrayLike | None = None,
     subject: ArrayLike | None = None,
+    state: ArrayLike | None = None,
 ) -> np.ndarray:
     """Build the `y` of a survival model: a structured array that starts with the fields (event, time).
 
@@ -38,6 +41,8 @@ def outcome(
         upper: The event is in (time, upper]. Equal ends are an exact time; inf or missing is censored.
         cause: Which of several competing events happened. 0, "" or missing is censored.
         subject: Which rows belong to one subject, so that validation splits keep them together.
+        state: The state that the subject is in during the row, for `MultiState`. Times are then the
+            subject's age, and `cause` is the state entered at `time`, or missing if the row ends in no move.
 
     Each has one value a row. Times that differ only by round-off count as equal. Series are paired by their
     index labels if they have the same ones, and otherwise by position.
@@ -66,7 +71,11 @@ def outcome(
         ends = as_floats(upper, "upper", rows, missing=True)
         fields["upper"] = np.where(np.isnan(ends), np.inf, ends)
         verdicts["upper"] = np.isfinite(fields["upper"])
-    if cause is not None:
+    if state is not None:
+        fields["state"], fields["cause"], verdicts["cause"] = _moves(
+            state, cause, verdicts.get("event"), rows
+        )
+    elif cause is not None:
         fields["cause"] = _labels(as_vector(cause, "cause", rows), "cause")
         verdicts["cause"] = _is_named(fields["cause"])
     if subject is not None:
@@ -143,6 +152,38 @@ def _labels(values: np.ndarray, name: str) -> np.ndarray:
         return codes.astype(np.int64)
     labels = np.char.strip(np.where(missing, "", _texts(values, name)))
     return np.where(np.isin(labels, ("0", "0.0")), "", labels)
+
+
+def _moves(
+    state: ArrayLike, cause: ArrayLike | None, event: np.ndarray | None, rows: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's state, the state that it enters, and whether it enters one. The labels are of one type."""
+    during = as_vector(state, "state", rows)
+    if cause is None and event is None:
+        raise InputError("With state, give the state that each row ends by entering as cause.")
+    # Without a cause, an event is a move to the same state: a recurrence.
+    entered = as_vector(cause, "cause", rows) if event is None or cause is not None else during
+    codes, found = pd.factorize(np.concatenate([during.astype(object), entered.astype(object)]))
+    names = np.array([*map(level_text, found), ""])
+    during, entered = names[codes[:rows]], names[codes[rows:]]
+    refuse_rows(during == "", "state is missing", "Give every row the state that its subject is in.")
+    blank = entered == ""
+    # A label such as 0 means a censoring, unless it is also a state.
+    doubtful = ~_is_named(_labels(entered, "cause")) & ~blank
+    if event is not None:
+        moved = ~blank & (event if cause is None else ~doubtful | event)
+    else:
+        is_state = doubtful & np.isin(entered, np.unique(during))
+        if is_state.any() and not (blank | (doubtful & ~is_state)).any():
+            raise InputError(
+                f"cause holds {listing(np.unique(entered[is_state]))}, which may be that state or a "
+                "censoring. Leave cause missing where a row ends in no move, or give event too."
+            )
+        moved = ~blank & (~doubtful | is_state)
+    entered = np.where(moved, entered, "")
+    if all(re.fullmatch(r"0|-?[1-9]\d{0,14}", name) for name in np.unique(np.r_[during, entered[moved]])):
+        return during.astype(np.int64), np.where(moved, entered, "0").astype(np.int64), moved
+    return during, entered, moved
 
 
 def _texts(values: np.ndarray, name: str) -> np.ndarray:

@@ -20,7 +20,8 @@ def check_subjects(y: Any, one_event_for: str | None = None) -> None:
         y: An outcome. Anything else, and one without subjects, passes.
         one_event_for: The name of a method for which any event is final. Competing causes always are.
     """
-    if "subject" not in (getattr(getattr(y, "dtype", None), "names", None) or ()):
+    fields = getattr(getattr(y, "dtype", None), "names", None) or ()
+    if "subject" not in fields or "state" in fields:  # histories have stricter checks of their own
         return
     outcome = Outcome.parse(y)
     several = np.bincount(outcome.subject)[outcome.subject] > 1
