@@ -37,7 +37,7 @@ from survflow.flow.training._fitting import prepare_fit
 from survflow.flow.training._folds import training_rows
 from survflow.flow.training._stream import Stream
 from survflow.flow.uncertainty._draws import posterior_draws
-from survflow.flow.uncertainty._laplace import Evidence, Posterior, laplace
+from survflow.flow.uncertainty._laplace import Evidence, Posterior, has_dependent_rows, laplace
 from survflow.flow.uncertainty._linear_table import linear_table
 from survflow.nn import Law
 from survflow.runtime import FilePath, float_type, hash_data, saveable
@@ -205,12 +205,14 @@ class FlowSurvival(Uncertain):
         seed = checkpointer.begin(self, self.network_signature_, lambda: self._fingerprint(X, y, weights))
         self.resolution_ = choose_resolution(self.resolution, outcome[weights > 0])
         encoded = self.encoder_.transform_training(X, float_type())
+        given_weights = np.ptp(weights[weights > 0]) > 0
         rows, weights, counted = training_rows(encoded, outcome, weights)
         # Whole-number weights are read as repeated rows. If they are really amounts, such as exposures, the
         # repeats would look like detail in time, so none is fitted.
         weighted_counts = counted and bool(np.any(np.diff(rows) == 0))
         if not np.array_equal(rows, np.arange(len(outcome))):
             encoded, outcome = encoded[rows], outcome[rows]
+        robust = (given_weights and not counted) or has_dependent_rows(outcome)
         if counted:
             outcome = dataclasses.replace(outcome, subject=np.arange(len(rows)))
         else:  # the prior is weighed against the effective sample size, whatever the weights' scale
@@ -236,7 +238,14 @@ class FlowSurvival(Uncertain):
             constraints,
             Stream(pilot, self.encoder_, self.causes_, self._observe) if pilot and pilot.scale > 1 else None,
         )
-        self.posterior_: Any = Evidence.draw(encoded, observed, weights, pilot.scale if pilot else 1.0, seed)
+        self.posterior_: Any = Evidence.draw(
+            encoded,
+            observed,
+            weights,
+            outcome.subject if robust else None,
+            pilot.scale if pilot else 1.0,
+            seed,
+        )
         del outcome, observed  # frees 50 bytes a row
         self.ensemble_, self.penalty_, self.history_ = fitting.run(checkpointer, detail)
         return self

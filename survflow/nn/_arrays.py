@@ -57,7 +57,7 @@ def pick(table: Any, index: Any) -> Any:
             return xp.stack([pick(own, places) for own, places in zip(table, index, strict=True)])
         return xp.take(table, index[:, 0], axis=-2, mode="clip")
     rows = table.shape[-1]
-    flat = index * rows + (xp.arange(rows, dtype=np.int32) if rows > 1 else 0)
+    flat = index * rows + (xp.arange(rows, dtype=np.int32) if rows != 1 else 0)
     if table.ndim == 3:
         flat = flat + xp.arange(len(table), dtype=np.int32)[:, None, None] * table[0].size
     if xp is np:

@@ -50,7 +50,7 @@ class Conditioner(eqx.Module):
         linear = matmul(jnp.concatenate([self.score.T, self.skip.T]), x[:, : len(self.score)].T)
         score, skipped = jnp.split(linear, [self.score.shape[1]])
         score = score if effects is None else score + effects
-        free = (skipped + matmul(self.head.T, hidden)).reshape(*self.bias.shape, len(x))
+        free = (skipped + matmul(self.head.T, hidden)).reshape(*self.bias.shape, x.shape[0])
         bent = 2 * jnp.tanh((score + free[0]) / 2)
         return (free + self.loadings[:, :, None] * bent).at[0].add(score) + self.bias[:, :, None]
 
@@ -65,7 +65,7 @@ class Conditioner(eqx.Module):
         if isinstance(self.network, LargeNetwork):
             return self.network(x.T, vectors, keys), effects
         if isinstance(self.network, Perceptron):
-            read = x.T if vectors is None else jnp.concatenate([x.T, vectors.reshape(-1, len(x))])
+            read = x.T if vectors is None else jnp.concatenate([x.T, vectors.reshape(-1, x.shape[0])])
             return self.network(read), effects
         return call_network(self.network, x[:, : self.inputs], keys).T, effects
 
@@ -84,8 +84,8 @@ def call_network(
         network = eqx.nn.inference_mode(network)
         wanted = inspect.signature(type(network).__call__).parameters.get("key")
         if wanted is not None and wanted.default is wanted.empty:
-            keys = jnp.broadcast_to(jax.random.key(0), (len(x),))  # for a module that insists on one
+            keys = jnp.broadcast_to(jax.random.key(0), x.shape[:1])  # for a module that insists on one
     with jax.default_matmul_precision("highest"):
         if keys is not None and takes_key(network):
-            return jax.vmap(lambda row, key: network(row, key=key))(x, keys).reshape(len(x), -1)
-        return jax.vmap(network)(x).reshape(len(x), -1)
+            return jax.vmap(lambda row, key: network(row, key=key))(x, keys).reshape(x.shape[0], -1)
+        return jax.vmap(network)(x).reshape(x.shape[0], -1)

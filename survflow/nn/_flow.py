@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from survflow._errors import InputError, listing
 from survflow.nn._bases import BASES
@@ -33,7 +33,7 @@ class Flow(eqx.Module):
     """A conditional continuous normalizing flow for a time to an event, as an Equinox module.
 
     `flow(x)` takes features of shape (..., features), best standardised, and returns a `Law`: a distribution
-    of the time for each row. All the module's arrays are weights to train.
+    of the time for each row. Every array of the module may be given to an optimiser.
 
     Args:
         features: The number of features of a row.
@@ -61,7 +61,8 @@ class Flow(eqx.Module):
     _solver: Solver = eqx.field(static=True)
     features: int = eqx.field(static=True)
     causes: tuple[Any, ...] = eqx.field(static=True)
-    time_scale: float = eqx.field(static=True)
+    # A fraction, which weight decay cannot change. It is an array so that it is saved with the weights.
+    _time_scale: Float[Array, " 2"]
 
     def __init__(
         self,
@@ -84,7 +85,7 @@ class Flow(eqx.Module):
         if not isinstance(base, str) or base not in BASES:
             raise InputError(f"Unknown base {base!r}. Use one of {listing(BASES)}.")
         self.features, self.causes = _count(features, "features"), _labels(causes)
-        self.time_scale = _positive(time_scale, "time_scale")
+        self._time_scale = jnp.array([_positive(time_scale, "time_scale"), 1.0])
         self._solver = _solver(solver, adjoint, _count(steps, "steps"), tolerance)
         sizes = (self.features, *(_count(width, "Each width in hidden") for width in hidden))
         size = _count(basis_size, "basis_size")
@@ -92,6 +93,16 @@ class Flow(eqx.Module):
         time_map = TimeMap((field,), None, None, base, size, bool(cure), 0)
         conditioner = _conditioner(sizes, (AFFINE_CONTROLS + size + bool(cure), len(self.causes) or 1), key)
         self._member = jax.tree.map(jnp.asarray, Member(conditioner, time_map))
+
+    @property
+    def time_scale(self) -> Array:
+        """The typical time that it was built with. It gets no gradient."""
+        return jax.lax.stop_gradient(self._time_scale[0] / self._time_scale[1])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "time_scale" in state:  # a pickle of version 0.1
+            state["_time_scale"] = jnp.array([state.pop("time_scale"), 1.0])
+        vars(self).update(state)
 
     def __call__(self, x: ArrayLike) -> Law:
         """The distribution of the time for each row.

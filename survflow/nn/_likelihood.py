@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 import operator
 from types import SimpleNamespace
 from typing import Any
@@ -59,6 +61,7 @@ def log_likelihood(
             f"The law has {len(law.causes)} competing causes. Give cause, with 0 for a censoring."
         )
     columns = {name: _plain(value) for name, value in given.items()}
+    _refuse_crossed(law, columns)
     codes = [1] if not law.causes else [k if isinstance(c, str) else c for k, c in enumerate(law.causes, 1)]
 
     def score(curves: SolvedCurves, *values: Array) -> Array:
@@ -75,6 +78,20 @@ def log_likelihood(
 def _plain(value: Any) -> Any:
     """On the host unless it is traced, so that it can be checked."""
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value, float)
+
+
+def _refuse_crossed(law: Law, columns: dict[str, Array]) -> None:
+    """Shapes (n,) and (n, 1) broadcast to every pair of rows, which is never what was meant."""
+    shapes = {name: value.shape for name, value in columns.items() if value.ndim}
+    if len(shapes) > 1:  # one array alone may be a grid of times for every row
+        shapes["the law"] = law.shape
+    for (name, shape), (other, its) in itertools.combinations(shapes.items(), 2):
+        long = [[size for size in each if size != 1] for each in (shape, its)]
+        if long[0] == long[1] and math.prod(jnp.broadcast_shapes(shape, its)) != math.prod(shape):
+            raise InputError(
+                f"{name} has shape {shape} and {other} has {its}, which would pair every row with every "
+                "other. Give them one shape, as with ravel()."
+            )
 
 
 def _verdicts(columns: dict[str, Array]) -> list[Array]:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import survflow as sf
 from survflow.core import cause_parts
+from survflow.flow.uncertainty._laplace import Clusters
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 
@@ -150,6 +151,30 @@ def test_bands_are_about_as_wide_as_a_right_model_needs_and_widen_beyond_the_dat
     assert 1 < np.mean(high - low) / np.mean(np.diff(cox.credible_band(rows, [0.5, 1, 2], 0.9), axis=0)) < 3
     widths = np.diff(flow.credible_band(rows[:3].assign(x0=0, x1=0, x2=[0, 2.5, 8]), [1]), axis=0).ravel()
     assert 1.2 * widths[0] < widths[1] < widths[2] / 1.5
+
+
+@pytest.mark.parametrize("design", ["weights", "subjects"])
+def test_errors_are_the_sandwich_under_weights_or_overlapping_rows(weibull, design):
+    """In both, the likelihood's curvature alone would give about half of Cox's robust error."""
+    X, y, weights = weibull.X[:500], weibull.y[:500], None
+    if design == "weights":
+        weights = 0.5 + X.x0.to_numpy() ** 2
+    else:
+        rows = np.repeat(np.arange(500), 4)
+        X, y = X.iloc[rows], sf.outcome(y["time"][rows], y["event"][rows], subject=rows)
+    flow = sf.FlowSurvival(linear=["x0"], base="gumbel", random_state=0).fit(X, y, weights)
+    robust = sf.hazards.Cox(robust=True).fit(X, y, weights).standard_errors_[0]
+    assert flow.linear_effects().standard_error.iloc[0] == pytest.approx(robust, rel=0.2)
+
+
+def test_a_sample_of_rows_gives_the_variance_of_all_subjects():
+    generator = np.random.default_rng(0)
+    subject = np.repeat(np.arange(20_000), 5)
+    scores = (generator.normal(size=20_000)[subject] + generator.normal(size=len(subject)))[:, None]
+    kept = generator.random(len(subject)) < 0.3
+    clusters = Clusters(subject[kept], np.full(kept.sum(), 0.3), 0.3)
+    by_level = clusters.variance_by_level(scores[kept, 0], np.zeros(kept.sum(), int), 1)
+    np.testing.assert_allclose([clusters.variance(scores[kept])[0], by_level], 20_000 * 30, rtol=0.06)
 
 
 def test_a_draw_is_the_same_in_every_call_and_file_and_no_row_is_saved(model, tmp_path):

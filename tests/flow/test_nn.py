@@ -25,6 +25,10 @@ X = np.random.default_rng(0).normal(size=(6, 2))
 TIMES = np.array([0.5, 2.0, 4.0, 9.0, 20.0, 60.0])
 
 
+def without_weights(flow):
+    return jax.tree.map(lambda leaf: leaf if leaf is flow._time_scale else 0 * leaf, flow)
+
+
 def moved(flow, size=0.2):
     """Far enough from its start for the field to matter."""
     generator = np.random.default_rng(1)
@@ -50,7 +54,7 @@ def ask(flow, x, method, *arguments):
     ("base", "law"), [("logistic", stats.fisk(1, scale=5)), ("gumbel", stats.expon(scale=5))]
 )
 def test_with_no_weights_it_is_its_base_law(base, law):
-    flow = jax.tree.map(jnp.zeros_like, Flow(2, key=jax.random.key(0), base=base, time_scale=5.0))
+    flow = without_weights(Flow(2, key=jax.random.key(0), base=base, time_scale=5.0))
     probs = np.array([0, 1e-4, 0.2, 0.5, 0.99, 1])
     found = jax.jit(lambda d: (d.survival(TIMES), d.log_prob(TIMES), d.quantile(probs)))(flow(X))
     for ours, theirs in zip(found, (law.sf(TIMES), law.logpdf(TIMES), law.ppf(probs)), strict=True):
@@ -113,9 +117,7 @@ def test_incidence_matches_quadrature(competing):
 
 
 def test_the_likelihood_of_every_kind_of_outcome_is_the_exponential_one():
-    flow = jax.tree.map(
-        jnp.zeros_like, Flow(2, key=jax.random.key(0), base="gumbel", causes=2, time_scale=4.0)
-    )
+    flow = without_weights(Flow(2, key=jax.random.key(0), base="gumbel", causes=2, time_scale=4.0))
     law, inf = stats.expon(scale=2), np.inf
     rows = {
         "time": [1, 1, 0, 2, 2, 0],
@@ -193,6 +195,36 @@ def test_a_fitted_estimator_keeps_its_members_warp_masses_and_tail(name):
     np.testing.assert_allclose(as_distribution(law).survival(times), d.survival(times), atol=1e-4)
 
 
+def test_the_time_scale_is_saved_and_weight_decay_leaves_it_alone(tmp_path):
+    flow = jax.tree.map(lambda leaf: 0.3 * leaf, Flow(2, key=jax.random.key(0), time_scale=36.0))
+    eqx.tree_serialise_leaves(tmp_path / "flow.eqx", flow)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "flow.eqx", Flow(2, key=jax.random.key(1)))
+    assert loaded.time_scale == pytest.approx(36.0)
+    np.testing.assert_array_equal(ask(loaded, X, "survival", TIMES), ask(flow, X, "survival", TIMES))
+
+
+@pytest.mark.parametrize("name", [None, "causes", "large", "monotone"])
+def test_it_exports_with_a_free_batch_size(competing, name):
+    flow, x, cause = competing, X, 1
+    if name:
+        model = sf.load(SAVED / f"FlowSurvival-{name}.sf")
+        x = model.encode(pd.DataFrame(json.loads((SAVED / f"FlowSurvival-{name}.json").read_text())["X"]))
+        flow, cause = model.to_jax(), (*model.causes_, 1)[0]
+
+    @jax.jit
+    def answers(x, t):
+        law = flow(x)
+        return [law.survival(t)] if name == "large" else [law.incidence(t, cause), law.quantile(t / 20)]
+
+    (rows,) = jax.export.symbolic_shape("rows")
+    shapes = (jax.ShapeDtypeStruct(shape, "float32") for shape in ((rows, x.shape[1]), (rows,)))
+    arguments = x[:3].astype("float32"), TIMES[:3].astype("float32")
+    exported = jax.export.export(answers)(*shapes)
+    if name in (None, "large"):  # the others take long to compile
+        np.testing.assert_allclose(exported.call(*arguments), answers(*arguments), rtol=1e-4)
+    assert exported.out_avals[0].shape == (rows,)
+
+
 def test_a_path_conditioned_past_a_change_has_the_later_hazard_at_once():
     model = sf.load(SAVED / "FlowSurvival.sf")
     rows = pd.DataFrame(json.loads((SAVED / "FlowSurvival.json").read_text())["X"])[:2]
@@ -233,6 +265,8 @@ def test_bad_input_is_refused_by_name(flow, competing):
         "does not broadcast": lambda: flow(X).survival(np.ones(4)),
         "Unknown cause 0": lambda: competing(X).incidence(1.0, 0),
         "give event, upper or cause": lambda: log_likelihood(flow(X), TIMES),
+        r"time has shape \(6,\) and event has \(6, 1\)": lambda: log_likelihood(flow(X), TIMES, X[:, :1] > 0),
+        "and the law has": lambda: log_likelihood(flow(X), TIMES[:, None], X[:, :1] > 0),
         "Give cause": lambda: log_likelihood(competing(X), TIMES, True),
         "Causes count from 1": lambda: log_likelihood(competing(X), TIMES, True, cause=0),
         "In 1 of 6 rows, time is negative": lambda: log_likelihood(flow(X), TIMES - 1, True),

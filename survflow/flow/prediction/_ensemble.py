@@ -119,6 +119,6 @@ class FittedFlow(eqx.Module):
     def __call__(self, x: Float[ArrayLike, "*batch features"]) -> Law:
         rows, shape = as_rows(x, self.features)
         if not self.features:  # the inputs are gathered from columns, so there must be one
-            rows = jax.numpy.zeros((len(rows), 1), rows.dtype)
+            rows = jax.numpy.zeros((rows.shape[0], 1), rows.dtype)
         controls = _controls(jax.lax.stop_gradient(self._inputs), self.members, rows)
         return make_law(self.members.time_map, controls, shape, self._timeline, self._solver, self.causes)

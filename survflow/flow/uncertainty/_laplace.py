@@ -4,6 +4,10 @@ The true log hazard is taken to be the fitted one plus a sum of features of the 
 with Gaussian priors on their coefficients. Around the fit, the likelihood of those is about normal: its
 precision is the features' second moment over the expected events. Each group's prior variance is learned
 from how large the fitted hazard's own part in that group is, beyond the noise, by MacKay's fixed point.
+
+Under sampling weights, or with subjects whose rows are not independent, the precision is not the variance of
+the score. The covariance is then the sandwich A (M + P) A: P is the priors' precision, A the posterior's
+covariance, and M the sum over subjects of the outer products of their scores (Lin and Wei, 1989).
 """
 
 from __future__ import annotations
@@ -13,9 +17,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import linalg
+import pandas as pd
+from scipy import linalg, sparse
 
 from survflow.core import Observations
+from survflow.data import Outcome
 from survflow.flow._time_scale import typical_times
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.training._folds import sample_rows
@@ -56,6 +62,29 @@ _MOST_DIRECTIONS = 256
 _LEAST_LEVEL_VARIANCE = 0.01
 
 
+class Clusters(NamedTuple):
+    """The independent units of a sample of rows."""
+
+    codes: np.ndarray  # each row's subject
+    chances: np.ndarray  # that each row had of being in the sample
+    share: float  # the chance of an event, which the weights do not make up for
+
+    def variance(self, scores: np.ndarray) -> np.ndarray:
+        """Of the sum of `scores`, (rows, coefficients), over the whole table, by Horvitz and Thompson.
+
+        A pair of rows is less likely to be sampled than one, so a row's product with itself counts less.
+        """
+        rows = np.arange(len(scores))
+        totals = sparse.csr_array((np.ones(len(rows)), (self.codes, rows))) @ scores
+        return (totals.T @ totals - scores.T @ (scores * (1 - self.chances)[:, None])) / self.share**2
+
+    def variance_by_level(self, scores: np.ndarray, levels: np.ndarray, count: int) -> np.ndarray:
+        """The diagonal of `variance`, where each row has a score for its own level alone."""
+        totals = sparse.csr_array((scores, (levels, self.codes)), (count, self.codes.max() + 1))
+        own = np.bincount(levels, (1 - self.chances) * scores**2, count)
+        return np.maximum(totals.power(2).sum(axis=1) - own, 0) / self.share**2
+
+
 class Evidence(NamedTuple):
     """A sample of the training rows. It stays in memory, and is never written to a file."""
 
@@ -64,12 +93,19 @@ class Evidence(NamedTuple):
     weights: np.ndarray
     share: float  # of the training events that it holds
     seed: int
+    clusters: Clusters | None  # None where the likelihood's own curvature gives the errors
 
     @classmethod
     def draw(
-        cls, encoded: np.ndarray, observed: Observations, weights: np.ndarray, scale: float, seed: int
+        cls,
+        encoded: np.ndarray,
+        observed: Observations,
+        weights: np.ndarray,
+        subjects: np.ndarray | None,
+        scale: float,
+        seed: int,
     ) -> Evidence:
-        """Each given row stands for `scale` rows of the training table."""
+        """Each given row stands for `scale` rows of the training table. `subjects` ask for the sandwich."""
         most, event = (
             int(np.clip(_MOST_CELLS // max(encoded.shape[1], 1), _FEWEST_ROWS, _MOST_ROWS)),
             observed.cause >= 0,
@@ -82,6 +118,7 @@ class Evidence(NamedTuple):
             weights[rows] * boost,
             share,
             seed,
+            None if subjects is None else Clusters(pd.factorize(subjects[rows])[0], share / boost, share),
         )
 
 
@@ -97,6 +134,17 @@ class Posterior:
     seed: int
 
 
+def has_dependent_rows(outcome: Outcome) -> bool:
+    """Whether some subject's rows overlap, or go on after an event. Other spells are independent."""
+    subject = pd.factorize(outcome.subject)[0]
+    if subject.max() + 1 == len(subject):
+        return False
+    order = np.lexsort((outcome.entry, subject))
+    before, after = order[:-1], order[1:]
+    dependent = outcome.event[before] | (outcome.entry[after] < outcome.time[before])
+    return bool(np.any(dependent & (subject[before] == subject[after])))
+
+
 def laplace(ensemble: Ensemble, evidence: Evidence) -> Posterior:
     rises, expected, happened = _cells(ensemble, evidence)
     basis, features = ErrorBasis.learn(ensemble, evidence.encoded, expected.sum(axis=(0, 2)))
@@ -105,9 +153,7 @@ def laplace(ensemble: Ensemble, evidence: Evidence) -> Posterior:
     generator, roots, pulls, slope_errors = np.random.default_rng(evidence.seed), [], [], []
     for cause, own in enumerate(progress):
         waves = time_waves(np.r_[own[0], (own[1:] + own[:-1]) / 2])
-        root, pull = _normal_errors(
-            parts, waves, rises[cause], expected[cause], happened[cause], evidence.share
-        )
+        root, pull = _normal_errors(parts, waves, rises[cause], expected[cause], happened[cause], evidence)
         pulls.append(pull)
         slope_errors.append(
             np.linalg.norm(root[TIME_WAVES:][: features.get("slopes", root[:, :0]).shape[1]], axis=1)
@@ -116,7 +162,7 @@ def laplace(ensemble: Ensemble, evidence: Evidence) -> Posterior:
             axes = np.linalg.qr(generator.normal(size=(root.shape[1], _MOST_DIRECTIONS)))[0]
             root = root @ axes * np.sqrt(root.shape[1] / _MOST_DIRECTIONS)
         roots.append(root.astype(np.float32))
-    levels = _level_errors(ensemble, evidence, expected.sum(axis=2))
+    levels = _level_errors(ensemble, evidence, expected.sum(axis=2), happened.sum(axis=2))
     return Posterior(
         basis, progress, np.stack(roots), np.stack(pulls), np.stack(slope_errors), levels, evidence.seed
     )
@@ -154,7 +200,7 @@ def _normal_errors(
     rises: np.ndarray,
     expected: np.ndarray,
     happened: np.ndarray,
-    share: float,
+    evidence: Evidence,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For one cause, a square root of the errors' covariance, and their mean."""
     by_wave = [np.hstack([f for part, f in parts if part.wave == wave]) for wave in range(TIME_WAVES)]
@@ -176,8 +222,14 @@ def _normal_errors(
     fitted -= np.sum(fitted * expected, axis=0) / np.maximum(expected.sum(axis=0), 1e-300)
     score = moment(happened - expected)
     precision = _prior_precision(parts, information, moment(fitted * expected) + score, happened.sum())
-    factor = linalg.cholesky(information / share + np.diag(precision), lower=True)
+    factor = linalg.cholesky(information / evidence.share + np.diag(precision), lower=True)
     root = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
+    if evidence.clusters is not None:
+        residuals = (happened - expected) @ waves.T
+        scores = np.hstack([own * residuals[:, [part.wave]] for part, own in parts])
+        spread, axes = np.linalg.eigh(root.T @ evidence.clusters.variance(scores) @ root)
+        middle = (axes * spread.clip(min=0)) @ axes.T + root.T @ (root * precision[:, None])
+        root = root @ linalg.cholesky(middle, lower=True)
     return root, linalg.cho_solve((factor, True), score)
 
 
@@ -197,7 +249,9 @@ def _prior_precision(
     return 1 / variance[owner]
 
 
-def _level_errors(ensemble: Ensemble, evidence: Evidence, expected: np.ndarray) -> tuple[np.ndarray, ...]:
+def _level_errors(
+    ensemble: Ensemble, evidence: Evidence, expected: np.ndarray, happened: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Each looked-up level errs on its own, by less the more events it has."""
     levels, errors = ensemble.members.conditioner.levels, []
     if levels is None:
@@ -211,5 +265,10 @@ def _level_errors(ensemble: Ensemble, evidence: Evidence, expected: np.ndarray) 
             variance = np.maximum(
                 np.sum(own**2, axis=1, keepdims=True) / (settled + 1), _LEAST_LEVEL_VARIANCE
             )
-        errors.append(np.sqrt(variance / (1 + variance * events)).astype(np.float32))
+        noise = events
+        if (clusters := evidence.clusters) is not None:
+            noise = np.array(
+                [clusters.variance_by_level(r, codes, own.shape[1]) for r in happened - expected]
+            )
+        errors.append((np.sqrt(1 / variance + noise) / (1 / variance + events)).astype(np.float32))
     return tuple(errors)
