@@ -1,4 +1,4 @@
-"""How often the flow's 90% intervals and bands hold the truth, under sampling weights and repeated subjects."""
+"""How often the flow's 90% intervals and bands hold the truth, with weights or repeated subjects."""
 
 import warnings
 
