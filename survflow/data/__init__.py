@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         months_of,
         parse_dates,
     )
+    from survflow.data._design import are_whole, use_sandwich
     from survflow.data._encoder import Encoder
     from survflow.data._labels import as_labels, as_number, fold, name_key, tidy
     from survflow.data._numbers import AMBIGUOUS, MISSING, TRUTHS, Notation, distinct, is_text, parse_numbers
