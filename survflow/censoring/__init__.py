@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 from survflow._exports import on_first_use
 from survflow.censoring._beran import Beran, KNNBeran
-from survflow.censoring._comparison import compare_groups
+from survflow.censoring._comparison import compare_groups, risk_table
 from survflow.censoring._counting import aalen_johansen, kaplan_meier, nelson_aalen, risk_sets
 from survflow.censoring._doubly_robust import doubly_robust_targets
-from survflow.censoring._group_tests import gray_test, logrank_test
+from survflow.censoring._group_tests import gray_test, logrank_test, pairwise_logrank_tests
 from survflow.censoring._learners import LinearRegressor, NeuralRegressor
 from survflow.censoring._losses import (
     absolute_loss,
@@ -44,8 +44,10 @@ __all__ = [
     "kaplan_meier",
     "logrank_test",
     "nelson_aalen",
+    "pairwise_logrank_tests",
     "pinball_loss",
     "risk_sets",
+    "risk_table",
     "squared_loss",
 ]
 
@@ -55,7 +57,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.censoring._doctor_cases import DOCTOR_CASES
     from survflow.censoring._for_regression import share_failed_before, still_observed
     from survflow.censoring._groups import Groups
-    from survflow.censoring._inner_fits import coefficients_matter
+    from survflow.censoring._inner_fits import choose_robust, coefficients_matter, for_curves_only
     from survflow.censoring._local import Sample, Smoother
     from survflow.censoring._models import CensoringModel, continued_rows
     from survflow.censoring._surrogate import candidate_bandwidths, held_out

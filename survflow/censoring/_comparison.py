@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, listing
-from survflow.censoring._group_tests import GroupTest, gray, logrank
+from survflow.censoring._group_tests import GroupTest, each_pair, gray, logrank
 from survflow.censoring._groups import Groups
 from survflow.censoring._marginal import AalenJohansen, Interval
-from survflow.data import Cause, by_label, check_number, level_text
+from survflow.data import Cause, as_floats, by_label, check_number, level_text, refuse_rows
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -26,6 +26,7 @@ class Comparison:
         test: The log-rank test, or for a cause Gray's.
         reference: The group that was subtracted.
         horizon: The end of the restricted means.
+        pairs: If asked for, the test of each pair of groups, as from `pairwise_logrank_tests`.
     """
 
     table: pd.DataFrame
@@ -33,12 +34,14 @@ class Comparison:
     test: GroupTest
     reference: str | float
     horizon: float
+    pairs: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         show = "{:.4g}".format
         differences = self.differences.to_string(float_format=show, index=False)
         heading = f"Up to time {self.horizon:g}, less group {self.reference}:"
-        return f"{self.table.to_string(float_format=show)}\n\n{heading}\n{differences}\n\n{self.test}"
+        pairs = "" if self.pairs is None else f"\n{self.pairs.to_string(float_format=show, index=False)}"
+        return f"{self.table.to_string(float_format=show)}\n\n{heading}\n{differences}\n\n{self.test}{pairs}"
 
 
 @by_label("y", "group", "strata", "sample_weight")
@@ -54,16 +57,20 @@ def compare_groups(
     level: float = 0.95,
     scale: str = "log-log",
     sample_weight: ArrayLike | None = None,
+    robust: bool | str = "auto",
+    pairwise: bool = False,
 ) -> Comparison:
     """Each group's median and restricted mean, their differences from a reference group, and a test.
 
     Args:
-        y, group, strata, weighting, sample_weight: As in `logrank_test`. Strata bear on the test alone.
+        y, group, strata, weighting, sample_weight, robust: As in `logrank_test`. Strata bear on the test
+            alone.
         horizon: The end of the restricted means. By default, the last time that every group is followed to.
         reference: The group that is subtracted from the others. By default the first.
         cause: Compare this cause instead: its incidence by the horizon, the mean time lost to it, and Gray's
             test.
         level, scale: Of the intervals, as in `KaplanMeier.survival_band`.
+        pairwise: Whether to test each pair of groups too.
 
     Returns:
         A `table` with a row for each group, the `differences`, and the `test`.
@@ -71,10 +78,14 @@ def compare_groups(
     Example:
         >>> print(sf.censoring.compare_groups(y, X["sector"], horizon=36))
     """
-    groups = Groups.of(y, group, cause, sample_weight, "compare_groups", strata)
+    groups = Groups.of(y, group, cause, sample_weight, "compare_groups", strata, robust)
     if cause is not None and weighting not in ("log-rank", "peto"):
         raise InputError(f'Gray\'s test takes the weighting "log-rank" or "peto", not {weighting!r}.')
-    test = logrank(groups, weighting) if cause is None else gray(groups, float(weighting == "peto"))
+
+    def test_of(some: Groups) -> GroupTest:
+        return logrank(some, weighting) if cause is None else gray(some, float(weighting == "peto"))
+
+    test = test_of(groups)
     names = [level_text(label) for label in groups.labels]
     if reference is not None and level_text(reference) not in names:
         raise InputError(f"reference must be one of the groups {listing(names)}, not {reference!r}.")
@@ -95,7 +106,9 @@ def compare_groups(
         for name, (estimate, lower, upper) in estimates.items():
             row |= {name: estimate, f"{name}_lower": lower, f"{name}_upper": upper}
             if k != base and math.isfinite(estimate + found[base][name].estimate):
-                differences.append((groups.labels[k], name, *_difference(estimates[name], found[base][name])))
+                both = [(j, curves[j], found[j][name].estimate) for j in (k, base)]
+                gap = _difference(estimates[name], found[base][name], _correlation(groups, both, name, end))
+                differences.append((groups.labels[k], name, *gap))
         rows.append(row)
     return Comparison(
         table=pd.DataFrame(rows, pd.Index(groups.labels, name="group")),
@@ -103,7 +116,39 @@ def compare_groups(
         test=test,
         reference=groups.labels[base],
         horizon=end,
+        pairs=each_pair(groups, test_of) if pairwise else None,
     )
+
+
+@by_label("y", "group", "sample_weight")
+def risk_table(
+    y: np.ndarray,
+    times: ArrayLike,
+    group: ArrayLike | None = None,
+    *,
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """The numbers at risk, with the events and the censorings so far.
+
+    Args:
+        y, sample_weight: As in `logrank_test`.
+        times: (times,) When to count.
+        group: (rows,) Each row's label. Without it there is one group, "All".
+        cause: Count this cause as `events`, and the rest as `other_events`.
+
+    Returns:
+        By group and time: the rows `at_risk` at that time, and the `events` and `censored` up to and
+        including it.
+
+    Example:
+        >>> sf.censoring.risk_table(y, [0, 12, 24], X["sector"])
+    """
+    grid = as_floats(np.atleast_1d(times), "times")
+    if len(grid) == 0:
+        raise InputError("times is empty. Give at least one.")
+    refuse_rows(grid < 0, "times is negative", "Times count from 0.", grid)
+    return Groups.of(y, group, cause, sample_weight, "risk_table", robust=False).risk_table(grid)
 
 
 def _estimates(
@@ -122,9 +167,31 @@ def _estimates(
     }
 
 
-def _difference(one: Interval, other: Interval) -> Interval:
-    """Zou and Donner's (2008) interval from those of two independent estimates. Skewed ones stay skewed."""
+def _correlation(
+    groups: Groups, both: list[tuple[int, AalenJohansen, float]], quantity: str, horizon: float
+) -> float:
+    """Between two groups' estimates. It is 0 unless subjects have rows in both, as with matched pairs."""
+    subjects = [groups.outcome.subject[groups.group == k] for k, _, _ in both]
+    cause = None if groups.cause is None else 1
+    usable = all(curve.robust_ and (cause is None or cause in curve.causes_) for _, curve, _ in both)
+    if not (usable and np.isin(*subjects).any()):
+        return 0.0
+    sums = []
+    for (_, curve, estimate), own in zip(both, subjects, strict=True):
+        is_area = quantity in ("restricted_mean", "time_lost")
+        sensitivity = curve._time_lost(horizon, cause)[1] if is_area else curve._incidence(cause)
+        influences = curve._influences(sensitivity, estimate if quantity == "median" else horizon)
+        sums.append(np.bincount(own, influences, groups.outcome.subject.max() + 1))
+    return float(sums[0] @ sums[1] / (np.linalg.norm(sums, axis=1).prod() or 1.0))
+
+
+def _difference(one: Interval, other: Interval, correlation: float) -> Interval:
+    """Zou and Donner's (2008) interval from those of two estimates. Skewed ones stay skewed."""
+
+    def joined(a: float, b: float) -> float:
+        return math.inf if math.isinf(a + b) else math.sqrt(max(a * a + b * b - 2 * correlation * a * b, 0.0))
+
     difference = one.estimate - other.estimate
-    down = math.hypot(one.estimate - one.lower, other.upper - other.estimate)
-    up = math.hypot(one.upper - one.estimate, other.estimate - other.lower)
+    down = joined(one.estimate - one.lower, other.upper - other.estimate)
+    up = joined(one.upper - one.estimate, other.estimate - other.lower)
     return Interval(difference, difference - down, difference + up)

@@ -1,21 +1,36 @@
 """Tests that groups share one curve: the log-rank family, and Gray's for the incidence of a cause."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from survflow._errors import InputError, warn
-from survflow.censoring._groups import Groups
+from survflow._errors import InputError
+from survflow.censoring._groups import Groups, Tally
 from survflow.data import Cause, by_label, check_choice, check_number
 
 WEIGHTINGS = ("log-rank", "gehan", "tarone-ware", "peto")
 
-Part = tuple[np.ndarray, np.ndarray, np.ndarray]  # one stratum's observed, expected and their covariance
+
+class Noise(NamedTuple):
+    """One group's events of one kind, and how they move observed less expected."""
+
+    response: np.ndarray  # (times, groups), to one more event
+    hazard: np.ndarray  # (times,), if the groups do not differ
+
+
+class Part(NamedTuple):
+    """One stratum's share of a test."""
+
+    observed: np.ndarray
+    expected: np.ndarray
+    covariance: np.ndarray  # if the rows are independent
+    noise: Callable[[int], list[Noise]]  # of a group's cases, and then of any other events that matter
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +62,7 @@ def logrank_test(
     weighting: str | tuple[float, float] = "log-rank",
     cause: Cause = None,
     sample_weight: ArrayLike | None = None,
+    robust: bool | str = "auto",
 ) -> GroupTest:
     """Test that the groups have the same hazard.
 
@@ -59,7 +75,9 @@ def logrank_test(
             curve just before it, as Fleming and Harrington do. "peto" is (1, 0), R's `rho=1`.
         cause: Compare the hazard of this cause, with the others as censoring. For its incidence, see
             `gray_test`.
-        sample_weight: (rows,) Counts: a weight of 2 is the row twice.
+        sample_weight: (rows,) Sampling weights if the test is robust, and otherwise counts of rows.
+        robust: Whether the variance rests on each subject's influence. "auto" is True for weights that are
+            not whole, and for subjects that cluster or recur.
 
     Returns:
         The `statistic`, `df` and `p_value`, and a `table` of each group's observed and expected events.
@@ -67,7 +85,7 @@ def logrank_test(
     Example:
         >>> sf.censoring.logrank_test(y, X["sector"], strata=X["credit_score"] > 680).p_value
     """
-    return logrank(Groups.of(y, group, cause, sample_weight, "logrank_test", strata), weighting)
+    return logrank(Groups.of(y, group, cause, sample_weight, "logrank_test", strata, robust), weighting)
 
 
 @by_label("y", "group", "strata", "sample_weight")
@@ -79,6 +97,7 @@ def gray_test(
     strata: ArrayLike | pd.DataFrame | None = None,
     rho: float = 0.0,
     sample_weight: ArrayLike | None = None,
+    robust: bool | str = "auto",
 ) -> GroupTest:
     """Gray's (1988) test that the groups have the same incidence of `cause`, as in R's `cmprsk`.
 
@@ -88,13 +107,54 @@ def gray_test(
         cause: The label of the cause to compare.
         strata: (rows,) or a DataFrame of labels. Groups are compared within each stratum only.
         rho: Each event time counts by (1 - the pooled incidence) ** `rho`.
-        sample_weight: (rows,) Counts: a weight of 2 is the row twice.
+        sample_weight, robust: As in `logrank_test`.
 
     Returns:
         The `statistic`, `df` and `p_value`, and a `table` of each group's observed and expected events.
     """
-    groups = Groups.of(y, group, cause, sample_weight, "gray_test", strata)
+    groups = Groups.of(y, group, cause, sample_weight, "gray_test", strata, robust)
     return gray(groups, check_number(rho, "rho", -np.inf))
+
+
+@by_label("y", "group", "strata", "sample_weight")
+def pairwise_logrank_tests(
+    y: np.ndarray,
+    group: ArrayLike,
+    *,
+    strata: ArrayLike | pd.DataFrame | None = None,
+    weighting: str | tuple[float, float] = "log-rank",
+    cause: Cause = None,
+    sample_weight: ArrayLike | None = None,
+    robust: bool | str = "auto",
+) -> pd.DataFrame:
+    """The log-rank test of each pair of groups, on the rows of those two.
+
+    Args:
+        y, group, strata, weighting, cause, sample_weight, robust: As in `logrank_test`.
+
+    Returns:
+        A row for each pair: `group`, `other`, `statistic`, `p_value`, and `p_holm`, which Holm's method
+        adjusts for the number of pairs. They are NaN for a pair that no event sets against each other.
+
+    Example:
+        >>> sf.censoring.pairwise_logrank_tests(y, X["sector"])
+    """
+    groups = Groups.of(y, group, cause, sample_weight, "pairwise_logrank_tests", strata, robust)
+    logrank(groups, weighting)  # refuses what no pair could test
+    return each_pair(groups, lambda pair: logrank(pair, weighting))
+
+
+def each_pair(groups: Groups, test: Callable[[Groups], GroupTest]) -> pd.DataFrame:
+    rows = []
+    for one, other in itertools.combinations(range(len(groups.labels)), 2):
+        try:
+            found = test(groups.pair(one, other))
+            rows.append((groups.labels[one], groups.labels[other], found.statistic, found.p_value))
+        except InputError:  # these two have no event, or are never at risk together
+            rows.append((groups.labels[one], groups.labels[other], np.nan, np.nan))
+    table = pd.DataFrame(rows, columns=["group", "other", "statistic", "p_value"])
+    rising = table["p_value"].dropna().sort_values()
+    return table.assign(p_holm=(rising * np.arange(len(rising), 0, -1)).cummax().clip(upper=1.0))
 
 
 def logrank(groups: Groups, weighting: Any) -> GroupTest:
@@ -106,20 +166,25 @@ def logrank(groups: Groups, weighting: Any) -> GroupTest:
         powers, name = [weighting == "peto", 0], weighting.title().replace("Rank", "rank")
     risk_power = {"Gehan": 1.0, "Tarone-Ware": 0.5}.get(name, 0.0)
 
-    def part(cases: np.ndarray, at_risk: np.ndarray) -> Part:
+    def part(tally: Tally) -> Part:
+        cases, at_risk = tally.cases, tally.at_risk
         events, total = cases.sum(axis=1), at_risk.sum(axis=1)
         before, shares = _before(np.cumprod(1 - events / total), 1.0), at_risk / total[:, None]
         weight = total**risk_power * before ** powers[0] * (1 - before) ** powers[1]
         spread = weight**2 * events * _without_replacement(events, total)
         covariance = -(shares.T * spread) @ shares
         np.fill_diagonal(covariance, spread @ (shares * (1 - shares)))
-        return weight @ cases, (weight * events) @ shares, covariance
 
-    return _test(f"{name} test", groups, (part(cases, at_risk) for cases, _, at_risk in groups.tallies()))
+        def noise(k: int) -> list[Noise]:
+            return [Noise(weight[:, None] * (np.eye(cases.shape[1])[k] - shares), events / total)]
+
+        return Part(weight @ cases, (weight * events) @ shares, covariance, noise)
+
+    return _test(f"{name} test", groups, part)
 
 
 def gray(groups: Groups, rho: float) -> GroupTest:
-    return _test("Gray's test", groups, (_gray_part(*tally, rho) for tally in groups.tallies()))
+    return _test("Gray's test", groups, lambda tally: _gray_part(*tally[:3], rho))
 
 
 def _gray_part(cases: np.ndarray, others: np.ndarray, at_risk: np.ndarray, rho: float) -> Part:
@@ -134,32 +199,55 @@ def _gray_part(cases: np.ndarray, others: np.ndarray, at_risk: np.ndarray, rho: 
     pooled = np.cumsum(rise)
     unaffected = np.maximum(1 - pooled + rise, 1e-12)
     weight, covariance = unaffected**rho, np.zeros((cases.shape[1],) * 2)
-    for k, unit in enumerate(np.eye(cases.shape[1])):
-        direct = (weight * size[:, k])[:, None] * (unit - _ratio(size, total[:, None]))
+
+    def responses(k: int) -> tuple[np.ndarray, np.ndarray]:
+        """To the group's cases and to its other events, for an event in each unit of its size."""
+        direct = (weight * size[:, k])[:, None] * (np.eye(cases.shape[1])[k] - _ratio(size, total[:, None]))
         accrued = np.cumsum(direct * (rise / unaffected)[:, None], axis=0)
         later, odds = accrued[-1:] - accrued, _ratio(1 - pooled, survival[:, k])[:, None]
+        return direct + (1 - odds) * later, -odds * later
+
+    def noise(k: int) -> list[Noise]:
+        hazards = _ratio(rise, before[:, k]), _ratio(others[:, k], at_risk[:, k])
+        return [
+            Noise(_ratio(own, size[:, [k]]), hazard)
+            for own, hazard in zip(responses(k), hazards, strict=True)
+        ]
+
+    for k in range(cases.shape[1]):
         of_cases = _ratio(rise, size[:, k]) * _without_replacement(events, total * before[:, k])
         of_others = _ratio(others[:, k], size[:, k] ** 2) * _without_replacement(others[:, k], at_risk[:, k])
-        for response, variance in ((direct + (1 - odds) * later, of_cases), (odds * later, of_others)):
+        for response, variance in zip(responses(k), (of_cases, of_others), strict=True):
             covariance += (response.T * variance) @ response
-    return weight @ cases, (weight * _ratio(events, free.sum(axis=1))) @ free, covariance
+    return Part(weight @ cases, (weight * _ratio(events, free.sum(axis=1))) @ free, covariance, noise)
 
 
-def _test(name: str, groups: Groups, parts: Iterable[Part]) -> GroupTest:
+def _add_influences(by_subject: np.ndarray, groups: Groups, tally: Tally, part: Part) -> None:
+    """Add each row's score residual, as in Lin and Wei's (1989) robust score test."""
+    for k, (rows, sets) in tally.members.items():
+        kinds = groups.cases[rows], sets.event & ~groups.cases[rows]
+        for (response, hazard), happened in zip(part.noise(k), kinds, strict=False):
+            expected = np.pad(np.cumsum(response * hazard[:, None], axis=0), ((1, 0), (0, 0)))
+            residuals = expected[sets.entered] - expected[sets.left]
+            residuals[happened] += response[sets.left[happened] - 1]
+            np.add.at(by_subject, groups.outcome.subject[rows], groups.weights[rows, None] * residuals)
+
+
+def _test(name: str, groups: Groups, part_of: Callable[[Tally], Part]) -> GroupTest:
     if len(groups.labels) < 2:
         raise InputError(f"There is only the group {groups.labels[0]!r}. A test needs two or more.")
     groups.outcome.require_events(groups.weights * groups.cases)
-    if np.any(groups.weights != np.round(groups.weights)):
-        warn(
-            f"{name} takes weights as counts of rows, but some are not whole. For sampling weights its "
-            "p-value is wrong: use Cox(robust=True)."
-        )
-    if np.bincount(groups.outcome.subject[groups.cases]).max() > 1:
-        warn(
-            f"{name} takes all events as independent, but some subjects have several. If those go together, "
-            "its p-value is wrong: use Cox(robust=True)."
-        )
-    observed, expected, covariance = (sum(terms) for terms in zip(*parts, strict=True))
+    count = len(groups.labels)
+    observed, expected, covariance = np.zeros(count), np.zeros(count), np.zeros((count, count))
+    by_subject = np.zeros((groups.outcome.subject.max() + 1 if groups.robust else 0, count))
+    for tally in groups.tallies():
+        part = part_of(tally)
+        observed, expected = observed + part.observed, expected + part.expected
+        covariance += part.covariance
+        if groups.robust:
+            _add_influences(by_subject, groups, tally, part)
+    if groups.robust:
+        name, covariance = f"{name} (robust)", by_subject.T @ by_subject
     sizes, directions = np.linalg.eigh(covariance)
     if not np.any(varies := sizes > 1e-10 * np.abs(sizes).max()):
         raise InputError(

@@ -4,6 +4,10 @@ import contextlib
 import contextvars
 from collections.abc import Iterator
 
+import numpy as np
+
+from survflow.data import Outcome, use_sandwich
+
 _ONLY_CURVES = contextvars.ContextVar("only_curves", default=False)
 
 
@@ -20,3 +24,8 @@ def for_curves_only() -> Iterator[None]:
 def coefficients_matter() -> bool:
     """Whether a model should check, and warn of, the assumptions behind its coefficients and errors."""
     return not _ONLY_CURVES.get()
+
+
+def choose_robust(robust: bool | str, outcome: Outcome, weights: np.ndarray, sampling: bool = False) -> bool:
+    """`use_sandwich`, except that "auto" spends nothing on errors that nobody will see."""
+    return (robust != "auto" or coefficients_matter()) and use_sandwich(robust, outcome, weights, sampling)

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow._errors import ExtrapolationWarning, warn
 from survflow.censoring._counting import count, hazard_jumps, product_limit_jumps, rank_rows
-from survflow.censoring._variance import Sensitivity, greenwood, jackknife
+from survflow.censoring._inner_fits import choose_robust
+from survflow.censoring._variance import Sensitivity, greenwood, influences, jackknife
 from survflow.core import Distribution, Steps, SurvivalModel, cause_index, checked_times, combine_causes
 from survflow.data import Cause, Covariates, Outcome, Schema, as_frame, check_choice, check_number, snap_times
 from survflow.runtime import saveable
@@ -40,6 +41,16 @@ class Marginal(SurvivalModel):
     _kinds: ClassVar[tuple[str, ...]] = ("entry", "cause")
     _needs_events = False
     _reads_covariates = False
+    rows_: dict[str, np.ndarray] | None = None  # what the jackknife needs
+
+    def __init__(self, *, robust: bool | str = "auto") -> None:
+        self.robust = robust
+
+    @property
+    def robust_(self) -> bool:
+        """Whether intervals rest on each subject's influence."""
+        check_is_fitted(self)
+        return self.rows_ is not None
 
     def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Self:
         """Count the events and the rows at risk.
@@ -47,7 +58,7 @@ class Marginal(SurvivalModel):
         Args:
             X: None, or any table with a row for each outcome. Its columns are not used.
             y: (rows,) From `survflow.outcome`, with or without entry times.
-            sample_weight: (rows,) Counts: a weight of 2 is the row twice.
+            sample_weight: (rows,) Sampling weights if intervals are robust, and otherwise counts of rows.
 
         Returns:
             The model itself.
@@ -83,6 +94,16 @@ class Marginal(SurvivalModel):
         self.times_ = sets.times
         self.events_ = np.array([count(sets, weights * (outcome.cause == k), np)[0] for k in causes])
         self.survivors_ = count(sets, weights, np)[1]
+        self.rows_ = None
+        if choose_robust(self.robust, outcome, weights):
+            self.rows_ = {"entered": sets.entered, "left": sets.left, "weight": weights}
+            self.rows_ |= {"cause": outcome.cause, "subject": outcome.subject}
+
+    def _variance(self, of: Sensitivity) -> np.ndarray:
+        at_risk = self.events_.sum(axis=0) + self.survivors_
+        if self.rows_ is None or not len(at_risk):
+            return greenwood(of, self.events_ / at_risk, at_risk)
+        return jackknife(of, self.events_ / at_risk, at_risk, self.rows_)
 
     @abc.abstractmethod
     def _jumps(self, events: np.ndarray) -> np.ndarray:
@@ -101,10 +122,6 @@ class ProductLimit(Marginal):
     """The intervals that Kaplan-Meier and Aalen-Johansen share."""
 
     _event_is_final = True
-    robust = False  # for a pickle from before the setting
-
-    def __init__(self, *, robust: bool = False) -> None:
-        self.robust = robust
 
     def survival_band(
         self, times: ArrayLike | None = None, *, level: float = 0.95, scale: str = "log-log"
@@ -173,23 +190,10 @@ class ProductLimit(Marginal):
                 "is taken as flat. A horizon within it avoids that.",
                 ExtrapolationWarning,
             )
-        direct, through, incidence = self._incidence(cause)
-        ends = np.minimum(self.times_, horizon)
-        pieces = incidence * np.diff(ends, append=horizon)
-        area, later = pieces.sum(), np.cumsum(pieces[::-1])[::-1]
-        variance = self._variance(Sensitivity.of_sum((horizon - ends) * direct - later * through))
+        area, sensitivity = self._time_lost(horizon, cause)
+        variance = self._variance(sensitivity)
         estimate, margin = horizon - area if cause is None else area, quantile * np.sqrt(variance[-1:].sum())
         return Interval(float(estimate), float(estimate - margin), float(estimate + margin))
-
-    def _count(self, outcome: Outcome, weights: np.ndarray) -> None:
-        if not isinstance(self.robust, bool | np.bool_):
-            raise InputError(f"robust must be True or False, not {self.robust!r}.")
-        super()._count(outcome, weights)
-        self.rows_ = None
-        if self.robust:
-            sets = rank_rows(outcome)
-            self.rows_ = {"entered": sets.entered, "left": sets.left, "weight": weights}
-            self.rows_ |= {"cause": outcome.cause, "subject": outcome.subject}
 
     def _jumps(self, events: np.ndarray) -> np.ndarray:
         return product_limit_jumps(events, self.survivors_, np)
@@ -210,11 +214,20 @@ class ProductLimit(Marginal):
         through = self._inflation()
         return Sensitivity(chosen[:, None] * before + incidence * through, through, incidence)
 
-    def _variance(self, of: Sensitivity) -> np.ndarray:
-        at_risk, rows = self.events_.sum(axis=0) + self.survivors_, getattr(self, "rows_", None)
-        if rows is None or not len(at_risk):
-            return greenwood(of, self.events_ / at_risk, at_risk)
-        return jackknife(of, self.events_ / at_risk, at_risk, rows)
+    def _time_lost(self, horizon: float, cause: Cause) -> tuple[float, Sensitivity]:
+        """The area under the incidence up to `horizon`, with its response to the hazards."""
+        direct, through, incidence = self._incidence(cause)
+        ends = np.minimum(self.times_, horizon)
+        pieces = incidence * np.diff(ends, append=horizon)
+        later = np.cumsum(pieces[::-1])[::-1]
+        return pieces.sum(), Sensitivity.of_sum((horizon - ends) * direct - later * through)
+
+    def _influences(self, of: Sensitivity, time: float) -> np.ndarray:
+        """Each training row's influence on an estimate at `time`. The fit must be robust."""
+        assert self.rows_ is not None
+        at_risk = self.events_.sum(axis=0) + self.survivors_
+        passed = int(np.searchsorted(self.times_, time, side="right"))
+        return influences(of, self.events_ / at_risk, at_risk, self.rows_, passed)
 
 
 @saveable("censoring.KaplanMeier")
@@ -222,8 +235,8 @@ class KaplanMeier(ProductLimit):
     """The product-limit estimate, with entry times and weights. For competing risks see `AalenJohansen`.
 
     Args:
-        robust: Whether intervals rest on each subject's influence, which suits sampling weights. Otherwise
-            they are Greenwood's, with weights as counts.
+        robust: Whether intervals rest on each subject's influence. Otherwise they are Greenwood's. "auto"
+            is True for weights that are not whole, and for subjects that cluster or recur.
 
     Example:
         >>> curve = sf.censoring.KaplanMeier().fit(None, sf.outcome([2, 3, 5, 8, 9], [1, 1, 1, 0, 1]))
@@ -237,10 +250,16 @@ class KaplanMeier(ProductLimit):
 
 @saveable("censoring.NelsonAalen")
 class NelsonAalen(Marginal):
-    """The cumulative hazard as a sum of events over rows at risk. Its survival is exp(-cumulative hazard)."""
+    """The cumulative hazard as a sum of events over rows at risk. Its survival is exp(-cumulative hazard).
+
+    With recurrent events it is the mean number of events that a subject has had.
+
+    Args:
+        robust: As in `KaplanMeier`. Otherwise the variance is Aalen's.
+    """
 
     def cumulative_hazard_band(self, times: ArrayLike | None = None, *, level: float = 0.95) -> Band:
-        """Pointwise bounds on the cumulative hazard, from Aalen's variance on the log scale.
+        """Pointwise bounds on the cumulative hazard, normal on the log scale.
 
         Args:
             times: (times,), by default `times_`.
@@ -252,6 +271,8 @@ class NelsonAalen(Marginal):
         check_is_fitted(self)
         events = self.events_.sum(axis=0)
         hazard, variance = np.cumsum([self._jumps(events), events / (events + self.survivors_) ** 2], axis=1)
+        if self.robust_:
+            variance = self._variance(Sensitivity.of_sum(np.ones(self.events_.shape)))
         return _hazard_band(*self._at(times, hazard, variance), level, "log-log")
 
     def _jumps(self, events: np.ndarray) -> np.ndarray:
@@ -263,8 +284,8 @@ class AalenJohansen(ProductLimit):
     """The incidence of competing causes. The survival is Kaplan-Meier's, for the first event of any cause.
 
     Args:
-        robust: Whether intervals rest on each subject's influence, as R's always do for causes. Otherwise
-            they are of Greenwood's kind. The two agree unless there are weights or entry times.
+        robust: As in `KaplanMeier`. R's intervals for causes are always robust. The two kinds agree unless
+            there are weights, entry times or clusters.
 
     Example:
         >>> ends = sf.outcome([1, 2, 3, 4], cause=["default", "prepaid", "", "default"])

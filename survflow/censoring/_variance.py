@@ -62,3 +62,15 @@ def jackknife(
         steps = np.bincount(place, after[i] * after[j] - before[i] * before[j], size + 1)
         variance += np.cumsum(steps)[1:] * of_time[i] * of_time[j]
     return np.maximum(variance, 0.0)
+
+
+def influences(
+    of: Sensitivity, hazards: np.ndarray, at_risk: np.ndarray, rows: dict[str, np.ndarray], passed: int
+) -> np.ndarray:
+    """Each row's influence on the estimate, once `passed` event times have passed."""
+    if passed == 0:
+        return np.zeros(len(rows["weight"]))
+    response = (of.direct - of.value[passed - 1] * of.through) * (np.arange(len(at_risk)) < passed) / at_risk
+    expected = np.r_[0.0, np.cumsum(np.sum(response * hazards, axis=0))]
+    own = response[rows["cause"], np.maximum(rows["left"] - 1, 0)] * (rows["cause"] >= 0)
+    return rows["weight"] * (own - expected[rows["left"]] + expected[rows["entered"]])

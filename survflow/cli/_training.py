@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import importlib
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -47,11 +48,18 @@ class TrainingOptions(OutcomeOptions, FeatureOptions):
     competing cause, as in default:ltv=1. Levels go from the lowest hazard up, as in "grade=A<B<C"."""
     linear: tuple[str, ...] = ()
     """Columns that act on the flow's log hazard as straight lines, each with a coefficient to report."""
+    formula: str | None = None
+    """The terms of a Cox or Weibull model, as in "age + ns(size, df=4) + arm * sex"."""
+    strata: tuple[str, ...] = ()
+    """Columns whose combinations each have a baseline of their own, in a Cox model."""
+    frailty: bool = False
+    """In a Cox model, give each --subject an unseen gamma factor on its hazard."""
 
     @pydantic.model_validator(mode="after")
     def _pass_constraints_as_settings(self) -> Self:
         signs = _signs(self.monotone, by_cause=bool(self.cause))
-        for name, value in {"monotone": signs, "linear": list(self.linear)}.items():
+        settings = {"monotone": signs, "linear": list(self.linear), "strata": list(self.strata)}
+        for name, value in (settings | {"formula": self.formula, "frailty": self.frailty}).items():
             if value and self.set.get(name, value) != value:
                 raise ValueError(f"Both --{name} and the setting {name} are given. Keep one.")
             if value:
@@ -112,6 +120,7 @@ class TrainingData:
         from survflow.runtime import hash_data
 
         table, columns = options.read(options.data), options.columns()
+        options = options.model_copy(update={"features": _features(options, table)})
         if isinstance(table, PanelTable):
             columns = table.columns
             options = options.model_copy(update={"features": table.covariates(options.features)})
@@ -139,11 +148,43 @@ class TrainingData:
         """Fit `model`, and have it remember where its outcome came from and how it was run."""
         from survflow.runtime import run_record
 
+        strata = _strata(given := getattr(model, "strata", None), self.table)
+        if strata and (not isinstance(given, tuple) or len(strata) == len(given)):
+            model.set_params(strata=strata[0] if len(strata) == 1 else tuple(strata))
         with self.table.located():
             model.fit(self.X, self.y, sample_weight=self.weights, **how)
         model.outcome_columns_ = self.columns.given()
         model.run_ = run_record(model.get_params(deep=False), self.sha256)
         return model
+
+
+def _features(options: TrainingOptions, table: Table) -> tuple[str, ...]:
+    """--features with the model's strata, or else the columns of its formula."""
+    formula, given = options.set.get("formula"), as_setting(options.set.get("strata"))
+    strata = _strata(given, table)
+    if dropped := {table.find(name) for name in options.drop if name in table}.intersection(strata):
+        raise InputError(f"--drop names {listing(sorted(dropped))}, which is a stratum. Keep one of the two.")
+    if formula is None or _has_dot(formula):
+        return (*options.features, *strata) if options.features else ()
+    from survflow.hazards import parse_formula
+
+    options.refuse_unused(["features", "drop"], "with a formula, which names its own columns")
+    names = parse_formula(formula, table.names).names
+    if answers := set(names) & set(options.columns().names(table, answers_only=True)):
+        raise InputError(f"The formula names {listing(sorted(answers))}, which is the outcome. Leave it out.")
+    return (*names, *strata)
+
+
+def _has_dot(formula: object) -> bool:
+    return bool(re.search(r"(?<![\w.])\.(?![\w.])", re.sub(r"`[^`]*`", "x", str(formula))))
+
+
+def _strata(setting: Any, table: Table) -> list[str]:
+    """The file's spellings. A number that names no column is a position among the covariates."""
+    if isinstance(setting, str) and setting not in table:
+        setting = tuple(split_list(setting))
+    names = setting if isinstance(setting, tuple) else () if setting is None else (setting,)
+    return [table.find(str(name)) for name in names if isinstance(name, str) or str(name) in table]
 
 
 def build_model(options: TrainingOptions, verbose: bool = True) -> Any:
@@ -166,7 +207,13 @@ def check_settings(names: Any, model: Any, kind: str) -> None:
     known = model.get_params(deep=False)
     for name in names:
         if name not in known:
-            hint = suggestion(name, known) or f" It has {listing(known, 40)}."
+            others = [
+                other
+                for other in MODELS
+                if name in ("formula", "strata", "frailty") and hasattr(_default_model(other), name)
+            ]
+            hint = f" Give --model {' or '.join(others)}." if others else ""
+            hint = hint or suggestion(name, known) or f" It has {listing(known, 40)}."
             raise InputError(f"The {kind} model has no setting {name!r}.{hint}")
 
 

@@ -48,14 +48,17 @@ class Options(OutcomeOptions):
     plot: FigurePath | None = None
     """A file for the figure: .png, .svg or .pdf."""
     times: tuple[pydantic.NonNegativeFloat, ...] = ()
-    """The times at which the figure gives the numbers at risk."""
+    """The times at which to count the rows at risk, the events and the censorings, in the figure too."""
+    pairwise: bool = False
+    """Test each pair of groups too."""
+    robust: bool | None = None
+    """Base intervals and tests on each subject's influence. By default if weights are not whole, or subjects
+    cluster or recur."""
 
 
 def run(options: Options) -> Result:
     import pandas as pd
 
-    if options.times and not options.plot:
-        raise InputError("--times sets the ticks of the figure. Add --plot, or leave it out.")
     table = options.read(options.data)
     if table.find(options.by) in options.columns().names(table, answers_only=True):
         raise InputError(f"--by names {options.by!r}, which is the outcome. Group by something known before.")
@@ -64,12 +67,19 @@ def run(options: Options) -> Result:
     causes = sorted(set(y["cause"][y["event"]].tolist())) if "cause" in (y.dtype.names or ()) else []
     causes = [options.compare_cause] if options.compare_cause else causes if len(causes) > 1 else [None]
     shared: dict[str, Any] = {"level": options.level, "scale": options.scale, "sample_weight": weights}
-    settings = options.model_dump(include={"horizon", "reference", "weighting"})
+    shared["robust"] = "auto" if options.robust is None else options.robust
+    settings = options.model_dump(include={"horizon", "reference", "weighting", "pairwise"})
     with table.located():
         found = {
             cause: sf.censoring.compare_groups(y, group, cause=cause, strata=strata, **settings, **shared)
             for cause in causes
         }
+    counts = {
+        cause: sf.censoring.risk_table(
+            y, options.times, group, cause=cause, sample_weight=weights
+        ).reset_index()
+        for cause in (causes if options.times else ())
+    }
     if options.plot:
         draw = functools.partial(sf.plots.kaplan_meier, y, group, times=options.times or None, **shared)
         panels = [functools.partial(_panel, draw, cause, one) for cause, one in found.items()]
@@ -82,11 +92,13 @@ def run(options: Options) -> Result:
             "groups": one.table.reset_index(),
             "differences": one.differences,
             "test": {name: getattr(one.test, name) for name in ("name", "statistic", "df", "p_value")},
+            "pairs": one.pairs,
+            "risk_table": counts.get(cause),
         }
         for cause, one in found.items()
     ]
     tables = [one.table if cause is None else one.table.assign(cause=cause) for cause, one in found.items()]
-    text = [_describe(cause, one, options) for cause, one in found.items()]
+    text = [_describe(cause, one, counts.get(cause), options) for cause, one in found.items()]
     text += [f"Wrote {path}." for path in (options.out, options.plot) if path]
     summary = {"rows": len(table), "by": options.by, "comparisons": parts, "plot": options.plot}
     return Result(summary, "\n\n".join(text), pd.concat(tables).reset_index() if options.out else None)
@@ -112,7 +124,7 @@ def _panel(draw: Any, cause: Any, found: Comparison, ax: Any) -> None:
     )
 
 
-def _describe(cause: Any, found: Comparison, options: Options) -> str:
+def _describe(cause: Any, found: Comparison, counts: pd.DataFrame | None, options: Options) -> str:
     import pandas as pd
 
     table, gaps = found.table, found.differences
@@ -136,6 +148,8 @@ def _describe(cause: Any, found: Comparison, options: Options) -> str:
         f"{options.scale} scale.",
         f"{found.test}{' Stratified by ' + ', '.join(options.strata) + '.' if options.strata else ''}",
     ]
+    for extra in (found.pairs, counts):
+        lines += [] if extra is None else ["", format_table(extra)]
     return "\n".join(lines)
 
 

@@ -10,7 +10,7 @@ import pydantic
 
 from survflow._errors import InputError, listing, warn
 from survflow.cli._job import ProcessOptions, clean_stdout, writes_results
-from survflow.cli._output import Result, format_table, write_json_lines
+from survflow.cli._output import Result, format_table, say, write_json_lines
 from survflow.cli._training import TrainingData, TrainingOptions, build_model
 
 
@@ -60,6 +60,9 @@ def run(options: Options) -> Result:
         return Result(None)
     seconds = time.perf_counter() - started
     model.save(options.out)
+    if labels := model.saved_labels():
+        counts = ", ".join(f"{name!r} ({len(own):,})" for name, own in labels.items())
+        say(f"{options.out} holds the labels of {counts}. Whoever has the file can read them.")
     summary = {"model": options.model, "out": options.out, **_facts(model, data), "seconds": seconds}
     if options.log:
         checks = [{"kind": "check", **check} for check in getattr(model, "history_", ())]
@@ -97,7 +100,7 @@ def _facts(model: Any, data: TrainingData) -> dict[str, Any]:
 
 def _coefficients(model: Any) -> dict[str, Any]:
     if not hasattr(model, "summary"):
-        found: dict[str, Any] = {"coefficients": [], "tests": [], "notes": []}
+        found: dict[str, Any] = {"coefficients": [], "tests": [], "terms": [], "notes": []}
         try:
             if getattr(model, "linear", None):
                 found["coefficients"] = model.linear_effects().reset_index().to_dict("records")
@@ -108,7 +111,9 @@ def _coefficients(model: Any) -> dict[str, Any]:
     return {
         "coefficients": summary.reset_index().to_dict("records"),
         "tests": summary.tests.rename_axis("test").reset_index().to_dict("records"),
+        "terms": summary.terms.reset_index().to_dict("records"),
         "notes": summary.notes,
+        **({"frailty_variance": model.frailty_variance_} if hasattr(model, "frailty_variance_") else {}),
     }
 
 

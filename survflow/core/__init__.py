@@ -8,7 +8,14 @@ if TYPE_CHECKING:
     from survflow.core._arguments import checked_times
     from survflow.core._building import competing_risks, step_distribution
     from survflow.core._competing import Competing, cause_hazards, combine_causes
-    from survflow.core._concordance import NO_PAIRS, Rivals, RivalsAtRisk, dense_ranks, weight_below
+    from survflow.core._concordance import (
+        NO_PAIRS,
+        Rivals,
+        RivalsAtRisk,
+        dense_ranks,
+        harrell_concordance,
+        weight_below,
+    )
     from survflow.core._derived import Joined, changed_hazards
     from survflow.core._distribution import Distribution, Remaining
     from survflow.core._estimator import Estimator, SurvivalModel

@@ -69,7 +69,7 @@ def _screen(model: Any, X: Any, y: Any) -> None:
     """Warn of columns that should probably not be in the model."""
     try:
         if X is not None and model._reads_covariates:
-            frame = as_frame(X)
+            frame = model._covariates_read(as_frame(X))
             outcome = y if is_outcome(y) and np.shape(y) == (len(frame),) else None
             screen(frame, outcome, "drop it from X", _named_groups(model))
     except InputError:

@@ -5,11 +5,13 @@ from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from survflow._errors import called_by_user, listing, warn
 from survflow.core._calls import guard_methods
 from survflow.core._concordance import harrell_concordance
 from survflow.core._curve import Curve
@@ -31,6 +33,7 @@ from survflow.data import (
 from survflow.runtime import FilePath, save_model
 
 _MOST_UNIQUE_TIMES = 10_000
+_MANY_LABELS = 100
 
 
 class Estimator(BaseEstimator):
@@ -52,6 +55,20 @@ class Estimator(BaseEstimator):
         """
         check_is_fitted(self)
         save_model(self, path)
+        if called_by_user() and (
+            many := [name for name, own in self.saved_labels().items() if len(own) > _MANY_LABELS]
+        ):
+            warn(f"{path} holds every label of {listing(many)}. If they name people, guard it as the data.")
+
+    def saved_labels(self) -> dict[str, tuple[str, ...]]:
+        """The labels that a saved model holds as plain text, for each categorical column."""
+        check_is_fitted(self)
+        columns = self.schema_.columns if hasattr(self, "schema_") else ()
+        return {column.name: column.levels for column in columns if column.levels}
+
+    def _covariates_read(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The columns of a training table that a fit will use."""
+        return frame
 
     def _remember_columns(self, schema: Schema) -> None:
         self.schema_ = schema

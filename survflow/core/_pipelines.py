@@ -20,7 +20,7 @@ from survflow.data import Column, Schema, as_frame, labels_of, level_text
 # A survival model, or a scikit-learn pipeline or search that ends in one. `as_model` takes any of them.
 AnyModel: TypeAlias = SurvivalModel | BaseEstimator
 
-_FACTS = ("follow_up_", "causes_", "unique_times_", "resolution_")
+_FACTS = ("follow_up_", "causes_", "unique_times_", "resolution_", "strata_columns_")
 _METHODS_OF_X = ("posterior_distributions", "credible_band")
 
 

@@ -35,6 +35,11 @@ class Encoder:
     center: np.ndarray
     scale: np.ndarray
 
+    def __post_load__(self) -> None:
+        shapes = {np.shape(values) for values in (self.source, self.center, self.scale)}
+        if shapes != {(len(self.names),)} or np.shape(self.flagged) != (len(self.schema.columns),):
+            raise ValueError("the arrays of its columns have the wrong shapes")
+
     @classmethod
     def learn(cls, X: Any, weights: np.ndarray | None = None, *, drop_first: bool = False) -> Encoder:
         schema = Schema.learn(X)

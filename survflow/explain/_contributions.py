@@ -16,6 +16,7 @@ from survflow.runtime import row_slices
 # Predictions to spend by default: on all rows together, and at least and at most on one row.
 _ALL_EVALUATIONS, _FEWEST, _MOST = 1 << 21, 1 << 8, 1 << 17
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 21, 1 << 16
+MOST_REASONS = 1000
 _NOTHING = 1e-6  # a contribution below this share of the risk is rounding
 
 
@@ -43,13 +44,15 @@ class Contributions:
         """Reason codes: for each row, the names of up to `n` columns that raise its risk, the largest first.
 
         Args:
-            n: The most reasons for a row.
+            n: The most reasons for a row, up to 1,000.
 
         Returns:
             The columns `reason_1` to `reason_n`, with "" where a row has fewer.
         """
         values, names = self.values.to_numpy(), self.values.columns.to_numpy(object)
-        order = np.argsort(-values, axis=1, kind="stable")[:, : check_integer(n, "n")]
+        if check_integer(n, "n") > MOST_REASONS:
+            raise InputError(f"n is {n:,}; the limit is {MOST_REASONS:,} reasons. Ask for fewer.")
+        order = np.argsort(-values, axis=1, kind="stable")[:, :n]
         raises = np.take_along_axis(values, order, axis=1) > _NOTHING * self.risk.to_numpy()[:, None]
         found = np.full((len(values), n), "", object)
         found[:, : order.shape[1]] = np.where(raises, names[order], "")
@@ -73,7 +76,8 @@ def contributions(
     """Split each row's risk, less that of the background, among its columns: their Shapley values.
 
     A column's value is the mean change in risk when it goes from a background row's value to the row's own,
-    over all orders in which the columns could do so. A categorical column counts as one.
+    over all orders in which the columns could do so. A categorical column counts as one. The columns
+    of a Cox model's strata change together, since only some combinations exist, and share their value.
 
     Args:
         model: A fitted survival model, or a pipeline or a search that ends in one.
@@ -95,7 +99,9 @@ def contributions(
         >>> found.reasons(3)
     """
     probe, time = Probe(model, X, cause), check_number(time, "time")
-    rows, width = probe.frame, probe.frame.shape[1]
+    rows = probe.frame
+    player = pd.factorize(rows.columns.where(~rows.columns.isin(probe.strata), "".join(probe.strata[:1])))[0]
+    width, shares = int(player.max()) + 1, np.bincount(player)[player]
     risk = probe.real(rows, time).incidence([time], cause)[:, 0]
     if background is None and len(rows) > 1:
         others, other_risks = rows, risk
@@ -119,7 +125,7 @@ def contributions(
         for part in row_slices(len(risks), size):
             row, number = np.divmod(np.arange(part.start, part.stop), design.size)
             own, other = design.mixtures(number)
-            picks = np.where(own.T, places[row], len(rows) + other)
+            picks = np.where(own.T[player], places[row], len(rows) + other)
             mixed = pd.DataFrame(
                 {name: pool[name].take(pick) for name, pick in zip(pool, picks, strict=True)}
             )
@@ -128,12 +134,12 @@ def contributions(
 
     if isinstance(design, RandomOrders):
         design.calibrate(lambda some: risks_of(len(rows) + some))
-    values, errors = np.empty((2, *rows.shape))
+    values, errors = np.empty((2, len(rows), width))
     for block in row_slices(len(rows), size // design.size):
         values[block], errors[block] = design.values(risks_of(np.arange(block.start, block.stop)))
     return Contributions(
-        values=pd.DataFrame(values, rows.index, rows.columns),
-        errors=pd.DataFrame(errors, rows.index, rows.columns),
+        values=pd.DataFrame(values[:, player] / shares, rows.index, rows.columns),
+        errors=pd.DataFrame(errors[:, player] / shares, rows.index, rows.columns),
         baseline=float(other_risks.mean()),
         risk=pd.Series(risk, rows.index, name="risk"),
         rows=rows,
@@ -151,7 +157,8 @@ def _end_to_end(first: pd.Series, second: pd.Series) -> Any:
 
 def _typical_row(probe: Probe) -> pd.DataFrame:
     """The training data's mean of each numeric column, and commonest level of each other one."""
-    encoder = getattr(probe.model, "encoder_", None)
+    formula = getattr(probe.model, "formula_", None)
+    encoder = formula.encoder if formula else getattr(probe.model, "encoder_", None)
     if encoder is None or encoder.schema.names != probe.schema.names:
         raise InputError(
             f"One row has nothing to be compared with, and this {type(probe.model).__name__} keeps no "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class Probe:
         own_labels = isinstance(X, pd.DataFrame) and not hasattr(self.model, "schema_")
         self._labels = X.columns if own_labels else self.frame.columns
         self._levels: dict[str, dict[str, Any]] = {}
+        self.strata = [name for name in getattr(self.model, "strata_columns_", ()) if name in self.frame]
 
     def aligned(self, X: Any, name: str) -> pd.DataFrame:
         if len(as_frame(X)) == 0:
@@ -67,6 +68,31 @@ class Probe:
             with quietly():  # if X itself is at fault, this raises the error with the right row
                 self.model.predict_distribution(self._as_given(self.frame))
             raise InputError(error.at("a row that the explanation made up from those of X")) from None
+
+    def possible(self, settings: Sequence[Mapping[str, Any]]) -> np.ndarray:
+        """The rows that every setting leaves in a stratum which the model knows."""
+        kept = np.ones(len(self.frame), bool)
+        if len(self.strata) < 2 or not hasattr(self.model, "strata_names_"):
+            return kept
+        schema = Schema(tuple(map(self.column, self.strata)), True)
+        known = pd.MultiIndex.from_arrays(self.model.strata_.T)
+        for setting in settings:
+            if setting.keys() & self.strata:
+                with quietly():
+                    kept &= pd.MultiIndex.from_arrays(schema.codes(with_values(self.frame, setting)).T).isin(
+                        known
+                    )
+        if not kept.any():
+            raise InputError(
+                f"No row stays in a known stratum under all these values of {listing(self.strata)}. Compare "
+                "values that occur together with the other columns' values."
+            )
+        if not kept.all():
+            warn(
+                f"The mean is over the {kept.sum():,} of {len(kept):,} rows that stay in a known stratum: "
+                f"some combinations of {listing(self.strata)} never occurred in training."
+            )
+        return kept
 
     def column(self, given: Any) -> Column:
         """By name, by a label that is a number, or by position."""

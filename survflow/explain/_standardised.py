@@ -116,6 +116,8 @@ def effect(
     if not grid:
         raise InputError(f"There are no values of {found.name!r} to try. Give some as values=.")
     settings = [probe.checked({found.name: value}) for value in grid]
+    if not (possible := probe.possible(settings)).all():
+        rows, weights = _sample(probe.frame, possible * check_weights(sample_weight, len(possible)), seed)
     with probe.naming_rows():  # for the warnings about the time and the values
         probe.real(_under(rows[:_LEAST_ROWS_IN_DRAWS], settings), time)
 
@@ -183,7 +185,8 @@ def contrast(
         raise InputError('a and b must each give values by column, such as {"arm": "treated"}.')
     probe, tail = Probe(model, X, cause), _tail(level)
     settings = [probe.checked(a), probe.checked(b)]
-    rows, weights = _sample(probe.frame, sample_weight, seed)
+    possible = probe.possible(settings)
+    rows, weights = _sample(probe.frame, possible * check_weights(sample_weight, len(possible)), seed)
     horizon = probe.made_up(rows).follow_up.max() if horizon is None else check_number(horizon, "horizon")
     times = np.linspace(0, horizon, _TIMES)
     with probe.naming_rows():

@@ -167,17 +167,17 @@ def fit_gpd(
 def _fit_body(values: np.ndarray, event: np.ndarray, weights: np.ndarray, threshold: float) -> dict[str, Any]:
     """The fields of a `GPDFit` that describe the values up to the threshold."""
     if min(values.min(), threshold) >= 0:
-        body = KaplanMeier().fit(None, outcome(values, event), weights)
+        body = KaplanMeier(robust=False).fit(None, outcome(values, event), weights)
         return {"_body": body, "exceedance": float(body.predict_distribution().survival([threshold])[0, 0])}
     distinct, ranks = np.unique(values, return_inverse=True)
-    body = ranked = KaplanMeier().fit(None, outcome(ranks + 1, event), weights)
+    body = ranked = KaplanMeier(robust=False).fit(None, outcome(ranks + 1, event), weights)
     below, not_positive = np.searchsorted(distinct, [threshold, 0.0], side="right")
     exceedance, positive_share = ranked.predict_distribution().survival([below, not_positive])[0]
     if threshold >= 0:  # one event at 0 stands for all that is not positive
         kept = values > 0
         at_zero = weights[kept].sum() * (1 / positive_share - 1)
         y = outcome(np.r_[0.0, values[kept]], np.r_[True, event[kept]])
-        body = KaplanMeier().fit(None, y, np.r_[at_zero, weights[kept]])
+        body = KaplanMeier(robust=False).fit(None, y, np.r_[at_zero, weights[kept]])
     return {
         "_body": body,
         "exceedance": float(exceedance),

@@ -14,6 +14,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.hazards._axes import Axis
     from survflow.hazards._backfitting import locate_factor
     from survflow.hazards._doctor_cases import DOCTOR_CASES
+    from survflow.hazards._formula import Formula, parse_formula
     from survflow.hazards._partial_likelihood import PartialLikelihood
     from survflow.hazards._proportionality import coefficient_over_time
     from survflow.hazards._table import backfit_table

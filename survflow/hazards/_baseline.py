@@ -1,8 +1,7 @@
 """The uncertainty of Cox's baseline hazard."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 
 from survflow.hazards._spans import gather
 from survflow.hazards._strata import running_sums
@@ -37,16 +36,29 @@ def summarise_jumps(
 
 
 def draw_curve(
-    curve: np.ndarray, edges: np.ndarray, summary: dict[str, np.ndarray], shift: np.ndarray, seed: Any
+    curve: np.ndarray,
+    edges: np.ndarray,
+    summary: dict[str, np.ndarray],
+    shift: np.ndarray,
+    seed: tuple[int, int] | None,
 ) -> np.ndarray:
     """A plausible baseline for a row at `summary["center"]`, when the coefficients are off by `shift`.
 
     A jump made of d events is gamma with shape d, as under a flat prior on its logarithm, and it moves
     against the coefficients so as to keep explaining those events. To first order this is the variance of
-    Tsiatis (1981), which R's `survfit` reports.
+    Tsiatis (1981), which R's `survfit` reports. Without a `seed`, the jumps only follow the coefficients.
     """
     sizes, starts = np.diff(curve, prepend=0.0), edges[:-1][np.diff(edges) > 0]
     sizes[starts] = curve[starts]
-    noise = np.random.default_rng(seed).standard_gamma(summary["events"]) / summary["events"]
+    if seed is not None:
+        sizes *= np.random.default_rng(seed).standard_gamma(summary["events"]) / summary["events"]
     pull = np.exp(np.clip(-summary["means"] @ shift, -30.0, 30.0))
-    return running_sums(sizes * noise * np.repeat(pull, summary["lengths"]), edges)
+    return running_sums(sizes * np.repeat(pull, summary["lengths"]), edges)
+
+
+def moved_curve(curve: np.ndarray, edges: np.ndarray, knots: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The baseline with its logarithm moved by `moves` at the jumps `knots`, and kept from falling."""
+    moved = curve * np.exp(np.clip(np.interp(np.arange(len(curve)), knots, moves), -30.0, 30.0))
+    if len(edges) == 2:
+        return np.maximum.accumulate(moved)
+    return pd.Series(moved).groupby(np.repeat(np.arange(len(edges) - 1), np.diff(edges))).cummax().to_numpy()

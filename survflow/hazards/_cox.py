@@ -9,33 +9,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp
+from scipy.linalg import block_diag
+from scipy.special import chdtrc, logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
-from survflow.censoring import coefficients_matter
-from survflow.core import Distribution, Steps, combine_causes
+from survflow.censoring import choose_robust, coefficients_matter
+from survflow.core import Distribution, Steps, combine_causes, harrell_concordance
 from survflow.data import (
     Cause,
     Covariates,
     Outcome,
     Schema,
+    are_whole,
     as_frame,
     by_label,
     check_choice,
     check_weights,
-    has_names,
-    level_text,
 )
-from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, summarise_jumps
+from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, moved_curve, summarise_jumps
 from survflow.hazards._causes import cause_position
-from survflow.hazards._covariance import normal_draws
-from survflow.hazards._linear import LinearModel
+from survflow.hazards._covariance import normal_draws, rao_scott
+from survflow.hazards._frailty import log_frailties
+from survflow.hazards._linear import LinearModel, Rows
 from survflow.hazards._partial_fit import PartialFit, fit_partial
 from survflow.hazards._partial_likelihood import PartialLikelihood
 from survflow.hazards._residuals import RowsAtRisk
-from survflow.hazards._strata import find_strata, running_sums, strata_codes, strata_schema
-from survflow.hazards._stratified_steps import StratifiedSteps, Subdistribution
+from survflow.hazards._robust_draws import robust_draws, summarise_influences
+from survflow.hazards._strata import find_strata, refuse_lone_rows, running_sums, strata_codes
+from survflow.hazards._stratified_steps import FrailSteps, StratifiedSteps, Subdistribution
 from survflow.hazards._summary import quadratic_form
 from survflow.runtime import saveable
 
@@ -50,28 +52,33 @@ class Cox(LinearModel):
         ties: "efron" or "breslow", for the partial likelihood and the baseline alike.
         alpha: A ridge penalty: alpha / 2 times the sum of the squared standardised coefficients.
         strata: A column of X, or a list of them. Each combination of their values has its own baseline.
-        robust: Whether standard errors are sandwich estimates, clustered by the outcome's subject.
+        robust: Whether errors and bands are sandwich estimates, clustered by the outcome's subject. "auto" is
+            True for sampling weights, and for subjects that cluster, recur or overlap.
         weights_as: "counts" takes a weight of 2 as the row twice. "sampling" takes it as one row that
             matters twice as much, as R does. "auto" is "counts" for whole weights and plain errors, and
             warns if the guess moves a coefficient.
         fine_gray: A cause. The model is then Fine and Gray's (1999) for its incidence, with robust errors.
+        formula: The terms, as in R: "age + bs(size, df=4) + arm * sex". By default each column is one.
+        frailty: Whether each of the outcome's subjects has an unseen gamma factor of mean 1 on its hazard.
+            Coefficients then compare rows of equal frailty, and predictions are averages over it.
 
     Attributes:
         coef_: Log hazard ratios in X's own units; one row for each of `causes_` if y names causes.
         coef_names_: The feature of each coefficient, such as "age" or "grade=B".
         standard_errors_: Laid out as `coef_`.
-        log_partial_likelihood_: Summed over causes, without the penalty.
+        log_partial_likelihood_: Summed over causes, without the penalty. With frailty, the marginal one.
+        robust_: Whether the errors are sandwich estimates.
+        frailty_variance_: With `frailty`, its variance; one for each cause if y names causes.
+        frailties_: With `frailty`, each subject's expected factor, in the order of their first rows.
 
     Example:
-        >>> cox = Cox(strata="site", robust=True).fit(X, y)
+        >>> cox = Cox(strata="site").fit(X, y)
         >>> print(cox.summary())
         >>> lower, upper = cox.credible_band(X[:3], [12, 24])
     """
 
-    # A model pickled before these settings existed takes its values from here.
-    strata: str | int | Sequence[str | int] | None = None
-    weights_as: str = "auto"
-    fine_gray: Cause = None
+    strata_schema_: Schema | None = None
+    influences_: dict[str, list[np.ndarray]] | None = None  # for robust bands
 
     def __init__(
         self,
@@ -79,9 +86,11 @@ class Cox(LinearModel):
         *,
         alpha: float = 0.0,
         strata: str | int | Sequence[str | int] | None = None,
-        robust: bool = False,
+        robust: bool | str = "auto",
         weights_as: str = "auto",
         fine_gray: Cause = None,
+        formula: str | None = None,
+        frailty: bool = False,
     ) -> None:
         self.ties = ties
         self.alpha = alpha
@@ -89,6 +98,8 @@ class Cox(LinearModel):
         self.robust = robust
         self.weights_as = weights_as
         self.fine_gray = fine_gray
+        self.formula = formula
+        self.frailty = frailty
 
     def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Cox:
         """Maximise the partial likelihood of each cause, and estimate its baseline hazard.
@@ -105,7 +116,9 @@ class Cox(LinearModel):
         check_choice(self.ties, "ties", ("efron", "breslow"))
         check_choice(self.weights_as, "weights_as", ("auto", "counts", "sampling"))
         table, outcome, weights = self._prepare(X, y, sample_weight, "entry", "cause")
-        features, stratum = self._learn_columns(table, weights)
+        self._choose_errors(outcome, weights)
+        (features, offset), stratum = self._learn_columns(table, weights)
+        subjects = outcome.subject.max() + 1
         # Rows in time order make every gather and scatter run through memory once.
         order = np.lexsort((outcome.time, stratum))
         order = order[weights[order] > 0]
@@ -116,7 +129,14 @@ class Cox(LinearModel):
         if self.fine_gray is not None:
             causes = [cause_position(outcome.causes, self.fine_gray, "fine_gray")]
             self.causes_ = (outcome.causes[causes[0]],)
-        fits = [self._fit_cause(features, outcome, weights, stratum, cause) for cause in causes]
+        likelihoods, fits = [], []
+        for cause in causes:
+            likelihood, fit = self._fit_cause(Rows(features, offset[order]), outcome, weights, stratum, cause)
+            likelihoods += [likelihood] if self.robust_ else []
+            fits.append(fit)
+        self.influences_ = (
+            summarise_influences(fits, likelihoods, outcome.subject, stratum) if self.robust_ else None
+        )
         events = np.bincount(outcome.cause[outcome.event], weights[outcome.event])[causes]
         self.event_shares_ = events / events.sum()
         self.slopes_ = np.array([fit.slopes for fit in fits])
@@ -127,9 +147,22 @@ class Cox(LinearModel):
         self.log_partial_likelihood_ = sum(fit.value for fit in fits)
         gain = max(sum(fit.value - fit.null_value for fit in fits), 0.0)
         self.tests_: dict[str, Any] = {"likelihood ratio": (2 * gain, sum(fit.degrees for fit in fits))}
-        if self._is_robust:
-            walds = [quadratic_form(fit.slopes, fit.covariance) for fit in fits]
-            self.tests_["robust Wald"] = tuple(map(sum, zip(*walds, strict=True)))
+        if influences := [fit.influence for fit in fits if fit.influence is not None]:
+            joint, plain = (
+                np.hstack(influences).T @ np.hstack(influences),
+                block_diag(*(fit.inverse for fit in fits)),
+            )
+            self.tests_["likelihood ratio"] = rao_scott(
+                2 * gain, sum(fit.degrees for fit in fits), plain, joint
+            )
+            self.tests_["robust Wald"] = quadratic_form(self.slopes_.ravel(), joint)
+        for name in ("frailty_variance_", "frailty_gain_", "frailties_"):
+            self.__dict__.pop(name, None)
+        if shared := [fit.frailty for fit in fits if fit.frailty]:
+            self.frailty_variance_ = self._by_cause(np.array([one.variance for one in shared]))
+            self.frailty_gain_ = np.array([one.gain for one in shared])
+            logs = [np.pad(one.log_sizes, (0, subjects - len(one.log_sizes))) for one in shared]
+            self.frailties_ = self._by_cause(np.exp(logs))
         self._set_offsets((features @ self.slopes_.T)[outcome.event])
         self._set_baselines(fits)
         return self
@@ -151,15 +184,21 @@ class Cox(LinearModel):
             for codes in getattr(self, "strata_", [()])
         ]
 
+    @property
+    def strata_columns_(self) -> list[str]:
+        """The columns of X that make the strata."""
+        check_is_fitted(self, "slopes_")
+        return self._strata_schema().names
+
     def predict_distribution(self, X: Covariates) -> Distribution:
         """A step curve for each row of `X`, which has shape (rows, columns)."""
-        features, stratum = self._rows(X)
+        (features, offset), stratum = self._rows(X)
         if getattr(self, "baseline_underflows_", False):
             warn(
                 "The baseline hazard falls by more than 12 orders of magnitude, so risks from a late age on, "
                 "or along a path, lose their digits. If a column drifts with time, take its trend out."
             )
-        return self._distribution(self._log_ratios(features), stratum)
+        return self._distribution(self._log_ratios(features, offset), stratum)
 
     def predict(self, X: Covariates) -> np.ndarray:
         """The log hazard ratio to the training mean. Causes are averaged by their share of the events.
@@ -170,7 +209,29 @@ class Cox(LinearModel):
         Returns:
             An array of shape (rows,), higher for an earlier event.
         """
-        return logsumexp(self._rows(X)[0] @ self.slopes_.T + np.log(self.event_shares_), axis=1)
+        features, offset = self._rows(X)[0]
+        return offset + logsumexp(features @ self.slopes_.T + np.log(self.event_shares_), axis=1)
+
+    def score(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> float:
+        """Harrell's concordance of `predict`, among the pairs of rows that share a stratum, as in R.
+
+        Args:
+            X, y, sample_weight: As in `SurvivalModel.score`.
+
+        Returns:
+            The share of comparable pairs that are ranked rightly.
+        """
+        risk, stratum = self.predict(X), self._rows(X)[1]
+        outcome = self._ranked_outcome(Outcome.parse(y, len(risk)).allow("entry", "cause", by="score"))
+        if stratum.any():  # lay the strata end to end in time, so that no risk set holds two
+            places = (
+                np.unique(np.r_[outcome.time, outcome.entry], return_inverse=True)[1].reshape(2, -1) + 1.0
+            )
+            start = stratum * (places.max() + 1)
+            outcome = dataclasses.replace(
+                outcome, time=start + places[0], entry=start + places[1] * (outcome.entry > 0)
+            )
+        return harrell_concordance(outcome, risk, check_weights(sample_weight, len(risk)))
 
     @by_label("X", "y", "sample_weight")
     def residuals(
@@ -200,13 +261,28 @@ class Cox(LinearModel):
         slopes = self.slopes_[rows.cause]
         if kind in ("martingale", "deviance"):
             return rows.martingale(slopes, kind == "deviance")
-        found = rows.schoenfeld(slopes, self.encoder_.scale, kind == "scaled-schoenfeld")
+        if kind == "schoenfeld":
+            found = rows.schoenfeld(slopes) * np.nan_to_num(self.encoder_.scale, posinf=0.0)
+        else:
+            likelihood = rows.likelihood
+            found = self._scaled_schoenfeld(
+                rows, likelihood.deaths.sum() if likelihood.counts else len(likelihood.failed)
+            )
         return found.set_axis(self.coef_names_, axis=1)
+
+    def _scaled_schoenfeld(self, rows: RowsAtRisk, events: float) -> pd.DataFrame:
+        slopes = self.slopes_[rows.cause]
+        inverse = rows.inverse_information(slopes, self._kept(rows.cause), self.alpha)
+        return rows.as_coefficients(slopes, inverse, events) / self.encoder_.scale
+
+    def _kept(self, cause: int) -> np.ndarray:
+        """Which features the data could tell from the others."""
+        return np.isfinite(np.reshape(self.standard_errors_, self.slopes_.shape)[cause])
 
     def _on_rows(self, X: Any, y: Any, sample_weight: Any, cause: Any) -> RowsAtRisk:
         check_is_fitted(self, "slopes_")
         outcome = Outcome.parse(y, None if X is None else len(as_frame(X))).allow("entry", "cause", by="Cox")
-        features, stratum = self._rows(np.empty((len(outcome), 0)) if X is None else X)
+        (features, offset), stratum = self._rows(np.empty((len(outcome), 0)) if X is None else X)
         weights = check_weights(sample_weight, len(outcome))
         index = cause_position(self.causes_, cause)
         if self.fine_gray is None:
@@ -215,7 +291,10 @@ class Cox(LinearModel):
             own = cause_position(outcome.causes, self.fine_gray, "fine_gray")
         event = outcome.cause == own
         outcome.require_events(weights * event)
-        likelihood = self._likelihood(outcome, own, weights, stratum, self._counts(weights))
+        likelihood = self._likelihood(outcome, own, weights, stratum, self._counts(weights), offset)
+        if variance := self._frailty_variance(index):
+            likelihood.offset = offset + features @ self.slopes_[index]
+            likelihood.offset = offset + log_frailties(likelihood, outcome.subject, variance)[outcome.subject]
         return RowsAtRisk(likelihood, likelihood.centered(features)[0], outcome, index, event)
 
     def _ranked_outcome(self, outcome: Outcome) -> Outcome:
@@ -227,38 +306,66 @@ class Cox(LinearModel):
         upper, cause = np.where(event, time, np.inf), np.where(event, outcome.cause, -1)
         return dataclasses.replace(outcome, time=time, event=event, upper=upper, cause=cause)
 
-    @property
-    def _is_robust(self) -> bool:
-        return self.robust or self.fine_gray is not None
+    def _choose_errors(self, outcome: Outcome, weights: np.ndarray) -> None:
+        if not isinstance(self.frailty, bool | np.bool_):
+            raise InputError(f"frailty must be True or False, not {self.frailty!r}.")
+        robust = True if self.fine_gray is not None and self.robust in ("auto", False) else self.robust
+        sampling = self.weights_as == "sampling"
+        self.robust_ = choose_robust(robust, outcome, weights, sampling) and not self.frailty
+        if not self.frailty:
+            return
+        if robust not in ("auto", False):
+            raise InputError(
+                "frailty has its own errors, and goes with neither robust=True nor fine_gray. Keep one."
+            )
+        if not are_whole(weights) or (sampling and np.any(weights > 1)):
+            raise InputError(
+                "frailty takes no sampling weights. Leave it out: the errors are then robust, by subject."
+            )
+        if not 1 < self.n_subjects_ < np.count_nonzero(weights):
+            raise InputError(
+                "frailty is shared by the rows of a subject, so it needs several subjects, some with several "
+                "rows. Give the outcome its subject (--subject)."
+            )
+
+    def _frailty_variance(self, cause: int) -> float:
+        return float(np.ravel(self.frailty_variance_)[cause]) if hasattr(self, "frailty_variance_") else 0.0
 
     def _counts(self, weights: np.ndarray) -> bool:
         """Whether the weights are taken as repeated rows."""
-        whole = bool(np.all(weights == np.round(weights)))
+        whole = are_whole(weights)
         if self.weights_as == "counts" and not whole:
             raise InputError('weights_as="counts" needs whole weights. Round them, or use "sampling".')
-        return self.weights_as == "counts" or (self.weights_as == "auto" and whole and not self._is_robust)
+        return self.weights_as == "counts" or (self.weights_as == "auto" and whole and not self.robust_)
 
     def _likelihood(
-        self, outcome: Outcome, cause: int, weights: np.ndarray, stratum: np.ndarray, counts: bool
+        self,
+        outcome: Outcome,
+        cause: int,
+        weights: np.ndarray,
+        stratum: np.ndarray,
+        counts: bool,
+        offset: np.ndarray,
     ) -> PartialLikelihood:
         efron, fine_gray = self.ties == "efron", self.fine_gray is not None
         return PartialLikelihood(
-            outcome, cause, weights, efron, counts=counts, stratum=stratum, fine_gray=fine_gray
+            outcome, cause, weights, efron, counts=counts, stratum=stratum, fine_gray=fine_gray, offset=offset
         )
 
     def _fit_cause(
-        self, features: np.ndarray, outcome: Outcome, weights: np.ndarray, stratum: np.ndarray, cause: int
-    ) -> PartialFit:
+        self, rows: Rows, outcome: Outcome, weights: np.ndarray, stratum: np.ndarray, cause: int
+    ) -> tuple[PartialLikelihood, PartialFit]:
+        features, offset = rows
         title = f"Cox, for the cause {outcome.causes[cause]!r}," if outcome.causes else "Cox"
         counts = self._counts(weights)
-        likelihood = self._likelihood(outcome, cause, weights, stratum, counts)
+        likelihood = self._likelihood(outcome, cause, weights, stratum, counts, offset)
         fit = fit_partial(
-            likelihood, features, outcome, self.coef_names_, title, self.alpha, self._is_robust, counts
+            likelihood, features, outcome, self.coef_names_, title, self.alpha, self.robust_, self.frailty
         )
-        guessed = self.weights_as == "auto" and np.any(weights > 1) and np.all(weights == np.round(weights))
-        if guessed and coefficients_matter():
+        guessed = self.weights_as == "auto" and np.any(weights > 1) and are_whole(weights)
+        if guessed and not self.frailty and coefficients_matter():
             # One Newton step estimates how far the fit would move if the weights were read the other way.
-            other = self._likelihood(outcome, cause, weights, stratum, not counts)
+            other = self._likelihood(outcome, cause, weights, stratum, not counts, offset)
             centered = other.centered(features)[0]
             gradient = other.slopes(centered, centered @ fit.slopes)[0] - self.alpha * fit.slopes
             moves = np.abs(fit.inverse @ gradient) / np.sqrt(np.maximum(np.diag(fit.inverse), 1e-300))
@@ -270,38 +377,33 @@ class Cox(LinearModel):
                     f"{moves.max():.2g} standard errors. Say which they are: "
                     'weights_as="counts" or "sampling".'
                 )
-        return fit
+        return likelihood, fit
 
-    def _learn_columns(self, table: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _learn_columns(self, table: Any, weights: np.ndarray) -> tuple[Rows, np.ndarray]:
         """Each row's features and stratum."""
-        frame = as_frame(table)
-        numbered = isinstance(table, pd.DataFrame) and not has_names(table) and table.columns.is_unique
-        labels = tuple(map(level_text, table.columns)) if numbered else ()
-        schema = strata_schema(() if self.strata is None else self.strata, frame, labels)
-        if not schema.columns:
-            self.strata_ = np.zeros((1, 0), int)
-            return self._learn_features(table, weights), np.zeros(len(frame), int)
-        features = self._learn_features(frame.drop(columns=schema.names), weights)
-        columns = {column.name: column for column in (*schema.columns, *self.schema_.columns)}
-        self._remember_columns(
-            Schema(tuple(columns[name] for name in frame.columns), has_names(table), labels)
-        )
-        codes = strata_codes(self._strata_schema(), frame)
-        counted, stratum = weights > 0, np.zeros(len(codes), int)  # the fit leaves the other rows out
-        self.strata_ = pd.DataFrame(codes[counted]).drop_duplicates().to_numpy()
-        stratum[counted] = find_strata(self.strata_, codes[counted])
-        return features, stratum
+        rows, self.strata_schema_ = self._learn_features(table, weights, self.strata)
+        self.strata_, stratum = np.zeros((1, 0), int), np.zeros(len(weights), int)
+        if self.strata_schema_.columns:
+            codes = strata_codes(self.strata_schema_, as_frame(table))[
+                weights > 0
+            ]  # the fit leaves the rest out
+            self.strata_ = pd.DataFrame(codes).drop_duplicates().to_numpy()
+            stratum[weights > 0] = find_strata(self.strata_, codes)
+            refuse_lone_rows(stratum[weights > 0], self.strata_schema_.names)
+        return rows, stratum
 
     def _strata_schema(self) -> Schema:
-        covariates = set(self.encoder_.schema.names)
-        return Schema(tuple(column for column in self.schema_.columns if column.name not in covariates), True)
+        covariates = set(self.encoder_.schema.names)  # older files tell the strata only by their absence here
+        return self.strata_schema_ or Schema(
+            tuple(column for column in self.schema_.columns if column.name not in covariates), True
+        )
 
-    def _rows(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _rows(self, X: Any) -> tuple[Rows, np.ndarray]:
         """Each row's features and stratum."""
         check_is_fitted(self, "slopes_")
         if not (schema := self._strata_schema()).columns:
-            features = self._features(X)
-            return features, np.zeros(len(features), int)
+            rows = self._features(X)
+            return rows, np.zeros(len(rows.offset), int)
         frame = self.schema_.align(X)
         return self._features(frame), find_strata(self.strata_, strata_codes(schema, frame))
 
@@ -322,27 +424,47 @@ class Cox(LinearModel):
         for cause, times in enumerate(self.baseline_times_):
             curve = np.minimum((curves or self.baseline_curves_)[cause], 1e150)
             multiplier = np.exp(log_ratios[cause])
-            if len(getattr(self, "strata_", ())) <= 1 and self.fine_gray is None:
+            variance = self._frailty_variance(cause)
+            if len(getattr(self, "strata_", ())) <= 1 and self.fine_gray is None and not variance:
                 parts.append(Steps(times, curve[None], stratum, multiplier, self.follow_up_))
                 continue
             fields = times, curve, self.baseline_edges_[cause], self.strata_follow_up_, stratum, multiplier
             if self.fine_gray is not None:
                 return Subdistribution(*fields, self.causes_)
-            parts.append(StratifiedSteps(*fields))
+            parts.append(FrailSteps(*fields, variance) if variance else StratifiedSteps(*fields))
         return combine_causes(parts, self.causes_)
 
     def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterator[Distribution]]:
         self._require_covariance()
-        features, stratum = self._rows(X)
-        by_cause = [normal_draws(matrix, n, cause) for cause, matrix in enumerate(self.parameter_covariance_)]
+        if hasattr(self, "frailty_variance_"):
+            raise InputError(
+                "A model with frailty has no bands. Fit it without frailty: the bands are then robust, by "
+                "subject, and are also for the mean over subjects."
+            )
+        ((features, offset), stratum), width = self._rows(X), self.slopes_.shape[1]
+        if robust := self.influences_:
+            by_cause = robust_draws(robust, n)
+        else:
+            by_cause = [
+                normal_draws(matrix, n, cause) for cause, matrix in enumerate(self.parameter_covariance_)
+            ]
         centers = np.array([spread["center"] for spread in self.baseline_spread_])
-        baselines = list(zip(self.baseline_curves_, self.baseline_edges_, self.baseline_spread_, strict=True))
+
+        def baseline(cause: int, draw: int) -> np.ndarray:
+            edges, shift = self.baseline_edges_[cause], by_cause[cause][draw]
+            seed = None if robust else (cause, draw)
+            curve = draw_curve(
+                self.baseline_curves_[cause], edges, self.baseline_spread_[cause], shift[:width], seed
+            )
+            return moved_curve(curve, edges, robust["knots"][cause], shift[width:]) if robust else curve
 
         def draws(rows: slice) -> Iterator[Distribution]:
-            for draw, shifts in enumerate(np.stack(by_cause, axis=1)):
+            for draw, shifts in enumerate(np.stack([own[:, :width] for own in by_cause], axis=1)):
                 moves = shifts @ features[rows].T - np.sum(shifts * centers, axis=1, keepdims=True)
-                curves = [draw_curve(*own, shifts[k], (k, draw)) for k, own in enumerate(baselines)]
-                yield self._distribution(self._log_ratios(features[rows], moves), stratum[rows], curves)
+                curves = [baseline(cause, draw) for cause in range(len(by_cause))]
+                yield self._distribution(
+                    self._log_ratios(features[rows], moves + offset[rows]), stratum[rows], curves
+                )
 
         return draws
 
@@ -350,6 +472,15 @@ class Cox(LinearModel):
         return self.parameter_covariance_
 
     def _notes(self) -> list[str]:
-        if self.fine_gray is None:
-            return super()._notes()
-        return ["Fine-Gray: the ratios are of subdistribution hazards. Standard errors are robust."]
+        notes = super()._notes()
+        if self.fine_gray is not None:
+            notes.append("Fine-Gray: the ratios are of subdistribution hazards.")
+        for k, gain in enumerate(getattr(self, "frailty_gain_", ())):
+            # A variance of 0 lies on the boundary, which halves the p-value.
+            p_value = chdtrc(1, 2 * gain) / 2 if gain else 1.0
+            notes.append(
+                f"Gamma frailty{f' for {self.causes_[k]}' if self.causes_ else ''}: variance "
+                f"{self._frailty_variance(k):.4g} among {self.n_subjects_:,} subjects. "
+                f"Likelihood ratio against none: {2 * gain:.4g}, p = {p_value:.3g}."
+            )
+        return notes

@@ -1,7 +1,7 @@
 """What the Cox and Weibull estimators share."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,20 +10,49 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.core import Uncertain
-from survflow.data import Encoder, Outcome, check_number
+from survflow.data import Column, Encoder, Outcome, Schema, as_frame, check_number, has_names, level_text
 from survflow.hazards._causes import require_every_cause
-from survflow.hazards._summary import Summary, ratio_columns
+from survflow.hazards._formula import MOST_FEATURES, Formula, parse_formula
+from survflow.hazards._strata import strata_schema
+from survflow.hazards._summary import Summary, quadratic_form, ratio_columns
 
-_MOST_FEATURES = 5_000
 _LARGEST_EXPONENT = 300.0
+_FEW_SUBJECTS = 30
 _FAR_MEAN = 30.0  # see `_set_offsets`
+
+
+class Rows(NamedTuple):
+    features: np.ndarray  # standardised
+    offset: np.ndarray  # from the formula, less its training mean
 
 
 class LinearModel(Uncertain):
     """A model whose log hazard for each cause moves by `features @ slopes_[cause]`."""
 
     slopes_: np.ndarray  # (causes, features), for standardised features
-    robust = False  # for a model that was pickled before this setting existed
+    formula: str | None
+    formula_: Formula | None = None
+
+    def __post_load__(self) -> None:
+        if hasattr(self, "slopes_") and self.slopes_.shape != (
+            len(self.causes_) or 1,
+            len(self.encoder_.names),
+        ):
+            raise ValueError("its coefficients have the wrong shape")
+        if hasattr(self, "slopes_") and not hasattr(self, "robust_"):  # from before robust had "auto"
+            self.robust_ = self.robust is True or getattr(self, "fine_gray", None) is not None
+
+    @property
+    def term_names_(self) -> list[str]:
+        """The terms of the formula, or else the columns that have coefficients."""
+        check_is_fitted(self, "slopes_")
+        return self.formula_.term_names if self.formula_ else self.encoder_.schema.names
+
+    @property
+    def coef_terms_(self) -> np.ndarray:
+        """For each coefficient, its position in `term_names_`."""
+        check_is_fitted(self, "slopes_")
+        return (self.formula_ or self.encoder_).source
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table of coefficients, with the likelihood-ratio test that all of them are 0.
@@ -34,7 +63,7 @@ class LinearModel(Uncertain):
         Returns:
             A DataFrame indexed by feature, or by cause and feature, with `coef`, `standard_error`,
             `hazard_ratio`, its bounds `lower` and `upper`, `z` and the two-sided `p_value`. Its `tests` holds
-            the tests of the whole model, which are also printed beneath it.
+            the tests of the whole model, and its `terms` the Wald test of each whole term.
         """
         check_is_fitted(self, "slopes_")
         level = check_number(level, "level", 0, 1)
@@ -45,7 +74,11 @@ class LinearModel(Uncertain):
             index = pd.MultiIndex.from_product([self.causes_, index], names=["cause", "feature"])
         columns = {"coef": coef, "standard_error": errors, **self._ratios(level)}
         table = Summary({**columns, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}, index)
-        table.attrs = {"tests": getattr(self, "tests_", {}), "notes": self._notes()}
+        table.attrs = {
+            "tests": getattr(self, "tests_", {}),
+            "terms": self._term_tests(),
+            "notes": self._notes(),
+        }
         if not hasattr(self, "tests_"):
             table.attrs["notes"].append("The release that saved this model kept no likelihood-ratio test.")
         return table
@@ -67,32 +100,81 @@ class LinearModel(Uncertain):
         return ratio_columns(np.ravel(self.coef_), np.ravel(self.standard_errors_), level)
 
     def _notes(self) -> list[str]:
-        if self.robust:
+        if not self.robust_:
+            return []
+        if not hasattr(self, "n_subjects_"):
             return ["Standard errors are robust. The likelihood-ratio test takes the rows as independent."]
-        return []
+        few = " With so few, they tend to be too small." if self.n_subjects_ < _FEW_SUBJECTS else ""
+        return [
+            f"Standard errors are robust, from {self.n_subjects_:,} subjects.{few} The likelihood-ratio test "
+            "has Rao and Scott's correction."
+        ]
+
+    def _term_tests(self) -> dict[Any, tuple[float, int]]:
+        if not hasattr(self, "parameter_covariance_"):
+            return {}
+        coef = np.reshape(self.coef_, self.slopes_.shape) * np.nan_to_num(self.encoder_.scale, posinf=0.0)
+        tests = {}
+        for cause, own, covariance in zip(self.causes_ or [None], coef, self._coef_covariance(), strict=True):
+            for j, name in enumerate(self.term_names_):
+                part = np.flatnonzero(self.coef_terms_ == j)
+                tests[name if cause is None else (cause, name)] = quadratic_form(
+                    own[part], covariance[np.ix_(part, part)]
+                )
+        return tests
+
+    def _covariates_read(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return (
+            frame if self.formula is None else frame[parse_formula(self.formula, list(frame.columns)).names]
+        )
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any, *kinds: str) -> tuple[Any, Outcome, np.ndarray]:
         """Check the data and the shared settings. X becomes a table, even if it is None."""
         check_number(self.alpha, "alpha", ends="[)")
-        if not isinstance(self.robust, bool | np.bool_):
-            raise InputError(f"robust must be True or False, not {self.robust!r}.")
         outcome, weights = self._start_fit(X, y, sample_weight, *kinds)
         require_every_cause(outcome, weights)
+        self.n_subjects_ = int(np.count_nonzero(np.bincount(outcome.subject, weights)))
         return np.empty((len(outcome), 0)) if X is None else X, outcome, weights
 
-    def _learn_features(self, table: Any, weights: np.ndarray) -> np.ndarray:
-        self.encoder_ = Encoder.learn(table, weights, drop_first=True)
-        if (width := len(self.encoder_.names)) > _MOST_FEATURES:
+    def _learn_features(self, table: Any, weights: np.ndarray, strata: Any = None) -> tuple[Rows, Schema]:
+        """The training rows, and the columns of the strata, which the setting or the formula may name."""
+        frame = as_frame(table)
+        numbered = isinstance(table, pd.DataFrame) and not has_names(table) and table.columns.is_unique
+        labels = tuple(map(level_text, table.columns)) if numbered else ()
+        apart = strata_schema(() if strata is None else strata, frame, labels)
+        self.formula_, offset = None, np.zeros(len(frame))
+        if self.formula is None:
+            design = frame.drop(columns=apart.names) if apart.columns else table
+        else:
+            terms = parse_formula(self.formula, list(frame.columns), apart.names)
+            if terms.strata:  # again, since a dot leaves these out too
+                apart = strata_schema([*apart.names, *terms.strata], frame, ())
+                terms = parse_formula(self.formula, list(frame.columns), apart.names)
+            self.formula_ = Formula.learn(terms, frame, weights)
+            design, offset = self.formula_.expand(frame)
+        self.encoder_ = Encoder.learn(design, weights, drop_first=True)
+        if (width := len(self.encoder_.names)) > MOST_FEATURES:
             raise InputError(
-                f"X expands to {width} features; {type(self).__name__} takes {_MOST_FEATURES}. Select some."
+                f"X expands to {width} features; {type(self).__name__} takes {MOST_FEATURES}. Select some."
             )
-        self._remember_columns(self.encoder_.schema)
+        read = (self.formula_.encoder if self.formula_ else self.encoder_).schema
+        columns = {column.name: column for column in (*read.columns, *apart.columns)}
+        # Columns without names go by position, so even those that a formula skips keep their place.
+        used = [name for name in frame.columns if name in columns or not has_names(table)]
+        self._remember_columns(
+            Schema(tuple(columns.get(name, Column(name, None)) for name in used), has_names(table), labels)
+        )
         self.coef_names_ = np.array(self.encoder_.names, object)
-        return self.encoder_.transform(table)
+        in_order = tuple(column for column in self.schema_.columns if column.name in apart.names)
+        return Rows(self.encoder_.transform(design), offset), Schema(in_order, True)
 
-    def _features(self, X: Any) -> np.ndarray:
+    def _features(self, X: Any) -> Rows:
         check_is_fitted(self, "slopes_")
-        return self.encoder_.transform(X)
+        if self.formula_:
+            design, offset = self.formula_.expand(self.schema_.align(X))
+            return Rows(self.encoder_.transform(design), offset)
+        features = self.encoder_.transform(X)
+        return Rows(features, np.zeros(len(features)))
 
     def _set_offsets(self, log_ratios: np.ndarray) -> None:
         """Choose where each cause's baseline is kept, from some events' `log_ratios`, (rows, causes).

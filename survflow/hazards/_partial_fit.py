@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from survflow.data import Outcome
-from survflow.hazards._covariance import sandwich, warn_of_clusters
+from survflow.hazards._covariance import influences
+from survflow.hazards._frailty import Frailty, fit_frailty
 from survflow.hazards._newton import (
     independent_columns,
     maximize,
@@ -30,6 +31,9 @@ class PartialFit(NamedTuple):
     times: np.ndarray  # of the baseline's jumps
     stratum: np.ndarray
     jumps: Jumps
+    influence: np.ndarray | None  # of each subject on the slopes, if errors are robust
+    log_ratio: np.ndarray  # of each row, as the likelihood takes it
+    frailty: Frailty | None
 
 
 def fit_partial(
@@ -40,7 +44,7 @@ def fit_partial(
     title: str,
     alpha: float,
     robust: bool,
-    counts: bool,
+    frailty: bool,
 ) -> PartialFit:
     """Fit by Newton's method. Warnings about undetermined coefficients call the model `title`."""
     (used, centers), events = likelihood.centered(features), likelihood.deaths.sum()
@@ -61,38 +65,35 @@ def fit_partial(
         lambda point: likelihood.value(used @ point), slopes_at, np.zeros(kept.sum()), ridge[kept], events
     )
     warn_of_drift(best, names[kept].tolist(), title)
-    log_ratio, weights = used @ best.point, likelihood.weights
-    if counts:  # a subject of weight w stands for w independent ones
-        sizes = np.maximum(np.bincount(outcome.subject), 1)
-        weights = weights / np.sqrt(np.bincount(outcome.subject, weights) / sizes)[outcome.subject]
-
-    def robust_covariance() -> np.ndarray:
-        return sandwich(best.covariance, likelihood.scores(used, log_ratio), weights, outcome.subject)
-
-    event = np.zeros(len(outcome), bool)
-    event[likelihood.failed] = True
-    if not robust and not best.adrift.any():
-        warn_of_clusters(outcome, event, best.covariance, robust_covariance, names[kept])
-    slopes, inverse, covariance = np.zeros(len(kept)), *np.zeros((2, len(kept), len(kept)))
-    slopes[kept], inverse[both] = best.point, best.covariance
-    covariance[both] = robust_covariance() if robust else best.covariance
+    log_ratio, null_value = used @ best.point, likelihood.value(np.zeros(len(used)))
+    shared = None
+    if frailty:
+        shared, best = fit_frailty(likelihood, used, outcome.subject, ridge[kept], best)
+        log_ratio = used @ best.point + shared.log_sizes[outcome.subject]
+        null_value = fit_frailty(likelihood, used[:, :0], outcome.subject, ridge[:0])[1].value
+    slopes, inverse = np.zeros(len(kept)), np.zeros((len(kept), len(kept)))
+    slopes[kept], inverse[both] = best.point / units[kept], best.covariance / np.outer(units, units)[both]
+    influence = None
+    if robust:
+        scores, weights = likelihood.scores(used, log_ratio), likelihood.subject_weights(outcome.subject)
+        influence = influences(inverse[kept] * units[kept, None], scores, weights, outcome.subject)
 
     jumps = likelihood.jumps(used, log_ratio)
-    log_sizes, spread = jumps.log_sizes - centers @ (slopes / units), 1.0
+    log_sizes = jumps.log_sizes - centers @ slopes
     centers[:, kept] += jumps.means * units[kept]
-    if robust:  # how much more the subjects' numbers of events vary than independent counts would
-        surplus = np.bincount(outcome.subject, weights * (event - likelihood.expected(log_ratio)))
-        spread = max(surplus @ surplus / events, 1e-6 * weights.mean())
     return PartialFit(
         kept=kept,
-        slopes=slopes / units,
-        inverse=inverse / np.outer(units, units),
-        covariance=covariance / np.outer(units, units),
+        slopes=slopes,
+        inverse=inverse,
+        covariance=inverse if influence is None else influence.T @ influence,
         converged=not best.adrift.any(),
         value=best.value,
-        null_value=likelihood.value(np.zeros(len(used))),
-        degrees=float(kept.sum() - ridge @ np.diag(inverse)),
+        null_value=null_value,
+        degrees=float(kept.sum() - alpha * np.trace(inverse)),
         times=likelihood.sets.times,
         stratum=likelihood.sets.stratum,
-        jumps=Jumps(log_sizes, jumps.events / spread, centers),
+        jumps=Jumps(log_sizes, jumps.events, centers),
+        influence=influence,
+        log_ratio=log_ratio,
+        frailty=shared,
     )

@@ -4,6 +4,7 @@ A "position" is a distinct event time within a stratum. A row's "share" at a pos
 divided by the total of the rows at risk there.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ class PartialLikelihood:
         counts: Whether a whole weight is that many rows, which are then tied with each other.
         stratum: A code for each row. Rows only meet in risk sets within their stratum.
         fine_gray: Whether rows with an event of another cause stay at risk.
+        offset: A known part of each row's log hazard ratio, which is added to any that is given.
     """
 
     def __init__(
@@ -55,7 +57,9 @@ class PartialLikelihood:
         counts: bool = False,
         stratum: np.ndarray | None = None,
         fine_gray: bool = False,
+        offset: np.ndarray | float = 0.0,
     ) -> None:
+        self.offset, self.counts = offset, counts
         stratum = np.zeros(len(outcome), int) if stratum is None else stratum
         self.weights, event = weights, (outcome.cause == cause) & (weights > 0)
         self.sets = CoxRiskSets(outcome, event, stratum)
@@ -95,7 +99,7 @@ class PartialLikelihood:
         point = self._at(log_ratio)
         if not point.shares.complete:
             return -np.inf
-        own = log_ratio[self.failed] - point.shares.log_totals[self.position]
+        own = (log_ratio + self.offset)[self.failed] - point.shares.log_totals[self.position]
         return float(self.weights[self.failed] @ own - self._term_weight @ np.log(point.left))
 
     def slopes(
@@ -127,21 +131,38 @@ class PartialLikelihood:
         means = self._mixed(point, point.shares.means(features), self._failing(point, features), 0, 1)
         return features[self.failed] - scaled(1 / self.deaths, means)[self.position]
 
-    def scores(self, features: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
+    def scores(
+        self, features: np.ndarray, log_ratio: np.ndarray, factors: np.ndarray | None = None
+    ) -> np.ndarray:
         """Each row's influence on the gradient for a unit of weight: Lin and Wei's (1989) score residuals."""
         point, scores = self._at(log_ratio), np.empty(features.shape)
-        expected = self._expected(point, np.ones(len(self.deaths)))
+        factors = np.ones(len(self.deaths)) if factors is None else factors
+        expected = self._expected(point, factors)
         for columns in row_slices(features.shape[1], _BLOCK_CELLS // len(features)):
             part = np.ascontiguousarray(features[:, columns])
             sums = point, point.shares.means(part), self._failing(point, part)
-            block = point.shares.accrued(self._mixed(*sums, 0, 2)) - scaled(expected, part)
-            block[self.failed] += (
+            block = point.shares.accrued(scaled(factors, self._mixed(*sums, 0, 2))) - scaled(expected, part)
+            block[self.failed] += factors[self.position, None] * (
                 part[self.failed]
                 - scaled(1 / self.deaths, self._mixed(*sums, 0, 1))[self.position]
                 - scaled(point.own, self._mixed(*sums, 1, 2)[self.position])
             )
             scores[:, columns] = block
         return scores
+
+    def jump_scores(
+        self, log_ratio: np.ndarray, sizes: np.ndarray, block: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """For each `block` of positions in turn, each row's influence on the sum of the baseline's `sizes`.
+
+        That is for a unit of weight, and with the coefficients held fixed.
+        """
+        shares = self._at(log_ratio).shares
+        own = (sizes / self.deaths)[self.position]
+        for k in range(block.max() + 1):
+            scores = -shares.accrued(sizes * (block == k))
+            scores[self.failed] += own * (block[self.position] == k)
+            yield scores
 
     def jumps(self, features: np.ndarray, log_ratio: np.ndarray) -> Jumps:
         """The baseline hazard, for a log hazard ratio of 0."""
@@ -151,7 +172,47 @@ class PartialLikelihood:
         events = sizes * (sizes / self._terms(point, 0, 2))
         return Jumps(np.log(sizes) - point.shares.log_totals, events, scaled(1 / sizes, means))
 
+    def subject_weights(self, subject: np.ndarray) -> np.ndarray:
+        """The rows' weights in a sandwich. As counts, they make a subject so many independent ones."""
+        if not self.counts:
+            return self.weights
+        means = np.bincount(subject, self.weights) / np.maximum(np.bincount(subject), 1)
+        return self.weights / np.sqrt(np.where(means > 0, means, 1.0))[subject]
+
+    def subject_information(
+        self, features: np.ndarray, log_ratio: np.ndarray, subject: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """If each subject had a coefficient: their information's diagonal, and that with the features."""
+        point, count = self._at(log_ratio), subject.max() + 1
+        sums = point, point.shares.means(features), self._failing(point, features)
+        expected = self._expected(point, np.ones(len(self.deaths)))
+        cross = scaled(expected, features) - point.shares.accrued(self._mixed(*sums, 0, 2))
+        cross[self.failed] += scaled(point.own, self._mixed(*sums, 1, 2)[self.position])
+        # A subject's total hazard ratio at risk is a step function, which changes as its rows come and go.
+        top, size = point.shares.log_totals.max(), len(self.deaths)
+        ratios, totals = (
+            self.weights * np.exp(log_ratio + self.offset - top),
+            np.exp(point.shares.log_totals - top),
+        )
+        keys = np.tile(subject, 2) * (size + 1) + np.r_[self.sets.first, self.sets.stop]
+        keys, steps = np.unique(keys, return_inverse=True)
+        owner, place = np.divmod(keys, size + 1)
+        level = np.cumsum(np.bincount(steps, np.r_[ratios, -ratios]))
+        accrued = np.r_[0.0, np.cumsum(self._terms(point, 0, 2) / totals**2)]
+        squares = np.bincount(
+            owner[:-1], level[:-1] ** 2 * np.diff(accrued[place]) * (np.diff(owner) == 0), count
+        )
+        # Efron's rule takes a part of the subject's failing rows out.
+        tied, group = np.unique(subject[self.failed] * (size + 1) + self.position, return_inverse=True)
+        failing, at = np.bincount(group, self.weights[self.failed] * point.own), tied % (size + 1)
+        share = level[np.searchsorted(keys, tied, side="right") - 1] / totals[at]
+        less = failing * (2 * share * self._terms(point, 1, 2)[at] - failing * self._terms(point, 2, 2)[at])
+        squares -= np.bincount(tied // (size + 1), less, count)
+        diagonal = np.bincount(subject, self.weights * expected) - squares
+        return np.maximum(diagonal, 0.0), gather(self.weights, subject, count, cross)
+
     def _at(self, log_ratio: np.ndarray) -> _Point:
+        log_ratio = log_ratio + self.offset
         shares = Shares(self.sets, self.weights, log_ratio)
         own = np.exp(log_ratio[self.failed] - shares.log_totals[self.position])
         failing = np.minimum(np.bincount(self.position, self.weights[self.failed] * own), 1.0)

@@ -10,6 +10,7 @@ from survflow._errors import InputError
 from survflow.censoring import share_failed_before
 from survflow.core import AnyModel, final_step
 from survflow.data import Cause, Covariates, by_label
+from survflow.hazards._covariance import influences
 from survflow.hazards._cox import Cox
 from survflow.hazards._summary import chi_square_table, quadratic_form
 
@@ -26,7 +27,7 @@ def proportionality_test(
     """Test proportional hazards, as R's `cox.zph` does with its default transform.
 
     It is the score test of letting each coefficient change in step with one minus the Kaplan-Meier curve.
-    A small p-value says that the column's effect grows or fades. The rows are taken as independent.
+    A small p-value says that the column's effect grows or fades. It is robust if the model is.
 
     Args:
         cox: A fitted `Cox`, or a pipeline or a search that ends in one.
@@ -34,7 +35,7 @@ def proportionality_test(
         cause: Which cause to test, if the model has several.
 
     Returns:
-        `statistic`, `df` and `p_value` for each column of X, and last for all together, as "GLOBAL".
+        `statistic`, `df` and `p_value` for each column or term, and last for all together, as "GLOBAL".
 
     Example:
         >>> proportionality_test(Cox().fit(X, y), X, y).loc["GLOBAL", "p_value"]
@@ -43,8 +44,8 @@ def proportionality_test(
     if not isinstance(cox, Cox):
         raise InputError(f"proportionality_test takes a fitted Cox model, not a {type(cox).__name__}.")
     likelihood, features, outcome, index, event = cox._on_rows(X, y, sample_weight, cause)
-    kept = np.isfinite(np.reshape(cox.standard_errors_, cox.slopes_.shape)[index])
-    features, slopes, source = features[:, kept], cox.slopes_[index, kept], cox.encoder_.source[kept]
+    kept = cox._kept(index)
+    features, slopes, source = features[:, kept], cox.slopes_[index, kept], cox.coef_terms_[kept]
     present = likelihood.weights > 0
     clock = share_failed_before(outcome[present], event[present], likelihood.sets.times)
     (score, plain), (timed_score, cross), (_, timed) = (
@@ -53,8 +54,16 @@ def proportionality_test(
     # What the constant coefficients could absorb is taken out of the score and of its variance.
     absorbed = np.linalg.lstsq(plain + cox.alpha * np.eye(len(slopes)), cross, rcond=None)[0]
     timed_score, variance = timed_score - (score - cox.alpha * slopes) @ absorbed, timed - cross @ absorbed
-    variance *= np.outer(*[np.diag(variance) > 1e-10 * np.diag(timed)] * 2)
-    parts = [(name, source == j) for j, name in enumerate(cox.encoder_.schema.names)]
+    varies = np.diag(variance) > 1e-10 * np.diag(timed)
+    if cox.robust_:
+        constant, changing = (
+            likelihood.scores(features, features @ slopes, clock**power) for power in (0, 1)
+        )
+        weights = likelihood.subject_weights(outcome.subject)
+        moves = influences(np.eye(len(slopes)), changing - constant @ absorbed, weights, outcome.subject)
+        variance = moves.T @ moves
+    variance *= np.outer(varies, varies)
+    parts = [(name, source == j) for j, name in enumerate(cox.term_names_)]
     parts.append(("GLOBAL", np.ones(len(source), bool)))
     tests = {
         j: quadratic_form(timed_score[own], variance[np.ix_(own, own)]) for j, (_, own) in enumerate(parts)
@@ -64,17 +73,20 @@ def proportionality_test(
 
 def coefficient_over_time(
     cox: Cox, X: Any, y: Any, feature: int, cause: Any, sample_weight: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """What a plot of one feature's scaled Schoenfeld residuals needs.
 
     Returns:
         The events' sorted times, one minus the Kaplan-Meier curve just before each, their residuals, their
-        weights, and the feature's fitted coefficient.
+        weights and subjects, and the feature's fitted coefficient.
     """
-    likelihood, _, outcome, index, event = cox._on_rows(X, y, sample_weight, cause)
-    residuals: Any = cox.residuals(X, y, "scaled-schoenfeld", cause=cause, sample_weight=sample_weight)
-    weights = likelihood.weights[likelihood.failed[np.argsort(likelihood.position, kind="stable")]]
+    rows = cox._on_rows(X, y, sample_weight, cause)
+    likelihood, _, outcome, index, event = rows
+    # By the events' weight and not their number, so that the weighted mean follows the coefficient.
+    residuals = cox._scaled_schoenfeld(rows, likelihood.deaths.sum())
     order, present = np.argsort(residuals.index, kind="stable"), likelihood.weights > 0
+    failed = likelihood.failed[np.argsort(likelihood.position, kind="stable")][order]
     times, coef = residuals.index.to_numpy()[order], np.reshape(cox.coef_, cox.slopes_.shape)[index, feature]
     clock = share_failed_before(outcome[present], event[present], times)
-    return times, clock, np.asarray(residuals)[order, feature], weights[order], float(coef)
+    values = residuals.to_numpy()[order, feature]
+    return times, clock, values, likelihood.weights[failed], outcome.subject[failed], float(coef)

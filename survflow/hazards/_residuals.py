@@ -26,14 +26,21 @@ class RowsAtRisk(NamedTuple):
             return surplus
         return np.sign(surplus) * np.sqrt(2 * np.abs(surplus + xlogy(self.event, expected)))
 
-    def schoenfeld(self, slopes: np.ndarray, scale: np.ndarray, as_coefficients: bool) -> pd.DataFrame:
-        """A row for each event, by stratum and time, in the units of features of this `scale`."""
-        likelihood, log_ratio = self.likelihood, self.features @ slopes
+    def schoenfeld(self, slopes: np.ndarray) -> pd.DataFrame:
+        """A row for each event, by stratum and time."""
+        likelihood = self.likelihood
         order = np.argsort(likelihood.position, kind="stable")
-        found = likelihood.schoenfeld(self.features, log_ratio)[order]
-        if as_coefficients:
-            per_event = likelihood.slopes(self.features, log_ratio)[1] / likelihood.deaths.sum()
-            found = (slopes + found @ np.linalg.pinv(per_event, hermitian=True)) / scale
-        else:
-            found *= np.where(np.isfinite(scale), scale, 0.0)
+        found = likelihood.schoenfeld(self.features, self.features @ slopes)[order]
         return pd.DataFrame(found, pd.Index(likelihood.sets.times[likelihood.position[order]], name="time"))
+
+    def as_coefficients(self, slopes: np.ndarray, inverse: np.ndarray, events: float) -> pd.DataFrame:
+        """Scaled Schoenfeld residuals, from the `inverse` of the information that so many `events` gave."""
+        found = self.schoenfeld(slopes)
+        return pd.DataFrame(slopes + events * found.to_numpy() @ inverse, found.index)
+
+    def inverse_information(self, slopes: np.ndarray, kept: np.ndarray, alpha: float) -> np.ndarray:
+        """0 for the features that are not `kept`."""
+        information = self.likelihood.slopes(self.features[:, kept], self.features @ slopes)[1]
+        inverse = np.zeros((len(kept), len(kept)))
+        inverse[np.ix_(kept, kept)] = np.linalg.pinv(information + alpha * np.eye(kept.sum()), hermitian=True)
+        return inverse

@@ -11,6 +11,8 @@ import pandas as pd
 from survflow._errors import InputError, listing, suggestion
 from survflow.data import Column, Schema, level_text, refuse_rows
 
+_MOST_FRACTIONS = 50
+
 
 def strata_schema(setting: Any, frame: pd.DataFrame, labels: tuple[str, ...]) -> Schema:
     """The columns that the `strata` setting names. Each is read as levels, however many.
@@ -25,7 +27,13 @@ def strata_schema(setting: Any, frame: pd.DataFrame, labels: tuple[str, ...]) ->
         if name not in names:
             hint = suggestion(name, names) or f" Its columns are [{listing(names)}]."
             raise InputError(f"strata names {given!r}, but X has no such column.{hint}")
-        levels = dict.fromkeys(map(level_text, frame[name].dropna().unique()))
+        distinct = frame[name].dropna().unique()
+        if frame[name].dtype.kind == "f" and len(distinct) > _MOST_FRACTIONS and np.any(distinct % 1):
+            raise InputError(
+                f"strata names {name!r}, which is continuous: it has {len(distinct):,} distinct values, and "
+                f"the limit for fractions is {_MOST_FRACTIONS}. Cut it into bands, or make it a covariate."
+            )
+        levels = dict.fromkeys(map(level_text, distinct))
         columns[name] = Column(name, tuple(level for level in levels if level))
     return Schema(tuple(columns.values()), True)
 
@@ -35,6 +43,17 @@ def strata_codes(schema: Schema, frame: pd.DataFrame) -> np.ndarray:
     codes = schema.codes(frame)
     refuse_rows(np.isnan(codes).any(axis=1), "The stratum is missing", "Give every row one.")
     return codes.astype(int)
+
+
+def refuse_lone_rows(stratum: np.ndarray, names: list[str]) -> None:
+    """A row that is alone in its stratum says nothing about the coefficients."""
+    alone = (np.bincount(stratum) == 1)[stratum]
+    if np.count_nonzero(alone) > max(len(stratum) / 2, _MOST_FRACTIONS):
+        raise InputError(
+            f"The strata of {listing(names)} leave {np.count_nonzero(alone):,} of the {len(stratum):,} rows "
+            "alone in theirs, with none to be compared with; the limit is half. Cut a number into bands, or "
+            "make it a covariate."
+        )
 
 
 def find_strata(known: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -10,6 +10,9 @@ import numpy as np
 
 from survflow._errors import InputError
 from survflow.core import Competing, DeferredSteps, Distribution, Steps
+from survflow.runtime import row_slices
+
+_BLOCK_CELLS = 1 << 21
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +50,25 @@ class StratifiedSteps(DeferredSteps):
     def _nodes(self, after: np.ndarray) -> np.ndarray:
         steps = np.minimum(np.arange(np.diff(self.edges).max()), np.diff(self.edges)[self.stratum, None] - 1)
         return self.times[self.edges[self.stratum, None] + steps]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FrailSteps(StratifiedSteps):
+    """The mean survival over a gamma frailty: the hazard H becomes log(1 + variance H) / variance."""
+
+    variance: float
+
+    def _blocks(self) -> Iterator[tuple[Any, Steps]]:
+        for rows, steps in super()._blocks():
+            for part in row_slices(len(rows), _BLOCK_CELLS // max(len(steps.times), 1)):
+                curves = np.log1p(self.variance * steps.multiplier[part, None] * steps.curves) / self.variance
+                yield rows[part], Steps.of(steps.times, curves, steps.last_seen)
+
+    def _cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        given_one = StratifiedSteps(
+            *(getattr(self, field.name) for field in dataclasses.fields(StratifiedSteps))
+        )
+        return np.log1p(self.variance * given_one._cumulative_hazard(times)) / self.variance
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

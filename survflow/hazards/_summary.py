@@ -17,13 +17,28 @@ class Summary(pd.DataFrame):
         return chi_square_table(self.attrs.get("tests", {}))
 
     @property
+    def terms(self) -> pd.DataFrame:
+        """The Wald test that all of a term's coefficients are 0, such as those of a spline or of a label."""
+        tests = self.attrs.get("terms", {})
+        table = chi_square_table(tests)
+        if any(isinstance(name, tuple) for name in tests):
+            return table.set_axis(pd.MultiIndex.from_tuples(tests, names=["cause", "term"]))
+        return table.rename_axis("term")
+
+    @property
     def notes(self) -> list[str]:
         """What is printed beneath the table."""
         tests = [
             f"{name[0].upper()}{name[1:]} test: {statistic:.4g} on {df:.4g} df, p = {p_value:.3g}."
             for name, statistic, df, p_value in self.tests.itertuples()
         ]
-        return [*tests, *self.attrs.get("notes", [])]
+        terms = [
+            f"Wald test of {name if isinstance(name, str) else f'{name[1]} for {name[0]}'}: "
+            f"{statistic:.4g} on {df} df, p = {p_value:.3g}."
+            for name, statistic, df, p_value in self.terms.itertuples()
+            if df > 1
+        ]
+        return [*terms, *tests, *self.attrs.get("notes", [])]
 
     def __repr__(self) -> str:
         return "\n".join([self.to_string(float_format="{:.4g}".format, max_rows=200), *self.notes])

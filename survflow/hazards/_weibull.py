@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
+from survflow._errors import InputError
+from survflow.censoring import choose_robust
 from survflow.core import Distribution, Observations, choose_resolution, combine_causes
 from survflow.data import Covariates
-from survflow.hazards._covariance import normal_draws, sandwich, warn_of_clusters
+from survflow.hazards._covariance import influences, normal_draws, rao_scott
 from survflow.hazards._linear import LinearModel
 from survflow.hazards._newton import (
     independent_columns,
@@ -36,7 +38,10 @@ class Weibull(LinearModel):
     Args:
         alpha: A ridge penalty: alpha / 2 times the sum of the squared standardised log hazard ratios.
         resolution: The step in which times were recorded, or "auto" to find it. None takes them as exact.
-        robust: Whether standard errors are sandwich estimates, clustered by the outcome's subject.
+        robust: Whether errors and bands are sandwich estimates, clustered by the outcome's subject. "auto" is
+            True for sampling weights, and for subjects that cluster, recur or overlap.
+        formula: The terms, as in R: "age + bs(size, df=4) + arm * sex". By default each column is one.
+            An offset is added to log time.
 
     Attributes:
         coef_: Effects on log time in X's own units, as in R's survreg: positive means later. The log hazard
@@ -53,11 +58,17 @@ class Weibull(LinearModel):
     """
 
     def __init__(
-        self, *, alpha: float = 0.0, resolution: float | str | None = None, robust: bool = False
+        self,
+        *,
+        alpha: float = 0.0,
+        resolution: float | str | None = None,
+        robust: bool | str = "auto",
+        formula: str | None = None,
     ) -> None:
         self.alpha = alpha
         self.resolution = resolution
         self.robust = robust
+        self.formula = formula
 
     def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Weibull:
         """Maximise the likelihood of all causes together.
@@ -71,9 +82,13 @@ class Weibull(LinearModel):
             The fitted model.
         """
         table, outcome, weights = self._prepare(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
-        features = self._learn_features(table, weights)
+        self.robust_ = choose_robust(self.robust, outcome, weights)
+        (features, offset), strata = self._learn_features(table, weights)
+        if strata.columns:
+            raise InputError("Only Cox has strata. Take strata() out of the formula, or fit a Cox model.")
         if not (weighed := weights > 0).all():
             features, outcome, weights = features[weighed], outcome[weighed], weights[weighed]
+            offset = offset[weighed]
         self.resolution_ = choose_resolution(self.resolution, outcome)
         observed, events = self._observe(outcome), weights @ outcome.event
         # One extreme value, such as -99999 for a missing one, distorts the mean and the standard deviation.
@@ -90,24 +105,21 @@ class Weibull(LinearModel):
         design = np.hstack([features[:, kept], np.ones((len(features), 1))])
 
         center, start = _start(observed, weights, max(len(outcome.causes), 1), design.shape[1])
-        bare = WeibullLikelihood(design[:, -1:], observed, weights, center)
+        bare = WeibullLikelihood(design[:, -1:], observed, weights, center + offset)
         null = maximize(bare.value, bare.slopes, start[:, -2:].ravel(), np.zeros(2 * len(start)), events)
         if not null.adrift.any():
             start[:, -2:] = null.point.reshape(-1, 2)
-        likelihood = WeibullLikelihood(design, observed, weights, center)
+        likelihood = WeibullLikelihood(design, observed, weights, center + offset)
         ridge = np.tile(np.r_[ridge[kept], 0.0, 0.0], len(start))
         best = maximize(likelihood.value, likelihood.slopes, start.ravel(), ridge, events)
         names = np.array([*self.coef_names_[kept], "the intercept", "the shape"], object)
         if outcome.causes:
             names = np.array([f"{name} ({cause})" for cause in outcome.causes for name in names], object)
         warn_of_drift(best, names.tolist(), "Weibull")
-
-        def robust_covariance() -> np.ndarray:
-            return sandwich(best.covariance, likelihood.scores(best.point), weights, outcome.subject)
-
-        if not self.robust and not best.adrift.any():
-            warn_of_clusters(outcome, outcome.event, best.covariance, robust_covariance, names)
-        covariance = robust_covariance() if self.robust else best.covariance
+        covariance = best.covariance
+        if self.robust_:
+            moves = influences(best.covariance, likelihood.scores(best.point), weights, outcome.subject)
+            covariance = moves.T @ moves
 
         # From here on each cause has standardised slopes, 0 if not kept, then its level and its log shape.
         used, units = np.tile(np.r_[kept, True, True], len(start)), np.tile(np.r_[units, 1, 1], len(start))
@@ -119,15 +131,19 @@ class Weibull(LinearModel):
         self.log_likelihood_ = best.value
         degrees = len(start) * kept.sum() - ridge @ np.diag(best.covariance)
         self.tests_ = {"likelihood ratio": (2 * max(best.value - null.value, 0.0), float(degrees))}
-        if self.robust:
-            slopes = np.tile(np.r_[kept, False, False], len(start))
-            wald = quadratic_form(point[slopes], self.parameter_covariance_[np.ix_(slopes, slopes)])
-            self.tests_["robust Wald"] = wald
+        if self.robust_:
+            slopes = np.tile(np.r_[kept, False, False], len(start))[used]
+            plain, robust = (matrix[np.ix_(slopes, slopes)] for matrix in (best.covariance, covariance))
+            self.tests_["likelihood ratio"] = rao_scott(*self.tests_["likelihood ratio"], plain, robust)
+            self.tests_["robust Wald"] = quadratic_form(best.point[slopes], robust)
         return self
 
     def predict_distribution(self, X: Covariates) -> Distribution:
         """A Weibull distribution for each row of `X`, which has shape (rows, columns)."""
-        return self._distribution(self._log_ratios(self._features(X)), self.log_scales_, self.shapes_)
+        features, offset = self._features(X)
+        return self._distribution(
+            self._log_ratios(features), self.log_scales_[:, None] + offset, self.shapes_
+        )
 
     def _set_coefficients(self, table: np.ndarray, kept: np.ndarray) -> None:
         self.slopes_, self.shapes_ = table[:, :-2], np.exp(table[:, -1])
@@ -137,6 +153,7 @@ class Weibull(LinearModel):
         coef = 0.0 - self.slopes_ / self.shapes_[:, None] / self.encoder_.scale
         self.coef_, self.shape_ = self._by_cause(coef), self._by_cause(self.shapes_)
         at_mean = self.log_scales_ + self.offsets_ / self.shapes_
+        at_mean -= self.formula_.mean_offset if self.formula_ else 0.0
         self.intercept_ = self._by_cause(at_mean - coef @ self.encoder_.center)
         self.standard_errors_ = self._by_cause(self._errors(self._coef_covariance(), kept))
 
@@ -151,7 +168,7 @@ class Weibull(LinearModel):
 
     def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterator[Distribution]]:
         self._require_covariance()
-        features, center = self._features(X), self.typical_log_time_
+        (features, offset), center = self._features(X), self.typical_log_time_
         tables = normal_draws(self.parameter_covariance_, n, 0).reshape(n, len(self.slopes_), -1)
 
         def draws(rows: slice) -> Iterator[Distribution]:
@@ -160,7 +177,9 @@ class Weibull(LinearModel):
                 stretch = np.exp(np.clip(shifts[:, -1], -10.0, 10.0))
                 log_scales = center + (self.log_scales_ - center) / stretch
                 yield self._distribution(
-                    self._log_ratios(features[rows], moves), log_scales, self.shapes_ * stretch
+                    self._log_ratios(features[rows], moves),
+                    log_scales[:, None] + offset[rows],
+                    self.shapes_ * stretch,
                 )
 
         return draws

@@ -62,15 +62,22 @@ class WeibullLaw(Distribution):
 class WeibullLikelihood:
     """The likelihood when log H(t) = features @ slopes + shape * (log t - center), for each cause.
 
+    The center may differ by row, which makes an offset.
+
     A point holds, cause by cause, the slopes and then the log shape. A row's likelihood depends on two
     numbers a cause, so central differences in those and the chain rule give all derivatives to about eight
     digits, in float64 and with nothing to compile.
     """
 
     def __init__(
-        self, features: np.ndarray, observed: Observations, weights: np.ndarray, center: float
+        self, features: np.ndarray, observed: Observations, weights: np.ndarray, center: np.ndarray | float
     ) -> None:
-        self.features, self.observed, self.weights, self.center = features, observed, weights, center
+        self.features, self.observed, self.weights, self.center = (
+            features,
+            observed,
+            weights,
+            np.broadcast_to(center, len(weights)),
+        )
         self.coupled = observed.upper is not None or observed.cutoff is not None
 
     def value(self, point: np.ndarray) -> float:
@@ -78,7 +85,8 @@ class WeibullLikelihood:
             return -np.inf
         with np.errstate(all="ignore"):
             total = sum(
-                self.weights[rows] @ self._rows(at, observed) for rows, at, observed in self._blocks(point)
+                self.weights[rows] @ self._rows(at, rows, observed)
+                for rows, at, observed in self._blocks(point)
             )
         return float(total) if np.isfinite(total) else -np.inf
 
@@ -90,9 +98,12 @@ class WeibullLikelihood:
             designs = [self.features[rows], np.ones((len(weights), 1))] * (count // 2)
             edges = np.cumsum([0, *(design.shape[1] for design in designs)])
             spans = [slice(*pair) for pair in itertools.pairwise(edges)]
-            moves, middle, bends = _STEP * np.eye(count)[:, :, None], self._rows(at, observed), []
+            moves, middle, bends = _STEP * np.eye(count)[:, :, None], self._rows(at, rows, observed), []
             for i in range(count):
-                up, down = self._rows(at + moves[i], observed), self._rows(at - moves[i], observed)
+                up, down = (
+                    self._rows(at + moves[i], rows, observed),
+                    self._rows(at - moves[i], rows, observed),
+                )
                 gradient[spans[i]] += (weights * (up - down) / (2 * _STEP)) @ designs[i]
                 bends.append(up + down - 2 * middle)
             for i, j in itertools.combinations_with_replacement(range(count), 2):
@@ -100,7 +111,11 @@ class WeibullLikelihood:
                     bend = bends[i]
                 elif self.coupled or i // 2 == j // 2:
                     move = moves[i] + moves[j]
-                    both = self._rows(at + move, observed) + self._rows(at - move, observed) - 2 * middle
+                    both = (
+                        self._rows(at + move, rows, observed)
+                        + self._rows(at - move, rows, observed)
+                        - 2 * middle
+                    )
                     bend = (both - bends[i] - bends[j]) / 2
                 else:
                     continue
@@ -113,7 +128,8 @@ class WeibullLikelihood:
         for rows, at, observed in self._blocks(point):
             moves = _STEP * np.eye(len(at))[:, :, None]
             rises = [
-                (self._rows(at + move, observed) - self._rows(at - move, observed))[:, None] for move in moves
+                (self._rows(at + move, rows, observed) - self._rows(at - move, rows, observed))[:, None]
+                for move in moves
             ]
             designs = [self.features[rows], np.ones((1, 1))] * (len(at) // 2)
             blocks.append(np.hstack([rise * design for rise, design in zip(rises, designs, strict=True)]))
@@ -127,12 +143,12 @@ class WeibullLikelihood:
             at[0::2], at[1::2] = table[:, :-1] @ self.features[rows].T, table[:, -1:]
             yield rows, at, Observations(*(None if field is None else field[rows] for field in self.observed))
 
-    def _rows(self, at: np.ndarray, observed: Observations) -> np.ndarray:
+    def _rows(self, at: np.ndarray, rows: slice, observed: Observations) -> np.ndarray:
         level, log_shape = at[0::2, None], at[1::2, None]
 
         def hazards(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             log_times = np.log(times)
-            log_cumulative = level + np.exp(log_shape) * (log_times - self.center)
+            log_cumulative = level + np.exp(log_shape) * (log_times - self.center[rows])
             return log_cumulative, log_cumulative[:, :1] + log_shape - log_times[:1]
 
         return log_likelihood(hazards, observed, np)

@@ -15,7 +15,7 @@ from survflow.core import deal_folds, has_jumps, take_rows
 from survflow.data import Outcome, as_frame, check_weights, in_same_order
 from survflow.hazards import Cox, Weibull
 from survflow.metrics._dependence import left_out_text, without_many_levels
-from survflow.metrics._inputs import cause_risk, covariates, distribution_of, event_free
+from survflow.metrics._inputs import cause_risk, covariates, distribution_of, event_free, overall_risk
 
 FOLDS = 5
 # Too weak to change a baseline's score, but it keeps rare levels and collinear columns from breaking the fit.
@@ -60,7 +60,7 @@ def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Any, ranked: bool
     if len(times):
         result["survival"] = event_free(distribution, times, cause, Outcome.parse(rows.y).entry)
     if ranked and cause is None:
-        result["risk"] = model.predict(rows.X) if model.schema_.columns else np.zeros(len(distribution))
+        result["risk"] = overall_risk(model, rows.X) if model.schema_.columns else np.zeros(len(distribution))
     elif ranked:
         result["risk"] = cause_risk(distribution, cause, times[-1] if len(times) else None)
     if not has_jumps(distribution):
@@ -80,8 +80,8 @@ def baseline_forecasts(
     """The forecasts of the baselines that can be fitted, and a note on each that cannot."""
     outcome = Outcome.parse(rows.y)
     marginal = "Aalen-Johansen" if len(outcome.causes) > 1 else "Kaplan-Meier"
-    models = {marginal: AalenJohansen(), "Cox": Cox(alpha=_RIDGE)} if ranked else {}
-    models["Weibull"] = Weibull(alpha=_RIDGE, resolution=resolution)
+    models = {marginal: AalenJohansen(robust=False), "Cox": Cox(alpha=_RIDGE, robust=False)} if ranked else {}
+    models["Weibull"] = Weibull(alpha=_RIDGE, resolution=resolution, robust=False)
     forecasts, notes = {}, []
     if left_out := without_many_levels((train or rows).X)[1]:
         rows, train = rows.without(left_out), train and train.without(left_out)

@@ -8,7 +8,7 @@ from survflow.core import AnyModel, as_model
 from survflow.data import Cause, Covariates, Outcome, Seed, as_seed, by_label, check_integer, check_weights
 from survflow.metrics._concordance import Pairs
 from survflow.metrics._expected import is_panel
-from survflow.metrics._inputs import Cohort, cause_risk
+from survflow.metrics._inputs import Cohort, cause_risk, overall_risk
 from survflow.metrics._scores import weighted_mean
 
 
@@ -25,7 +25,8 @@ def permutation_importance(
 ) -> pd.DataFrame:
     """How far Harrell's C falls when one column is shuffled.
 
-    Intervals and right truncation have no C, so the fall is then in the mean log-likelihood.
+    Intervals and right truncation have no C, so the fall is then in the mean log-likelihood. The columns
+    of a Cox model's strata are shuffled together.
 
     Args:
         model: A fitted survival model, or a Pipeline or a search that ends in one.
@@ -55,17 +56,19 @@ def permutation_importance(
         if cohort is None:
             return weighted_mean(model.log_likelihood(table, y), weights)
         if cause is None:
-            return Pairs(cohort, model.predict(table)).concordance(weights)
+            return Pairs(cohort, overall_risk(model, table)).concordance(weights)
         return Pairs(cohort, cause_risk(model.predict_distribution(table), cause, horizon)).concordance(
             weights
         )
 
     whole, falls = score(frame), np.empty((frame.shape[1], repeats))
     orders = [generator.permutation(len(frame)) for _ in range(repeats)]
-    for j, (name, values) in enumerate(frame.items()):
+    strata = [name for name in getattr(model, "strata_columns_", ()) if name in frame]
+    for j, name in enumerate(frame.columns):
         shuffled = frame.copy()
         for repeat, order in enumerate(orders):
-            shuffled[name] = values.array[order]
+            for own in strata if name in strata else [name]:
+                shuffled[own] = frame[own].array[order]
             falls[j, repeat] = whole - score(shuffled)
     table = pd.DataFrame(
         {"column": frame.columns, "importance": falls.mean(axis=1), "std": falls.std(axis=1, ddof=1)}

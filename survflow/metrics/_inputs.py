@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing
 from survflow.core import Distribution, as_model, cause_index, cause_parts, warn_of_extrapolation
-from survflow.data import Outcome, as_floats, check_weights, refuse_rows, snap_times
+from survflow.data import Covariates, Outcome, as_floats, check_weights, refuse_rows, snap_times
 
 # Where a metric's censoring weights come from. `brier_score` describes each form.
 Censoring: TypeAlias = BaseEstimator | Distribution | np.ndarray | Callable[..., ArrayLike] | None
@@ -76,6 +76,13 @@ def event_free(distribution: Distribution, times: np.ndarray, cause: Any, entry:
         remaining = distribution.given_survival(entry)[late]
         result[late] = remaining.incidence(np.maximum(times - entry[late, None], 0.0), cause)
     return np.clip(1 - result, 0.0, 1.0)
+
+
+def overall_risk(model: Any, X: Covariates) -> np.ndarray:
+    """A risk that ranks all rows. A stratified model's `predict` leaves the strata's baselines out."""
+    if getattr(model, "strata_columns_", None):
+        return -model.predict_distribution(X).mean(model.follow_up_)
+    return model.predict(X)
 
 
 def cause_risk(distribution: Distribution, cause: Any, horizon: float | None) -> np.ndarray:

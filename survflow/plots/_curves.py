@@ -135,7 +135,11 @@ def risk_groups(
         curves = [np.average(predicted, axis=0, weights=cohort.weights[some]), np.ones(_POINTS)]
         if cohort.cases[rows].any():
             with quietly():  # thin early risk sets precede the start
-                seen = AalenJohansen().fit(None, y[rows], cohort.weights[rows]).predict_distribution()
+                seen = (
+                    AalenJohansen(robust=False)
+                    .fit(None, y[rows], cohort.weights[rows])
+                    .predict_distribution()
+                )
             curves[1] = event_free(seen, grid, cause, np.array([start]))[0]
         smooth, steps = curves if cause is None else 1 - np.array(curves)
         ax.plot(grid, smooth, color=color, linewidth=2, label=name)

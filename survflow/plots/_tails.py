@@ -93,7 +93,9 @@ def mean_excess(
     amounts, weights = _read(y, sample_weight)
     thresholds = _thresholds(amounts.time[(weights > 0) & (amounts.time != 0)])
     origin = thresholds.min(initial=0.0)  # Kaplan-Meier takes no negative value
-    model = KaplanMeier().fit(None, outcome(np.maximum(amounts.time - origin, 0), amounts.event), weights)
+    model = KaplanMeier(robust=False).fit(
+        None, outcome(np.maximum(amounts.time - origin, 0), amounts.event), weights
+    )
     rows, end = np.empty((len(thresholds), 0)), model.follow_up_ + origin
     means = model.predict_distribution(rows).given_survival(thresholds - origin).mean(end - thresholds)
     ax = axes(ax, "Threshold", "Mean excess")
@@ -211,7 +213,7 @@ def _qq(
         raise InputError(f"No uncensored value exceeds the threshold {threshold:g}. Give more rows.")
     law = GeneralizedPareto(np.array([threshold]), np.array([scale]), np.array([shape]), np.inf)
     origin = min(threshold, 0.0)
-    model = KaplanMeier().fit(
+    model = KaplanMeier(robust=False).fit(
         None, outcome(amounts.time[above] - origin, amounts.event[above]), weights[above]
     )
     reached = np.r_[0.0, model.predict_distribution().incidence(model.times_)[0]]

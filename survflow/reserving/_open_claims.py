@@ -170,7 +170,7 @@ class _Claims:
 
     def product_limit(self, multipliers: np.ndarray) -> tuple[np.ndarray, float]:
         """Kaplan-Meier's mass on each settled claim, and the mass that it leaves beyond the last one."""
-        fitted = KaplanMeier().fit(None, self.y, multipliers)
+        fitted = KaplanMeier(robust=False).fit(None, self.y, multipliers)
         at_risk = fitted.events_[0] + fitted.survivors_
         survival = np.r_[1.0, np.cumprod(fitted.survivors_ / at_risk)]
         step = np.minimum(np.searchsorted(fitted.times_, self.outcome.time), len(at_risk) - 1)

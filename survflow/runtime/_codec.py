@@ -18,7 +18,7 @@ from survflow.runtime._pytrees import leaves_by_name
 
 T = TypeVar("T", bound=type)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import importlib.metadata
 import io
 import json
+import math
 import os
+import tokenize
 import zipfile
 import zlib
 from typing import TYPE_CHECKING, Any
@@ -26,11 +28,12 @@ _DAMAGE = (
     AttributeError,
     EOFError,
     ImportError,
-    KeyError,
+    LookupError,
     OSError,
     RuntimeError,
     TypeError,
     ValueError,
+    tokenize.TokenError,
 )
 
 
@@ -41,6 +44,7 @@ def save_model(model: Any, path: FilePath) -> None:
         "format": FORMAT_VERSION,
         "written_by": importlib.metadata.version("survflow"),
         "model": encode(model, arrays),
+        "shapes": [array.shape for array in arrays],
     }
     with atomic_write(path) as draft, zipfile.ZipFile(draft, "w") as archive:
         archive.writestr(_entry(_MANIFEST), json.dumps(manifest))
@@ -74,7 +78,10 @@ def load(path: FilePath, *, network: eqx.Module | None = None) -> Any:
             if network is not None and b'{"module": ' not in text:
                 raise InputError(f"{path} holds no network of your own. Leave network out.")
             return decode(
-                manifest["model"], lambda index: _read_array(archive, index), network, manifest["format"]
+                manifest["model"],
+                lambda index: _read_array(archive, index, manifest.get("shapes")),
+                network,
+                manifest["format"],
             )
     except (InputError, PermissionError):
         raise
@@ -91,6 +98,16 @@ def _entry(name: str) -> zipfile.ZipInfo:
     return entry
 
 
-def _read_array(archive: zipfile.ZipFile, index: int) -> np.ndarray:
-    # Read whole, so that the checksum is verified before NumPy parses the header.
-    return np.lib.format.read_array(io.BytesIO(archive.read(f"{index}.npy")), allow_pickle=False)
+def _read_array(archive: zipfile.ZipFile, index: int, shapes: list[list[int]] | None) -> np.ndarray:
+    """`shapes` are those that the manifest lists, from format 3 on."""
+    entry, npy = archive.getinfo(f"{index}.npy"), np.lib.format
+    with archive.open(entry) as stream:  # the header alone, before any memory is spent on its word
+        read_header = (
+            npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
+        )
+        shape, _, dtype = read_header(stream)
+        fills_entry = stream.tell() + math.prod(shape) * dtype.itemsize == entry.file_size
+    if not fills_entry or (shapes is not None and list(shape) != shapes[index]):
+        raise ValueError(f"array {index} has the wrong shape, {shape}")
+    # Read whole, so that the checksum is verified.
+    return npy.read_array(io.BytesIO(archive.read(entry)), allow_pickle=False)

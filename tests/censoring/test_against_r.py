@@ -67,7 +67,7 @@ def agrees(values, name):
 
 @pytest.mark.parametrize("scale", ["log", "log-log"])
 def test_kaplan_meier_and_greenwood(scale):
-    model = KaplanMeier().fit(None, Y, WEIGHT)
+    model = KaplanMeier(robust=False).fit(None, Y, WEIGHT)
     agrees(model.predict_distribution().survival(AT), "survival")
     lower, upper = model.survival_band(AT, scale=scale)
     agrees(lower, f"{scale} lower")
@@ -75,7 +75,7 @@ def test_kaplan_meier_and_greenwood(scale):
 
 
 def test_nelson_aalen():
-    model = NelsonAalen().fit(None, Y, WEIGHT)
+    model = NelsonAalen(robust=False).fit(None, Y, WEIGHT)
     hazard = model.predict_distribution().cumulative_hazard(AT)[0]
     agrees(hazard, "cumulative hazard")
     agrees(np.log(model.cumulative_hazard_band(AT)[1] / hazard) * hazard / 1.959964, "its standard error")

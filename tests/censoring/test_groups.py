@@ -136,13 +136,9 @@ def test_refusals():
     ]:
         with pytest.raises(sf.InputError, match=message):
             compare_groups(y, group, **settings)
-    with pytest.warns(sf.SurvflowWarning, match="some are not whole"):
-        logrank_test(Y, D.grade, sample_weight=D.weight)
 
 
 def test_subjects_with_several_events_are_warned_of():
-    with pytest.warns(sf.SurvflowWarning, match="some subjects have several"):
-        logrank_test(sf.outcome(D.time, D.event, subject=D.family), D.grade)
     relapse = sf.outcome([2, 5, 3, 6, 6], [1, 1, 1, 0, 0], entry=[0, 2, 0, 0, 0], subject=[1, 1, 2, 3, 4])
     for Model in (KaplanMeier, AalenJohansen):
         with pytest.warns(sf.SurvflowWarning, match="go on after an event"):

@@ -18,6 +18,7 @@ from survflow.flow.training import _budget, _survey
 from survflow.nn import LargeNetwork
 
 FOLDER = Path(__file__).parents[1] / "saved"
+FORMULA = "ns(income, df=2) + poly(gearing, 2) * C(grade, ref='B') + offset(gearing / 4)"
 KINDS = {name: lambda name=name: fitted(name) for name in CATALOGUE}
 KINDS |= {
     f"{name}-causes": lambda name=name: fresh(name).fit(X, outcome_with("cause"))
@@ -65,6 +66,11 @@ KINDS |= {
     "FlowSurvival-format-2-warped": flow_with_detail,
     "Cox-strata": lambda: sf.hazards.Cox(strata="grade", robust=True).fit(X, Y),
     "Cox-finegray": lambda: sf.hazards.Cox(fine_gray="default").fit(X, outcome_with("cause")),
+    "Cox-formula": lambda: sf.hazards.Cox(formula=FORMULA, robust=True).fit(X, Y),
+    "Cox-frailty": lambda: sf.hazards.Cox(frailty=True).fit(
+        X, sf.outcome(Y["time"], Y["event"], subject=Y["time"].argsort().argsort() // 40 * 10 + X.index % 10)
+    ),
+    "Weibull-formula": lambda: sf.hazards.Weibull(formula=FORMULA).fit(X, Y),
     "Weibull-robust": lambda: sf.hazards.Weibull(robust=True).fit(X, Y),
     "AalenJohansen-robust": lambda: sf.censoring.AalenJohansen(robust=True).fit(X, outcome_with("cause")),
     "FlowSurvival-monotone": lambda: trained_flow(

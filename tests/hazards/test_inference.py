@@ -27,7 +27,7 @@ def assert_as_in_r(name, *values):
 
 @rules
 def test_a_stratified_fit_and_its_diagnostics_match_r(ties):
-    cox = Cox(ties, strata="site").fit(X, Y, D.weight)
+    cox = Cox(ties, strata="site", robust=False).fit(X, Y, D.weight)
     assert_as_in_r(f"{ties} plain", cox.coef_, cox.covariance_, cox.summary().tests)
     for kind in ("martingale", "deviance", "schoenfeld"):
         assert_as_in_r(f"{ties} {kind}", np.ravel(cox.residuals(X, Y, kind, sample_weight=D.weight))[:40])
@@ -44,7 +44,7 @@ def test_a_stratified_fit_and_its_diagnostics_match_r(ties):
 @rules
 def test_robust_errors_match_r(ties):
     y = sf.outcome(D.time, D.event, entry=D.entry, subject=D.family)
-    cox = Cox(ties, strata="site", robust=True).fit(X, y, D.weight)
+    cox = Cox(ties, strata="site").fit(X, y, D.weight)
     summary = cox.summary()
     assert_as_in_r(f"{ties} robust", cox.covariance_, summary.tests.loc["robust Wald", ["df", "p_value"]])
     assert_as_in_r(f"{ties} table", summary[["hazard_ratio", "lower", "upper", "z", "p_value"]].T)
@@ -86,7 +86,7 @@ def test_fine_gray_matches_cmprsk_and_takes_rows_cut_in_pieces():
 
 
 def test_weibull_inference_matches_r():
-    model = Weibull().fit(TWO, PLAIN, D.weight)
+    model = Weibull(robust=False).fit(TWO, PLAIN, D.weight)
     summary = model.summary()
     assert_as_in_r("weibull", model.covariance_, summary.p_value, summary.tests.statistic)
     assert summary.hazard_ratio.to_numpy() == pytest.approx(np.exp(-model.shape_ * model.coef_))
@@ -95,15 +95,13 @@ def test_weibull_inference_matches_r():
 
 
 @both
-def test_each_row_twice_is_warned_of_and_mended_by_robust_errors(Model):
+def test_each_row_twice_leaves_the_default_errors_as_they_are(Model):
     twice = (
         pd.concat([TWO, TWO]),
         sf.outcome(np.tile(D.time, 2), np.tile(D.event, 2), subject=np.tile(D.index, 2)),
     )
     settings = {"ties": "breslow"} if Model is Cox else {}
-    with pytest.warns(sf.SurvflowWarning, match="robust=True"):
-        Model(**settings).fit(*twice)
-    once, mended = (Model(robust=True, **settings).fit(*data) for data in [(TWO, PLAIN), twice])
+    once, mended = Model(robust=True, **settings).fit(TWO, PLAIN), Model(**settings).fit(*twice)
     assert mended.standard_errors_ == pytest.approx(once.standard_errors_, rel=1e-5)
 
 

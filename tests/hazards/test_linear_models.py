@@ -34,7 +34,7 @@ X, Y = D[["age", "treated"]], sf.outcome(D.time, D.event)
     ],
 )
 def test_cox_matches_r_with_ties_entry_and_weights(ties, fit, hazard):
-    model = Cox(ties).fit(X, sf.outcome(D.time, D.event, entry=D.entry), D.weight)
+    model = Cox(ties, robust=False).fit(X, sf.outcome(D.time, D.event, entry=D.entry), D.weight)
     ours = [*model.coef_, *model.standard_errors_, model.log_partial_likelihood_]
     assert ours == pytest.approx(fit, rel=1e-5)
     assert model.predict_distribution([[60, 1]]).cumulative_hazard([3, 10, 20])[0] == pytest.approx(
@@ -64,7 +64,7 @@ def summary(model):
 def test_weibull_matches_r():
     # R: survreg(Surv(time, event) ~ age + treated, d, weights = weight)
     exact = [4.36355218, -0.0345703165, 0.179711774, 0.664892437, 0.00698766253, 0.140013547, -328.926399]
-    assert summary(Weibull().fit(X, Y, D.weight)) == pytest.approx(exact, rel=1e-5)
+    assert summary(Weibull(robust=False).fit(X, Y, D.weight)) == pytest.approx(exact, rel=1e-5)
     # R: the same without weights, for Surv(type = "interval2") with each event in (time - 1, time]
     spans = [4.34933298, -0.0352378337, 0.190636558, 0.716722332, 0.00805412247, 0.163469050, -281.699139]
     intervals = sf.outcome(D.time - D.event, upper=np.where(D.event, D.time, np.inf))

@@ -22,9 +22,9 @@ def tied_cohort():
     return frame
 
 
-def r_values():
-    """What inference.R prints for that table."""
-    return json.loads(Path(__file__).with_name("inference.json").read_text())
+def r_values(name="inference"):
+    """What the R script of that name prints for that table."""
+    return json.loads(Path(__file__).with_name(f"{name}.json").read_text())
 
 
 if __name__ == "__main__":
