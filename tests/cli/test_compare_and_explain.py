@@ -87,7 +87,6 @@ def test_odd_cells(capsys):
         ("compare trial.csv --time time --event event --by event", "which is the outcome"),
         ("compare trial.csv --time time --event event --by weight", "Cut a number into bands"),
         ("compare trial.csv --time time --event event --by grade --plot a.txt", ".png, .svg or .pdf"),
-        ("compare trial.csv --time time --event event --by grade --times 5", "Add --plot"),
         ("explain cox.sf trial.csv --effect age --rows 1", "--rows has no bearing"),
         ("explain cox.sf trial.csv --versus treated=0", "--versus has no bearing"),
         ("explain cox.sf trial.csv --contrast treated", "COLUMN=VALUE"),

@@ -240,13 +240,15 @@ def test_an_error_cites_a_row_of_the_users_table_or_none():
     table = X.assign(site=np.where((X.grade == "A") | (X.noise > 0), "north", "south"))
     model = Cox(strata=["grade", "site"]).fit(table, Y)
     broken = table.assign(debt=np.where(np.arange(len(X)) == 7, np.inf, X.debt))
+    with pytest.raises(sf.InputError, match="infinite or undefined in a row that the explanation made up"):
+        effect(Cox(formula="log(debt + 100)").fit(X, Y), X, "debt", values=[-200], time=10)
+    with pytest.raises(sf.InputError, match="No row stays in a known stratum"):
+        contrast(model, table, {"grade": "A", "site": "south"}, {})
     for ask in (
         lambda rows: contributions(model, rows[:20], 10),
         lambda rows: effect(model, rows, "grade", time=10),
         lambda rows: contrast(model, rows, {"grade": "A"}, {}),
     ):
-        with pytest.raises(sf.InputError, match="not seen in training in a row that the explanation made up"):
-            ask(table)
         with pytest.raises(sf.InputError, match="'debt' is infinite in row 7"):
             ask(broken)
 
