@@ -82,6 +82,9 @@ class Probe:
                     kept &= pd.MultiIndex.from_arrays(schema.codes(with_values(self.frame, setting)).T).isin(
                         known
                     )
+        if not kept.all():
+            with quietly():  # a fault in X itself is told first, with its own row
+                self.model.predict_distribution(self._as_given(self.frame))
         if not kept.any():
             raise InputError(
                 f"No row stays in a known stratum under all these values of {listing(self.strata)}. Compare "
