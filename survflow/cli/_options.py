@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import contextlib
+import glob
+import os
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
@@ -53,6 +56,7 @@ class BaseOptions(Section):
         if self.deterministic:
             make_deterministic()
         self.start_devices()
+        _spare_macro_file(self)
 
     def start_devices(self) -> None:
         from survflow.runtime import require_device
@@ -135,12 +139,57 @@ class FeatureOptions(FileOptions):
 
 def refuse_overwrites(options: Section, config: str | None) -> None:
     """Refuse to write a file that the command also reads, or writes for another flag."""
-    used = [path.resolve() for _, path in options if isinstance(path, Path)]
-    used += [Path(config).resolve()] if config else []
-    for name, path in _outputs(options).items():
-        if used.count(path.resolve()) > 1:
+    outputs = _outputs(options)
+    given = [value for name, value in options if name not in outputs] + ([Path(config)] if config else [])
+    inputs = [path for value in given for path in (value if isinstance(value, tuple) else [value])]
+    for name, path in outputs.items():
+        others = [other for key, other in outputs.items() if key != name]
+        read = [each for each in inputs if isinstance(each, Path)]
+        if path.is_file():  # only then can it be a part of a folder or a pattern
+            read += [part for each in read for part in _parts(each)]
+        if any(_is_same(path, other) for other in (*others, *read)):
             flag = name.replace("_", "-")
             raise InputError(f"--{flag} would overwrite {path}, which is also in use. Name another file.")
+
+
+def _spare_macro_file(options: Section) -> None:
+    """Refuse to replace the macro table that the command's model was fitted with."""
+    model = getattr(options, "model", None)
+    existing = {name: path for name, path in _outputs(options).items() if path.is_file()}
+    if not (existing and isinstance(model, Path)):
+        return
+
+    from survflow.runtime import load
+
+    try:
+        fitted = load(model)
+    except InputError:  # the command says what is wrong with it
+        return
+    macro = (
+        fitted.panel_.macro_file
+        if hasattr(fitted, "panel_")
+        else getattr(fitted, "outcome_columns_", {}).get("macro")
+    )
+    for name, path in existing.items():
+        if macro and _is_same(path, Path(macro)):
+            raise InputError(
+                f"--{name.replace('_', '-')} would overwrite {path}, the model's macro table. Name another "
+                "file."
+            )
+
+
+def _parts(source: Path) -> Iterator[Path]:
+    """The files of a folder, or of a pattern."""
+    for match in [str(source)] if source.exists() else glob.glob(str(source), recursive=True):
+        yield Path(match)
+        for folder, _, names in os.walk(match, followlinks=True):
+            yield from (Path(folder, name) for name in names)
+
+
+def _is_same(path: Path, other: Path) -> bool:
+    with contextlib.suppress(OSError):  # the only sure test where a disk ignores case
+        return path.samefile(other)
+    return path.resolve() == other.resolve()
 
 
 def check_folder(out: Path) -> None:

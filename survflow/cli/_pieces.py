@@ -11,9 +11,19 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, warn
-from survflow.core import Distribution, follow_paths
+from survflow.core import Distribution, SurvivalModel, follow_paths
 from survflow.data import tidy
-from survflow.io import Dataset, Table, dataset_table, open_dataset, read_subjects
+from survflow.io import (
+    Dataset,
+    Macro,
+    Table,
+    as_of_rows,
+    dataset_table,
+    macro_covariates,
+    open_dataset,
+    read_subjects,
+    remembered_panel,
+)
 from survflow.runtime import row_slices
 
 if TYPE_CHECKING:
@@ -26,10 +36,16 @@ _AGES_AT_ONCE = 1 << 20
 class Subjects:
     """What one table holds for each row or, with --path, for each path."""
 
-    def __init__(self, options: PredictionOptions, model: Any, table: Table) -> None:
+    def __init__(
+        self, options: PredictionOptions, model: SurvivalModel, table: Table, macro: Macro | None
+    ) -> None:
+        # Along a path the ages in a panel's columns differ by row, so only --age can give today's.
+        table, ages = as_of_rows(
+            table, model, options.age or ("0" if options.path else None), options.today, macro
+        )
         self.options, self.model, self.table = options, model, table
         self.X = table.frame_for(model.schema_)
-        self.ages = table.numbers(options.age) if options.age else None
+        self.ages = None if options.path and not options.age else ages
         self.starts = table.numbers(options.path) if options.path else None
         self.codes = np.zeros(len(table), int) if options.path else np.arange(len(table))
         for name in options.id if options.path else ():
@@ -99,8 +115,9 @@ class Piece:
 class WholeTable:
     """A table that is read at once, and then cut into pieces."""
 
-    def __init__(self, options: PredictionOptions, model: Any) -> None:
-        self._subjects = Subjects(options, model, options.read(options.data))
+    def __init__(self, options: PredictionOptions, model: SurvivalModel) -> None:
+        self._subjects = Subjects(options, model, options.read(options.data), options.macro(model))
+        self.is_seasoned = self._subjects.ages is not None
         self.id_names = list(self._subjects.ids.columns)
 
     def __len__(self) -> int:
@@ -116,24 +133,38 @@ class WholeTable:
 class StreamedTable:
     """Parquet of which only the columns in use are read, and only a piece at a time."""
 
-    def __init__(self, options: PredictionOptions, model: Any, dataset: Dataset) -> None:
+    def __init__(self, options: PredictionOptions, model: SurvivalModel, dataset: Dataset) -> None:
         self._options, self._model, self._dataset = options, model, dataset
         self._head = next(self._tables([slice(0, 1)], None))
         self.id_names = list(dict.fromkeys(map(self._head.find, options.id)))
-        self._used = self._stored([*model.schema_.names, *options.id, *filter(None, [options.age])])
+        self._macro, panel = options.macro(model), remembered_panel(model)
+        clocks = (
+            (options.age,)
+            if panel is None
+            else (options.age, panel.age, panel.time, panel.period, panel.origination)
+        )
+        own = [
+            name for name in model.schema_.names if name in self._head or name not in macro_covariates(model)
+        ]
+        self._used = self._stored(
+            [*own, *options.id, *(name for name in clocks if name and name in self._head)]
+        )
+        self.is_seasoned = self._ages(self._head) is not None
 
     def __len__(self) -> int:
         return len(self._dataset)
 
     def least_age(self) -> float:
-        if not (age := self._options.age):
-            return 0.0
-        parts = list(row_slices(len(self), _AGES_AT_ONCE))
-        return float(min(table.numbers(age).min() for table in self._tables(parts, self._stored([age]))))
+        parts = list(row_slices(len(self), _AGES_AT_ONCE)) if self.is_seasoned else []
+        ages = map(self._ages, self._tables(parts, self._used)) if parts else ()
+        return float(min((each.min() for each in ages if each is not None), default=0.0))
+
+    def _ages(self, table: Table) -> np.ndarray | None:
+        return as_of_rows(table, self._model, self._options.age, self._options.today, self._macro)[1]
 
     def pieces(self, parts: Sequence[slice]) -> Iterator[Piece]:
         for table in self._tables(parts, self._used):
-            yield Piece(Subjects(self._options, self._model, table), slice(0, len(table)))
+            yield Piece(Subjects(self._options, self._model, table, self._macro), slice(0, len(table)))
 
     def _tables(self, parts: Sequence[slice], names: list[str] | None) -> Iterator[Table]:
         for part, cells in zip(parts, self._dataset.pieces(parts, names), strict=True):
@@ -148,7 +179,7 @@ class StreamedTable:
         return [spellings[name] for name in found] if found and set(found) <= set(spellings) else None
 
 
-def open_source(options: PredictionOptions, model: Any) -> WholeTable | StreamedTable:
+def open_source(options: PredictionOptions, model: SurvivalModel) -> WholeTable | StreamedTable:
     """The rows of a path may lie anywhere, so a table of paths is read whole."""
     if options.path_clock and not (options.path and options.age):
         raise InputError("--path-clock says how --path stands to --age. Give both, or leave it out.")

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from survflow._errors import InputError, SurvflowWarning, listing
 from survflow.cli._inputs import load_model
 from survflow.cli._job import report_shares, writes_results
-from survflow.cli._output import Result
+from survflow.cli._output import Result, say
 from survflow.cli._prediction_options import PredictionOptions
 
 if TYPE_CHECKING:
@@ -36,9 +36,12 @@ class Predictions:
 
     def __init__(self, options: PredictionOptions) -> None:
         from survflow.cli._pieces import open_source
+        from survflow.io import remembered_panel
 
         self.model = load_model(options.model)
         self.source = open_source(options, self.model)
+        if remembered_panel(self.model) and not (options.age or options.path):
+            say(age_note(self.source.is_seasoned))
         self.notes: collections.Counter[Any] = collections.Counter()  # over all pieces so far
         self.shares: list[dict[str, Any]] = []  # of each device, once all are done
 
@@ -135,6 +138,14 @@ def _from_bytes(packed: np.ndarray) -> pd.DataFrame:
     import pyarrow as pa
 
     return pa.ipc.open_stream(pa.py_buffer(packed)).read_pandas()
+
+
+def age_note(is_seasoned: bool) -> str:
+    if is_seasoned:
+        return (
+            "Times count from each row's age, as the model's panel gave it. For new subjects, give --age 0."
+        )
+    return "The table has no ages, so its rows are taken as new. Otherwise name their column with --age."
 
 
 def refuse_clashes(ids: Iterable[Any], names: Iterable[str]) -> None:

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import pydantic
 
 from survflow._errors import InputError
-from survflow.cli._book import BookOptions, macro_covariates
+from survflow.cli._book import BookOptions
 from survflow.cli._flags import explain, read_config
-from survflow.cli._options import refuse_overwrites
 from survflow.cli._output import say
 from survflow.cli._section import toml_value
 
 if TYPE_CHECKING:
+    from survflow.core import SurvivalModel
+    from survflow.io import Table
     from survflow.risk import Scenario
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".gz", ".parquet", ".xlsx", ".xlsm", ".xls", ".ods")
@@ -24,7 +25,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".gz", ".parquet", ".xlsx", ".xlsm", ".xls", 
 _OF_ONE_COMMAND = (
     *("horizons", "levels", "tranches", "n", "seed", "periods", "importance"),
     *("reverse", "reverse_loss", "reverse_quantile"),
-    *("horizon", "stage", "origination_pd", "pd_ratio", "pd_increase", "cecl"),
+    *("horizon", "origination_pd", "origination_lifetime_pd", "pd_ratio", "pd_increase", "cecl"),
 )
 
 
@@ -41,6 +42,8 @@ class ScenarioOptions(BookOptions):
     """The scenario that the others are compared with. By default, a table's that has baseline in its name."""
     weights: dict[str, Annotated[float, pydantic.Field(ge=0, le=1)]] = pydantic.Field(default_factory=dict)
     """A scenario's probability, by its name."""
+    reversion_years: pydantic.NonNegativeFloat = 2
+    """The years after a table's end over which the economy goes back to its long run; inf for never."""
     date_format: str | None = None
     """How the tables' dates are written, such as %d/%m/%Y, where the file does not tell."""
 
@@ -57,16 +60,11 @@ class ScenarioOptions(BookOptions):
             if (config := _config_in(path)) is not None:
                 paths += [more for more in _paths(config.get("scenarios")) if more not in paths]
                 listed.append(config.get("scenario"))
-                filed |= config
+                filed |= config | _merged(filed, config)
                 sources |= dict.fromkeys(config, path)
         parts = [part for part in (*listed, values.get("scenario")) if part is not None]
         joined = [item for part in parts for item in (part if isinstance(part, list) else [part])]
-        tables = {
-            key: filed[key] | values[key]
-            for key in ("columns", "weights")
-            if isinstance(filed.get(key), dict) and isinstance(values.get(key), dict)
-        }
-        given = filed | values | tables | {"scenario": joined, "scenarios": paths}
+        given = filed | values | _merged(filed, values) | {"scenario": joined, "scenarios": paths}
         if aside := [key for key in given if key in _OF_ONE_COMMAND and key not in cls.model_fields]:
             say(f"Left aside, as this command has no use for them: {', '.join(aside)}.")
         try:
@@ -80,12 +78,7 @@ class ScenarioOptions(BookOptions):
     def dated_tables(self) -> list[Path]:
         return [path for path in self.scenarios if _config_in(path) is None]
 
-    def check_out(self) -> None:
-        for path in self.scenarios:
-            refuse_overwrites(self, str(path))
-        super().check_out()
-
-    def all_scenarios(self, model: Any, book_month: int | None) -> list[Scenario]:
+    def all_scenarios(self, model: SurvivalModel, book_month: int | None) -> list[Scenario]:
         """Those of the tables, and then the others. `book_month` is the book's date, if that is known."""
         from survflow.risk import marked, scenarios_as_given
 
@@ -100,19 +93,13 @@ class ScenarioOptions(BookOptions):
             scenarios += scenarios_as_given({"name": "baseline"})
         return marked(scenarios, self.baseline, self.weights)
 
-    def _in_tables(self, paths: list[Path], model: Any, book_month: int | None) -> list[Scenario]:
+    def _in_tables(self, paths: list[Path], model: SurvivalModel, book_month: int | None) -> list[Scenario]:
         from survflow.io import open_table
         from survflow.risk import scenarios_in_tables
 
-        def scenarios(read: Any) -> list[Scenario]:
-            tables, columns = [read(path) for path in paths], self.columns
-            remembered = _macro_columns(model)
-            if not (columns or remembered):
-                columns = {name: name for name in model.schema_.names if name in tables[0]}
-            history = self.open_history(model)
-            return scenarios_in_tables(
-                tables, columns, history, self.today, self.date_format, book_month, remembered
-            )
+        def scenarios(read: Callable[[Path], Table]) -> list[Scenario]:
+            settings = self.open_history(), self.today, self.date_format, self.reversion_years, book_month
+            return scenarios_in_tables([read(path) for path in paths], self.columns, model, *settings)
 
         # The flags for reading describe the book's file, and these only if they cannot do without.
         if self.describes_file():
@@ -121,12 +108,14 @@ class ScenarioOptions(BookOptions):
         return scenarios(self.read)
 
 
-def _macro_columns(model: Any) -> dict[str, list[dict[str, Any]]]:
-    """The columns that `fit` joined to the model's panel, as `read_scenarios` takes them."""
-    columns = collections.defaultdict(list)
-    for name, (column, lag_months) in macro_covariates(model).items():
-        columns[column].append({"level": name, "lag_months": lag_months})
-    return dict(columns)
+def _merged(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """The settings that are tables in both, joined, so that neither loses a column or a weight."""
+    both = [
+        key
+        for key in ("columns", "weights")
+        if all(isinstance(each.get(key), dict) for each in (first, second))
+    ]
+    return {key: first[key] | second[key] for key in both}
 
 
 def _paths(given: Any) -> list[Any]:

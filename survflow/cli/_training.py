@@ -146,6 +146,7 @@ class TrainingData:
 
     def fit(self, model: Any, **how: Any) -> Any:
         """Fit `model`, and have it remember where its outcome came from and how it was run."""
+        from survflow.io import PanelTable
         from survflow.runtime import run_record
 
         strata = _strata(given := getattr(model, "strata", None), self.table)
@@ -154,6 +155,8 @@ class TrainingData:
         with self.table.located():
             model.fit(self.X, self.y, sample_weight=self.weights, **how)
         model.outcome_columns_ = self.columns.given()
+        if isinstance(self.table, PanelTable):
+            self.table.training.attach(model, self.X, self.y, self.weights)
         model.run_ = run_record(model.get_params(deep=False), self.sha256)
         return model
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError
+from survflow._errors import InputError, recorded_warnings
 from survflow.cli._inputs import load_model
 from survflow.cli._options import OutcomeOptions, Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
@@ -16,6 +17,8 @@ from survflow.cli._scoring import format_counts, read_rows, training_table
 from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from survflow.metrics import Backtest
 
 
@@ -34,6 +37,8 @@ class Options(OutcomeOptions):
     """The panel to fit the challenger on. By default, the earlier periods of DATA, or else folds of it."""
     refit_at: tuple[str, ...] = ()
     """Cut-off dates. The model is fitted again up to each, and forecasts the periods up to the next."""
+    year: pydantic.PositiveFloat | None = None
+    """The length of a year in the model's unit of time, if the periods are only numbered."""
     level: Probability = 0.95
     """The level of the intervals and of the test."""
     seed: pydantic.NonNegativeInt = 0
@@ -45,8 +50,24 @@ class Options(OutcomeOptions):
 
 
 def run(options: Options) -> Result:
+    from survflow.metrics import verdict
+
+    with recorded_warnings() as warned:
+        kind, described, found = _backtests(options)
+    found = [dataclasses.replace(one, warnings=tuple(warned)) for one in found]
+    if options.report:
+        subtitle = f"{kind} from {options.model.name}, on {options.data.name}"
+        sf.plots.backtest_report(found, options.report, subtitle=subtitle)
+    written = [f"Wrote {path}." for path in (options.out, options.report) if path]
+    text = "\n\n".join([described, *map(_describe, found), *map(verdict, found), *written])
+    summary = {"passed": all(one.passed for one in found), "backtests": list(map(_summarise, found))}
+    return Result(summary, text, _one_table(found) if options.out else None)
+
+
+def _backtests(options: Options) -> tuple[str, str, list[Backtest]]:
+    """The kind of model, the tested rows in words, and the test of each cause."""
     from survflow.io import PanelTable
-    from survflow.metrics import backtest_causes, verdict
+    from survflow.metrics import backtest_causes
 
     if options.refit_at and (options.train or options.since):
         raise InputError(
@@ -74,20 +95,20 @@ def run(options: Options) -> Result:
             train=None if train is None else read_rows(options, model, train),
             refit_at=[table.period_at(date, "--refit-at") for date in options.refit_at],
             sample_weight=weights,
+            year=options.year,
             level=options.level,
             seed=options.seed,
         )
-    if options.report:
-        subtitle = f"{type(model).__name__} from {options.model.name}, on {options.data.name}"
-        sf.plots.backtest_report(found, options.report, subtitle=subtitle)
-    written = [f"Wrote {path}." for path in (options.out, options.report) if path]
-    text = "\n\n".join([table.describe(), *map(_describe, found), *map(verdict, found), *written])
-    summary = {"passed": all(one.passed for one in found), "backtests": list(map(_summarise, found))}
-    return Result(summary, text, _one_table(found) if options.out else None)
+    return type(model).__name__, table.describe(), found
 
 
-def _tables(found: Backtest) -> dict[str, Any]:
-    tables = {"period": found.periods, "vintage": found.vintages, "grade": found.grades}
+def _tables(found: Backtest) -> dict[str, pd.DataFrame]:
+    tables = {
+        "period": found.periods,
+        "cohort": found.cohorts,
+        "vintage": found.vintages,
+        "grade": found.grades,
+    }
     return {name: table for name, table in tables.items() if table is not None}
 
 
@@ -108,7 +129,7 @@ def _summarise(found: Backtest) -> dict[str, Any]:
     return vars(found) | tables | whole | {"stability": found.stability.to_dict()}
 
 
-def _one_table(results: list[Backtest]) -> Any:
+def _one_table(results: list[Backtest]) -> pd.DataFrame:
     import pandas as pd
 
     parts = []

@@ -10,7 +10,7 @@ import pydantic
 
 import survflow as sf
 from survflow._errors import recorded_warnings
-from survflow.cli._book import BookFile
+from survflow.cli._book import BookFile, reconciliation_text
 from survflow.cli._job import DividedOptions, report_shares, writes_results
 from survflow.cli._options import TablePath
 from survflow.cli._output import Result, format_table
@@ -28,12 +28,12 @@ _MOST_SEGMENT_ROWS = 40
 class Options(ScenarioOptions, DividedOptions):
     horizon: pydantic.PositiveFloat | None = None
     """The longest lifetime, counted from today in the model's unit. Loans without a --term need it."""
-    stage: str | None = None
-    """The column of stages: 1, 2 or 3. A loan in stage 3 is in default today."""
     origination_pd: str | None = None
-    """The column of twelve-month PDs expected at origination. A loan whose PD has risen goes to stage 2."""
+    """The column of first-year PDs expected at origination. A loan whose risk has risen goes to stage 2."""
+    origination_lifetime_pd: str | None = None
+    """Instead, the column of PDs that were expected at origination for the life that is left today."""
     pd_ratio: Annotated[float, pydantic.Field(ge=1)] | None = None
-    """The factor by which the PD must have risen for that. By default 2."""
+    """The factor by which the PD a year over the remaining life must have risen for that. By default 2."""
     pd_increase: Annotated[float, pydantic.Field(ge=0, lt=1)] | None = None
     """The amount, such as 0.005, by which it must have risen as well."""
     cecl: bool = False
@@ -44,6 +44,8 @@ class Options(ScenarioOptions, DividedOptions):
     """A table with a row for each loan: its stage, PDs, losses and provision, weighted and by scenario."""
     segments_out: TablePath | None = None
     """A table of the totals by segment and stage."""
+    left_out: TablePath | None = None
+    """A table of the loans that were read but left out, each with the reason."""
     marginal_out: TablePath | None = None
     """A table, such as marginal.parquet, of each loan's exposure, PD and loss in each period and scenario."""
     report: Path | None = None
@@ -57,14 +59,16 @@ def run(options: Options) -> Result:
 
     with recorded_warnings() as notes, dividing():
         file = BookFile.open(options)
-        scenarios = options.all_scenarios(file.model, file.month)
-        with file.book(scenarios, stage=options.stage, origination_pd=options.origination_pd) as book:
+        scenarios = options.all_scenarios(file.model, file.reader.origin.month)
+        columns = options.model_dump(include={"origination_pd", "origination_lifetime_pd"}, exclude_none=True)
+        given = {key: file.table.numbers(name, missing=True) for key, name in columns.items()}
+        with file.book(scenarios, **columns) as book:
             result = sf.risk.expected_credit_loss(
                 file.model,
                 book,
                 scenarios,
-                stage=options.stage and file.table.ids(options.stage).to_numpy(),
-                origination_pd=options.origination_pd and file.table.numbers(options.origination_pd),
+                origination_pd=given.get("origination_pd"),
+                origination_lifetime_pd=given.get("origination_lifetime_pd"),
                 verbose=True,
                 **options.model_dump(include={"horizon", "pd_ratio", "pd_increase", "cecl", "uncertainty"}),
             )
@@ -73,6 +77,8 @@ def run(options: Options) -> Result:
         return Result(None)
     if options.marginal_out:
         write_table(marginal_blocks(result), options.marginal_out)
+    if options.left_out:
+        write_table(result.book.left_out, options.left_out)
     if options.segments_out:
         write_table(result.segments, options.segments_out)
     if options.report:
@@ -82,6 +88,8 @@ def run(options: Options) -> Result:
         "exposure": result.loans["exposure"].sum(),
         **{name: result.summary[name].iloc[-1] for name in ("twelve_month", "lifetime", "provision")},
         "rule": result.rule,
+        "reconciliation": result.book.reconciliation,
+        "record": result.record,
         "scenarios": result.summary,
         "stages": result.stages,
         "segments": result.segments,
@@ -111,7 +119,7 @@ def _text(result: ExpectedCreditLoss) -> str:
     by_segment = result.book.segment is not None and len(result.segments) <= _MOST_SEGMENT_ROWS
     tables = [summary, result.stages, *([result.segments] if by_segment else [])]
     texts = [format_table(table.rename(columns=_HEADINGS).assign(**_percent(table))) for table in tables]
-    return "\n\n".join([*texts, result.rule])
+    return "\n\n".join([reconciliation_text(result.book), *texts, result.rule])
 
 
 def _percent(table: pd.DataFrame) -> dict[str, list[str]]:

@@ -12,9 +12,10 @@ import survflow as sf
 from survflow._errors import InputError, listing, quietly, suggestion
 from survflow.cli._figures import FigurePath
 from survflow.cli._inputs import load_model
-from survflow.cli._options import FileOptions, Probability, TablePath
-from survflow.cli._output import Result, format_table, format_value
-from survflow.cli._predicting import refuse_clashes
+from survflow.cli._options import Probability, TablePath
+from survflow.cli._output import Result, format_table, format_value, say
+from survflow.cli._predicting import age_note, refuse_clashes
+from survflow.cli._prediction_options import SeasonedOptions
 from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ _FLAGS = {
 }
 
 
-class Options(FileOptions):
+class Options(SeasonedOptions):
     model: Positional[Path]
     """A model file written by `survflow fit`."""
     data: Positional[Path]
@@ -70,13 +71,19 @@ class Options(FileOptions):
 
 
 def run(options: Options) -> Result:
+    from survflow.explain import Seasoned
+    from survflow.io import remembered_panel
+
     kind = "effect" if options.effect else "contrast" if options.contrast else "contributions"
     if stray := sorted(options.model_fields_set & (set().union(*_FLAGS.values()) - _FLAGS[kind])):
         raise InputError(
             f"--{stray[0]} has no bearing on the {kind}. Leave it out, or run explain again for it."
         )
     model, table = load_model(options.model), options.read(options.data)
-    X = _covariates(model, table)
+    X, age = _covariates(options, model, table)
+    if remembered_panel(model) and not options.age:
+        say(age_note(age is not None))
+    model = model if age is None else Seasoned(model, age)
     explain = {"contributions": _contributions, "effect": _effect, "contrast": _contrast}[kind]
     summary, text, output, draw = explain(options, model, table, X)
     if options.plot:
@@ -100,7 +107,9 @@ def _contributions(options: Options, model: Any, table: Table, X: pd.DataFrame) 
     refuse_clashes(ids, ["risk", "baseline", *names, *(f"reason_{k}" for k in reasons)])
     background = X if len(X) > 1 else None
     if options.background:
-        background = _covariates(model, options.read(options.background))
+        background = _covariates(
+            options, getattr(model, "unconditioned", model), options.read(options.background)
+        )[0]
     time = options.time or model.follow_up_ / 2
     settings = options.model_dump(include={"cause", "evaluations", "seed"})
     found = sf.explain.contributions(model, X.iloc[rows], time, background=background, **settings)
@@ -146,12 +155,21 @@ def _contrast(options: Options, model: Any, table: Table, X: pd.DataFrame) -> An
     return summary, text, found.curves.reset_index(), lambda ax: sf.plots.contrast(found, ax=ax)
 
 
-def _covariates(model: Any, table: Table) -> pd.DataFrame:
-    """Checked here, where an error can name the file's own row. An explanation mixes and shuffles them."""
+def _covariates(options: Options, model: Any, table: Table) -> tuple[pd.DataFrame, str | None]:
+    """With any ages as a last column, and its name. Checked here, where an error can name the file's row."""
+    from survflow.io import as_of_rows, remembered_panel
+
+    table, ages = as_of_rows(table, model, options.age, options.today, options.macro(model))
     X = table.frame_for(model.schema_)
     with table.located(), quietly():
         model.schema_.codes(X)
-    return X
+    if ages is None or not (ages.any() or (options.age or "") in table):
+        return X, None
+    panel = remembered_panel(model)
+    name = options.age if options.age and options.age in table else (panel and panel.age) or "age"
+    if name in X and not (X[name] == ages).all():  # a borrower's, say
+        name = "time survived"
+    return X.assign(**{name: ages}), name
 
 
 def _shared(options: Options, table: Table) -> dict[str, Any]:

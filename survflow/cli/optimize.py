@@ -9,9 +9,9 @@ import pydantic
 
 import survflow as sf
 from survflow._errors import InputError
-from survflow.cli._book import BookFile, DrawOptions
+from survflow.cli._book import BookFile, DrawOptions, reconciliation_text
 from survflow.cli._options import Probability, TablePath
-from survflow.cli._output import Result, format_table, format_value
+from survflow.cli._output import Result, format_table, format_value, say
 
 _MOST_CELLS = 100_000_000
 
@@ -44,9 +44,10 @@ class Options(DrawOptions):
 
 
 def run(options: Options) -> Result:
+    import numpy as np
     import pandas as pd
 
-    from survflow.risk import baseline_outlook, draw_losses, flag_outlooks, labels, pools
+    from survflow.risk import baseline_structure, draw_losses, flag_extrapolation, labels, pools
 
     file = BookFile.open(options)
     model, table = file.model, file.table
@@ -56,14 +57,15 @@ def run(options: Options) -> Result:
                 f"{len(table):,} loans x {options.n:,} draws is over the limit of {_MOST_CELLS:,} losses. "
                 "Lower --n, or give fewer loans."
             )
+        say(reconciliation_text(book))
         prices, income = table.numbers(options.price), table.numbers(options.income or options.price)
         segments = None if options.segment is None else labels(book, "segment")
         caps = options.segment_caps
         if options.segment_cap is not None:
             caps = dict.fromkeys([""] if segments is None else segments, options.segment_cap) | caps
-        outlooks = [baseline_outlook(model, book, options.horizon, options.periods)]
-        flag_outlooks(outlooks)
-        pool = next(pools(book, outlooks, with_annual=False))
+        structures = [baseline_structure(model, book, options.horizon, options.periods)]
+        flag_extrapolation(structures)
+        pool = next(pools(book, structures, with_annual=False))
         losses = draw_losses(pool, 2 * options.n, options.seed).name_losses()
         losses -= income
         portfolio = sf.risk.minimize_shortfall(
@@ -76,7 +78,9 @@ def run(options: Options) -> Result:
             fresh=losses[options.n :],
             **options.model_dump(include={"minimum_ticket", "position_cap", "time_limit"}),
         )
-    holdings = pd.DataFrame({"name": book.id} | ({} if segments is None else {"segment": segments}))
+    holdings = pd.DataFrame(
+        {"name": np.asarray(book.id)} | ({} if segments is None else {"segment": segments})
+    )
     holdings = holdings.assign(weight=portfolio.weights, amount=portfolio.weights * prices)
     summary = {key: value for key, value in vars(portfolio).items() if key != "weights"}
     summary |= {"level": options.level, "names": len(table), "held": int((portfolio.weights > 0).sum())}

@@ -134,7 +134,7 @@ def _band(block: Piece, times: list[float], level: float, cause: Any) -> tuple[n
     from survflow.runtime import row_slices
 
     model, options = block.subjects.model, block.subjects.options
-    if not (options.age or options.path):
+    if block.subjects.ages is None and not options.path:
         return model.credible_band(block.X, times, level=level, cause=cause)
     bands = []
     for part in (block[rows] for rows in row_slices(len(block), _POSTERIOR_ROWS)):

@@ -11,7 +11,7 @@ import pydantic
 
 import survflow as sf
 from survflow._errors import InputError, recorded_warnings
-from survflow.cli._book import BookFile, DrawOptions
+from survflow.cli._book import BookFile, DrawOptions, reconciliation_text
 from survflow.cli._job import DividedOptions, report_shares, writes_results
 from survflow.cli._options import Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
@@ -20,7 +20,8 @@ from survflow.cli._scenarios import ScenarioOptions
 if TYPE_CHECKING:
     import pandas as pd
 
-    from survflow.risk import ReverseStress, StressTest
+    from survflow.core import SurvivalModel
+    from survflow.risk import Book, ReverseStress, StressTest
 
 _TABLES = ("out", "contributions_out", "draws_out", "defaults_out")
 _SETTINGS = {"levels", "tranches", "n", "seed", "importance", "periods", "uncertainty"}
@@ -64,7 +65,7 @@ def run(options: Options) -> Result:
 
     with recorded_warnings() as notes, dividing():
         file = BookFile.open(options)
-        scenarios = options.all_scenarios(file.model, file.month)
+        scenarios = options.all_scenarios(file.model, file.reader.origin.month)
         with file.book(scenarios) as book:
             reverse = _reverse(options, file.model, book)
             if reverse:
@@ -84,7 +85,7 @@ def run(options: Options) -> Result:
     return Result(_summary(test, reverse) | {"devices": shares}, _text(test, reverse))
 
 
-def _reverse(options: Options, model: Any, book: Any) -> ReverseStress | None:
+def _reverse(options: Options, model: SurvivalModel, book: Book) -> ReverseStress | None:
     if not (options.reverse or options.reverse_loss or options.reverse_quantile):
         return None
     if not (options.reverse and options.reverse_loss):
@@ -132,7 +133,11 @@ def _summary(test: StressTest, reverse: ReverseStress | None) -> dict[str, Any]:
         "names": len(test.book.table),
         "exposure": test.losses[test.scenarios[0].name].exposure,
         "scenarios": {scenario.name: scenario.describe() for scenario in test.scenarios},
+        "reconciliation": test.book.reconciliation,
+        "assumptions": test.assumptions(),
+        "record": test.record,
         "losses": test.summary,
+        "periods": test.periods,
         "defaults": test.defaults,
         "tranches": test.tranches,
         "contribution_level": test.levels[-1],
@@ -151,7 +156,9 @@ def _text(test: StressTest, reverse: ReverseStress | None) -> str:
     def whole(table: pd.DataFrame) -> pd.DataFrame:
         return table.assign(horizon=[int(h) if h.is_integer() else h for h in table["horizon"]])
 
-    text = format_table(whole(test.table()))
+    text = "\n\n".join(
+        [reconciliation_text(test.book), format_table(whole(test.table())), test.assumptions()]
+    )
     if "weight" in test.summary:
         means = (
             (test.summary["weight"] * test.summary["expected_loss"]).groupby(test.summary["horizon"]).sum()

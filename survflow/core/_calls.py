@@ -14,6 +14,7 @@ from survflow.data import (
     as_frame,
     by_label,
     check_subjects,
+    event_hashes,
     in_same_order,
     labels_of,
     remember_labels,
@@ -42,7 +43,7 @@ def _guarded_fit(fit: Method, names: list[str]) -> Method:
 
     @functools.wraps(fit)
     def guarded(self: Any, *arguments: Any, **settings: Any) -> Any:
-        for name in ("run_", "outcome_columns_"):  # the command line's record of an earlier fit
+        for name in ("run_", "outcome_columns_", "panel_", "event_hashes_"):  # the record of an earlier fit
             vars(self).pop(name, None)
         try:
             # Pair by their index labels all the arguments that have some: each holds one value a row.
@@ -56,13 +57,22 @@ def _guarded_fit(fit: Method, names: list[str]) -> Method:
                     check_subjects(y, type(self).__name__ if self._event_is_final else None)
                 if called_by_user():  # a command screens the table as it reads it
                     _screen(self, X, y)
-                return fit(self, *arguments, **{name: given[name] for name in settings})
+                fitted = fit(self, *arguments, **{name: given[name] for name in settings})
+                if _is_panel_model(self, X, y):
+                    self.event_hashes_ = event_hashes(self.schema_, X, np.asarray(y))
+                return fitted
         except BaseException:
             for name in [name for name in vars(self) if name.endswith("_")]:
                 delattr(self, name)
             raise
 
     return guarded
+
+
+def _is_panel_model(model: object, X: object, y: Any) -> bool:
+    """Whether it could be back-tested on these very rows."""
+    has_rows = X is not None and is_outcome(y) and "entry" in y.dtype.names
+    return has_rows and hasattr(model, "predict_distribution") and hasattr(model, "schema_")
 
 
 def _screen(model: Any, X: Any, y: Any) -> None:

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     )
     from survflow.data._design import are_whole, use_sandwich
     from survflow.data._encoder import Encoder
+    from survflow.data._fingerprint import event_hashes, row_hashes
     from survflow.data._labels import as_labels, as_number, fold, name_key, tidy
     from survflow.data._numbers import AMBIGUOUS, MISSING, TRUTHS, Notation, distinct, is_text, parse_numbers
     from survflow.data._outcome import Outcome

@@ -70,6 +70,7 @@ def contributions(
     *,
     background: Covariates | None = None,
     cause: Cause = None,
+    age: str | None = None,
     evaluations: int | None = None,
     seed: Seed = 0,
 ) -> Contributions:
@@ -86,6 +87,8 @@ def contributions(
         background: The rows to compare with, such as the training table. By default `X` itself, or for a
             single row the training data's means and commonest levels.
         cause: Explain the incidence of this competing cause. By default, that of any.
+        age: The column of `X` with the times already survived, from which time then counts. By default, that
+            of the panel that the model was fitted on, if `X` has it.
         evaluations: The most predictions to spend on a row. Values are exact if 2 ** columns times the
             background's rows fit in it, and sampled otherwise. By default 2 million are shared among the
             rows, from 256 to 131,072 each.
@@ -98,7 +101,7 @@ def contributions(
         >>> found = contributions(model, applicants, 12, background=book)
         >>> found.reasons(3)
     """
-    probe, time = Probe(model, X, cause), check_number(time, "time")
+    probe, time = Probe(model, X, cause, age), check_number(time, "time")
     rows = probe.frame
     player = pd.factorize(rows.columns.where(~rows.columns.isin(probe.strata), "".join(probe.strata[:1])))[0]
     width, shares = int(player.max()) + 1, np.bincount(player)[player]
@@ -157,16 +160,17 @@ def _end_to_end(first: pd.Series, second: pd.Series) -> Any:
 
 def _typical_row(probe: Probe) -> pd.DataFrame:
     """The training data's mean of each numeric column, and commonest level of each other one."""
-    formula = getattr(probe.model, "formula_", None)
-    encoder = formula.encoder if formula else getattr(probe.model, "encoder_", None)
-    if encoder is None or encoder.schema.names != probe.schema.names:
+    model = getattr(probe.model, "unconditioned", probe.model)
+    formula = getattr(model, "formula_", None)
+    encoder = formula.encoder if formula else getattr(model, "encoder_", None)
+    if encoder is None or encoder.schema.names != getattr(model, "schema_", probe.schema).names:
         raise InputError(
             f"One row has nothing to be compared with, and this {type(probe.model).__name__} keeps no "
             "typical row. Pass background=, such as the training table."
         )
     # A flow keeps a column of many levels as one code: 1 for the commonest level, and 0 for an unseen one.
     codes = dict(zip(encoder.coded.names, encoder.codes, strict=True)) if hasattr(encoder, "codes") else {}
-    row = {}
+    row = probe.frame.iloc[0].to_dict()  # its age stays its own
     for j, column in enumerate(encoder.schema.columns):
         means = encoder.center[encoder.source == j]
         if column.levels and column.name in codes:

@@ -14,6 +14,7 @@ import pandas as pd
 from survflow._errors import InputError, listing, quietly, suggestion, warn
 from survflow.core import Distribution, as_model, warn_of_extrapolation
 from survflow.data import Column, RowError, Schema, as_frame, level_text, warn_of_new_ranges
+from survflow.explain._seasoned import from_age
 
 
 class Probe:
@@ -22,8 +23,8 @@ class Probe:
     Made-up rows repeat whatever is odd in the real ones, so only the real ones may raise warnings.
     """
 
-    def __init__(self, model: Any, X: Any, cause: Any) -> None:
-        self.model, self.cause = as_model(model, X), cause
+    def __init__(self, model: Any, X: Any, cause: Any, age: str | None) -> None:
+        self.model, self.cause = as_model(from_age(model, X, age), X), cause
         self.schema: Schema = getattr(self.model, "schema_", None) or Schema.learn(X)
         self.frame = self.aligned(X, "X")
         if not self.schema.columns:

@@ -83,6 +83,7 @@ def effect(
     time: float | None = None,
     values: ArrayLike | None = None,
     cause: Cause = None,
+    age: str | None = None,
     level: float | None = 0.95,
     sample_weight: ArrayLike | None = None,
     seed: Seed = 0,
@@ -96,6 +97,8 @@ def effect(
         time: The risk is the chance of the event by this time; by default half the follow-up.
         values: By default the column's levels, or 21 steps from its 1% to its 99% point.
         cause: Take the incidence of this competing cause. By default, that of any.
+        age: The column of `X` with the times already survived, from which time then counts. By default, that
+            of the panel that the model was fitted on, if `X` has it.
         level: The coverage of the band, if the model has `posterior_distributions`. None skips the band.
         sample_weight: Weights for the average, of shape (rows,).
         seed: Decides which rows are sampled, for the average and for the interval.
@@ -106,7 +109,7 @@ def effect(
     Example:
         >>> sf.plots.effect(effect(model, X, "unemployment", time=12))
     """
-    probe = Probe(model, X, cause)
+    probe = Probe(model, X, cause, age)
     found, tail = probe.column(column), _tail(level)
     rows, weights = _sample(probe.frame, sample_weight, seed)
     time = probe.made_up(rows).follow_up.max() / 2 if time is None else check_number(time, "time")
@@ -156,6 +159,7 @@ def contrast(
     *,
     horizon: float | None = None,
     cause: Cause = None,
+    age: str | None = None,
     level: float | None = 0.95,
     sample_weight: ArrayLike | None = None,
     seed: Seed = 0,
@@ -171,6 +175,8 @@ def contrast(
         a, b: Values by column, such as {"arm": "treated"}. An empty one leaves the rows as they are.
         horizon: The end of the curves and of the restricted means; by default the follow-up.
         cause: Compare the incidence of this competing cause, and the mean time lost to it.
+        age: The column of `X` with the times already survived, from which time then counts. By default, that
+            of the panel that the model was fitted on, if `X` has it.
         level: The coverage of the intervals, from the model's `posterior_distributions`. None skips them.
         sample_weight: Weights for the average, of shape (rows,).
         seed: Decides which rows are sampled, for the average and for the interval.
@@ -183,7 +189,7 @@ def contrast(
     """
     if not (isinstance(a, Mapping) and isinstance(b, Mapping)):
         raise InputError('a and b must each give values by column, such as {"arm": "treated"}.')
-    probe, tail = Probe(model, X, cause), _tail(level)
+    probe, tail = Probe(model, X, cause, age), _tail(level)
     settings = [probe.checked(a), probe.checked(b)]
     possible = probe.possible(settings)
     rows, weights = _sample(probe.frame, possible * check_weights(sample_weight, len(possible)), seed)

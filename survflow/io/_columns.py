@@ -133,7 +133,13 @@ class OutcomeColumns(OutcomeFields):
         labels = table.labels(name, [str(label) for label in known])
         levels = list(labels.cat.categories)
         censored = _among(levels, ("0", *self.censored_value))
-        _warn_of_absent(table, name, levels, self.censored_value, "--censored-value")
+        # A later table may lack a status. In training, a misspelt one would turn censoring into a cause.
+        absent = [value for value in self.censored_value if not _among(levels, [value]).any()]
+        if absent and not (known and (censored.any() or _among(levels, list(map(str, known))).all())):
+            raise InputError(
+                f"{table.source}: column {name!r} holds {listing(levels)}, but not --censored-value "
+                f"{listing(absent)}. Name only values that it holds."
+            )
         names = ["" if is_censored else level for level, is_censored in zip(levels, censored, strict=True)]
         if sum(map(bool, names)) > MAX_CAUSES:
             raise InputError(

@@ -8,6 +8,8 @@ from survflow._errors import InputError, listing, warn
 from survflow.io._periods import Dates, months_between_reports, period_label
 from survflow.io._table import Table
 
+EARLY_PERIODS = 2  # a loan may be reported this long before its age starts, at its first payment
+
 
 class Histories:
     """Every array has a value for each row of the table, in the table's order."""
@@ -79,12 +81,14 @@ class Histories:
         began = origination.months // self.months
         changes = ~self.first & (began != began[self.previous])
         self._table.refuse(changes, name, "changes within a subject", "Give all its rows the same date.")
-        self._table.refuse(began > self.period, name, "is after the reporting date", "Correct the dates.")
+        self._table.refuse(
+            began > self.period + EARLY_PERIODS, name, "is after the reporting date", "Correct the dates."
+        )
         return (self.period - began).astype(float)
 
     def step_of(self, name: str, ages: np.ndarray, among: np.ndarray, known: float | None) -> float:
         """How much the ages rise in one period. It must agree with the step that a model knows."""
-        self._table.refuse((ages < 0) | np.isinf(ages), name, "is not an age", "Give a number of 0 or more.")
+        self._table.refuse(np.isinf(ages), name, "is not an age", "Give a finite number.")
         later = among & ~self.first
         if not later.any():
             return known or 1.0
@@ -102,7 +106,7 @@ class Histories:
 
     def starts(self, ages: np.ndarray, step: float) -> np.ndarray:
         """The age at which each row's period began."""
-        return np.where(self.elapsed == 1, ages[self.previous], np.maximum(ages - step, 0.0))
+        return np.maximum(np.where(self.elapsed == 1, ages[self.previous], ages - step), 0.0)
 
     def ends(self, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions of each subject's first and last row of those chosen."""

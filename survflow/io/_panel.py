@@ -15,18 +15,18 @@ import pydantic
 from survflow._errors import InputError, listing
 from survflow.data import screen
 from survflow.io._panel_columns import PanelColumns, columns_for
-from survflow.io._panel_table import PanelTable, arrange_panel
+from survflow.io._panel_table import PanelTable, TrainingPanel, arrange_panel
 from survflow.io._periods import frame_as_table
 from survflow.io._read import open_table
 from survflow.io._table import Table
 from survflow.io._wording import FlagsAsArguments
-from survflow.runtime import FilePath
+from survflow.runtime import FilePath, hash_data, run_record
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
 Model = TypeVar("Model", bound="BaseEstimator")
-_FILE_SETTINGS = ("encoding", "decimal", "sheet", "header_row", "keep_case")
+FILE_SETTINGS = ("encoding", "decimal", "sheet", "header_row", "keep_case")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -47,13 +47,14 @@ class Panel:
     weights: np.ndarray | None
     period: pd.Categorical
     vintage: pd.Categorical | None
-    _columns: PanelColumns
+    _training: TrainingPanel
     _description: str
 
     def fit(self, model: Model) -> Model:
         """Fit `model` to these rows, and have it remember how they were read.
 
-        `read_panel(..., model=model)` and the commands then read another panel in the same way.
+        `read_panel(..., model=model)`, `risk.read_book` and the commands then read another panel in the same
+        way, with the same macro values. A model without a `resolution` is given the panel's period as one.
 
         Args:
             model: A survival model. It is fitted in place.
@@ -63,8 +64,15 @@ class Panel:
         """
         with FlagsAsArguments():
             screen(self.X, self.y)
+        if self._training.columns.step:  # a panel dates an event only to its period
+            steps = self.y["time"] / self._training.columns.step
+            resolution = self._training.columns.step if np.allclose(steps, steps.round()) else "auto"
+            unset = [key for key, value in model.get_params().items() if value is None]
+            model.set_params(**{key: resolution for key in unset if key.rpartition("__")[2] == "resolution"})
         model.fit(self.X, self.y, **({} if self.weights is None else {"sample_weight": self.weights}))
-        model.outcome_columns_ = self._columns.given()
+        self._training.attach(model, self.X, self.y, self.weights)
+        plain = {key: value for key, value in model.get_params(deep=False).items() if np.isscalar(value)}
+        model.run_ = run_record(plain, hash_data(self.X, self.y, self.weights))
         return model
 
     def __repr__(self) -> str:
@@ -134,29 +142,30 @@ def read_panel(
     lists = {key: given.get(key) for key in ("event_value", "censored_value")}
     lists |= {"cause": cause, "macro_columns": macro_columns, "lags": lags}
     given |= {key: _items(value) for key, value in lists.items() if value is not None}
-    if isinstance(macro, str | os.PathLike):
-        given["macro"], macro = macro, None
+    frame = None if isinstance(macro, str | os.PathLike) else macro
+    if frame is None:
+        given["macro"] = macro
     with FlagsAsArguments():
-        table = _open(source, {key: given.pop(key) for key in _FILE_SETTINGS if key in given})
-        panel = arrange_panel(_columns(given, model, table), table, model, macro)
+        table = open_source(source, {key: given.pop(key) for key in FILE_SETTINGS if key in given})
+        panel = arrange_panel(_columns(given, model, table), table, model, frame)
         if model is not None and not (len(features) or len(drop) or len(categorical)):
             X = panel.frame_for(model.schema_)
         else:
             names = _covariates(panel, _items(features), _items(drop))
             X = panel.frame(names, _items(categorical), limited=False)
     X.index = (source.axes[0] if hasattr(source, "axes") else pd.RangeIndex(len(table)))[panel.positions]
-    return Panel(X, panel.y, panel.weights, panel.period, panel.vintage, panel.columns, panel.describe())
+    return Panel(X, panel.y, panel.weights, panel.period, panel.vintage, panel.training, panel.describe())
 
 
-def _open(source: Any, reading: dict[str, Any]) -> Table:
+def open_source(source: FilePath | pd.DataFrame, reading: dict[str, Any], name: str = "the panel") -> Table:
     if isinstance(source, str | os.PathLike):
         return open_table(source, **reading)
     if reading:
         raise InputError(f"{listing(reading)} is for files, but this is a DataFrame. Leave it out.")
-    return frame_as_table(source, "the panel")
+    return frame_as_table(source, name)
 
 
-def _columns(settings: dict[str, Any], model: Any, table: Table) -> PanelColumns:
+def _columns(settings: dict[str, Any], model: object, table: Table) -> PanelColumns:
     try:
         columns = columns_for({key: value for key, value in settings.items() if value is not None}, model)
     except pydantic.ValidationError as error:

@@ -87,13 +87,13 @@ class PanelColumns(OutcomeColumns, PanelFields):
             raise InputError(f"A panel needs --subject, the column of ids. {columns}")
 
 
-def remembered_panel(model: Any) -> PanelColumns | None:
+def remembered_panel(model: object) -> PanelColumns | None:
     """How the panel that `model` was fitted on was read; None if it was fitted on another table."""
     saved = getattr(model, "outcome_columns_", {})
     return PanelColumns(**saved) if "period" in saved else None
 
 
-def columns_for(given: Mapping[str, Any], model: Any = None, training: bool = False) -> OutcomeColumns:
+def columns_for(given: Mapping[str, Any], model: object = None, training: bool = False) -> OutcomeColumns:
     """The outcome's columns: those that `model` was fitted on, changed by the flags that are `given`.
 
     For `training` rows, the model's own first and last dates hold instead of those given.

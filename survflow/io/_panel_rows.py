@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from survflow._errors import InputError
 from survflow.io._columns import OutcomeColumns, event_flags, read_subjects
 from survflow.io._histories import Histories
 from survflow.io._macro import Macro
-from survflow.io._panel_columns import PanelColumns, remembered_panel
+from survflow.io._panel_columns import PanelColumns
+from survflow.io._panel_record import read_times
 from survflow.io._periods import MONTHS_IN, Dates, read_dates
 from survflow.io._table import Table
 
@@ -29,10 +29,9 @@ class PanelRows:
     usable: np.ndarray
     notes: list[str]
     cautions: list[str] = dataclasses.field(default_factory=list)
-    # These three are None if the table gives its own (entry, time] intervals.
+    # These two are None if the table gives its own (entry, time] intervals.
     step: float | None = None
     ages: np.ndarray | None = None
-    closed: np.ndarray | None = None  # whether the subject's event has come by the row's date
     macro: Macro | None = None
 
     @property
@@ -40,7 +39,7 @@ class PanelRows:
         return self.dates.span and self.histories.months
 
 
-def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[Any]) -> PanelRows:
+def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[object]) -> PanelRows:
     """Each row's outcome, and whether it is usable: at risk for some time, and not after an event."""
     assert columns.period
     names = [name for name in (columns.period, columns.origination) if name]
@@ -77,12 +76,14 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[Any]) -> 
         step = columns.step or 1.0
         ages = histories.ages_from(columns.origination, origination[0]) * step
     else:
-        ages = table.numbers(name := columns.age or columns.time or "")
+        # Ages such as "3 months" keep the model's unit, or else count in the panel's periods.
+        year = columns.year or (12 / histories.months if dates.span else None)
+        ages = read_times(table, name := columns.age or columns.time or "", year)
         step = histories.step_of(name, ages, ~ended, columns.step)
     # An event in the period of origination counts in the first whole period, as one at time 0 does.
     fields |= {"entry": histories.starts(ages, step), "time": np.where(ages > 0, ages, step)}
-    if (new := usable & (ages == 0) & ~happened).any():
-        notes.append(f"{new.sum():,} rows at age 0 have had no time at risk, and are left out.")
+    if (new := usable & (ages <= 0) & ~happened).any():
+        notes.append(f"{new.sum():,} rows at age 0 or less have had no time at risk, and are left out.")
     usable &= ~new & ~ended
     cautions = []
     if ended.any():
@@ -98,25 +99,4 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[Any]) -> 
                 "status there may be older than the period."
             )
         cautions.append(message)
-    return PanelRows(
-        columns, table, dates, histories, fields, usable, notes, cautions, step, ages, happened | ended
-    )
-
-
-def live_rows(table: Table, model: Any, today: str | None = None) -> tuple[np.ndarray, np.ndarray, int]:
-    """The rows of a panel's last period, or last up to `today`, whose subjects have not had their event.
-
-    Returns their positions, their ages in the model's unit, and the period's last month as in `Dates`.
-    """
-    columns = remembered_panel(model)
-    if columns is None:
-        raise InputError("The model was not fitted on a panel. Give a table with one row for each loan.")
-    rows = rows_at_risk(columns, table, model.causes_)
-    known = rows.dates.up_to(today, "--today") if today else np.ones(len(table), bool)
-    if not known.any():
-        raise InputError(f"{table.source} has no row up to {today}. Choose a later date.")
-    last = int(rows.histories.period[known].max())
-    closed = rows.fields["event"] if rows.closed is None else rows.closed
-    live = np.flatnonzero(known & (rows.histories.period == last) & ~closed)
-    ages = rows.fields["time"] if rows.ages is None else rows.ages
-    return live, ages[live], (last + 1) * rows.histories.months - 1
+    return PanelRows(columns, table, dates, histories, fields, usable, notes, cautions, step, ages)

@@ -3,19 +3,61 @@
 from __future__ import annotations
 
 import dataclasses
+import types
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from survflow._errors import InputError, listing, warn
 from survflow.data import outcome
+from survflow.io._frozen import Predictor, freezing_biases
 from survflow.io._macro import Macro
 from survflow.io._panel_columns import PanelColumns, remembered_panel
+from survflow.io._panel_record import PanelRecord, macro_of
 from survflow.io._panel_rows import PanelRows, rows_at_risk
 from survflow.io._periods import MONTHS_IN, period_labels
 from survflow.io._table import Table
+
+if TYPE_CHECKING:
+    from sklearn.pipeline import Pipeline
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TrainingPanel:
+    """What a model that is fitted on a panel's rows is to remember of them."""
+
+    columns: PanelColumns
+    record: PanelRecord
+    period: np.ndarray  # of each row, counted from 0
+
+    def attach(self, model: object, X: pd.DataFrame, y: np.ndarray, weights: np.ndarray | None) -> None:
+        """Give the fitted `model` its record, with what freezing the subjects' own covariates does to it."""
+        record = self.record
+        if predictor := _predictor(model) if {"subject", "entry"} <= set(y.dtype.names or ()) else None:
+            year = 12 // self.columns.months
+            record = dataclasses.replace(
+                record, biases=freezing_biases(predictor, X, y, weights, self.period, year)
+            )
+        for bias in record.biases:
+            warn(f"{bias.describe()} Forecasts of that event beyond one period cannot be trusted.")
+        settings = {key: value for key, value in self.columns.given().items() if key != "macro"}
+        vars(model).update(outcome_columns_=settings, panel_=record)
+
+
+def _predictor(model: object) -> Predictor | None:
+    """A survival model, or a pipeline or a search that ends in one. None for anything else."""
+    model = getattr(model, "best_estimator_", model)
+    if steps := getattr(model, "steps", None):
+        final, before = _predictor(steps[-1][1]), cast("Pipeline", model)[:-1]
+        if final is None or len(steps) == 1:
+            return final
+        return types.SimpleNamespace(
+            predict_distribution=lambda X: final.predict_distribution(before.transform(X))
+        )
+    return cast("Predictor", model) if hasattr(model, "predict_distribution") else None
 
 
 class PanelTable(Table):
@@ -34,8 +76,9 @@ class PanelTable(Table):
                     f"Both {table.source} and the macro table give {name!r}. Name the joined column "
                     f'otherwise, as in --macro-columns "macro_{name}={column}", or leave it out.'
                 )
-            last_month = (histories.period[first] - lag + 1) * histories.months - 1
-            cells[name] = pa.chunked_array([rows.macro.at(column, last_month)])
+            remedy = "Give a --macro table that has them, or leave those periods out with --since or --until."
+            values = rows.macro.at(column, rows.dates[first], lag * histories.months, remedy)
+            cells[name] = pa.chunked_array([values])
         super().__init__(
             table.source, cells, table.rows[described], table._notation, table._keep_case, table._name_row
         )
@@ -55,6 +98,16 @@ class PanelTable(Table):
             years = began * histories.months // 12
             self.vintage = period_labels(years, 12) if rows.months else period_labels(began, None)
         self._whole: PanelRows | None = rows
+        self.training = TrainingPanel(
+            columns,
+            PanelRecord(
+                tuple(map(str, self.period.categories)),
+                self._size(),
+                rows.macro.values() if rows.macro else None,
+                str(columns.macro.resolve()) if columns.macro else None,
+            ),
+            histories.period[last] - histories.period[last].min(),
+        )
 
     def earlier(self) -> PanelTable | None:
         """The rows before these, from where the model's own training began. None if they hold no event."""
@@ -66,7 +119,7 @@ class PanelTable(Table):
         """These rows and those before them, from where the model's own training began."""
         return PanelTable(*self._from_training_start(self._dates.months.max()))
 
-    def period_at(self, date: str, name: str) -> Any:
+    def period_at(self, date: str, name: str) -> str | int:
         """The last period that was reported by `date`."""
         if not (reported := self._dates.up_to(date, name)).any():
             raise InputError(
@@ -87,10 +140,14 @@ class PanelTable(Table):
 
     def describe(self) -> str:
         periods = self.period.categories
-        subjects = f" of {len(np.unique(self.y['subject'])):,} subjects" if self.columns.subject else ""
         unit = f" Time counts in {self.columns.every or 'period'}s." if self.columns.step == 1 else ""
-        span = f"The panel has {len(self):,} rows{subjects}, from {periods[0]} to {periods[-1]}.{unit}"
-        return " ".join([span, *self.notes])
+        return " ".join(
+            [f"The panel has {self._size()}, from {periods[0]} to {periods[-1]}.{unit}", *self.notes]
+        )
+
+    def _size(self) -> str:
+        subjects = f" of {len(pd.unique(self.y['subject'])):,} subjects" if self.columns.subject else ""
+        return f"{len(self):,} rows{subjects}"
 
     def release(self) -> None:
         self._whole = None
@@ -100,8 +157,8 @@ class PanelTable(Table):
 def arrange_panel(
     columns: PanelColumns,
     table: Table,
-    model: Any = None,
-    macro: Any = None,
+    model: object = None,
+    macro: Table | pd.DataFrame | None = None,
     one_row_a_subject: bool = False,
 ) -> PanelTable:
     """The rows at risk between `since` and `until`, with the macro table joined.
@@ -111,22 +168,22 @@ def arrange_panel(
     columns.check(table)
     rows = rows_at_risk(columns, table, getattr(model, "causes_", ()))
     every = {months: name for name, months in MONTHS_IN.items()}[rows.histories.months]
-    found: dict[str, Any] = {"every": rows.dates.span and every, "step": rows.step}
+    found: dict[str, object] = {"every": rows.dates.span and every, "step": rows.step}
     if (
         columns.unit != "days"
         and not columns.start
         and (columns.unit != f"{found['every']}s" or rows.step != 1)
     ):
         raise InputError("Time counts in a panel's periods, or in the unit of --age. Leave out --unit.")
-    macro = _open_macro(columns, table, remembered_panel(model), macro)
-    if macro is not None:
-        if (macro.dates.span is None) != (rows.dates.span is None):
+    joined = _open_macro(columns, table, model, macro)
+    if joined is not None:
+        if (joined.dates.span is None) != (rows.dates.span is None):
             raise InputError(
-                f"One of {table.source} and {macro.table.source} has dates, and the other numbered "
+                f"One of {table.source} and {joined.table.source} has dates, and the other numbered "
                 "periods. Write both alike."
             )
-        found["macro_columns"] = tuple(map("=".join, macro.columns(columns.macro_columns).items()))
-    rows = dataclasses.replace(rows, columns=columns.model_copy(update=found), macro=macro)
+        found["macro_columns"] = tuple(map("=".join, joined.columns(columns.macro_columns).items()))
+    rows = dataclasses.replace(rows, columns=columns.model_copy(update=found), macro=joined)
     chosen, note = _window(columns, rows)
     for caution in rows.cautions:
         warn(caution)
@@ -137,18 +194,17 @@ def arrange_panel(
 
 
 def _open_macro(
-    columns: PanelColumns, table: Table, fitted: PanelColumns | None, source: Any
+    columns: PanelColumns, table: Table, model: object, given: Table | pd.DataFrame | None
 ) -> Macro | None:
-    joined = fitted.macro_covariates() if fitted and fitted.macro == columns.macro else {}
-    if source is None and joined:
+    fitted = getattr(model, "outcome_columns_", {}).get("macro")
+    joined = (remembered_panel(model) or PanelColumns()).macro_covariates()
+    if given is None and joined and str(columns.macro) == str(fitted):
         if all(name in table for name in joined):  # the user has joined them
             return None
-        if not (columns.macro and columns.macro.exists()):
-            place = f", which was at {columns.macro}" if columns.macro else ""
-            raise InputError(
-                f"The model takes {listing(joined)} from a macro table{place}. Give it with --macro."
-            )
-    source = columns.macro if source is None else source
+        if (macro := macro_of(model)) is None:
+            raise InputError(f"The model takes {listing(joined)} from a macro table. Give it with --macro.")
+        return macro
+    source = columns.macro if given is None else given
     if source is None and (columns.macro_date or columns.macro_columns or columns.lags):
         raise InputError("--macro-date, --macro-columns and --lags need --macro, the table to join.")
     return None if source is None else Macro.read(source, columns.macro_date, columns.date_format)

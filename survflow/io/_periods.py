@@ -16,7 +16,10 @@ from survflow.io._frames import table_of
 from survflow.io._table import Table
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
-_SERIAL_OF_1970 = 25_569  # a spreadsheet's number for 1970-01-01
+# The number that each system gives to 1970-01-01. Stata counts as SAS does, and R as Unix.
+_DAY_NUMBERS = {"excel": 25_569, "sas": 3_653, "unix": 0}
+_EXCEL_1980 = 29_221  # a smaller number is as likely to be a recent day of SAS's
+_MONTH_YEAR = r"(?P<part>0?[1-9]|1[0-2])(?P<year>(19|20)\d\d)(\.0)?"
 
 # Labels that name a whole period, each with the months that it spans.
 _LABELS = (
@@ -41,6 +44,12 @@ class Dates:
     def __getitem__(self, rows: np.ndarray) -> Dates:
         return Dates(self.months[rows], self.span, None if self.days is None else self.days[rows])
 
+    def texts(self) -> list[str]:
+        """Each date, written so that `read_dates` reads it back."""
+        if self.days is not None:
+            return np.floor(self.days).astype("datetime64[D]").astype(str).tolist()
+        return [str(period_label(month // (self.span or 1), self.span)) for month in self.months]
+
     def up_to(self, text: str, name: str) -> np.ndarray:
         """Which dates are not after the date, or the end of the period, that `text` names."""
         bound = self._bound(text, name)
@@ -57,7 +66,7 @@ class Dates:
 
     def _bound(self, text: str, name: str) -> Dates:
         try:
-            (bound,) = read_dates(frame_as_table(pd.DataFrame({"date": [text]}), name), ["date"])
+            bound = read_date(text, name)
         except InputError:
             bound = None
         if bound is None or (bound.span is None) != (self.span is None):
@@ -66,15 +75,29 @@ class Dates:
         return bound
 
 
+def read_date(text: object, name: str) -> Dates:
+    """One date or period's number that the user gave as the setting `name`."""
+    try:
+        return read_dates(frame_as_table(pd.DataFrame({"date": [str(text)]}), name), ["date"])[0]
+    except InputError:
+        raise InputError(f"{name} must be a date such as 2023-12-31 or 2023Q4, not {text!r}.") from None
+
+
 def read_dates(table: Table, names: Sequence[str], date_format: str | None = None) -> list[Dates]:
     """Columns of dates, of labels such as 2008Q2, or of whole numbers. An empty cell is refused."""
+    system = (date_format or "").lower() if (date_format or "").lower() in _DAY_NUMBERS else None
+    date_format = None if system else date_format
     found = {name: _read_labels(table, name) for name in names}
+    if not system and (date_format == "%m%Y" or _are_months_and_years(table, names)):
+        found = {
+            name: dates or _read_labels(table, name, [(_MONTH_YEAR, 1)]) for name, dates in found.items()
+        }
     # Read together, since one column may show whether the day or the month comes first in the other.
     dated = [name for name, dates in found.items() if dates is None]
     columns = table.dates(dated, date_format) if dated else []
     for position, name in enumerate(dated):
         days = (
-            _from_serials(table, name, dated=any(one and one.span for one in found.values()))
+            _from_day_numbers(table, name, system, any(one and one.span for one in found.values()))
             if columns is None
             else columns[position]
         )
@@ -88,23 +111,45 @@ def read_dates(table: Table, names: Sequence[str], date_format: str | None = Non
     return [dates for name in names if (dates := found[name]) is not None]
 
 
-def _from_serials(table: Table, name: str, dated: bool) -> np.ndarray | None:
-    """Days since 1970, if the numbers are a spreadsheet's: a month or more apart, or beside other dates."""
+def _from_day_numbers(table: Table, name: str, system: str | None, dated: bool) -> np.ndarray | None:
+    """Days since 1970, if the numbers count days: they are a month or more apart, or beside other dates."""
     numbers = table.numbers(name)
-    if not np.all((numbers > 10_000) & (numbers < 80_000)):
-        return None
+    if system is not None:
+        return numbers - _DAY_NUMBERS[system]
     gaps = np.diff(np.unique(numbers))
-    return numbers - _SERIAL_OF_1970 if dated or not len(gaps) or np.median(gaps) >= 28 else None
+    if not np.all((numbers > 3_000) & (numbers < 80_000)) or not (
+        dated or not len(gaps) or np.median(gaps) >= 28
+    ):
+        return None
+    if numbers.max() < _EXCEL_1980:
+        excel, sas = (np.datetime64(int(numbers.max()) - _DAY_NUMBERS[key], "D") for key in ("excel", "sas"))
+        raise InputError(
+            f"{table.source}: column {name!r} counts days. Its last is {sas} if they count from 1960, as in "
+            f"SAS and Stata, and {excel} if they are a spreadsheet's. Set --date-format to sas, excel or "
+            "unix (from 1970), or write the dates as YYYY-MM-DD."
+        )
+    return numbers - _DAY_NUMBERS["excel"]
 
 
-def _read_labels(table: Table, name: str) -> Dates | None:
+def _are_months_and_years(table: Table, names: Sequence[str]) -> bool:
+    """Whether a column is written MMYYYY. Without its leading zero, a date or two may be a spreadsheet's."""
+    for name in names:
+        texts = [tidy(text) for text in table._text(name).drop_null().unique()[:1000].to_pylist()]
+        if all(re.fullmatch(_MONTH_YEAR, text) for text in texts) and (
+            len(texts) > 2 or any(len(text) == len("MMYYYY") for text in texts)
+        ):
+            return True
+    return False
+
+
+def _read_labels(table: Table, name: str, labels: Sequence[tuple[str, int]] = _LABELS) -> Dates | None:
     cells, positions = distinct(table._text(name))
     texts = [tidy(cell) for cell in cells.to_pylist()]
     empty = np.array([text.lower() in MISSING for text in texts])
     table.refuse(empty[positions], name, "is missing", "Give every row its date.")
     spans, months = np.zeros(len(texts), int), np.zeros(len(texts), np.int64)
     for position, text in enumerate(texts):
-        for pattern, span in _LABELS:
+        for pattern, span in labels:
             if match := re.fullmatch(pattern, text, re.IGNORECASE | re.ASCII):
                 spans[position] = span
                 months[position] = 12 * int(match["year"]) + span * int(match["part"] or 1) - 1

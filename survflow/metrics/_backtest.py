@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import ExtrapolationWarning, InputError, listing, warn
+from survflow._errors import ExtrapolationWarning, InputError, listing, recorded_warnings, warn
 from survflow.core import AnyModel
 from survflow.data import (
     Cause,
@@ -22,20 +22,28 @@ from survflow.data import (
     check_subjects,
     in_same_order,
 )
+from survflow.io import model_facts
+from survflow.metrics._cohorts import periods_in_a_year, yearly_cohorts
 from survflow.metrics._counts import Counts, joint_p_value, p_values_of, risk_bands
 from survflow.metrics._dependence import p_text
 from survflow.metrics._expected import Expected
+from survflow.metrics._fitting_error import FittingError
 from survflow.metrics._forecasts import FOLDS, Rows
 from survflow.metrics._groups import Groups
+from survflow.metrics._in_sample import is_in_sample
 from survflow.metrics._period_scores import compare_scores, period_scores
-from survflow.metrics._rounds import Round, one_round, rolling_rounds
+from survflow.metrics._rounds import Round, joined_rows, one_round, rolling_rounds
 from survflow.metrics._stability import stability_index
+from survflow.runtime import hash_data
 
 _FAULTS = {
     "total": "most clearly in the total count",
     "period": "most clearly in the counts by period",
+    "drift": "most clearly in the counts over runs of periods",
+    "cohort": "most clearly in the twelve-month PD of the yearly cohorts",
     "risk": "most clearly in the counts by predicted risk",
 }
+_RUNS = 4  # of consecutive periods: a slow cycle shows in these long before it does in single periods
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -46,15 +54,19 @@ class Backtest:
     is right, the observed count lies from lower to upper with a chance of at least `level`.
 
     Attributes:
-        passed: Whether `p_value` is at least 1 - `level`.
+        passed: Whether `p_value` is at least 1 - `level`, on rows that the model did not learn from.
         p_value: Of the `tests` taken together.
-        tests: The p-values of the total count, and of the counts by period and by predicted risk, under the
-            keys total, period and risk. A test that has only one group to compare is left out.
+        tests: The p-values under the keys total, period, drift (runs of periods), risk (bands of predicted
+            risk) and cohort. A test that the rows are too few for is left out.
+        in_sample: Whether some of the rows are the model's own training rows.
+        challenger_wins: Whether the challenger has a clearly better log loss or AUC.
         total: The counts of all rows.
         periods: The counts of each period, in order. Further columns: auc (NaN in a period with no event),
             log_loss and brier; challenger_expected and the same three scores of the challenger, a logistic
             regression; stability, the population stability index of the predicted risk; and with refits,
             fitted_until.
+        cohorts: The counts within a year among the loans at risk at each year's start, against their
+            twelve-month PD. None if the rows cover less than a year, or its length is not known.
         vintages: The counts of each vintage; None if none were given.
         grades: The counts of each grade, or else of bands of predicted risk. binomial_p and jeffreys_p are
             one-sided: a small value says that the model expected too few events.
@@ -64,13 +76,18 @@ class Backtest:
         cause: The cause that was counted; None for an event of any cause.
         level: The level of the intervals.
         notes: Sentences on how the test was made.
+        warnings: Every warning given on the way.
+        record: The model, its training data, the tested rows and the date of the run, as text by name.
     """
 
     passed: bool
     p_value: float
     tests: dict[str, float]
+    in_sample: bool
+    challenger_wins: bool
     total: pd.Series
     periods: pd.DataFrame
+    cohorts: pd.DataFrame | None
     vintages: pd.DataFrame | None
     grades: pd.DataFrame
     scores: pd.DataFrame
@@ -78,10 +95,12 @@ class Backtest:
     cause: Cause
     level: float
     notes: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    record: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
         counts = self.periods[["at_risk", "observed", "expected", "lower", "upper", "auc"]]
-        return "\n".join([counts.round(3).to_string(), "", verdict(self), *self.notes])
+        return "\n".join([counts.round(3).to_string(), "", verdict(self), *self.notes, *self.warnings])
 
 
 def backtest(
@@ -96,6 +115,7 @@ def backtest(
     train: tuple[Covariates, np.ndarray] | tuple[Covariates, np.ndarray, ArrayLike | None] | None = None,
     refit_at: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
+    year: float | None = None,
     level: float = 0.95,
     seed: Seed = 0,
 ) -> Backtest:
@@ -121,6 +141,7 @@ def backtest(
         refit_at: Periods that are cut-offs. A copy of the model is fitted on the rows up to each, and
             forecasts the periods up to the next. The rows up to the first are not scored.
         sample_weight: Sampling weights: (rows,).
+        year: The length of a year in the model's unit of time, if the periods are only numbered.
         level: The level of the intervals, and one minus the size of the test.
         seed: Decides the challenger's folds, and the rows sampled from a large table.
 
@@ -133,21 +154,22 @@ def backtest(
     """
     labels = {"period": period, "vintage": vintage, "grade": grade}
     settings = {"train": train, "refit_at": refit_at, "sample_weight": sample_weight, "level": level}
-    return backtest_causes(model, X, y, [cause], labels, **settings, seed=seed)[0]
+    return backtest_causes(model, X, y, [cause], labels, **settings, year=year, seed=seed)[0]
 
 
 def backtest_causes(
-    model: Any,
-    X: Any,
-    y: Any,
-    causes: Sequence[Any],
+    model: AnyModel,
+    X: Covariates | None,
+    y: np.ndarray,
+    causes: Sequence[Cause],
     labels: dict[str, Any],
     *,
     train: Any = None,
     refit_at: Any = None,
     sample_weight: Any = None,
+    year: float | None = None,
     level: Any = 0.95,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> list[Backtest]:
     """`backtest` for several causes, which share the refits. `labels` has the period, vintage and grade."""
     level, seed = check_number(level, "level", 0, 1), as_seed(seed)
@@ -170,13 +192,39 @@ def backtest_causes(
     cutoffs = [] if refit_at is None else list(refit_at) if np.ndim(refit_at) else [refit_at]
     if cutoffs and train is not None:
         raise InputError("With refit_at, the rows up to each cut-off are the training rows. Leave train out.")
+    year = None if year is None else check_number(year, "year")
+    with recorded_warnings() as warned:
+        if cutoffs:
+            rounds = rolling_rounds(model, rows, groups["period"], cutoffs, seed)
+        else:
+            rounds = [one_round(model, rows, groups["period"], Rows.of_training(train), seed)]
+        rounds[-1].warn_of_new_ranges()
+        scored, periods = (
+            joined_rows(rounds),
+            groups["period"].among(np.concatenate([one.positions for one in rounds])).labels,
+        )
+        stability, in_a_year = (
+            _column_stability(rounds[0], scored),
+            periods_in_a_year(model, year, outcome, periods),
+        )
+        found = [
+            _backtest(rounds, cause, groups, outcome.subject, stability, in_a_year, level, seed)
+            for cause in causes
+        ]
+        if in_sample := not cutoffs and is_in_sample(model, rounds[0], periods):
+            warn(
+                "The back-test is in-sample: the model was fitted on some of these rows. Fit it up to a "
+                "cut-off and test the later periods, or refit at cut-offs."
+            )
+    record = model_facts(model) | {
+        "Tested periods": f"{periods[0]} to {periods[-1]}",
+        "Tested data's SHA-256": hash_data(rounds[0].model_columns(scored).X, scored.y, None),
+    }
     if cutoffs:
-        rounds = rolling_rounds(model, rows, groups["period"], cutoffs, seed)
-    else:
-        rounds = [one_round(model, rows, groups["period"], Rows.of_training(train), seed)]
-    rounds[-1].warn_of_new_ranges()
-    stability = _column_stability(rounds[0], rows[np.concatenate([one.positions for one in rounds])])
-    return [_backtest(rounds, cause, groups, outcome.subject, stability, level, seed) for cause in causes]
+        record["Training window"] = "up to each of " + ", ".join(str(one.fitted_until) for one in rounds)
+        record = {name: text for name, text in record.items() if not name.startswith("Training data")}
+    shared: dict[str, Any] = {"in_sample": in_sample, "warnings": tuple(warned), "record": record}
+    return [dataclasses.replace(one, passed=one.passed and not in_sample, **shared) for one in found]
 
 
 def verdict(found: Backtest) -> str:
@@ -184,23 +232,33 @@ def verdict(found: Backtest) -> str:
     total, share = found.total, f"{100 * found.level:g}%"
     about = "" if found.cause is None else f" for the cause {listing([found.cause])}"
     worst = min(found.tests, key=found.tests.__getitem__)
-    reason = "" if found.passed else f", {_FAULTS[worst]}"
     outside = int(np.sum(found.periods["p_value"] < 1 - found.level))
+    if found.in_sample:
+        result = (
+            f"The back-test{about} is in-sample, on the model's own training rows, and so cannot be passed"
+        )
+    elif found.passed:
+        result = f"The model passes the back-test{about} ({p_text(found.p_value)})"
+    else:
+        result = f"The model fails the back-test{about} ({p_text(found.p_value)}), {_FAULTS[worst]}"
+    rival = (
+        " The challenger wins: it forecasts clearly better than the model." if found.challenger_wins else ""
+    )
     return (
-        f"The model {'passes' if found.passed else 'fails'} the back-test{about} ({p_text(found.p_value)})"
-        f"{reason}. "
+        f"{result}. "
         f"It expected {total['expected']:,.1f} events ({share} range {total['lower']:,.0f} to "
         f"{total['upper']:,.0f}), and {total['observed']:,.0f} happened. The count is outside its {share} "
-        f"range in {outside} of {len(found.periods)} periods."
+        f"range in {outside} of {len(found.periods)} periods.{rival}"
     )
 
 
 def _backtest(
     rounds: list[Round],
-    cause: Any,
+    cause: Cause,
     groups: dict[str, Groups],
     subjects: np.ndarray,
     stability: pd.Series,
+    in_a_year: int | None,
     level: float,
     seed: int,
 ) -> Backtest:
@@ -212,7 +270,13 @@ def _backtest(
     groups = {name: group.among(positions) for name, group in groups.items()}
     groups["risk"] = Groups.of_bands(risk_bands(expected.chance, weights), 100 * expected.chance, "%", 2)
     groups["total"] = Groups(np.zeros(len(rows), int), pd.Index(["total"]))
-    counts = {name: Counts(group.codes, events, expected, weights) for name, group in groups.items()}
+    if len(groups["period"].labels) >= 2 * _RUNS:
+        groups["drift"] = _runs(groups["period"], weights * expected.mean)
+    error = FittingError.of(rounds, cause, weights * expected.mean)
+    counts = {
+        name: Counts(group.codes, events, expected, weights, error.by_group(group.codes))
+        for name, group in groups.items()
+    }
     tables = {name: counts[name].table(level).set_axis(group.labels) for name, group in groups.items()}
 
     periods = pd.DataFrame([_period(part) for _, part in rows.groupby(groups["period"].codes)])
@@ -224,22 +288,45 @@ def _backtest(
     graded = "grade" if "grade" in groups else "risk"
     own = period_scores(expected.chance, events, weights)
     rival = None if problems else period_scores(rows["challenger"].to_numpy(), events, weights)
-    tests = p_values_of(counts["total"], period=counts["period"], risk=counts["risk"])
+    tests = p_values_of(
+        counts["total"], **{name: counts[name] for name in ("period", "drift", "risk") if name in counts}
+    )
+    cohorts = yearly_cohorts(rounds, cause, events, groups["period"], in_a_year, error) if in_a_year else None
+    if cohorts is not None:
+        tests["cohort"] = cohorts.counts.spread()[1]
+    else:
+        problems.append(
+            "The twelve-month PD is not tested. That needs each row's subject, and a year of dated periods."
+        )
+    plain = Counts(groups[graded].codes, events, expected, weights)  # as supervisors define their tests
+    scores = compare_scores(own, rival, subjects[positions], level)
+    _warn_of_forecasts(rows)
     p_value = joint_p_value(tests)
     return Backtest(
         passed=p_value >= 1 - level,
         p_value=p_value,
         tests=tests,
+        in_sample=False,
+        challenger_wins=bool(scores["gap_lower"]["log_loss"] > 0 or scores["gap_upper"]["auc"] < 0),
+        cohorts=None if cohorts is None else cohorts.counts.table(level).set_axis(cohorts.labels),
         total=tables["total"].iloc[0],
         periods=periods,
         vintages=tables.get("vintage"),
-        grades=tables[graded].assign(binomial_p=counts[graded].at_least, jeffreys_p=counts[graded].jeffreys),
-        scores=compare_scores(own, rival, subjects[positions], level),
+        grades=tables[graded].assign(binomial_p=plain.at_least, jeffreys_p=plain.jeffreys),
+        scores=scores,
         stability=stability,
         cause=cause,
         level=level,
-        notes=(*_method(rounds), *dict.fromkeys(problems), *_cautions(rows)),
+        notes=(error.method, *_method(rounds), *dict.fromkeys(problems)),
     )
+
+
+def _runs(periods: Groups, expected: np.ndarray) -> Groups:
+    """Runs of consecutive periods that expect about equally many events."""
+    mass = np.bincount(periods.codes, expected)
+    runs = np.floor(_RUNS * (np.cumsum(mass) - mass / 2) / max(mass.sum(), 1e-300)).clip(max=_RUNS - 1)
+    labels, codes = np.unique(runs, return_inverse=True)
+    return Groups(codes[periods.codes], pd.Index(labels))
 
 
 def _period(rows: pd.DataFrame) -> dict[str, float]:
@@ -276,7 +363,7 @@ def _method(rounds: list[Round]) -> list[str]:
     ]
 
 
-def _cautions(rows: pd.DataFrame) -> list[str]:
+def _warn_of_forecasts(rows: pd.DataFrame) -> None:
     cautions = []
     if beyond := int(rows["extrapolated"].sum()):
         cautions.append(
@@ -290,4 +377,3 @@ def _cautions(rows: pd.DataFrame) -> list[str]:
         )
     for caution in cautions:
         warn(caution, ExtrapolationWarning)
-    return cautions

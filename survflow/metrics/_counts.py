@@ -18,10 +18,18 @@ class Counts:
     A sum of independent events with unequal chances is taken as the binomial of the same mean and variance.
     That is exact for equal chances, and Poisson's law for rare events. Weights are sampling weights: a
     group's counts are divided by its typical weight, so that scaling all weights changes no p-value.
+
+    `moves`, (groups, draws), are the relative changes in the expected counts under plausible fits.
+    They add to the variance, and a count whose variance is then above its mean is negative binomial.
     """
 
     def __init__(
-        self, groups: np.ndarray, events: np.ndarray, expected: Expected, weights: np.ndarray
+        self,
+        groups: np.ndarray,
+        events: np.ndarray,
+        expected: Expected,
+        weights: np.ndarray,
+        moves: np.ndarray | None = None,
     ) -> None:
         def total(values: np.ndarray) -> np.ndarray:
             return np.bincount(groups, weights * values)
@@ -32,8 +40,16 @@ class Counts:
         self._unit = np.divide(total(weights * expected.mean), self.expected, np.ones(len(some)), where=some)
         mean = np.maximum(self.expected / self._unit, 1e-100)
         variance = np.where(some, total(weights * expected.variance) / self._unit**2, mean)
-        self._chance = np.clip(1 - variance / mean, 1e-7, 1 - 1e-9)
-        self._trials, self._count = mean / self._chance, self.observed / self._unit
+        shifts = (
+            np.zeros((len(mean), 1)) if moves is None else mean[:, None] * moves / np.sqrt(moves.shape[1])
+        )
+        variance = variance + np.sum(shifts**2, axis=1)
+        self._loadings = shifts / np.sqrt(np.maximum(variance, 1e-300))[:, None]
+        self._wide = variance > mean * (1 + 1e-6)
+        # The binomial's chance and trials, or the negative binomial's chance of failure and its size.
+        self._chance = np.clip(1 - np.minimum(variance, mean) / np.maximum(variance, mean), 1e-7, 1 - 1e-9)
+        self._trials = mean / self._chance * np.where(self._wide, 1 - self._chance, 1.0)
+        self._count, self._most = self.observed / self._unit, mean + 100 * np.sqrt(variance) + 100
         self.at_least, self.at_most = self._from(self._count), self._up_to(self._count)
 
     @property
@@ -56,7 +72,14 @@ class Counts:
         """
         tie = np.maximum(self.at_least + self.at_most - 1, 0.0)
         tail = np.maximum(np.minimum(self.at_least, self.at_most) - tie / 2, 1e-300)
-        statistic = float(np.sum(special.ndtri(tail) ** 2))
+        scores = special.ndtri(tail) * np.where(self.at_least < self.at_most, -1, 1)
+        # The error of the fit is shared among the groups: their correlation is a diagonal plus its loadings'.
+        own = np.sqrt(np.maximum(1 - np.sum(self._loadings**2, axis=1), 1e-9))
+        scores, loadings = scores / own, self._loadings / own[:, None]
+        shared = loadings.T @ scores
+        statistic = float(
+            scores @ scores - shared @ np.linalg.solve(np.eye(len(shared)) + loadings.T @ loadings, shared)
+        )
         return statistic, float(special.chdtrc(max(np.count_nonzero(self.at_risk), 1), statistic))
 
     def table(self, level: float) -> pd.DataFrame:
@@ -67,16 +90,16 @@ class Counts:
         return table.assign(p_value=self.p_values)
 
     def _up_to(self, count: np.ndarray) -> np.ndarray:
-        rest = self._trials - count
+        rest = np.where(self._wide, self._trials, self._trials - count)
         return np.where(rest > 0, special.betaincc(count + 1, np.maximum(rest, 1e-300), self._chance), 1.0)
 
     def _from(self, count: np.ndarray) -> np.ndarray:
-        rest = self._trials - count + 1
+        rest = np.where(self._wide, self._trials, self._trials - count + 1)
         tail = special.betainc(np.maximum(count, 1e-300), np.maximum(rest, 1e-300), self._chance)
         return np.where(count <= 0, 1.0, np.where(rest > 0, tail, 0.0))
 
     def _quantile(self, prob: float) -> np.ndarray:
-        low, high = np.full(len(self._trials), -1.0), np.ceil(self._trials)
+        low, high = np.full(len(self._trials), -1.0), np.ceil(np.where(self._wide, self._most, self._trials))
         while np.any(high - low > 1):
             middle = np.ceil((low + high) / 2)
             reached = self._up_to(middle) >= prob

@@ -111,6 +111,17 @@ def rolling_rounds(model: Any, rows: Rows, periods: Groups, cutoffs: Sequence[An
     return rounds
 
 
+def joined_rows(rounds: list[Round]) -> Rows:
+    """The rows that are scored, round after round."""
+    parts = [one.rows for one in rounds]
+    if len(parts) == 1:
+        return parts[0]
+    X = (np.concatenate if isinstance(parts[0].X, np.ndarray) else pd.concat)([part.X for part in parts])
+    return Rows(
+        X, np.concatenate([part.y for part in parts]), np.concatenate([part.weights for part in parts])
+    )
+
+
 def _position(labels: pd.Index, cutoff: Any) -> int:
     for position, label in enumerate(labels):
         if str(cutoff) in (str(label), str(label).removesuffix(" 00:00:00")) or label == cutoff:

@@ -12,6 +12,7 @@ import pandas as pd
 from survflow._errors import InputError
 from survflow.metrics import SCORE_TITLES, Backtest, counts_text, scores_text, verdict
 from survflow.plots._page import Page
+from survflow.plots._record import add_record
 from survflow.plots._style import COLORS, GREY, SIZE, axes, legend, plain
 
 if TYPE_CHECKING:
@@ -42,9 +43,12 @@ def backtest_report(
     if not results or not all(isinstance(found, Backtest) for found in results):
         raise InputError("backtest_report takes what metrics.backtest returns, or a list of those.")
     page = Page(title, subtitle)
+    for warning in dict.fromkeys(warning for found in results for warning in found.warnings):
+        page.warning(warning)
     for add in (_add_backtest, _add_long_tables):
         for found in results:
             add(page, found, "" if found.cause is None else f": {found.cause}")
+    add_record(page, results[0].record)
     page.write(path)
 
 
@@ -53,14 +57,14 @@ def _add_backtest(page: Page, found: Backtest, about: str) -> None:
     page.section(f"Verdict{about}")
     page.facts(
         {
-            "Back-test": "Passed" if found.passed else "Failed",
+            "Back-test": "In-sample" if found.in_sample else "Passed" if found.passed else "Failed",
             "Rows at risk": round(total["at_risk"]),
             "Observed events": round(total["observed"]),
             "Expected events": f"{total['expected']:,.1f}",
             "AUC": f"{auc:.3f}" if np.isfinite(auc := found.scores["model"]["auc"]) else "none",
         }
     )
-    (page.text if found.passed else page.warning)(verdict(found))
+    (page.text if found.passed and not found.challenger_wins else page.warning)(verdict(found))
     page.text(" ".join(found.notes))
 
     page.section(f"By period{about}")
@@ -78,6 +82,17 @@ def _add_backtest(page: Page, found: Backtest, about: str) -> None:
         ),
         "Observed and expected events, added up over the periods.",
     )
+    if found.cohorts is not None:
+        page.section(f"Twelve-month PD by yearly cohort{about}")
+        rates = {
+            f"{name.title()} rate": [f"{rate:.2f}%" for rate in _rates(found.cohorts)[name]]
+            for name in ("observed", "expected")
+        }
+        page.table(
+            _unbroken(counts_text(found.cohorts, found.level)).assign(**rates),
+            "Each cohort is the loans at risk in that period, forecast for a year from their covariates "
+            "then, on the path that the economy took.",
+        )
     for name, table in (("vintage", found.vintages), ("grade", found.grades)):
         if table is not None:
             _add_groups(page, name, table, found.level, about)

@@ -11,13 +11,16 @@ import pandas as pd
 
 from survflow._errors import InputError
 from survflow.plots._page import Page, amounts
+from survflow.plots._record import add_record
 from survflow.plots._scenarios import (
+    add_reconciliation,
     add_scenarios,
     as_money,
     book_sentences,
     legend_above,
     legend_height,
     line_style,
+    loss_table,
     time_axis,
 )
 from survflow.plots._style import COLORS, axes, plain
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 _LOSSES = {"twelve_month": "12-month loss", "lifetime": "Lifetime loss", "provision": "Provision"}
 _SHARES = {"coverage": "Coverage", "twelve_month_pd": "12-month PD", "lifetime_pd": "Lifetime PD"}
 _STAGE_COLORS = {1: COLORS[0], 2: COLORS[4], 3: COLORS[1]}
-_MOST_BARS, _LARGEST_LOANS = 12, 10
+_MOST_BARS, _LARGEST_LOANS, _YEARS_SHOWN = 12, 10, 5
 
 
 def ecl_report(
@@ -63,6 +66,7 @@ def ecl_report(
     for note in result.notes:
         page.warning(note)
 
+    add_reconciliation(page, book)
     page.section("By scenario")
     _add_summary(page, result)
     height = 3.2 + legend_height(result.summary["scenario"])
@@ -72,6 +76,8 @@ def ecl_report(
         ("expected_loss", "The expected loss from defaults up to each time."),
     ):
         page.figure(functools.partial(_through_time, result, column), caption, height=height)
+
+    _add_years(page, result)
 
     page.section("By stage" if book.segment is None else "By stage and segment")
     page.table(_texts(result.stages), "Coverage is the provision as a share of the exposure.")
@@ -84,7 +90,11 @@ def ecl_report(
         page.table(_texts(result.segments))
     largest = result.loans.nlargest(_LARGEST_LOANS, "provision").astype({"name": str})
     page.table(
-        _texts(largest.drop(columns=["segment"] if book.segment is None else [])),
+        _texts(
+            largest.drop(
+                columns=["origination_lifetime_pd", *["segment"] * (book.segment is None)], errors="ignore"
+            )
+        ),
         "The loans with the largest provisions. PD is the probability of default.",
     )
 
@@ -94,16 +104,17 @@ def ecl_report(
         f"Nothing is simulated: each {period}'s chance of default, after any prepayment, is "
         "multiplied by the "
         "discounted balance and the loss given default",
-        *book_sentences(book),
+        *book_sentences(book, at_own_rate=True),
         "A loan in stage 3 loses its balance times the loss given default, today",
     ]
     page.text(". ".join(sentences) + ".")
+    add_record(page, result.record)
     page.write(path)
 
 
 def _add_summary(page: Page, result: ExpectedCreditLoss) -> None:
     summary = result.summary
-    table = _texts(summary[["scenario", *_LOSSES]])
+    table = _texts(summary[["scenario", *_LOSSES, "coverage"]])
     table.insert(1, "Weight", [f"{100 * weight:.4g}%" for weight in summary["weight"]])
     page.table(table, "Each scenario's provision uses the same stages.")
     if result.uncertainty:
@@ -121,6 +132,28 @@ def _add_summary(page: Page, result: ExpectedCreditLoss) -> None:
             "for a model of the wrong form, or a wrong scenario.",
             over=("95% interval for the model's fit", len(_LOSSES)),
         )
+
+
+def _add_years(page: Page, result: ExpectedCreditLoss) -> None:
+    periods, impaired = (
+        result.periods,
+        result.by_scenario[np.tile(result.loans["stage"] == 3, len(result.scenarios))],
+    )
+    years = np.minimum(np.ceil(periods["time"] / (result.book.year or 1) - 1e-9), _YEARS_SHOWN + 1).astype(
+        int
+    )
+    losses = periods.groupby([years, "scenario"])["expected_loss"].sum().unstack()[result.summary["scenario"]]
+    losses.index = [f"Year {year}" if year <= _YEARS_SHOWN else "Later" for year in losses.index]
+    if len(impaired):
+        today = impaired.groupby("scenario", observed=False)["lifetime"].sum().to_numpy()
+        today = np.r_[today, today @ result.summary["weight"].iloc[:-1]]
+        losses.iloc[0] -= today
+        losses = pd.concat([pd.DataFrame([today], ["In default today"], losses.columns), losses])
+    shown = losses.iloc[:, :1] if len(result.scenarios) == 1 else losses
+    page.table(
+        loss_table(shown, result.loans["exposure"].sum()),
+        "The expected loss from each year's defaults, and its rate on today's exposure.",
+    )
 
 
 def _texts(table: pd.DataFrame) -> pd.DataFrame:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _PARTICULARS = re.compile(r"""(?<!\w)'[^']*'|"[^"]*"|-?\d[\d.,e+-]*""")
 _NUMBER = r"[-+\u2212<>\u2248]? ?\d[\d,.]*(e[-+]?\d+)?%?"
-_NUMBERS = re.compile(rf"{_NUMBER}( to {_NUMBER})?( \({_NUMBER} to {_NUMBER}\))?")
+_NUMBERS = re.compile(rf"{_NUMBER}( to {_NUMBER})?( \({_NUMBER}( to {_NUMBER})?\))?")
 _SMALLEST = 1e-7  # that is written out. Anything less is shown as about 0.
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import listing
-from survflow.plots._page import Page
+from survflow.plots._page import Page, amounts
 from survflow.plots._style import COLORS, axes, legend, plain
 
 if TYPE_CHECKING:
@@ -47,13 +47,39 @@ def add_scenarios(page: Page, scenarios: Sequence[Scenario], book: Book, horizon
         page.text(f"Not drawn: {listing(rest, 50)}.")
 
 
-def book_sentences(book: Book) -> list[str]:
+def add_reconciliation(page: Page, book: Book) -> None:
+    page.section("The book" if book.today is None else f"The book in {book.today}")
+    table = book.reconciliation
+    table = table.assign(
+        item=[item[0].upper() + item[1:] for item in table["item"]], balance=amounts(table["balance"])
+    )
+    page.table(
+        table.rename(columns=str.capitalize), "Every loan that was read, at its last reported balance."
+    )
+
+
+def loss_table(losses: pd.DataFrame, exposure: float) -> pd.DataFrame:
+    """From losses with a row for each period and a column for each scenario, each with its rate beside it."""
+    largest = losses.to_numpy().max()
+    texts = {
+        name: [
+            f"{text} ({loss / (exposure or 1):.2%})"
+            for text, loss in zip(amounts(own, largest), own, strict=True)
+        ]
+        for name, own in losses.items()
+    }
+    return pd.concat([pd.DataFrame({"Period": losses.index}), pd.DataFrame(texts)], axis=1)
+
+
+def book_sentences(book: Book, at_own_rate: bool = False) -> list[str]:
     """The assumptions about each loan."""
     rate: Any = book.discount_rate
     if np.ndim(rate) or isinstance(rate, str):
         discounting = f"Losses are discounted at a rate {source(rate)}"
     elif rate:
         discounting = f"Losses are discounted at {100 * rate:g}% a year"
+    elif rate is None and at_own_rate and book.interest_rate is not None:
+        discounting = "Losses are discounted at each loan's effective interest rate"
     else:
         discounting = "Losses are not discounted"
     following = [book.follows_balance] if isinstance(book.follows_balance, str) else book.follows_balance
@@ -69,13 +95,13 @@ def book_sentences(book: Book) -> list[str]:
     ]
 
 
-def source(value: Any) -> str:
+def source(value: object) -> str:
     """Where a setting of the book comes from."""
     if isinstance(value, str):
         return "Basel's" if value == "basel" else f"from the column {value}"
     if isinstance(value, int | float):
         return f"{value:g}"
-    return "given for each loan" if np.ndim(value) else "random"
+    return "given for each loan" if np.iterable(value) else "random"
 
 
 def line_style(index: int) -> dict[str, Any]:

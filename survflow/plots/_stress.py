@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 import textwrap
 from typing import TYPE_CHECKING
@@ -12,14 +13,16 @@ import pandas as pd
 
 from survflow._errors import InputError
 from survflow.plots._page import Page, amounts, cell_text
+from survflow.plots._record import add_record
 from survflow.plots._scenarios import (
+    add_reconciliation,
     add_scenarios,
     as_money,
     book_sentences,
     legend_above,
     legend_height,
     line_style,
-    source,
+    loss_table,
     time_axis,
 )
 from survflow.plots._style import axes, plain
@@ -55,7 +58,9 @@ def stress_report(
     page = Page("Stress test", subtitle or "")
     worst = max(test.losses, key=lambda name: test.losses[name].expected_loss)
     _add_headlines(page, test, worst)
+    add_reconciliation(page, test.book)
     _add_losses(page, test)
+    _add_periods(page, test)
     if test.uncertainty:
         _add_uncertainty(page, test)
     add_scenarios(page, test.scenarios, test.book, _baseline(test).horizon)
@@ -69,6 +74,7 @@ def stress_report(
     _add_contributions(page, test, worst)
     _add_tranches(page, test)
     _add_method(page, test)
+    add_record(page, test.record)
     page.write(path)
 
 
@@ -89,7 +95,7 @@ def _add_headlines(page: Page, test: StressTest, worst: str) -> None:
     if "weight" in rows:
         mean = rows["weight"] @ rows["expected_loss"]
         text += f" Weighted over the scenarios, the expected loss is {cell_text(mean)}."
-    page.text(text)
+    page.text(f"{text} {test.assumptions()}")
     for note in test.notes:
         page.warning(note)
 
@@ -102,10 +108,8 @@ def _add_losses(page: Page, test: StressTest) -> None:
         defaults=amounts(table["defaults"]),
         **{name: amounts(table[name], table[money].to_numpy().max()) for name in money},
     )
-    capital = (
-        f" Capital is Basel's IRB requirement for {test.book.asset_class} exposures today; risk-weighted "
-        "assets are 12.5 times it."
-    )
+    table.insert(4, "loss rate", [f"{rate:.2%}" for rate in test.summary["loss_rate"]])
+    capital = " Capital is Basel's IRB requirement today; risk-weighted assets are 12.5 times it."
     page.table(
         table.rename(columns=_heading),
         "VaR is the value at risk, and ES the expected shortfall: the mean loss beyond it."
@@ -125,6 +129,15 @@ def _add_losses(page: Page, test: StressTest) -> None:
         functools.partial(_exceedance, test),
         f"The probability of losing more than each amount by horizon {last:g}.",
         height=height,
+    )
+
+
+def _add_periods(page: Page, test: StressTest) -> None:
+    losses = test.periods.pivot(index="time", columns="scenario", values="expected_loss")[list(test.losses)]
+    losses.index = [f"{start:.3g} to {end:.3g}" for start, end in itertools.pairwise([0, *losses.index])]
+    page.table(
+        loss_table(losses, _baseline(test).exposure),
+        "The expected loss from each period's new defaults, and its rate on today's exposure.",
     )
 
 
@@ -210,7 +223,6 @@ def _add_method(page: Page, test: StressTest) -> None:
         f"All scenarios share the same {len(baseline.losses):,} draws"
         + (", shifted toward large losses and weighted" if np.ptp(baseline.weights) > 1e-9 else ""),
         f"Defaults are joined by a {copula}, on {factors}",
-        f"The asset correlation is {source(book.correlation)}",
         *book_sentences(book),
     ]
     page.section("Method")

@@ -13,6 +13,7 @@ from survflow.risk._ecl import expected_credit_loss
 from survflow.risk._losses import LossDistribution
 from survflow.risk._portfolio import Portfolio, minimize_shortfall
 from survflow.risk._rates import DefaultRates, default_rates
+from survflow.risk._read_book import read_book
 from survflow.risk._reverse import ReverseStress, reverse_stress
 from survflow.risk._scenario import Scenario, Shock
 from survflow.risk._scenario_tables import read_scenarios
@@ -33,6 +34,7 @@ __all__ = [
     "default_rates",
     "expected_credit_loss",
     "minimize_shortfall",
+    "read_book",
     "read_scenarios",
     "reverse_stress",
     "simulate",
@@ -40,16 +42,16 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
-    from survflow.risk._book import in_label_order, labels
-    from survflow.risk._cautions import flag_outlooks
-    from survflow.risk._dated_rows import month_of
+    from survflow.risk._book import IN_DEFAULT, book_for, in_label_order, labels
+    from survflow.risk._cautions import flag_extrapolation
     from survflow.risk._doctor_cases import DOCTOR_CASES
     from survflow.risk._ecl import ExpectedCreditLoss, marginal_blocks
     from survflow.risk._measures import WeightedDraws, measure_column
-    from survflow.risk._outlook import baseline_outlook, pools
+    from survflow.risk._read_book import BookReader
     from survflow.risk._scenario_lists import columns_in, marked, scenarios_as_given
     from survflow.risk._scenario_paths import scenario_paths
     from survflow.risk._scenario_tables import scenarios_in_tables
     from survflow.risk._simulate import draw_losses
+    from survflow.risk._term_structure import baseline_structure, pools
 else:
     __getattr__ = on_first_use(__name__)

@@ -24,6 +24,7 @@ from survflow.data import (
     level_text,
     refuse_rows,
 )
+from survflow.io import model_year, read_times, remembered_panel, table_of
 from survflow.risk._basel import ASSET_CLASSES
 from survflow.risk._severity import LossGivenDefault
 
@@ -33,13 +34,27 @@ PerLoan: TypeAlias = str | ArrayLike  # a column's name, one value for all, or (
 _LABELS = "column labels"
 _PER_LOAN = (
     "exposure", "lgd", "age", "term", "interest_rate", "discount_rate", "correlation", "sector",
-    "segment", "id",
+    "segment", "id", "stage", "asset_class",
 )  # fmt: skip
+_STAGE = re.compile(r"(?:stage|s)?[ _-]*([123])(?:\.0+)?", re.IGNORECASE)
+IN_DEFAULT = 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Origin:
+    """Where `read_book` found a book, and what else was there."""
+
+    source: str
+    month: int | None  # at whose end the book stands, as 12 * year + month - 1
+    date: str | None
+    left_out: pd.DataFrame  # each other loan's name, reason and last balance
+    late: np.ndarray  # which of the book's loans were carried forward from an earlier row
+    notes: tuple[str, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Book:
-    """A table of live loans with the model's covariates, and what its other columns mean.
+    """A table of the loans that are still owed, with the model's covariates, and what its other columns mean.
 
     A setting that differs by loan is a column's name, one value for all, or an array of shape (loans,). A
     Series is matched to the table by its index, if that has the same labels.
@@ -49,21 +64,27 @@ class Book:
         exposure: Today's balance.
         lgd: The loss given default, which may also be a random law, as in `simulate`.
         lgd_sd: Makes the loss given default a beta variable, with mean `lgd` and this standard deviation.
-        age: The time that the loan has already survived.
+        age: The time that the loan has already survived. By default, the column of ages of the model's panel.
         term: The age at which it matures.
         interest_rate: Its nominal annual rate. With `term`, the balance amortises by level payments.
-        discount_rate: The effective annual rate at which its losses are discounted.
-        year: The length of a year in the model's unit of time, such as 12. Rates and capital need it.
+        discount_rate: The effective annual rate at which its losses are discounted. By default a provision
+            takes the rate that `interest_rate` amounts to, and a stress test does not discount.
+        year: The length of a year in the model's unit of time, such as 12. A model that was fitted on a
+            panel knows it.
         cause: Which of the model's competing causes is default.
         correlation: The asset correlation, or "basel" for the regulatory one of each loan's baseline.
         dof: The degrees of freedom of a Student copula. Without it the copula is Gaussian.
         sector: Each loan's sector. Each sector then has a systematic factor of its own.
         sector_correlation: The correlation between two sectors' factors.
-        asset_class: The Basel class: "corporate", "financial", "mortgage", "revolving" or "retail".
+        asset_class: The Basel class: "corporate", "financial", "mortgage", "revolving" or "retail"; or a
+            column of them.
         segment: The groups by which contributions are summed.
         id: What each loan is called in the results; by default, its label in the table's index.
         follows_balance: Covariates, such as a loan-to-value ratio, that fall in step with the amortising
             balance. A scenario can scale them by an index too.
+        stage: Its stage under IFRS 9: 1, 2 or 3. A loan in stage 3 is in default, and its loss is certain.
+        hold: Covariates to hold fixed for life, although the fit found that this gives wrong default rates.
+        origin: What `read_book` records of the file. Leave it out.
 
     Example:
         >>> sf.risk.Book(loans, "balance", lgd=0.45, age="age", term=60, interest_rate="apr", year=12)
@@ -77,17 +98,20 @@ class Book:
     age: PerLoan | None = None
     term: PerLoan | None = None
     interest_rate: PerLoan | None = None
-    discount_rate: PerLoan = 0.0
+    discount_rate: PerLoan | None = None
     year: float | None = None
     cause: Cause = None
-    correlation: PerLoan = 0.0
+    correlation: PerLoan = "basel"
     dof: float | None = None
     sector: PerLoan | None = None
     sector_correlation: float | None = None
-    asset_class: str = "corporate"
+    asset_class: PerLoan = "corporate"
     segment: PerLoan | None = None
     id: PerLoan | None = None
     follows_balance: str | Sequence[str] = ()
+    stage: PerLoan | None = None
+    hold: str | Sequence[str] = ()
+    origin: Origin | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         given_table = self.table
@@ -96,33 +120,77 @@ class Book:
             self.table.attrs[_LABELS] = tuple(map(level_text, given_table.columns))
         if len(self.table) == 0:
             raise InputError("The book has no rows. Give at least one loan.")
-        check_choice(self.asset_class, "asset_class", ASSET_CLASSES)
         given = {key: getattr(self, key) for key in _PER_LOAN}
         for key, value in zip(given, in_same_order(table=self.table, **given)[1:], strict=True):
             object.__setattr__(self, key, value)
         _check_ids(self)
         if self.year is not None:
             check_number(self.year, "year")
-        elif self.interest_rate is not None or discount_rates(self).any() or wants_basel(self):
-            raise InputError(
-                "Annual rates and Basel's correlation need year, the length of a year in the model's unit "
-                "of time. Give 12 if it was fitted on months."
-            )
         if self.interest_rate is not None and self.term is None:
             raise InputError("interest_rate amortises each balance to its term. Give term too.")
         if len(self.follows_balance) and self.interest_rate is None:
             raise InputError(
                 "follows_balance needs a balance that amortises. Give interest_rate and term too."
             )
-        discount_rates(self)
+        for check in (discount_rates, interest_rates, asset_classes, stages):
+            check(self)
+        if self.origin is not None and len(self.origin.late) != len(self.table):
+            object.__setattr__(self, "origin", None)  # the table has been replaced
+
+    @property
+    def today(self) -> str | None:
+        """The book's date, such as "2023-12", if `read_book` found one."""
+        return None if self.origin is None else self.origin.date
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """The loans that `read_book` left out: each one's `name`, the `reason`, and its last `balance`."""
+        return (
+            pd.DataFrame(columns=["name", "reason", "balance"])
+            if self.origin is None
+            else self.origin.left_out
+        )
+
+    @property
+    def reconciliation(self) -> pd.DataFrame:
+        """The `loans` and their `balance`: those read, and then each `item` that they divide into."""
+        given = setting(self, "exposure")
+        balance = as_floats(
+            np.asarray(given(np.zeros(1)))[..., 0] if callable(given) else given, "exposure", len(self.table)
+        )
+        late = np.zeros(len(balance), bool) if self.origin is None else self.origin.late
+        items = np.where(
+            stages(self) == IN_DEFAULT, "in the book: in default", "in the book: performing"
+        ).astype(object)
+        kept = pd.Series(balance).groupby(items + np.where(late, ", from an earlier row", "").astype(object))
+        others = self.left_out["balance"].astype(float).groupby("left out: " + self.left_out["reason"])
+        parts = pd.concat([each.agg(["size", "sum"]) for each in (kept, others) if len(each)])
+        rows = [("read", parts["size"].sum(), parts["sum"].sum()), *parts.itertuples()]
+        return pd.DataFrame(rows, columns=["item", "loans", "balance"])
 
 
-def check_book(book: Any) -> Book:
+def book_for(model: object, book: Book) -> Book:
+    """`book`, with the length of a year and the column of ages that the model's panel had."""
     if not isinstance(book, Book):
         raise InputError(
             "book must be a survflow.risk.Book, as in Book(table, exposure='balance', lgd=0.45)."
         )
-    return book
+    panel, year, age = remembered_panel(model), model_year(model, book.year), book.age
+    if age is None and panel is not None:
+        if panel.age in book.table.columns:
+            age = panel.age
+        elif panel.origination in book.table.columns:
+            raise InputError("The model needs each loan's age. Give the book age, or read it with read_book.")
+    if year is None and (book.interest_rate is not None or discount_rates(book).any()):
+        raise InputError(
+            "Annual rates need year, the length of a year in the model's unit of time. Give 12 if it was "
+            "fitted on months."
+        )
+    changes: dict[str, Any] = {} if year == book.year and age is book.age else {"year": year, "age": age}
+    for key, name in (("age", age), ("term", book.term)):
+        if isinstance(name, str) and (values := column(book, name)).dtype.kind not in "biuf":
+            changes[key] = read_times(table_of(values.to_frame(name), "The book"), name, year)
+    return dataclasses.replace(book, **changes) if changes else book
 
 
 def columns_by_label(book: Book) -> dict[str, str]:
@@ -131,7 +199,7 @@ def columns_by_label(book: Book) -> dict[str, str]:
     return dict(zip(given if names == [f"x{j}" for j in range(len(given))] else names, names, strict=True))
 
 
-def column(book: Book, name: Any) -> pd.Series:
+def column(book: Book, name: str) -> pd.Series:
     if name not in book.table.columns:
         name = columns_by_label(book).get(level_text(name), str(name))
     if name not in book.table.columns:
@@ -165,7 +233,7 @@ def loan_names(book: Book) -> pd.DataFrame:
 def in_label_order(table: pd.DataFrame, key: str, book: Book) -> pd.DataFrame:
     """Sorted by a column of labels, with grade 2 before grade 10, or in the order of the book's segments."""
 
-    def natural(label: Any) -> list[Any]:
+    def natural(label: object) -> list[float | str]:
         parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", str(label).casefold())
         return [float(part) if j % 2 else part for j, part in enumerate(parts)]
 
@@ -184,12 +252,55 @@ def ages(book: Book) -> np.ndarray:
 
 def discount_rates(book: Book) -> np.ndarray:
     """Annual: one for each loan, or one for all."""
-    given = setting(book, "discount_rate")
+    given = 0.0 if book.discount_rate is None else setting(book, "discount_rate")
     if np.ndim(given) == 0:
         return np.full(1, check_number(given, "discount_rate", -1, 1))
     rates = as_floats(given, "discount_rate", len(book.table))
     refuse_rows(np.abs(rates) >= 1, "discount_rate is outside (-1, 1)", "Write 5% as 0.05.", rates)
     return rates
+
+
+def interest_rates(book: Book) -> np.ndarray | None:
+    """Nominal and annual."""
+    if book.interest_rate is None:
+        return None
+    rates = as_floats(setting(book, "interest_rate"), "interest_rate", len(book.table))
+    refuse_rows(
+        rates > 1, "interest_rate is above 100% a year", "Write 5% as 0.05, or in a file as 5%.", rates
+    )
+    return rates
+
+
+def asset_classes(book: Book) -> np.ndarray:
+    if isinstance(book.asset_class, str) and book.asset_class not in book.table.columns:
+        check_choice(book.asset_class, "asset_class", ASSET_CLASSES)
+    if isinstance(book.asset_class, str) and book.asset_class in ASSET_CLASSES:
+        return np.full(len(book.table), book.asset_class, object)
+    given = labels(book, "asset_class")
+    classes = pd.Series(given).str.casefold().to_numpy(object)
+    refuse_rows(
+        ~np.isin(classes, ASSET_CLASSES),
+        "asset_class is unknown",
+        f"Use one of {listing(ASSET_CLASSES)}.",
+        given,
+    )
+    return classes
+
+
+def stages(book: Book) -> np.ndarray:
+    """The least stage of each loan."""
+    if book.stage is None:
+        return np.ones(len(book.table), np.int8)
+    values = as_vector(setting(book, "stage"), "stage", len(book.table))
+    refuse_rows((found := stage_numbers(values)) == 0, "stage is not 1, 2 or 3", "Correct it.", values)
+    return found
+
+
+def stage_numbers(values: np.ndarray) -> np.ndarray:
+    """From 2, "2" or "Stage 2". It is 0 for anything else."""
+    codes, found = pd.factorize(values)
+    matches = (_STAGE.fullmatch(level_text(value)) for value in found)
+    return np.array([*(int(match[1]) if match else 0 for match in matches), 0], np.int8)[codes]
 
 
 def wants_basel(book: Book) -> bool:

@@ -4,35 +4,38 @@ from __future__ import annotations
 
 import collections
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survflow._errors import ExtrapolationWarning, listing, recorded_warnings, warn
 from survflow.core import Distribution, extrapolation, final_step
-from survflow.data import Column, Schema, as_floats, warn_of_new_ranges
-from survflow.risk._outlook import Outlook
+from survflow.data import Cause, Column, Schema, as_floats, warn_of_new_ranges
 from survflow.risk._schedule import Schedule
+from survflow.risk._term_structure import TermStructure
 
 
-def flag_outlooks(outlooks: Sequence[Outlook]) -> None:
+def flag_extrapolation(structures: Sequence[TermStructure]) -> None:
     """Say where the book, its horizon or a shock goes beyond what the model has seen."""
-    first = outlooks[0]
-    warn_of_horizon(first.remaining_life, first.loans.schedule, first.causes.default)
+    first = structures[0]
+    if first.loans.defaulted.any():  # the model is not asked about those
+        if len(performing := np.flatnonzero(~first.loans.defaulted)):
+            flag_extrapolation([structure[performing] for structure in structures])
+        return
+    warn_of_horizon(first.remaining_life, first.loans.schedule, first.causes.default, continued=True)
     if hasattr(first.model, "final"):
-        _flag_transformed(outlooks)
+        _flag_transformed(structures)
     elif hasattr(first.model, "schema_"):
         # A value that every scenario replaces does not matter.
-        replaced = set.intersection(*(_set_for_all(outlook) for outlook in outlooks))
+        replaced = set.intersection(*(_set_for_all(structure) for structure in structures))
         schema, table = first.model.schema_, first.loans.table
         if replaced:
             schema = Schema(tuple(c for c in schema.columns if c.name not in replaced), named=True)
         warn_of_new_ranges(schema, table)
-    _flag_shocks(outlooks)
+    _flag_shocks(structures)
 
 
-def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Any) -> None:
+def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Cause, continued: bool = False) -> None:
     beyond, outlived = extrapolation(d, schedule.held(schedule.times[-1:]), cause)
     sentences = []
     if beyond.any():
@@ -41,10 +44,12 @@ def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Any) -> None:
             "so their default probability is extrapolated."
         )
     if outlived.any():
+        older = f"{outlived.sum()} of {len(d)} names are older than the last default that the model saw, so "
         sentences.append(
-            f"{outlived.sum()} of {len(d)} names are older than the last default that the model saw, so "
-            "their default probability is exactly 0. A smooth model, such as Weibull or the flow, gives "
-            "them one."
+            f"{older}they get its mean hazard over the late follow-up."
+            if continued
+            else f"{older}their default probability is exactly 0. A smooth model, such as Weibull or the "
+            "flow, gives them one."
         )
     if sentences:
         warn(" ".join(sentences), ExtrapolationWarning)
@@ -56,21 +61,21 @@ def scenarios_that(names: Iterable[str], verb: str) -> str:
     return f"Scenario {names[0]!r} {verb}s" if len(names) == 1 else f"Scenarios {listing(names)} {verb}"
 
 
-def _set_for_all(outlook: Outlook) -> set[str]:
-    shocks = [shock for shock, _ in outlook.loans.shocks if not shock.where and shock.times[0] == 0]
-    return {outlook.loans.known[name].name for shock in shocks for name in shock.set}
+def _set_for_all(structure: TermStructure) -> set[str]:
+    shocks = [shock for shock, _ in structure.loans.shocks if not shock.where and shock.times[0] == 0]
+    return {structure.loans.known[name].name for shock in shocks for name in shock.set}
 
 
-def _tables(outlook: Outlook) -> Iterator[pd.DataFrame]:
-    loans = outlook.loans
+def _tables(structure: TermStructure) -> Iterator[pd.DataFrame]:
+    loans = structure.loans
     return (loans.covariates(time) for time in loans.shock_times if time < loans.schedule.times[-1])
 
 
-def _flag_transformed(outlooks: Sequence[Outlook]) -> None:
+def _flag_transformed(structures: Sequence[TermStructure]) -> None:
     """Warn of the first value out of range in a pipeline, which knows only its last step's ranges."""
-    for outlook in outlooks:
-        for table in _tables(outlook):
-            final, features = final_step(outlook.model, table)
+    for structure in structures:
+        for table in _tables(structure):
+            final, features = final_step(structure.model, table)
             with recorded_warnings() as notes:
                 if hasattr(final, "schema_"):
                     warn_of_new_ranges(final.schema_, features)
@@ -78,15 +83,15 @@ def _flag_transformed(outlooks: Sequence[Outlook]) -> None:
                 return
 
 
-def _flag_shocks(outlooks: Sequence[Outlook]) -> None:
+def _flag_shocks(structures: Sequence[TermStructure]) -> None:
     """Say where a shock leaves the training range, and where a missing value escapes it."""
     outside: dict[Column, dict[str, int]] = collections.defaultdict(dict)
     missing: dict[str, int] = {}
-    count = len(outlooks[0].loans)
-    for outlook in outlooks:
-        for known, (far, lacking) in _shocked_values(outlook).items():
+    count = len(structures[0].loans)
+    for structure in structures:
+        for known, (far, lacking) in _shocked_values(structure).items():
             if far.any():
-                outside[known][outlook.scenario.name] = int(far.sum())
+                outside[known][structure.scenario.name] = int(far.sum())
             if lacking.any():
                 missing[known.name] = max(missing.get(known.name, 0), int(lacking.sum()))
     if outside:
@@ -105,11 +110,11 @@ def _flag_shocks(outlooks: Sequence[Outlook]) -> None:
         warn(f"{', and '.join(parts)}, which the shock cannot move.")
 
 
-def _shocked_values(outlook: Outlook) -> dict[Column, tuple[np.ndarray, np.ndarray]]:
+def _shocked_values(structure: TermStructure) -> dict[Column, tuple[np.ndarray, np.ndarray]]:
     """For each shocked number, the loans for which it is moved out of range, and those that lack it."""
-    loans = outlook.loans
+    loans = structure.loans
     found = {known: np.zeros((2, len(loans)), bool) for known in loans.known.values() if known.levels is None}
-    for table in _tables(outlook) if found else ():
+    for table in _tables(structure) if found else ():
         for known, (far, lacking) in found.items():
             before = as_floats(loans.table.get(known.name, np.nan), known.name, len(loans), missing=True)
             after = as_floats(table[known.name], known.name, missing=True)

@@ -5,39 +5,42 @@ from __future__ import annotations
 import dataclasses
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.io import Table, period_label, read_dates, table_of
+from survflow.io import Table, dated_column, dated_table, period_label, read_date
 
-_DATES = ("date", "observation date", "period", "quarter", "month", "year")
 _NAMES = ("scenario name", "scenario")
 _WEIGHTS = ("weight", "scenario weight", "probability")
 _MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _PAST = r"actuals?|history|historic(al)?"
+_HOLDS_PAST = re.compile(rf"(?i)(.*[\W_])?({_PAST})([\W_].*)?")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DatedRows:
     table: Table
     name: str
-    is_history: bool
+    called_history: str | None  # "by its rows" or "by its file"
     rows: np.ndarray  # positions in the table, in order of date
     months: np.ndarray  # the last month of each row's period
     step: int  # the months in a period
     is_dated: bool  # False if the periods are only numbered
+    last_actual: int | None = None  # the month in which a section of past rows ends
 
     @classmethod
-    def in_table(cls, table: Table, date_format: str | None) -> list[DatedRows]:
-        """One for each scenario. A table with no column of names is one scenario, named after its file."""
-        if (date := _column(table, _DATES)) is None:
-            raise InputError(
-                f"{table.source} has {listing(table.names, 20)}. Name its column of dates 'Date'."
-            )
-        (dates,) = read_dates(table, [date], date_format)
+    def in_table(cls, table: Table, date_format: str | None, past: bool = False) -> list[DatedRows]:
+        """One for each scenario. A table with no column of names is one scenario, named after its file.
+
+        A table of the `past` may be daily, and then gives the last row of each month.
+        """
+        table, date, dates, sections = dated_table(table, None, date_format)
+        if past and dates.days is not None and _column(table, _NAMES) is None:
+            order = np.argsort(dates.days, kind="stable")
+            kept = order[np.diff(dates.months[order], append=np.inf) > 0]
+            table, dates, sections = table.take(kept), dates[kept], sections[kept]
         months, span = dates.months, dates.span
         if span is None:
             if (span := _MONTHS_IN.get(date.casefold())) is None:
@@ -60,16 +63,23 @@ class DatedRows:
         remedy = "Keep one row for each scenario and month, quarter or year."
         table.refuse(repeated, date, "repeats a period", remedy)
         order = np.argsort(months, kind="stable")
-        past = rf"(?i){_PAST}" if named else rf"(?i)(.*[\W_])?({_PAST})([\W_].*)?"
-        return [
-            cls(table, name, bool(re.fullmatch(past, name)), rows, months[rows], step, dates.span is not None)
-            for code, name in enumerate(found)
-            for rows in [order[codes[order] == code]]
-        ]
+        actual = np.array([bool(_HOLDS_PAST.fullmatch(section)) for section in sections])
+        last_actual = int(months[actual].max()) if actual.any() and not actual.all() else None
+        scenarios = []
+        for code, name in enumerate(found):
+            rows = order[codes[order] == code]
+            is_past = re.fullmatch(_PAST, name, re.IGNORECASE) if named else _HOLDS_PAST.fullmatch(name)
+            called = None if not is_past else "by its rows" if named else "by its file"
+            scenarios.append(
+                cls(table, name, called, rows, months[rows], step, dates.span is not None, last_actual)
+            )
+        return scenarios
 
     @property
     def month_before(self) -> int:
         """The month before the first period, which is today by default. A period numbered 0 is past."""
+        if self.last_actual is not None:
+            return self.last_actual
         first = int(self.months[0]) - self.step
         return first if self.is_dated else max(first, self.step - 1)
 
@@ -80,6 +90,10 @@ class DatedRows:
         """The value in each month, or NaN."""
         values = pd.Series(self.table.numbers(column, missing=True)[self.rows], self.months // self.step)
         return values.reindex(months // self.step).to_numpy()
+
+    def in_percent(self, column: str) -> bool:
+        """Whether the cells have a percent sign, with which `at` reads 5.6% as 0.056."""
+        return bool(self.table.ids(column).iloc[self.rows].astype(str).str.contains("[%\uff05]").any())
 
     def require(self, column: str, after: int) -> None:
         """Refuse a period without a row, or without a number, later than the month `after`."""
@@ -93,6 +107,11 @@ class DatedRows:
         lacking = used & ~np.isfinite(self.table.numbers(column, missing=True))
         self.table.refuse(lacking, column, "has no finite number", "Fill it in.")
 
+    def series(self) -> list[str]:
+        """The columns that are neither dates, names nor weights."""
+        taken = {dated_column(self.table), _column(self.table, _NAMES), _column(self.table, _WEIGHTS)}
+        return [name for name in self.table.names if name not in taken]
+
     def weight(self) -> float | None:
         if (column := _column(self.table, _WEIGHTS)) is None:
             return None
@@ -102,20 +121,10 @@ class DatedRows:
         return float(weights[0]) if len(weights) else None
 
 
-def as_table(frame: Any) -> Table:
-    """A DataFrame, whose index may hold the dates."""
-    if isinstance(frame, pd.DataFrame):
-        if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) or frame.index.name is not None:
-            frame = frame.reset_index(names=frame.index.name or "Date", drop=frame.index.name in frame)
-        periods = [name for name, kind in frame.dtypes.items() if isinstance(kind, pd.PeriodDtype)]
-        frame = frame.astype(dict.fromkeys(periods, "string"))
-    return table_of(frame, "scenario")
-
-
-def month_of(today: Any, numbered_step: int | None = None) -> int:
+def month_of(today: str, numbered_step: int | None = None) -> int:
     """The month at whose end the book stands: from a date, or from a period's number and its length."""
     try:
-        (date,) = read_dates(table_of(pd.DataFrame({"date": [str(today)]}), "today"), ["date"])
+        date = read_date(today, "today")
     except InputError:
         date = None
     if date is None or (date.span is None) != bool(numbered_step):

@@ -12,17 +12,20 @@ from numpy.typing import ArrayLike
 from survflow._errors import InputError, recorded_warnings
 from survflow.core import AnyModel
 from survflow.risk._book import (
+    IN_DEFAULT,
     Book,
-    check_book,
+    book_for,
     in_label_order,
     loan_names,
+    stages,
 )
-from survflow.risk._cautions import flag_outlooks
-from survflow.risk._outlook import check_uncertainty
+from survflow.risk._cautions import flag_extrapolation
 from survflow.risk._projection import Projection, Sums
+from survflow.risk._record import reading_notes, run_facts
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import Scenarios, parse_scenarios
-from survflow.risk._stages import Staging
+from survflow.risk._stages import Staging, per_loan
+from survflow.risk._term_structure import check_uncertainty
 from survflow.risk._uncertainty import BOUNDS
 from survflow.runtime import row_slices
 
@@ -41,15 +44,18 @@ class ExpectedCreditLoss:
 
     Attributes:
         loans: A row for each loan, with the book's index, weighted over the scenarios: `name`, `segment`,
-            `exposure`, `stage`, and the five columns above.
+            `exposure`, `stage`, and the five columns above. If stages were tested, `origination_lifetime_pd`
+            is the `lifetime_pd` that was expected at origination.
         by_scenario: A row for each `scenario` and loan's `name`, with the same five columns.
         summary: The book's totals under each `scenario`, with its `weight`, and in a last row "weighted".
-        segments: The weighted totals of each `segment` and `stage`. `coverage` is provision over exposure.
+            `coverage` is the provision over the exposure.
+        segments: The weighted totals of each `segment` and `stage`.
         stages: The same for each `stage`.
         periods: The book's expected `defaults` and `expected_loss` under each `scenario`, and weighted, in
             the month or quarter that ends at each `time`.
         scenarios: The scenarios that were run.
-        book: The book that was given.
+        book: The book that was given. Its `reconciliation` accounts for every loan that was read.
+        record: The model, its training data, the book and the date of the run, as text by name.
         rule: How the stages and the provision were decided, in words.
         notes: Every warning given on the way.
         uncertainty: The number of posterior draws behind the summary's columns that end in `_model_lower` and
@@ -64,6 +70,7 @@ class ExpectedCreditLoss:
     periods: pd.DataFrame
     scenarios: tuple[Scenario, ...]
     book: Book
+    record: dict[str, str]
     rule: str
     notes: tuple[str, ...]
     uncertainty: int | None
@@ -106,6 +113,7 @@ def expected_credit_loss(
     horizon: float | None = None,
     stage: str | ArrayLike | None = None,
     origination_pd: str | ArrayLike | None = None,
+    origination_lifetime_pd: str | ArrayLike | None = None,
     pd_ratio: float | None = None,
     pd_increase: float | None = None,
     cecl: bool = False,
@@ -118,15 +126,17 @@ def expected_credit_loss(
 
     Args:
         model: Any fitted survival model, or a Pipeline or a search that ends in one.
-        book: The loans. It needs `year`, and `term` unless there is a `horizon`.
+        book: The loans. It needs `term` unless there is a `horizon`, and `year` unless the model knows it.
         scenarios: `Scenario` objects, or dicts of their arguments, with weights that add up to 1. Without
             any, the book is taken as it stands.
         horizon: The longest lifetime, counted from today in the model's unit. It is a year or more.
-        stage: A column's name, or (loans,): 1, 2 or 3. A loan in stage 3 is in default today.
-        origination_pd: A column's name, or (loans,): the twelve-month PD expected at origination. A loan is
-            in stage 2 at least if its weighted twelve-month PD has risen by `pd_ratio` and `pd_increase`.
-        pd_ratio: The factor by which it must have risen; by default 2.
-        pd_increase: The amount by which it must have risen, such as 0.005; by default 0.
+        stage: A column's name, or (loans,): 1, 2 or 3. A loan takes the higher of this and the book's own.
+        origination_pd: A column's name, or (loans,): the PD that was expected at origination for the first
+            year. The model's curve is scaled to it, to give the PD then expected for today's remaining life.
+        origination_lifetime_pd: Instead, that PD itself.
+        pd_ratio: A loan is in stage 2 at least if its weighted PD over its remaining life, as a rate a year,
+            has risen from that by this factor; by default 2.
+        pd_increase: And by this amount, such as 0.005; by default 0.
         cecl: Whether the provision is the lifetime loss in every stage.
         uncertainty: How many draws from the model's `posterior_distributions` to run as well; True is 100.
             The totals then get a 95% interval for the uncertainty of the fit, with the stages held fixed.
@@ -141,30 +151,39 @@ def expected_credit_loss(
         >>> scenarios = [sf.risk.Scenario("baseline", weight=0.7), recession]
         >>> sf.risk.expected_credit_loss(model, book, scenarios, stage="stage").loans["provision"].sum()
     """
-    staging = Staging.parse(check_book(book), stage, origination_pd, pd_ratio, pd_increase, cecl)
+    book = book_for(model, book)
+    if stage is not None:
+        given = dataclasses.replace(book, stage=per_loan(book, "stage", stage))
+        book = dataclasses.replace(book, stage=np.maximum(stages(book), stages(given)))
+    staging = Staging.parse(book, origination_pd, origination_lifetime_pd, pd_ratio, pd_increase, cecl)
     scenarios, names = parse_scenarios(scenarios, with_baseline=False), loan_names(book)
     if any(scenario.name == WEIGHTED for scenario in scenarios):
         raise InputError(f"The name {WEIGHTED!r} is taken by the mean over the scenarios. Rename that one.")
     with recorded_warnings() as notes:
         projection = Projection.make(model, book, scenarios, staging, horizon)
-        fits = check_uncertainty(projection.outlooks[0], uncertainty)
-        flag_outlooks(projection.outlooks)
+        fits = check_uncertainty(projection.structures[0], uncertainty)
+        flag_extrapolation(projection.structures)
         sums = projection.run(fits, verbose)
-    weights, schedule = projection.weights, projection.outlooks[0].loans.schedule
+    weights, schedule = projection.weights, projection.structures[0].loans.schedule
     labels = [*(scenario.name for scenario in scenarios), WEIGHTED]
     weighted = dict(zip(_PDS + _LOSSES, np.einsum("s,nsk->kn", weights, sums.loans), strict=True))
     loans = names.assign(exposure=schedule.balance, stage=sums.stages, **weighted).set_axis(book.table.index)
+    if not np.isnan(sums.at_origination).all():
+        loans["origination_lifetime_pd"] = np.where(staging.given == IN_DEFAULT, np.nan, sums.at_origination)
+    summary = _summary(sums, labels, weights)
+    summary.insert(2 + len(_LOSSES), "coverage", summary["provision"] / (schedule.balance.sum() or np.inf))
     return ExpectedCreditLoss(
         loans=loans,
         by_scenario=_by_scenario(sums, labels[:-1], names["name"].to_numpy()),
-        summary=_summary(sums, labels, weights),
+        summary=summary,
         segments=_totals(book, loans, ["segment", "stage"]),
         stages=_totals(book, loans, ["stage"]),
         periods=_by_period(sums, labels, weights, schedule.times),
-        scenarios=tuple(scenarios),
+        scenarios=tuple(structure.scenario for structure in projection.structures),
         book=book,
+        record=run_facts(model, book),
         rule=staging.rule,
-        notes=tuple(notes),
+        notes=(*reading_notes(book), *notes),
         uncertainty=fits,
         _projection=projection,
     )
@@ -173,7 +192,7 @@ def expected_credit_loss(
 def marginal_blocks(result: ExpectedCreditLoss, rows: np.ndarray | None = None) -> Iterator[pd.DataFrame]:
     """`result.marginal`, a block of loans at a time."""
     projection, labels = result._projection, result.summary["scenario"].to_numpy(object)
-    schedule = projection.outlooks[0].loans.schedule
+    schedule = projection.structures[0].loans.schedule
     rows, starts = np.arange(len(schedule)) if rows is None else rows, np.r_[0.0, schedule.times[:-1]]
     for block in row_slices(len(rows), _TABLE_ROWS // (len(labels) * len(starts))):
         chosen = rows[block]

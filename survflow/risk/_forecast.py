@@ -7,15 +7,15 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
 from survflow.core import Distribution, add_ages, cause_index, has_jumps
-from survflow.data import refuse_rows
+from survflow.data import Cause, level_text, refuse_rows
 from survflow.risk._schedule import Schedule, with_times
 from survflow.risk._shocks import ShockedBook
 
@@ -38,32 +38,36 @@ class Causes(NamedTuple):
     """What all of a model's distributions have in common."""
 
     example: Distribution
-    default: Any  # as `default_cause` gives it
+    default: Cause  # as `default_cause` gives it
     position: int  # of default among the causes
     jumps: bool
 
     @classmethod
-    def of(cls, d: Distribution, cause: Any) -> Causes:
+    def of(cls, d: Distribution, cause: Cause) -> Causes:
         default = default_cause(d, cause)
         return cls(d, default, 0 if default is None else cause_index(d, default), has_jumps(d))
 
 
-def default_cause(d: Distribution, cause: Any) -> Any:
+def default_cause(d: Distribution, cause: Cause) -> Cause:
     """The label of the cause that loses money, or None if the model has only one kind of event."""
-    if cause is None:
-        if len(d.causes) <= 1:
-            return None
-        named = [label for label in d.causes if str(label).lower() == "default"]
-        if not named:
-            raise InputError(
-                f"The model has the causes {listing(d.causes)}. Say which is default, with cause."
-            )
-        return named[0]
-    return None if not d.causes and str(cause) == "1" else d.causes[cause_index(d, cause)]
+    if cause is None or (not d.causes and str(cause) == "1"):
+        return default_label(d.causes, None)
+    return d.causes[cause_index(d, cause)]
+
+
+def default_label(causes: Sequence[Cause], cause: Cause) -> Cause:
+    """The same from the labels of a model's causes."""
+    if len(causes) <= 1:
+        return None
+    wanted = "default" if cause is None else level_text(cause)
+    named = [label for label in causes if level_text(label) == wanted]
+    if not (named := named or [label for label in causes if level_text(label).lower() == wanted.lower()]):
+        raise InputError(f"The model has the causes {listing(causes)}. Say which is default, with cause.")
+    return named[0]
 
 
 def forecast_of(
-    d: Distribution, cause: Any, schedule: Schedule, year: float | None = None
+    d: Distribution, cause: Cause, schedule: Schedule, year: float | None = None
 ) -> tuple[Forecast, np.ndarray | None]:
     """For times to default `d`, counted from today. With `year`, also the chance of default within it.
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from survflow._errors import InputError, warn
+from survflow._errors import InputError, listing, quietly
+from survflow.core import AnyModel
 from survflow.data import check_number, refuse_rows
 from survflow.risk._book import Book, wants_basel
-from survflow.risk._book_terms import book_schedule, period_length, time_left
+from survflow.risk._book_terms import book_copula, book_schedule, period_length, time_left
 from survflow.risk._copula import Copula
-from survflow.risk._outlook import Outlook, baseline_copula, counting_from, pinned
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import scenario_weights
-from survflow.risk._stages import IN_DEFAULT, Staging
+from survflow.risk._stages import Staging
+from survflow.risk._term_structure import TermStructure, counting_from, pinned
 from survflow.runtime import divide_rows, progress, row_slices
 
 _MOST_YEARS = 200
@@ -24,21 +25,23 @@ _MOST_YEARS = 200
 class Sums(NamedTuple):
     loans: np.ndarray  # (loans, scenarios, 5): the two PDs and the three losses
     stages: np.ndarray  # (loans,)
+    at_origination: np.ndarray  # (loans,): the lifetime PD that was expected then, or NaN
     periods: np.ndarray  # (blocks, scenarios, periods, 2): the defaults and the loss
     fits: np.ndarray  # (blocks, scenarios, fits, 3): the three losses
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Projection:
-    outlooks: list[Outlook]
+    structures: list[TermStructure]
     copulas: list[Copula | None]  # where the scenario holds the systematic factor fixed
     weights: np.ndarray
     staging: Staging
+    year: float
     periods_a_year: int
 
     @classmethod
     def make(
-        cls, model: Any, book: Book, scenarios: list[Scenario], staging: Staging, horizon: float | None
+        cls, model: AnyModel, book: Book, scenarios: list[Scenario], staging: Staging, horizon: float | None
     ) -> Projection:
         if book.year is None:
             raise InputError(
@@ -46,22 +49,25 @@ class Projection:
                 "Give 12 if it was fitted on months."
             )
         if (weights := scenario_weights(scenarios)) is None:
-            weights = np.full(len(scenarios), 1 / len(scenarios))
             if len(scenarios) > 1:
-                warn("The scenarios have no weights, so they count equally. Give each its probability.")
-        ended = staging.given == IN_DEFAULT
-        times = _periods(book, book.year, ended, horizon)
-        outlooks = Outlook.for_each(model, book, book_schedule(book, (times, times[-1:]), ended), scenarios)
+                raise InputError(
+                    f"The scenarios {listing(each.name for each in scenarios)} have no weights. Give each "
+                    "its probability, as its weight or with --weights."
+                )
+            weights = np.ones(1)
+        times = _periods(book, book.year, horizon)
+        schedule = book_schedule(book, (times, times[-1:]), at_own_rate=True)
+        structures = TermStructure.for_each(model, book, schedule, scenarios)
         copulas: list[Copula | None] = [None] * len(scenarios)
         if any(scenario.factor_quantile is not None for scenario in scenarios):
-            copula = baseline_copula(
-                book, outlooks[0].annual_probability(book.year) if wants_basel(book) else None
+            copula = book_copula(
+                book, structures[0].annual_probability(book.year) if wants_basel(book) else None
             )
             copulas = [None if s.factor_quantile is None else pinned(copula, s) for s in scenarios]
-        return cls(outlooks, copulas, weights, staging, round(book.year / period_length(book)))
+        return cls(structures, copulas, weights, staging, book.year, round(book.year / period_length(book)))
 
     def run(self, fits: int | None, verbose: bool) -> Sums:
-        count, size = len(self.staging.given), self.outlooks[0].block_size()
+        count, size = len(self.staging.given), self.structures[0].block_size()
 
         def own_share(own: slice) -> Sums:
             blocks = []
@@ -75,34 +81,37 @@ class Projection:
 
     def by_period(self, scenario: int, rows: slice | np.ndarray, fits: int | None = None) -> np.ndarray:
         """(2, fits, loans, periods): the chance of default in each period, and the expected loss."""
-        outlook, copula = self.outlooks[scenario][rows], self.copulas[scenario]
+        structure, copula = self.structures[scenario][rows], self.copulas[scenario]
         with counting_from(rows.start if isinstance(rows, slice) else 0):
-            probability, exposure = outlook.forecast(fits)
+            probability, exposure = structure.forecast(fits)
         chances = np.diff(probability if copula is None else copula[rows].given_pin(probability), prepend=0.0)
-        result = np.array([chances, chances * exposure * outlook.worst_severity.mean[:, None]])
-        if (ended := self.staging.given[rows] == IN_DEFAULT).any():
-            lost = outlook.loans.schedule.balance * outlook.loans.severity(outlook.severity, 0.0).mean
-            result[:, :, ended] = 0.0
-            result[0][:, ended, 0], result[1][:, ended, 0] = 1.0, lost[ended]
-        return result
+        return np.array([chances, chances * exposure * structure.worst_severity.mean[:, None]])
 
     def _sums(self, rows: slice, fits: int | None) -> Sums:
         loans, periods = [], []
-        for scenario in range(len(self.outlooks)):
+        for scenario in range(len(self.structures)):
             chances, losses = self.by_period(scenario, rows)[:, 0]
             loans.append([*np.minimum(self._year_and_life(chances), 1.0), *self._year_and_life(losses)])
             periods.append(np.c_[chances.sum(axis=0), losses.sum(axis=0)])
         found = np.transpose(loans)  # (loans, 4, scenarios)
-        stages = self.staging.stages(rows, found[:, 0] @ self.weights)
+        today = self.structures[0][rows]
+        with counting_from(rows.start):
+            expected = self.staging.expected_at_origination(rows, today, self.year)
+        years = today.loans.schedule.held(today.loans.schedule.times[-1:])[:, 0] / self.year
+        stages = self.staging.stages(rows, found[:, 1] @ self.weights, expected, years)
         provision = self.staging.provision(stages[:, None], found[:, 2], found[:, 3])
-        drawn = np.zeros((len(self.outlooks), fits or 0, 3))
-        for part in row_slices(len(stages), self.outlooks[0].block_size(fits)) if fits else ():
+        drawn = np.zeros((len(self.structures), fits or 0, 3))
+        for part in row_slices(len(stages), self.structures[0].block_size(fits)) if fits else ():
             within = slice(rows.start + part.start, rows.start + part.stop)
             for scenario, totals in enumerate(drawn):
                 year, life = self._year_and_life(self.by_period(scenario, within, fits)[1])
                 totals += np.sum([year, life, self.staging.provision(stages[part], year, life)], axis=2).T
         return Sums(
-            np.dstack([found.swapaxes(1, 2), provision]), stages, np.array(periods)[None], drawn[None]
+            np.dstack([found.swapaxes(1, 2), provision]),
+            stages,
+            expected,
+            np.array(periods)[None],
+            drawn[None],
         )
 
     def _year_and_life(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,9 +119,10 @@ class Projection:
         return year, year + values[..., self.periods_a_year :].sum(axis=-1)
 
 
-def _periods(book: Book, year: float, ended: np.ndarray, horizon: float | None) -> np.ndarray:
+def _periods(book: Book, year: float, horizon: float | None) -> np.ndarray:
     """The end of each month or quarter, up to the last maturity or the horizon, and for a year at least."""
-    left, period = time_left(book, ended), period_length(book)
+    with quietly():  # the schedule warns
+        left, period = time_left(book), period_length(book)
     if horizon is not None:
         horizon = check_number(horizon, "horizon", year, _MOST_YEARS * year, "[]")
     elif left is None:

@@ -12,13 +12,13 @@ import pandas as pd
 from scipy import optimize
 
 from survflow._errors import InputError, listing
-from survflow.core import AnyModel, cause_parts
+from survflow.core import AnyModel, SurvivalModel, cause_parts
 from survflow.data import as_floats, check_number
-from survflow.risk._book import Book, ages, column
-from survflow.risk._cautions import flag_outlooks
-from survflow.risk._outlook import Outlook, baseline_outlook, pools
+from survflow.risk._book import Book, book_for, column
+from survflow.risk._cautions import flag_extrapolation
 from survflow.risk._scenario import Scenario, path_of
 from survflow.risk._shocks import ShockedBook, covariate
+from survflow.risk._term_structure import TermStructure, baseline_structure, pools
 
 _FARTHEST = 16.0  # the longest shock that is tried, in units of the covariates' scales
 _MOST_TURNS = 20
@@ -85,7 +85,10 @@ def reverse_stress(
         >>> reverse_stress(model, book, ["score", "unemployment"], loss=1e6, horizon=24).table()
     """
     target, horizon = check_number(loss, "loss"), check_number(horizon, "horizon")
-    baseline = baseline_outlook(model, book, horizon, periods)
+    book = book_for(model, book)
+    if factor_quantile is None:  # the expected loss does not depend on the correlation
+        book = dataclasses.replace(book, correlation=0.0)
+    baseline = baseline_structure(model, book, horizon, periods)
     model = baseline.model
     surface = _ShiftedLoss(book, baseline, _scales(model, book, covariates), factor_quantile)
     origin = np.zeros(len(surface.scales))
@@ -95,7 +98,7 @@ def reverse_stress(
             f"{target:.6g}. Give a larger loss."
         )
     point = _nearest(surface, target)
-    flag_outlooks([baseline, surface.outlook(point)])
+    flag_extrapolation([baseline, surface.structure(point)])
     distance = float(np.linalg.norm(point))
     return ReverseStress(
         surface.scenario(point), surface.scales, distance, surface.loss(point), surface.loss(origin), horizon
@@ -106,7 +109,7 @@ class _ShiftedLoss:
     """The expected loss as a function of the shifts, each in units of its scale."""
 
     def __init__(
-        self, book: Book, baseline: Outlook, scales: dict[str, float], quantile: float | None
+        self, book: Book, baseline: TermStructure, scales: dict[str, float], quantile: float | None
     ) -> None:
         self.model, self.book, self.baseline = baseline.model, book, baseline
         self.scales, self.quantile = scales, quantile
@@ -120,14 +123,14 @@ class _ShiftedLoss:
         }
         return Scenario("reverse stress", shift=shift, factor_quantile=self.quantile)
 
-    def outlook(self, point: np.ndarray) -> Outlook:
+    def structure(self, point: np.ndarray) -> TermStructure:
         scenario = self.scenario(point)
         loans = ShockedBook.make(self.model, self.book, self.pool.schedule, scenario)
         return dataclasses.replace(self.baseline, scenario=scenario, loans=loans)
 
     def loss(self, point: np.ndarray) -> float:
         if tuple(point) not in self.visited:
-            pool = dataclasses.replace(self.pool, forecast=self.outlook(point).whole_forecast(None)[0])
+            pool = dataclasses.replace(self.pool, forecast=self.structure(point).whole_forecast(None)[0])
             self.visited[tuple(point)] = float(pool.expected()[1][:, -1].sum())
         return self.visited[tuple(point)]
 
@@ -138,8 +141,8 @@ class _ShiftedLoss:
                 2 * _DIFFERENCE
             )
         names, schedule = self.model.schema_.names, self.pool.schedule
-        X, ends = self.outlook(point).loans.covariates(0.0), schedule.held(schedule.times)
-        times = ages(self.book)[:, None] + np.c_[np.zeros(len(ends)), ends]
+        X, ends = self.structure(point).loans.covariates(0.0), schedule.held(schedule.times)
+        times = self.baseline.loans.ages[:, None] + np.c_[np.zeros(len(ends)), ends]
         d, columns = self.model.predict_distribution(X), [names.index(name) for name in self.scales]
         hazards = np.array([part.cumulative_hazard(times) for part in cause_parts(d)])
         slopes = np.array(
@@ -162,6 +165,7 @@ class _ShiftedLoss:
         falls = np.exp(total - np.cumsum(total, axis=1)) * -np.expm1(-total)
         probability = np.minimum(np.cumsum(falls * own / np.maximum(total, 1e-300), axis=1), 1.0)
         within = np.diff(pool.copula.given_pin(probability), prepend=0.0)
+        within[self.baseline.loans.defaulted] = 0.0  # no shock moves their loss
         return float(np.sum(within * pool.forecast.exposure, axis=1) @ pool.severity.mean)
 
 
@@ -214,7 +218,9 @@ def _unit(vector: np.ndarray) -> np.ndarray:
     return vector / (np.linalg.norm(vector) or 1.0)
 
 
-def _scales(model: Any, book: Book, covariates: Any) -> dict[str, float]:
+def _scales(
+    model: SurvivalModel, book: Book, covariates: str | Sequence[str] | Mapping[str, float]
+) -> dict[str, float]:
     named = covariates if isinstance(covariates, Mapping) else dict.fromkeys(path_of(covariates))
     given: dict[str, Any] = {covariate(model, book, name).name: scale for name, scale in named.items()}
     if not given:

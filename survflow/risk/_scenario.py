@@ -13,6 +13,7 @@ import numpy as np
 from survflow._errors import InputError, listing, suggestion
 from survflow.data import as_floats, check_number, level_text
 
+_REVERSION_STEPS = 8
 _MOST_LISTED = 6  # a longer path is described by its range
 
 
@@ -164,6 +165,10 @@ class Scenario(Shock):
         baseline: Whether `stress` compares the others with this one, rather than with an unchanged book.
         year: The length of a year in the unit of `times`, such as 4 for quarters, if that is not the model's
             unit. The book's own `year` then converts them.
+        reversion: Two times after the last of `times`, between which the scenario's own shocks go back in a
+            straight line: `set` to the long run, `shift` and `lgd_shift` to 0, and `hazard` to 1. The others
+            keep their last values, as an index keeps its level.
+        long_run: The values that `set` goes back to, by name. By default, the means in the training data.
 
     Example:
         >>> Scenario("recession", times=[0, 6, 18], shift={"unemployment": [1, 4, 2]}, lgd_shift=0.1)
@@ -176,6 +181,8 @@ class Scenario(Shock):
     weight: float | None = None
     baseline: bool = False
     year: float | None = None
+    reversion: Sequence[float] | None = None
+    long_run: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -189,6 +196,23 @@ class Scenario(Shock):
             check_number(self.year, "year")
         if not isinstance(self.baseline, bool):
             raise InputError(f"baseline must be true or false, not {self.baseline!r}.")
+        if self.reversion is not None:
+            ends = as_floats(np.atleast_1d(self.reversion), "reversion").tolist()
+            if len(ends) != 2 or not self.times[-1] < ends[0] <= ends[1] < np.inf:
+                raise InputError(
+                    f"reversion must be two times in order after {self.times[-1]:g}, not [{listing(ends)}]."
+                )
+            object.__setattr__(self, "reversion", tuple(ends))
+        if (
+            not isinstance(self.long_run, Mapping)
+            or (self.long_run and self.reversion is None)
+            or set(self.long_run) - set(self.set)
+        ):
+            raise InputError(
+                "long_run gives values for covariates of set to go back to. It needs reversion too."
+            )
+        for name, value in self.long_run.items():
+            check_number(value, f"long_run of {name!r}", -np.inf)
         object.__setattr__(self, "shocks", tuple(build_shock(Shock, shock) for shock in path_of(self.shocks)))
 
     @property
@@ -196,7 +220,9 @@ class Scenario(Shock):
         return [self, *(shock for shock in self.shocks if isinstance(shock, Shock))]
 
     def _in_unit(self, year: float | None) -> Scenario:
-        """The same scenario, with its times in a unit of which `year` make a year."""
+        """The same scenario, with any reversion as part of its paths, and `year` of its times to a year."""
+        if self.reversion is not None:
+            return self._reverted(*self.reversion)._in_unit(year)
         if self.year is None:
             return self
         if year is None:
@@ -208,9 +234,46 @@ class Scenario(Shock):
         shocks = [dataclasses.replace(s, times=t) for s, t in zip(self._parts[1:], inner, strict=True)]
         return dataclasses.replace(self, times=times, shocks=shocks, year=None)
 
+    def _reverted(self, start: float, end: float) -> Scenario:
+        steps = _REVERSION_STEPS if end > start else 0
+        shares = np.r_[
+            (np.arange(steps) + 0.5) / _REVERSION_STEPS, 1.0
+        ]  # of the way back, at each step's middle
+
+        def back(path: Any, target: float | None) -> list[Any]:
+            values = path_of(path) * (1 if is_path(path) else len(self.times))
+            last = values[-1]
+            return values + (
+                [last] * len(shares) if target is None else (last + shares * (target - last)).tolist()
+            )
+
+        lgds: dict[str, Any] = {
+            key: back(path, 0.0 if key == "lgd_shift" else None)
+            for key, path in zip(("lgd", "lgd_scale", "lgd_shift"), self._lgds, strict=True)
+            if is_path(path)
+        }
+        if not (self._moves_defaults or lgds):
+            return dataclasses.replace(self, reversion=None)
+        return dataclasses.replace(
+            self,
+            times=[*self.times, *np.linspace(start, end, steps + 1)],
+            set={name: back(path, self.long_run.get(name)) for name, path in self.set.items()},
+            scale={name: back(path, None) for name, path in self.scale.items()},
+            shift={name: back(path, 0.0) for name, path in self.shift.items()},
+            hazard={cause: back(path, 1.0) for cause, path in self._hazards.items()} or None,
+            reversion=None,
+            long_run={},
+            **lgds,
+        )
+
     def describe(self) -> str:
         """The scenario in words, or "no change"."""
         parts = [Shock.describe(shock) for shock in self._parts]
+        if self.reversion is not None and parts[0]:
+            start, end = (time / (self.year or 1) for time in self.reversion)
+            targets = ", ".join(f"{name} = {value:.4g}" for name, value in self.long_run.items())
+            span = f"from {'year' if self.year else 'time'} {start:.3g} to {end:.3g}"
+            parts.append(f"back to the long run{targets and f' ({targets})'} {span}")
         if self.factor_quantile is not None:
             parts.append(f"systematic factor held at its {100 * self.factor_quantile:g}% point")
         return "; ".join(filter(None, parts)) or "no change"

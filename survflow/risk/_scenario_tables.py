@@ -10,9 +10,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, warn
-from survflow.io import FlagsAsArguments, Table, open_table
-from survflow.risk._dated_rows import DatedRows, as_table, month_of
+from survflow._errors import InputError, listing, suggestion, warn
+from survflow.core import AnyModel
+from survflow.data import Column, check_number, name_key
+from survflow.io import FlagsAsArguments, Table, as_dated_table, macro_covariates, macro_of, open_table
+from survflow.risk._dated_rows import DatedRows, month_of
 from survflow.risk._drivers import SHOCKS, Driver, parse_drivers
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import marked
@@ -26,12 +28,14 @@ _BASELINE = re.compile(r"(?<![a-z])base(line)?(?![a-z])", re.IGNORECASE)
 
 def read_scenarios(
     path: Source | Sequence[Source],
-    columns: Mapping[str, Any] | Sequence[str],
+    columns: Mapping[str, Any] | Sequence[str] | None = None,
     *,
+    model: AnyModel | None = None,
     history: Source | None = None,
     today: str | None = None,
     baseline: str | None = None,
     weights: Mapping[str, float] | Sequence[float] | None = None,
+    reversion_years: float = 2.0,
     date_format: str | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -40,22 +44,27 @@ def read_scenarios(
 ) -> list[Scenario]:
     """Read tables with a row for each month, quarter or year, and a column for each economic variable.
 
-    A row holds throughout its period, and the last row for ever. A column "Scenario Name" tells scenarios
-    apart, and one named "Weight" gives their weights. Rows of a scenario named "Actual" are history.
+    A row holds throughout its period, and after the last the economy goes back to its long run. A column
+    "Scenario Name" tells scenarios apart, and one named "Weight" gives their weights. Earlier rows of a
+    scenario named "Actual" are history.
 
     Args:
         path: One file or DataFrame, or several. The dates are in a column named "Date".
         columns: What each of the table's columns drives. A covariate's name takes the column's values as they
             are. A dict says how: {"level": name}; {"change": name}, which adds the column's change since
             today; {"growth": name}, which multiplies by its growth since today; or {"inverse_growth": name},
-            which divides by that. It may also hold "lag_months", a "multiplier" for levels and changes, and
-            "today", the column's value now. A list drives several covariates. The name "lgd" is the loss
-            given default.
+            which divides by that. It may also hold "lag_months", a "multiplier" for levels and changes,
+            "today", the column's value now, and "long_run", a level's. A list drives several covariates. The
+            name "lgd" is the loss given default.
+        model: The model to be run. The series that its fit joined, and columns named as its covariates, then
+            need no entry in `columns`. It also gives the history, and the scale of cells such as 5.6%.
         history: A table of the past, for lags and for today's values.
         today: The date of the book, such as "2023Q4". By default each scenario's first period starts today.
         baseline: The name of the scenario that `stress` compares the others with. By default, the one with
             "baseline" in its name.
         weights: The scenarios' probabilities, by name or in order.
+        reversion_years: The time after a table's end over which it goes back to the long run: see `Scenario`.
+            With inf, the last row holds for ever.
         date_format: How dates are written, where the file does not tell.
         encoding, decimal, sheet, header_row: As in `survflow.io.read_table`.
 
@@ -74,40 +83,46 @@ def read_scenarios(
     }
 
     def read(source: Source) -> Table:
-        return open_table(source, **settings) if isinstance(source, str | os.PathLike) else as_table(source)
+        return (
+            open_table(source, **settings)
+            if isinstance(source, str | os.PathLike)
+            else as_dated_table(source, "scenario")
+        )
 
     with FlagsAsArguments(columns="columns", today="today", history="history"):
         tables = [read(source) for source in (path if isinstance(path, list | tuple) else [path])]
         if not tables:
             raise InputError("path is empty. Give at least one table.")
         past = None if history is None else read(history)
-        scenarios = scenarios_in_tables(tables, columns, past, today, date_format)
+        scenarios = scenarios_in_tables(tables, columns, model, past, today, date_format, reversion_years)
     return marked(scenarios, baseline, weights)
 
 
 def scenarios_in_tables(
     tables: Iterable[Table],
-    columns: Any,
+    columns: Mapping[str, Any] | Sequence[str] | None,
+    model: AnyModel | None,
     history: Table | None,
     today: str | None,
     date_format: str | None,
+    reversion_years: float,
     book_month: int | None = None,
-    usual_columns: Mapping[str, Any] | None = None,
 ) -> list[Scenario]:
     """`read_scenarios` for tables that are already open.
 
-    `book_month` is the date of the book, where that is known. Without `today`, it serves only to warn if the
-    scenarios start elsewhere. `usual_columns` drive the covariates that `columns` leaves alone.
+    `book_month` is the date of the book, where that is known. A table that spans it goes by its dates.
     """
-    found = [rows for table in tables for rows in DatedRows.in_table(table, date_format)]
-    futures = [rows for rows in found if not rows.is_history] or found
-    past = [rows for rows in found if rows not in futures]
-    past += [] if history is None else DatedRows.in_table(history, date_format)
-    drivers = parse_drivers(columns, usual_columns or {}, futures[0].table)
-    todays = [
-        rows.month_before if today is None else month_of(today, None if rows.is_dated else rows.step)
-        for rows in futures
-    ]
+    reversion = 12 * check_number(reversion_years, "reversion_years", 0, np.inf, "[]")
+    futures, past = _apart([rows for table in tables for rows in DatedRows.in_table(table, date_format)])
+    if history is not None:
+        past += DatedRows.in_table(history, date_format, past=True)
+    elif (macro := macro_of(model)) is not None and macro.dates.span is not None:
+        past += DatedRows.in_table(as_dated_table(pd.DataFrame(macro.values()), "the model"), None, past=True)
+    known = {name_key(each.name): each for each in getattr(getattr(model, "schema_", None), "columns", ())}
+    covariates = [each.name for each in known.values() if each.levels is None]
+    drivers = [parse_drivers(columns, macro_covariates(model), covariates, rows.table) for rows in futures]
+    _flag_unused(futures, drivers, covariates, bool(columns) or bool(macro_covariates(model)))
+    todays = [_today(rows, today, book_month) for rows in futures]
     if len({*todays, *([] if book_month is None or today or not futures[0].is_dated else [book_month])}) > 1:
         starts = dict.fromkeys(rows.label(rows.months[0]) for rows in futures)
         book = "" if book_month is None else f", and the book is of {futures[0].label(book_month)}"
@@ -118,13 +133,66 @@ def scenarios_in_tables(
     names = _distinct_names(futures)
     baselines = [name for name in names if _BASELINE.search(name)]
     return [
-        _scenario(name, rows, past, drivers, month, baselines == [name])
-        for name, rows, month in zip(names, futures, todays, strict=True)
+        _scenario(name, rows, past, own, known, month, reversion, baselines == [name])
+        for name, rows, own, month in zip(names, futures, drivers, todays, strict=True)
     ]
 
 
+def _apart(found: list[DatedRows]) -> tuple[list[DatedRows], list[DatedRows]]:
+    """The scenarios, and the history: what is called so, and starts before they do."""
+    others = [rows for rows in found if not rows.called_history]
+    if not others and len(found) > 1:  # all are called so, and only the dates tell
+        others = [rows for rows in found if rows.months[0] == max(each.months[0] for each in found)]
+    start = min((rows.months[0] for rows in others), default=-np.inf)
+    past = [rows for rows in found if rows.called_history and rows.months[0] < start]
+    for rows in past:
+        if rows.called_history == "by its file" and rows.months[-1] < start - others[0].step:
+            raise InputError(
+                f"{rows.table.source} ends in {rows.label(rows.months[-1])}, well before the other tables "
+                "start. If it is the economy's past, give it with --history. If it is a scenario to replay, "
+                "name it in a column 'Scenario'."
+            )
+    return [rows for rows in found if rows not in past], past
+
+
+def _today(rows: DatedRows, today: str | None, book_month: int | None) -> int:
+    if today is not None:
+        return month_of(today, None if rows.is_dated else rows.step)
+    if (
+        book_month is not None
+        and rows.is_dated
+        and rows.months[0] - rows.step <= book_month < rows.months[-1]
+    ):
+        return book_month
+    return rows.month_before
+
+
+def _flag_unused(
+    futures: list[DatedRows], drivers: list[list[Driver]], covariates: list[str], mapped: bool
+) -> None:
+    """Name the columns that drive nothing. Where others were `mapped`, only those that look misspelt."""
+    moved = dict.fromkeys(driver.covariate for own in drivers for driver in own)
+    for rows, own in zip(futures, drivers, strict=True):
+        idle = [name for name in covariates if all(driver.covariate != name for driver in own)]
+        unused = [name for name in rows.series() if all(driver.column != name for driver in own)]
+        if unused := [name for name in unused if not mapped or suggestion(name.casefold(), idle)]:
+            warn(f"{rows.table.source}: {listing(unused)} drives no covariate. To use it, give --columns.")
+        if still := [name for name in idle if name in moved]:
+            warn(
+                f"{rows.table.source} has no column for {listing(still)}, which stays as today in its "
+                "scenarios."
+            )
+
+
 def _scenario(
-    name: str, rows: DatedRows, past: list[DatedRows], drivers: list[Driver], today: int, baseline: bool
+    name: str,
+    rows: DatedRows,
+    past: list[DatedRows],
+    drivers: list[Driver],
+    known: Mapping[str, Column],
+    today: int,
+    reversion: float,
+    baseline: bool,
 ) -> Scenario:
     if today >= rows.months[-1]:
         raise InputError(
@@ -135,14 +203,26 @@ def _scenario(
     starts = np.r_[starts[starts <= rows.months[0] - rows.step], rows.months - rows.step + 1]
     starts = np.add.outer(starts, [driver.lag_months for driver in drivers])
     months = np.unique(np.r_[today + 1, starts[starts > today]])
-    shocks: dict[str, Any] = {"set": {}, "scale": {}, "shift": {}}
+    shocks: dict[str, Any] = {"set": {}, "scale": {}, "shift": {}, "long_run": {}}
     for driver in drivers:
+        covariate = known.get(name_key(driver.covariate))
+        driver = driver.on_scale([rows, *past], covariate)
         key, path = SHOCKS[driver.kind], driver.path(rows, past, today, months)
+        driver.check_scale(rows, path, covariate)
         if driver.covariate == "lgd":
             shocks[_LGD_SHOCKS[key]] = path
         else:
             shocks[key][driver.covariate] = path
+            if (
+                key == "set"
+                and reversion < np.inf
+                and (level := driver.long_run_value([*past, rows], today, path[-1])) is not None
+            ):
+                shocks["long_run"][driver.covariate] = level
     times = (months - today - 1).tolist()
+    if reversion < np.inf:
+        end = int(rows.months[-1]) - today + max(driver.lag_months for driver in drivers)
+        shocks["reversion"] = (end, end + reversion)
     try:
         return Scenario(name, times=times, year=12, weight=rows.weight(), baseline=baseline, **shocks)
     except InputError as error:

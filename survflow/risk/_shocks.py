@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.core import Distribution, cause_index, cause_parts
-from survflow.data import Column, Schema, as_floats, check_number, level_text, name_key
-from survflow.risk._book import Book, ages, column, columns_by_label
+from survflow.core import Distribution, SurvivalModel, cause_index, cause_parts
+from survflow.data import Cause, Column, Schema, as_floats, check_number, level_text, name_key
+from survflow.risk._book import IN_DEFAULT, Book, ages, column, columns_by_label, stages
 from survflow.risk._book_terms import period_length
 from survflow.risk._scenario import Scenario, Shock, is_path, path_of
 from survflow.risk._schedule import Schedule
@@ -36,9 +36,11 @@ class ShockedBook:
     known: Mapping[str, Column]  # the shocked covariates, by the name that the scenario gives them
     following: tuple[str, ...]  # the covariates that fall with the balance
     period: float  # how often those are brought up to date
+    defaulted: np.ndarray  # which loans are in default today
+    calibration: np.ndarray | None = None  # a multiplier of each loan's default hazard, at all times
 
     @classmethod
-    def make(cls, model: Any, book: Book, schedule: Schedule, scenario: Scenario) -> ShockedBook:
+    def make(cls, model: SurvivalModel, book: Book, schedule: Schedule, scenario: Scenario) -> ShockedBook:
         parts = scenario._in_unit(book.year)._parts
         shocks = tuple((shock, _select(model, book, shock.where)) for shock in parts)
         known = {name: covariate(model, book, name) for shock in parts for name in shock._covariates}
@@ -46,7 +48,9 @@ class ShockedBook:
         table = _model_columns(model, book, {each.name for each in known.values()})
         if absent := set(following) - set(table.columns):
             raise InputError(f"The book has no column {min(absent)!r}, which follows the balance. Add it.")
-        loans = cls(table, ages(book), schedule, shocks, known, following, period_length(book))
+        defaulted = stages(book) == IN_DEFAULT
+        age = np.where(defaulted, 0.0, ages(book))  # no model gives a chance of having survived a default
+        loans = cls(table, age, schedule, shocks, known, following, period_length(book), defaulted)
         for time in loans.shock_times:
             loans[:1].covariates(time)  # so that a mistake is found before any work is done
         return loans
@@ -61,6 +65,8 @@ class ShockedBook:
             ages=self.ages[rows],
             schedule=self.schedule[rows],
             shocks=tuple((shock, mask[rows]) for shock, mask in self.shocks),
+            defaulted=self.defaulted[rows],
+            calibration=None if self.calibration is None else self.calibration[rows],
         )
 
     @property
@@ -99,7 +105,8 @@ class ShockedBook:
             for time in shock.times
             if time < self.schedule.times[-1]
         ]
-        return not (len(self.covariate_changes) or len(self.lgd_changes) or set(factors) - {1})
+        changes = len(self.covariate_changes) or len(self.lgd_changes) or set(factors) - {1}
+        return not changes and self.calibration is None
 
     def covariates(self, time: float, balance_at: float = 0.0) -> pd.DataFrame:
         """The covariates at `time`, with those that follow the balance as they stand at `balance_at`."""
@@ -121,11 +128,13 @@ class ShockedBook:
             table[name] = values
         return table
 
-    def hazard_factors(self, d: Distribution, default: Any, times: np.ndarray) -> np.ndarray | None:
+    def hazard_factors(self, d: Distribution, default: Cause, times: np.ndarray) -> np.ndarray | None:
         """The multipliers of each of the causes of `d`, (causes, loans, times). None if there are none."""
-        if not any(shock._hazards for shock, _ in self.shocks):
+        if self.calibration is None and not any(shock._hazards for shock, _ in self.shocks):
             return None
         factors = np.ones((len(cause_parts(d)), len(self), len(times)))
+        if self.calibration is not None:
+            factors[0 if default is None else cause_index(d, default)] *= self.calibration[:, None]
         for shock, rows in self.shocks:
             for cause, path in shock._hazards.items():
                 cause = default if cause is None else cause
@@ -142,7 +151,7 @@ class ShockedBook:
         return today
 
 
-def covariate(model: Any, book: Book, name: str) -> Column:
+def covariate(model: SurvivalModel, book: Book, name: str) -> Column:
     """What the model knows of a column that is to be shocked."""
     if not hasattr(model, "schema_"):
         if name not in book.table.columns:
@@ -158,7 +167,7 @@ def covariate(model: Any, book: Book, name: str) -> Column:
     return found[0]
 
 
-def _model_columns(model: Any, book: Book, shocked: set[str]) -> pd.DataFrame:
+def _model_columns(model: SurvivalModel, book: Book, shocked: set[str]) -> pd.DataFrame:
     """The model's own columns of the book, if it names them. The book may lack those that are `shocked`."""
     if not hasattr(model, "schema_"):
         return book.table
@@ -170,7 +179,7 @@ def _model_columns(model: Any, book: Book, shocked: set[str]) -> pd.DataFrame:
     return book.table
 
 
-def _follower(model: Any, book: Book, name: str) -> str:
+def _follower(model: SurvivalModel, book: Book, name: str) -> str:
     try:
         known = covariate(model, book, name)
     except InputError:
@@ -220,7 +229,7 @@ def _absent(name: str) -> InputError:
     )
 
 
-def _select(model: Any, book: Book, where: Mapping[str, Any]) -> np.ndarray:
+def _select(model: SurvivalModel, book: Book, where: Mapping[str, Any]) -> np.ndarray:
     rows = np.ones(len(book.table), bool)
     for name, wanted in where.items():
         values = column(book, name)
@@ -241,7 +250,7 @@ def _select(model: Any, book: Book, where: Mapping[str, Any]) -> np.ndarray:
     return rows
 
 
-def _levels(model: Any, name: str) -> set[str]:
+def _levels(model: SurvivalModel, name: str) -> set[str]:
     columns = model.schema_.columns if hasattr(model, "schema_") else ()
     named = [known for known in columns if name_key(known.name) == name_key(str(name))]
     return {level.casefold() for known in named for level in known.levels or ()}

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, recorded_warnings, warn
+from survflow._errors import InputError, listing, recorded_warnings, warn
 from survflow.core import AnyModel
 from survflow.data import Seed, as_floats, as_seed, check_integer, check_number
-from survflow.risk._book import Book, check_book, loan_names
+from survflow.risk._book import IN_DEFAULT, Book, asset_classes, book_for, loan_names, stages, wants_basel
 from survflow.risk._book_terms import book_schedule, capital
-from survflow.risk._cautions import flag_outlooks, scenarios_that
+from survflow.risk._cautions import flag_extrapolation, scenarios_that
 from survflow.risk._draws import Draws
 from survflow.risk._losses import LossDistribution, check_attachments
 from survflow.risk._measures import measure_column
-from survflow.risk._outlook import Outlook, check_uncertainty, pools
 from survflow.risk._pool import Pool, joint_counts, joint_losses
+from survflow.risk._record import reading_notes, run_facts
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import Scenarios, parse_scenarios, scenario_weights
 from survflow.risk._schedule import even_steps
 from survflow.risk._simulate import choose_shift
+from survflow.risk._term_structure import TermStructure, check_uncertainty, pools
 from survflow.risk._uncertainty import model_intervals
 from survflow.runtime import progress, row_slices
 
@@ -40,14 +40,20 @@ class StressTest:
         summary: A row for each scenario and `horizon`, with the expected defaults and loss, the value at risk
             and the shortfall at each level, and the Basel capital if the book has a `year`. Columns that end
             in `_lower` and `_upper` bound the simulation's noise. Those that end in `_model_lower` and
-            `_model_upper` bound the uncertainty of the fit. Both are 95% intervals.
-        defaults: The number of defaults up to each `time`: its mean and quantiles.
+            `_model_upper` bound the uncertainty of the fit. Both are 95% intervals. `loss_rate` is the
+            expected loss over today's exposure. Every loss includes `defaulted_loss`, the certain loss on the
+            loans that are in default today.
+        defaults: The number of new defaults up to each `time`: its mean and quantiles.
+        periods: The exact `expected_loss` from new defaults in the step that ends at each `time`, and its
+            `loss_rate`.
         contributions: Each loan's contribution to the shortfall at the highest level, for each horizon.
         segments: The same, summed by segment.
         tranches: The losses of each tranche, for each horizon.
         losses: Each scenario's `LossDistribution`, by name.
         scenarios: The scenarios that were run, the baseline among them.
-        book: The book that was given.
+        book: The book that was given. Its `reconciliation` accounts for every loan that was read.
+        correlation: Each loan's asset correlation, (loans,).
+        record: The model, its training data, the book and the date of the run, as text by name.
         levels: The levels of the value at risk and the shortfall, in increasing order.
         notes: Every warning given on the way.
         uncertainty: The number of posterior draws behind the model's intervals, or None if there are none.
@@ -55,19 +61,38 @@ class StressTest:
 
     summary: pd.DataFrame
     defaults: pd.DataFrame
+    periods: pd.DataFrame
     contributions: pd.DataFrame
     segments: pd.DataFrame
     tranches: pd.DataFrame
     losses: dict[str, LossDistribution]
     scenarios: tuple[Scenario, ...]
     book: Book
+    correlation: np.ndarray
+    record: dict[str, str]
     levels: tuple[float, ...]
     notes: tuple[str, ...]
     uncertainty: int | None = None
 
     def __repr__(self) -> str:
-        return self.table().to_string(
+        text = self.table().to_string(
             index=False, float_format=lambda value: f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+        )
+        return f"{text}\n\n{self.assumptions()}"
+
+    def assumptions(self) -> str:
+        """The correlation, and what became of any loans in default, in words."""
+        defaulted = stages(self.book) == IN_DEFAULT
+        rows = ~defaulted | defaulted.all()
+        low, high = (f"{end(self.correlation[rows]):.3g}" for end in (np.min, np.max))
+        text = f"The asset correlation is {low if low == high else f'{low} to {high}'}"
+        if wants_basel(self.book):
+            text += f": Basel's, for the class {listing(dict.fromkeys(asset_classes(self.book)))}"
+        if not defaulted.any():
+            return f"{text}."
+        return (
+            f"{text}. Every loss includes the certain loss on the {defaulted.sum():,} loans that are in "
+            f"default today, which under the baseline is {self.summary['defaulted_loss'].iloc[0]:,.0f}."
         )
 
     def table(self) -> pd.DataFrame:
@@ -145,27 +170,30 @@ def stress(
     if not levels:
         raise InputError("levels is empty. Give at least one, such as 0.99.")
     weights, tranches = scenario_weights(scenarios), check_attachments(tranches)
+    book = book_for(model, book)
     losses: dict[str, LossDistribution] = {}
     tables = []
     with recorded_warnings() as notes, progress("Scenarios", len(scenarios), show=verbose) as report:
         report(0, "predicting")
-        schedule, names = book_schedule(check_book(book), even_steps(horizons, periods)), loan_names(book)
-        outlooks = Outlook.for_each(model, book, schedule, scenarios)
-        flag_outlooks(outlooks)
-        fits, all_pools = check_uncertainty(outlooks[0], uncertainty), list(pools(book, outlooks))
-        _flag_gaps(book, outlooks, all_pools)
+        schedule, names = book_schedule(book, even_steps(horizons, periods)), loan_names(book)
+        structures = TermStructure.for_each(model, book, schedule, scenarios)
+        flag_extrapolation(structures)
+        fits, all_pools = check_uncertainty(structures[0], uncertainty), list(pools(book, structures))
+        _flag_gaps(book, structures, all_pools)
         shift = choose_shift(all_pools[0], importance, seed)
         report(0, "drawing defaults")
-        for done, (outlook, (result, counts)) in enumerate(
-            zip(outlooks, _draw(all_pools, n, seed, shift), strict=True)
+        for done, (structure, (result, counts)) in enumerate(
+            zip(structures, _draw(all_pools, n, seed, shift), strict=True)
         ):
-            report(done, outlook.scenario.name)
-            losses[outlook.scenario.name] = result
+            report(done, structure.scenario.name)
+            losses[structure.scenario.name] = result
             summary, *others = _tables(book, result, counts, names, levels, tranches)
             if fits:
-                summary = summary.join(model_intervals(outlook, result, levels, fits))
+                bounds = model_intervals(structure, result, levels, fits)
+                bounds[bounds.filter(like="expected_defaults").columns] -= structure.loans.defaulted.sum()
+                summary = summary.join(bounds)
             tables.append((summary, *others))
-    summary, defaults, contributions, cuts = (
+    summary, defaults, by_period, contributions, cuts = (
         pd.concat(frames, keys=list(losses), names=["scenario"])
         .reset_index("scenario")
         .reset_index(drop=True)
@@ -178,14 +206,17 @@ def stress(
     return StressTest(
         summary,
         defaults,
+        by_period,
         contributions,
         segments,
         cuts,
         losses,
-        tuple(scenarios),
+        tuple(structure.scenario for structure in structures),
         book,
+        all_pools[0].copula.correlation,
+        run_facts(model, book),
         levels,
-        tuple(notes),
+        (*reading_notes(book), *notes),
         fits,
     )
 
@@ -206,16 +237,16 @@ def _draw(
             yield result, result._count_table(counts[kind])
 
 
-def _flag_gaps(book: Book, outlooks: list[Outlook], all_pools: list[Pool]) -> None:
+def _flag_gaps(book: Book, structures: list[TermStructure], all_pools: list[Pool]) -> None:
     if book.year is None:
         warn(
             "Basel capital is left out. For it, give year: the length of a year in the model's unit of time."
         )
     baseline = all_pools[0].forecast.probability
     idle = [
-        outlook.scenario.name
-        for outlook, pool in zip(outlooks[1:], all_pools[1:], strict=True)
-        if any(shock._moves_defaults for shock in outlook.scenario._parts)
+        structure.scenario.name
+        for structure, pool in zip(structures[1:], all_pools[1:], strict=True)
+        if any(shock._moves_defaults for shock in structure.scenario._parts)
         and np.allclose(pool.forecast.probability, baseline, rtol=1e-9, atol=0)
     ]
     if idle:
@@ -228,12 +259,20 @@ def _tables(
     defaults: pd.DataFrame,
     names: pd.DataFrame,
     levels: tuple[float, ...],
-    tranches: Any,
+    tranches: np.ndarray,
 ) -> tuple[pd.DataFrame, ...]:
     pool, parts = result._pool, result._contributions(levels[-1], result.horizons)
-    required = {}
+    defaulted, expected = stages(book) == IN_DEFAULT, result._expected[1]
+    defaults = defaults.assign(**(defaults.drop(columns="time") - defaulted.sum()))
+    steps, exposure = np.diff(expected[~defaulted].sum(axis=0), prepend=0.0), result.exposure or np.inf
+    periods = pd.DataFrame(
+        {"time": pool.schedule.times, "expected_loss": steps, "loss_rate": steps / exposure}
+    )
+    required = {"defaulted_loss": expected[defaulted, 0].sum()}
     if book.year is not None:
-        required["capital"] = capital(book, pool.annual, pool.severity.mean * pool.schedule.balance)
+        assert pool.annual is not None
+        lost = pool.severity.mean * pool.schedule.balance
+        required["capital"] = capital(book, pool.annual, pool.schedule.maturity, lost)
         required["risk_weighted_assets"] = 12.5 * required["capital"]
     rows, contributions, cuts = [], [], []
     for horizon, part in zip(result.horizons, parts.T, strict=True):
@@ -244,12 +283,12 @@ def _tables(
             for measure in ("value_at_risk", "expected_shortfall"):
                 value, bounds = getattr(losses, measure)(level), losses.interval(measure, level)
                 row |= _estimate(measure_column(measure, level), value, bounds)
-        rows.append(row | required)
+        rows.append(row | {"loss_rate": losses.expected_loss / exposure} | required)
         cuts.append(losses.tranches(tranches))
         contributions.append(names.assign(exposure=pool.schedule.balance, contribution=part))
         for frame in (cuts[-1], contributions[-1]):
             frame.insert(0, "horizon", horizon)
-    return pd.DataFrame(rows), defaults, pd.concat(contributions), pd.concat(cuts)
+    return pd.DataFrame(rows), defaults, periods, pd.concat(contributions), pd.concat(cuts)
 
 
 def _estimate(name: str, value: float, bounds: tuple[float, float]) -> dict[str, float]:

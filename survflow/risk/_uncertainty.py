@@ -11,15 +11,15 @@ from survflow.risk._draws import Draws
 from survflow.risk._forecast import Forecast
 from survflow.risk._losses import LossDistribution
 from survflow.risk._measures import WeightedDraws, measure_column
-from survflow.risk._outlook import Outlook
 from survflow.risk._pool import Pool
+from survflow.risk._term_structure import TermStructure
 
 BOUNDS = (0.025, 0.975)
 _REPLAYED_DRAWS = 1024  # under each fit
 
 
 def model_intervals(
-    outlook: Outlook, result: LossDistribution, levels: tuple[float, ...], fits: int
+    structure: TermStructure, result: LossDistribution, levels: tuple[float, ...], fits: int
 ) -> pd.DataFrame:
     """A row for each horizon, with `_model_lower` and `_model_upper` after each measure's name.
 
@@ -30,7 +30,7 @@ def model_intervals(
     pool = result._pool
     ends = [pool.schedule.step_of(horizon) for horizon in result.horizons]
     kept, weights = _thinned(result._all_losses, result.weights)
-    expected, losses = _under_each_fit(outlook, pool, result._draws[kept], ends, fits)
+    expected, losses = _under_each_fit(structure, pool, result._draws[kept], ends, fits)
     rows = []
     for h, horizon in enumerate(result.horizons):
         values = {"expected_defaults": expected[:, 0, h], "expected_loss": expected[:, 1, h]}
@@ -54,13 +54,13 @@ def model_intervals(
 
 
 def _under_each_fit(
-    outlook: Outlook, pool: Pool, draws: Draws, ends: list[int], fits: int
+    structure: TermStructure, pool: Pool, draws: Draws, ends: list[int], fits: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The expected defaults and loss, (fits, 2, horizons), and the losses, (fits, draws, horizons)."""
     expected, losses = np.zeros((fits, 2, len(ends))), np.zeros((fits, len(draws), len(ends)))
-    for rows in outlook.blocks(fits):
+    for rows in structure.blocks(fits):
         shared = pool.schedule[rows], pool.severity[rows], pool.copula[rows]
-        for fit, forecast in enumerate(zip(*outlook.forecast_rows(rows, fits), strict=True)):
+        for fit, forecast in enumerate(zip(*structure.forecast_rows(rows, fits), strict=True)):
             part = Pool(Forecast(*forecast), *shared, first_name=rows.start)
             expected[fit] += [values.sum(axis=0)[ends] for values in part.expected()]
             losses[fit] += part.losses(draws)

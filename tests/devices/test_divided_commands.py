@@ -11,16 +11,16 @@ import pytest
 
 import survflow as sf
 from survflow.cli import _pieces, main, predict, sample
-from survflow.risk import _outlook
+from survflow.risk import _term_structure
 
 SMALL_PIECES = [(_pieces, "_ROWS_READ_WHOLE", 10), (predict, "BLOCK_ROWS", 64), (sample, "BLOCK_ROWS", 64)]
-SMALL_PIECES += [(_outlook, "_MOST_ROWS", 256)]
+SMALL_PIECES += [(_term_structure, "_MOST_ROWS", 256)]
 SECOND_PROCESS = """
 import json, sys
 from survflow.cli import _pieces, main, predict, sample
-from survflow.risk import _outlook
+from survflow.risk import _term_structure
 
-_pieces._ROWS_READ_WHOLE, predict.BLOCK_ROWS, sample.BLOCK_ROWS, _outlook._MOST_ROWS = 10, 64, 64, 256
+_pieces._ROWS_READ_WHOLE, predict.BLOCK_ROWS, sample.BLOCK_ROWS, _term_structure._MOST_ROWS = 10, 64, 64, 256
 print(json.dumps([main(words.split()) for words in sys.argv[1:]]))
 """
 

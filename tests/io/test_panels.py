@@ -8,7 +8,7 @@ from loan_months import economy, loan_months, outcome_of
 
 import survflow as sf
 from survflow.cli import main
-from survflow.io import live_rows, open_table, read_panel, remembered_panel
+from survflow.io import read_panel, remembered_panel
 
 NAMES = {"subject": "loan", "period": "date", "event": "default", "features": ["x"]}
 
@@ -48,6 +48,8 @@ def test_each_row_covers_the_month_before_its_date_in_any_order(loans, clock):
         (pd.period_range("2008Q4", periods=2, freq="Q"), pd.Timestamp("2008-04-01"), ["2008Q4", "2009Q1"]),
         ([2008, 2009], "2006-07-01", ["2008", "2009"]),
         ([39813, 39844], 39752, ["2008-12", "2009-01"]),
+        (["122008", "012009"], "102008", ["2008-12", "2009-01"]),
+        ([122008, 12009], 102008, ["2008-12", "2009-01"]),
         ([7, 8], 5, [7, 8]),
     ],
 )
@@ -114,6 +116,75 @@ def test_a_daily_series_gives_its_last_value_in_the_period():
 
 
 @pytest.mark.parametrize(
+    ("dates", "macro_dates", "wanted"),
+    [
+        (
+            ["2008-06-30", "2009-06-30"],
+            pd.period_range("2008-01", "2009-12", freq="M"),
+            ["2008-06", "2009-06"],
+        ),
+        (
+            ["2008-10-31", "2009-01-31"],
+            pd.period_range("2008-01", "2009-12", freq="M"),
+            ["2008-10", "2009-01"],
+        ),
+        (
+            ["2008-05", "2008-06"],
+            pd.date_range("2008-03-31", periods=4, freq="QE"),
+            ["2008-03-31", "2008-06-30"],
+        ),
+        (
+            ["2008-05-30", "2008-06-27"],
+            pd.date_range("2008-01-31", periods=9, freq="ME"),
+            ["2008-05-31", "2008-06-30"],
+        ),
+        (
+            ["2008-05-15", "2008-06-15"],
+            pd.date_range("2008-05-01", "2008-07-01"),
+            ["2008-05-15", "2008-06-15"],
+        ),
+    ],
+)
+def test_no_row_takes_a_value_of_a_later_date(dates, macro_dates, wanted):
+    rows = pd.DataFrame({"loan": "A", "date": dates, "age": [1, 2], "x": 1.0, "default": [0, 1]})
+    macro = pd.DataFrame({"date": macro_dates.astype(str), "position": np.arange(len(macro_dates)) + 0.0})
+    taken = read_panel(rows, **NAMES, age="age", macro=macro).X["position"].astype(int)
+    assert list(macro["date"][taken]) == wanted
+
+
+@pytest.mark.parametrize(("system", "origin"), [("sas", "1960-01-01"), ("unix", "1970-01-01")])
+def test_day_numbers_that_could_be_sass_need_their_system(system, origin):
+    days = (pd.to_datetime(["2019-01-31", "2019-02-28"]) - pd.Timestamp(origin)).days
+    rows = pd.DataFrame({"loan": "A", "date": days, "age": [1, 2], "x": 1.0, "default": [0, 1]})
+    with pytest.raises(sf.InputError, match="SAS"):
+        read_panel(rows, **NAMES, age="age")
+    assert list(read_panel(rows, **NAMES, age="age", date_format=system).period) == ["2019-01", "2019-02"]
+
+
+@pytest.mark.parametrize("ages", [[-1, 0, 1, 2], ["-1 months", "0 months", " 1 month", " 2 months"]])
+def test_rows_before_age_0_are_left_out(ages):
+    rows = pd.DataFrame({"loan": "A", "date": [200801, 200802, 200803, 200804], "age": ages, "x": 1.0})
+    assert spans(read_panel(rows.assign(default=[0, 0, 0, 1]), **NAMES, age="age")) == [
+        (0, 1, False),
+        (1, 2, True),
+    ]
+
+
+@pytest.mark.parametrize("censored", ["performing", ["current", "lat"]])
+def test_a_censored_value_that_no_row_has_is_refused(loans, censored):
+    with pytest.raises(sf.InputError, match="but not censored_value="):
+        read_panel(loans, subject="loan", period="date", age="age", cause="status", censored_value=censored)
+
+
+def test_a_fit_takes_times_as_whole_periods(loans):
+    panel = read_panel(loans, **NAMES, age="age")
+    whole = sf.hazards.Weibull(resolution=1).fit(panel.X, panel.y)
+    assert panel.fit(sf.hazards.Weibull()).log_likelihood(panel.X, panel.y) == pytest.approx(
+        whole.log_likelihood(panel.X, panel.y)
+    )
+
+
+@pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"macro": economy()[:-2]}, "no value for '2021Q3', '2021Q4'"),
@@ -122,7 +193,7 @@ def test_a_daily_series_gives_its_last_value_in_the_period():
         ({"macro": economy(), "lags": {"gdp": 1}}, "'gdp', which is not a joined column"),
         ({"macro": economy(), "macro_columns": {"x": "Unemployment rate"}}, "Both the panel and the macro"),
         ({"lags": 1}, "need macro="),
-        ({"age": "x"}, "is not an age"),
+        ({"age": "x"}, "does not rise"),
         ({"age": "loan"}, "does not rise"),
         ({"age": None, "origination": "date"}, "changes within a subject"),
         ({"origination": "opened"}, "one of origination= and age="),
@@ -145,6 +216,7 @@ def test_a_cut_off_takes_no_later_date(loans, until, last):
     assert read_panel(loans, **NAMES, age="age", until=until).period.max() == last
 
 
+@pytest.mark.filterwarnings("ignore:.*reports no loan on after")
 def test_a_saved_model_remembers_its_panel(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     loans = loan_months(300, prepayment=0.01)
@@ -165,12 +237,20 @@ def test_a_saved_model_remembers_its_panel(tmp_path, monkeypatch, capsys):
     )
     assert main(["evaluate", "m.sf", "panel.csv", "--resamples", "0", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["rows"] == len(late)
-    live, ages, month = live_rows(open_table("panel.csv"), model)
-    today = loans[(loans.date == "2021-12-31") & (loans.status == "current")]
-    assert (list(live), list(ages), month) == (list(today.index), list(today.age), 12 * 2021 + 11)
     (tmp_path / "macro.csv").rename("moved.csv")
-    with pytest.raises(sf.InputError, match=r"which was at macro\.csv"):
-        read_panel("panel.csv", model=model)
+    book, today = (
+        sf.risk.read_book("panel.csv", model, 1, 1),
+        loans.query("date == '2021-12-31' and status == 'current'"),
+    )
+    assert (list(book.id), list(book.age), book.today) == (
+        list(today.loan.astype(str)),
+        list(today.age),
+        "2021-12",
+    )
+    assert book.table["unemployment"].to_numpy() == pytest.approx(today.unemployment.to_numpy())
+    assert read_panel("panel.csv", model=model).X["unemployment"].to_numpy() == pytest.approx(
+        late.unemployment.to_numpy()
+    )
     assert len(read_panel("panel.csv", model=model, macro="moved.csv", since=2019).y) == len(loans)
 
 

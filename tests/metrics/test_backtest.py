@@ -166,7 +166,9 @@ def test_the_command_scores_the_periods_after_the_cut_off(tmp_path, monkeypatch,
     results, late = json.loads(capsys.readouterr().out)["backtests"], loans[loans.date > "2021"]
     observed = {one["cause"]: one["total"]["observed"] for one in results}
     assert observed == {cause: np.sum(late.status == cause) for cause in ("default", "prepaid")}
-    assert set(pd.read_csv("counts.csv").groupby(["cause", "by"]).at_risk.sum()) == {len(late)}
+    assert set(pd.read_csv("counts.csv").query("by != 'cohort'").groupby(["cause", "by"]).at_risk.sum()) == {
+        len(late)
+    }
     assert (
         main([*words, "--score-cause", "default", "--refit-at", "2020Q3,2021Q1", "--report", "b.html"]) == 0
     )
@@ -174,3 +176,56 @@ def test_the_command_scores_the_periods_after_the_cut_off(tmp_path, monkeypatch,
     html = (tmp_path / "b.html").read_text("utf-8")
     assert "&lt;b&gt;" in html
     assert "<b>" not in html
+
+
+def test_the_range_allows_for_the_error_of_the_fit(loans):
+    rows = loan_months(1500, seed=1)
+    total = run(sf.hazards.Weibull(resolution=1).fit(loans[FEATURES], outcome_of(loans)), rows).total
+    # Chance gives a variance of the mean, and a rate learned from d events one of mean ** 2 / d.
+    spread = np.sqrt(total.expected + total.expected**2 / loans.default.sum())
+    assert total.upper - total.lower == pytest.approx(2 * 1.96 * spread, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
+def test_no_model_passes_on_its_own_training_rows(loans):
+    early = loans[loans.date < "2021"]
+    model = sf.hazards.Weibull(resolution=1).fit(early[FEATURES], outcome_of(early))
+    for rows in (early, early[early.x > 0], loans):
+        with pytest.warns(sf.SurvflowWarning, match="in-sample"):
+            found = run(model, rows)
+        assert found.in_sample and not found.passed and "cannot be passed" in repr(found)
+    assert not run(model, loans[loans.date > "2021"]).in_sample
+    assert not run(model, loan_months(1500, seed=1)).in_sample
+
+
+def test_a_model_that_misses_the_cycle_fails_and_loses_to_the_challenger():
+    class Flat(Truth):
+        def predict_distribution(self, X):
+            return super().predict_distribution(X.assign(unemployment=5.0))
+
+    rows = loan_months(5000)
+    found = run(Flat(rows.default.sum() / hazard(rows.assign(unemployment=5.0)).sum()), rows)
+    assert found.tests["total"] > 0.5 and max(found.tests["period"], found.tests["drift"]) < 1e-3
+    assert not found.passed and found.challenger_wins and "The challenger wins" in repr(found)
+
+
+def test_cohorts_set_the_twelve_month_pd_against_the_years_defaults(loans, found):
+    assert (
+        list(found.cohorts.index) == ["2019-01-31", "2020-01-31", "2021-01-31"] and not found.challenger_wins
+    )
+    members = loans[loans.date == "2020-01-31"]
+    year = loans[loans.date.between("2020", "2021") & loans.loan.isin(members.loan)]
+    rates = year.groupby("date").unemployment.first()
+    chances = -np.expm1(-sum(hazard(members.assign(unemployment=rate)) for rate in rates))
+    cohort = found.cohorts.loc["2020-01-31"]
+    assert (cohort.at_risk, cohort.observed) == (len(members), year.default.sum())
+    assert cohort.expected == pytest.approx(chances.sum())
+
+
+def test_the_report_has_every_warning_and_the_record(loans, tmp_path):
+    model = sf.hazards.Weibull(resolution=1).fit(loans[FEATURES], outcome_of(loans))
+    with pytest.warns(sf.ExtrapolationWarning, match="outside the training range"):
+        found = run(model, loans.assign(x=loans.x - 20))
+    sf.plots.backtest_report(found, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "outside the training range" in page and found.record["Tested data's SHA-256"] in page

@@ -106,7 +106,9 @@ def test_with_true_hazards_it_is_the_truth_of_a_quarterly_recursion():
     model = Known(
         lambda X: 0.004 * np.exp(0.03 * (X["ltv"] - 70) + 0.15 * (X["jobless"] - 5)), lambda X: 0.02
     )
-    book = Book(loans, 1, 0.3, age="age", term=40, interest_rate="apr", year=4, follows_balance="ltv")
+    book = Book(
+        loans, 1, 0.3, age="age", term=40, interest_rate="apr", discount_rate=0, year=4, follows_balance="ltv"
+    )
     paths = {"set": {"jobless": jobless}, "scale": {"ltv": 1 / prices}, "lgd_scale": 1 / prices}
     found = expected_credit_loss(model, book, Scenario("bust", times=[0, 3, 6, 9], year=12, **paths)).loans
     for loan, expected in zip(loans.itertuples(), found.itertuples(), strict=True):
@@ -164,9 +166,10 @@ def test_stages_decide_the_provision(weibull, book, loans):
     given = np.array(["Stage 1"] * 98 + ["2", "stage 3"])
     overdue = dataclasses.replace(book, term=[60] * 99 + [0])  # a loan in default may be past its term
     staged = expected_credit_loss(
-        weibull, overdue, SCENARIOS, stage=given, origination_pd=0.03, pd_increase=0.05
+        weibull, overdue, SCENARIOS, stage=given, origination_lifetime_pd=0.1, pd_increase=0.05
     ).loans
-    risen = plain["twelve_month_pd"][:98] >= 0.08
+    now, then = (1 - (1 - pd) ** (12 / (60 - loans["age"])) for pd in (plain["lifetime_pd"], 0.1))
+    risen = (now >= np.maximum(2 * then, then + 0.05))[:98]
     assert 10 < risen.sum() < 88 and staged["stage"].tolist() == [*(1 + risen), 2, 3]
     wanted = np.where(staged["stage"] == 1, plain["twelve_month"], plain["lifetime"])
     np.testing.assert_allclose(staged["provision"], [*wanted[:99], 0.5 * loans["balance"][99]])
@@ -177,7 +180,7 @@ def test_blocks_change_nothing_and_errors_name_the_books_row(weibull, loans, mon
     book = Book(many, "balance", np.linspace(0.1, 0.9, 300), age="age", term="term", year=12)
     scenarios = Scenario("a", where={"region": "south"}, times=[0, 3], hazard=[2, 1], lgd_shift=[0, 0.1])
     whole = expected_credit_loss(weibull, book, scenarios, uncertainty=3)
-    monkeypatch.setattr("survflow.risk._outlook._MOST_ROWS", 128)
+    monkeypatch.setattr("survflow.risk._term_structure._MOST_ROWS", 128)
     parts = expected_credit_loss(weibull, book, scenarios, uncertainty=3)
     pd.testing.assert_frame_equal(parts.loans, whole.loans)
     pd.testing.assert_frame_equal(parts.summary, whole.summary)
@@ -276,7 +279,12 @@ def test_each_warning_comes_once(history, loans):
     with pytest.warns(sf.SurvflowWarning) as caught:
         result = expected_credit_loss(model, Book(odd, 1, 1, age="age", term="term", year=12), scenarios)
     assert [str(each.message) for each in caught] == list(result.notes)
-    parts = ("not seen in training", "exactly 0", "range of 'score'", "Scenarios 'a', 'b' take 'jobless'")
+    parts = (
+        "not seen in training",
+        "late follow-up",
+        "range of 'score'",
+        "Scenarios 'a', 'b' take 'jobless'",
+    )
     assert all(part in note for part, note in zip(parts, result.notes, strict=True))
 
 
@@ -302,6 +310,8 @@ def test_a_loan_is_in_the_book_once(weibull, loans, tmp_path, monkeypatch, capsy
         ({"year": None, "interest_rate": None, "discount_rate": 0}, {}, "need year"),
         ({"term": 99999}, {}, "over 200 years away"),
         ({"discount_rate": "age"}, {}, "Write 5% as 0.05"),
+        ({"interest_rate": 5}, {}, "Write 5% as 0.05"),
+        ({}, {"scenarios": [Scenario("a"), Scenario("b")]}, "have no weights"),
         ({"follows_balance": "balance"}, {}, "the model does not use"),
         ({}, {"horizon": 6}, "horizon must be"),
         ({}, {"stage": "age"}, "stage is not 1, 2 or 3"),

@@ -98,6 +98,7 @@ def test_a_saved_pareto_fit_is_a_severity(files, capsys, weibull, loans):
     sizes = np.random.default_rng(0).pareto(4, 3000)
     sf.extremes.fit_gpd(sizes, 0.5).save("tail.sf")
     command = "stress model.sf book.csv --exposure 1 --severity tail.sf --horizons 12 --n 2000 --json"
+    command += " --correlation 0"
     assert main([*command.split(), "--scenario", '{name = "dearer", lgd_scale = 3}']) == 0
     baseline, dearer = json.loads(capsys.readouterr().out)["losses"]
     assert baseline["expected_loss"] == pytest.approx(baseline["expected_defaults"] * sizes.mean(), rel=0.04)
@@ -112,7 +113,7 @@ def test_the_shipped_scenarios_parse():
 
 def test_optimize_keeps_its_limits(files, capsys):
     command = "optimize model.sf book.csv --exposure balance --lgd 0.5 --horizon 12 --price premium"
-    command += " --n 1000 --segment region"
+    command += " --n 1000 --segment region --correlation 0"
     assert (
         main(
             f"{command} --budget 2e4 --position-cap 800 --segment-caps south=4000 --out w.csv --json".split()
@@ -131,13 +132,17 @@ def test_one_file_and_dated_tables_serve_ecl_too(files, capsys, weibull, loans):
     Path("up, 2025.csv").write_text("Date;Rate\n31.03.2025;8,5\n30.06.2025;7,5\n")
     Path("stress.toml").write_text(f'scenarios = "up, 2025.csv"\ntoday = 2024-12-31\n{SCENARIOS}')
     command = "ecl model.sf book.csv --scenarios stress.toml --term term --columns Rate=jobless --json"
+    command += " --reversion-years inf"
     weights = ["--weights", "baseline=0.5", "--weights", "up, 2025=0.5", "--weights", "<b>slump</b>=0"]
     assert main([*command.split(), *weights, "--report", "r.html"]) == 0
     out, err = capsys.readouterr()
     scenarios = [{"name": "baseline"}, {"name": "up", "times": [0, 3], "set": {"jobless": [8.5, 7.5]}}]
     book = sf.risk.Book(loans, "balance", 0.5, age="age", term="term", year=12)
-    with pytest.warns(sf.SurvflowWarning, match="count equally"):
-        wanted = sf.risk.expected_credit_loss(weibull, book, scenarios).loans["lifetime"].sum()
+    wanted = (
+        sf.risk.expected_credit_loss(weibull, book, [each | {"weight": 0.5} for each in scenarios])
+        .loans["lifetime"]
+        .sum()
+    )
     assert json.loads(out)["lifetime"] == pytest.approx(wanted) and "no use for them: horizons" in err
     page = Path("r.html").read_text("utf-8")
     assert f"{wanted:,.0f}" in page and "&lt;b&gt;slump" in page and "<b>" not in page

@@ -66,8 +66,9 @@ def test_the_period_comes_from_the_dates(dates, times):
 
 @pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
 def test_a_table_can_be_the_baseline_and_supply_a_covariate(weibull, loans):
-    tables = read_scenarios(["adverse.csv", "base.csv"], {"Unemployment rate": "jobless"}, weights=[0.2, 0.8])
-    book = Book(loans.drop(columns="jobless"), "balance", 0.5, age="age", year=12)
+    columns = {"Unemployment rate": "jobless"}
+    tables = read_scenarios(["adverse.csv", "base.csv"], columns, weights=[0.2, 0.8], reversion_years=np.inf)
+    book = Book(loans.drop(columns="jobless"), "balance", 0.5, age="age", year=12, correlation=0.1)
     test = stress(weibull, book, tables, 12, levels=0.99, n=2000)
     assert test.summary[["scenario", "weight"]].to_numpy().tolist() == [
         ["Supervisory Baseline", 0.8],
@@ -110,3 +111,62 @@ def test_a_bad_table_is_named(tmp_path, old, new, settings, message):
     (tmp_path / "adverse.csv").write_text(ADVERSE.replace(old, new))
     with pytest.raises(sf.InputError, match=message):
         read_scenarios("adverse.csv", **{"columns": ["Unemployment rate"]} | settings)
+
+
+def quarters(year=2025, **columns):
+    return pd.DataFrame({"Date": [f"{year} Q1", f"{year} Q2"], **columns})
+
+
+def test_history_is_told_by_its_dates_and_not_by_its_name():
+    quarters(u=5).to_csv("baseline.csv", index=False)
+    quarters(u=9).to_csv("historical_replay.csv", index=False)
+    found = read_scenarios(["baseline.csv", "historical_replay.csv"], ["u"])
+    assert [(each.name, each.set["u"]) for each in found] == [
+        ("baseline", [5, 5]),
+        ("historical_replay", [9, 9]),
+    ]
+    quarters(2008, u=9).to_csv("historical_replay.csv", index=False)
+    with pytest.raises(sf.InputError, match="well before the other tables"):
+        read_scenarios(["baseline.csv", "historical_replay.csv"], ["u"])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_column_named_as_a_covariate_drives_it_in_whichever_table(weibull, order):
+    tables = [quarters(Scenario="a", Rate=5), quarters(Scenario="b", Rate=9, Score=600)][::order]
+    with pytest.warns(sf.SurvflowWarning, match="no column for 'score'"):
+        found = read_scenarios(tables, {"Rate": "jobless"}, model=weibull)[::order]
+    assert [each.set for each in found] == [{"jobless": [5, 5]}, {"jobless": [9, 9], "score": [600, 600]}]
+
+
+def test_percent_goes_on_the_covariates_scale_or_is_refused(weibull, history):
+    table = quarters(jobless=["5.6%", "8%"])
+    in_shares = sf.hazards.Weibull().fit(history[0].assign(jobless=history[0]["jobless"] / 100), history[1])
+    assert read_scenarios(table, model=weibull)[0].set["jobless"] == [5.6, 8]
+    assert read_scenarios(table, model=in_shares)[0].set["jobless"] == [0.056, 0.08]
+    past = pd.DataFrame({"Date": ["2024 Q4"], "jobless": [4.0]})
+    assert read_scenarios(table, {"jobless": {"change": "u"}}, history=past)[0].shift["u"] == pytest.approx(
+        [1.6, 4]
+    )
+    with pytest.raises(sf.InputError, match="written in percent"):
+        read_scenarios(table, ["jobless"])
+    for model, values in ((weibull, [0.056, 0.08]), (in_shares, [5.6, 8])):
+        with pytest.raises(sf.InputError, match="multiplier = "):
+            read_scenarios(quarters(jobless=values), model=model)
+
+
+def test_a_sheet_with_sections_and_footnotes_starts_after_its_past(tmp_path):
+    lines = [
+        ",Jobless,Prices",
+        "Historical data,,",
+        "Q3 2030,4,90",
+        "Q4 2030,4,100",
+        "Projections,,",
+        "Q1 2031,6,80",
+    ]
+    lines += ["Q2 2031,7,50", "Notes,,", "Long-run value,4.2,1.1", "1 See the notes,,"]
+    (tmp_path / "sheet.csv").write_text("\n".join(lines))
+    (found,) = read_scenarios("sheet.csv", {"Jobless": "u", "Prices": {"growth": "value"}})
+    assert (found.times, found.set["u"], found.scale["value"]) == ((0, 3), [6, 7], [0.8, 0.5])
+    (tmp_path / "sheet.csv").write_text("\n".join(lines).replace("Q2 2031", "Second 2031"))
+    with pytest.raises(sf.InputError, match="row 7"):
+        read_scenarios("sheet.csv", ["Jobless"])

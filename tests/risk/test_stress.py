@@ -114,6 +114,7 @@ def test_annual_rates_and_a_beta_lgd_reach_the_simulation(weibull, loans):
         interest_rate="apr",
         discount_rate=0.05,
         year=12,
+        correlation=0,
     )
     d = weibull.predict_distribution(loans).given_survival(loans["age"])
     direct = sf.risk.simulate(
@@ -292,7 +293,7 @@ def test_a_large_book_is_forecast_alike_and_asked_about_once(weibull, loans, mon
             asked.append(len(X))
             return weibull.predict_distribution(X)
 
-    monkeypatch.setattr("survflow.risk._outlook._FEW_LOANS", 50)
+    monkeypatch.setattr("survflow.risk._term_structure._FEW_LOANS", 50)
     large = run(Counting(), book, scenario, horizons=[12, 24])
     exact = ["expected_defaults", "capital"]
     np.testing.assert_allclose(large.summary[exact], small.summary[exact], rtol=1e-4)

@@ -1,6 +1,6 @@
-"""A model, a book and a scenario put together, called an "outlook". Stress tests and provisions use it.
+"""The PD term structure of a book under one scenario: all that stress tests and provisions ask of a model.
 
-`fits` is a number of draws from the model's posterior, or None for the fitted model alone.
+`fits` is`fits` is a number of draws from the model's posterior, or None for the fitted model alone.
 """
 
 from __future__ import annotations
@@ -10,20 +10,29 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, quietly
-from survflow.core import Distribution, Remaining, as_model, cause_hazards, map_causes
+from survflow.core import (
+    AnyModel,
+    Distribution,
+    Remaining,
+    SurvivalModel,
+    as_model,
+    cause_hazards,
+    map_causes,
+)
 from survflow.data import RowError, check_integer
-from survflow.risk._basel import basel_correlation
-from survflow.risk._book import Book, check_book, wants_basel
+from survflow.risk._book import Book, wants_basel
 from survflow.risk._book_terms import book_copula, book_schedule, book_severity
 from survflow.risk._copula import Copula
 from survflow.risk._forecast import Causes, Forecast, forecast_along, forecast_of
+from survflow.risk._late_hazards import continued_hazards
 from survflow.risk._pool import Pool
+from survflow.risk._premises import check_frozen, with_long_run
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import BASELINE
 from survflow.risk._schedule import Schedule, even_steps
@@ -41,31 +50,35 @@ Answers = dict[bytes, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Outlook:
-    """One scenario's view of a book."""
+class TermStructure:
+    """Each loan's chance of default in each step of time under one scenario, which `forecast` gives."""
 
-    model: Any
+    model: SurvivalModel
     scenario: Scenario
     loans: ShockedBook
     causes: Causes
     severity: Severity  # as the book has it, before any shock
 
     @classmethod
-    def for_each(cls, model: Any, book: Book, schedule: Schedule, scenarios: list[Scenario]) -> list[Outlook]:
+    def for_each(
+        cls, model: AnyModel, book: Book, schedule: Schedule, scenarios: list[Scenario]
+    ) -> list[TermStructure]:
         """Every scenario is checked before any is run, so that a mistake in the last costs no waiting."""
-        model, severity, outlooks = as_model(model, book.table), book_severity(book), []
+        check_frozen(model, book, scenarios)
+        model, severity, structures = as_model(model, book.table), book_severity(book), []
         for scenario in scenarios:
             with _naming(scenario):
+                scenario = with_long_run(model, book, scenario)
                 loans = ShockedBook.make(model, book, schedule, scenario)
-            with quietly():  # here and for every block; `flag_outlooks` gives the model's warnings once
+            with quietly():  # here and for every block; `flag_extrapolation` gives the model's warnings once
                 d = model.predict_distribution(loans[:1].covariates(0.0))
             causes = Causes.of(d, book.cause)
             with _naming(scenario):
                 loans[:1].hazard_factors(d, causes.default, np.zeros(1))
-            outlooks.append(cls(model, scenario, loans, causes, severity))
-        return outlooks
+            structures.append(cls(model, scenario, loans, causes, severity))
+        return structures
 
-    def __getitem__(self, rows: slice | np.ndarray) -> Outlook:
+    def __getitem__(self, rows: slice | np.ndarray) -> TermStructure:
         return dataclasses.replace(self, loans=self.loans[rows], severity=self.severity[rows])
 
     def block_size(self, fits: int | None = None) -> int:
@@ -100,14 +113,15 @@ class Outlook:
 
         Where the loss given default follows a path, the exposure is scaled by its share of `worst_severity`.
         """
+        hazards = continued_hazards if self.causes.jumps else cause_hazards
 
         def ask(X: pd.DataFrame, ages: np.ndarray) -> Iterable[np.ndarray]:
             if fits is not None:
-                return (cause_hazards(d, ages) for d in self.model.posterior_distributions(X, fits))
+                return (hazards(d, ages) for d in self.model.posterior_distributions(X, fits))
             if answers is None or self.loans.known or self.loans.following:
-                return [cause_hazards(self.model.predict_distribution(X), ages)]
+                return [hazards(self.model.predict_distribution(X), ages)]
             if (question := hashlib.sha256(ages.tobytes()).digest()) not in answers:
-                answers[question] = cause_hazards(self.model.predict_distribution(X), ages)
+                answers[question] = hazards(self.model.predict_distribution(X), ages)
             return [answers[question]]
 
         def share(time: float) -> np.ndarray:
@@ -116,7 +130,14 @@ class Outlook:
 
         with quietly():
             lgd = share if len(self.loans.lgd_changes) else None
-            return forecast_along(ask, fits or 1, self.causes, self.loans, lgd)
+            forecast = forecast_along(ask, fits or 1, self.causes, self.loans, lgd)
+        if not (defaulted := self.loans.defaulted[:, None]).any():
+            return forecast
+        owed = self.loans.schedule.balance * (share(0.0) if lgd else 1.0)
+        return Forecast(
+            np.where(defaulted, 1.0, forecast.probability),
+            np.where(defaulted, owed[:, None], forecast.exposure),
+        )
 
     def forecast_rows(self, rows: slice, fits: int | None = None, answers: Answers | None = None) -> Forecast:
         with counting_from(rows.start):
@@ -131,7 +152,8 @@ class Outlook:
         """
         schedule, annual = self.loans.schedule, None
         # A distribution's own incidence adapts to any curve, but costs several times as much as its hazards.
-        if self.loans.is_plain and len(schedule) <= _FEW_LOANS:
+        as_predicted = self.loans.is_plain and not (self.causes.jumps or self.loans.defaulted.any())
+        if as_predicted and len(schedule) <= _FEW_LOANS:
             asked = year if year is not None and year <= schedule.times[-1] else None
             with quietly():
                 forecast, annual = forecast_of(self.remaining_life, self.causes.default, schedule, asked)
@@ -160,28 +182,25 @@ class Outlook:
         return within.whole_forecast(None)[0].probability[:, -1]
 
 
-def pools(book: Book, outlooks: list[Outlook], with_annual: bool = True) -> Iterator[Pool]:
+def pools(book: Book, structures: list[TermStructure], with_annual: bool = True) -> Iterator[Pool]:
     """The pool under each scenario. The first is the baseline, which fixes Basel's correlation."""
     year = book.year if with_annual or wants_basel(book) else None
     copula, unshocked = None, None
-    moving = [any(s._moves_defaults for s in o.scenario._parts) or len(o.loans.lgd_changes) for o in outlooks]
-    reusing = any(moves and not outlook.loans.known for moves, outlook in zip(moving, outlooks, strict=True))
+    moving = [
+        any(s._moves_defaults for s in o.scenario._parts) or len(o.loans.lgd_changes) for o in structures
+    ]
+    reusing = any(
+        moves and not structure.loans.known for moves, structure in zip(moving, structures, strict=True)
+    )
     answers: dict[int, Answers] | None = {} if reusing else None
-    for outlook, moves in zip(outlooks, moving, strict=True):
+    for structure, moves in zip(structures, moving, strict=True):
         if moves:
-            forecast, annual = outlook.whole_forecast(year, answers)
+            forecast, annual = structure.whole_forecast(year, answers)
         else:
-            forecast, annual = unshocked = unshocked or outlook.whole_forecast(year, answers)
-        copula = copula or baseline_copula(book, annual)
-        schedule, severity = outlook.loans.schedule, outlook.worst_severity
-        yield Pool(forecast, schedule, severity, pinned(copula, outlook.scenario), annual=annual)
-
-
-def baseline_copula(book: Book, annual: np.ndarray | None) -> Copula:
-    if not wants_basel(book):
-        return book_copula(book)
-    assert annual is not None
-    return book_copula(book, np.asarray(basel_correlation(annual, asset_class=book.asset_class)))
+            forecast, annual = unshocked = unshocked or structure.whole_forecast(year, answers)
+        copula = copula or book_copula(book, annual)
+        schedule, severity = structure.loans.schedule, structure.worst_severity
+        yield Pool(forecast, schedule, severity, pinned(copula, structure.scenario), annual=annual)
 
 
 def pinned(copula: Copula, scenario: Scenario) -> Copula:
@@ -189,25 +208,25 @@ def pinned(copula: Copula, scenario: Scenario) -> Copula:
         return copula.pin(scenario.factor_quantile)
 
 
-def baseline_outlook(model: Any, book: Book, horizons: Any, periods: int) -> Outlook:
+def baseline_structure(model: AnyModel, book: Book, horizons: ArrayLike, periods: int) -> TermStructure:
     """The book as it stands, with no shock."""
-    schedule = book_schedule(check_book(book), even_steps(horizons, periods))
-    return Outlook.for_each(model, book, schedule, [Scenario(BASELINE)])[0]
+    schedule = book_schedule(book, even_steps(horizons, periods))
+    return TermStructure.for_each(model, book, schedule, [Scenario(BASELINE)])[0]
 
 
-def check_uncertainty(outlook: Outlook, fits: Any) -> int | None:
+def check_uncertainty(structure: TermStructure, fits: int | bool | None) -> int | None:
     """The number of draws from the model's posterior, if any are wanted and it has them."""
     if fits is None or fits is False:
         return None
     fits = check_integer(_USUAL_FITS if fits is True else fits, "uncertainty", 2)
-    if not hasattr(outlook.model, "posterior_distributions"):
-        kind = type(getattr(outlook.model, "final", outlook.model)).__name__
+    if not hasattr(structure.model, "posterior_distributions"):
+        kind = type(getattr(structure.model, "final", structure.model)).__name__
         raise InputError(
             f"A {kind} does not know how uncertain its fit is: it has no posterior_distributions. "
             "Leave out uncertainty, or fit a flow, Cox or Weibull."
         )
     with quietly():  # an older model file refuses, and should do so before any work
-        given = len(list(outlook.model.posterior_distributions(outlook.loans[:1].covariates(0.0), fits)))
+        given = len(list(structure.model.posterior_distributions(structure.loans[:1].covariates(0.0), fits)))
     if given != fits:
         raise InputError(
             f"uncertainty is {fits}, but the model's posterior_distributions(X, {fits}) gave {given} draws. "

@@ -1,0 +1,214 @@
+"""Which of a panel's loans are still owed at the book's date, and why each of the others is not."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError, warn
+from survflow.io import Dates, PanelRows, Table, period_label
+
+PERFORMING, DEFAULTED, CLOSED = 0, 1, 2
+
+_EARLY_SHARE = 0.1  # of the open loans: a last period with fewer rows has only begun to arrive
+_ENOUGH = 10  # earlier cases from which to learn how the panel treats a status
+_LATE_MONTHS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Statuses:
+    """For each row of a table."""
+
+    kind: np.ndarray  # PERFORMING, DEFAULTED or CLOSED
+    label: np.ndarray  # the status as text
+
+
+@dataclasses.dataclass(frozen=True)
+class Loans:
+    """Every loan of a table, by its latest row up to the book's date."""
+
+    rows: np.ndarray  # positions in the table
+    ages: np.ndarray | None  # at the book's date
+    defaulted: np.ndarray
+    late: np.ndarray  # whether the row is older than the book
+    reason: np.ndarray  # why the loan is left out, or ""
+    date: Dates | None  # the book's
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """What the book's own columns say of some rows. A number is NaN where it is not known."""
+
+    balance: np.ndarray
+    term: np.ndarray
+    in_stage_3: np.ndarray
+
+
+def open_loans(
+    panel: PanelRows,
+    statuses: Statuses,
+    terms_of: Callable[[Table], Terms],
+    today: str | None,
+    carry_forward: int | None,
+    keep_defaults: bool | None,
+) -> Loans:
+    histories, period = panel.histories, panel.histories.period
+    kind = _by_what_follows(panel, statuses)
+    known = _known_rows(panel, kind, today)
+    last = int(period[known].max())
+    firsts, finals = histories.ends(np.ones(len(period), bool))
+    rows, latest = firsts.copy(), histories.ends(known)[1]
+    rows[np.searchsorted(histories.subjects[firsts], histories.subjects[latest])] = latest
+    if not panel.columns.subject:  # each row stands alone
+        rows = finals = np.flatnonzero(known & (period == last))
+    order = np.argsort(rows)
+    rows, resumes = rows[order], (finals != rows)[order]
+
+    terms, behind = terms_of(panel.table.take(rows)), last - period[rows]
+    step = panel.step or np.median(panel.fields["time"] - panel.fields["entry"])
+    reported = (panel.fields["time"] if panel.ages is None else panel.ages)[rows]
+    ages = np.maximum(reported + behind * step, 0.0)
+    defaulted = (kind[rows] == DEFAULTED) | ((kind[rows] == PERFORMING) & terms.in_stage_3)
+    reason = np.full(len(rows), "", object)
+
+    def leave_out(chosen: np.ndarray, why: str | np.ndarray) -> None:
+        reason[:] = np.where(chosen & (reason == ""), why, reason)
+
+    leave_out(~known[rows], "first reported after the book's date")
+    leave_out(kind[rows] == CLOSED, "closed: " + statuses.label[rows])
+    leave_out(terms.balance <= 0, "nothing is owed")
+    leave_out((behind > 0) & ~defaulted & (reported + step >= terms.term), "matured")
+    if _ends_at_default(panel, kind, known, keep_defaults):
+        closed = defaulted & ~resumes & ((behind > 0) | ~terms.in_stage_3)
+        if today_only := np.sum(closed & (behind == 0) & (reason == "")):
+            warn(
+                f"{panel.table.source} reports no loan on after its default, so a default is taken to close "
+                f"the loan, and the {today_only:,} that defaulted in {_label(panel, last)} are left out. To "
+                "provide for them in stage 3, give --keep-defaults."
+            )
+        leave_out(closed, "closed by its default")
+
+    silent = (reason == "") & (behind > 0) & ~resumes
+    if carry_forward is None:
+        arrears = _late_periods(panel, known & (kind == PERFORMING), behind[silent & ~defaulted], last)
+        workouts = _late_periods(
+            panel, known & (kind == DEFAULTED), behind[silent & defaulted], last, arrears
+        )
+        late = np.where(defaulted, np.isin(behind, workouts), np.isin(behind, arrears))
+    else:
+        late = behind <= carry_forward
+    leave_out(silent & ~late & defaulted, "no longer reported, after default")
+    leave_out(silent & ~late, "no longer reported")
+    leave_out((behind > 0) & ~defaulted & (ages >= terms.term), "matured")
+    if carried := np.sum((behind > 0) & (reason == "")):
+        warn(
+            f"{carried:,} loans have no row for {_label(panel, last)}, and no status that closes them. Each "
+            "is taken as its last row has it. If they have gone, give --carry-forward 0."
+        )
+    at_last = np.flatnonzero(known & (period == last))
+    dates = panel.dates[at_last]
+    date = dates[np.array([np.argmax(dates.months if dates.days is None else dates.days)])]
+    return Loans(rows, ages, defaulted, behind > 0, reason, date)
+
+
+def _by_what_follows(panel: PanelRows, statuses: Statuses) -> np.ndarray:
+    """Each row's kind, where a status closes a loan only if the panel's loans do not go on from it.
+
+    The fit may have counted arrears as an event, or a prepayment as censoring.
+    """
+    previous, kind = panel.histories.previous, statuses.kind.copy()
+    if not panel.columns.subject:
+        return kind
+    codes, labels = pd.factorize(statuses.label)
+    has_next, moves_on = np.zeros((2, len(kind)), bool)
+    has_next[previous[previous >= 0]] = True
+    moves_on[previous[(previous >= 0) & (kind != CLOSED)]] = True
+    earlier = panel.histories.period < panel.histories.period.max()
+    for code in range(len(labels)):
+        own = codes == code
+        if kind[own.argmax()] == CLOSED and moves_on[own].sum() > 0.1 * own.sum():
+            kind[own] = PERFORMING
+        elif (
+            kind[own.argmax()] == PERFORMING and np.sum(own & earlier) >= _ENOUGH and not has_next[own].any()
+        ):
+            kind[own] = CLOSED if has_next.any() else PERFORMING
+    return kind
+
+
+def _known_rows(panel: PanelRows, kind: np.ndarray, today: str | None) -> np.ndarray:
+    """The rows up to the book's date: `today`, or else the last period that most loans have reached."""
+    period = panel.histories.period
+    if today is not None:
+        if not (known := panel.dates.up_to(today, "--today")).any():
+            raise InputError(f"{panel.table.source} has no row up to {today}. Choose a later date.")
+        return known
+    periods, codes, counts = np.unique(period, return_inverse=True, return_counts=True)
+    running, last = np.bincount(codes, kind == PERFORMING), len(periods) - 1
+    while last and counts[last] < _EARLY_SHARE * running[max(last - _LATE_MONTHS, 0) : last].max():
+        last -= 1
+    if early := counts[last + 1 :].sum():
+        warn(
+            f"{panel.table.source} has only {early:,} rows after {_label(panel, periods[last])}, so the book "
+            "is taken at that date. For another, give --today."
+        )
+    return period <= periods[last]
+
+
+def _ends_at_default(panel: PanelRows, kind: np.ndarray, known: np.ndarray, keep: bool | None) -> bool:
+    """Whether a default is the closing record of a loan, as in a panel cut for a model of default."""
+    if keep is not None:
+        return not keep
+    previous, period, defaulted = panel.histories.previous, panel.histories.period, kind == DEFAULTED
+    if np.any((previous >= 0) & defaulted[previous] & (kind != PERFORMING)):
+        return False
+    last = period[known].max()
+    before, now = known & (period < last), known & (period == last)
+    earlier, recent = np.sum(defaulted & before), before & (period >= last - 12 // panel.histories.months)
+    return bool(earlier >= _ENOUGH) and _is_usual(
+        np.sum(defaulted & now), defaulted[recent].mean() * now.sum()
+    )
+
+
+def _late_periods(
+    panel: PanelRows, among: np.ndarray, behind: np.ndarray, last: int, of_others: list[int] | None = None
+) -> list[int]:
+    """By how many periods those loans are behind whose rows are late, rather than stopped for good.
+
+    Many panels end a loan by dropping it. Rows are late where far more stop than usually do. `behind` has a
+    value for each loan whose rows stop `among` these, and `of_others` is the answer for the performing loans.
+    """
+    year, periods = 12 // panel.histories.months, last - int(panel.histories.period.min())
+    window = max(_LATE_MONTHS // panel.histories.months, 1)
+    running = np.bincount(last - panel.histories.period[among], minlength=periods + 1)
+    stopped = np.bincount(behind, minlength=periods + 1)
+    older = slice(window + 1, window + 1 + 2 * year)
+    rates = np.sort((stopped / np.maximum(running, 1))[older][running[older] > 0])
+    rates = rates[: len(rates) - -(-len(rates) // 10)]  # without the odd sale of a portfolio
+    never = periods > 1.5 * year and not stopped[year + 1 :].any()
+    late = []
+    for lag in np.flatnonzero(stopped[: year + 1]).tolist():
+        usual = 0.0 if never else running[lag] * rates.sum() / max(len(rates), 1)
+        rare, many = usual <= 0.1 * stopped[lag], not _is_usual(stopped[lag], usual)
+        if of_others is not None:
+            late += [lag] * bool(lag in of_others or (rare and (lag <= window or never)))
+        elif many and stopped[lag] > 0.02 * running[lag] and not (rare and lag <= window):
+            raise InputError(
+                f"{panel.table.source}: {stopped[lag]:,} loans have no row after {_label(panel, last - lag)} "
+                f"and no status that closes them, where about {usual:,.0f} usually stop. If they are still "
+                f"owed, give --carry-forward {lag} or more. If they were sold or repaid, give "
+                "--carry-forward 0."
+            )
+        elif rare and (lag <= window or never):
+            late.append(lag)
+    return late
+
+
+def _is_usual(count: float, usual: float) -> bool:
+    return bool(count <= 1.5 * usual + 3 * np.sqrt(usual) + 2)
+
+
+def _label(panel: PanelRows, period: int) -> str:
+    return str(period_label(period, panel.months))
