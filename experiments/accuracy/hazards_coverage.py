@@ -14,7 +14,7 @@ DESIGNS = {
     "late entry": (Cox(), Weibull()),
     "two causes": (Cox(), Weibull()),
     "three strata": (Cox(strata="site"),),
-    "each row twice": (Cox(robust=True), Weibull(robust=True)),
+    "each row twice": (Cox(), Weibull()),
 }
 
 

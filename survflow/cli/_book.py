@@ -99,8 +99,8 @@ class BookOptions(FileOptions):
 class DrawOptions(BookOptions):
     """Drawing defaults"""
 
-    periods: pydantic.PositiveInt = 12
-    """The number of steps of time to the last horizon."""
+    periods: int = pydantic.Field(12, gt=0, le=1000)
+    """The number of steps of time to the last horizon, up to 1,000."""
     seed: pydantic.NonNegativeInt = 0
     """The same seed gives the same draws."""
 

@@ -16,11 +16,14 @@ from survflow.cli._section import (
     POSITIONAL,
     Section,
     alternatives,
+    read_toml,
     sections_in,
     shape_of,
     split_list,
     toml_value,
 )
+
+_MOST_CONFIG_BYTES = 4_000_000
 
 S = TypeVar("S", bound=Section)
 
@@ -71,8 +74,13 @@ def read_config(path: str | Path) -> dict[str, Any]:
 
     if not Path(path).exists():
         raise InputError(f"There is no config file at {path}. Check the path.")
+    with open(path, "rb") as file:
+        if len(data := file.read(_MOST_CONFIG_BYTES + 1)) > _MOST_CONFIG_BYTES:
+            raise InputError(
+                f"{path} is larger than 4 MB, the limit for a config. Put long lists in a table."
+            )
     try:
-        values = tomllib.loads(decode_text(Path(path).read_bytes(), str(path)))
+        values = read_toml(decode_text(data, str(path), "utf-8"), str(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct it there.") from None
     keys = {key.replace("-", "_"): key for key in values}

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from survflow.io import Table
 
-_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xls", ".xlsx", ".xlsm")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xls", ".xlsx", ".xlsm", ".dta", ".sas7bdat", ".xpt")
 _MODEL_FIRST = "Give the model file first and the table second: MODEL DATA."
 
 
@@ -86,11 +86,12 @@ def read_covariates(
             )
     if not options.features:
         labelled = {table.find(name) for name in options.categorical}
-        for name in table.names:
-            if name in dropped or name in used:
-                continue
+        table.fetch(others := [name for name in table.names if name not in dropped and name not in used])
+        for name in others:
             if name not in labelled and table.is_unique_text(name):
                 warn(f"Column {name!r} is left out: like an identifier, it has another text in every row.")
+            elif name == "unnamed_1" and name not in labelled and table.ids(name).is_unique:
+                warn("The first column is left out: it has no name, and seems to number or name the rows.")
             else:
                 names.append(name)
     X = table.frame(names, options.categorical, limited=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import re
 import tomllib
 import types
 import typing
@@ -10,7 +11,13 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
 
+from survflow._errors import InputError
+
 T = TypeVar("T")
+_DEEPEST = 32
+_LONG_KEY = re.compile(
+    rf"""(?:^|[{{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+') *+\. *+){{{_DEEPEST}}}""", re.M
+)
 POSITIONAL = "positional"
 Positional = Annotated[T, POSITIONAL]
 
@@ -84,10 +91,35 @@ def split_list(text: str) -> list[str]:
     return [item.strip() for row in rows for item in row if item.strip()]
 
 
+def read_toml(text: str, source: str) -> dict[str, Any]:
+    """`tomllib.loads`, within limits: its time and memory grow faster than the depth of the nesting."""
+    too_deep = InputError(f"{source} is nested more than {_DEEPEST} levels deep, the limit. Flatten it.")
+    if _LONG_KEY.search(text):
+        raise too_deep
+    try:
+        level: list[object] = [values := tomllib.loads(text)]
+    except RecursionError:
+        raise too_deep from None
+    for _ in range(_DEEPEST + 1):
+        level = [
+            item
+            for part in level
+            if isinstance(part, dict | list)
+            for item in (part.values() if isinstance(part, dict) else part)
+        ]
+    if level:
+        raise too_deep
+    return values
+
+
 def toml_value(text: str) -> Any:
     """A number, list or table as TOML writes it, true, false or none. Anything else is plain text."""
     words = {"true": True, "false": False, "none": None}
     try:
-        return words[text.lower()] if text.lower() in words else tomllib.loads(f"value = {text}")["value"]
+        return (
+            words[text.lower()]
+            if text.lower() in words
+            else read_toml(f"value = {text}", "A flag's value")["value"]
+        )
     except tomllib.TOMLDecodeError:
         return text

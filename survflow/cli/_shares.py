@@ -72,7 +72,7 @@ def _own_rows(options: TrainingOptions, checkpoint: Path | None) -> Table | None
     if dataset is None or not is_worth_sharing(len(dataset), len(dataset.schema)) or began_whole(checkpoint):
         return None
     rows = own_rows(len(dataset))
-    return dataset_table(dataset, dataset.read(rows), rows.start, options.decimal, options.keep_case)
+    return dataset_table(dataset, rows, rows.start, options.decimal, options.keep_case)
 
 
 def _subject_ids(table: Table, name: str) -> np.ndarray:

@@ -46,8 +46,8 @@ class Options(SeasonedOptions):
     """Columns to carry through to the output, unchanged."""
     background: Path | None = None
     """The table that rows are compared with. By default all of DATA."""
-    reasons: pydantic.PositiveInt = 4
-    """How many reason codes to give each row."""
+    reasons: int = pydantic.Field(4, gt=0, le=100)
+    """How many reason codes to give each row, up to 100."""
     evaluations: pydantic.PositiveInt | None = None
     """The most predictions to spend on a row. More make sampled contributions more precise."""
     effect: str | None = None

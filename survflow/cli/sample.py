@@ -21,8 +21,8 @@ _BLOCK_DRAWS = 1 << 19
 
 
 class Options(PredictionOptions):
-    n: pydantic.PositiveInt = 100
-    """Draws for each row."""
+    n: int = pydantic.Field(100, gt=0, le=100_000_000)
+    """Draws for each row, up to 100 million."""
     seed: pydantic.NonNegativeInt = 0
     """The seed of the draws."""
     horizon: pydantic.PositiveFloat | None = None

@@ -36,6 +36,7 @@ from survflow.data import (
 )
 from survflow.runtime import row_slices
 
+_MOST_DRAWS = 2_000_000_000  # in one array, which is 16 GB
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 20, 1 << 12
 # The cumulative hazards at which a curve is cut for integration: steps in the log odds, finest in the middle.
 _NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])
@@ -215,7 +216,7 @@ class Distribution(abc.ABC):
             The times, (rows, n); inf where the event never comes.
         """
         generator = np.random.default_rng(as_seed(seed))
-        draws = np.empty((len(self), check_integer(n, "n")))
+        draws = np.empty((len(self), check_integer(n, "n", most=_MOST_DRAWS // max(len(self), 1))))
         for rows in row_slices(len(self), int(np.clip(_BLOCK_CELLS // n, 64, _BLOCK_ROWS))):
             draws[rows] = self[rows]._draw(n, generator)
         return draws

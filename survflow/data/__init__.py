@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from survflow._exports import on_first_use
 
 if TYPE_CHECKING:
+    from survflow.data._censoring_words import may_flag_censoring, may_mean_censored, means_censored
     from survflow.data._checks import (
         RowError,
         as_floats,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
         LOOKS_LIKE_DATE,
         as_days,
         durations,
+        is_open_end,
         months_of,
         parse_dates,
     )

@@ -96,9 +96,11 @@ def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
         raise InputError(f"{name} must be one of {listing(choices, 20)}, not {value!r}.{hint}")
 
 
-def check_integer(value: Any, name: str, least: int = 1) -> int:
+def check_integer(value: Any, name: str, least: int = 1, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} is {int(value):,}; the limit is {most:,}. Ask for fewer.")
     return int(value)
 
 

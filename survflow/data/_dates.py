@@ -41,6 +41,17 @@ LOOKS_LIKE_DATE = re.compile(
     rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[A-Za-z]{{3}})[-/.](\d\d){{1,2}})(\D.*)?|{_MONTH_NAME}"
 )
 IS_DATE_NUMBER = re.compile(rf"{_YEAR_MONTH}([0-3]\d)?")
+_OPEN_END = re.compile(
+    r"(?:9999[-/.]\d\d?[-/.]\d\d?|9999[01]\d[0-3]\d|\d\d?[-/.]\d\d?[-/.]9999"
+    r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?9999|[A-Za-z]{3,9} \d\d?,? 9999"
+    r"|(?:2[3-9]|[3-9]\d)\d\d-(?:12-31|01-01)"
+    r"|(?:31[/.]12|12/31|0?1[/.]0?1)[/.](?:2[3-9]|[3-9]\d)\d\d)(?:[T ].*)?"
+)
+
+
+def is_open_end(text: str) -> bool:
+    """Whether a date is a database's way to say "not yet", as 9999-12-31 and 2999-01-01 are."""
+    return bool(_OPEN_END.fullmatch(text))
 
 
 def parse_dates(texts: Sequence[str], date_format: str | None, what: str) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -37,6 +37,7 @@ class Notation:
     mark: str | None = "."  # None if it does not tell
     fixed: bool = False  # given by the user, so that no column may differ
     delimiter: str | None = None
+    survey: Callable[[], str | None] | None = None  # finds the mark in other columns, if one is in doubt
 
     @classmethod
     def of(cls, columns: Iterable[pa.ChunkedArray], delimiter: str | None, decimal: str | None) -> Notation:
@@ -72,6 +73,8 @@ def parse_numbers(column: pa.ChunkedArray, notation: Notation, name: str) -> tup
     counts = np.bincount(positions, minlength=len(texts))
     votes = counts[point & ~comma].sum() - counts[comma & ~point].sum()
     mark = notation.mark if notation.fixed or votes == 0 else "." if votes > 0 else ","
+    if mark is None and notation.survey and _matches(bare, AMBIGUOUS).any():
+        mark = notation.survey()
     if mark is None:
         doubtful = _matches(bare, AMBIGUOUS) & (_matches(bare, ",") | (notation.delimiter == ";"))
         remedy = "Say which is the decimal mark, with --decimal . or --decimal ,"
@@ -89,6 +92,8 @@ def parse_numbers(column: pa.ChunkedArray, notation: Notation, name: str) -> tup
     values = digits.cast(pa.float64()).to_numpy(zero_copy_only=False) / np.where(percent & ~shifted, 100, 1)
     _refuse_mixed_units(written, valid & (values != 0), positions, name, column)
     empty = pc.is_in(written, pa.array([*MISSING, "none"])).to_numpy(zero_copy_only=False)
+    if valid.any() or empty.any():  # Stata and SAS tell kinds of missing number apart by a letter
+        empty = empty | _matches(written, r"^\.[a-z_]$")
     return values[positions], (~valid & ~empty)[positions]
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, called_by_user, listing, warn
+from survflow.data._censoring_words import may_flag_censoring, may_mean_censored, means_censored
 from survflow.data._checks import as_floats, as_vector, refuse_rows
 from survflow.data._pairing import by_label, labels_of, remember_labels
 from survflow.data._schema import level_text
@@ -35,11 +36,13 @@ def outcome(
 
     Args:
         time: When the event or the censoring happened; with `upper`, the lower end of an interval.
-        event: 1 or True for an event, 0 or False for a censoring.
+        event: 1 or True for an event, 0 or False for a censoring. A column of numbers with a name such as
+            CNSR could be either way round, and is refused: give a comparison, as in `CNSR == 0`.
         entry: The row was only seen after this time: left truncation, or the start of a (start, stop] row.
         cutoff: The row is in the data only because its event came by this time: right truncation.
         upper: The event is in (time, upper]. Equal ends are an exact time; inf or missing is censored.
-        cause: Which of several competing events happened. 0, "" or missing is censored.
+        cause: Which of several competing events happened. 0, "", missing, "censored" and "none" are
+            censored. A label such as "alive" could be either, and needs `event` too.
         subject: Which rows belong to one subject, so that validation splits keep them together.
         state: The state that the subject is in during the row, for `MultiState`. Times are then the
             subject's age, and `cause` is the state entered at `time`, or missing if the row ends in no move.
@@ -76,7 +79,7 @@ def outcome(
             state, cause, verdicts.get("event"), rows
         )
     elif cause is not None:
-        fields["cause"] = _labels(as_vector(cause, "cause", rows), "cause")
+        fields["cause"] = _causes(cause, verdicts.get("event"), rows)
         verdicts["cause"] = _is_named(fields["cause"])
     if subject is not None:
         ids = as_vector(subject, "subject", rows)
@@ -132,6 +135,11 @@ def _events(values: Any, rows: int) -> np.ndarray:
     events = as_vector(values, "event", rows)
     if events.dtype == bool:
         return events
+    if may_flag_censoring(name := getattr(values, "name", None)):
+        raise InputError(
+            f"event is the column {name!r}, whose name suggests that 1 means censored. Say which value is "
+            f"the event with a comparison: table[{name!r}] == 0, or == 1."
+        )
     refuse_rows(pd.isna(events), "event is missing", "Use 1 for an event and 0 for a censoring.")
     if events.dtype.kind not in "iufO" or not np.all((events == 0) | (events == 1)):
         found = sorted(set(map(str, events)))
@@ -140,6 +148,33 @@ def _events(values: Any, rows: int) -> np.ndarray:
             "the event, as in status == 2, or pass it as cause= for competing risks."
         )
     return events == 1
+
+
+def _causes(values: ArrayLike, event: np.ndarray | None, rows: int) -> np.ndarray:
+    """The labels of the causes. Where one could mean a censoring, only `event` can tell."""
+    labels = _labels(as_vector(values, "cause", rows), "cause")
+    if labels.dtype.kind != "U":
+        if event is None and may_flag_censoring(name := getattr(values, "name", None)):
+            raise InputError(
+                f"cause is the column {name!r}, whose name suggests that 0 is the event and not a censoring. "
+                "Give the comparison that marks the events as event, or recode the causes."
+            )
+        return labels
+    found = pd.unique(labels).tolist()
+    doubtful = [label for label in found if may_mean_censored(label)]
+    if event is not None:
+        return np.where(~event & np.isin(labels, doubtful), "", labels) if doubtful else labels
+    if doubtful:
+        raise InputError(
+            f"cause holds {listing(doubtful)}, which may mean that nothing has happened yet. Say which rows "
+            f"had an event: event=cause != {doubtful[0]!r} if those are censored, or event=True if none is."
+        )
+    if "" not in found and len(found) > 1 and called_by_user("outcome", "paired"):
+        warn(
+            f"No row is censored: each of {listing(sorted(found))} counts as a cause. If one means that "
+            'nothing has happened yet, replace it by "". If not, give event=True.'
+        )
+    return labels
 
 
 def _labels(values: np.ndarray, name: str) -> np.ndarray:
@@ -151,7 +186,8 @@ def _labels(values: np.ndarray, name: str) -> np.ndarray:
         refuse_rows(~whole, f"{name} is not a whole number", "Label causes with integers or text.", codes)
         return codes.astype(np.int64)
     labels = np.char.strip(np.where(missing, "", _texts(values, name)))
-    return np.where(np.isin(labels, ("0", "0.0")), "", labels)
+    censored = [label for label in pd.unique(labels) if label in ("0", "0.0") or means_censored(label)]
+    return np.where(np.isin(labels, censored), "", labels)
 
 
 def _moves(
@@ -170,6 +206,7 @@ def _moves(
     blank = entered == ""
     # A label such as 0 means a censoring, unless it is also a state.
     doubtful = ~_is_named(_labels(entered, "cause")) & ~blank
+    doubtful |= np.isin(entered, [name for name in names if may_mean_censored(name) and name not in during])
     if event is not None:
         moved = ~blank & (event if cause is None else ~doubtful | event)
     else:

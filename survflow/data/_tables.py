@@ -1,6 +1,7 @@
-"""Any kind of table as a pandas DataFrame: arrays, lists, sparse matrices, polars and Arrow."""
+"""Any kind of table as a pandas DataFrame: arrays, lists, records, sparse matrices, polars and Arrow."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,9 @@ def as_frame(X: Any) -> pd.DataFrame:
         X = _dense(X)
     elif hasattr(X, "collect_schema") and hasattr(X, "collect"):  # a lazy table of polars
         X = X.collect()
-    if isinstance(X, pd.Series):
+    if _are_records(X):
+        X = pd.DataFrame.from_records([dict(record) for record in X])
+    elif isinstance(X, pd.Series):
         X = X.to_frame()
     elif hasattr(X, "to_pandas"):
         X = X.to_pandas()
@@ -48,10 +51,17 @@ def as_frame(X: Any) -> pd.DataFrame:
 
 def has_names(X: Any) -> bool:
     """Whether any column is named by text, rather than by a number or not at all."""
+    if _are_records(X):
+        return any(isinstance(name, str) for record in X for name in record)
     if hasattr(X, "collect_schema"):  # polars, whose names are always text
         return True
     names = [X.name] if isinstance(X, pd.Series) else getattr(X, "column_names", getattr(X, "columns", ()))
     return any(isinstance(name, str) for name in names)
+
+
+def _are_records(X: object) -> bool:
+    """Whether `X` is a list with a dictionary for each row, as JSON gives."""
+    return isinstance(X, list | tuple) and len(X) > 0 and all(isinstance(row, Mapping) for row in X)
 
 
 def _dense(X: Any) -> np.ndarray:

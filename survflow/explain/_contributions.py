@@ -16,7 +16,6 @@ from survflow.runtime import row_slices
 # Predictions to spend by default: on all rows together, and at least and at most on one row.
 _ALL_EVALUATIONS, _FEWEST, _MOST = 1 << 21, 1 << 8, 1 << 17
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 21, 1 << 16
-MOST_REASONS = 1000
 _NOTHING = 1e-6  # a contribution below this share of the risk is rounding
 
 
@@ -44,15 +43,13 @@ class Contributions:
         """Reason codes: for each row, the names of up to `n` columns that raise its risk, the largest first.
 
         Args:
-            n: The most reasons for a row, up to 1,000.
+            n: The most reasons for a row, up to 100.
 
         Returns:
             The columns `reason_1` to `reason_n`, with "" where a row has fewer.
         """
         values, names = self.values.to_numpy(), self.values.columns.to_numpy(object)
-        if check_integer(n, "n") > MOST_REASONS:
-            raise InputError(f"n is {n:,}; the limit is {MOST_REASONS:,} reasons. Ask for fewer.")
-        order = np.argsort(-values, axis=1, kind="stable")[:, :n]
+        order = np.argsort(-values, axis=1, kind="stable")[:, : check_integer(n, "n", most=100)]
         raises = np.take_along_axis(values, order, axis=1) > _NOTHING * self.risk.to_numpy()[:, None]
         found = np.full((len(values), n), "", object)
         found[:, : order.shape[1]] = np.where(raises, names[order], "")

@@ -1,7 +1,6 @@
 """The uncertainty of Cox's baseline hazard."""
 
 import numpy as np
-import pandas as pd
 
 from survflow.hazards._spans import gather
 from survflow.hazards._strata import running_sums
@@ -59,6 +58,4 @@ def draw_curve(
 def moved_curve(curve: np.ndarray, edges: np.ndarray, knots: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """The baseline with its logarithm moved by `moves` at the jumps `knots`, and kept from falling."""
     moved = curve * np.exp(np.clip(np.interp(np.arange(len(curve)), knots, moves), -30.0, 30.0))
-    if len(edges) == 2:
-        return np.maximum.accumulate(moved)
-    return pd.Series(moved).groupby(np.repeat(np.arange(len(edges) - 1), np.diff(edges))).cummax().to_numpy()
+    return running_sums(moved, edges, largest=True)

@@ -16,7 +16,7 @@ import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data import Encoder, name_key, refuse_rows
-from survflow.hazards._expression import Labels, Memory, Value, column_name, evaluate, names_in
+from survflow.hazards._expression import Labels, Memory, Value, evaluate, names_in
 from survflow.runtime import saveable
 
 if TYPE_CHECKING:
@@ -25,9 +25,13 @@ if TYPE_CHECKING:
 MOST_FEATURES = 5_000
 _MOST_CHARACTERS = 10_000
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+_BARE_NAME = re.compile(
+    r"(?<![\w.%])(?!(?:and|or|not)\b)[^\W\d][\w.]*+(?! *(?:\(|=(?!=)))"
+)  # but no function or setting
 # R's spellings. They are replaced before parsing, as Python gives ^, & and | another precedence.
 _FROM_R = {
     r"\^": "**",
+    r"!(?!=)": " not ",
     r"&&?": " and ",
     r"\|\|?": " or ",
     r"\bas\.factor\b": "as_factor",
@@ -58,19 +62,32 @@ def parse_formula(text: str, available: Sequence[str], strata: Sequence[str] = (
         raise InputError(
             f'formula must be a text such as "age + arm * sex", of up to {_MOST_CHARACTERS:,} characters.'
         )
-    pieces, quoted = _QUOTED.split(text.strip().removeprefix("~")), {}
+    names, places = list(available), {name: j for j, name in enumerate(available)}
+
+    def stand_in(name: str) -> str:
+        alike = [name] if name in places else [own for own in names if name_key(own) == name_key(name)]
+        if len(alike) != 1:
+            hint = suggestion(name, names) or f" There are {listing(names, 20)}."
+            raise InputError(
+                f"The formula names {name!r}, but there is no such column.{hint} A name with spaces or signs "
+                "goes between backticks."
+            )
+        return f"_{places[alike[0]]}_"
+
+    pieces = _QUOTED.split(text.strip().removeprefix("~"))
     for k, piece in enumerate(pieces):
-        if k % 2 == 0:
-            if "~" in piece:
-                raise InputError(
-                    "A formula holds only what follows the ~. Give the outcome as y, or by its flags."
-                )
-            for theirs, ours in _FROM_R.items():
-                pieces[k] = re.sub(theirs, ours, pieces[k])
-        elif piece.startswith("`"):
-            pieces[k], quoted[f"_quoted{k}_"] = f"_quoted{k}_", piece[1:-1]
-    quoted |= {f"_dot{j}_": name for j, name in enumerate(available)}
-    dot = [f"_dot{j}_" for j, name in enumerate(available) if name not in strata]
+        if k % 2:
+            pieces[k] = stand_in(piece[1:-1]) if piece.startswith("`") else piece
+            continue
+        if "~" in piece:
+            raise InputError(
+                "A formula holds only what follows the ~. Give the outcome as y, or by its flags."
+            )
+        for theirs, ours in _FROM_R.items():
+            piece = re.sub(theirs, ours, piece)
+        pieces[k] = _BARE_NAME.sub(lambda name: stand_in(name[0]), piece)
+    columns = {f"_{j}_": name for j, name in enumerate(names)}
+    dot = [own for own, name in columns.items() if name not in strata]
     parser, context = DefaultFormulaParser(), {"__formulaic_variables_available__": dot}
     try:
         if _most_terms(parser.get_ast("".join(pieces), context=dict(context)), len(dot)) > MOST_FEATURES:
@@ -81,9 +98,9 @@ def parse_formula(text: str, available: Sequence[str], strata: Sequence[str] = (
             [str(factor.expr) for factor in term.factors]
             for term in parser.get_terms("".join(pieces), context=context).root
         ]
-        return _sorted_terms(found, quoted, list(available))
-    except (FormulaicError, SyntaxError, RecursionError, AttributeError, OverflowError) as error:
-        cause = str(error).partition("\n")[0].rstrip(".")
+        return _sorted_terms(found, columns)
+    except (FormulaicError, SyntaxError, RecursionError, AttributeError, KeyError, OverflowError) as error:
+        cause = _with_names(str(error).partition("\n")[0].rstrip("."), columns)
         raise InputError(
             f"The formula {text[:200]!r} cannot be read: {cause}. "
             "Put a name with spaces or signs between backticks."
@@ -103,48 +120,30 @@ def _most_terms(node: ASTNode | Token | None, dot: int) -> float:
     return min(by_symbol.get(symbol, sum(sizes)), 1e9)
 
 
-def _sorted_terms(found: list[list[str]], quoted: dict[str, str], available: list[str]) -> Terms:
+def _sorted_terms(found: list[list[str]], columns: dict[str, str]) -> Terms:
     """Offsets and strata set apart, and the other terms with the main effects first."""
     if ["1"] not in found:
         raise InputError(
             "The baseline is a model's intercept, and cannot be removed. Leave out the 0 or the -1."
         )
     terms = Terms([], [], [], {})
-
-    def find(name: str) -> str:
-        name = quoted.get(name, name)
-        alike = [name] if name in available else [own for own in available if name_key(own) == name_key(name)]
-        if len(alike) != 1:
-            hint = suggestion(name, available) or f" There are {listing(available, 20)}."
-            raise InputError(f"The formula names {name!r}, but there is no such column.{hint}")
-        return alike[0]
-
-    class Rename(ast.NodeTransformer):
-        def visit(self, node: ast.AST) -> ast.AST:
-            if name := column_name(node):
-                terms.columns[stand_in := f"_{available.index(find(name))}_"] = find(name)
-                return ast.Name(stand_in)
-            if isinstance(node, ast.Call):
-                inner = [self.visit(item) for item in node.args], [self.visit(item) for item in node.keywords]
-                return ast.Call(node.func, *inner)  # type: ignore[arg-type]
-            return self.generic_visit(node)
-
     for factors in found:
-        # A bare name may be one that Python reserves, such as class.
-        nodes = [
-            ast.Name(text) if text in available else ast.parse(text, mode="eval").body for text in factors
-        ]
+        nodes = [ast.parse(text, mode="eval").body for text in factors]
         match nodes:
             case [ast.Constant(value=1)]:
                 continue
             case [ast.Call(func=ast.Name(id="strata"), args=[_, *_] as given, keywords=[])]:
-                terms.strata.extend(find(column_name(node) or ast.unparse(node)) for node in given)
+                if not all(isinstance(node, ast.Name) for node in given):
+                    raise InputError(
+                        "strata() takes columns as they are. Add a column of the bands or groups."
+                    )
+                terms.strata.extend(columns[ast.unparse(node)] for node in given)
+                continue
             case [ast.Call(func=ast.Name(id="offset"), args=[known], keywords=[])]:
-                terms.offsets.append(ast.unparse(Rename().visit(known)))
+                terms.offsets.append(ast.unparse(known))
             case _:
-                product = tuple(dict.fromkeys(ast.unparse(Rename().visit(node)) for node in nodes))
-                if set(product) not in map(set, terms.products):
-                    terms.products.append(product)
+                terms.products.append(tuple(map(ast.unparse, nodes)))
+        terms.columns.update((name, columns[name]) for node in nodes for name in names_in(node))
     terms.products.sort(key=len)
     return terms
 
@@ -260,7 +259,11 @@ class Formula:
         return value
 
     def _shown(self, text: str) -> str:
-        return re.sub(r"\b_\d+_\b", lambda found: self.columns.get(found[0], found[0]), text)
+        return _with_names(text, self.columns)
+
+
+def _with_names(text: str, columns: dict[str, str]) -> str:
+    return re.sub(r"\b_\d+_\b", lambda found: columns.get(found[0], found[0]), text)
 
 
 class _Part(NamedTuple):

@@ -12,6 +12,7 @@ from survflow._errors import InputError, listing, suggestion
 from survflow.data import Column, Schema, level_text, refuse_rows
 
 _MOST_FRACTIONS = 50
+_FEW_STRATA = 100  # for which a loop is quicker than pandas
 
 
 def strata_schema(setting: Any, frame: pd.DataFrame, labels: tuple[str, ...]) -> Schema:
@@ -67,8 +68,10 @@ def find_strata(known: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return found
 
 
-def running_sums(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Cumulative sums that start afresh at each of `edges`."""
-    if len(edges) == 2:
-        return np.cumsum(values)
-    return pd.Series(values).groupby(np.repeat(np.arange(len(edges) - 1), np.diff(edges))).cumsum().to_numpy()
+def running_sums(values: np.ndarray, edges: np.ndarray, largest: bool = False) -> np.ndarray:
+    """Cumulative sums, or with `largest` maxima, that start afresh at each of `edges`."""
+    if len(edges) <= _FEW_STRATA:
+        accumulate = (np.maximum if largest else np.add).accumulate
+        return np.concatenate([accumulate(part) for part in np.split(values, edges[1:-1])])
+    groups = pd.Series(values).groupby(np.repeat(np.arange(len(edges) - 1), np.diff(edges)))
+    return (groups.cummax() if largest else groups.cumsum()).to_numpy()

@@ -10,7 +10,17 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, warn
-from survflow.data import TRUTHS, as_number, durations, fold, outcome, parse_dates
+from survflow.data import (
+    TRUTHS,
+    as_number,
+    durations,
+    fold,
+    may_flag_censoring,
+    may_mean_censored,
+    means_censored,
+    outcome,
+    parse_dates,
+)
 from survflow.io._outcome_fields import OutcomeFields
 from survflow.io._table import Table
 
@@ -68,6 +78,7 @@ class OutcomeColumns(OutcomeFields):
             fields["event"] = event_flags(table, self.event, self.event_value)
         if self.cause:
             fields["cause"] = self.read_causes(table, causes)
+            fields.setdefault("event", fields["cause"].astype(bool))
         if self.subject:
             fields["subject"] = read_subjects(table, self.subject)
         roles = {
@@ -111,7 +122,11 @@ class OutcomeColumns(OutcomeFields):
             (item, item) if item in table or "=" not in item else item.split("=", 1) for item in self.cause
         ]
         indicators = {label.strip(): name.strip() for label, name in pairs}
-        if len(indicators) < len(pairs) or {"", "0"} & set(indicators):
+        if (
+            len(indicators) < len(pairs)
+            or {"", "0"} & set(indicators)
+            or any(map(means_censored, indicators))
+        ):
             raise InputError("--cause must give each cause a name of its own, as in default=D,prepaid=R.")
         return indicators
 
@@ -132,9 +147,15 @@ class OutcomeColumns(OutcomeFields):
         name = self.cause[0]
         labels = table.labels(name, [str(label) for label in known])
         levels = list(labels.cat.categories)
-        censored = _among(levels, ("0", *self.censored_value))
+        censored = _among(levels, ("0", *self.censored_value)) | np.array(
+            [*map(means_censored, levels)], bool
+        )
+        if not self.censored_value:
+            _refuse_doubtful_causes(table, name, [level for level in levels if level not in map(str, known)])
         # A later table may lack a status. In training, a misspelt one would turn censoring into a cause.
-        absent = [value for value in self.censored_value if not _among(levels, [value]).any()]
+        absent = [
+            value for value in self.censored_value if value != "0" and not _among(levels, [value]).any()
+        ]
         if absent and not (known and (censored.any() or _among(levels, list(map(str, known))).all())):
             raise InputError(
                 f"{table.source}: column {name!r} holds {listing(levels)}, but not --censored-value "
@@ -211,11 +232,29 @@ def event_flags(table: Table, name: str, values: Sequence[str], remedy: str | No
                 "For competing risks, use --cause."
             )
         return happened[codes]
+    if may_flag_censoring(table.find(name)):
+        raise InputError(
+            f"{table.source}: the name of column {table.find(name)!r} suggests that 1 means censored. Say "
+            f"which of {listing(levels)} is the event, as in --event-value 0 or --event-value 1."
+        )
     meanings = np.array([TRUTHS.get(fold(level), as_number(fold(level))) for level in levels], float)
     remedy = remedy or "Correct it, or say which value is the event with --event-value."
     unknown = ~np.isin(meanings, (0, 1))[codes]
     table.refuse(unknown, name, "is not 1/0, true/false or yes/no", f"It holds {listing(levels)}. {remedy}")
     return (meanings == 1)[codes]
+
+
+def _refuse_doubtful_causes(table: Table, name: str, levels: list[str]) -> None:
+    if doubtful := [level for level in levels if may_mean_censored(level)]:
+        raise InputError(
+            f"{table.source}: column {name!r} holds {listing(doubtful)}, which may mean that nothing has "
+            "happened yet. If so, name it with --censored-value. If it is a cause, give --censored-value 0."
+        )
+    if may_flag_censoring(table.find(name)) and "1" in levels:
+        raise InputError(
+            f"{table.source}: the name of column {name!r} suggests that 0 is the event, and not a censoring. "
+            f"If so, give --event {name} --event-value 0. If not, give --censored-value 0."
+        )
 
 
 def _among(levels: Sequence[str], values: Sequence[str]) -> np.ndarray:

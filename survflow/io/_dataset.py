@@ -15,14 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError
 from survflow.data import MAX_COLUMNS
 from survflow.runtime import FilePath, is_large, map_file, scratch_file
 
+TIME_UNIT = "us"  # for INT96 dates: in nanoseconds, 9999 would wrap round to another year
 _BATCH_CELLS = 1 << 20
 _BUFFER_BYTES = 1 << 20
 _WILDCARD = re.compile(r"[*?[]")
 _HIDDEN = re.compile(r"\..*|_[^=]*")
+_VERSIONED = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")  # not 007, which must stay as it is written
 
 
@@ -39,8 +41,8 @@ def is_dataset(path: FilePath) -> bool:
     return os.path.isdir(path) or (not os.path.exists(path) and bool(_WILDCARD.search(os.fspath(path))))
 
 
-def open_dataset(path: FilePath, *, only_large: bool = False) -> Dataset | None:
-    """The Parquet files at `path`. None for one file of another format, or with `only_large` a small one."""
+def open_dataset(path: FilePath) -> Dataset | None:
+    """The Parquet files at `path`. None for one file of another format."""
     if is_dataset(path):
         folder, names = _find_files(os.fspath(path))
         keys = _partition_keys(folder, names)
@@ -48,10 +50,9 @@ def open_dataset(path: FilePath, *, only_large: bool = False) -> Dataset | None:
     if not os.path.isfile(path):
         return None
     try:
-        dataset = Dataset(str(path), [_describe(os.fspath(path), "", {})])
+        return Dataset(str(path), [_describe(os.fspath(path), "", {})])
     except InputError:
         return None  # the reader of whole files finds its format, or says what is wrong with it
-    return dataset if dataset.is_large or not only_large else None
 
 
 class Dataset:
@@ -61,7 +62,7 @@ class Dataset:
         self.source, self._files = source, [file for file in files if sum(file.groups)]
         if not self._files:
             raise InputError(f"{source} has no rows of data. Export it again.")
-        self.schema = _common_schema(source, self._files)
+        self.schema, self._faults = _common_schema(self._files)
         if len(self.schema) > MAX_COLUMNS:
             raise InputError(f"{source} has more than {MAX_COLUMNS} columns, the limit. Select some first.")
         self._starts = np.cumsum([0, *(sum(file.groups) for file in self._files)])
@@ -79,13 +80,14 @@ class Dataset:
         name = self._files[index].name
         return f"{row - self._starts[index]} of {name}" if name else str(row)
 
-    def read(self, rows: slice | None = None) -> pa.Table:
-        """Consecutive rows, by default all. Those of a large table are kept in a scratch file."""
-        batches = (batch for _, batch in self._batches([rows or slice(0, len(self))], self.schema))
+    def read(self, rows: slice | None = None, names: Sequence[str] | None = None) -> pa.Table:
+        """Consecutive rows of some columns, by default all. A large table's are kept in a scratch file."""
+        schema = self._checked(self.schema.names if names is None else names)
+        batches = (batch for _, batch in self._batches([rows or slice(0, len(self))], schema))
         if not self.is_large:
-            return pa.Table.from_batches(batches, self.schema)
+            return pa.Table.from_batches(batches, schema)
         with scratch_file() as file:
-            with pa.ipc.new_stream(file, self.schema) as writer:
+            with pa.ipc.new_stream(file, schema) as writer:
                 for batch in batches:
                     writer.write_batch(batch)
             file.flush()
@@ -93,10 +95,18 @@ class Dataset:
             return pa.ipc.open_stream(pa.py_buffer(map_file(file))).read_all()
 
     def pieces(self, parts: Sequence[slice], names: Sequence[str] | None = None) -> Iterator[pa.Table]:
-        """The rows of each of `parts`, which ascend, are not empty and do not overlap."""
-        schema = self.schema if names is None else pa.schema([self.schema.field(name) for name in names])
+        """The rows of each of `parts`, which ascend, are not empty and do not overlap.
+
+        Without `names` it is a look at all columns, in which those that cannot be read are null.
+        """
+        schema = self.schema if names is None else self._checked(names)
         for _, batches in itertools.groupby(self._batches(parts, schema), operator.itemgetter(0)):
             yield pa.Table.from_batches([batch for _, batch in batches], schema)
+
+    def _checked(self, names: Sequence[str]) -> pa.Schema:
+        for name in filter(self._faults.__contains__, names):
+            raise InputError(f"{self.source}: {self._faults[name]} Or leave it out with --drop.")
+        return pa.schema([self.schema.field(name) for name in names])
 
     def _batches(self, parts: Sequence[slice], schema: pa.Schema) -> Iterator[tuple[int, pa.RecordBatch]]:
         """Each batch with the position of its part. A row group that no part reaches is never read."""
@@ -109,7 +119,7 @@ class Dataset:
         for file, file_start in zip(self._files, self._starts, strict=False):
             if not reaching(file_start, sum(file.groups)):
                 continue
-            stored = [name for name in schema.names if name in file.schema.names]
+            stored = [name for name in schema.names if name in file.schema.names and name not in self._faults]
             with _opened(file.path) as parquet:
                 for group, first in enumerate(file_start + np.cumsum([0, *file.groups[:-1]])):
                     if not reaching(first, file.groups[group]):
@@ -134,7 +144,9 @@ def _opened(path: str) -> Iterator[Any]:
             )
     try:
         with pa.OSFile(path) as file:
-            yield pq.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+            yield pq.ParquetFile(
+                file, buffer_size=_BUFFER_BYTES, pre_buffer=False, coerce_int96_timestamp_unit=TIME_UNIT
+            )
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{path} is a damaged Parquet file ({error}). Copy or export it again.") from None
 
@@ -154,19 +166,27 @@ def _find_files(path: str) -> tuple[Path, list[str]]:
     parts = Path(path).parts
     fixed = len(parts) if os.path.isdir(path) else next(k for k, p in enumerate(parts) if _WILDCARD.search(p))
     folder, found = Path(*parts[:fixed]), set()
-    if (folder / "_delta_log").is_dir():
-        raise InputError(
-            f"{folder} is a Delta Lake table, whose files also hold deleted rows. Export it as plain Parquet."
-        )
     for match in glob.glob(os.path.join(".", *parts[fixed:]), root_dir=folder, recursive=True):
         found |= {Path(match)} if not (folder / match).is_dir() else set()
         for inner, _, names in os.walk(folder / match, onerror=_unless_a_file, followlinks=True):
             found |= {Path(inner, name).relative_to(folder) for name in names}
     data = [name for name in found if not any(map(_HIDDEN.fullmatch, name.parts))]
+    _refuse_versioned([folder, *(folder / parent for parent in {name.parent for name in data})])
     if not data:
         kind = "The folder" if fixed == len(parts) else "The pattern"
         raise InputError(f"{kind} {path} has no Parquet file. Check the path.")
     return folder, sorted(name.as_posix() for name in data)
+
+
+def _refuse_versioned(folders: list[Path]) -> None:
+    """Only such a table's log knows which of its files are current, in any of its folders."""
+    for root in sorted({above for own in map(Path.resolve, folders) for above in (own, *own.parents)}):
+        for mark, kind in _VERSIONED.items():
+            if glob.glob(mark, root_dir=root):
+                raise InputError(
+                    f"{root} is a table of {kind}, whose files also hold deleted rows and old copies. Export "
+                    "it as plain Parquet."
+                )
 
 
 def _unless_a_file(error: OSError) -> None:
@@ -190,40 +210,53 @@ def _partition_keys(folder: Path, names: list[str]) -> dict[str, dict[str, str |
     return keys
 
 
-def _common_schema(source: str, files: list[_File]) -> pa.Schema:
-    """Arrow would fill a column that a file lacks with nulls, which would pass for missing values."""
-    names = dict.fromkeys([*files[0].schema.names, *files[0].keys])
-    for file in files[1:]:
-        if odd := sorted(names.keys() ^ {*file.schema.names, *file.keys}):
-            raise InputError(
-                f"{source}: only one of {files[0].name} and {file.name} has the column {listing(odd)}. "
-                "Give every file the same columns, or a pattern that leaves some files out."
+def _common_schema(files: list[_File]) -> tuple[pa.Schema, dict[str, str]]:
+    """The columns of any file, and for each that cannot be read, the reason."""
+    layouts = {
+        (tuple(zip(file.schema.names, file.schema.types, strict=True)), tuple(file.keys)): file
+        for file in files
+    }
+    kinds: dict[str, dict[pa.DataType, str]] = {}
+    for (stored, keys), file in layouts.items():
+        for name, kind in stored:
+            kinds.setdefault(name, {}).setdefault(kind, file.name)
+        kinds |= {key: {} for key in keys if key not in kinds}
+    faults, fields = {}, []
+    for file in layouts.values():
+        # Nulls in their place would pass for missing values.
+        for name in kinds.keys() - {*file.schema.names, *file.keys}:
+            faults[name] = (
+                f"{file.name} lacks the column {name!r}. Give a pattern that leaves such files out."
             )
-    layouts = {tuple(zip(file.schema.names, file.schema.types, strict=True)): file for file in files}
-    kinds: dict[str, dict[pa.DataType, str]] = {name: {} for name in names}
-    for layout, file in layouts.items():
-        for name, kind in layout:
-            kinds[name].setdefault(kind, file.name)
-    return pa.schema(
-        (name, _common_type(source, name, found) if found else _key_type(name, files))
-        for name, found in kinds.items()
-    )
+    for name, found in kinds.items():
+        if (kind := _common_type(list(found)) if found else _key_type(name, files)) is None:
+            places = " and ".join(f"{kind} in {file}" for kind, file in list(found.items())[:4])
+            faults[name] = f"column {name!r} holds {places}. Export it with one type."
+        fields.append((name, pa.null() if name in faults else kind))
+    return pa.schema(fields), faults
 
 
-def _common_type(source: str, name: str, found: dict[pa.DataType, str]) -> pa.DataType:
-    """The type that holds each file's values: a missing value, say, makes one file's integers floats."""
+def _common_type(found: list[pa.DataType]) -> pa.DataType | None:
+    """The type that holds each file's values: a missing value, say, makes one file's integers floats.
+
+    Kinds that have nothing else in common become text, which is then read as that of a CSV file is.
+    """
     kinds = [kind for kind in found if not pa.types.is_null(kind)] or [pa.null()]
+    if len(kinds) == 1:
+        return kinds[0]
     if not all(map(pa.types.is_dictionary, kinds)):
         kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    numeric = (pa.types.is_decimal, pa.types.is_integer, pa.types.is_floating)
+    if any(map(pa.types.is_decimal, kinds)) and all(any(test(kind) for test in numeric) for kind in kinds):
+        return pa.float64()
     try:
-        return pa.unify_schemas([pa.schema({name: k}) for k in kinds], promote_options="permissive")[0].type
+        return pa.unify_schemas([pa.schema({"": k}) for k in kinds], promote_options="permissive")[0].type
     except pa.ArrowException:
-        places = " and ".join(f"{kind} in {file}" for kind, file in list(found.items())[:4])
-        raise InputError(f"{source}: column {name!r} holds {places}. Export it with one type.") from None
+        return None if any(map(pa.types.is_nested, kinds)) else pa.string()
 
 
 def _key_type(name: str, files: list[_File]) -> pa.DataType:
-    texts = {text for file in files if (text := file.keys[name]) is not None}
+    texts = {text for file in files if (text := file.keys.get(name)) is not None}
     return pa.int64() if all(map(_WHOLE_NUMBER.fullmatch, texts)) else pa.string()
 
 
@@ -231,9 +264,19 @@ def _conform(batch: pa.RecordBatch, file: _File, schema: pa.Schema) -> pa.Record
     batch.validate(full=True)
     stored = dict(zip(batch.schema.names, batch.columns, strict=True))
     columns = [
-        stored[field.name].cast(field.type)
+        _cast(stored[field.name], field.type)
         if field.name in stored
-        else pa.repeat(pa.scalar(file.keys[field.name], pa.string()).cast(field.type), len(batch))
+        else pa.nulls(len(batch), field.type)
+        if field.name not in file.keys or pa.types.is_null(field.type)
+        else pa.repeat(pa.scalar(file.keys.get(field.name), pa.string()).cast(field.type), len(batch))
         for field in schema
     ]
     return pa.record_batch(columns, schema)
+
+
+def _cast(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    if values.type != kind and values.null_count == len(values):
+        return pa.nulls(len(values), kind)
+    # By way of text, a decimal becomes the float nearest to it.
+    is_rounded = pa.types.is_floating(kind) and pa.types.is_decimal(values.type)
+    return (values.cast(pa.string()) if is_rounded else values).cast(kind)

@@ -1,112 +1,181 @@
-"""Splitting delimited text into columns of text cells."""
+"""Splitting delimited text into columns of text cells, with Arrow."""
 
 import collections
-import csv
-import io
 import itertools
 import re
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from survflow._errors import InputError
+from survflow._errors import InputError, warn
 from survflow.io._buffers import arrow_reader
-from survflow.io._header import HEAD_ROWS, find_header
+from survflow.io._header import HEAD_ROWS, check_width, find_header, is_blank
 
 _DELIMITERS = "\t;|,"  # in order of preference, since commas also come inside numbers
 _HEAD_BYTES = 1 << 20
 
+Block = tuple[np.ndarray, list[pa.ChunkedArray]]  # the numbers of some rows, counted from 1, and their cells
 
-def split_text(
-    data: bytes, source: str, header_row: int | None
-) -> tuple[list[str], list[pa.ChunkedArray], int, str]:
-    """The names, the columns with a cell for every later row, the header's position, and the delimiter."""
-    lines = _first_lines(data, header_row or 0)
-    delimiter = _delimiter(lines[(header_row or 1) - 1 :])
-    reader, head, ends = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], []
-    try:
-        for row in reader:
-            head.append(row)
-            ends.append(reader.line_num)
-    except csv.Error:
-        pass  # the full pass names the row
+
+class Cells(NamedTuple):
+    """The cells under a header. A row that does not fit it is cut or padded, and listed in `misfits`."""
+
+    names: list[str]
+    columns: list[pa.ChunkedArray]
+    rows: np.ndarray
+    misfits: dict[int, int]  # from the number of such a row to its count of cells
+    delimiter: str | None
+
+
+def split_text(data: bytes, source: str, header_row: int | None) -> Cells:
+    """`data` is UTF-8, with \\n for line ends."""
+    data = data if data.endswith(b"\n") else data + b"\n"
+    lines = data[:_HEAD_BYTES].count(b"\n")
+    start = re.match(
+        rb"(?:.*\n){0,%d}" % min((header_row or 0) + min(max(lines, 6), HEAD_ROWS), len(data)), data
+    )
+    end = start.end() if start else 0
+    delimiter = _delimiter(data[:end], header_row or 1)
+    if data.find(b' "') >= 0:  # Arrow takes a quote after a space as text
+        data = re.sub(_quoted_cell(delimiter), lambda cell: cell[0].lstrip(b" "), data)
+        end = data.find(b"\n", end - 1) + 1 or len(data)
+    widths = _widths(data[:end], delimiter)
+    check_width(max(widths), source)
+    head: list[list[str]] = [[] for _ in widths]
+    for rows, columns in _blocks(data[:end], delimiter, widths[-1]):
+        for row, *cells in zip(rows, *(column.to_pylist() for column in columns), strict=True):
+            head[row - 1] = cells
     header = find_header(head, source, header_row)
-    names, start = head[header], len("".join(lines[: ends[header]]).encode())
-    columns = _split_regular(data, start, len(names), delimiter)
-    if columns is None:
-        columns = _split_carefully(data[start:].decode(), names, delimiter, source, header + 2)
-    return names, columns, header, delimiter
+    filled = [len(row) for row in head[header + 1 :] if len(row) > 1 and any(row)]
+    width = collections.Counter(filled or [len(head[header])]).most_common(1)[0][0]
+    blocks = _blocks(data, delimiter, width)
+    _check_quotes(data, delimiter, source, sum(len(rows) for rows, _ in blocks))
+    below = [
+        (rows[skip:], [column[skip:] for column in columns])
+        for rows, columns in blocks
+        for skip in [np.sum(rows <= header + 1)]
+    ]
+    names = head[header]
+    if width == len(names) + 1 and _has_row_names(data, below[0][1], delimiter, source):
+        names = ["", *names]
+    return _joined(names, below, delimiter)
 
 
-def _first_lines(data: bytes, least: int) -> list[str]:
-    stream, lines = io.BytesIO(data), list[str]()
-    for line in itertools.islice(stream, least + HEAD_ROWS):
-        lines.append(line.decode())
-        if stream.tell() > _HEAD_BYTES and len(lines) > least + 5:
-            break
-    return lines
+def _parse(data: bytes, delimiter: str, width: int, misfits: list[pyarrow.csv.InvalidRow]) -> pa.Table:
+    """The rows of `width` cells. The others are added to `misfits`."""
 
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        misfits.append(row)
+        return "skip"
 
-def _delimiter(lines: list[str]) -> str:
-    """The one that splits the most rows into equally many cells."""
-
-    def agreement(delimiter: str) -> int:
-        try:
-            widths = [len(row) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
-        except csv.Error:
-            return 0
-        return max(collections.Counter(width for width in widths if width > 1).values(), default=0)
-
-    filled = [line.strip() for line in lines if line.strip()]
-    commas = ["," in line for line in filled]
-    if any(commas) and not commas[0] and all(re.fullmatch(r"-?[\d.]+(,\d+)?", line) for line in filled[1:]):
-        return ";"  # one column, with decimal commas
-    best = max(_DELIMITERS, key=agreement)
-    return best if agreement(best) >= min(2, len(filled)) else ","
-
-
-def _split_regular(data: bytes, start: int, width: int, delimiter: str) -> list[pa.ChunkedArray] | None:
-    """Arrow's fast parser, if every line is one whole row."""
-    if data.find(b'"', start) >= 0:
-        last_line = data[data.rfind(b"\n", 0, len(data) - 1) + 1 :]
-        if data.find(b' "', start) >= 0 and re.search(f'[{delimiter}] +"'.encode(), data):
-            return None
-        if last_line.count(b'"') % 2:
-            return None
     names = [str(index) for index in range(width)]
-    try:
-        table = pyarrow.csv.read_csv(
-            arrow_reader(data, start),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 23),
-            pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    return pyarrow.csv.read_csv(
+        arrow_reader(data),
+        # With threads, Arrow would not number the misfits. A block must hold any one row.
+        pyarrow.csv.ReadOptions(
+            column_names=names, use_threads=False, block_size=min(len(data) + 1, 1 << 26)
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=delimiter,
+            ignore_empty_lines=False,
+            newlines_in_values=True,
+            invalid_row_handler=set_aside,
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    )
+
+
+def _widths(data: bytes, delimiter: str) -> list[int]:
+    """Each row's count of cells."""
+    wider: list[pyarrow.csv.InvalidRow] = []
+    widths = [1] * (len(_parse(data, delimiter, 1, wider)) + len(wider))
+    for row in wider:
+        widths[row.number - 1] = row.actual_columns
+    return widths
+
+
+def _blocks(data: bytes, delimiter: str, width: int) -> list[Block]:
+    """The rows of `width` cells, and then those of each other width."""
+    misfits: list[pyarrow.csv.InvalidRow] = []
+    table = _parse(data, delimiter, width, misfits)
+    numbers = np.delete(np.arange(len(table) + len(misfits)) + 1, [row.number - 1 for row in misfits])
+    blocks = [(numbers, table.columns)]
+    misfits.sort(key=lambda row: row.actual_columns)
+    for own_width, group in itertools.groupby(misfits, lambda row: row.actual_columns):
+        rows = list(group)
+        cells = _parse("".join(f"{row.text}\n" for row in rows).encode(), delimiter, own_width, [])
+        blocks.append((np.array([row.number for row in rows]), cells.columns))
+    return blocks
+
+
+def _delimiter(head: bytes, first_row: int) -> str:
+    """The one that splits the most rows into equally many cells. The libraries' sniffers trip over titles."""
+
+    def agreement(delimiter: str) -> tuple[int, int]:
+        widths = _widths(head, delimiter)[first_row - 1 :]
+        runs = [len(list(run)) for width, run in itertools.groupby(widths) if width > 1]
+        return max(runs, default=0), max(
+            collections.Counter(width for width in widths if width > 1).values(), default=0
         )
-    except pa.ArrowInvalid:
-        return None
-    # Arrow lets a quote that never closes swallow the rows after it.
-    return table.columns if len(table) == data.count(b"\n", start) + (not data.endswith(b"\n")) else None
+
+    if re.fullmatch(rb"\s*[^,\n]+\n(?:\s*+(?:-?[\d.]++(?:,\d++)?|NA) *\n)*+\s*", head):
+        return ";"  # one column, perhaps with decimal commas
+    if re.match(rb'"[^"\n]*"( "[^"\n]*")+\n', head):
+        return " "  # as R's write.table has it
+    best = max(_DELIMITERS, key=agreement)
+    return best if agreement(best)[1] >= min(2, len(head.split())) else ","
 
 
-def _split_carefully(
-    text: str, names: list[str], delimiter: str, source: str, first_row: int
-) -> list[pa.ChunkedArray]:
+def _quoted_cell(delimiter: str) -> bytes:
+    """A cell that opens with a quote. Its first group is there if it also ends with the closing one."""
+    edge = re.escape(delimiter).encode() + rb"\n"
+    return rb'(?<![^%b])%b"(?:[^"]++|"")*+("(?= *[%b]))?' % (edge, b"" if delimiter == " " else b" *+", edge)
+
+
+def _check_quotes(data: bytes, delimiter: str, source: str, rows: int) -> None:
+    """Arrow lets a quote that does not close swallow the rows after it."""
+    if rows == data.count(b"\n") and data.count(b'"', data.rfind(b"\n", 0, -1) + 1) % 2 == 0:
+        return
+    for cell in re.finditer(_quoted_cell(delimiter), data):
+        if not cell[1] and b"\n" in cell[0]:
+            raise InputError(
+                f"{source}: row {len(_widths(data[: cell.start()] + b'.', delimiter))} has a quote that does "
+                'not close at the end of its cell. Write a quote inside a cell as "".'
+            )
+
+
+def _has_row_names(data: bytes, columns: list[pa.ChunkedArray], delimiter: str, source: str) -> bool:
+    """Whether rows with one cell more than the header start with R's row names, which are all different."""
+    first = columns[0].filter(~is_blank(columns[0]))
+    if is_blank(columns[-1]).all() or len(first.unique()) < len(first) or len(first) == 0:
+        return False
+    if f'\n"{first[0].as_py()}"{delimiter}'.encode() in data and data.startswith(b'"'):
+        return True
+    if delimiter != ",":  # where the extra cell is as likely to come from a decimal comma
+        warn(
+            f"{source}: each row has one cell more than the header, so the first is taken as the row's name."
+        )
+    return delimiter != ","
+
+
+def _joined(names: list[str], blocks: list[Block], delimiter: str) -> Cells:
+    """The blocks as one table. A row fits if it reaches the last name, and fills nothing past the header."""
     named = max(index for index, name in enumerate(names) if name.strip()) + 1
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    cells: list[str] = []
-    width = len(names)
-    try:
-        for number, row in enumerate(reader, first_row):
-            if len(row) != width:
-                if "".join(row[width:] if len(row) >= named else row).strip():
-                    raise InputError(
-                        f"{source}: row {number} has {len(row)} cells, but the header has {named} names. "
-                        f"Complete or remove the row, and quote any cell that holds {delimiter!r}."
-                    )
-                row = (row + [""] * width)[:width]
-            cells += row
-    except csv.Error:
-        raise InputError(
-            f"{source}: row {first_row + len(cells) // width} has a quote that does not close at the end of "
-            'its cell, or a cell of over 131,072 characters. Write a quote inside a cell as "".'
-        ) from None
-    return [pa.chunked_array([pa.array(cells[index::width], pa.string())]) for index in range(width)]
+    parts, misfits = [], dict[int, int]()
+    for rows, columns in blocks:
+        spare = columns[len(names) :] if len(columns) >= named else columns
+        odd = ~np.all([is_blank(column) for column in spare], axis=0) if spare else np.zeros(len(rows), bool)
+        misfits |= dict.fromkeys(rows[odd].tolist(), len(columns))
+        empty = pa.chunked_array([pa.repeat("", len(rows))]) if len(columns) < len(names) else None
+        parts.append((columns + [empty] * len(names))[: len(names)])
+    rows = np.concatenate([rows for rows, _ in blocks])
+    columns = [
+        pa.chunked_array([chunk for part in own for chunk in part.chunks], pa.string())
+        for own in zip(*parts, strict=True)
+    ]
+    if np.any(np.diff(rows) < 0):
+        order = np.argsort(rows)
+        rows, columns = rows[order], [column.take(order) for column in columns]
+    return Cells(names, columns, rows, misfits, delimiter)

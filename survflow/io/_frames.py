@@ -46,9 +46,9 @@ def read_table(
     header_row: int | None = None,
     keep_case: bool = False,
 ) -> pd.DataFrame:
-    """Read delimited text, Parquet or a workbook, with the checks that the command line makes.
+    """Read delimited text, Parquet, a workbook, or a file of Stata or SAS, with the command line's checks.
 
-    The format, encoding, delimiter, decimal mark and header row are found from the content. What is in doubt,
+    The format, delimiter, decimal mark and header row are found from the content. What is in doubt,
     or does not fit its column, is an `InputError` that names the row and the remedy.
 
     Args:
@@ -57,7 +57,7 @@ def read_table(
         categorical: Columns to read as labels, even if they look like numbers or dates.
         dates: Columns to read as dates, even if they look like numbers or labels, as 202401 does.
         date_format: How dates are written, such as "%d/%m/%Y", where the file does not tell.
-        encoding: The text encoding, such as "cp1250", where the file does not tell.
+        encoding: The text encoding, such as "cp1252", if it is not UTF-8 or UTF-16.
         decimal: The decimal mark, where the file does not tell.
         sheet: The name of the sheet, for a workbook that has several.
         header_row: The row that holds the column names, counted from 1, where the file does not tell.
@@ -81,6 +81,7 @@ def read_table(
             path, encoding=encoding, decimal=decimal, sheet=sheet, header_row=header_row, keep_case=keep_case
         )
         names = table.names if columns is None else _found(table, columns)
+        table.fetch(names)
         return _typed_frame(table, names, _found(table, categorical), _found(table, dates), date_format)
 
 

@@ -67,7 +67,7 @@ class PanelTable(Table):
         table, columns, histories = rows.table, rows.columns, rows.histories
         first, last = histories.ends(chosen) if one_row_a_subject else (np.flatnonzero(chosen),) * 2
         described = histories.previous[first] if columns.lag_covariates else first
-        cells = {name: column.take(described) for name, column in table._columns.items()}
+        cells = table._columns.take(described)
         self.joined = columns.macro_covariates() if rows.macro else {}
         for name, (column, lag) in self.joined.items():
             assert rows.macro
@@ -78,7 +78,7 @@ class PanelTable(Table):
                 )
             remedy = "Give a --macro table that has them, or leave those periods out with --since or --until."
             values = rows.macro.at(column, rows.dates[first], lag * histories.months, remedy)
-            cells[name] = pa.chunked_array([values])
+            cells |= {name: pa.chunked_array([values])}
         super().__init__(
             table.source, cells, table.rows[described], table._notation, table._keep_case, table._name_row
         )

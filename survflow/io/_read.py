@@ -1,6 +1,9 @@
 """Opening a table. The content decides the format, not the name."""
 
+import dataclasses
+import functools
 import gzip
+import json
 import re
 import zlib
 from pathlib import Path
@@ -10,15 +13,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.data import MAX_COLUMNS, Notation, check_choice, check_integer, is_text, tidy
+from survflow.data import Notation, check_choice, check_integer, is_text, tidy
 from survflow.io._buffers import arrow_reader
-from survflow.io._dataset import Dataset, open_dataset
-from survflow.io._delimited import split_text
+from survflow.io._dataset import TIME_UNIT, Dataset, open_dataset
+from survflow.io._delimited import Cells, split_text
+from survflow.io._header import check_width, count_notes, is_blank
+from survflow.io._lazy_columns import LazyColumns
+from survflow.io._packages import package_of, split_package
 from survflow.io._table import Table
-from survflow.io._text import as_utf8
+from survflow.io._text import decode_text
 from survflow.runtime import FilePath
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _TOTAL = r"(?i)^\s*(grand )?totals?:?\s*$"
 
 
@@ -31,47 +38,102 @@ def open_table(
     header_row: int | None = None,
     keep_case: bool = False,
 ) -> Table:
-    """Open delimited text, Parquet or a workbook, gzipped or not. Only wholly empty rows are left out."""
+    """Open delimited text, Parquet, a workbook, or a file of Stata or SAS, gzipped or not.
+
+    Only a title, wholly empty rows, and notes under the table are left out.
+    """
     check_choice(decimal, "decimal", (None, ".", ","))
     for name, value in {"encoding": encoding, "sheet": sheet}.items():
         if not isinstance(value, str | None):
             raise InputError(f"{name} must be text, not {value!r}.")
     header_row = None if header_row is None else check_integer(header_row, "header_row")
-    source, delimiter = str(path), None
-    if dataset := open_dataset(path, only_large=True):  # a folder, a pattern, or one large Parquet file
+    source = str(path)
+    if dataset := open_dataset(path):  # a folder, a pattern, or one Parquet file
         _refuse(source, "Parquet", encoding=encoding, sheet=sheet, header_row=header_row)
-        return dataset_table(dataset, dataset.read(), 0, decimal, keep_case)
-    data = _contents(Path(path))
+        return dataset_table(dataset, slice(0, len(dataset)), 0, decimal, keep_case)
+    data, cells = _contents(Path(path)), None
     if data.startswith(b"PAR1") and not data[4:5].isalnum() and data[4:5] not in b",;\t|_ \r\n":
         _refuse(source, "Parquet", encoding=encoding, sheet=sheet, header_row=header_row)
-        names, columns, header = *_split_parquet(data, source), -1
+        names, columns = _split_parquet(data, source)
+    elif package := package_of(data):
+        _refuse(
+            source,
+            f"a {package} file",
+            sheet=sheet,
+            header_row=header_row,
+            encoding=encoding if package == "Stata" else None,
+        )
+        names, columns = split_package(data, source, package, encoding)
     elif data.startswith(_WORKBOOKS):
         from survflow.io._workbook import split_workbook
 
         _refuse(source, "a workbook", encoding=encoding)
-        names, columns, header = split_workbook(data, source, sheet, header_row)
+        cells = split_workbook(data, source, sheet, header_row)
     else:
         _refuse(source, "text", sheet=sheet)
-        names, columns, header, delimiter = split_text(as_utf8(data, source, encoding), source, header_row)
-    named = _name_columns(names, columns, source)
-    rows = np.arange(len(columns[0]) if columns else 0) + header + 2
-    # Parquet has no blank lines: a row of nulls there is a row.
-    if header >= 0 and len(blank := _blank_rows(list(named.values()))):
-        kept = np.delete(np.arange(len(rows)), blank)
-        named, rows = {name: column.take(kept) for name, column in named.items()}, rows[kept]
+        cells = split_text(_as_text(data, source, encoding), source, header_row)
+    if cells is None:  # these formats have no blank lines: a row of nulls there is a row
+        rows = np.arange(len(columns[0]) if columns else 0) + 1
+    else:
+        names, (columns, rows) = cells.names, _rows_of_data(cells, source)
     if len(rows) == 0:
         raise InputError(f"{source} has no rows of data. Export it again.")
+    named = _name_columns(names, columns, source)
     _refuse_totals(named, source, rows[-1])
-    return Table(source, named, rows, Notation.of(named.values(), delimiter, decimal), keep_case)
+    return Table(
+        source, named, rows, Notation.of(named.values(), cells and cells.delimiter, decimal), keep_case
+    )
 
 
 def dataset_table(
-    dataset: Dataset, cells: pa.Table, first: int, decimal: str | None, keep_case: bool
+    dataset: Dataset, cells: pa.Table | slice, first: int, decimal: str | None, keep_case: bool
 ) -> Table:
-    """The rows of `dataset` from position `first` on, whose `cells` have been read."""
-    named = _name_columns(cells.column_names, cells.columns, dataset.source)
-    rows, notation = np.arange(len(cells)) + first + 1, Notation.of(named.values(), None, decimal)
-    return Table(dataset.source, named, rows, notation, keep_case, dataset.name_row)
+    """The rows of `dataset` from position `first` on: their `cells`, or a slice to read as needed."""
+    source = dataset.source
+    if not isinstance(cells, slice):
+        named = _name_columns(cells.column_names, cells.columns, source)
+        rows, notation = np.arange(len(cells)) + first + 1, Notation.of(named.values(), None, decimal)
+        return Table(source, named, rows, notation, keep_case, dataset.name_row)
+    stored = dict(zip(_tidy_names(dataset.schema.names, source), dataset.schema.names, strict=True))
+
+    @functools.cache
+    def mark_elsewhere() -> str | None:
+        head = next(dataset.pieces([slice(0, min(len(dataset), 1000))]))
+        return Notation.of(head.columns, None, None).mark
+
+    columns = LazyColumns(stored, lambda names: dataset.read(cells, [stored[name] for name in names]).columns)
+    notation = dataclasses.replace(Notation.of((), None, decimal), survey=mark_elsewhere)
+    return Table(
+        source, columns, np.arange(cells.start, cells.stop) + 1, notation, keep_case, dataset.name_row
+    )
+
+
+def _as_text(data: bytes, source: str, encoding: str | None) -> bytes:
+    if data.startswith(b"$FL"):
+        raise InputError(f"{source} is an SPSS file. Save it as CSV, or as a file of Stata.")
+    # In UTF-16, which has a zero in every few bytes, any byte may be half of a letter.
+    if _CONTROL.search(data[:1024].decode("latin-1")) and json.detect_encoding(data).startswith("utf-8"):
+        raise InputError(f"{source} is not a text file. Save it as CSV, Parquet or xlsx.")
+    return decode_text(data, source, encoding).encode(errors="replace")
+
+
+def _rows_of_data(cells: Cells, source: str) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+    """The columns and their rows' numbers, without empty rows and notes. Other rows must fit the header."""
+    columns, rows = cells.columns, cells.rows
+    blank = _blank_rows(columns)
+    if len(blank := blank[~np.isin(rows[blank], list(cells.misfits))]):
+        kept = np.delete(np.arange(len(rows)), blank)
+        columns, rows = [column.take(kept) for column in columns], rows[kept]
+    if notes := count_notes(columns, rows, cells.misfits):
+        columns, rows = [column[:-notes] for column in columns], rows[:-notes]
+    if (row := min(cells.misfits, default=np.inf)) <= rows.max(initial=0):
+        named = max(index for index, name in enumerate(cells.names) if name.strip()) + 1
+        raise InputError(
+            f"{source}: row {row} has {cells.misfits[int(row)]} cells, but the header has {named} names. "
+            f"Complete or remove the row, and quote any cell that holds {cells.delimiter!r}. A note under "
+            "the table needs an empty row above it."
+        )
+    return columns, rows
 
 
 def _contents(path: Path) -> bytes:
@@ -97,50 +159,50 @@ def _split_parquet(data: bytes, source: str) -> tuple[list[str], list[pa.Chunked
     import pyarrow.parquet as pq
 
     try:
-        file = pq.ParquetFile(arrow_reader(data))
-        too_wide = file.metadata.num_columns > MAX_COLUMNS
-        if not too_wide:
-            table = file.read()
-            table.validate(full=True)
-            kept = [j for j, name in enumerate(table.column_names) if not name.startswith("__index_level_")]
-            return [table.column_names[j] for j in kept], [table.column(j) for j in kept]
+        file = pq.ParquetFile(arrow_reader(data), coerce_int96_timestamp_unit=TIME_UNIT)
+        check_width(file.metadata.num_columns, source)
+        table = file.read()
+        table.validate(full=True)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{source} is a damaged Parquet file ({error}). Copy or export it again.") from None
-    raise InputError(f"{source} has more than {MAX_COLUMNS} columns, the limit. Select some first.")
+    kept = [j for j, name in enumerate(table.column_names) if not name.startswith("__index_level_")]
+    return [table.column_names[j] for j in kept], [table.column(j) for j in kept]
+
+
+def _tidy_names(names: list[str], source: str) -> list[str]:
+    """A column without a name is called by its position."""
+    given, found = set(map(tidy, names)), dict[str, None]()
+    for position, name in enumerate(map(tidy, names), 1):
+        if not name:
+            name = f"unnamed_{position}"
+            while name in given:  # as in a table that survflow has read and written before
+                name += "_"
+        if name in found:
+            raise InputError(
+                f"{source} has more than one column named {listing([name])}. Rename or remove one."
+            )
+        found[name] = None
+    return list(found)
 
 
 def _name_columns(
     names: list[str], columns: list[pa.ChunkedArray], source: str
 ) -> dict[str, pa.ChunkedArray]:
-    named: dict[str, pa.ChunkedArray] = {}
-    names = [tidy(name) for name in names]
-    for position, (name, column) in enumerate(zip(names, columns, strict=True), 1):
-        if not name:
-            if _is_blank(column).all():
-                continue
-            name = f"unnamed_{position}"
-            while name in names:  # as in a table that survflow has read and written before
-                name += "_"
-        if name in named:
-            raise InputError(
-                f"{source} has more than one column named {listing([name])}. Rename or remove one."
-            )
-        named[name] = column
+    named = {
+        name: column
+        for name, given, column in zip(_tidy_names(names, source), names, columns, strict=True)
+        if tidy(given) or not is_blank(column).all()
+    }
     if not named:
         raise InputError(f"{source} is empty. Export it again.")
     return named
 
 
-def _is_blank(column: pa.ChunkedArray) -> np.ndarray:
-    blank = pc.equal(pc.utf8_trim(column, " \t\n\xa0\x00\x1a"), "") if is_text(column) else column.is_null()
-    return blank.fill_null(True).to_numpy()
-
-
 def _blank_rows(columns: list[pa.ChunkedArray]) -> np.ndarray:
-    rows = np.flatnonzero(_is_blank(columns[0]))
+    rows = np.flatnonzero(is_blank(columns[0]))
     for column in columns[1:]:
         if len(rows):
-            rows = rows[_is_blank(column.take(rows))]
+            rows = rows[is_blank(column.take(rows))]
     return rows
 
 

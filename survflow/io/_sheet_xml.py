@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 UNCALCULATED = "#UNCALCULATED!"  # stands in the cell of a formula whose value the file does not hold
 NO_VALUE = "a formula with no stored value"
 CALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it, or write values instead."
+MOST_EMPTY_CELLS = 2_000_000
 
 Cell = tuple[int, int, str]  # its row and column, counted from 0, and its text
 
@@ -15,29 +16,57 @@ _ERROR_CELL = re.compile(
     rb'<(?:\w+:)?c (?=[^>]*\bt="e")[^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>.*?v>(#[^<]*)<', re.S
 )
 _FORMULA_CELL = re.compile(rb"<(?:\w+:)?c ([^>]*)(?<!/)>\s*<(?:\w+:)?f[ >/](.*?)</(?:\w+:)?c>", re.S)
+_DIMENSION = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _PLACE = re.compile(rb'\br="([A-Z]+)(\d+)"')
 _VALUE = re.compile(rb"<(?:\w+:)?(?:v|is)\b[^>]*>(.*)", re.S)
 
 
 def broken_cells(data: bytes, sheet: str) -> list[Cell]:
     """Errors such as #DIV/0!, and formulas with no stored value. Nothing for a format other than xlsx."""
-    if not data.startswith(b"PK"):
-        return []
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            return []
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        targets = {link.attrib["Id"]: link.attrib["Target"] for link in links}
-        workbook = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-        entry = {entry.get("name"): entry for entry in workbook.iterfind(".//{*}sheet")}[sheet]
-        target = targets[next(value for key, value in entry.items() if key.endswith("}id"))]
-        xml = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
+    xml, workbook = _read_sheet(data, sheet)
     errors = _ERROR_CELL.findall(xml) if b't="e"' in xml else []
     never_calculated = any(
         settings.get("fullCalcOnLoad") in ("1", "true") for settings in workbook.iterfind(".//{*}calcPr")
     )
     cells = [(*_position(letters, row), text.decode()) for letters, row, text in errors]
     return cells + [(*place, UNCALCULATED) for place in _uncalculated(xml, never_calculated)]
+
+
+def stray_cell(data: bytes, sheet: str) -> str | None:
+    """The name of a far cell, such as Z1048576, if it leaves an xlsx sheet with a vast empty area."""
+    xml = _read_sheet(data, sheet)[0]
+    filled = xml.count(b"</c>") + xml.count(b":c>")
+    if (stated := _DIMENSION.search(xml, 0, 4096)) and _area(*stated.groups()) - filled <= MOST_EMPTY_CELLS:
+        return None
+    if not (places := _FILLED_CELL.findall(xml)):
+        return None
+    lowest = max(places, key=lambda place: int(place[1]))
+    farthest = max(places, key=lambda place: (len(place[0]), place[0]))
+    area = _area(farthest[0], lowest[1])
+    if area - filled <= MOST_EMPTY_CELLS or area < 10 * filled:
+        return None
+    rows = len({row for _, row in places})
+    return b"".join(lowest if int(lowest[1]) > 2 * rows else farthest).decode()
+
+
+def _area(letters: bytes, row: bytes) -> int:
+    return int(row) * (_position(letters, row)[1] + 1)
+
+
+def _read_sheet(data: bytes, sheet: str) -> tuple[bytes, ElementTree.Element]:
+    """The XML of the sheet and of the workbook. Both are empty for a format other than xlsx."""
+    if not data.startswith(b"PK"):
+        return b"", ElementTree.Element("workbook")
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            return b"", ElementTree.Element("workbook")
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        targets = {link.attrib["Id"]: link.attrib["Target"] for link in links}
+        workbook = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        entry = {entry.get("name"): entry for entry in workbook.iterfind(".//{*}sheet")}[sheet]
+        target = targets[next(value for key, value in entry.items() if key.endswith("}id"))]
+        return archive.read(target[1:] if target.startswith("/") else f"xl/{target}"), workbook
 
 
 def has_spanned_cells(data: bytes) -> bool:

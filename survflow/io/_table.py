@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -26,6 +26,7 @@ from survflow.data import (
     check_weights,
     distinct,
     fold,
+    is_open_end,
     is_text,
     name_key,
     parse_dates,
@@ -33,6 +34,7 @@ from survflow.data import (
     refuse_rows,
     tidy,
 )
+from survflow.io._lazy_columns import LazyColumns
 from survflow.io._sheet_xml import CALCULATE, NO_VALUE, UNCALCULATED
 from survflow.runtime import is_large, releasing, spill
 
@@ -50,14 +52,14 @@ class Table:
     def __init__(
         self,
         source: str,
-        columns: dict[str, pa.ChunkedArray],
+        columns: Mapping[str, pa.ChunkedArray],
         rows: np.ndarray,
         notation: Notation,
         keep_case: bool = False,
         name_row: Callable[[int], str] = str,
     ) -> None:
         self.source, self.names, self.rows = source, list(columns), rows
-        self._columns, self._notation, self._keep_case = columns, notation, keep_case
+        self._columns, self._notation, self._keep_case = LazyColumns.of(columns), notation, keep_case
         self._name_row = name_row
         self._spellings: dict[str, list[str]] = {}
         for name in columns:
@@ -71,9 +73,12 @@ class Table:
 
     def take(self, positions: np.ndarray) -> Table:
         """Only these rows. Errors still name their rows in the file."""
-        columns = {name: column.take(positions) for name, column in self._columns.items()}
-        rows = self.rows[positions]
+        columns, rows = self._columns.take(positions), self.rows[positions]
         return Table(self.source, columns, rows, self._notation, self._keep_case, self._name_row)
+
+    def fetch(self, names: Iterable[str]) -> None:
+        """Read these columns in one pass, and not each as it is asked for."""
+        self._columns.fetch(map(self.find, names))
 
     def find(self, name: str) -> str:
         """The file's own spelling of a column's name."""
@@ -127,9 +132,10 @@ class Table:
         )
 
     def dates(self, names: Sequence[str], date_format: str | None = None) -> list[np.ndarray] | None:
-        """Columns of dates as days since 1970, NaN where empty. None if they hold plain numbers instead."""
+        """Columns of dates as days since 1970, NaN if empty or open. None if they hold plain numbers."""
         parts = [distinct(self._date_text(name)) for name in names]
         texts = [tidy(text) for part, _ in parts for text in part.to_pylist()]
+        texts = ["" if is_open_end(text) else text for text in texts]
         filled = np.array([text.lower() not in MISSING for text in texts])
         packed = all(IS_DATE_NUMBER.fullmatch(text) for text in np.array(texts, object)[filled])
         dated = date_format is not None or packed or any(map(LOOKS_LIKE_DATE.fullmatch, texts))
@@ -155,6 +161,7 @@ class Table:
         labels = functools.partial(self.labels, limited=limited)
         names, columns = list(self.names if names is None else names), {}
         large = is_large(len(self) * len(names))
+        self.fetch(names)
         for name in releasing(names):
             values = labels(name) if self.find(name) in labelled else self._infer(self.find(name), labels)
             columns[name] = spill(values) if large and isinstance(values, np.ndarray) else values
@@ -166,6 +173,7 @@ class Table:
             # The model's other columns cannot be what was meant.
             wanted = set(map(name_key, schema.names))
             raise self._no_column(absent[0], [name for name in self.names if name_key(name) not in wanted])
+        self.fetch(schema.names)
         columns = {
             column.name: self.numbers(column.name, missing=True)
             if column.levels is None
@@ -193,7 +201,7 @@ class Table:
 
     def release(self) -> None:
         """Free the cells. Errors can still be located."""
-        self._columns = dict.fromkeys(self._columns)
+        self._columns = LazyColumns.of(dict.fromkeys(self._columns))
         pa.default_memory_pool().release_unused()
 
     @contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 
 from survflow._errors import InputError, SurvflowWarning, warn
 
-_FLAG = re.compile(r"(?<= )--([a-z]+(?:-[a-z]+)*)(?: (\d+|[.,](?= |$)|%\S*\w))?")
+_FLAG = re.compile(r"(?<= )--([a-z]+(?:-[a-z]+)*)(?: (\d+|cp\d+|[.,](?= |$)|%\S*\w))?")
 
 
 class FlagsAsArguments(warnings.catch_warnings):

@@ -8,25 +8,34 @@ import zlib
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import pyarrow as pa
 import python_calamine as calamine
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data import AMBIGUOUS
+from survflow.io._delimited import Cells
 from survflow.io._header import HEAD_ROWS, find_header
-from survflow.io._sheet_xml import CALCULATE, NO_VALUE, UNCALCULATED, Cell, broken_cells, has_spanned_cells
+from survflow.io._sheet_xml import (
+    CALCULATE,
+    MOST_EMPTY_CELLS,
+    NO_VALUE,
+    UNCALCULATED,
+    Cell,
+    broken_cells,
+    has_spanned_cells,
+    stray_cell,
+)
 
 Area = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its first cell, and of its last
 
+_MOST_CELLS = 100_000_000
 _DAMAGE = (calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError, KeyError, OSError)
 
 
-def split_workbook(
-    data: bytes, source: str, sheet: str | None, header_row: int | None
-) -> tuple[list[str], list[pa.ChunkedArray], int]:
-    """The names, the columns with a cell for every row under them, and the header's position."""
+def split_workbook(data: bytes, source: str, sheet: str | None, header_row: int | None) -> Cells:
     try:
-        chosen = _choose_sheet(calamine.CalamineWorkbook.from_filelike(io.BytesIO(data)), sheet, source)
+        chosen = _choose_sheet(data, sheet, source)
         rows = _with_cells(chosen.to_python(skip_empty_area=False), broken_cells(data, chosen.name))
         merged = _merged_areas(chosen, rows, data, source)
     except _DAMAGE as error:
@@ -42,19 +51,36 @@ def split_workbook(
         raise InputError(f"{source}: a column's name in row {header + 1} is {NO_VALUE}. {CALCULATE}")
     _fill_merged(rows, [area for area in merged if area[0][0] > header], head[header], source)
     columns = [_column([row[index] for row in rows[header + 1 :]]) for index in range(len(head[header]))]
-    return head[header], columns, header
+    return Cells(head[header], columns, np.arange(header + 1, len(rows)) + 1, {}, None)
 
 
-def _choose_sheet(workbook: Any, name: str | None, source: str) -> Any:
+def _choose_sheet(data: bytes, name: str | None, source: str) -> Any:
+    workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+
+    def load(name: str) -> calamine.CalamineSheet:
+        """Every cell up to the last row and column takes memory, however few hold anything."""
+        if stray := stray_cell(data, name):
+            raise InputError(
+                f"{source}: sheet {name!r} has a stray cell at {stray}, far from its table. The limit is "
+                f"{MOST_EMPTY_CELLS:,} empty cells. Delete the rows and columns beyond the table."
+            )
+        sheet = workbook.get_sheet_by_name(name)
+        if sheet.end and (sheet.end[0] + 1) * (sheet.end[1] + 1) > _MOST_CELLS:
+            raise InputError(
+                f"{source}: sheet {name!r} spans more than {_MOST_CELLS:,} cells, the limit. Delete any "
+                "stray cell beyond the table, or save it as CSV."
+            )
+        return sheet
+
     if name is not None:
         if found := [
             known for known in workbook.sheet_names if known.strip().lower() == name.strip().lower()
         ]:
-            return workbook.get_sheet_by_name(found[0])
+            return load(found[0])
         hint = suggestion(name, workbook.sheet_names) or f" It has {listing(workbook.sheet_names)}."
         raise InputError(f"{source} has no sheet {name!r}.{hint}")
     sheets = [
-        workbook.get_sheet_by_name(about.name)
+        load(about.name)
         for about in workbook.sheets_metadata
         if about.visible == calamine.SheetVisibleEnum.Visible
         and about.typ == calamine.SheetTypeEnum.WorkSheet

@@ -135,7 +135,7 @@ def even_steps(horizon: Any, periods: int) -> tuple[np.ndarray, np.ndarray]:
     horizons = np.unique(as_floats(np.atleast_1d(horizon), "horizon"))
     if len(horizons) == 0 or horizons[0] <= 0 or np.isinf(horizons[-1]):
         raise InputError(f"horizon must be one or more positive, finite times, not [{listing(horizons)}].")
-    even = np.linspace(0, horizons[-1], check_integer(periods, "periods") + 1)[1:]
+    even = np.linspace(0, horizons[-1], check_integer(periods, "periods", most=1000) + 1)[1:]
     return with_times(horizons, even), horizons
 
 

@@ -5,12 +5,13 @@ import math
 import os
 import shutil
 import stat
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import BinaryIO, TypeAlias
 
 from survflow._errors import InputError
 from survflow.runtime._signals import tidied
@@ -40,12 +41,16 @@ def atomic_write(path: FilePath) -> Iterator[Path]:
         return
     path = path.resolve()
     draft = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
-    with tidied(lambda: draft.unlink(missing_ok=True)):
+    remove_drafts(path)
+    with tidied(lambda: draft.unlink(missing_ok=True)), open(draft, "xb") as held:
+        _lock(held)  # until this process ends, however it does, so that no other run removes the draft
         yield draft
         with open(draft, "rb+") as written:
             os.fsync(written.fileno())
         if path.exists():
             shutil.copymode(path, draft)
+        if sys.platform == "win32":  # which moves no open file
+            held.close()
         os.replace(draft, path)
 
 
@@ -89,7 +94,24 @@ def _size_text(size: float) -> str:
 
 
 def remove_drafts(path: Path) -> None:
-    """Delete what `atomic_write` left behind when it was killed. No other process may be writing `path`."""
+    """Delete what `atomic_write` left behind when it was killed, but no draft that is still being written."""
     path = path.resolve()
     for draft in path.parent.glob(f".{'[0-9a-f]' * 8}.{glob.escape(path.name)}"):
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            with open(draft, "rb+") as held:
+                abandoned = _lock(held)
+            if abandoned:
+                draft.unlink()
+
+
+def _lock(file: BinaryIO) -> bool:
+    """Whether this process now holds the file. Windows needs no lock, as it deletes no file that is open."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:  # another process has it, or the file system has no locks
+        return False
+    return True

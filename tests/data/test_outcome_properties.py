@@ -65,6 +65,7 @@ def check(**arguments):
 
 @settings(max_examples=600)
 @given(st.sampled_from(FIELDS), ANYTHING)
+@pytest.mark.filterwarnings("ignore:No row is censored")
 def test_any_value_gives_an_outcome_or_an_error(field, value):
     verdict = {} if field in ("upper", "cause") else {"event": [1, 0]}
     check(**({"time": [1, 2]} | verdict | {field: value}))

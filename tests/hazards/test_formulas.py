@@ -54,7 +54,7 @@ def test_plain_terms_are_the_plain_model_with_gaps_and_awkward_names(Model):
         {"age at entry": D.age.mask(D.index % 9 == 0), "class": D.grade, "ph.ecog": D.treated}
     )
     plain = Model().fit(table, Y)
-    for formula in (".", "I(`age at entry`) + class + abs(ph.ecog)"):
+    for formula in (".", "I(`age at entry`) + C(class) + abs(ph.ecog)", ". - ph.ecog + I(!ph.ecog) + class"):
         found = Model(formula=formula).fit(table, Y).predict_distribution(table)
         np.testing.assert_allclose(found.survival([5]), plain.predict_distribution(table).survival([5]), 1e-6)
 

@@ -78,8 +78,8 @@ def test_errors_name_arguments(read, text, settings, message):
 
 
 def test_warnings_name_arguments_at_the_callers_line(read):
-    with pytest.warns(sf.SurvflowWarning, match="give its encoding=") as caught:
-        read("a,b\nPrêt,1\n".encode("cp1252"))
+    with pytest.warns(sf.SurvflowWarning, match="give keep_case=") as caught:
+        read("a,b\nPrêt,1\nPRÊT,2\n")
     assert [warning.filename for warning in caught] == [__file__]
 
 

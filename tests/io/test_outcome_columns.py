@@ -47,7 +47,7 @@ def test_causes_from_one_column_or_from_indicators(read):
         == labels[:2]
     )
     with pytest.warns(sf.SurvflowWarning, match="No row is censored"):
-        read(rows, time="t", cause=("why",))
+        read("t,why|1,default|2,offen", time="t", cause=("why",))
 
 
 @pytest.mark.parametrize(

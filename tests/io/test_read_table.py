@@ -2,6 +2,7 @@ import contextlib
 import datetime
 import gzip
 import io
+import struct
 import warnings
 
 import numpy as np
@@ -50,6 +51,11 @@ def workbook(**sheets):
     return data.getvalue()
 
 
+def stata(frame):
+    frame.to_stata(data := io.BytesIO(), write_index=False, version=118)
+    return data.getvalue()
+
+
 ROWS = [list(EXPECTED), [1234.5, 0.0704, "Prêt"], [-20, None, "sub"], [1e6, "0.1", "Prêt"]]
 TWINS = {
     "clean": CLEAN,
@@ -66,6 +72,11 @@ TWINS = {
     "row of spaces": CLEAN.replace("sub\n", "sub\n  \n"),
     "title": "Loan book, March\n\n" + CLEAN,
     "padded title": "Loan book,,\nExported,2024-01-20,\n" + CLEAN,
+    "notes": CLEAN + "\n\nSource: the bank, 2024\n* Amounts in euros,,\n\n(3 rows affected)",
+    "notes in a workbook": workbook(book=[*ROWS, [], ["Source: the bank"]]),
+    "some trailing commas": CLEAN.replace("sub", "sub,,"),
+    "lettered missing value": CLEAN.replace(",,", ",.a,"),
+    "stata": stata(EXPECTED.rename_axis(columns=None)),
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "spaces": CLEAN.replace(",", " , ").replace("sub", '"sub"'),
     "decomposed": CLEAN.replace("ê", "e\u0302", 1),
@@ -83,10 +94,10 @@ def test_twins_read_alike(read, name):
 
 
 @pytest.mark.parametrize(("label", "code_page"), [("Prêt", "cp1252"), ("Потребительский кредит", "cp1251")])
-def test_a_code_page_is_guessed_aloud(read, label, code_page):
+def test_a_code_page_is_asked_for(read, label, code_page):
     content = CLEAN.replace("Prêt", label).encode(code_page)
-    with pytest.warns(SurvflowWarning, match=f"read as {code_page}"):
-        assert read(content).labels("grade")[0] == label
+    with pytest.raises(InputError, match=f"line 2 is not in the encoding utf-8.*--encoding.*{code_page}"):
+        read(content)
     assert read(content, encoding=code_page).labels("grade")[0] == label
 
 
@@ -134,10 +145,18 @@ def test_other_columns_settle_the_decimal_mark(read):
         ('a,b\n1,x\n2,"y\n3,z\n4,z\n', "row 3 has a quote that does not close"),
         ("a,b\nx,2\ny,3\nTotal,5\n", "row 4 holds totals"),
         ("a,a\n1,2\n", "more than one column named 'a'"),
-        ("1,2\n3,4\n", "row 1 holds numbers, not column names"),
+        ("1,2\n3,4\n", "row 1 holds values, not column names"),
+        ("K0001|203101|90.50|N\nK0001|203102|89.75|N\n", "seems to have no header"),
+        ("Loans\nAnn,3,7\nBob,5,\n", "no header: row 2"),
+        ("red,2020-01-02\nblue,2020-03-04\n", "no header"),
+        ("red,big\nred,small\nblue,big\n", "no header"),
+        ("id,amount\n1,2,5\n2,3,75\n", "row 2 has 3 cells"),
+        ("a,b\n1,2\n3,4\nSource: us\n", "row 4 has 1 cells.*needs an empty row above it"),
+        ('a,b\n1,"x\n2,"y\n3,z\n', "row 2 has a quote that does not close"),
+        ('a,b\n1,x\n2,"y\n', "row 3 has a quote that does not close"),
         ("a,b\n", "no rows of data"),
         ("", "is empty"),
-        ("a,b\né,1\nà,2\n".encode() + b"\xe9,3\n", "line 4 is not utf-8"),
+        ("a,b\né,1\nà,2\n".encode() + b"\xe9,3\n", "line 4 is not in the encoding utf-8"),
         (workbook(one=ROWS, two=ROWS), "'one', 'two'. Choose one with --sheet"),
         (TWINS["gzip"][:-9], "damaged gzip"),
         (TWINS["parquet"][:-9], "damaged Parquet"),
@@ -150,6 +169,76 @@ def test_other_columns_settle_the_decimal_mark(read):
 def test_bad_tables_are_explained(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content).frame()
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        (",amount\nclaim-a,12.5\nclaim-b,3\n", ["unnamed_1", "amount"]),
+        (",grade\nann,A\nbob,B\n", ["unnamed_1", "grade"]),
+        (",grade,town\nann,A,Rome\nbob,B,Oslo\n", ["unnamed_1", "grade", "town"]),
+        (",,amount\nx,u,1\nx,v,2\n", ["unnamed_1", "unnamed_2", "amount"]),
+        ('"days"\t"died"\n"1"\t10\t0\n"2"\t11\t1\n', ["unnamed_1", "days", "died"]),
+        ('"days" "arm"\n"1" 10 "new drug"\n"2" 11 "old"\n', ["unnamed_1", "days", "arm"]),
+        ('"arm"\t"sex"\n"1"\t"A"\t"f"\n"2"\t"B"\t"m"\n', ["unnamed_1", "arm", "sex"]),
+        ('"x"\n"1"\t10\n"2"\t11\n', ["unnamed_1", "x"]),
+        ("days,died\n10,0,\n11,1,\n", ["days", "died"]),
+        ("origin,12,24,36\n2020Q1,5,6,7\n2020Q2,5,6,\n", ["origin", "12", "24", "36"]),
+        ("country,2019,2021\nChad,5,6\nPeru,7,8\n", ["country", "2019", "2021"]),
+        ("name,note\nAnn Lee,x\n\nBob Ray,y\n", ["name", "note"]),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_no_row_is_taken_for_the_header_or_for_a_note(read, content, names):
+    table = read(content)
+    assert (table.names, len(table)) == (names, 2)
+
+
+def transport(rows):
+    """A SAS transport file with the numeric columns X and Y. Its values are 0 and 1, in IBM's format."""
+
+    def header(kind, rest="0" * 30):
+        return f"HEADER RECORD*******{kind:8}HEADER RECORD!!!!!!!{rest}"
+
+    day = "01JAN24:00:00:00"
+    lines = [header("LIBRARY"), f"{'SAS     SAS     SASLIB  9.4':64}{day}", day]
+    lines += [header("MEMBER", "000000000000000001600000000140"), header("DSCRPTR")]
+    lines += [f"{'SAS     T       SASDATA 9.4':64}{day}", day, header("NAMESTR", "0000000002" + "0" * 20)]
+    fields = [
+        struct.pack(">4h8s68xl52x", 1, 0, 8, k + 1, name, 8 * k)
+        for k, name in enumerate([b"X       ", b"Y       "])
+    ]
+    cells = b"".join((b"\x41\x10" if value else b"").ljust(8, b"\0") for row in rows for value in row)
+    return (
+        "".join(line.ljust(80) for line in lines).encode()
+        + b"".join(fields).ljust(320)
+        + header("OBS").ljust(80).encode()
+        + cells.ljust(80)
+    )
+
+
+def test_a_zero_in_a_transport_file_is_zero(read):
+    assert read(transport([(0, 1), (1, 0), (1, 1)])).frame().to_dict("list") == {
+        "X": [0, 1, 1],
+        "Y": [1, 0, 1],
+    }
+
+
+@pytest.mark.parametrize(
+    "never", ["9999-12-31", "9999-12-31 23:59:59", "99991231", "31/12/9999", "31DEC9999", "2999-12-31"]
+)
+def test_a_date_that_means_not_yet_is_empty(read, never):
+    np.testing.assert_array_equal(read(f"day,x\n1970-02-01,1\n{never},2\n").dates(["day"])[0], [31, np.nan])
+
+
+@pytest.mark.parametrize(("row", "column", "name"), [(1_048_575, 25, "Z1048576"), (400, 16_383, "XFD401")])
+def test_a_stray_cell_is_refused_before_its_area_is_filled(read, row, column, name):
+    with xlsxwriter.Workbook(data := io.BytesIO()) as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, ["x", 1, 2])
+        sheet.write(row, column, " ")
+    with pytest.raises(InputError, match=f"stray cell at {name}"):
+        read(data.getvalue())
 
 
 def test_dates_in_a_workbook(read):
@@ -193,7 +282,9 @@ def test_any_text_gives_a_table_or_an_error(read, header, text):
 
 @settings(max_examples=100)
 @given(
-    st.sampled_from(["clean", "utf-16", "gzip", "parquet", "xlsx"]), st.floats(0, 1), st.binary(max_size=6)
+    st.sampled_from(["clean", "utf-16", "gzip", "parquet", "xlsx", "stata"]),
+    st.floats(0, 1),
+    st.binary(max_size=6),
 )
 def test_any_damage_gives_a_table_or_an_error(read, name, where, junk):
     data = TWINS[name] if isinstance(TWINS[name], bytes) else TWINS[name].encode()
