@@ -36,6 +36,7 @@ nav:
       - tutorials/cohort.md
       - tutorials/large-table.md
       - tutorials/own-loop.md
+      - tutorials/histories.md
       - bank.md
   - Guides:
       - training.md
@@ -53,6 +54,7 @@ nav:
       - trust.md
       - devices.md
   - Other models:
+      - histories.md
       - hazards.md
       - censoring.md
       - groups.md

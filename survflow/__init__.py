@@ -13,6 +13,8 @@ __all__ = [
     "ExtrapolationWarning",
     "FlowSurvival",
     "InputError",
+    "MultiState",
+    "Process",
     "SurvflowWarning",
     "SurvivalModel",
     "censoring",
@@ -56,6 +58,7 @@ if TYPE_CHECKING:  # All of these are imported on first use, so that `survflow -
     from survflow.core import Distribution, SurvivalModel, competing_risks, step_distribution
     from survflow.data import outcome
     from survflow.flow import FlowSurvival
+    from survflow.multistate import MultiState, Process
     from survflow.runtime import join_job, load
 else:
     __getattr__ = on_first_use(__name__)

@@ -12,6 +12,7 @@ from survflow.plots._gradients import gradient_importances
 from survflow.plots._inference import kaplan_meier, proportionality
 from survflow.plots._report import report
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importances
+from survflow.plots._states import moves, occupation
 from survflow.plots._stress import stress_report
 from survflow.plots._sweep_report import sweep_report
 from survflow.plots._tails import hill, leaf_qq, mean_excess, tail_index, tail_qq
@@ -34,6 +35,8 @@ __all__ = [
     "kaplan_meier",
     "leaf_qq",
     "mean_excess",
+    "moves",
+    "occupation",
     "proportionality",
     "report",
     "risk_groups",

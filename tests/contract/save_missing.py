@@ -80,6 +80,23 @@ KINDS |= {
 }
 
 
+def multi_state(model, **settings):
+    """Those who fall ill in `Y` are then followed until they die, for as long as another subject took."""
+    ill, subject = np.flatnonzero(Y["event"]), np.arange(len(Y))
+    rows = np.r_[subject, ill]
+    y = sf.outcome(
+        np.r_[Y["time"], Y["time"][ill] + Y["time"][ill - 1]],
+        cause=np.r_[np.where(Y["event"], "ill", ""), np.where(Y["event"][ill - 1], "dead", "")],
+        entry=np.r_[0 * subject, Y["time"][ill]],
+        subject=rows,
+        state=np.repeat(["well", "ill"], [len(Y), len(ill)]),
+    )
+    return sf.MultiState(model, **settings).fit(X.iloc[rows], y)
+
+
+KINDS["MultiState"] = lambda: multi_state(sf.censoring.AalenJohansen())
+
+
 def main():
     rows = NEW[:4]
     for name, fit in KINDS.items():

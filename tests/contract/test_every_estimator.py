@@ -29,6 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 
 FLOWS = ("FlowSurvival", "MultilevelFlow")
 MARGINAL = ("KaplanMeier", "NelsonAalen", "AalenJohansen")
+TESTED_APART = ("MultiState",)  # they take other data
 every = pytest.mark.parametrize("name", CATALOGUE)
 
 
@@ -42,7 +43,7 @@ def assert_close(actual, expected):
 
 
 def test_no_public_estimator_is_left_out():
-    assert set(CATALOGUE) == public_classes()
+    assert {*CATALOGUE, *TESTED_APART} == public_classes()
 
 
 @every

@@ -72,7 +72,13 @@ def own_loop(names, text):
     np.testing.assert_allclose(names["slopes"][1, :2], (up - down) / 0.1, rtol=0.03)
 
 
-CLAIMS = {"cohort": cohort, "large-table": large_table, "own-loop": own_loop}
+def histories(names, text):
+    assert names["losses"]["flow"] < names["losses"]["Markov"] - 0.01
+    ratio = names["risks"].loc["late before"] / names["risks"].loc["never late"]
+    assert ratio["Markov"] < 1.3 and ratio["flow"] > 2 and ratio["happened"] > 2
+
+
+CLAIMS = {"histories": histories, "cohort": cohort, "large-table": large_table, "own-loop": own_loop}
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)

@@ -1,0 +1,112 @@
+"""The fitted hazards of all moves: which model serves each state, what it reads, and on which clock."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from survflow._errors import InputError
+from survflow.core import Distribution, SurvivalModel, Uncertain, cause_hazards
+from survflow.multistate._past import Past, feature_names
+from survflow.runtime import saveable
+
+# The label of a state.
+State: TypeAlias = str | int
+
+MOST_HAZARD = 1e6  # stands for infinity, and keeps differences finite
+
+
+@saveable("multistate.Exits")
+@dataclasses.dataclass(frozen=True)
+class Exits:
+    """A competing-risks model of the ways out of a state. All states may share one."""
+
+    model: SurvivalModel
+    features: np.ndarray  # which of the past's features it reads, after the covariates
+    destinations: np.ndarray  # the state that each of its causes leads to
+
+
+@saveable("multistate.Transitions")
+@dataclasses.dataclass(frozen=True)
+class Transitions:
+    states: tuple[State, ...]
+    allowed: np.ndarray  # (origins, destinations)
+    exits: tuple[Exits, ...]  # one for all `live` states, or one for each
+    clock: str  # "age" or "state"
+    markov: bool
+    resolution: float | None
+    typical: float  # the median length of a stay: the unit of the past's features
+    shortest: float  # the least of the states' mean stays, which a step of the projection must resolve
+    follow_up: float
+    jumps: np.ndarray | None  # the ages at which hazards jump, if they are step curves of age
+    ties: str | None  # how Cox made those jumps
+
+    @property
+    def live(self) -> np.ndarray:
+        """The states that can be left."""
+        return np.flatnonzero(self.allowed.any(axis=1))
+
+    def exits_of(self, slot: int) -> Exits:
+        """For the state at this position in `live`."""
+        return self.exits[min(slot, len(self.exits) - 1)]
+
+    def table(self, covariates: pd.DataFrame, features: np.ndarray, chosen: np.ndarray) -> pd.DataFrame:
+        """The covariates with the `chosen` columns of the past's features, as a model reads them."""
+        names = np.concatenate(feature_names([str(self.states[state]) for state in self.live]))
+        own = pd.DataFrame(features[:, chosen], columns=names[chosen].astype(object))
+        return pd.concat([covariates.reset_index(drop=True), own], axis=1)
+
+    def distributions(
+        self, slot: int, covariates: pd.DataFrame, past: Past, fits: int = 0
+    ) -> Iterator[Distribution]:
+        """The stays in one state under the fitted model, and then under `fits` draws from its posterior."""
+        exits = self.exits_of(slot)
+        features = past.features(np.eye(len(self.live))[slot], self.typical)
+        table = self.table(covariates, features, exits.features)
+        yield exits.model.predict_distribution(table)
+        if fits:
+            if not isinstance(exits.model, Uncertain):
+                raise InputError(
+                    f"A {type(exits.model).__name__} does not know how uncertain its fit is. Use "
+                    "FlowSurvival, Cox or Weibull, or AalenJohansen on the clock of age."
+                )
+            yield from exits.model.posterior_distributions(table, fits)
+
+    def time(self, past: Past) -> np.ndarray:
+        """The models' clock, (..., 1), where the past's hazards are counted up to."""
+        return past.stayed + past.age if self.clock == "age" else past.stayed
+
+    def rises(self, slot: int, distribution: Distribution, times: np.ndarray) -> np.ndarray:
+        """The rise of each move's cumulative hazard between `times`: (rows, times - 1, states)."""
+        hazards = np.minimum(cause_hazards(distribution, on_lattice(times, self.resolution)), MOST_HAZARD)
+        rises = np.zeros((len(distribution), times.shape[1] - 1, len(self.states)))
+        rises[..., self.exits_of(slot).destinations] = np.moveaxis(np.maximum(np.diff(hazards), 0.0), 0, -1)
+        return rises * self.allowed[self.live[slot]]
+
+
+def on_lattice(times: np.ndarray, resolution: float | None) -> np.ndarray:
+    """Sums of periods miss a whole number of them by rounding, and would then miss a point mass there."""
+    if resolution is None:
+        return times
+    xp = times.__array_namespace__()
+    whole = xp.round(times / resolution) * resolution
+    slack = 16 * np.finfo(times.dtype).eps
+    return xp.where(xp.abs(times - whole) <= 16 * slack * whole, whole * (1 + slack), times)
+
+
+def chances(rises: np.ndarray, ties: str | None = None) -> np.ndarray:
+    """The chance of each move in a step that allows one, from the rises of their hazards, (..., states).
+
+    Moves share the fall in survival by their rises, as in the likelihood. Cox's jumps are made for each move
+    alone: Breslow's is its chance, and Efron's is minus the log of the chance that it does not happen.
+    """
+    xp = rises.__array_namespace__()
+    if ties is not None:
+        alone = rises if ties == "breslow" else -xp.expm1(-rises)
+        return alone / xp.maximum(xp.sum(alone, axis=-1, keepdims=True), 1.0)
+    total = xp.sum(rises, axis=-1, keepdims=True)
+    return rises / xp.where(total > 0, total, 1.0) * -xp.expm1(-total)
