@@ -116,9 +116,10 @@ def _delimiter(head: bytes, first_row: int) -> str:
     def agreement(delimiter: str) -> tuple[int, int]:
         widths = _widths(head, delimiter)[first_row - 1 :]
         runs = [len(list(run)) for width, run in itertools.groupby(widths) if width > 1]
-        return max(runs, default=0), max(
-            collections.Counter(width for width in widths if width > 1).values(), default=0
-        )
+        if (longest := max(runs, default=0)) > 1:
+            return longest, longest
+        # Every other line may be empty.
+        return longest, max(collections.Counter(width for width in widths if width > 1).values(), default=0)
 
     if re.fullmatch(rb"\s*[^,\n]+\n(?:\s*+(?:-?[\d.]++(?:,\d++)?|NA) *\n)*+\s*", head):
         return ";"  # one column, perhaps with decimal commas

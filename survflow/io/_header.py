@@ -48,9 +48,22 @@ def find_header(head: Rows, source: str, header_row: int | None) -> int:
             if filled[index] >= widest - 1 and filled[index] > 2:
                 break
         elif filled[index] > filled[header]:
-            if _names_values(head, index) or not _lacks_first_names(head, header, index):
+            if (
+                _names_values(head, index)
+                or not filled[header + 1]
+                or not _lacks_first_names(head, header, index)
+            ):
                 header = index
             break
+    # A title with commas in it can be as wide as a narrow table, but stands apart from its header.
+    later = next((index for index in others if index > header), None)
+    if (
+        later
+        and not filled[later - 1]
+        and not any(map(_is_value, head[later]))
+        and _names_values(head, later)
+    ):
+        header = later
     if _names_values(head, header):
         return header
     if header and _lacks_first_names(head, header - 1, header):
@@ -103,7 +116,9 @@ def _names_values(head: Rows, row: int) -> bool:
 def _lacks_first_names(head: Rows, row: int, data: int) -> bool:
     """Whether the row names all but the first columns, as over pandas's index or R's row names."""
     names, width = list(head[row]), len(head[data])
-    if len(names) == width - 1 and (len(names) > 1 or " " not in names[0]):
+    if len(names) == width - 1 and (
+        len(names) > 1 or (" " not in names[0] and any(map(_is_value, head[data])))
+    ):
         names = ["", *names]
     first = next((index for index, name in enumerate(names) if name), 0)
     return len(names) == width and first > 0 and all(names[first:])

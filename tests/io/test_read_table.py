@@ -182,6 +182,8 @@ def test_bad_tables_are_explained(read, content, message):
         ('"days" "arm"\n"1" 10 "new drug"\n"2" 11 "old"\n', ["unnamed_1", "days", "arm"]),
         ('"arm"\t"sex"\n"1"\t"A"\t"f"\n"2"\t"B"\t"m"\n', ["unnamed_1", "arm", "sex"]),
         ('"x"\n"1"\t10\n"2"\t11\n', ["unnamed_1", "x"]),
+        ("Loans, March\n\ndays,died\n10,0\n11,1\n", ["days", "died"]),
+        ("Export\nname,town\nAnn,Rome\nBob,Oslo\n", ["name", "town"]),
         ("days,died\n10,0,\n11,1,\n", ["days", "died"]),
         ("origin,12,24,36\n2020Q1,5,6,7\n2020Q2,5,6,\n", ["origin", "12", "24", "36"]),
         ("country,2019,2021\nChad,5,6\nPeru,7,8\n", ["country", "2019", "2021"]),
