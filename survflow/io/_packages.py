@@ -34,19 +34,19 @@ def split_package(
             elif package == "SAS":
                 frame = pd.read_sas(io.BytesIO(data), format="sas7bdat", encoding=encoding or "infer")
             else:
-                frame = pd.read_sas(io.BytesIO(data), format="xport", encoding=encoding or "utf-8")
-                frame = frame.replace(_XPORT_ZERO, 0.0)
+                frame = _read_transport(data, encoding or "utf-8")
     except UnicodeError:
         raise InputError(
             f"{source} holds text in another encoding. Give it, as in --encoding cp1252."
         ) from None
     except (
+        AssertionError,
+        ArithmeticError,
         ValueError,
         LookupError,
         TypeError,
         AttributeError,
         OSError,
-        OverflowError,
         StopIteration,
         struct.error,
     ) as error:
@@ -57,6 +57,17 @@ def split_package(
     return [str(name) for name in frame], [
         pa.chunked_array([to_arrow(_plain(values))]) for _, values in frame.items()
     ]
+
+
+def _read_transport(data: bytes, encoding: str) -> pd.DataFrame:
+    if not data.startswith(b"HEADER RECORD*******LIBRARY") or data.count(b"HEADER RECORD*******MEMBER") > 1:
+        raise ValueError("only version 5 is read, with one table in a file")
+    if len(data) % 80:
+        raise ValueError("it is cut short")
+    with pd.read_sas(io.BytesIO(data), format="xport", encoding=encoding, iterator=True) as reader:
+        # pandas takes any blank text in the last 80 bytes for padding, and so loses the last rows.
+        reader.nobs = -(-(len(data.rstrip(b" ")) - reader.record_start) // reader.record_length)
+        return reader.read().replace(_XPORT_ZERO, 0.0)
 
 
 def _plain(values: pd.Series) -> pd.Series:

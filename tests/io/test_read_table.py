@@ -197,7 +197,7 @@ def test_no_row_is_taken_for_the_header_or_for_a_note(read, content, names):
 
 
 def transport(rows):
-    """A SAS transport file with the numeric columns X and Y. Its values are 0 and 1, in IBM's format."""
+    """A SAS transport file with the numbers X, which are 0 and 1 in IBM's format, and the texts Y."""
 
     def header(kind, rest="0" * 30):
         return f"HEADER RECORD*******{kind:8}HEADER RECORD!!!!!!!{rest}"
@@ -207,10 +207,10 @@ def transport(rows):
     lines += [header("MEMBER", "000000000000000001600000000140"), header("DSCRPTR")]
     lines += [f"{'SAS     T       SASDATA 9.4':64}{day}", day, header("NAMESTR", "0000000002" + "0" * 20)]
     fields = [
-        struct.pack(">4h8s68xl52x", 1, 0, 8, k + 1, name, 8 * k)
+        struct.pack(">4h8s68xl52x", k + 1, 0, 8, k + 1, name, 8 * k)
         for k, name in enumerate([b"X       ", b"Y       "])
     ]
-    cells = b"".join((b"\x41\x10" if value else b"").ljust(8, b"\0") for row in rows for value in row)
+    cells = b"".join((b"\x41\x10" if x else b"").ljust(8, b"\0") + y.ljust(8) for x, y in rows)
     return (
         "".join(line.ljust(80) for line in lines).encode()
         + b"".join(fields).ljust(320)
@@ -219,11 +219,9 @@ def transport(rows):
     )
 
 
-def test_a_zero_in_a_transport_file_is_zero(read):
-    assert read(transport([(0, 1), (1, 0), (1, 1)])).frame().to_dict("list") == {
-        "X": [0, 1, 1],
-        "Y": [1, 0, 1],
-    }
+def test_a_transport_file_keeps_its_zeros_and_its_last_row(read):
+    table = read(transport([(0, b"a"), (1, b""), (0, b""), (1, b"b")]))
+    assert (table.numbers("X").tolist(), table.ids("Y").tolist()) == ([0, 1, 0, 1], ["a", "", "", "b"])
 
 
 @pytest.mark.parametrize(
