@@ -1,5 +1,6 @@
 """How often the back-test fails a right model, a fitted one, and models that expect too few defaults."""
 
+import types
 import warnings
 
 import numpy as np
@@ -36,8 +37,10 @@ def main():
     rows = book(2000, rng)
     chance = 0.004 * np.exp(-0.7 * rows["score"] + 0.2 * (rows["unemployment"] - 5))
     X, y, _ = with_defaults(rows, chance, rng)
-    # Every later book is drawn from this model, which is therefore right.
-    right, train = sf.hazards.Weibull(resolution=1).fit(X, y), (X[:3000], y[:3000])
+    # Every later book is drawn from this model, which is therefore right, and has no error of a fit.
+    right = types.SimpleNamespace(
+        predict_distribution=sf.hazards.Weibull(resolution=1).fit(X, y).predict_distribution
+    )
 
     def draw(loans, share=1.0):
         rows = book(loans, rng)
@@ -51,7 +54,7 @@ def main():
             found = []
             for _ in range(repetitions if name == "right" else repetitions // 5):
                 model = sf.hazards.Weibull(resolution=1).fit(*draw(loans)[:2]) if "fitted" in name else right
-                found.append(sf.metrics.backtest(model, *draw(loans, share), train=train))
+                found.append(sf.metrics.backtest(model, *draw(loans, share), year=12))
             failed = np.mean([not one.passed for one in found])
             error = np.sqrt(failed * (1 - failed) / len(found))
             outside = np.mean([one.periods["p_value"] < 0.05 for one in found if len(one.periods) == MONTHS])

@@ -106,6 +106,7 @@ def main():
     command("fit", panel, *layout, *macro, *fit)
     command("backtest", model, panel, "--grade", "grade", "--report", options.out / "backtest.html")
     book = (model, panel, "--config", config, "--scenarios", futures[0], "--scenarios", futures[1])
+    book += ("--reversion-years", "inf")  # as in `true_losses`
     provisions = command("ecl", *book, "--uncertainty", 100, "--report", options.out / "ecl.html")
     tail = ("--horizons", "4,13", "--correlation", "basel", "--asset-class", "mortgage", "--n", 20_000)
     stress = command("stress", *book, *tail, "--report", options.out / "stress.html")
@@ -114,7 +115,9 @@ def main():
     each = [true_losses(live, pd.read_csv(path), history[PRICES].iloc[-1]) for path in futures]
     truth = np.tensordot(WEIGHTS, each, 1)
     columns = {JOBLESS: "unemployment", MARKET: "market", PRICES: {"inverse_growth": "ltv"}}
-    scenarios = sf.risk.read_scenarios(futures, columns, history=past, weights=WEIGHTS)
+    scenarios = sf.risk.read_scenarios(
+        futures, columns, history=past, weights=WEIGHTS, reversion_years=np.inf
+    )
     terms = {"age": "age", "term": TERM, "interest_rate": "rate", "discount_rate": "rate", "year": 4}
     following = sf.risk.Book(live, "balance", LGD, follows_balance="ltv", **terms)
     warnings.simplefilter("ignore", sf.ExtrapolationWarning)

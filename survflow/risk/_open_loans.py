@@ -11,19 +11,21 @@ import pandas as pd
 from survflow._errors import InputError, warn
 from survflow.io import Dates, PanelRows, Table, period_label
 
-PERFORMING, DEFAULTED, CLOSED = 0, 1, 2
+PERFORMING, DEFAULTED, CLOSED, UNKNOWN = range(4)
 
 _EARLY_SHARE = 0.1  # of the open loans: a last period with fewer rows has only begun to arrive
 _ENOUGH = 10  # earlier cases from which to learn how the panel treats a status
 _LATE_MONTHS = 3
+_STRAY_SHARE = 0.02  # of the loans in a year: if fewer just stop, their closing rows were lost
 
 
 @dataclasses.dataclass(frozen=True)
 class Statuses:
     """For each row of a table."""
 
-    kind: np.ndarray  # PERFORMING, DEFAULTED or CLOSED
+    kind: np.ndarray  # PERFORMING, DEFAULTED, CLOSED, or UNKNOWN to the model
     label: np.ndarray  # the status as text
+    refuse: Callable[[np.ndarray], None]  # raises if any row of a mask is true, for its unknown status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +73,7 @@ def open_loans(
     step = panel.step or np.median(panel.fields["time"] - panel.fields["entry"])
     reported = (panel.fields["time"] if panel.ages is None else panel.ages)[rows]
     ages = np.maximum(reported + behind * step, 0.0)
-    defaulted = (kind[rows] == DEFAULTED) | ((kind[rows] == PERFORMING) & terms.in_stage_3)
+    defaulted = (kind[rows] == DEFAULTED) | ((kind[rows] != CLOSED) & terms.in_stage_3)
     reason = np.full(len(rows), "", object)
 
     def leave_out(chosen: np.ndarray, why: str | np.ndarray) -> None:
@@ -80,6 +82,9 @@ def open_loans(
     leave_out(~known[rows], "first reported after the book's date")
     leave_out(kind[rows] == CLOSED, "closed: " + statuses.label[rows])
     leave_out(terms.balance <= 0, "nothing is owed")
+    statuses.refuse(
+        np.isin(np.arange(len(kind)), rows[(kind[rows] == UNKNOWN) & (reason == "") & ~terms.in_stage_3])
+    )
     leave_out((behind > 0) & ~defaulted & (reported + step >= terms.term), "matured")
     if _ends_at_default(panel, kind, known, keep_defaults):
         closed = defaulted & ~resumes & ((behind > 0) | ~terms.in_stage_3)
@@ -117,24 +122,31 @@ def open_loans(
 def _by_what_follows(panel: PanelRows, statuses: Statuses) -> np.ndarray:
     """Each row's kind, where a status closes a loan only if the panel's loans do not go on from it.
 
-    The fit may have counted arrears as an event, or a prepayment as censoring.
+    The fit may have counted arrears as an event, or a prepayment as censoring. And it has not met the statuses
+    that only follow a default, such as a foreclosure.
     """
     previous, kind = panel.histories.previous, statuses.kind.copy()
     if not panel.columns.subject:
         return kind
     codes, labels = pd.factorize(statuses.label)
-    has_next, moves_on = np.zeros((2, len(kind)), bool)
-    has_next[previous[previous >= 0]] = True
-    moves_on[previous[(previous >= 0) & (kind != CLOSED)]] = True
-    earlier = panel.histories.period < panel.histories.period.max()
-    for code in range(len(labels)):
+    leads_to = np.full(len(kind), -1)  # the kind of the loan's next row
+    leads_to[previous[previous >= 0]] = kind[previous >= 0]
+    earlier, after_default = (
+        panel.histories.period < panel.histories.period.max(),
+        panel.histories.after(kind == DEFAULTED),
+    )
+    for code in range(len(labels) if np.any(previous >= 0) else 0):
         own = codes == code
-        if kind[own.argmax()] == CLOSED and moves_on[own].sum() > 0.1 * own.sum():
+        was, following = kind[own.argmax()], leads_to[own & earlier]
+        always_last = len(following) >= _ENOUGH and np.all(following < 0)
+        mostly_last = len(following) and np.mean(following >= 0) <= 0.1
+        if was == CLOSED and np.isin(following, (PERFORMING, DEFAULTED)).sum() > 0.1 * len(following):
             kind[own] = PERFORMING
-        elif (
-            kind[own.argmax()] == PERFORMING and np.sum(own & earlier) >= _ENOUGH and not has_next[own].any()
-        ):
-            kind[own] = CLOSED if has_next.any() else PERFORMING
+        elif (was == PERFORMING and always_last) or (was == UNKNOWN and mostly_last):
+            kind[own] = CLOSED
+        elif was == UNKNOWN and len(following) and after_default[own].mean() > 0.5:
+            stays = np.sum(own & (codes[previous] != code))
+            kind[own] = PERFORMING if np.sum(following == PERFORMING) > stays / 2 else DEFAULTED
     return kind
 
 
@@ -191,7 +203,8 @@ def _late_periods(
     late = []
     for lag in np.flatnonzero(stopped[: year + 1]).tolist():
         usual = 0.0 if never else running[lag] * rates.sum() / max(len(rates), 1)
-        rare, many = usual <= 0.1 * stopped[lag], not _is_usual(stopped[lag], usual)
+        rare = usual <= max(0.1 * stopped[lag], _STRAY_SHARE / year * running[lag])
+        many = not _is_usual(stopped[lag], usual)
         if of_others is not None:
             late += [lag] * bool(lag in of_others or (rare and (lag <= window or never)))
         elif many and stopped[lag] > 0.02 * running[lag] and not (rare and lag <= window):

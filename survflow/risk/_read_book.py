@@ -37,7 +37,16 @@ from survflow.io import (
 from survflow.risk._basel import ASSET_CLASSES
 from survflow.risk._book import IN_DEFAULT, Book, Origin, PerLoan, stage_numbers
 from survflow.risk._forecast import default_label
-from survflow.risk._open_loans import CLOSED, DEFAULTED, PERFORMING, Loans, Statuses, Terms, open_loans
+from survflow.risk._open_loans import (
+    CLOSED,
+    DEFAULTED,
+    PERFORMING,
+    UNKNOWN,
+    Loans,
+    Statuses,
+    Terms,
+    open_loans,
+)
 from survflow.risk._severity import LossGivenDefault
 from survflow.runtime import FilePath
 
@@ -274,7 +283,8 @@ def _listed_loans(
     date = None if dates is None else dates[np.array([dates.months.argmax()])]
     if (statuses := _statuses(table, panel, model, settings.get("cause"))) is None:
         return Loans(rows, ages, none, none, reason, date)
-    reason = np.where(statuses.kind == CLOSED, "closed: " + statuses.label, reason)
+    statuses.refuse((statuses.kind == UNKNOWN) & ~(_numbers(table, settings, "exposure", missing=True) <= 0))
+    reason = np.where(statuses.kind >= CLOSED, "closed: " + statuses.label, reason)
     return Loans(rows, ages, statuses.kind == DEFAULTED, none, reason, date)
 
 
@@ -298,15 +308,17 @@ def _statuses(table: Table, panel: PanelColumns, model: AnyModel, cause: Cause) 
         table.labels(name) if name in table and len(panel.cause) <= 1 else pd.Series(found).astype("category")
     )
     labels = np.array([*map(level_text, texts.cat.categories), ""], object)[texts.cat.codes]
-    # A status that the fit never met, and that is new in the table, could mean anything.
-    if not panel.event and name in table and (strange := ended & ~np.isin(found, causes)).any():
-        dates = row_dates(table, panel, None)
-        met = (
-            labels[:0] if dates is None else np.unique(labels[strange & (dates.months < dates.months.max())])
+    unknown = ended & ~np.isin(found, causes) if causes and name in table else np.zeros(len(table), bool)
+
+    def refuse(rows: np.ndarray) -> None:
+        remedy = (
+            f"Write it as one of {listing([*panel.censored_value, *causes])}, or give the loan no balance."
         )
-        remedy = f"Write it as one of {listing([*panel.censored_value, *causes])}."
-        table.refuse(strange & ~np.isin(labels, met), name, "has a status that the model never met", remedy)
-    return Statuses(np.select([defaulted, ended], [DEFAULTED, CLOSED], PERFORMING), labels)
+        table.refuse(rows, name, "has a status that the model never met", remedy)
+
+    return Statuses(
+        np.select([defaulted, unknown, ended], [DEFAULTED, UNKNOWN, CLOSED], PERFORMING), labels, refuse
+    )
 
 
 def _numbers(table: Table, settings: dict[str, Any], key: str, missing: bool = False) -> np.ndarray:

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import survflow as sf
 from survflow.cli import main
 
 GUIDE = Path(__file__).parents[2] / "docs" / "bank.md"
+NAMES = {}  # that its Python defines
+
+pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +23,7 @@ def folder(tmp_path_factory):
         patch.chdir(folder)
         for language, text in re.findall(r"^```(\w+)\n(.*?)^```", GUIDE.read_text("utf-8"), re.M | re.S):
             if language == "python":
-                exec(text, {})
+                exec(text, NAMES)
             elif language == "toml":
                 Path(text.split()[1]).write_text(text)
             else:
@@ -34,28 +36,22 @@ def test_it_ends_in_three_readable_reports(folder):
     for name in ("backtest", "ecl", "stress"):
         page = (folder / f"{name}.html").read_text("utf-8")
         text = re.sub(r"<[^>]*>", " ", page[page.index("<body>") :])
+        assert "2004Q2 to 2019Q4" in text and "SHA-256" in text
+        text = re.sub(r"\w{64}", "", text)
         assert "<img" in page and not re.search(r"\de-\d|\bnan\b", text)
-    assert 'alt="The path of unemployment.' in page and "on a path of 13 steps" in page
+    assert 'alt="The path of unemployment.' in page and "back to the long run" in page
     assert "95% interval" in page and "Contribution to the shortfall at 99.9%" in page
     assert re.findall(r"<td>([ABC])</td>", page)[:6] == list("ABCABC")
 
 
-@pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
 def test_python_gives_the_commands_provisions(folder):
-    panel, written = pd.read_csv(folder / "panel.csv"), pd.read_csv(folder / "provisions.csv")
-    live = panel.query("date == '2023Q4' and status == 'current'")
-    ages = pd.Period("2023Q4").ordinal - pd.PeriodIndex(live["opened"], freq="Q").asi8
-    settings = {"term": "term", "interest_rate": "rate", "discount_rate": "rate", "follows_balance": "ltv"}
-    book = sf.risk.Book(live, "balance", 0.3, age=ages, year=4, **settings)
-    columns = {
-        "Unemployment rate": "unemployment",
-        "House Price Index (Level)": [{"inverse_growth": "ltv"}, {"inverse_growth": "lgd"}],
-    }
-    tables = [folder / name for name in ("history.csv", "baseline.csv", "adverse.csv")]
-    scenarios = sf.risk.read_scenarios(tables, columns, weights=[0.7, 0.3])
-    model = sf.load(folder / "mortgages.sf")
-    loans = sf.risk.expected_credit_loss(model, book, scenarios, origination_pd="first_pd").loans
-    assert written["name"].tolist() == live["loan"].tolist() and set(written["stage"]) == {1, 2}
+    last, written = (
+        pd.read_csv(folder / "panel.csv").groupby("loan").tail(1),
+        pd.read_csv(folder / "provisions.csv"),
+    )
+    owed, loans = last.query("status in ['current', 'default']"), NAMES["result"].loans
+    assert written["name"].tolist() == owed["loan"].tolist() and set(written["stage"]) == {1, 2, 3}
+    assert list(written["stage"] == 3) == list(owed["status"] == "default")
     np.testing.assert_allclose(written["provision"], loans["provision"], rtol=1e-9)
     weighted = 0.7 * written["lifetime (Baseline)"] + 0.3 * written["lifetime (Severely Adverse)"]
     np.testing.assert_allclose(written["lifetime"], weighted, rtol=1e-9)
@@ -68,7 +64,7 @@ def test_a_list_of_loans_serves_as_well_as_the_panel(folder, monkeypatch, capsys
     command = "ecl mortgages.sf list.csv --config bank.toml --out listed.csv"
     assert main(command.split()) == 2 and "--today" in capsys.readouterr().err
     assert main(f"{command} --today 2023-12-31 --cecl --marginal-out marginal.parquet".split()) == 0
-    lifetime = pd.read_csv("provisions.csv").set_index("name")["lifetime"]
+    lifetime = pd.read_csv("provisions.csv").set_index("name")["lifetime"][live["loan"]]
     np.testing.assert_allclose(pd.read_csv("listed.csv")["provision"], lifetime, rtol=1e-9)
     marginal = pd.read_parquet("marginal.parquet").query("scenario == 'weighted'")
     np.testing.assert_allclose(

@@ -115,6 +115,22 @@ def test_a_panel_that_ends_each_loan_at_its_default_says_so(model):
     assert (provisions(model, rows, keep_defaults=True).loans["stage"] == 3).sum() == today["default"]
 
 
+def test_a_status_that_the_model_never_met_is_read_from_what_follows_it_or_refused(model):
+    rows = simulate(4)[0].sort_values("date")
+    lasting = (rows["status"] == "default") & (rows.groupby("loan")["status"].shift() == "default")
+    renamed = provisions(model, rows.assign(status=rows["status"].mask(lasting, "foreclosure")))
+    pd.testing.assert_frame_equal(renamed.loans, provisions(model, rows).loans)
+    with pytest.raises(sf.InputError, match=r"never met in row \d+ \('up to date'\)"):
+        provisions(
+            model,
+            rows.assign(
+                status=rows["status"].mask(
+                    (rows["status"] == "current") & (rows["date"] > "2024"), "up to date"
+                )
+            ),
+        )
+
+
 def test_a_stress_test_takes_a_default_as_certain(model):
     book = read_book(simulate(1)[0], model, "balance", 0.4, term=60, correlation=0.1)
     performing, scenario = book.stage != 3, sf.risk.Scenario("dearer", lgd=0.6)
