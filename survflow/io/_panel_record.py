@@ -92,7 +92,8 @@ def model_facts(model: object) -> dict[str, str]:
         facts["Training window"] = f"{record.periods[0]} to {record.periods[-1]}"
         facts["Training data"] = record.summary
     else:
-        facts["Training window"] = "not recorded"
+        until = (remembered_panel(model) or PanelColumns()).until
+        facts["Training window"] = f"up to {until}" if until else "not recorded"
     facts["Training data's SHA-256"] = run.get("data_sha256", "not recorded")
     return facts | {"Date of this run": datetime.date.today().isoformat()}
 

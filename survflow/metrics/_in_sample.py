@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from survflow._errors import InputError
 from survflow.core import final_step
 from survflow.data import Schema, event_hashes, row_hashes
-from survflow.io import panel_record
+from survflow.io import panel_record, read_date, remembered_panel
 from survflow.metrics._rounds import Round
+from survflow.runtime import hash_data
 
 _MOST_ROWS = 50_000
 _BY_CHANCE = 0.02  # the share of other rows that may look like a training event, if rows can be told apart
@@ -19,6 +21,8 @@ def is_in_sample(model: object, tested: Round, periods: pd.Index) -> bool:
     final, X = final_step(tested.model, tested.rows.X)
     schema, y = getattr(final, "schema_", None) or Schema.learn(X), tested.rows.y
     known = getattr(final, "event_hashes_", None)
+    if known is None and _overlaps_fit(model, tested, periods):
+        return True
     if known is None and tested.train is not None:
         known = event_hashes(schema, final_step(tested.model, tested.train.X)[1], tested.train.y)
     if known is None or not y["event"].any():
@@ -33,3 +37,16 @@ def is_in_sample(model: object, tested: Round, periods: pd.Index) -> bool:
     if record is not None and set(record.periods) & set(periods.astype(str)):
         return True
     return len(known) >= 10 and np.array_equal(known, event_hashes(schema, X, y))
+
+
+def _overlaps_fit(model: object, tested: Round, periods: pd.Index) -> bool:
+    """For a model of format 2, which has only its cut-off and the hash of all its data."""
+    if (panel := remembered_panel(model)) is None:
+        return False
+    if panel.until is None:
+        rows, known = tested.model_columns(tested.rows), getattr(model, "run_", {}).get("data_sha256")
+        return known == hash_data(rows.X, rows.y, rows.weights if panel.weight else None)
+    try:
+        return bool(read_date(periods[0], "period").up_to(panel.until, "until")[0])
+    except InputError:  # the periods are labelled in a way of the user's own
+        return False

@@ -42,12 +42,13 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
-    from survflow.risk._book import IN_DEFAULT, book_for, in_label_order, labels
+    from survflow.risk._book import in_label_order, labels
     from survflow.risk._cautions import flag_extrapolation
     from survflow.risk._doctor_cases import DOCTOR_CASES
     from survflow.risk._ecl import ExpectedCreditLoss, marginal_blocks
     from survflow.risk._measures import WeightedDraws, measure_column
     from survflow.risk._read_book import BookReader
+    from survflow.risk._remembered import book_for
     from survflow.risk._scenario_lists import columns_in, marked, scenarios_as_given
     from survflow.risk._scenario_paths import scenario_paths
     from survflow.risk._scenario_tables import scenarios_in_tables

@@ -24,7 +24,6 @@ from survflow.data import (
     level_text,
     refuse_rows,
 )
-from survflow.io import model_year, read_times, remembered_panel, table_of
 from survflow.risk._basel import ASSET_CLASSES
 from survflow.risk._severity import LossGivenDefault
 
@@ -167,30 +166,6 @@ class Book:
         parts = pd.concat([each.agg(["size", "sum"]) for each in (kept, others) if len(each)])
         rows = [("read", parts["size"].sum(), parts["sum"].sum()), *parts.itertuples()]
         return pd.DataFrame(rows, columns=["item", "loans", "balance"])
-
-
-def book_for(model: object, book: Book) -> Book:
-    """`book`, with the length of a year and the column of ages that the model's panel had."""
-    if not isinstance(book, Book):
-        raise InputError(
-            "book must be a survflow.risk.Book, as in Book(table, exposure='balance', lgd=0.45)."
-        )
-    panel, year, age = remembered_panel(model), model_year(model, book.year), book.age
-    if age is None and panel is not None:
-        if panel.age in book.table.columns:
-            age = panel.age
-        elif panel.origination in book.table.columns:
-            raise InputError("The model needs each loan's age. Give the book age, or read it with read_book.")
-    if year is None and (book.interest_rate is not None or discount_rates(book).any()):
-        raise InputError(
-            "Annual rates need year, the length of a year in the model's unit of time. Give 12 if it was "
-            "fitted on months."
-        )
-    changes: dict[str, Any] = {} if year == book.year and age is book.age else {"year": year, "age": age}
-    for key, name in (("age", age), ("term", book.term)):
-        if isinstance(name, str) and (values := column(book, name)).dtype.kind not in "biuf":
-            changes[key] = read_times(table_of(values.to_frame(name), "The book"), name, year)
-    return dataclasses.replace(book, **changes) if changes else book
 
 
 def columns_by_label(book: Book) -> dict[str, str]:

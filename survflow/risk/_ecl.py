@@ -14,7 +14,6 @@ from survflow.core import AnyModel
 from survflow.risk._book import (
     IN_DEFAULT,
     Book,
-    book_for,
     in_label_order,
     loan_names,
     stages,
@@ -22,6 +21,7 @@ from survflow.risk._book import (
 from survflow.risk._cautions import flag_extrapolation
 from survflow.risk._projection import Projection, Sums
 from survflow.risk._record import reading_notes, run_facts
+from survflow.risk._remembered import book_for
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import Scenarios, parse_scenarios
 from survflow.risk._stages import Staging, per_loan

@@ -122,8 +122,8 @@ def open_loans(
 def _by_what_follows(panel: PanelRows, statuses: Statuses) -> np.ndarray:
     """Each row's kind, where a status closes a loan only if the panel's loans do not go on from it.
 
-    The fit may have counted arrears as an event, or a prepayment as censoring. And it has not met the statuses
-    that only follow a default, such as a foreclosure.
+    The fit may have counted arrears as an event, or a prepayment as censoring. And it has not met the
+    statuses that only follow a default, such as a foreclosure.
     """
     previous, kind = panel.histories.previous, statuses.kind.copy()
     if not panel.columns.subject:

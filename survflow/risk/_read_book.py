@@ -12,7 +12,7 @@ import pandas as pd
 
 from survflow._errors import InputError, listing, quietly, recorded_warnings, warn
 from survflow.core import AnyModel, as_model
-from survflow.data import Cause, check_integer, level_text, name_key
+from survflow.data import check_integer, name_key
 from survflow.io import (
     FILE_SETTINGS,
     Dates,
@@ -20,7 +20,6 @@ from survflow.io import (
     PanelColumns,
     Table,
     as_dated_table,
-    event_flags,
     macro_covariates,
     macro_of,
     model_year,
@@ -36,17 +35,15 @@ from survflow.io import (
 )
 from survflow.risk._basel import ASSET_CLASSES
 from survflow.risk._book import IN_DEFAULT, Book, Origin, PerLoan, stage_numbers
-from survflow.risk._forecast import default_label
 from survflow.risk._open_loans import (
     CLOSED,
     DEFAULTED,
-    PERFORMING,
     UNKNOWN,
     Loans,
-    Statuses,
     Terms,
     open_loans,
 )
+from survflow.risk._remembered import read_statuses
 from survflow.risk._severity import LossGivenDefault
 from survflow.runtime import FilePath
 
@@ -149,7 +146,7 @@ class BookReader:
                 carry_forward = (
                     None if carry_forward is None else check_integer(carry_forward, "carry_forward", 0)
                 )
-                statuses = _statuses(table, panel, model, settings.get("cause"))
+                statuses = read_statuses(table, panel, model, settings.get("cause"))
                 assert statuses is not None
                 loans = open_loans(rows, statuses, terms_of, today, carry_forward, keep_defaults)
             elif carry_forward is not None or keep_defaults is not None:
@@ -243,10 +240,12 @@ class BookReader:
             return with_macro(
                 self.table, self.model, dates, macro_of(self.model, self.history) if joined else None
             )
-        except InputError:
-            if supplied is not None and not set(joined) <= set(supplied):
+        except InputError as error:  # scenarios may set them all from today
+            if supplied is None:
+                warn(f"{error} Until then, the book serves only scenarios that set {listing(joined)}.")
+            elif not set(joined) <= set(supplied):
                 raise
-            return self.table  # scenarios may set them all from today
+            return self.table
 
 
 def _has_columns(panel: PanelColumns, table: Table) -> bool:
@@ -281,44 +280,11 @@ def _listed_loans(
             "The model needs each loan's age. Name its column with --age; --age 0 is for new loans."
         )
     date = None if dates is None else dates[np.array([dates.months.argmax()])]
-    if (statuses := _statuses(table, panel, model, settings.get("cause"))) is None:
+    if (statuses := read_statuses(table, panel, model, settings.get("cause"))) is None:
         return Loans(rows, ages, none, none, reason, date)
     statuses.refuse((statuses.kind == UNKNOWN) & ~(_numbers(table, settings, "exposure", missing=True) <= 0))
     reason = np.where(statuses.kind >= CLOSED, "closed: " + statuses.label, reason)
     return Loans(rows, ages, statuses.kind == DEFAULTED, none, reason, date)
-
-
-def _statuses(table: Table, panel: PanelColumns, model: AnyModel, cause: Cause) -> Statuses | None:
-    """None if the table has no column of statuses."""
-    try:
-        PanelColumns(event=panel.event, cause=panel.cause).names(table)
-    except InputError:
-        return None
-    causes = as_model(model).causes_
-    with quietly():
-        found = (
-            event_flags(table, panel.event, panel.event_value)
-            if panel.event
-            else panel.read_causes(table, causes)
-        )
-    ended, default = found.astype(bool), default_label(causes, cause)
-    defaulted = ended if panel.event or not causes else found == (causes[0] if default is None else default)
-    name = panel.event or panel.cause[0]
-    texts = (
-        table.labels(name) if name in table and len(panel.cause) <= 1 else pd.Series(found).astype("category")
-    )
-    labels = np.array([*map(level_text, texts.cat.categories), ""], object)[texts.cat.codes]
-    unknown = ended & ~np.isin(found, causes) if causes and name in table else np.zeros(len(table), bool)
-
-    def refuse(rows: np.ndarray) -> None:
-        remedy = (
-            f"Write it as one of {listing([*panel.censored_value, *causes])}, or give the loan no balance."
-        )
-        table.refuse(rows, name, "has a status that the model never met", remedy)
-
-    return Statuses(
-        np.select([defaulted, unknown, ended], [DEFAULTED, UNKNOWN, CLOSED], PERFORMING), labels, refuse
-    )
 
 
 def _numbers(table: Table, settings: dict[str, Any], key: str, missing: bool = False) -> np.ndarray:

@@ -14,8 +14,9 @@ from scipy import optimize
 from survflow._errors import InputError, listing
 from survflow.core import AnyModel, SurvivalModel, cause_parts
 from survflow.data import as_floats, check_number
-from survflow.risk._book import Book, book_for, column
+from survflow.risk._book import Book, column
 from survflow.risk._cautions import flag_extrapolation
+from survflow.risk._remembered import book_for
 from survflow.risk._scenario import Scenario, path_of
 from survflow.risk._shocks import ShockedBook, covariate
 from survflow.risk._term_structure import TermStructure, baseline_structure, pools

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from survflow._errors import InputError, listing, recorded_warnings, warn
 from survflow.core import AnyModel
 from survflow.data import Seed, as_floats, as_seed, check_integer, check_number
-from survflow.risk._book import IN_DEFAULT, Book, asset_classes, book_for, loan_names, stages, wants_basel
+from survflow.risk._book import IN_DEFAULT, Book, asset_classes, loan_names, stages, wants_basel
 from survflow.risk._book_terms import book_schedule, capital
 from survflow.risk._cautions import flag_extrapolation, scenarios_that
 from survflow.risk._draws import Draws
@@ -20,6 +20,7 @@ from survflow.risk._losses import LossDistribution, check_attachments
 from survflow.risk._measures import measure_column
 from survflow.risk._pool import Pool, joint_counts, joint_losses
 from survflow.risk._record import reading_notes, run_facts
+from survflow.risk._remembered import book_for
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import Scenarios, parse_scenarios, scenario_weights
 from survflow.risk._schedule import even_steps

@@ -229,3 +229,14 @@ def test_the_report_has_every_warning_and_the_record(loans, tmp_path):
     sf.plots.backtest_report(found, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "outside the training range" in page and found.record["Tested data's SHA-256"] in page
+
+
+@pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
+@pytest.mark.parametrize("until", [None, "2020"])
+def test_a_model_saved_without_hashes_still_knows_its_training_rows(loans, until):
+    names = {"subject": "loan", "period": "date", "age": "age", "event": "default", "features": ["x"]}
+    past, later = sf.io.read_panel(loans, **names, until=until), sf.io.read_panel(loans, **names, since=2021)
+    model = past.fit(sf.hazards.Weibull())
+    del model.event_hashes_, model.panel_
+    found = [sf.metrics.backtest(model, each.X, each.y, each.period).in_sample for each in (past, later)]
+    assert found[0] and not (until and found[1])

@@ -131,6 +131,16 @@ def test_a_status_that_the_model_never_met_is_read_from_what_follows_it_or_refus
         )
 
 
+def test_a_book_made_by_hand_gets_the_panels_year_ages_and_defaults(model):
+    rows, last = simulate(1, late=0)
+    wanted = provisions(model, rows)
+    table = last[last["status"].isin(["current", "default"])].assign(jobless=wanted.book.table["jobless"])
+    found = expected_credit_loss(model, Book(table, "balance", 0.4, term=60)).loans
+    pd.testing.assert_series_equal(found["provision"], wanted.loans["provision"][found.index])
+    with pytest.raises(sf.InputError, match="Read a panel with read_book"):
+        expected_credit_loss(model, Book(rows, "balance", 0.4, term=60))
+
+
 def test_a_stress_test_takes_a_default_as_certain(model):
     book = read_book(simulate(1)[0], model, "balance", 0.4, term=60, correlation=0.1)
     performing, scenario = book.stage != 3, sf.risk.Scenario("dearer", lgd=0.6)
