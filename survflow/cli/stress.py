@@ -135,6 +135,7 @@ def _summary(test: StressTest, reverse: ReverseStress | None) -> dict[str, Any]:
         "scenarios": {scenario.name: scenario.describe() for scenario in test.scenarios},
         "reconciliation": test.book.reconciliation,
         "assumptions": test.assumptions(),
+        "correlation": {"lowest": test.correlation.min(), "highest": test.correlation.max()},
         "record": test.record,
         "losses": test.summary,
         "periods": test.periods,
