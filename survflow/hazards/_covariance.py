@@ -14,7 +14,7 @@ def influences(
     return gather(weights, subject, subject.max() + 1, scores) @ inverse
 
 
-def rao_scott(statistic: float, degrees: float, plain: np.ndarray, robust: np.ndarray) -> tuple[float, float]:
+def rao_scott(statistic: float, plain: np.ndarray, robust: np.ndarray) -> tuple[float, float]:
     """A likelihood-ratio statistic and its degrees of freedom, corrected for the design.
 
     It is a sum of chi-squares, weighted by the design effects. Rao and Scott (1984) match its two moments.
@@ -26,9 +26,7 @@ def rao_scott(statistic: float, degrees: float, plain: np.ndarray, robust: np.nd
     total, squares = np.trace(effects), np.sum(effects * effects.T)
     if not (total > 0 and squares > 0):
         return 0.0, 0.0
-    return float(statistic * total / squares), float(
-        total**2 / squares * degrees / np.count_nonzero(np.diag(plain))
-    )
+    return float(statistic * total / squares), float(total**2 / squares)
 
 
 def normal_draws(covariance: np.ndarray, n: int, seed: int) -> np.ndarray:

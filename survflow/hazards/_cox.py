@@ -152,9 +152,7 @@ class Cox(LinearModel):
                 np.hstack(influences).T @ np.hstack(influences),
                 block_diag(*(fit.inverse for fit in fits)),
             )
-            self.tests_["likelihood ratio"] = rao_scott(
-                2 * gain, sum(fit.degrees for fit in fits), plain, joint
-            )
+            self.tests_["likelihood ratio"] = rao_scott(2 * gain, plain, joint)
             self.tests_["robust Wald"] = quadratic_form(self.slopes_.ravel(), joint)
         for name in ("frailty_variance_", "frailty_gain_", "frailties_"):
             self.__dict__.pop(name, None)

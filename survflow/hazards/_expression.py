@@ -209,9 +209,11 @@ def _scale(memory: Memory, x: Value) -> np.ndarray:
     return (_column(x) - memory["mean"]) / memory["deviation"]
 
 
-def _poly(memory: Memory, x: Value, degree: Value | None = None) -> np.ndarray:
+def _poly(memory: Memory, x: Value, degree: Value | None = None, raw: Value | None = None) -> np.ndarray:
     """Polynomials that are orthonormal on the training rows, by their three-term recurrence."""
     count = _whole(degree, "degree", 1, 1)
+    if raw is not None and _number(raw, "raw"):
+        return _column(x)[:, None] ** np.arange(1, count + 1)
 
     def following(t: np.ndarray, terms: list[np.ndarray], k: int) -> np.ndarray:
         norms = memory["norms"]
@@ -236,12 +238,14 @@ def _splines(memory: Memory, x: Value, inner: int, knots: Value | None, degree: 
     if not memory:
         known = _known(x)
         ends = known.min(), known.max()
-        inside = np.quantile(known, np.linspace(0, 1, inner + 2)[1:-1]) if knots is None else _numbers(knots)
-        inside = np.sort(np.ravel(inside))
+        shares = np.linspace(0, 1, inner + 2)[1:-1]
+        inside = np.sort(np.ravel(np.quantile(known, shares) if knots is None else _numbers(knots)))
+        if knots is None and not np.all(np.diff(np.r_[ends[0], inside, ends[1]]) > 0):
+            inside = np.quantile(np.unique(known), shares)  # one value, such as 0, holds most of the rows
         if len(inside) > _MOST_DEGREES or not np.all((ends[0] < inside) & (inside < ends[1])):
             raise InputError(
                 f"its knots ({listing(inside)}) must be at most {_MOST_DEGREES}, and lie strictly between "
-                f"{ends[0]:g} and {ends[1]:g}. Lower df, or give other knots"
+                f"{ends[0]:g} and {ends[1]:g}. Give other knots"
             )
         memory["knots"] = np.r_[[ends[0]] * (degree + 1), inside, [ends[1]] * (degree + 1)]
     return BSpline(memory["knots"], np.eye(len(memory["knots"]) - degree - 1), degree)

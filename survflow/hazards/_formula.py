@@ -31,6 +31,8 @@ _BARE_NAME = re.compile(
 # R's spellings. They are replaced before parsing, as Python gives ^, & and | another precedence.
 _FROM_R = {
     r"\^": "**",
+    r"\b(TRUE|True)\b": "1",
+    r"\b(FALSE|False)\b": "0",
     r"!(?!=)": " not ",
     r"&&?": " and ",
     r"\|\|?": " or ",
@@ -58,7 +60,7 @@ def parse_formula(text: str, available: Sequence[str], strata: Sequence[str] = (
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    if not isinstance(text, str) or len(text) > _MOST_CHARACTERS:
+    if not isinstance(text, str) or not 0 < len(text.strip()) <= _MOST_CHARACTERS:
         raise InputError(
             f'formula must be a text such as "age + arm * sex", of up to {_MOST_CHARACTERS:,} characters.'
         )
@@ -67,7 +69,7 @@ def parse_formula(text: str, available: Sequence[str], strata: Sequence[str] = (
     def stand_in(name: str) -> str:
         alike = [name] if name in places else [own for own in names if name_key(own) == name_key(name)]
         if len(alike) != 1:
-            hint = suggestion(name, names) or f" There are {listing(names, 20)}."
+            hint = suggestion(name, names) or f" The columns are [{listing(names, 20)}]."
             raise InputError(
                 f"The formula names {name!r}, but there is no such column.{hint} A name with spaces or signs "
                 "goes between backticks."

@@ -134,7 +134,7 @@ class Weibull(LinearModel):
         if self.robust_:
             slopes = np.tile(np.r_[kept, False, False], len(start))[used]
             plain, robust = (matrix[np.ix_(slopes, slopes)] for matrix in (best.covariance, covariance))
-            self.tests_["likelihood ratio"] = rao_scott(*self.tests_["likelihood ratio"], plain, robust)
+            self.tests_["likelihood ratio"] = rao_scott(self.tests_["likelihood ratio"][0], plain, robust)
             self.tests_["robust Wald"] = quadratic_form(best.point[slopes], robust)
         return self
 

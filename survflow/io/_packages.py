@@ -71,7 +71,9 @@ def _read_transport(data: bytes, encoding: str) -> pd.DataFrame:
 
 
 def _plain(values: pd.Series) -> pd.Series:
-    """Labels as text, as an export would have them. A number among them is then checked like any other."""
+    """As an export would have it: 5.9 in single precision is 5.9, and labels are text, to be checked."""
+    if values.dtype == "float32":
+        return pd.Series(values.to_numpy().astype(str).astype(float))
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return values
     return values.astype(object).map(str, na_action="ignore")

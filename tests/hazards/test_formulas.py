@@ -39,6 +39,18 @@ def test_a_formula_matches_r_after_saving(formula, tmp_path):
     assert_as_in_r(f"weibull {formula}", weibull.intercept_, weibull.coef_, weibull.shape_, np.log(scales))
 
 
+def test_a_spline_takes_a_column_that_is_mostly_zero():
+    table = D.assign(excess=np.maximum(D.age - 55, 0))
+    middle = np.median(table.excess.unique())
+    by_df, by_knot = (Cox(formula=f"ns(excess, {how})").fit(table, Y) for how in ("df=2", f"knots={middle}"))
+    assert by_df.coef_ == pytest.approx(by_knot.coef_)
+
+
+def test_raw_polynomials_are_powers():
+    found = Cox(formula="poly(age, 2, raw=TRUE)").fit(D, Y)
+    assert found.coef_ == pytest.approx(Cox().fit(np.c_[D.age, D.age**2], Y).coef_)
+
+
 def test_each_whole_term_is_tested():
     cox = Cox(formula="~ ns(age, df=3) + grade + strata(site)").fit(D, Y)
     terms = cox.summary().terms
