@@ -124,9 +124,9 @@ class LinearModel(Uncertain):
         return tests
 
     def _covariates_read(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return (
-            frame if self.formula is None else frame[parse_formula(self.formula, list(frame.columns)).names]
-        )
+        if self.formula is None:
+            return frame
+        return frame[list(parse_formula(self.formula, list(frame.columns)).columns.values())]
 
     def _prepare(self, X: Any, y: Any, sample_weight: Any, *kinds: str) -> tuple[Any, Outcome, np.ndarray]:
         """Check the data and the shared settings. X becomes a table, even if it is None."""
