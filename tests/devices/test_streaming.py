@@ -65,7 +65,7 @@ def test_large_parquet_errors_name_their_cause(untidy, everything_is_large, tmp_
     if os.path.exists("/dev/full"):
         with monkeypatch.context() as patch, pytest.raises(sf.InputError, match=r"No space left.*TMPDIR"):
             patch.setattr(tempfile, "TemporaryFile", lambda: open("/dev/full", "wb"))  # noqa: SIM115
-            open_table(path)
+            open_table(path).frame()
     path.write_bytes(b"PAR1" + bytes(2000) + path.read_bytes()[2004:])
     with pytest.raises(sf.InputError, match="damaged Parquet"):
-        open_table(path)
+        open_table(path).frame()
