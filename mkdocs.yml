@@ -69,6 +69,7 @@ nav:
       - explain.md
   - Risk and reserves:
       - scenarios.md
+      - sampled-scenarios.md
       - provisions.md
       - portfolios.md
       - reserves.md

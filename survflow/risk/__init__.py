@@ -19,6 +19,7 @@ from survflow.risk._scenario import Scenario, Shock
 from survflow.risk._scenario_tables import read_scenarios
 from survflow.risk._simulate import simulate
 from survflow.risk._stress import StressTest, stress
+from survflow.scenarios import ScenarioGenerator, ScenarioPaths
 
 __all__ = [
     "Book",
@@ -27,6 +28,8 @@ __all__ = [
     "Portfolio",
     "ReverseStress",
     "Scenario",
+    "ScenarioGenerator",
+    "ScenarioPaths",
     "Shock",
     "StressTest",
     "basel_capital",

@@ -113,6 +113,8 @@ def answer(model, X):
     """What the model has to say of each row, as a matrix."""
     if isinstance(model, extremes.GPDFit):
         return model.distribution(len(X)).survival([1, 5, 15, 50])
+    if isinstance(model, sf.risk.ScenarioGenerator):
+        return model.sample(2, 3, given={"rate": [4.5]}).values.reshape(2, -1)
     if isinstance(model, sf.MultiState):
         return model.predict_process(X, state="well").occupation([5])[:, 0]
     if hasattr(model, "local_importances"):

@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 
 FLOWS = ("FlowSurvival", "MultilevelFlow")
 MARGINAL = ("KaplanMeier", "NelsonAalen", "AalenJohansen")
-TESTED_APART = ("MultiState",)  # they take other data
+TESTED_APART = ("MultiState", "ScenarioGenerator")  # they take other data
 every = pytest.mark.parametrize("name", CATALOGUE)
 
 
