@@ -8,7 +8,8 @@ if TYPE_CHECKING:
     from survflow.multistate._doctor_cases import DOCTOR_CASES
     from survflow.multistate._estimator import MultiState
     from survflow.multistate._future import Future
-    from survflow.multistate._histories import Histories
+    from survflow.multistate._histories import Histories, state_positions
+    from survflow.multistate._past import Past
     from survflow.multistate._process import Process
     from survflow.multistate._projection import project
     from survflow.multistate._step import Readout

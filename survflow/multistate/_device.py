@@ -87,7 +87,6 @@ class Scan:
         blank = np.zeros((len(rows), exits.features.max(initial=0) + 1))
         tables = (future.transitions.table(future.covariates(rows, k), blank, exits.features) for k in used)
         encoded = np.stack([self.model.encode(table) for table in tables])
-        factors = np.stack([future.scaled(rows, k) for k in used])
         count = fine_bucket(grid.steps, 4)
         steps = Steps(np.diff(grid.edges[0]), stretches, pad_rows(future.uniforms(rows, grid.steps), size, 1))
         arguments = (
@@ -97,7 +96,7 @@ class Scan:
                 jax.tree.map(lambda a: pad_rows(a, size), first.past),
             ),
             Steps(*(pad_rows(field, count) for field in steps)),
-            *(pad_rows(pad_rows(a, size, 1), bucket(len(used), 1)) for a in (encoded, factors)),
+            pad_rows(pad_rows(encoded, size, 1), bucket(len(used), 1)),
             readout,
             np.asarray(grid.late),
         )
@@ -116,11 +115,10 @@ def scan_steps(
     particles: Particles,
     steps: Steps,
     encoded: jax.Array,
-    factors: jax.Array,
     readout: Readout,
     late: np.ndarray,
 ) -> jax.Array:
-    """`encoded` and `factors` have each stretch's covariates and multipliers: (stretches, subjects, ...)."""
+    """`encoded` has each stretch's covariates: (stretches, subjects, columns)."""
     highest = jax.lax.Precision.HIGHEST
 
     def step(particles: Particles, given: Steps) -> tuple[Particles, np.ndarray]:
@@ -133,7 +131,7 @@ def scan_steps(
         hazards = curves_of(flow(rows)).cumulative(on_lattice(times, chain.resolution))
         by_cause = jnp.maximum(jnp.diff(jnp.minimum(hazards, MOST_HAZARD), axis=1), 0.0)
         rises = (by_cause[:, 0].T.reshape(*start.shape[:-1], -1, 1) * chain.leads_to).sum(axis=-2)
-        moves = chances(rises * factors[given.stretches][:, None, None])[None]
+        moves = chances(rises)[None]
         width = given.widths[None]
         particles = advance(
             particles, moves, width, given.uniforms, chain.slots, readout, late, chain.typical

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,7 +39,6 @@ from survflow.multistate._future import Future
 from survflow.multistate._histories import Histories, state_positions
 from survflow.multistate._jackknife import Counts
 from survflow.multistate._likelihood import log_likelihood
-from survflow.multistate._past import Past
 from survflow.multistate._paths import follow_path
 from survflow.multistate._process import Process
 from survflow.multistate._transitions import State
@@ -138,6 +138,11 @@ class MultiState(Estimator):
             for slot, state in enumerate(transitions.live)
         }
 
+    @property
+    def usual_state_(self) -> int:
+        """The position of the state in which most time is spent, among those that can be left."""
+        return int(self.transitions_.live[self.exposures_[self.transitions_.live].argmax()])
+
     def moves_table(self) -> pd.DataFrame:
         """The moves in the training data.
 
@@ -209,7 +214,8 @@ class MultiState(Estimator):
                 is a subject.
             y: The subjects' histories so far, as for `fit`.
             state: Without `y`, the state today: one label, or one for each row.
-            age: With `state`, the age today, by default 0. The stay counts from then, as a first one does.
+            age: With `state`, the age today, by default 0. A subject in a state in which subjects start has
+                been there all along. Any other has just arrived, by the likeliest route.
             path: Covariates that change. Each row holds from its `start`, a time from today, until the next.
                 Its other columns replace those of `X`, for all subjects or for the one in a column `subject`.
             draws: How many times a model that is not Markov is simulated for each subject. By default 256
@@ -220,36 +226,29 @@ class MultiState(Estimator):
             A `Process` with a row for each subject, in the order in which they first appear.
         """
         check_is_fitted(self)
-        transitions = self.transitions_
         if (y is None) == (state is None) or (y is not None and age is not None):
             raise InputError(
                 "Give either y, the subjects' histories so far, or their state and any age today."
             )
         if y is not None:
             histories, covariates = self._read(X, y)
-            last = ~np.roll(histories.follows, -1)
-            today, now, ids = covariates[last], histories.final_state[last], histories.ids
-            past = histories.pasts(transitions.live, transitions.typical)[1]
+            future, ids = Future.after(self.transitions_, histories), histories.ids
+            today = covariates[~np.roll(histories.follows, -1)]
         else:
-            today = self._covariates(
-                X, max(np.asarray(state).size, np.asarray(age).size) if X is None else len(as_frame(X))
-            )
-            now = state_positions(as_vector(state, "state", len(today)), self.states_)
-            ages = as_floats(0.0 if age is None else age, "age", len(today))
+            rows = max(np.asarray(state).size, np.asarray(age).size) if X is None else len(as_frame(X))
+            today, ids = self._covariates(X, rows), np.arange(rows)
+            now = state_positions(as_vector(state, "state", rows), self.states_)
+            ages = as_floats(0.0 if age is None else age, "age", rows)
             refuse_rows((ages < 0) | np.isinf(ages), "age is negative or infinite", "Correct it.", ages)
-            past, ids = Past.new(ages, len(transitions.live)), np.arange(len(today))
+            future = Future(self.transitions_, now, self.transitions_.assumed_past(now, ages), ids)
         if draws is None:
-            draws = int(np.clip(_DRAWS_IN_ALL >> (len(now) - 1).bit_length(), _FEWEST_DRAWS, _MOST_DRAWS))
-        draws = check_integer(draws, "draws", 2)
-        future = Future(
-            transitions,
-            now,
-            past,
-            *follow_path(today, ids, path),
-            1 if transitions.markov else draws,
-            as_seed(seed),
+            draws = int(np.clip(_DRAWS_IN_ALL >> (len(ids) - 1).bit_length(), _FEWEST_DRAWS, _MOST_DRAWS))
+        draws = max(check_integer(draws, "draws", 2) * (not self.transitions_.markov), 1)
+        covariates_at, changes = follow_path(today, ids, path)
+        future = dataclasses.replace(
+            future, covariates=covariates_at, changes=changes, draws=draws, seed=as_seed(seed)
         )
-        return Process(future, np.arange(len(now)), ids, self.counts_)
+        return Process(future, np.arange(len(ids)), ids, self.counts_)
 
     def _settings(self) -> tuple[SurvivalModel, str, bool]:
         model = FlowSurvival() if self.model is None else self.model

@@ -16,6 +16,7 @@ from survflow.core import SurvivalModel, choose_resolution
 from survflow.data import Outcome, level_text, outcome
 from survflow.hazards import Cox, Weibull
 from survflow.multistate._histories import Histories
+from survflow.multistate._newcomers import Routes
 from survflow.multistate._past import feature_names
 from survflow.multistate._transitions import Exits, State, Transitions
 
@@ -78,7 +79,8 @@ def fit_transitions(
     step = choose_resolution(resolution, Outcome.parse(outcome(histories.stop[moved], True)))
     stays = np.bincount(np.cumsum(~histories.continues), length * used)
     exposure = np.bincount(histories.state, weights * length * used, len(allowed))
-    leaving = count_moves(histories, weights).sum(axis=1)
+    moves = count_moves(histories, weights)
+    leaving = moves.sum(axis=1)
     steps_in_age = isinstance(model, Cox | AalenJohansen) and clock == "age"
     transitions = Transitions(
         states=histories.states,
@@ -92,6 +94,7 @@ def fit_transitions(
         follow_up=float(histories.stop[used].max()),
         jumps=np.unique(histories.stop[moved]) if steps_in_age else None,
         ties=model.ties if isinstance(model, Cox) else None,
+        routes=None if clock == "age" and not past else Routes.learn(histories, moves, exposure),
     )
     if model.get_params().get("resolution", 0) in ("auto", None):
         model = clone(model).set_params(resolution=step)

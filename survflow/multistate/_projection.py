@@ -14,7 +14,7 @@ from survflow.multistate._future import Future
 from survflow.multistate._grid import Grid, most_steps
 from survflow.multistate._past import Past
 from survflow.multistate._step import Particles, Readout, advance, advance_smoothly
-from survflow.multistate._transitions import Transitions, chances
+from survflow.multistate._transitions import chances
 from survflow.runtime import for_each, row_slices
 
 _BLOCK_CELLS = 1 << 23
@@ -96,8 +96,7 @@ def _on_host(
     found = np.empty((grid.steps, *particles.total.shape))
     for step, width in enumerate(widths.T):
         if known is None:
-            rises = _rises(transitions, particles, covariates(stretches[step]), width[0])
-            rises *= future.scaled(rows, stretches[step])[:, None, None]
+            rises = _rises(future, particles, covariates(stretches[step]), width[0])
         else:
             rises = known[step][:, :, None]
         if known is None or grid.discrete:
@@ -119,12 +118,12 @@ def _markov_rises(future: Future, rows: np.ndarray, grid: Grid, fits: int) -> np
     for stretch, steps in _runs(stretches):
         covariates, past = future.covariates(rows, stretch), future.past.take(rows)
         ages = future.ages[rows, None] + grid.edges[:, steps.start : steps.stop + 1]
-        inside = (stretches[:, steps] == stretch)[..., None] * future.scaled(rows, stretch)[:, None]
+        inside = (stretches[:, steps] == stretch)[..., None]
         for slot in range(len(transitions.live)):
             for fit, distribution in enumerate(transitions.distributions(slot, covariates, past, fits)):
-                rises[steps, fit, :, slot] += (transitions.rises(slot, distribution, ages) * inside).swapaxes(
-                    0, 1
-                )
+                rises[steps, fit, :, slot] += (
+                    transitions.rises(slot, distribution, ages, future.hazards) * inside
+                ).swapaxes(0, 1)
     return rises
 
 
@@ -135,12 +134,10 @@ def _runs(stretches: np.ndarray) -> Iterator[tuple[int, slice]]:
         yield stretch, slice(steps[0], steps[-1] + 1)
 
 
-def _rises(
-    transitions: Transitions, particles: Particles, covariates: pd.DataFrame, width: float
-) -> np.ndarray:
+def _rises(future: Future, particles: Particles, covariates: pd.DataFrame, width: float) -> np.ndarray:
     """One step's, for the particles that hold any probability: (fits, rows, draws, live, states)."""
     assert particles.past is not None
-    fits = len(particles.mass)
+    transitions, fits = future.transitions, len(particles.mass)
     rises = np.zeros((*particles.mass.shape[:3], len(transitions.live), len(transitions.states)))
     for slot, state in enumerate(transitions.live):
         row, draw = np.nonzero(particles.mass[0, :, :, state])
@@ -148,5 +145,5 @@ def _rises(
             past = Past(*(field[row, draw, slot] for field in particles.past))
             times = transitions.time(past) + np.c_[np.zeros(len(row)), past.lag + width]
             for fit, stay in enumerate(transitions.distributions(slot, covariates.iloc[row], past, fits - 1)):
-                rises[fit, row, draw, slot] = transitions.rises(slot, stay, times)[:, 0]
+                rises[fit, row, draw, slot] = transitions.rises(slot, stay, times, future.hazards)[:, 0]
     return rises

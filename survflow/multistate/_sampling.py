@@ -61,28 +61,27 @@ class _Walks:
         for stretch in np.unique(stretches).tolist():
             end = np.minimum(np.sum(stretches <= stretch, axis=1)[self.lane], self.last)
             covariates = self.future.covariates(self.subjects, stretch)
-            factors = self.future.scaled(self.subjects, stretch)
             while np.any(np.isin(self.state, transitions.live) & (self.step < end)):
                 for slot, state in enumerate(transitions.live):
                     if len(who := np.flatnonzero((self.state == state) & (self.step < end))):
-                        self._walk(who, slot, end[who], covariates, factors)
+                        self._walk(who, slot, end[who], covariates)
         # A history that has ended needs no last row, unless it would then have none.
         going = np.isin(self.state, transitions.live) & (self.began < self.horizon)
         who = np.flatnonzero(going | (self.began == 0))
         ends = np.full(len(who), self.horizon), self.state[who], np.full(len(who), -1)
         return [*self.stays, (who, self.began[who], *ends)]
 
-    def _walk(
-        self, who: np.ndarray, slot: int, end: np.ndarray, covariates: pd.DataFrame, factors: np.ndarray
-    ) -> None:
+    def _walk(self, who: np.ndarray, slot: int, end: np.ndarray, covariates: pd.DataFrame) -> None:
         """Take those in one state to their next move, or as far as one question to the model reaches."""
         transitions, each = self.future.transitions, np.arange(len(who))
-        width = min(np.max(end - self.step[who]), max(_BLOCK_CELLS // (len(who) * len(factors.T)), 1))
+        width = min(
+            np.max(end - self.step[who]), max(_BLOCK_CELLS // (len(who) * len(transitions.states)), 1)
+        )
         steps = np.minimum(self.step[who, None] + np.arange(width + 1), end[:, None])
         ahead = np.maximum(self.grid.edges[self.lane[who, None], steps] - self.now[who, None], 0.0)
         past = self.past.take(who)
         [stay] = transitions.distributions(slot, covariates.iloc[self.owner[who]], past)
-        rises = transitions.rises(slot, stay, transitions.time(past) + ahead) * factors[self.owner[who], None]
+        rises = transitions.rises(slot, stay, transitions.time(past) + ahead)
         moves = chances(rises, self.grid.ties)
         staying = np.cumprod(1 - np.minimum(moves.sum(axis=2), 1.0), axis=1)
         passed = np.sum(staying > self.generator.random((len(who), 1)), axis=1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -11,11 +11,14 @@ import pandas as pd
 
 from survflow._errors import InputError
 from survflow.core import Distribution, SurvivalModel, Uncertain, cause_hazards
+from survflow.multistate._newcomers import Routes
 from survflow.multistate._past import Past, feature_names
 from survflow.runtime import saveable
 
 # The label of a state.
 State: TypeAlias = str | int
+# From a distribution and times, (rows, times), to each cause's cumulative hazard there.
+Hazards: TypeAlias = Callable[[Distribution, np.ndarray], np.ndarray]
 
 MOST_HAZARD = 1e6  # stands for infinity, and keeps differences finite
 
@@ -44,6 +47,17 @@ class Transitions:
     follow_up: float
     jumps: np.ndarray | None  # the ages at which hazards jump, if they are step curves of age
     ties: str | None  # how Cox made those jumps
+    routes: Routes | None = None  # if the past matters
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether the hazards are step curves, which are flat after the last move that was seen."""
+        return self.jumps is not None or self.ties is not None
+
+    def assumed_past(self, state: np.ndarray, ages: np.ndarray) -> Past:
+        if self.routes is None:
+            return Past.new(ages, len(self.live))
+        return self.routes.past(state, ages, self.live, self.typical, self.resolution)
 
     @property
     def live(self) -> np.ndarray:
@@ -80,9 +94,11 @@ class Transitions:
         """The models' clock, (..., 1), where the past's hazards are counted up to."""
         return past.stayed + past.age if self.clock == "age" else past.stayed
 
-    def rises(self, slot: int, distribution: Distribution, times: np.ndarray) -> np.ndarray:
+    def rises(
+        self, slot: int, distribution: Distribution, times: np.ndarray, read: Hazards = cause_hazards
+    ) -> np.ndarray:
         """The rise of each move's cumulative hazard between `times`: (rows, times - 1, states)."""
-        hazards = np.minimum(cause_hazards(distribution, on_lattice(times, self.resolution)), MOST_HAZARD)
+        hazards = np.minimum(read(distribution, on_lattice(times, self.resolution)), MOST_HAZARD)
         rises = np.zeros((len(distribution), times.shape[1] - 1, len(self.states)))
         rises[..., self.exits_of(slot).destinations] = np.moveaxis(np.maximum(np.diff(hazards), 0.0), 0, -1)
         return rises * self.allowed[self.live[slot]]

@@ -33,7 +33,7 @@ PerLoan: TypeAlias = str | ArrayLike  # a column's name, one value for all, or (
 _LABELS = "column labels"
 _PER_LOAN = (
     "exposure", "lgd", "age", "term", "interest_rate", "discount_rate", "correlation", "sector",
-    "segment", "id", "stage", "asset_class",
+    "segment", "id", "stage", "asset_class", "state",
 )  # fmt: skip
 _STAGE = re.compile(r"(?:stage|s)?[ _-]*([123])(?:\.0+)?", re.IGNORECASE)
 IN_DEFAULT = 3
@@ -70,7 +70,7 @@ class Book:
             takes the rate that `interest_rate` amounts to, and a stress test does not discount.
         year: The length of a year in the model's unit of time, such as 12. A model that was fitted on a
             panel knows it.
-        cause: Which of the model's competing causes is default.
+        cause: Which of the model's competing causes is default; or which of its states are.
         correlation: The asset correlation, or "basel" for the regulatory one of each loan's baseline.
         dof: The degrees of freedom of a Student copula. Without it the copula is Gaussian.
         sector: Each loan's sector. Each sector then has a systematic factor of its own.
@@ -83,6 +83,10 @@ class Book:
             balance. A scenario can scale them by an index too.
         stage: Its stage under IFRS 9: 1, 2 or 3. A loan in stage 3 is in default, and its loss is certain.
         hold: Covariates to hold fixed for life, although the fit found that this gives wrong default rates.
+        state: Its state today, for a `MultiState` model.
+        past: The loans' histories up to today: an outcome with states, whose subjects are the loans' ids. A
+            loan without one is taken to have come to its state by the likeliest route.
+        arrears: The states, such as 30 days past due, in which a loan is in stage 2 at least.
         origin: What `read_book` records of the file. Leave it out.
 
     Example:
@@ -99,7 +103,7 @@ class Book:
     interest_rate: PerLoan | None = None
     discount_rate: PerLoan | None = None
     year: float | None = None
-    cause: Cause = None
+    cause: Cause | Sequence[str | int] = None
     correlation: PerLoan = "basel"
     dof: float | None = None
     sector: PerLoan | None = None
@@ -110,6 +114,9 @@ class Book:
     follows_balance: str | Sequence[str] = ()
     stage: PerLoan | None = None
     hold: str | Sequence[str] = ()
+    state: PerLoan | None = None
+    past: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    arrears: str | int | Sequence[str | int] = ()
     origin: Origin | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
@@ -276,6 +283,12 @@ def stage_numbers(values: np.ndarray) -> np.ndarray:
     codes, found = pd.factorize(values)
     matches = (_STAGE.fullmatch(level_text(value)) for value in found)
     return np.array([*(int(match[1]) if match else 0 for match in matches), 0], np.int8)[codes]
+
+
+def one_cause(book: Book) -> Cause:
+    if isinstance(book.cause, Sequence) and not isinstance(book.cause, str):
+        raise InputError("Only a model of states takes several as cause. Give the one that is default.")
+    return book.cause
 
 
 def wants_basel(book: Book) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 from survflow._errors import ExtrapolationWarning, listing, recorded_warnings, warn
 from survflow.core import Distribution, extrapolation, final_step
 from survflow.data import Cause, Column, Schema, as_floats, warn_of_new_ranges
+from survflow.multistate import MultiState
 from survflow.risk._schedule import Schedule
 from survflow.risk._term_structure import TermStructure
 
@@ -22,7 +23,12 @@ def flag_extrapolation(structures: Sequence[TermStructure]) -> None:
         if len(performing := np.flatnonzero(~first.loans.defaulted)):
             flag_extrapolation([structure[performing] for structure in structures])
         return
-    warn_of_horizon(first.remaining_life, first.loans.schedule, first.causes.default, continued=True)
+    if isinstance(first.model, MultiState):
+        ends = first.loans.ages + first.loans.schedule.held(first.loans.schedule.times[-1:])[:, 0]
+        if (beyond := ends > first.model.follow_up_ * (1 + 1e-6)).any():
+            warn(_beyond_follow_up(beyond), ExtrapolationWarning)
+    else:
+        warn_of_horizon(first.remaining_life, first.loans.schedule, first.causes.default, continued=True)
     if hasattr(first.model, "final"):
         _flag_transformed(structures)
     elif hasattr(first.model, "schema_"):
@@ -39,10 +45,7 @@ def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Cause, continued
     beyond, outlived = extrapolation(d, schedule.held(schedule.times[-1:]), cause)
     sentences = []
     if beyond.any():
-        sentences.append(
-            f"For {beyond.sum()} of {len(d)} names the horizon lies beyond the model's follow-up, "
-            "so their default probability is extrapolated."
-        )
+        sentences.append(_beyond_follow_up(beyond))
     if outlived.any():
         older = f"{outlived.sum()} of {len(d)} names are older than the last default that the model saw, so "
         sentences.append(
@@ -53,6 +56,13 @@ def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Cause, continued
         )
     if sentences:
         warn(" ".join(sentences), ExtrapolationWarning)
+
+
+def _beyond_follow_up(beyond: np.ndarray) -> str:
+    return (
+        f"For {beyond.sum()} of {len(beyond)} names the horizon lies beyond the model's follow-up, "
+        "so their default probability is extrapolated."
+    )
 
 
 def scenarios_that(names: Iterable[str], verb: str) -> str:

@@ -18,6 +18,7 @@ from survflow.risk._book import (
     loan_names,
     stages,
 )
+from survflow.risk._cash_flows import cash_flow_table
 from survflow.risk._cautions import flag_extrapolation
 from survflow.risk._projection import Projection, Sums
 from survflow.risk._record import reading_notes, run_facts
@@ -53,6 +54,9 @@ class ExpectedCreditLoss:
         stages: The same for each `stage`.
         periods: The book's expected `defaults` and `expected_loss` under each `scenario`, and weighted, in
             the month or quarter that ends at each `time`.
+        cash_flows: For the same rows, those of the loans that are not in default today, undiscounted: the
+            `balance` at the period's start, `interest`, `scheduled_principal`, `prepayment`, `default` and
+            `loss`, and the annual rates `cpr` and `cdr`.
         scenarios: The scenarios that were run.
         book: The book that was given. Its `reconciliation` accounts for every loan that was read.
         record: The model, its training data, the book and the date of the run, as text by name.
@@ -68,6 +72,7 @@ class ExpectedCreditLoss:
     segments: pd.DataFrame
     stages: pd.DataFrame
     periods: pd.DataFrame
+    cash_flows: pd.DataFrame
     scenarios: tuple[Scenario, ...]
     book: Book
     record: dict[str, str]
@@ -122,10 +127,10 @@ def expected_credit_loss(
 ) -> ExpectedCreditLoss:
     """Each loan's expected loss and provision under IFRS 9 or CECL, by scenario and weighted.
 
-    The losses are computed exactly, without simulation.
+    The losses are computed exactly, unless the model reads a past or the scenarios are sampled.
 
     Args:
-        model: Any fitted survival model, or a Pipeline or a search that ends in one.
+        model: Any fitted survival model or `MultiState`, or a Pipeline or a search that ends in one.
         book: The loans. It needs `term` unless there is a `horizon`, and `year` unless the model knows it.
         scenarios: `Scenario` objects, or dicts of their arguments, with weights that add up to 1. Without
             any, the book is taken as it stands.
@@ -179,6 +184,9 @@ def expected_credit_loss(
         segments=_totals(book, loans, ["segment", "stage"]),
         stages=_totals(book, loans, ["stage"]),
         periods=_by_period(sums, labels, weights, schedule.times),
+        cash_flows=cash_flow_table(
+            _and_weighted(sums.flows.sum(axis=0), weights), labels, schedule.times, projection.year
+        ),
         scenarios=tuple(structure.scenario for structure in projection.structures),
         book=book,
         record=run_facts(model, book),

@@ -19,8 +19,8 @@ from survflow.data import Cause, level_text, refuse_rows
 from survflow.risk._schedule import Schedule, with_times
 from survflow.risk._shocks import ShockedBook
 
-# From covariates and a matrix of ages to each fit's cumulative hazards there: (causes, names, ages).
-Ask = Callable[[pd.DataFrame, np.ndarray], Iterable[np.ndarray]]
+# From some rows, their covariates and ages to each fit's cumulative hazards there: (causes, names, ages).
+Ask = Callable[[slice | np.ndarray, pd.DataFrame, np.ndarray], Iterable[np.ndarray]]
 
 _LEAST_STEPS = 24  # along a path, however few the result has
 _FIRST_STEP_CUTS = np.array([1 / 64, 1 / 16, 1 / 4])  # a new loan's hazard may start at 0 or at infinity
@@ -89,16 +89,17 @@ def forecast_of(
 
 def forecast_along(
     ask: Ask, fits: int, kind: Causes, loans: ShockedBook, lgd: Callable[[float], np.ndarray] | None = None
-) -> Forecast:
+) -> tuple[Forecast, np.ndarray]:
     """For covariates and hazards that change with time, under each fit: (fits, names, steps).
 
     The model is asked once for each stretch of unchanged covariates, and only about the times within it. The
     cost is then linear in the length of the path. The exposure is multiplied by any `lgd(time)`, (names,).
+    The second result is the chance of an end of any cause within each step.
     """
     schedule = loans.schedule
     edges = _edges(with_times(_split(schedule.times, _LEAST_STEPS), loans.changes))
     middles = (edges[:-1] + edges[1:]) / 2
-    chances, losses = np.zeros((2, fits, len(schedule), len(middles)))
+    chances, losses, ends = np.zeros((3, fits, len(schedule), len(middles)))
     alive = np.ones((fits, len(schedule)))
     for steps in _stretches(middles, loans.covariate_changes):
         span = edges[steps.start : steps.stop + 1]
@@ -110,7 +111,7 @@ def forecast_along(
         times = np.c_[np.full(len(nodes), span[0]), nodes]
         ages = add_ages(live.ages[:, None], times)
         factors = live.hazard_factors(kind.example, kind.default, middles[steps])
-        for fit, hazards in enumerate(ask(live.covariates(middles[steps.start], span[0]), ages)):
+        for fit, hazards in enumerate(ask(rows, live.covariates(middles[steps.start], span[0]), ages)):
             if steps.start == 0:
                 spent = np.isinf(hazards[:, :, 0].max(axis=0))
                 problem = "The model gives no chance of surviving to age"
@@ -122,15 +123,18 @@ def forecast_along(
             pieces *= alive[fit, rows, None, None]
             chances[fit, rows, steps] = functools.reduce(np.add, np.moveaxis(pieces, -1, 0))
             losses[fit, rows, steps] = np.einsum("ijk,ijk->ij", pieces, costs)
-            alive[fit, rows] *= survival
+            ends[fit, rows, steps] = -np.diff(survival, prepend=1.0) * alive[fit, rows, None]
+            alive[fit, rows] *= survival[:, -1]
     if lgd is not None:
         for steps in _stretches(middles, loans.lgd_changes):
             losses[:, :, steps] *= lgd(middles[steps.start])[:, None]
     forecast = _by_step(schedule, edges, chances, losses)
     if schedule.is_constant and lgd is None:
         # Rounding would make the exposure vary, which costs the simulation a column for each step.
-        return forecast._replace(exposure=np.broadcast_to(schedule.balance[:, None], forecast.exposure.shape))
-    return forecast
+        forecast = forecast._replace(
+            exposure=np.broadcast_to(schedule.balance[:, None], forecast.exposure.shape)
+        )
+    return forecast, np.add.reduceat(ends, np.searchsorted(edges, np.r_[0.0, schedule.times[:-1]]), axis=-1)
 
 
 def _stretches(middles: np.ndarray, changes: np.ndarray) -> Iterator[slice]:
@@ -150,15 +154,16 @@ def _split(ends: np.ndarray, least: int) -> np.ndarray:
 
 
 def _chances(rises: np.ndarray, kind: Causes) -> tuple[np.ndarray, np.ndarray]:
-    """The chance of default in each piece of each step, and that of no event in any.
+    """The chance of default in each piece of each step, and that of no event by the end of each.
 
     `rises` are those of the cumulative hazards: (causes, names, steps, pieces).
     """
     own, total = rises[kind.position], rises.sum(axis=0)
     spent = np.cumsum(total.reshape(len(total), -1), axis=1)
     falls = np.exp(total - spent.reshape(total.shape)) * -np.expm1(-total)
+    survival = np.exp(-spent.reshape(total.shape)[..., -1])
     if len(rises) == 1:
-        return falls, np.exp(-spent[:, -1])
+        return falls, survival
     chances = falls * (own / np.maximum(total, 1e-300))
     if not kind.jumps:
         # Sharing a fall by the causes' rises is exact at a jump, and of second order on a smooth curve.
@@ -166,7 +171,7 @@ def _chances(rises: np.ndarray, kind: Causes) -> tuple[np.ndarray, np.ndarray]:
         halves, fall, rise, of_all = (each[..., 0] + each[..., 1] for each in (chances, falls, own, total))
         better = np.minimum((4 * halves - fall * (rise / np.maximum(of_all, 1e-300))) / 3, fall)
         chances *= (np.maximum(better, 0.0) / np.maximum(halves, 1e-300))[..., None]
-    return chances, np.exp(-spent[:, -1])
+    return chances, survival
 
 
 def _by_step(schedule: Schedule, edges: np.ndarray, chances: np.ndarray, losses: np.ndarray) -> Forecast:

@@ -8,28 +8,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from survflow._errors import InputError, listing, warn
-from survflow.core import AnyModel, SurvivalModel, as_model
+from survflow.core import AnyModel, Estimator
 from survflow.data import as_floats, name_key
 from survflow.io import panel_record
-from survflow.risk._book import Book
+from survflow.multistate import MultiState
+from survflow.risk._book import Book, one_cause
 from survflow.risk._forecast import default_label
 from survflow.risk._scenario import Scenario, is_path, path_of
 from survflow.risk._shocks import covariate
+from survflow.risk._states import risk_model
 
 
 def check_frozen(model: AnyModel, book: Book, scenarios: Sequence[Scenario]) -> None:
     """Refuse to freeze a covariate where the fit found that this makes the default rate badly wrong."""
-    final = as_model(model, book.table)
+    final = risk_model(model, book.table)
     try:
         held = {name_key(covariate(final, book, name).name) for name in path_of(book.hold)}
     except InputError:
         raise InputError(
             f"hold names {listing(path_of(book.hold))}, not all of which the model uses."
         ) from None
-    if (record := panel_record(model)) is None:
+    if (record := panel_record(model)) is None or not record.biases:
         return
     moving = set.intersection(*map(_on_a_path, scenarios)) | set(map(name_key, path_of(book.follows_balance)))
-    default = default_label(final.causes_, book.cause)
+    default = default_label(final.causes_, one_cause(book))
     for bias in record.biases:
         if default is not None and bias.cause != str(default):
             continue
@@ -44,12 +46,14 @@ def check_frozen(model: AnyModel, book: Book, scenarios: Sequence[Scenario]) -> 
             warn(f"{bias.describe()} It is held fixed all the same, as was asked.")
 
 
-def with_long_run(model: SurvivalModel, book: Book, scenario: Scenario) -> Scenario:
+def with_long_run(model: Estimator, book: Book, scenario: Scenario) -> Scenario:
     """Where a scenario reverts, a covariate with no long run of its own gets its training mean."""
     if scenario.reversion is None:
         return scenario
-    long_run, formula = dict(scenario.long_run), getattr(model, "formula_", None)
-    encoder = formula.encoder if formula else getattr(model, "encoder_", None)
+    # Of a model of states, the one for the state in which most time is spent.
+    inner = model.models_[model.states_[model.usual_state_]] if isinstance(model, MultiState) else model
+    long_run, formula = dict(scenario.long_run), getattr(inner, "formula_", None)
+    encoder = formula.encoder if formula else getattr(inner, "encoder_", None)
     for name in scenario.set:
         if name in long_run or (known := covariate(model, book, name)).levels is not None:
             continue

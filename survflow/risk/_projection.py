@@ -12,6 +12,7 @@ from survflow.core import AnyModel
 from survflow.data import check_number, refuse_rows
 from survflow.risk._book import Book, wants_basel
 from survflow.risk._book_terms import book_copula, book_schedule, period_length, time_left
+from survflow.risk._cash_flows import cash_flows
 from survflow.risk._copula import Copula
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import scenario_weights
@@ -27,6 +28,7 @@ class Sums(NamedTuple):
     stages: np.ndarray  # (loans,)
     at_origination: np.ndarray  # (loans,): the lifetime PD that was expected then, or NaN
     periods: np.ndarray  # (blocks, scenarios, periods, 2): the defaults and the loss
+    flows: np.ndarray  # (blocks, scenarios, periods, cash flows)
     fits: np.ndarray  # (blocks, scenarios, fits, 3): the three losses
 
 
@@ -81,16 +83,34 @@ class Projection:
 
     def by_period(self, scenario: int, rows: slice | np.ndarray, fits: int | None = None) -> np.ndarray:
         """(2, fits, loans, periods): the chance of default in each period, and the expected loss."""
+        return self._with_exits(scenario, rows, fits)[:2]
+
+    def _with_exits(self, scenario: int, rows: slice | np.ndarray, fits: int | None = None) -> np.ndarray:
+        """`by_period`, and after it the chance of any other end."""
         structure, copula = self.structures[scenario][rows], self.copulas[scenario]
         with counting_from(rows.start if isinstance(rows, slice) else 0):
-            probability, exposure = structure.forecast(fits)
-        chances = np.diff(probability if copula is None else copula[rows].given_pin(probability), prepend=0.0)
-        return np.array([chances, chances * exposure * structure.worst_severity.mean[:, None]])
+            (probability, exposure), ends = structure.forecast_with_ends(fits)
+        exits = np.maximum(ends - np.diff(probability, prepend=0.0), 0.0)
+        if copula is not None:  # those who do not default leave in the same proportions
+            pinned = copula[rows].given_pin(probability)
+            exits, probability = exits * (1 - pinned) / np.maximum(1 - probability, 1e-300), pinned
+        chances = np.diff(probability, prepend=0.0)
+        return np.array([chances, chances * exposure * structure.worst_severity.mean[:, None], exits])
+
+    def _cash_flows(self, scenario: int, rows: slice, defaults: np.ndarray, exits: np.ndarray) -> np.ndarray:
+        """Of the loans that are not in default today."""
+        structure = self.structures[scenario][rows]
+        loans, own = structure.loans, np.flatnonzero(~structure.loans.defaulted)
+        starts = np.r_[0.0, loans.lgd_changes]
+        lgds = np.column_stack([loans.severity(structure.severity, time).mean for time in starts])
+        lgd = lgds[:, np.searchsorted(starts, loans.schedule.times * (1 - 1e-9)) - 1]
+        return cash_flows(loans.schedule[own], defaults[own], exits[own], lgd[own])
 
     def _sums(self, rows: slice, fits: int | None) -> Sums:
-        loans, periods = [], []
+        loans, periods, flows = [], [], []
         for scenario in range(len(self.structures)):
-            chances, losses = self.by_period(scenario, rows)[:, 0]
+            chances, losses, exits = self._with_exits(scenario, rows)[:, 0]
+            flows.append(self._cash_flows(scenario, rows, chances, exits))
             loans.append([*np.minimum(self._year_and_life(chances), 1.0), *self._year_and_life(losses)])
             periods.append(np.c_[chances.sum(axis=0), losses.sum(axis=0)])
         found = np.transpose(loans)  # (loans, 4, scenarios)
@@ -111,6 +131,7 @@ class Projection:
             stages,
             expected,
             np.array(periods)[None],
+            np.array(flows)[None],
             drawn[None],
         )
 

@@ -12,9 +12,11 @@ from survflow._errors import InputError, listing, quietly
 from survflow.core import AnyModel, as_model
 from survflow.data import Cause, level_text
 from survflow.io import PanelColumns, Table, event_flags, model_year, read_times, remembered_panel, table_of
-from survflow.risk._book import IN_DEFAULT, Book, column, discount_rates, stages
+from survflow.multistate import MultiState
+from survflow.risk._book import IN_DEFAULT, Book, column, discount_rates, one_cause, stages
 from survflow.risk._forecast import default_label
 from survflow.risk._open_loans import CLOSED, DEFAULTED, PERFORMING, UNKNOWN, Statuses
+from survflow.risk._states import staged_by_state
 
 
 def book_for(model: AnyModel, book: Book) -> Book:
@@ -38,9 +40,10 @@ def book_for(model: AnyModel, book: Book) -> Book:
     for key, name in (("age", age), ("term", book.term)):
         if isinstance(name, str) and (values := column(book, name)).dtype.kind not in "biuf":
             changes[key] = read_times(table_of(values.to_frame(name), "The book"), name, year)
-    if panel is not None and book.origin is None and (defaulted := _in_default(model, panel, book)).any():
+    by_status = panel is not None and book.origin is None and not isinstance(model, MultiState)
+    if panel is not None and by_status and (defaulted := _in_default(model, panel, book)).any():
         changes["stage"] = np.where(defaulted, IN_DEFAULT, stages(book))
-    return dataclasses.replace(book, **changes) if changes else book
+    return staged_by_state(model, dataclasses.replace(book, **changes) if changes else book)
 
 
 def read_statuses(table: Table, panel: PanelColumns, model: AnyModel, cause: Cause) -> Statuses | None:
@@ -90,7 +93,7 @@ def _in_default(model: AnyModel, panel: PanelColumns, book: Book) -> np.ndarray:
     named = [panel.event, *(item.rpartition("=")[2] for item in panel.cause)]
     columns = book.table.columns.intersection([name for name in named if name])
     found = (
-        read_statuses(table_of(book.table[columns], "The book"), panel, model, book.cause)
+        read_statuses(table_of(book.table[columns], "The book"), panel, model, one_cause(book))
         if len(columns)
         else None
     )

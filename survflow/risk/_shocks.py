@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.core import Distribution, SurvivalModel, cause_index, cause_parts
+from survflow.core import Distribution, Estimator, cause_index, cause_parts
 from survflow.data import Cause, Column, Schema, as_floats, check_number, level_text, name_key
+from survflow.multistate import MultiState
 from survflow.risk._book import IN_DEFAULT, Book, ages, column, columns_by_label, stages
 from survflow.risk._book_terms import period_length
 from survflow.risk._scenario import Scenario, Shock, is_path, path_of
 from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity
+from survflow.risk._states import Standing
 
 _KEYS = ("set", "scale", "shift")
 
@@ -38,9 +40,10 @@ class ShockedBook:
     period: float  # how often those are brought up to date
     defaulted: np.ndarray  # which loans are in default today
     calibration: np.ndarray | None = None  # a multiplier of each loan's default hazard, at all times
+    standing: Standing | None = None  # for a model of states
 
     @classmethod
-    def make(cls, model: SurvivalModel, book: Book, schedule: Schedule, scenario: Scenario) -> ShockedBook:
+    def make(cls, model: Estimator, book: Book, schedule: Schedule, scenario: Scenario) -> ShockedBook:
         parts = scenario._in_unit(book.year)._parts
         shocks = tuple((shock, _select(model, book, shock.where)) for shock in parts)
         known = {name: covariate(model, book, name) for shock in parts for name in shock._covariates}
@@ -51,6 +54,8 @@ class ShockedBook:
         defaulted = stages(book) == IN_DEFAULT
         age = np.where(defaulted, 0.0, ages(book))  # no model gives a chance of having survived a default
         loans = cls(table, age, schedule, shocks, known, following, period_length(book), defaulted)
+        if isinstance(model, MultiState):
+            loans = dataclasses.replace(loans, standing=Standing.of(model, book))
         for time in loans.shock_times:
             loans[:1].covariates(time)  # so that a mistake is found before any work is done
         return loans
@@ -67,6 +72,7 @@ class ShockedBook:
             shocks=tuple((shock, mask[rows]) for shock, mask in self.shocks),
             defaulted=self.defaulted[rows],
             calibration=None if self.calibration is None else self.calibration[rows],
+            standing=None if self.standing is None else self.standing[rows],
         )
 
     @property
@@ -106,7 +112,7 @@ class ShockedBook:
             if time < self.schedule.times[-1]
         ]
         changes = len(self.covariate_changes) or len(self.lgd_changes) or set(factors) - {1}
-        return not changes and self.calibration is None
+        return not changes and self.calibration is None and self.standing is None
 
     def covariates(self, time: float, balance_at: float = 0.0) -> pd.DataFrame:
         """The covariates at `time`, with those that follow the balance as they stand at `balance_at`."""
@@ -151,7 +157,7 @@ class ShockedBook:
         return today
 
 
-def covariate(model: SurvivalModel, book: Book, name: str) -> Column:
+def covariate(model: Estimator, book: Book, name: str) -> Column:
     """What the model knows of a column that is to be shocked."""
     if not hasattr(model, "schema_"):
         if name not in book.table.columns:
@@ -167,7 +173,7 @@ def covariate(model: SurvivalModel, book: Book, name: str) -> Column:
     return found[0]
 
 
-def _model_columns(model: SurvivalModel, book: Book, shocked: set[str]) -> pd.DataFrame:
+def _model_columns(model: Estimator, book: Book, shocked: set[str]) -> pd.DataFrame:
     """The model's own columns of the book, if it names them. The book may lack those that are `shocked`."""
     if not hasattr(model, "schema_"):
         return book.table
@@ -179,7 +185,7 @@ def _model_columns(model: SurvivalModel, book: Book, shocked: set[str]) -> pd.Da
     return book.table
 
 
-def _follower(model: SurvivalModel, book: Book, name: str) -> str:
+def _follower(model: Estimator, book: Book, name: str) -> str:
     try:
         known = covariate(model, book, name)
     except InputError:
@@ -229,7 +235,7 @@ def _absent(name: str) -> InputError:
     )
 
 
-def _select(model: SurvivalModel, book: Book, where: Mapping[str, Any]) -> np.ndarray:
+def _select(model: Estimator, book: Book, where: Mapping[str, Any]) -> np.ndarray:
     rows = np.ones(len(book.table), bool)
     for name, wanted in where.items():
         values = column(book, name)
@@ -250,7 +256,7 @@ def _select(model: SurvivalModel, book: Book, where: Mapping[str, Any]) -> np.nd
     return rows
 
 
-def _levels(model: SurvivalModel, name: str) -> set[str]:
+def _levels(model: Estimator, name: str) -> set[str]:
     columns = model.schema_.columns if hasattr(model, "schema_") else ()
     named = [known for known in columns if name_key(known.name) == name_key(str(name))]
     return {level.casefold() for known in named for level in known.levels or ()}

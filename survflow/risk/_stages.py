@@ -8,6 +8,7 @@ import numpy as np
 
 from survflow._errors import InputError
 from survflow.data import as_floats, check_number, in_same_order, refuse_rows
+from survflow.multistate import MultiState
 from survflow.risk._book import Book, PerLoan, column, stages
 from survflow.risk._schedule import even_steps
 from survflow.risk._term_structure import Answers, TermStructure
@@ -108,6 +109,8 @@ def _scaled_curve(today: TermStructure, first_year: np.ndarray, year: float) -> 
     loans, schedule = today.loans, today.loans.schedule
     supplied = loans.covariates(0.0).drop(columns=loans.table.columns)
     loans = dataclasses.replace(loans, table=loans.table.assign(**supplied), shocks=(), known={})
+    if isinstance(today.model, MultiState) and loans.standing is not None:
+        loans = dataclasses.replace(loans, standing=loans.standing.at_origination(today.model))
     growth = schedule.share_owed(-loans.ages[:, None])[:, 0]  # the first balance over today's
     times, horizons = even_steps(year, 1)
     new = dataclasses.replace(

@@ -144,7 +144,7 @@ def stress(
     """Simulate a book's losses under a baseline and under each of `scenarios`.
 
     Args:
-        model: Any fitted survival model, or a Pipeline or a search that ends in one.
+        model: Any fitted survival model or `MultiState`, or a Pipeline or a search that ends in one.
         book: The loans.
         scenarios: `Scenario` objects, or dicts of their arguments. Unless one of them is the baseline, the
             unchanged book is.

@@ -1,6 +1,6 @@
 """The PD term structure of a book under one scenario: all that stress tests and provisions ask of a model.
 
-`fits` is`fits` is a number of draws from the model's posterior, or None for the fitted model alone.
+`fits` is a number of draws from the model's posterior, or None for the fitted model alone.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,12 +22,12 @@ from survflow.core import (
     Distribution,
     Remaining,
     SurvivalModel,
-    as_model,
     cause_hazards,
     map_causes,
 )
 from survflow.data import RowError, check_integer
-from survflow.risk._book import Book, wants_basel
+from survflow.multistate import Future, MultiState
+from survflow.risk._book import Book, one_cause, wants_basel
 from survflow.risk._book_terms import book_copula, book_schedule, book_severity
 from survflow.risk._copula import Copula
 from survflow.risk._forecast import Causes, Forecast, forecast_along, forecast_of
@@ -38,6 +39,7 @@ from survflow.risk._scenario_lists import BASELINE
 from survflow.risk._schedule import Schedule, even_steps
 from survflow.risk._severity import Severity
 from survflow.risk._shocks import ShockedBook
+from survflow.risk._states import ExitHazards, risk_model
 from survflow.runtime import row_slices
 
 _BLOCK_CELLS = 1 << 21  # loans x steps, forecast at once
@@ -46,14 +48,14 @@ _FEW_LOANS = 2048
 _USUAL_FITS = 100
 
 # A cache of one block's hazards under today's covariates, by a hash of the ages asked about.
-Answers = dict[bytes, np.ndarray]
+Answers = dict[bytes, Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TermStructure:
     """Each loan's chance of default in each step of time under one scenario, which `forecast` gives."""
 
-    model: SurvivalModel
+    model: SurvivalModel | MultiState
     scenario: Scenario
     loans: ShockedBook
     causes: Causes
@@ -65,14 +67,18 @@ class TermStructure:
     ) -> list[TermStructure]:
         """Every scenario is checked before any is run, so that a mistake in the last costs no waiting."""
         check_frozen(model, book, scenarios)
-        model, severity, structures = as_model(model, book.table), book_severity(book), []
+        model, severity, structures = risk_model(model, book.table), book_severity(book), []
         for scenario in scenarios:
             with _naming(scenario):
                 scenario = with_long_run(model, book, scenario)
                 loans = ShockedBook.make(model, book, schedule, scenario)
-            with quietly():  # here and for every block; `flag_extrapolation` gives the model's warnings once
-                d = model.predict_distribution(loans[:1].covariates(0.0))
-            causes = Causes.of(d, book.cause)
+            if isinstance(model, MultiState) and loans.standing is not None:
+                d = loans.standing.example(model)
+                causes = Causes(d, d.causes[0], 0, jumps=False)
+            else:
+                with quietly():  # as for every block: `flag_extrapolation` gives the model's warnings once
+                    d = model.predict_distribution(loans[:1].covariates(0.0))
+                causes = Causes.of(d, one_cause(book))
             with _naming(scenario):
                 loans[:1].hazard_factors(d, causes.default, np.zeros(1))
             structures.append(cls(model, scenario, loans, causes, severity))
@@ -113,9 +119,18 @@ class TermStructure:
 
         Where the loss given default follows a path, the exposure is scaled by its share of `worst_severity`.
         """
-        hazards = continued_hazards if self.causes.jumps else cause_hazards
+        return self.forecast_with_ends(fits, answers)[0]
 
-        def ask(X: pd.DataFrame, ages: np.ndarray) -> Iterable[np.ndarray]:
+    def forecast_with_ends(
+        self, fits: int | None = None, answers: Answers | None = None
+    ) -> tuple[Forecast, np.ndarray]:
+        """The `forecast`, and the chance that each loan ends, by any cause, within each step."""
+        hazards = continued_hazards if self.causes.jumps else cause_hazards
+        exits = self._exit_hazards(fits, answers) if isinstance(self.model, MultiState) else None
+
+        def ask(rows: slice | np.ndarray, X: pd.DataFrame, ages: np.ndarray) -> Iterable[np.ndarray]:
+            if exits is not None:
+                return exits.at(rows, ages)
             if fits is not None:
                 return (hazards(d, ages) for d in self.model.posterior_distributions(X, fits))
             if answers is None or self.loans.known or self.loans.following:
@@ -130,14 +145,41 @@ class TermStructure:
 
         with quietly():
             lgd = share if len(self.loans.lgd_changes) else None
-            forecast = forecast_along(ask, fits or 1, self.causes, self.loans, lgd)
+            forecast, ends = forecast_along(ask, fits or 1, self.causes, self.loans, lgd)
         if not (defaulted := self.loans.defaulted[:, None]).any():
-            return forecast
+            return forecast, ends
         owed = self.loans.schedule.balance * (share(0.0) if lgd else 1.0)
         return Forecast(
             np.where(defaulted, 1.0, forecast.probability),
             np.where(defaulted, owed[:, None], forecast.exposure),
+        ), ends
+
+    def _exit_hazards(self, fits: int | None, answers: Answers | None) -> ExitHazards:
+        """The loans' whole futures, in one projection: a stretch cannot be asked about on its own."""
+        model, loans, standing, schedule = self.model, self.loans, self.loans.standing, self.loans.schedule
+        assert isinstance(model, MultiState) and standing is not None
+        future = Future(
+            model.transitions_, standing.state, standing.past, standing.streams, draws=standing.draws
         )
+        # For the curve that was expected at origination, the loans start younger than they are.
+        younger = np.where(loans.defaulted, 0.0, loans.ages - future.ages).clip(0)
+        changes = np.empty(0) if np.any(younger > 1e-9 * loans.ages) else loans.covariate_changes
+        starts = np.r_[0.0, changes]
+        middles = (starts + np.r_[changes, schedule.times[-1]]) / 2
+
+        def covariates(rows: np.ndarray, stretch: int) -> pd.DataFrame:
+            return model.schema_.align(loans[rows].covariates(middles[stretch], starts[stretch]))
+
+        future = dataclasses.replace(future, covariates=covariates, changes=changes)
+        last = float(np.max(younger + schedule.held(schedule.times[-1:])[:, 0]))
+        reusable = answers is not None and fits is None and not (loans.known or loans.following)
+        kept = answers if reusable and answers is not None else {}
+        if (key := repr(last).encode()) not in kept:
+            with quietly():
+                kept[key] = ExitHazards.of(
+                    future, standing.exits, max(schedule.times[-1], last), last, fits or 0
+                )
+        return kept[key]
 
     def forecast_rows(self, rows: slice, fits: int | None = None, answers: Answers | None = None) -> Forecast:
         with counting_from(rows.start):
@@ -219,6 +261,8 @@ def check_uncertainty(structure: TermStructure, fits: int | bool | None) -> int 
     if fits is None or fits is False:
         return None
     fits = check_integer(_USUAL_FITS if fits is True else fits, "uncertainty", 2)
+    if isinstance(structure.model, MultiState):  # it refuses at once if it has no posterior
+        return fits
     if not hasattr(structure.model, "posterior_distributions"):
         kind = type(getattr(structure.model, "final", structure.model)).__name__
         raise InputError(
