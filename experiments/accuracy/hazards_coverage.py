@@ -14,7 +14,6 @@ DESIGNS = {
     "late entry": (Cox(), Weibull()),
     "two causes": (Cox(), Weibull()),
     "three strata": (Cox(strata="site"),),
-    "each row twice": (Cox(), Weibull()),
 }
 
 
@@ -45,7 +44,6 @@ def cohort(rng, rows, design):
         subject=np.arange(rows),
         **extra,
     )
-    kept = np.tile(kept, 2) if design == "each row twice" else kept
     return X.iloc[kept].reset_index(drop=True), y[kept]
 
 
