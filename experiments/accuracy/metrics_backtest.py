@@ -30,7 +30,7 @@ def with_defaults(rows, chance, rng):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument(
-        "--repetitions", type=int, default=500, help="for the right model; a fifth for others"
+        "--repetitions", type=int, default=100, help="for the first two models; half for others"
     )
     repetitions, rng = arguments.parse_args().repetitions, np.random.default_rng(0)
     warnings.simplefilter("ignore", sf.SurvflowWarning)
@@ -52,7 +52,7 @@ def main():
     for loans in (500, 3000):
         for name, share in cases.items():
             found = []
-            for _ in range(repetitions if name == "right" else repetitions // 5):
+            for _ in range(repetitions if share == 1 else repetitions // 2):
                 model = sf.hazards.Weibull(resolution=1).fit(*draw(loans)[:2]) if "fitted" in name else right
                 found.append(sf.metrics.backtest(model, *draw(loans, share), year=12))
             failed = np.mean([not one.passed for one in found])
