@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _TABLE_SUFFIXES = (".csv", ".tsv", ".gz", ".parquet", ".xlsx", ".xlsm", ".xls", ".ods")
 # Settings of only `stress` or only `ecl`, which a file that serves both may hold.
 _OF_ONE_COMMAND = (
-    *("horizons", "levels", "tranches", "n", "seed", "periods", "importance"),
+    *("horizons", "levels", "tranches", "n", "seed", "periods", "importance", "loans_per_path"),
     *("reverse", "reverse_loss", "reverse_quantile"),
     *("horizon", "origination_pd", "origination_lifetime_pd", "pd_ratio", "pd_increase", "cecl"),
 )
@@ -33,7 +33,7 @@ class ScenarioOptions(BookOptions):
     """Scenarios"""
 
     scenarios: tuple[Path, ...] = ()
-    """Dated tables, such as the Federal Reserve's, or TOML files of [[scenario]] tables and other options."""
+    """Dated tables, the paths that `scenarios` writes, or TOML files of [[scenario]] tables."""
     scenario: Any = None
     """One scenario or a list of them, in TOML, such as '{name = "worse", hazard = 2}'."""
     columns: dict[str, Any] = pydantic.Field(default_factory=dict)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from survflow.risk import Book, ReverseStress, StressTest
 
 _TABLES = ("out", "contributions_out", "draws_out", "defaults_out")
-_SETTINGS = {"levels", "tranches", "n", "seed", "importance", "periods", "uncertainty"}
+_SETTINGS = {"levels", "tranches", "n", "seed", "importance", "periods", "uncertainty", "loans_per_path"}
 _LARGEST = 20
 
 
@@ -41,6 +41,10 @@ class Options(ScenarioOptions, DrawOptions, DividedOptions):
     """Aim the draws at losses beyond this level, and weight them."""
     uncertainty: Annotated[int, pydantic.Field(ge=2)] | None = None
     """Run this many draws of the model's parameters too, such as 100, for an interval of each measure."""
+    loans_per_path: Annotated[int, pydantic.Field(ge=2)] | None = None
+    """How many loans stand for the book on each sampled path. By default, all of a small book."""
+    worst_paths_out: TablePath | None = None
+    """A table of the sampled paths behind the worst 1% of the losses."""
     reverse: tuple[str, ...] = ()
     """Covariates for a reverse stress test: their smallest shift that reaches --reverse-loss."""
     reverse_loss: pydantic.PositiveFloat | None = None
@@ -61,11 +65,14 @@ class Options(ScenarioOptions, DrawOptions, DividedOptions):
 
 def run(options: Options) -> Result:
     from survflow.io import write_table
+    from survflow.risk import SampledScenario
     from survflow.runtime import dividing
 
     with recorded_warnings() as notes, dividing():
         file = BookFile.open(options)
         scenarios = options.all_scenarios(file.model, file.reader.origin.month)
+        if not any(isinstance(scenario, SampledScenario) for scenario in scenarios):
+            options.refuse_unused(["worst_paths_out"], "without sampled paths")
         with file.book(scenarios) as book:
             reverse = _reverse(options, file.model, book)
             if reverse:
@@ -80,6 +87,8 @@ def run(options: Options) -> Result:
     for key, table in zip(_TABLES, tables, strict=True):
         if path := getattr(options, key):
             write_table(table, path)
+    if options.worst_paths_out and test.sampled is not None:
+        test.sampled.worst_paths().save(options.worst_paths_out)
     if options.report:
         sf.plots.stress_report(test, options.report, subtitle=file.describe(), reverse=reverse)
     return Result(_summary(test, reverse) | {"devices": shares}, _text(test, reverse))
@@ -145,6 +154,8 @@ def _summary(test: StressTest, reverse: ReverseStress | None) -> dict[str, Any]:
         "segments": test.segments,
         "largest_contributions": largest.groupby(["scenario", "horizon"]).head(_LARGEST),
     }
+    if test.sampled is not None:
+        summary["variance_shares"] = test.sampled.variance_shares().to_dict()
     if reverse:
         summary["reverse"] = vars(reverse) | {
             "scenario": reverse.scenario.name,

@@ -38,6 +38,12 @@ class PanelRecord:
     macro: dict[str, np.ndarray] | None = None  # as `Macro.values` gives them
     macro_file: str | None = None  # never read again, but no output may replace it
     biases: tuple[FreezingBias, ...] = ()
+    correlations: dict[str, float] | None = None  # as `unexplained_correlations` gives them
+
+    def unexplained_correlation(self, cause: str | int | None) -> float | None:
+        """None stands for the only cause."""
+        found = self.correlations or {}
+        return next(iter(found.values()), None) if cause is None else found.get(str(cause))
 
 
 def panel_record(model: object) -> PanelRecord | None:

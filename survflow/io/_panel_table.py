@@ -20,6 +20,7 @@ from survflow.io._panel_record import PanelRecord, macro_of
 from survflow.io._panel_rows import PanelRows, rows_at_risk
 from survflow.io._periods import MONTHS_IN, period_labels
 from survflow.io._table import Table
+from survflow.io._unexplained import unexplained_correlations
 
 if TYPE_CHECKING:
     from sklearn.pipeline import Pipeline
@@ -39,7 +40,9 @@ class TrainingPanel:
         if predictor := _predictor(model) if {"subject", "entry"} <= set(y.dtype.names or ()) else None:
             year = 12 // self.columns.months
             record = dataclasses.replace(
-                record, biases=freezing_biases(predictor, X, y, weights, self.period, year)
+                record,
+                biases=freezing_biases(predictor, X, y, weights, self.period, year),
+                correlations=unexplained_correlations(predictor, X, y, weights, self.period, year),
             )
         for bias in record.biases:
             warn(f"{bias.describe()} Forecasts of that event beyond one period cannot be trusted.")

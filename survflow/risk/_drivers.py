@@ -18,6 +18,7 @@ from survflow.risk._scenario import path_of
 
 # How a column can drive a covariate, and the shock that does it.
 SHOCKS = {"level": "set", "change": "shift", "growth": "scale", "inverse_growth": "scale"}
+LGD_SHOCKS = {"set": "lgd", "shift": "lgd_shift", "scale": "lgd_scale"}
 _LONG_RUN_YEARS = 10  # the least history whose mean is taken for the long run
 _TREND = 0.85  # the correlation with time above which a series is an index, and has no mean to go back to
 
@@ -120,10 +121,10 @@ class Driver:
             return None
         if np.ptp(values) and np.corrcoef(months, values)[0, 1] > _TREND:
             return last
-        return float(values.mean()) * self._factor
+        return float(values.mean()) * self.factor
 
     @property
-    def _factor(self) -> float:
+    def factor(self) -> float:
         return 1.0 if self.multiplier is None else self.multiplier
 
     def _look_up(self, sources: list[DatedRows], months: np.ndarray) -> np.ndarray:
@@ -149,7 +150,7 @@ class Driver:
                 "Give a --history that has them" + ("." if self.lag_months else ", or leave out --today.")
             )
         if self.kind == "level":
-            return (self._factor * values).tolist()
+            return (self.factor * values).tolist()
         month = np.array([today - self.lag_months])
         now = self._look_up([*past, rows], month)[0] if self.today is None else self.today
         if np.isnan(now):
@@ -158,7 +159,7 @@ class Driver:
                 f'--history that has it, or write {{{self.kind} = "{self.covariate}", today = 100}}.'
             )
         if self.kind == "change":
-            return (self._factor * (values - now)).tolist()
+            return (self.factor * (values - now)).tolist()
         if min(now, values.min()) <= 0:
             raise InputError(
                 f"{self.column!r} is not always positive, so it has no {self.kind}. That is for an index, "

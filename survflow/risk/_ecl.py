@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, recorded_warnings
+from survflow._errors import InputError, quietly, recorded_warnings
 from survflow.core import AnyModel
+from survflow.data import check_integer
 from survflow.risk._book import (
     IN_DEFAULT,
     Book,
@@ -23,12 +25,15 @@ from survflow.risk._cautions import flag_extrapolation
 from survflow.risk._projection import Projection, Sums
 from survflow.risk._record import reading_notes, run_facts
 from survflow.risk._remembered import book_for
+from survflow.risk._sampled import SampledScenario
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import Scenarios, parse_scenarios
+from survflow.risk._scenario_tables import with_paths
 from survflow.risk._stages import Staging, per_loan
 from survflow.risk._term_structure import check_uncertainty
 from survflow.risk._uncertainty import BOUNDS
 from survflow.runtime import row_slices
+from survflow.scenarios import ScenarioPaths
 
 WEIGHTED = "weighted"
 _PDS, _LOSSES = ["twelve_month_pd", "lifetime_pd"], ["twelve_month", "lifetime", "provision"]
@@ -109,12 +114,70 @@ class ExpectedCreditLoss:
             raise InputError("rows selects no loan. Give at least one.")
         return pd.concat(marginal_blocks(self, chosen), ignore_index=True)
 
+    def reduce_paths(self, count: int = 3) -> ReducedPaths:
+        """A few weighted scenarios in place of the sampled paths, as IFRS 9 reports have them.
+
+        The paths are put in `count` groups of like lifetime loss, and each group's most typical path stands
+        for it. The result holds them as `scenarios`, and says what they miss.
+        """
+        projection = self._projection
+        if len(projection.means) != 1 or (mean := projection.means[0]) is None:
+            raise InputError("Only a provision over sampled paths, and no other scenario, can be reduced.")
+        structure = projection.structures[0]
+        assert isinstance(structure.scenario, SampledScenario)
+        scenarios, table, within = mean.reduced(structure.scenario, check_integer(count, "count", most=20))
+        horizon = max(structure.loans.schedule.times[-1], projection.year)
+        with quietly():
+            sums = Projection.make(structure.model, self.book, scenarios, projection.staging, horizon).run(
+                None, False
+            )
+        table[_LOSSES] = sums.loans[:, :, len(_PDS) :].sum(axis=0)
+        return ReducedPaths(
+            scenarios,
+            table,
+            float(table["weight"] @ table["provision"] / (self.summary["provision"].iloc[-1] or np.inf) - 1),
+            within,
+            int(np.sum(sums.stages != self.loans["stage"].to_numpy())),
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ReducedPaths:
+    """What `reduce_paths` returns.
+
+    Attributes:
+        scenarios: Weighted scenarios, from the mildest.
+        table: Each one's `weight`, the share of `worse_paths`, and the book's losses under it.
+        provision_gap: Their weighted provision over that from all paths, less 1.
+        variance_missed: The share of the variance of the lifetime loss between paths that they lack.
+        restaged: How many loans they put in another stage.
+    """
+
+    scenarios: list[Scenario]
+    table: pd.DataFrame
+    provision_gap: float
+    variance_missed: float
+    restaged: int
+
+    def misses(self) -> str:
+        """What is lost by the reduction, in words."""
+        return (
+            f"These {len(self.scenarios)} scenarios change the provision by {self.provision_gap:+.1%} and "
+            f"the stage of {self.restaged:,} loans. They lack {self.variance_missed:.0%} of the variance "
+            f"between paths, and {self.table['worse_paths'].iloc[-1]:.1%} of the paths are worse than all "
+            "of them."
+        )
+
+    def __repr__(self) -> str:
+        return f"{self.table.to_string(index=False)}\n\n{self.misses()}"
+
 
 def expected_credit_loss(
     model: AnyModel,
     book: Book,
-    scenarios: Scenarios = None,
+    scenarios: Scenarios | ScenarioPaths = None,
     *,
+    columns: Mapping[str, Any] | Sequence[str] | None = None,
     horizon: float | None = None,
     stage: str | ArrayLike | None = None,
     origination_pd: str | ArrayLike | None = None,
@@ -133,7 +196,8 @@ def expected_credit_loss(
         model: Any fitted survival model or `MultiState`, or a Pipeline or a search that ends in one.
         book: The loans. It needs `term` unless there is a `horizon`, and `year` unless the model knows it.
         scenarios: `Scenario` objects, or dicts of their arguments, with weights that add up to 1. Without
-            any, the book is taken as it stands.
+            any, the book is taken as it stands. `ScenarioPaths` are one scenario, "sampled".
+        columns: What the series of sampled paths drive, as in `read_scenarios`.
         horizon: The longest lifetime, counted from today in the model's unit. It is a year or more.
         stage: A column's name, or (loans,): 1, 2 or 3. A loan takes the higher of this and the book's own.
         origination_pd: A column's name, or (loans,): the PD that was expected at origination for the first
@@ -161,7 +225,8 @@ def expected_credit_loss(
         given = dataclasses.replace(book, stage=per_loan(book, "stage", stage))
         book = dataclasses.replace(book, stage=np.maximum(stages(book), stages(given)))
     staging = Staging.parse(book, origination_pd, origination_lifetime_pd, pd_ratio, pd_increase, cecl)
-    scenarios, names = parse_scenarios(scenarios, with_baseline=False), loan_names(book)
+    scenarios = parse_scenarios(with_paths(scenarios, columns, model, book), with_baseline=False)
+    names = loan_names(book)
     if any(scenario.name == WEIGHTED for scenario in scenarios):
         raise InputError(f"The name {WEIGHTED!r} is taken by the mean over the scenarios. Rename that one.")
     with recorded_warnings() as notes:

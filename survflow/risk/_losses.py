@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,7 @@ class LossDistribution:
         self.losses: np.ndarray = np.ascontiguousarray(losses[:, position])
         self.weights = draws.weights
         self.exposure = float(pool.schedule.balance.sum())
-        self._weighted = WeightedDraws(self.losses, self.weights)
+        self._weighted = self._sample_of(self.losses)
         self._last = pool.schedule.step_of(self.horizon)
 
     def __repr__(self) -> str:
@@ -62,11 +62,11 @@ class LossDistribution:
             f"{len(self.losses)} draws, expected loss {self.expected_loss:.6g}>"
         )
 
-    def at(self, horizon: float) -> LossDistribution:
+    def at(self, horizon: float) -> Self:
         """The distribution of the same draws' losses up to `horizon`, which is one of `horizons`."""
         if horizon not in self.horizons:
             raise InputError(f"Horizon {horizon!r} was not simulated. Use one of {listing(self.horizons)}.")
-        result = LossDistribution(self._pool, self._draws, self._all_losses, self.horizons.index(horizon))
+        result = type(self)(self._pool, self._draws, self._all_losses, self.horizons.index(horizon))
         return remember_labels(result, labels_of(self))
 
     @property
@@ -176,8 +176,8 @@ class LossDistribution:
             # A severity above 1 can lose more than the pool; the last tranche takes that too.
             losses = np.clip(self.losses - attachment * self.exposure, 0, size if detachment < 1 else np.inf)
             sample, hit = (
-                WeightedDraws(losses, self.weights),
-                WeightedDraws(losses > 1e-9 * size, self.weights),
+                self._sample_of(losses),
+                self._sample_of(losses > 1e-9 * size),
             )
             low, high = sample.mean_interval(special.ndtri(0.975))
             rows.append(
@@ -224,6 +224,9 @@ class LossDistribution:
     @functools.cached_property
     def _expected(self) -> tuple[np.ndarray, np.ndarray]:
         return self._pool.expected()
+
+    def _sample_of(self, values: np.ndarray) -> WeightedDraws:
+        return WeightedDraws(values, self.weights)
 
     def _tail_level(self, level: Any) -> float:
         level = check_number(level, "level", 0, 1)

@@ -10,10 +10,13 @@ class WeightedDraws:
 
     Tail probabilities use the ratios as they are: dividing by their sum would bring the noise of the few
     heavy draws in the body into the tail. Means do divide by it, so parts add up and constants are exact.
+    Draws of the same one of `groups`, which are equally large, are not independent.
     """
 
-    def __init__(self, values: np.ndarray, weights: np.ndarray | None = None) -> None:
-        self.values = values
+    def __init__(
+        self, values: np.ndarray, weights: np.ndarray | None = None, groups: np.ndarray | None = None
+    ) -> None:
+        self.values, self.groups = values, groups
         self.weights = np.ones(len(values)) if weights is None else weights
 
     def mean(self) -> float:
@@ -21,7 +24,7 @@ class WeightedDraws:
 
     def mean_interval(self, z: float) -> tuple[float, float]:
         mean = self.mean()
-        error = float(np.linalg.norm(self.weights * (self.values - mean)) / self.weights.sum())
+        error = float(np.linalg.norm(self._by_group(self.values - mean)) / self.weights.sum())
         return mean - z * error, mean + z * error
 
     def draws_beyond(self, level: float) -> int:
@@ -65,7 +68,14 @@ class WeightedDraws:
         return np.maximum(self.values - self.quantile(level), 0) / (1 - level)
 
     def _error(self, values: np.ndarray) -> float:
-        return float(np.std(self.weights * values) / np.sqrt(len(values)))
+        sums = self._by_group(values)
+        return float(np.std(sums) * np.sqrt(len(sums)) / len(values))
+
+    def _by_group(self, values: np.ndarray) -> np.ndarray:
+        weighted = self.weights * values
+        return (
+            weighted if self.groups is None or not self.groups.any() else np.bincount(self.groups, weighted)
+        )
 
 
 def measure_column(measure: str, level: float) -> str:

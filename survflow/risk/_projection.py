@@ -14,6 +14,8 @@ from survflow.risk._book import Book, wants_basel
 from survflow.risk._book_terms import book_copula, book_schedule, period_length, time_left
 from survflow.risk._cash_flows import cash_flows
 from survflow.risk._copula import Copula
+from survflow.risk._path_forecasts import MeanOverPaths
+from survflow.risk._sampled import SampledScenario
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import scenario_weights
 from survflow.risk._stages import Staging
@@ -36,6 +38,7 @@ class Sums(NamedTuple):
 class Projection:
     structures: list[TermStructure]
     copulas: list[Copula | None]  # where the scenario holds the systematic factor fixed
+    means: list[MeanOverPaths | None]  # where it is sampled
     weights: np.ndarray
     staging: Staging
     year: float
@@ -66,7 +69,12 @@ class Projection:
                 book, structures[0].annual_probability(book.year) if wants_basel(book) else None
             )
             copulas = [None if s.factor_quantile is None else pinned(copula, s) for s in scenarios]
-        return cls(structures, copulas, weights, staging, book.year, round(book.year / period_length(book)))
+        means = [
+            MeanOverPaths.plan(s) if isinstance(s.scenario, SampledScenario) else None for s in structures
+        ]
+        return cls(
+            structures, copulas, means, weights, staging, book.year, round(book.year / period_length(book))
+        )
 
     def run(self, fits: int | None, verbose: bool) -> Sums:
         count, size = len(self.staging.given), self.structures[0].block_size()
@@ -89,7 +97,11 @@ class Projection:
         """`by_period`, and after it the chance of any other end."""
         structure, copula = self.structures[scenario][rows], self.copulas[scenario]
         with counting_from(rows.start if isinstance(rows, slice) else 0):
-            (probability, exposure), ends = structure.forecast_with_ends(fits)
+            if (mean := self.means[scenario]) is None:
+                (probability, exposure), ends = structure.forecast_with_ends(fits)
+            else:
+                whole, positions = self.structures[scenario], np.arange(len(self.staging.given))[rows]
+                (probability, exposure), ends = mean.forecast_with_ends(whole, positions, fits)
         exits = np.maximum(ends - np.diff(probability, prepend=0.0), 0.0)
         if copula is not None:  # those who do not default leave in the same proportions
             pinned = copula[rows].given_pin(probability)

@@ -235,10 +235,7 @@ class Scenario(Shock):
         return dataclasses.replace(self, times=times, shocks=shocks, year=None)
 
     def _reverted(self, start: float, end: float) -> Scenario:
-        steps = _REVERSION_STEPS if end > start else 0
-        shares = np.r_[
-            (np.arange(steps) + 0.5) / _REVERSION_STEPS, 1.0
-        ]  # of the way back, at each step's middle
+        shares = reversion_shares(start, end)
 
         def back(path: Any, target: float | None) -> list[Any]:
             values = path_of(path) * (1 if is_path(path) else len(self.times))
@@ -256,7 +253,7 @@ class Scenario(Shock):
             return dataclasses.replace(self, reversion=None)
         return dataclasses.replace(
             self,
-            times=[*self.times, *np.linspace(start, end, steps + 1)],
+            times=[*self.times, *np.linspace(start, end, len(shares))],
             set={name: back(path, self.long_run.get(name)) for name, path in self.set.items()},
             scale={name: back(path, None) for name, path in self.scale.items()},
             shift={name: back(path, 0.0) for name, path in self.shift.items()},
@@ -279,6 +276,11 @@ class Scenario(Shock):
         return "; ".join(filter(None, parts)) or "no change"
 
 
+def reversion_shares(start: float, end: float) -> np.ndarray:
+    """How much of the way back has been made at the middle of each step, and then for ever."""
+    return np.r_[(np.arange(_REVERSION_STEPS if end > start else 0) + 0.5) / _REVERSION_STEPS, 1.0]
+
+
 def path_of(value: Any) -> list[Any]:
     """A list of values as it is, and a single one as a list."""
     return list(value) if is_path(value) else [value]
@@ -289,7 +291,7 @@ def is_path(given: Any) -> bool:
 
 
 def build_shock(kind: type[Shock], given: Any) -> Any:
-    if type(given) is kind:
+    if type(given) is kind or (kind is Scenario and isinstance(given, Scenario)):
         return given
     if not isinstance(given, Mapping):
         raise InputError(f"Expected a {kind.__name__} or a dict of its settings, not {given!r}.")

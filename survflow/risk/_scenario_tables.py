@@ -14,20 +14,23 @@ from survflow._errors import InputError, listing, suggestion, warn
 from survflow.core import AnyModel
 from survflow.data import Column, check_number, name_key
 from survflow.io import FlagsAsArguments, Table, as_dated_table, macro_covariates, macro_of, open_table
+from survflow.risk._book import Book
 from survflow.risk._dated_rows import DatedRows, month_of
-from survflow.risk._drivers import SHOCKS, Driver, parse_drivers
-from survflow.risk._scenario import Scenario
-from survflow.risk._scenario_lists import marked
+from survflow.risk._drivers import LGD_SHOCKS, SHOCKS, Driver, parse_drivers
+from survflow.risk._sampled import SampledScenario, mean_table
+from survflow.risk._scenario import Scenario, path_of
+from survflow.risk._scenario_lists import Scenarios, marked
 from survflow.runtime import FilePath
+from survflow.scenarios import ScenarioPaths
 
 Source: TypeAlias = FilePath | pd.DataFrame
 
-_LGD_SHOCKS = {"set": "lgd", "shift": "lgd_shift", "scale": "lgd_scale"}
+USUAL_REVERSION = 2.0  # years
 _BASELINE = re.compile(r"(?<![a-z])base(line)?(?![a-z])", re.IGNORECASE)
 
 
 def read_scenarios(
-    path: Source | Sequence[Source],
+    path: Source | ScenarioPaths | Sequence[Source | ScenarioPaths],
     columns: Mapping[str, Any] | Sequence[str] | None = None,
     *,
     model: AnyModel | None = None,
@@ -35,7 +38,7 @@ def read_scenarios(
     today: str | None = None,
     baseline: str | None = None,
     weights: Mapping[str, float] | Sequence[float] | None = None,
-    reversion_years: float = 2.0,
+    reversion_years: float = USUAL_REVERSION,
     date_format: str | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -49,7 +52,8 @@ def read_scenarios(
     scenario named "Actual" are history.
 
     Args:
-        path: One file or DataFrame, or several. The dates are in a column named "Date".
+        path: One file or DataFrame, or several. The dates are in a column named "Date". Sampled paths, or
+            their file, become one scenario named "sampled".
         columns: What each of the table's columns drives. A covariate's name takes the column's values as they
             are. A dict says how: {"level": name}; {"change": name}, which adds the column's change since
             today; {"growth": name}, which multiplies by its growth since today; or {"inverse_growth": name},
@@ -90,7 +94,8 @@ def read_scenarios(
         )
 
     with FlagsAsArguments(columns="columns", today="today", history="history"):
-        tables = [read(source) for source in (path if isinstance(path, list | tuple) else [path])]
+        sources = path if isinstance(path, list | tuple) else [path]
+        tables = [source if isinstance(source, ScenarioPaths) else read(source) for source in sources]
         if not tables:
             raise InputError("path is empty. Give at least one table.")
         past = None if history is None else read(history)
@@ -99,7 +104,7 @@ def read_scenarios(
 
 
 def scenarios_in_tables(
-    tables: Iterable[Table],
+    tables: Iterable[Table | ScenarioPaths],
     columns: Mapping[str, Any] | Sequence[str] | None,
     model: AnyModel | None,
     history: Table | None,
@@ -113,7 +118,25 @@ def scenarios_in_tables(
     `book_month` is the date of the book, where that is known. A table that spans it goes by its dates.
     """
     reversion = 12 * check_number(reversion_years, "reversion_years", 0, np.inf, "[]")
-    futures, past = _apart([rows for table in tables for rows in DatedRows.in_table(table, date_format)])
+    given = [
+        ScenarioPaths.read(each) if isinstance(each, Table) and "Path" in each else each for each in tables
+    ]
+    sampled = [each for each in given if isinstance(each, ScenarioPaths)]
+    if len(sampled) > 1:
+        raise InputError("Give one set of sampled paths at a time.")
+    found = [
+        rows for each in given if isinstance(each, Table) for rows in DatedRows.in_table(each, date_format)
+    ]
+    futures, past = _apart(found)
+    mean = None
+    for paths in sampled:
+        if not isinstance(paths.dates[0], str):
+            raise InputError(
+                "The paths' periods are only numbered. Give their history dates, such as 2025 Q1."
+            )
+        actual, mean = DatedRows.in_table(as_dated_table(mean_table(paths), "the paths"), None)
+        futures, past = [*futures, mean], [actual, *past]
+        _check_start(mean, book_month if today is None else month_of(today))
     if history is not None:
         past += DatedRows.in_table(history, date_format, past=True)
     elif (macro := macro_of(model)) is not None and macro.dates.span is not None:
@@ -122,7 +145,7 @@ def scenarios_in_tables(
     covariates = [each.name for each in known.values() if each.levels is None]
     drivers = [parse_drivers(columns, macro_covariates(model), covariates, rows.table) for rows in futures]
     _flag_unused(futures, drivers, covariates, bool(columns) or bool(macro_covariates(model)))
-    todays = [_today(rows, today, book_month) for rows in futures]
+    todays = [rows.month_before if rows is mean else _today(rows, today, book_month) for rows in futures]
     if len({*todays, *([] if book_month is None or today or not futures[0].is_dated else [book_month])}) > 1:
         starts = dict.fromkeys(rows.label(rows.months[0]) for rows in futures)
         book = "" if book_month is None else f", and the book is of {futures[0].label(book_month)}"
@@ -132,10 +155,48 @@ def scenarios_in_tables(
         )
     names = _distinct_names(futures)
     baselines = [name for name in names if _BASELINE.search(name)]
-    return [
+    scenarios = [
         _scenario(name, rows, past, own, known, month, reversion, baselines == [name])
         for name, rows, own, month in zip(names, futures, drivers, todays, strict=True)
     ]
+    if mean is not None:
+        scenarios[-1] = SampledScenario.around(scenarios[-1], sampled[0], drivers[-1], mean.step)
+    return scenarios
+
+
+def with_paths(
+    scenarios: Scenarios | ScenarioPaths,
+    columns: Mapping[str, Any] | Sequence[str] | None,
+    model: AnyModel,
+    book: Book,
+) -> Scenarios:
+    """`scenarios`, with any sampled paths among them read through `columns`."""
+    given = (
+        [scenarios]
+        if isinstance(scenarios, ScenarioPaths)
+        else []
+        if scenarios is None
+        else path_of(scenarios)
+    )
+    if not (paths := [each for each in given if isinstance(each, ScenarioPaths)]):
+        if columns is not None:
+            raise InputError(
+                "columns says what sampled paths drive, and there are none. Give it to read_scenarios."
+            )
+        return given
+    month = None if book.origin is None else book.origin.month
+    with FlagsAsArguments(columns="columns", today="today", history="history"):
+        sampled = scenarios_in_tables(paths, columns, model, None, None, None, USUAL_REVERSION, month)
+    return [*(each for each in given if not isinstance(each, ScenarioPaths)), *sampled]
+
+
+def _check_start(mean: DatedRows, book_month: int | None) -> None:
+    """Sampled paths start from their history's end, so a stale one would undo what has happened."""
+    if book_month is not None and abs(book_month - mean.month_before) >= mean.step:
+        raise InputError(
+            f"The paths start in {mean.label(mean.months[0])}, but the book is of {mean.label(book_month)}. "
+            "Sample them from a history that ends with the book: extend it, or end it with until."
+        )
 
 
 def _apart(found: list[DatedRows]) -> tuple[list[DatedRows], list[DatedRows]]:
@@ -210,7 +271,7 @@ def _scenario(
         key, path = SHOCKS[driver.kind], driver.path(rows, past, today, months)
         driver.check_scale(rows, path, covariate)
         if driver.covariate == "lgd":
-            shocks[_LGD_SHOCKS[key]] = path
+            shocks[LGD_SHOCKS[key]] = path
         else:
             shocks[key][driver.covariate] = path
             if (

@@ -76,6 +76,13 @@ class Severity:
     def mean(self) -> np.ndarray:
         return (self.table @ _node_weights() if self.random else self.table[:, 0])[self.law]
 
+    def at(self, rows: np.ndarray, probs: np.ndarray) -> np.ndarray:
+        """The quantile of each of `rows`, whose laws are random."""
+        place = np.interp(special.logit(probs), _NODES, np.arange(len(_NODES)))
+        cell = np.minimum(place.astype(int), len(_NODES) - 2)
+        before, after = (self.table[self.law[rows], cell + k] for k in (0, 1))
+        return before + (place - cell) * (after - before)
+
     def beta(self, sd: float) -> Severity:
         """Beta laws with these fixed values as their means."""
         if self.random:

@@ -16,6 +16,7 @@ from survflow.data import Cause, Column, Schema, as_floats, check_number, level_
 from survflow.multistate import MultiState
 from survflow.risk._book import IN_DEFAULT, Book, ages, column, columns_by_label, stages
 from survflow.risk._book_terms import period_length
+from survflow.risk._sampled import SampledScenario
 from survflow.risk._scenario import Scenario, Shock, is_path, path_of
 from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity
@@ -41,6 +42,9 @@ class ShockedBook:
     defaulted: np.ndarray  # which loans are in default today
     calibration: np.ndarray | None = None  # a multiplier of each loan's default hazard, at all times
     standing: Standing | None = None  # for a model of states
+    paths: np.ndarray | None = (
+        None  # of a sampled scenario, the one that each loan is on; None for their mean
+    )
 
     @classmethod
     def make(cls, model: Estimator, book: Book, schedule: Schedule, scenario: Scenario) -> ShockedBook:
@@ -73,6 +77,7 @@ class ShockedBook:
             defaulted=self.defaulted[rows],
             calibration=None if self.calibration is None else self.calibration[rows],
             standing=None if self.standing is None else self.standing[rows],
+            paths=None if self.paths is None else self.paths[rows],
         )
 
     @property
@@ -112,7 +117,7 @@ class ShockedBook:
             if time < self.schedule.times[-1]
         ]
         changes = len(self.covariate_changes) or len(self.lgd_changes) or set(factors) - {1}
-        return not changes and self.calibration is None and self.standing is None
+        return not changes and self.calibration is None and self.standing is None and self.paths is None
 
     def covariates(self, time: float, balance_at: float = 0.0) -> pd.DataFrame:
         """The covariates at `time`, with those that follow the balance as they stand at `balance_at`."""
@@ -121,6 +126,8 @@ class ShockedBook:
             for key in _KEYS:
                 for name, path in getattr(shock, key).items():
                     known, value = self.known[name], shock._value_at(path, time)
+                    if isinstance(shock, SampledScenario) and self.paths is not None:
+                        value = shock.on_paths(key, name, value, time, self.paths)
                     if value is not None:
                         before = changed.get(known.name, self.table.get(known.name))
                         changed[known.name] = _changed(known, before, rows, key, value, bool(shock.where))
@@ -155,6 +162,19 @@ class ShockedBook:
             if shock._moves_lgd:
                 today = today.changed(rows, functools.partial(_change_lgd, shock, time))
         return today
+
+    def mean_severity(self, today: Severity, time: float) -> np.ndarray:
+        """The mean of `severity`, on each loan's own path if it has one."""
+        shock = self.shocks[0][0]
+        if self.paths is None or not (isinstance(shock, SampledScenario) and shock._moves_lgd):
+            return self.severity(today, time).mean
+        level, scale, shift = (
+            unmoved
+            if path is None
+            else shock.on_paths(key, "lgd", shock._value_at(path, time), time, self.paths)
+            for key, path, unmoved in zip(_KEYS, shock._lgds, (today.mean, 1.0, 0.0), strict=True)
+        )
+        return np.clip(level * scale + shift, 0, np.where(today.mean <= 1, 1, np.inf))
 
 
 def covariate(model: Estimator, book: Book, name: str) -> Column:
@@ -221,9 +241,10 @@ def _changed(known: Column, values: Any, rows: np.ndarray, key: str, value: Any,
             raise InputError(f"The model never saw the level {text!r} of {known.name!r}.{hint}")
         return np.where(rows, text if text in known.levels else spelt[1], np.asarray(values, object))
     numbers = as_floats(values, f"Column {known.name!r}", missing=True)
-    value = (
-        float(value) if isinstance(value, bool) else check_number(value, f"{key} of {known.name!r}", -np.inf)
-    )
+    if not isinstance(value, np.ndarray):
+        value = check_number(
+            float(value) if isinstance(value, bool) else value, f"{key} of {known.name!r}", -np.inf
+        )
     after = value if key == "set" else numbers * value if key == "scale" else numbers + value
     return np.where(rows, after, numbers)
 

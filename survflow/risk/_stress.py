@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,16 +19,20 @@ from survflow.risk._cautions import flag_extrapolation, scenarios_that
 from survflow.risk._draws import Draws
 from survflow.risk._losses import LossDistribution, check_attachments
 from survflow.risk._measures import measure_column
+from survflow.risk._path_losses import PathLosses, PathPool
 from survflow.risk._pool import Pool, joint_counts, joint_losses
 from survflow.risk._record import reading_notes, run_facts
 from survflow.risk._remembered import book_for
+from survflow.risk._sampled import SampledScenario
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import Scenarios, parse_scenarios, scenario_weights
+from survflow.risk._scenario_tables import with_paths
 from survflow.risk._schedule import even_steps
 from survflow.risk._simulate import choose_shift
 from survflow.risk._term_structure import TermStructure, check_uncertainty, pools
 from survflow.risk._uncertainty import model_intervals
 from survflow.runtime import progress, row_slices
+from survflow.scenarios import ScenarioPaths
 
 _AT_ONCE = 8  # scenarios
 _COUNTED_DRAWS = 8192  # enough for the 5% and 95% points of the default counts
@@ -81,6 +86,11 @@ class StressTest:
         )
         return f"{text}\n\n{self.assumptions()}"
 
+    @property
+    def sampled(self) -> PathLosses | None:
+        """The losses over sampled paths, if any were run."""
+        return next((each for each in self.losses.values() if isinstance(each, PathLosses)), None)
+
     def assumptions(self) -> str:
         """The correlation, and what became of any loans in default, in words."""
         defaulted = stages(self.book) == IN_DEFAULT
@@ -89,6 +99,8 @@ class StressTest:
         text = f"The asset correlation is {low if low == high else f'{low} to {high}'}"
         if wants_basel(self.book):
             text += f": Basel's, for the class {listing(dict.fromkeys(asset_classes(self.book)))}"
+        if (sampled := self.sampled) is not None:
+            text = sampled.assumptions() if len(self.losses) == 1 else f"{text}. {sampled.assumptions()}"
         if not defaulted.any():
             return f"{text}."
         return (
@@ -129,9 +141,10 @@ class StressTest:
 def stress(
     model: AnyModel,
     book: Book,
-    scenarios: Scenarios,
+    scenarios: Scenarios | ScenarioPaths,
     horizons: ArrayLike,
     *,
+    columns: Mapping[str, Any] | Sequence[str] | None = None,
     levels: ArrayLike = (0.99, 0.999),
     tranches: ArrayLike = (0.03, 0.07, 0.15),
     n: int = 100_000,
@@ -139,6 +152,7 @@ def stress(
     importance: float | None = None,
     periods: int = 12,
     uncertainty: int | bool | None = None,
+    loans_per_path: int | None = None,
     verbose: bool = False,
 ) -> StressTest:
     """Simulate a book's losses under a baseline and under each of `scenarios`.
@@ -147,14 +161,17 @@ def stress(
         model: Any fitted survival model or `MultiState`, or a Pipeline or a search that ends in one.
         book: The loans.
         scenarios: `Scenario` objects, or dicts of their arguments. Unless one of them is the baseline, the
-            unchanged book is.
+            unchanged book is. `ScenarioPaths` are one scenario, "sampled", which needs no baseline.
         horizons: One time or several, counted from today in the model's unit.
+        columns: What the series of sampled paths drive, as in `read_scenarios`.
         levels: The levels of the value at risk and the expected shortfall.
         tranches: Attachment points, as shares of today's exposure.
         n: The number of draws.
         seed, importance, periods: As in `simulate`. All scenarios share the same random numbers.
         uncertainty: How many draws from the model's `posterior_distributions` to run as well; True is 100.
             Each measure then gets a 95% interval for the uncertainty of the fit, beside the simulation's.
+        loans_per_path: How many loans stand for the book on each sampled path. By default, all of a small
+            book, and else 64 to 512.
         verbose: Whether to show progress on stderr.
 
     Returns:
@@ -165,13 +182,15 @@ def stress(
         >>> recession = sf.risk.Scenario("recession", shift={"unemployment": 3})
         >>> sf.risk.stress(model, book, [recession], horizons=[12, 24]).summary
     """
-    scenarios, n, seed = parse_scenarios(scenarios), check_integer(n, "n"), as_seed(seed)
+    book = book_for(model, book)
+    scenarios = parse_scenarios(with_paths(scenarios, columns, model, book))
+    _check_sampling(scenarios, importance, uncertainty, loans_per_path)
+    n, seed = check_integer(n, "n"), as_seed(seed)
     distinct = np.unique(as_floats(np.atleast_1d(levels), "levels")).tolist()
     levels = tuple(check_number(level, "levels", 0, 1) for level in distinct)
     if not levels:
         raise InputError("levels is empty. Give at least one, such as 0.99.")
     weights, tranches = scenario_weights(scenarios), check_attachments(tranches)
-    book = book_for(model, book)
     losses: dict[str, LossDistribution] = {}
     tables = []
     with recorded_warnings() as notes, progress("Scenarios", len(scenarios), show=verbose) as report:
@@ -182,6 +201,10 @@ def stress(
         fits, all_pools = check_uncertainty(structures[0], uncertainty), list(pools(book, structures))
         _flag_gaps(book, structures, all_pools)
         shift = choose_shift(all_pools[0], importance, seed)
+        for place, structure in enumerate(structures):
+            if isinstance(structure.scenario, SampledScenario):
+                report(0, "predicting on the paths")
+                all_pools[place] = PathPool.over(all_pools[place], structure, book, n, seed, loans_per_path)
         report(0, "drawing defaults")
         for done, (structure, (result, counts)) in enumerate(
             zip(structures, _draw(all_pools, n, seed, shift), strict=True)
@@ -222,7 +245,34 @@ def stress(
     )
 
 
+def _check_sampling(
+    scenarios: list[Scenario], importance: float | None, uncertainty: int | None, size: int | None
+) -> None:
+    if not any(isinstance(scenario, SampledScenario) for scenario in scenarios):
+        if size is not None:
+            raise InputError("loans_per_path is for sampled paths, and there are none. Leave it out.")
+    elif importance is not None or uncertainty:
+        raise InputError(
+            "Sampled paths take neither importance nor uncertainty. Sample more paths for a far tail, and "
+            "run a few of them as ordinary scenarios for the model's uncertainty."
+        )
+    elif size is not None:
+        check_integer(size, "loans_per_path", 2)
+
+
 def _draw(
+    all_pools: list[Pool], n: int, seed: int, shift: np.ndarray | None
+) -> Iterator[tuple[LossDistribution, pd.DataFrame]]:
+    plain = _draw_together([pool for pool in all_pools if not isinstance(pool, PathPool)], n, seed, shift)
+    for pool in all_pools:
+        if isinstance(pool, PathPool):
+            result = PathLosses(pool, pool.draws, pool.simulated[0])
+            yield result, result.default_counts()
+        else:
+            yield next(plain)
+
+
+def _draw_together(
     all_pools: list[Pool], n: int, seed: int, shift: np.ndarray | None
 ) -> Iterator[tuple[LossDistribution, pd.DataFrame]]:
     """Each pool's losses, and its defaults through time. Several share one pass over the random numbers."""

@@ -87,6 +87,13 @@ class TermStructure:
     def __getitem__(self, rows: slice | np.ndarray) -> TermStructure:
         return dataclasses.replace(self, loans=self.loans[rows], severity=self.severity[rows])
 
+    def on_paths(self, rows: np.ndarray, paths: np.ndarray) -> TermStructure:
+        """Some loans, which may repeat, each on one path of a sampled scenario."""
+        own = self[rows]
+        if (standing := own.loans.standing) is not None:  # the pairs are many, so each is simulated once
+            standing = dataclasses.replace(standing, draws=1, streams=standing.streams + (paths + 1 << 32))
+        return dataclasses.replace(own, loans=dataclasses.replace(own.loans, paths=paths, standing=standing))
+
     def block_size(self, fits: int | None = None) -> int:
         """How many loans to forecast at once. Many fits get more memory, since each costs a call."""
         cells = _BLOCK_CELLS if fits is None else 4 * _BLOCK_CELLS // fits
@@ -141,10 +148,10 @@ class TermStructure:
 
         def share(time: float) -> np.ndarray:
             worst = np.maximum(self.worst_severity.mean, 1e-300)
-            return self.loans.severity(self.severity, time).mean / worst
+            return self.loans.mean_severity(self.severity, time) / worst
 
         with quietly():
-            lgd = share if len(self.loans.lgd_changes) else None
+            lgd = share if len(self.loans.lgd_changes) or self.loans.paths is not None else None
             forecast, ends = forecast_along(ask, fits or 1, self.causes, self.loans, lgd)
         if not (defaulted := self.loans.defaulted[:, None]).any():
             return forecast, ends
