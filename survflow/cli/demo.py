@@ -68,8 +68,9 @@ def run(options: Options) -> Result:
     scores = _scores(models, book)
     save_against_truth(models, book, folder / "curves.png")
 
-    say(f"Stressing a book of {_BOOK_SIZE:,} new loans.")
-    test = _stress(models["flow"], today, options.seed)
+    say(f"Stressing a book of {_BOOK_SIZE:,} new loans, also on economies sampled from a history.")
+    write_table(economy := _economy(options.seed), folder / "economy.csv")
+    test = _stress(models["flow"], today, economy, options.seed)
     sf.plots.stress_report(test, folder / "stress.html", subtitle="A simulated loan book")
     parts = [
         f"Scores on {_BOOK_SIZE:,} new loans. The error is the mean distance from the true survival curve.\n"
@@ -100,6 +101,20 @@ def _scores(models: dict[str, Any], book: Simulation) -> list[dict[str, Any]]:
     ]
 
 
-def _stress(model: sf.FlowSurvival, book: pd.DataFrame, seed: int) -> StressTest:
+def _stress(model: sf.FlowSurvival, book: pd.DataFrame, economy: pd.DataFrame, seed: int) -> StressTest:
     loans = sf.risk.Book(book, exposure="balance", lgd=0.45, correlation=0.15, year=12, segment="sector")
-    return sf.risk.stress(model, loans, _SCENARIOS, [48], n=50_000, seed=seed)
+    paths = sf.risk.ScenarioGenerator(random_state=seed).fit(economy).sample(500, 16, seed=seed)
+    scenarios = [*_SCENARIOS, paths]
+    return sf.risk.stress(model, loans, scenarios, [48], n=50_000, seed=seed, loans_per_path=32)
+
+
+def _economy(seed: int) -> pd.DataFrame:
+    """Thirty years of slumps that come fast and fade slowly, ending in today's calm."""
+    import numpy as np
+    import pandas as pd
+
+    shocks = np.random.default_rng(seed).exponential(size=120) ** 1.5
+    slump = pd.Series(shocks).ewm(alpha=0.12).mean().ewm(alpha=0.5).mean().to_numpy()
+    calm = slump[-1] + (slump - slump[-1]) * 0.22 / slump.std()
+    dates = pd.period_range(end="2025Q4", periods=120, freq="Q").astype(str)
+    return pd.DataFrame({"Date": dates, "unemployment": (5.0 * np.exp(calm - calm[-1])).round(1)})

@@ -48,6 +48,12 @@ class Options(ScenarioOptions, DividedOptions):
     """A table of the loans that were read but left out, each with the reason."""
     marginal_out: TablePath | None = None
     """A table, such as marginal.parquet, of each loan's exposure, PD and loss in each period and scenario."""
+    cash_flows_out: TablePath | None = None
+    """A table of the expected cash flows in each period and scenario, with CPR and CDR."""
+    reduce: Annotated[int, pydantic.Field(ge=1, le=20)] | None = None
+    """Reduce sampled paths to this many weighted scenarios, and say what those miss."""
+    reduced_out: TablePath | None = None
+    """A dated table of those scenarios, which --scenarios takes."""
     report: Path | None = None
     """An HTML report with figures."""
 
@@ -57,6 +63,8 @@ def run(options: Options) -> Result:
     from survflow.risk import marginal_blocks
     from survflow.runtime import dividing
 
+    if options.reduce is None:
+        options.refuse_unused(["reduced_out"], "without --reduce")
     with recorded_warnings() as notes, dividing():
         file = BookFile.open(options)
         scenarios = options.all_scenarios(file.model, file.reader.origin.month)
@@ -72,6 +80,7 @@ def run(options: Options) -> Result:
                 verbose=True,
                 **options.model_dump(include={"horizon", "pd_ratio", "pd_increase", "cecl", "uncertainty"}),
             )
+        reduced = result.reduce_paths(options.reduce) if options.reduce else None
     result, shares = dataclasses.replace(result, notes=tuple(notes)), report_shares()
     if not writes_results():
         return Result(None)
@@ -81,6 +90,10 @@ def run(options: Options) -> Result:
         write_table(result.book.left_out, options.left_out)
     if options.segments_out:
         write_table(result.segments, options.segments_out)
+    if options.cash_flows_out:
+        write_table(result.cash_flows, options.cash_flows_out)
+    if reduced and options.reduced_out:
+        write_table(reduced.dated_table, options.reduced_out)
     if options.report:
         sf.plots.ecl_report(result, options.report, subtitle=file.describe())
     summary = {
@@ -95,7 +108,13 @@ def run(options: Options) -> Result:
         "segments": result.segments,
         "devices": shares,
     }
-    return Result(summary, _text(result), _by_loan(result) if options.out else None)
+    text = _text(result)
+    if reduced:
+        summary["reduced"] = {
+            key: getattr(reduced, key) for key in ("table", "provision_gap", "variance_missed", "restaged")
+        }
+        text += f"\n\n{format_table(reduced.table.rename(columns=_HEADINGS))}\n\n{reduced.misses()}"
+    return Result(summary, text, _by_loan(result) if options.out else None)
 
 
 def _by_loan(result: ExpectedCreditLoss) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from survflow.plots._backfitting import hazard_factor, hazard_factors
 from survflow.plots._backtest import backtest_report
 from survflow.plots._curves import risk_groups, survival_curves
 from survflow.plots._ecl import ecl_report
+from survflow.plots._economies import fan_chart
 from survflow.plots._explanations import contrast, contributions, effect
 from survflow.plots._gradients import gradient_importances
 from survflow.plots._inference import kaplan_meier, proportionality
@@ -27,6 +28,7 @@ __all__ = [
     "d_calibration",
     "ecl_report",
     "effect",
+    "fan_chart",
     "gradient_importances",
     "hazard_factor",
     "hazard_factors",

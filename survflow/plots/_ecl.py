@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
+from survflow.multistate import MultiState
+from survflow.plots._economies import add_fans
 from survflow.plots._page import Page, amounts
 from survflow.plots._record import add_record
 from survflow.plots._scenarios import (
@@ -23,6 +25,7 @@ from survflow.plots._scenarios import (
     loss_table,
     time_axis,
 )
+from survflow.plots._states import moves, stack
 from survflow.plots._style import COLORS, axes, plain
 
 if TYPE_CHECKING:
@@ -78,6 +81,9 @@ def ecl_report(
         page.figure(functools.partial(_through_time, result, column), caption, height=height)
 
     _add_years(page, result)
+    _add_cash_flows(page, result)
+    if isinstance(result.model, MultiState):
+        _add_states(page, result, result.model)
 
     page.section("By stage" if book.segment is None else "By stage and segment")
     page.table(_texts(result.stages), "Coverage is the provision as a share of the exposure.")
@@ -99,11 +105,11 @@ def ecl_report(
     )
 
     add_scenarios(page, result.scenarios, book, result.periods["time"].max())
+    add_fans(page, result.scenarios)
     page.section("Method")
     sentences = [
-        f"Nothing is simulated: each {period}'s chance of default, after any prepayment, is "
-        "multiplied by the "
-        "discounted balance and the loss given default",
+        f"Each {period}'s chance of default, after any prepayment, is multiplied by the discounted balance "
+        "and the loss given default",
         *book_sentences(book, at_own_rate=True),
         "A loan in stage 3 loses its balance times the loss given default, today",
     ]
@@ -154,6 +160,38 @@ def _add_years(page: Page, result: ExpectedCreditLoss) -> None:
         loss_table(shown, result.loans["exposure"].sum()),
         "The expected loss from each year's defaults, and its rate on today's exposure.",
     )
+
+
+def _add_cash_flows(page: Page, result: ExpectedCreditLoss) -> None:
+    flows = result.cash_flows[result.cash_flows["scenario"] == result.summary["scenario"].iloc[-1]]
+    years = flows.groupby(np.ceil(flows["time"] / (result.book.year or 1) - 1e-9).astype(int))
+    sums = years[["interest", "scheduled_principal", "prepayment", "default", "loss"]].sum()
+    table = pd.concat([years["balance"].first(), sums], axis=1).head(2 * _YEARS_SHOWN)
+    table = table.apply(amounts, largest=table["balance"].max()).rename(
+        columns=lambda name: name.replace("_", " ").capitalize()
+    )
+    for name in ("cpr", "cdr"):
+        table[name.upper()] = [f"{rate:.2%}" for rate in years[name].mean()[table.index]]
+    page.table(
+        table.reset_index(names="Year"),
+        "Expected cash flows of the loans not yet in default, weighted and undiscounted. CPR and CDR are the "
+        "annual rates of prepayment and default.",
+    )
+
+
+def _add_states(page: Page, result: ExpectedCreditLoss, model: MultiState) -> None:
+    def draw(ax: Axes) -> None:
+        (label, unit), shares = time_axis(result.book), result.occupation()
+        stack(
+            axes(ax, label, "Share in each state"),
+            shares.index.to_numpy() / unit,
+            shares.to_numpy(),
+            model.states_,
+        )
+
+    page.section("States")
+    page.figure(draw, f"Where today's performing loans go under {result.scenarios[0].name}, if none matured.")
+    page.figure(lambda ax: moves(model, ax=ax), "The moves that the model learned from.")
 
 
 def _texts(table: pd.DataFrame) -> pd.DataFrame:

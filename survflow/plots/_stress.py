@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
+from survflow.plots._economies import add_fans, add_path_losses
 from survflow.plots._page import Page, amounts, cell_text
 from survflow.plots._record import add_record
 from survflow.plots._scenarios import (
@@ -61,6 +62,9 @@ def stress_report(
     add_reconciliation(page, test.book)
     _add_losses(page, test)
     _add_periods(page, test)
+    if test.sampled is not None:
+        add_fans(page, test.scenarios, test.sampled.worst_paths())
+        add_path_losses(page, test.sampled)
     if test.uncertainty:
         _add_uncertainty(page, test)
     add_scenarios(page, test.scenarios, test.book, _baseline(test).horizon)

@@ -11,7 +11,6 @@ from survflow.risk._basel import basel_capital, basel_correlation
 from survflow.risk._book import Book
 from survflow.risk._ecl import expected_credit_loss
 from survflow.risk._losses import LossDistribution
-from survflow.risk._path_losses import PathLosses
 from survflow.risk._portfolio import Portfolio, minimize_shortfall
 from survflow.risk._rates import DefaultRates, default_rates
 from survflow.risk._read_book import read_book
@@ -26,7 +25,6 @@ __all__ = [
     "Book",
     "DefaultRates",
     "LossDistribution",
-    "PathLosses",
     "Portfolio",
     "ReverseStress",
     "Scenario",
@@ -52,6 +50,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.risk._doctor_cases import DOCTOR_CASES
     from survflow.risk._ecl import ExpectedCreditLoss, marginal_blocks
     from survflow.risk._measures import WeightedDraws, measure_column
+    from survflow.risk._path_losses import PathLosses
     from survflow.risk._read_book import BookReader
     from survflow.risk._remembered import book_for
     from survflow.risk._sampled import SampledScenario

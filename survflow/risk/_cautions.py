@@ -12,8 +12,11 @@ from survflow._errors import ExtrapolationWarning, listing, recorded_warnings, w
 from survflow.core import Distribution, extrapolation, final_step
 from survflow.data import Cause, Column, Schema, as_floats, warn_of_new_ranges
 from survflow.multistate import MultiState
+from survflow.risk._sampled import SampledScenario
 from survflow.risk._schedule import Schedule
 from survflow.risk._term_structure import TermStructure
+
+_PROBES, _FAR_SHARE = 2000, 0.05  # of the pairs of a loan and a sampled path
 
 
 def flag_extrapolation(structures: Sequence[TermStructure]) -> None:
@@ -39,6 +42,9 @@ def flag_extrapolation(structures: Sequence[TermStructure]) -> None:
             schema = Schema(tuple(c for c in schema.columns if c.name not in replaced), named=True)
         warn_of_new_ranges(schema, table)
     _flag_shocks(structures)
+    for structure in structures:
+        if isinstance(structure.scenario, SampledScenario):
+            _flag_paths(structure, len(structure.scenario.paths))
 
 
 def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Cause, continued: bool = False) -> None:
@@ -118,6 +124,22 @@ def _flag_shocks(structures: Sequence[TermStructure]) -> None:
     if missing:
         parts = [f"{name!r} is missing for {number} of {count} loans" for name, number in missing.items()]
         warn(f"{', and '.join(parts)}, which the shock cannot move.")
+
+
+def _flag_paths(structure: TermStructure, paths: int) -> None:
+    """The mean of sampled paths may stay in range while the paths that make the tail do not."""
+    pairs = np.arange(_PROBES)
+    sample = structure.on_paths(pairs * len(structure.loans) // _PROBES, pairs % paths)
+    shares = {known: far.mean() for known, (far, _) in _shocked_values(sample).items()}
+    if parts := [
+        f"{known.name!r} outside its training range ({known.low:g} to {known.high:g}) in {share:.0%} of cases"
+        for known, share in shares.items()
+        if share >= _FAR_SHARE
+    ]:
+        warn(
+            f"The sampled paths take {', and '.join(parts)}. There the model extrapolates.",
+            ExtrapolationWarning,
+        )
 
 
 def _shocked_values(structure: TermStructure) -> dict[Column, tuple[np.ndarray, np.ndarray]]:

@@ -11,8 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, quietly, recorded_warnings
-from survflow.core import AnyModel
+from survflow.core import AnyModel, SurvivalModel
 from survflow.data import check_integer
+from survflow.multistate import MultiState, Readout, project
 from survflow.risk._book import (
     IN_DEFAULT,
     Book,
@@ -25,7 +26,7 @@ from survflow.risk._cautions import flag_extrapolation
 from survflow.risk._projection import Projection, Sums
 from survflow.risk._record import reading_notes, run_facts
 from survflow.risk._remembered import book_for
-from survflow.risk._sampled import SampledScenario
+from survflow.risk._sampled import SampledScenario, dated_table
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import Scenarios, parse_scenarios
 from survflow.risk._scenario_tables import with_paths
@@ -37,6 +38,7 @@ from survflow.scenarios import ScenarioPaths
 
 WEIGHTED = "weighted"
 _PDS, _LOSSES = ["twelve_month_pd", "lifetime_pd"], ["twelve_month", "lifetime", "provision"]
+_SHOWN_LOANS = 512
 _TABLE_ROWS = 1 << 20  # of marginal PDs, made at once
 
 
@@ -114,6 +116,31 @@ class ExpectedCreditLoss:
             raise InputError("rows selects no loan. Give at least one.")
         return pd.concat(marginal_blocks(self, chosen), ignore_index=True)
 
+    def occupation(self, scenario: int = 0) -> pd.DataFrame:
+        """The share of the performing loans in each state, for a `MultiState` model, if none matured.
+
+        Args:
+            scenario: Its position among the `scenarios`. For sampled paths it is their mean.
+
+        Returns:
+            A row for each time up to five years, and a column for each state. It rests on up to 512 loans.
+        """
+        structure = self._projection.structures[scenario]
+        if not isinstance(structure.model, MultiState):
+            raise InputError("Only a MultiState model has states.")
+        rows = np.flatnonzero(~structure.loans.defaulted | structure.loans.defaulted.all())
+        rows, times = rows[:: -(-len(rows) // _SHOWN_LOANS)], np.r_[0.0, structure.loans.schedule.times]
+        times, states = times[times <= 5 * self._projection.year], structure.model.states_
+        readout = Readout.empty(len(states), len(states))._replace(occupied=np.eye(len(states)))
+        with quietly():
+            shares = project(structure[rows].future(), np.arange(len(rows)), times, readout)[0][0]
+        return pd.DataFrame(shares.mean(axis=0), pd.Index(times, name="time"), list(states))
+
+    @property
+    def model(self) -> SurvivalModel | MultiState:
+        """The model that was run."""
+        return self._projection.structures[0].model
+
     def reduce_paths(self, count: int = 3) -> ReducedPaths:
         """A few weighted scenarios in place of the sampled paths, as IFRS 9 reports have them.
 
@@ -132,9 +159,11 @@ class ExpectedCreditLoss:
                 None, False
             )
         table[_LOSSES] = sums.loans[:, :, len(_PDS) :].sum(axis=0)
+        dated = dated_table(structure.scenario.paths, table)
         return ReducedPaths(
             scenarios,
             table,
+            dated,
             float(table["weight"] @ table["provision"] / (self.summary["provision"].iloc[-1] or np.inf) - 1),
             within,
             int(np.sum(sums.stages != self.loans["stage"].to_numpy())),
@@ -147,7 +176,8 @@ class ReducedPaths:
 
     Attributes:
         scenarios: Weighted scenarios, from the mildest.
-        table: Each one's `weight`, the share of `worse_paths`, and the book's losses under it.
+        table: Each one's `path`, counted from 1, its `weight`, the share of `worse_paths`, and its losses.
+        dated_table: Their series and weights, after the history, as `read_scenarios` takes them.
         provision_gap: Their weighted provision over that from all paths, less 1.
         variance_missed: The share of the variance of the lifetime loss between paths that they lack.
         restaged: How many loans they put in another stage.
@@ -155,6 +185,7 @@ class ReducedPaths:
 
     scenarios: list[Scenario]
     table: pd.DataFrame
+    dated_table: pd.DataFrame
     provision_gap: float
     variance_missed: float
     restaged: int

@@ -144,7 +144,9 @@ class MeanOverPaths:
             scenario.single(path, f"path {path + 1}", weight)
             for path, weight in zip(paths, weights, strict=True)
         ]
-        table = pd.DataFrame({"scenario": [each.name for each in scenarios], "weight": weights})
+        table = pd.DataFrame(
+            {"scenario": [each.name for each in scenarios], "path": paths + 1, "weight": weights}
+        )
         within = sum(len(own) * losses[own].var() for own in groups) / len(losses) / (losses.var() or np.inf)
         return scenarios, table.assign(worse_paths=1 - (np.array(chosen) + 1) / len(losses)), float(within)
 

@@ -265,7 +265,7 @@ def _left_by_the_paths(
         basis = "what the model left unexplained in its panel's yearly default rates"
         return dataclasses.replace(copula, correlation=np.full(len(copula.correlation), left)), basis
     times = structure.loans.schedule.times
-    year = sample.forecast.probability[:, :, min(np.searchsorted(times, book.year or 0), len(times) - 1)]
+    year = sample.forecast.probability[:, :, min(int(np.searchsorted(times, book.year or 0)), len(times) - 1)]
     rates = np.sum(year * sample.weights, axis=1) / sample.weights.sum(axis=1).clip(1e-300)
     # In Vasicek's model the probit of a year's default rate has the variance r / (1 - r).
     explained = 1 - 1 / (1 + np.var(special.ndtri(rates.clip(1e-12, 1 - 1e-12))))

@@ -23,10 +23,16 @@ class SampledScenario(Scenario):
     series: tuple[str, ...]  # those that drive something
     # By shock and covariate, each path's difference from the mean's value, or for "scale" its ratio to it.
     departures: Mapping[tuple[str, str], np.ndarray]  # (paths, times)
+    beside: Mapping[str, pd.DataFrame]  # the dated tables that were read with the paths, to set among them
 
     @classmethod
     def around(
-        cls, mean: Scenario, paths: ScenarioPaths, drivers: Sequence[Driver], months: int
+        cls,
+        mean: Scenario,
+        paths: ScenarioPaths,
+        drivers: Sequence[Driver],
+        months: int,
+        beside: Mapping[str, pd.DataFrame],
     ) -> SampledScenario:
         """`mean` is the scenario of the `mean_table`, from its start. A period has so many `months`."""
         departures = {}
@@ -45,7 +51,7 @@ class SampledScenario(Scenario):
             departures[SHOCKS[driver.kind], driver.covariate] = found
         settings = {field.name: getattr(mean, field.name) for field in dataclasses.fields(mean)}
         series = tuple(dict.fromkeys(driver.column for driver in drivers))
-        return cls(**settings, paths=paths, series=series, departures=departures)
+        return cls(**settings, paths=paths, series=series, departures=departures, beside=beside)
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: {self.describe()}>"
@@ -87,4 +93,12 @@ def mean_table(paths: ScenarioPaths) -> pd.DataFrame:
     """The history and then the paths' mean, as one dated table of scenarios."""
     mean = pd.DataFrame(paths.values.mean(axis=0), pd.Index(paths.dates, name="Date"), paths.columns)
     parts = {"Actual": paths.history, SAMPLED: mean}
+    return pd.concat(parts, names=["Scenario Name"]).reset_index()
+
+
+def dated_table(paths: ScenarioPaths, chosen: pd.DataFrame) -> pd.DataFrame:
+    """The same for some paths, from their "scenario", "path" and "weight"."""
+    parts = {"Actual": paths.history}
+    for name, path, weight in chosen[["scenario", "path", "weight"]].itertuples(index=False):
+        parts[name] = paths[path - 1].to_frame().drop(columns="Path").set_index("Date").assign(Weight=weight)
     return pd.concat(parts, names=["Scenario Name"]).reset_index()

@@ -39,7 +39,7 @@ def parse_scenarios(given: Any, with_baseline: bool = True) -> list[Scenario]:
     """The scenarios, with any baseline first.
 
     Where none is the baseline, the unchanged book is put first if `with_baseline` or if there are no others.
-    Sampled paths need none.
+    Sampled paths alone need none.
     """
     scenarios = scenarios_as_given(given)
     baselines = [scenario for scenario in scenarios if scenario.baseline]
@@ -47,7 +47,7 @@ def parse_scenarios(given: Any, with_baseline: bool = True) -> list[Scenario]:
         raise InputError(f"Only one scenario can be the baseline, not {listing(s.name for s in baselines)}.")
     baselines = baselines or [scenario for scenario in scenarios if scenario.name == BASELINE]
     if not baselines:
-        with_baseline &= not any(isinstance(scenario, SampledScenario) for scenario in scenarios)
+        with_baseline &= not all(isinstance(scenario, SampledScenario) for scenario in scenarios)
         return [Scenario(BASELINE), *scenarios] if with_baseline or not scenarios else scenarios
     first = baselines[0]
     if with_baseline and not first.baseline and first.weight is None and first.describe() != "no change":

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -160,7 +160,14 @@ def scenarios_in_tables(
         for name, rows, own, month in zip(names, futures, drivers, todays, strict=True)
     ]
     if mean is not None:
-        scenarios[-1] = SampledScenario.around(scenarios[-1], sampled[0], drivers[-1], mean.step)
+        tables_beside = {
+            name: _on_dates_of(mean, rows, month, sampled[0])
+            for name, rows, month in zip(names[:-1], futures, todays, strict=False)
+        }
+        beside = {
+            name: table for name, table in tables_beside.items() if table.iloc[:, 1:].notna().any(axis=None)
+        }
+        scenarios[-1] = SampledScenario.around(scenarios[-1], sampled[0], drivers[-1], mean.step, beside)
     return scenarios
 
 
@@ -183,11 +190,20 @@ def with_paths(
             raise InputError(
                 "columns says what sampled paths drive, and there are none. Give it to read_scenarios."
             )
-        return given
+        return cast("list[Scenario]", given)
     month = None if book.origin is None else book.origin.month
     with FlagsAsArguments(columns="columns", today="today", history="history"):
         sampled = scenarios_in_tables(paths, columns, model, None, None, None, USUAL_REVERSION, month)
     return [*(each for each in given if not isinstance(each, ScenarioPaths)), *sampled]
+
+
+def _on_dates_of(mean: DatedRows, rows: DatedRows, today: int, paths: ScenarioPaths) -> pd.DataFrame:
+    """A table's values of the paths' series, at the same times from `today` as their periods end."""
+    table, months = {"Date": paths.dates}, mean.months - mean.month_before + today
+    for name in (name for name in paths.columns if name in rows.table):
+        in_points = rows.in_percent(name) and np.abs(paths.history[name]).max() > 3
+        table[name] = rows.at(name, months) * (100 if in_points else 1)
+    return pd.DataFrame(table).dropna(axis=1, how="all")
 
 
 def _check_start(mean: DatedRows, book_month: int | None) -> None:

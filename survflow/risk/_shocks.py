@@ -172,7 +172,9 @@ class ShockedBook:
             unmoved
             if path is None
             else shock.on_paths(key, "lgd", shock._value_at(path, time), time, self.paths)
-            for key, path, unmoved in zip(_KEYS, shock._lgds, (today.mean, 1.0, 0.0), strict=True)
+            for key, path, unmoved in zip(
+                _KEYS, shock._lgds, (today.mean, np.ones(1), np.zeros(1)), strict=True
+            )
         )
         return np.clip(level * scale + shift, 0, np.where(today.mean <= 1, 1, np.inf))
 

@@ -13,7 +13,6 @@ from survflow.core import AnyModel, Distribution, Steps, SurvivalModel, as_model
 from survflow.data import level_text, refuse_rows
 from survflow.multistate import Future, Histories, MultiState, Past, Readout, State, project, state_positions
 from survflow.risk._book import IN_DEFAULT, Book, ages, labels, loan_names, stages
-from survflow.risk._late_hazards import continued_hazards
 from survflow.risk._scenario import path_of
 
 _DRAWS_IN_ALL, _MOST_DRAWS = 1 << 13, 64
@@ -125,9 +124,6 @@ class ExitHazards:
         times, count = step * np.arange(np.ceil(last / step - 1e-9) + 1), len(exits)
         moved = np.broadcast_to(exits, (count, *exits.shape)).copy()
         readout = Readout.empty(*exits.shape)._replace(moved=moved, stops=exits.sum(axis=1))
-        future = (
-            dataclasses.replace(future, hazards=continued_hazards) if future.transitions.has_steps else future
-        )
         gone = project(future, np.arange(len(future.state)), times, readout, fits)[0][bool(fits) :]
         # Each step's fall in survival, shared as the exits' chances are.
         total = np.diff(-np.log(np.clip(1 - gone.sum(axis=-1, keepdims=True), 1e-12, 1.0)), axis=2).clip(0)

@@ -88,7 +88,10 @@ class StressTest:
 
     @property
     def sampled(self) -> PathLosses | None:
-        """The losses over sampled paths, if any were run."""
+        """The `LossDistribution` over sampled paths, if any were run.
+
+        It also has `paths`, `path_losses`, `variance_shares()` and `worst_paths(level)`.
+        """
         return next((each for each in self.losses.values() if isinstance(each, PathLosses)), None)
 
     def assumptions(self) -> str:
@@ -161,7 +164,7 @@ def stress(
         model: Any fitted survival model or `MultiState`, or a Pipeline or a search that ends in one.
         book: The loans.
         scenarios: `Scenario` objects, or dicts of their arguments. Unless one of them is the baseline, the
-            unchanged book is. `ScenarioPaths` are one scenario, "sampled", which needs no baseline.
+            unchanged book is. `ScenarioPaths` are one scenario, "sampled", which alone needs no baseline.
         horizons: One time or several, counted from today in the model's unit.
         columns: What the series of sampled paths drive, as in `read_scenarios`.
         levels: The levels of the value at risk and the expected shortfall.

@@ -161,23 +161,35 @@ class TermStructure:
             np.where(defaulted, owed[:, None], forecast.exposure),
         ), ends
 
-    def _exit_hazards(self, fits: int | None, answers: Answers | None) -> ExitHazards:
-        """The loans' whole futures, in one projection: a stretch cannot be asked about on its own."""
-        model, loans, standing, schedule = self.model, self.loans, self.loans.standing, self.loans.schedule
+    def future(self) -> Future:
+        """The loans' states, pasts and covariates to come, for a model of states."""
+        model, loans, standing = self.model, self.loans, self.loans.standing
         assert isinstance(model, MultiState) and standing is not None
         future = Future(
             model.transitions_, standing.state, standing.past, standing.streams, draws=standing.draws
         )
-        # For the curve that was expected at origination, the loans start younger than they are.
-        younger = np.where(loans.defaulted, 0.0, loans.ages - future.ages).clip(0)
-        changes = np.empty(0) if np.any(younger > 1e-9 * loans.ages) else loans.covariate_changes
+        # For the curve that was expected at origination, the loans start anew with today's covariates.
+        anew = np.any(~loans.defaulted & (future.ages < loans.ages * (1 - 1e-9)))
+        changes = np.empty(0) if anew else loans.covariate_changes
         starts = np.r_[0.0, changes]
-        middles = (starts + np.r_[changes, schedule.times[-1]]) / 2
+        middles = (starts + np.r_[changes, loans.schedule.times[-1]]) / 2
 
         def covariates(rows: np.ndarray, stretch: int) -> pd.DataFrame:
             return model.schema_.align(loans[rows].covariates(middles[stretch], starts[stretch]))
 
-        future = dataclasses.replace(future, covariates=covariates, changes=changes)
+        hazards = continued_hazards if model.transitions_.has_steps else cause_hazards
+        return dataclasses.replace(future, covariates=covariates, changes=changes, hazards=hazards)
+
+    def _exit_hazards(self, fits: int | None, answers: Answers | None) -> ExitHazards:
+        """The loans' whole futures, in one projection: a stretch cannot be asked about on its own."""
+        future, loans, standing, schedule = (
+            self.future(),
+            self.loans,
+            self.loans.standing,
+            self.loans.schedule,
+        )
+        assert standing is not None
+        younger = np.maximum(loans.ages - future.ages, 0.0)
         last = float(np.max(younger + schedule.held(schedule.times[-1:])[:, 0]))
         reusable = answers is not None and fits is None and not (loans.known or loans.following)
         kept = answers if reusable and answers is not None else {}

@@ -9,8 +9,8 @@ def test_the_demo_beats_cox_and_ends_with_a_stress_report(tmp_path, capsys, monk
     assert summary["warnings"] == []
     errors = {row["model"]: row["error"] for row in summary["scores"]}
     assert errors["flow"] < min(0.03, errors["Cox"])
-    baseline, *stressed = (row["expected_loss"] for row in summary["losses"])
-    assert min(stressed) > baseline
+    baseline, *stressed, sampled = (row["expected_loss"] for row in summary["losses"])
+    assert min(stressed) > baseline and sampled < max(stressed)
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
     assert "recession" in (tmp_path / "stress.html").read_text()
     assert main(["predict", tmp_path / "loans.sf", tmp_path / "book.csv", "--times", "12"]) == 0

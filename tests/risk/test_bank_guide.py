@@ -1,5 +1,6 @@
 """The bank's guide, run from top to bottom: its Python, its config and its shell commands."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -70,3 +71,19 @@ def test_a_list_of_loans_serves_as_well_as_the_panel(folder, monkeypatch, capsys
     np.testing.assert_allclose(
         marginal.groupby("name", sort=False)["expected_loss"].sum(), lifetime, rtol=1e-9
     )
+
+
+def test_the_sampled_paths_reach_the_report_and_reduce_to_a_table(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    page = Path("sampled.html").read_text("utf-8")
+    assert 'alt="The history and the paths of Unemployment rate' in page
+    assert "go as far as Severely Adverse" in page and "left unexplained in its panel" in page
+    live = pd.read_csv("panel.csv").query("date == '2023Q4' and status == 'current'")
+    live[:30].to_csv("few.csv", index=False)
+    command = "ecl mortgages.sf few.csv --exposure balance --lgd 0.3 --horizon 8 --json --scenarios"
+    assert main(f"{command} paths.csv --reduce 3 --reduced-out three.csv".split()) == 0
+    over_all = json.loads(capsys.readouterr().out)
+    assert main(f"{command} three.csv --cash-flows-out flows.csv".split()) == 0
+    gap = json.loads(capsys.readouterr().out)["provision"] / over_all["provision"] - 1
+    assert gap == pytest.approx(over_all["reduced"]["provision_gap"], abs=1e-9)
+    assert pd.read_csv("flows.csv").balance[0] == pytest.approx(live.balance[:30].sum())

@@ -140,3 +140,12 @@ def test_cash_flows_follow_an_annuity_with_constant_rates():
 def test_a_book_that_does_not_suit_the_model_is_refused(cox, changes, message):
     with pytest.raises(sf.InputError, match=message):
         expected_credit_loss(cox, Book(LOANS, 1000, 0.4, **TERMS | changes))
+
+
+def test_the_report_shows_the_states(cox, tmp_path):
+    result = expected_credit_loss(cox, BOOK)
+    truth = np.linalg.matrix_power(matrix(), 6)[:3].mean(axis=0)
+    np.testing.assert_allclose(result.occupation().loc[6, STATES], truth, atol=0.02)
+    sf.plots.ecl_report(result, tmp_path / "ecl.html")
+    page = (tmp_path / "ecl.html").read_text("utf-8")
+    assert 'alt="The moves that the model learned from' in page and "CPR" in page
