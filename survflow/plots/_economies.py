@@ -58,7 +58,8 @@ def fan_chart(
 
     ax.plot(np.arange(1 - len(past), 1), past, color="black", linewidth=1.2)
     for pair in _FANS:
-        band(ax, ahead, *map(from_today, np.quantile(paths.values[..., place], pair, axis=0)), COLORS[0])
+        low, high = np.quantile(paths.values[..., place], pair, axis=0)
+        band(ax, ahead, from_today(low), from_today(high), COLORS[0])
     for label, own, color in (("median", paths, COLORS[0]), ("worst losses", worst, COLORS[1])):
         if own is not None:
             ax.plot(ahead, from_today(np.median(own.values[..., place], axis=0)), color=color, label=label)
@@ -96,7 +97,7 @@ def add_fans(page: Page, scenarios: Sequence[Scenario], worst: ScenarioPaths | N
 def add_path_losses(page: Page, losses: PathLosses) -> None:
     def draw(ax: Axes) -> None:
         axes(ax, "Loss", "Share of the draws, %")
-        edges = np.linspace(*np.quantile(losses.losses, [0, 0.999]) + np.array([0, 1e-9]), 61)
+        edges = np.linspace(losses.losses.min(), np.quantile(losses.losses, 0.999) + 1e-9, 61)
         for values, label in ((losses.losses, "loss"), (losses.path_losses, "a path's expected loss")):
             shares = 100 * np.histogram(values, edges)[0] / len(values)
             ax.stairs(shares, edges, label=label, fill=label == "loss", linewidth=1.4, alpha=0.8)

@@ -148,7 +148,7 @@ def _equation(
     regressors: np.ndarray, target: np.ndarray, precisions: np.ndarray, series: int, sizes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The posterior's mean and a root of its covariance, under the prior that explains the data best."""
-    count, lags = len(sizes), regressors.shape[1] // len(sizes)
+    count, lags = len(sizes), (regressors.shape[1] - 1) // len(sizes)
     gram, moments = (regressors.T * precisions) @ regressors, (regressors.T * precisions) @ target
     decay = np.outer(1 / np.arange(1, lags + 1), sizes[series] / sizes)
     best = -np.inf, np.empty(0), np.empty(0), np.empty(0)

@@ -84,6 +84,11 @@ def test_each_series_stays_possible(generator):
     assert np.median(prices[:, -1]) > 1.2 * HISTORY.Prices.iloc[-1]
 
 
+def test_one_series_is_enough():
+    paths = ScenarioGenerator().fit(gaussian(400)[["Period", "a"]]).sample(2000, 1)
+    assert paths.values.std() == pytest.approx(1, abs=0.25)
+
+
 def test_one_wild_year_does_not_come_back_as_an_ordinary_one(generator):
     wild = HISTORY.copy()
     wild.loc[124:126, "Unemployment"] *= [3.5, 2.2, 1.5]
