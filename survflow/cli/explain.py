@@ -163,6 +163,8 @@ def _covariates(options: Options, model: Any, table: Table) -> tuple[pd.DataFram
     X = table.frame_for(model.schema_)
     with table.located(), quietly():
         model.schema_.codes(X)
+        if isinstance(model, sf.hazards.Cox | sf.hazards.Weibull):  # for its strata, and a formula's domain
+            model.predict_distribution(X)
     if ages is None or not (ages.any() or (options.age or "") in table):
         return X, None
     panel = remembered_panel(model)

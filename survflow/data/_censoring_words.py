@@ -2,28 +2,41 @@
 
 import re
 
-_CENSORED = re.compile(r"((right|admin\w*) )?(cens|cnsr|censor(ed|ing)?)|none|no( event)?|event free|false")
-# Each of these can also be a real ending, as when a patient leaves hospital alive.
+_CENSORED = re.compile(r"(.* )?(cens|cnsr|censor(ed|ing)?)( .*)?|none|no( event)?|event free|false")
+_NEGATED = re.compile(r"\b(un|not|non) ?(cens|cnsr|alive|surviv)")
+# Each of these can also be a real ending, as when a patient leaves hospital alive, or a student withdraws.
 _ONGOING = re.compile(
     r"(still )?(alive|living|surviv(ed|or|ing)|active|current|open|ongoing|performing|in ?force|at risk)"
     r"|end of (study|follow ?up)"
 )
-_REVERSED = {"cnsr", "cens", "censor", "censored", "censoring", "censorship", "alive", "survived", "survivor"}
+_UNSEEN = re.compile(
+    r"(still|alive|no|not) .*|n|ned|.* free|lost( to .*)?|loss to .*|lt?fu|withdr(awn|awal|ew)( consent)?"
+    r"|drop(ped)? ?out|(study|follow ?up) end(ed)?"
+)
+_REVERSED = re.compile(r"cnsr|censor|\bcens(?!us)|\b(alive|surviv(ed|or|ing))\b|\bfree$")
 
 
 def means_censored(label: str) -> bool:
-    return bool(_CENSORED.fullmatch(" ".join(_words(label))))
+    return bool(_CENSORED.fullmatch(words := _words(label))) and not _NEGATED.search(words)
+
+
+def means_ongoing(label: str) -> bool:
+    return bool(_ONGOING.fullmatch(_words(label)))
 
 
 def may_mean_censored(label: str) -> bool:
-    return bool(_ONGOING.fullmatch(" ".join(_words(label))))
+    """Whether the label could say that nothing has happened yet, or that the subject left the study."""
+    words = _words(label)
+    return means_ongoing(label) or (
+        bool(_UNSEEN.fullmatch(words)) and not means_censored(label) and not _NEGATED.search(words)
+    )
 
 
 def may_flag_censoring(name: object) -> bool:
     """Whether a column's name leaves the event in doubt: it is 0 in CDISC's CNSR, but 1 in GBSG2's cens."""
-    words = set(_words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))) if isinstance(name, str) else set()
-    return bool(words & _REVERSED) and not words & {"not", "non"}
+    words = _words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)) if isinstance(name, str) else ""
+    return bool(_REVERSED.search(words)) and not _NEGATED.search(words)
 
 
-def _words(text: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+|\d+", text.casefold())
+def _words(text: str) -> str:
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", text.casefold()))

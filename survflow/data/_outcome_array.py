@@ -11,7 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, called_by_user, listing, warn
-from survflow.data._censoring_words import may_flag_censoring, may_mean_censored, means_censored
+from survflow.data._censoring_words import (
+    may_flag_censoring,
+    may_mean_censored,
+    means_censored,
+    means_ongoing,
+)
 from survflow.data._checks import as_floats, as_vector, refuse_rows
 from survflow.data._pairing import by_label, labels_of, remember_labels
 from survflow.data._schema import level_text
@@ -206,7 +211,13 @@ def _moves(
     blank = entered == ""
     # A label such as 0 means a censoring, unless it is also a state.
     doubtful = ~_is_named(_labels(entered, "cause")) & ~blank
-    doubtful |= np.isin(entered, [name for name in names if may_mean_censored(name) and name not in during])
+    endings = [name for name in names if may_mean_censored(name) and name not in during]
+    if event is None and (unclear := [str(name) for name in endings if not means_ongoing(name)]):
+        raise InputError(
+            f"cause holds {listing(unclear)}, which may be a final state or a censoring. Leave cause missing "
+            "where a row ends in no move, or give event too."
+        )
+    doubtful |= np.isin(entered, endings)
     if event is not None:
         moved = ~blank & (event if cause is None else ~doubtful | event)
     else:

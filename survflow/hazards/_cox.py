@@ -3,41 +3,39 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
-from scipy.special import chdtrc, logsumexp
+from scipy.special import chdtrc
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
 from survflow.censoring import choose_robust, coefficients_matter
-from survflow.core import Distribution, Steps, combine_causes, harrell_concordance
+from survflow.core import harrell_concordance
 from survflow.data import (
     Cause,
     Covariates,
     Outcome,
-    Schema,
     are_whole,
     as_frame,
     by_label,
     check_choice,
     check_weights,
 )
-from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, moved_curve, summarise_jumps
 from survflow.hazards._causes import cause_position
-from survflow.hazards._covariance import normal_draws, rao_scott
-from survflow.hazards._frailty import log_frailties
-from survflow.hazards._linear import LinearModel, Rows
+from survflow.hazards._covariance import rao_scott
+from survflow.hazards._cox_curves import CoxCurves
+from survflow.hazards._frailty import check_frailty, log_frailties
+from survflow.hazards._linear import Rows
 from survflow.hazards._partial_fit import PartialFit, fit_partial
 from survflow.hazards._partial_likelihood import PartialLikelihood
 from survflow.hazards._residuals import RowsAtRisk
-from survflow.hazards._robust_draws import robust_draws, summarise_influences
-from survflow.hazards._strata import find_strata, refuse_lone_rows, running_sums, strata_codes
-from survflow.hazards._stratified_steps import FrailSteps, StratifiedSteps, Subdistribution
+from survflow.hazards._robust_draws import summarise_influences
+from survflow.hazards._strata import end_to_end, find_strata, refuse_lone_rows, strata_codes
 from survflow.hazards._summary import quadratic_form
 from survflow.runtime import saveable
 
@@ -45,7 +43,7 @@ _GUESS_MATTERS = 0.05  # warn if misreading the weights would move a coefficient
 
 
 @saveable("hazards.Cox")
-class Cox(LinearModel):
+class Cox(CoxCurves):
     """Proportional hazards with a free baseline. Takes entry times, weights and competing causes.
 
     Args:
@@ -76,9 +74,6 @@ class Cox(LinearModel):
         >>> print(cox.summary())
         >>> lower, upper = cox.credible_band(X[:3], [12, 24])
     """
-
-    strata_schema_: Schema | None = None
-    influences_: dict[str, list[np.ndarray]] | None = None  # for robust bands
 
     def __init__(
         self,
@@ -165,51 +160,6 @@ class Cox(LinearModel):
         self._set_baselines(fits)
         return self
 
-    @property
-    def baseline_(self) -> Distribution:
-        """The distribution at the features' training mean: one row, or one for each of `strata_names_`."""
-        check_is_fitted(self, "slopes_")
-        stratum = np.arange(len(self.strata_names_))
-        return self._distribution(self._log_ratios(np.zeros((len(stratum), self.slopes_.shape[1]))), stratum)
-
-    @property
-    def strata_names_(self) -> list[tuple[str, ...]]:
-        """For each stratum, its level in each column of `strata`."""
-        check_is_fitted(self, "slopes_")
-        levels = [column.levels or () for column in self._strata_schema().columns]
-        return [
-            tuple(own[code] for own, code in zip(levels, codes, strict=True))
-            for codes in getattr(self, "strata_", [()])
-        ]
-
-    @property
-    def strata_columns_(self) -> list[str]:
-        """The columns of X that make the strata."""
-        check_is_fitted(self, "slopes_")
-        return self._strata_schema().names
-
-    def predict_distribution(self, X: Covariates) -> Distribution:
-        """A step curve for each row of `X`, which has shape (rows, columns)."""
-        (features, offset), stratum = self._rows(X)
-        if getattr(self, "baseline_underflows_", False):
-            warn(
-                "The baseline hazard falls by more than 12 orders of magnitude, so risks from a late age on, "
-                "or along a path, lose their digits. If a column drifts with time, take its trend out."
-            )
-        return self._distribution(self._log_ratios(features, offset), stratum)
-
-    def predict(self, X: Covariates) -> np.ndarray:
-        """The log hazard ratio to the training mean. Causes are averaged by their share of the events.
-
-        Args:
-            X: The covariates, of shape (rows, columns).
-
-        Returns:
-            An array of shape (rows,), higher for an earlier event.
-        """
-        features, offset = self._rows(X)[0]
-        return offset + logsumexp(features @ self.slopes_.T + np.log(self.event_shares_), axis=1)
-
     def score(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance of `predict`, among the pairs of rows that share a stratum, as in R.
 
@@ -221,15 +171,8 @@ class Cox(LinearModel):
         """
         risk, stratum = self.predict(X), self._rows(X)[1]
         outcome = self._ranked_outcome(Outcome.parse(y, len(risk)).allow("entry", "cause", by="score"))
-        if stratum.any():  # lay the strata end to end in time, so that no risk set holds two
-            places = (
-                np.unique(np.r_[outcome.time, outcome.entry], return_inverse=True)[1].reshape(2, -1) + 1.0
-            )
-            start = stratum * (places.max() + 1)
-            outcome = dataclasses.replace(
-                outcome, time=start + places[0], entry=start + places[1] * (outcome.entry > 0)
-            )
-        return harrell_concordance(outcome, risk, check_weights(sample_weight, len(risk)))
+        weights = check_weights(sample_weight, len(risk))
+        return harrell_concordance(end_to_end(outcome, stratum), risk, weights)
 
     @by_label("X", "y", "sample_weight")
     def residuals(
@@ -310,24 +253,8 @@ class Cox(LinearModel):
         robust = True if self.fine_gray is not None and self.robust in ("auto", False) else self.robust
         sampling = self.weights_as == "sampling"
         self.robust_ = choose_robust(robust, outcome, weights, sampling) and not self.frailty
-        if not self.frailty:
-            return
-        if robust not in ("auto", False):
-            raise InputError(
-                "frailty has its own errors, and goes with neither robust=True nor fine_gray. Keep one."
-            )
-        if not are_whole(weights) or (sampling and np.any(weights > 1)):
-            raise InputError(
-                "frailty takes no sampling weights. Leave it out: the errors are then robust, by subject."
-            )
-        if not 1 < self.n_subjects_ < np.count_nonzero(weights):
-            raise InputError(
-                "frailty is shared by the rows of a subject, so it needs several subjects, some with several "
-                "rows. Give the outcome its subject (--subject)."
-            )
-
-    def _frailty_variance(self, cause: int) -> float:
-        return float(np.ravel(self.frailty_variance_)[cause]) if hasattr(self, "frailty_variance_") else 0.0
+        if self.frailty:
+            check_frailty(robust, weights, sampling, self.n_subjects_)
 
     def _counts(self, weights: np.ndarray) -> bool:
         """Whether the weights are taken as repeated rows."""
@@ -389,85 +316,6 @@ class Cox(LinearModel):
             stratum[weights > 0] = find_strata(self.strata_, codes)
             refuse_lone_rows(stratum[weights > 0], self.strata_schema_.names)
         return rows, stratum
-
-    def _strata_schema(self) -> Schema:
-        covariates = set(self.encoder_.schema.names)  # older files tell the strata only by their absence here
-        return self.strata_schema_ or Schema(
-            tuple(column for column in self.schema_.columns if column.name not in covariates), True
-        )
-
-    def _rows(self, X: Any) -> tuple[Rows, np.ndarray]:
-        """Each row's features and stratum."""
-        check_is_fitted(self, "slopes_")
-        if not (schema := self._strata_schema()).columns:
-            rows = self._features(X)
-            return rows, np.zeros(len(rows.offset), int)
-        frame = self.schema_.align(X)
-        return self._features(frame), find_strata(self.strata_, strata_codes(schema, frame))
-
-    def _set_baselines(self, fits: list[PartialFit]) -> None:
-        self.baseline_times_, self.baseline_edges_ = [fit.times for fit in fits], []
-        self.baseline_curves_, self.baseline_spread_, self.baseline_underflows_ = [], [], False
-        for fit, offset in zip(fits, self.offsets_, strict=True):
-            edges = np.searchsorted(fit.stratum, np.arange(len(self.strata_) + 1))
-            sizes = np.exp(np.minimum(fit.jumps.log_sizes + offset, LARGEST_LOG_JUMP))
-            curve = running_sums(sizes, edges)
-            self.baseline_edges_.append(edges)
-            self.baseline_curves_.append(curve)
-            self.baseline_spread_.append(summarise_jumps(sizes, fit.jumps.events, fit.jumps.means, edges))
-            self.baseline_underflows_ |= fit.converged and bool(np.any(sizes <= 1e-12 * curve))
-
-    def _distribution(self, log_ratios: np.ndarray, stratum: np.ndarray, curves: Any = None) -> Distribution:
-        parts: list[Distribution] = []
-        for cause, times in enumerate(self.baseline_times_):
-            curve = np.minimum((curves or self.baseline_curves_)[cause], 1e150)
-            multiplier = np.exp(log_ratios[cause])
-            variance = self._frailty_variance(cause)
-            if len(getattr(self, "strata_", ())) <= 1 and self.fine_gray is None and not variance:
-                parts.append(Steps(times, curve[None], stratum, multiplier, self.follow_up_))
-                continue
-            fields = times, curve, self.baseline_edges_[cause], self.strata_follow_up_, stratum, multiplier
-            if self.fine_gray is not None:
-                return Subdistribution(*fields, self.causes_)
-            parts.append(FrailSteps(*fields, variance) if variance else StratifiedSteps(*fields))
-        return combine_causes(parts, self.causes_)
-
-    def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterator[Distribution]]:
-        self._require_covariance()
-        if hasattr(self, "frailty_variance_"):
-            raise InputError(
-                "A model with frailty has no bands. Fit it without frailty: the bands are then robust, by "
-                "subject, and are also for the mean over subjects."
-            )
-        ((features, offset), stratum), width = self._rows(X), self.slopes_.shape[1]
-        if robust := self.influences_:
-            by_cause = robust_draws(robust, n)
-        else:
-            by_cause = [
-                normal_draws(matrix, n, cause) for cause, matrix in enumerate(self.parameter_covariance_)
-            ]
-        centers = np.array([spread["center"] for spread in self.baseline_spread_])
-
-        def baseline(cause: int, draw: int) -> np.ndarray:
-            edges, shift = self.baseline_edges_[cause], by_cause[cause][draw]
-            seed = None if robust else (cause, draw)
-            curve = draw_curve(
-                self.baseline_curves_[cause], edges, self.baseline_spread_[cause], shift[:width], seed
-            )
-            return moved_curve(curve, edges, robust["knots"][cause], shift[width:]) if robust else curve
-
-        def draws(rows: slice) -> Iterator[Distribution]:
-            for draw, shifts in enumerate(np.stack([own[:, :width] for own in by_cause], axis=1)):
-                moves = shifts @ features[rows].T - np.sum(shifts * centers, axis=1, keepdims=True)
-                curves = [baseline(cause, draw) for cause in range(len(by_cause))]
-                yield self._distribution(
-                    self._log_ratios(features[rows], moves + offset[rows]), stratum[rows], curves
-                )
-
-        return draws
-
-    def _coef_covariance(self) -> np.ndarray:
-        return self.parameter_covariance_
 
     def _notes(self) -> list[str]:
         notes = super()._notes()

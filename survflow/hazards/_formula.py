@@ -31,6 +31,7 @@ _BARE_NAME = re.compile(
 # R's spellings. They are replaced before parsing, as Python gives ^, & and | another precedence.
 _FROM_R = {
     r"\^": "**",
+    "%in%": ":",  # formulaic would add the main effect of what follows
     r"\b(TRUE|True)\b": "1",
     r"\b(FALSE|False)\b": "0",
     r"!(?!=)": " not ",

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from survflow._errors import warn
+from survflow._errors import InputError, warn
+from survflow.data import are_whole
 from survflow.hazards._newton import Maximum
 from survflow.hazards._partial_likelihood import PartialLikelihood
 
@@ -73,6 +74,22 @@ class _Penalised:
         shape, w = np.exp(-log_variance), self.log_sizes
         rest = special.digamma(shape + self.events) - special.digamma(shape) - np.log1p(self.events / shape)
         return float(-(shape**2) * np.sum(w - np.expm1(w) + rest))
+
+
+def check_frailty(robust: bool | str, weights: np.ndarray, sampling: bool, subjects: int) -> None:
+    if robust not in ("auto", False):
+        raise InputError(
+            "frailty has its own errors, and goes with neither robust=True nor fine_gray. Keep one."
+        )
+    if not are_whole(weights) or (sampling and np.any(weights > 1)):
+        raise InputError(
+            "frailty takes no sampling weights. Leave it out: the errors are then robust, by subject."
+        )
+    if not 1 < subjects < np.count_nonzero(weights):
+        raise InputError(
+            "frailty is shared by the rows of a subject, so it needs several subjects, some with several "
+            "rows. Give the outcome its subject (--subject)."
+        )
 
 
 def fit_frailty(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.data import Column, Schema, level_text, refuse_rows
+from survflow.data import Column, Outcome, Schema, level_text, refuse_rows
 
 _MOST_FRACTIONS = 50
 _FEW_STRATA = 100  # for which a loop is quicker than pandas
@@ -75,3 +76,12 @@ def running_sums(values: np.ndarray, edges: np.ndarray, largest: bool = False) -
         return np.concatenate([accumulate(part) for part in np.split(values, edges[1:-1])])
     groups = pd.Series(values).groupby(np.repeat(np.arange(len(edges) - 1), np.diff(edges)))
     return (groups.cummax() if largest else groups.cumsum()).to_numpy()
+
+
+def end_to_end(outcome: Outcome, stratum: np.ndarray) -> Outcome:
+    """The outcome with its strata one after another in time, so that no risk set holds two."""
+    if not stratum.any():
+        return outcome
+    places = np.unique(np.r_[outcome.time, outcome.entry], return_inverse=True)[1].reshape(2, -1) + 1.0
+    start = stratum * (places.max() + 1)
+    return dataclasses.replace(outcome, time=start + places[0], entry=start + places[1] * (outcome.entry > 0))

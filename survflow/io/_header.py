@@ -13,6 +13,8 @@ from survflow.data import LOOKS_LIKE_DATE, MAX_COLUMNS, MISSING, is_text
 HEAD_ROWS = 100
 _NUMBER = re.compile(r"[-+(]?[$€£¥]? ?[\d.,' \xa0]*\d([eE][-+]?\d+)? ?[%€)]?")
 _PROSE = re.compile(r"[^\W\d_].*[ :]|\s[^\W\d_]|^\s*[*#]")
+_TITLE = re.compile(r"^#|:|\S\s+\S")
+_NO_NAME = re.compile(r"(?i)un?k(nown)?|missing|none|nil|n/?[a-z]|tb[acd]|not .*|#.*|\W.*\d.*|\d.*|\W+")
 _MOST_NOTES = 100
 _COLUMNS_JUDGED = 200
 
@@ -42,6 +44,8 @@ def find_header(head: Rows, source: str, header_row: int | None) -> int:
         return header_row - 1
     # A title fills few of the table's columns, and a row of names at least as many as what is above it.
     widest = max(filled)
+    if widest == 1 and (below := _under_title(head, source)) is not None:
+        return below
     header, *others = (index for index, count in enumerate(filled) if 2 * count > widest)
     for index in others if filled[header] < widest else []:
         if any(map(_is_value, head[index])):
@@ -85,13 +89,34 @@ def count_notes(columns: Sequence[pa.ChunkedArray], rows: np.ndarray, misfits: C
         ]
     )
     gaps, count = np.diff(rows) > 1, 0
-    for back, row in enumerate(tail[::-1][: len(rows) - 1] if len(columns) > 1 else [], 1):
+    if len(columns) == 1 and not _are_values(tail[:, 0].tolist()):  # a note would look like any other row
+        return 0
+    for back, row in enumerate(tail[::-1][: len(rows) - 1], 1):
         cells = [cell for cell in row if cell.strip()]
         is_short = rows[-back] in misfits and 2 * len(cells) <= len(columns) + 1
         if not (cells and (len(cells) == 1 or is_short) and _PROSE.search(cells[0])):
             break
         count = back if gaps[-back] else count
     return count
+
+
+def _under_title(head: Rows, source: str) -> int | None:
+    """In one column of numbers, the last of several rows of words above them. Width tells nothing there."""
+    rows, cells = zip(*((k, "".join(row)) for k, row in enumerate(head) if any(row)), strict=True)
+    words = next((k for k, cell in enumerate(cells) if _is_value(cell) or cell.lower() in MISSING), 0)
+    if words < 2 or rows[words - 1] > rows[words - 2] + 1 or not _are_values(cells[words:]):
+        return None
+    if not all(map(_TITLE.search, cells[: words - 1])) or _NO_NAME.fullmatch(cells[words - 1]):
+        raise InputError(
+            f"{source}: rows {rows[words - 2] + 1} and {rows[words - 1] + 1} both hold words, above a column "
+            "of numbers. Say which is its name with --header-row."
+        )
+    return rows[words - 1]
+
+
+def _are_values(cells: Sequence[str]) -> bool:
+    present = [cell for cell in cells if cell.lower() not in MISSING]
+    return 2 * sum(map(_is_value, present)) > len(present)
 
 
 def _is_value(cell: str) -> bool:
@@ -106,10 +131,8 @@ def _under(head: Rows, row: int, column: int) -> list[str]:
 def _names_values(head: Rows, row: int) -> bool:
     """Whether the row has a word over a column of numbers or dates, which a row of data would not."""
     for column, cell in enumerate(head[row]):
-        if cell.lower() not in MISSING and not _is_value(cell):
-            cells = _under(head, row, column)
-            if 2 * sum(map(_is_value, cells)) > len(cells):
-                return True
+        if cell.lower() not in MISSING and not _is_value(cell) and _are_values(_under(head, row, column)):
+            return True
     return False
 
 

@@ -162,3 +162,15 @@ def test_a_rerun_removes_the_draft_of_a_killed_run_but_not_of_a_live_one():
         other.kill()
     sf.io.write_table(D, "t.csv")
     assert list(Path().glob(".*.t.csv")) == []
+
+
+@pytest.mark.parametrize("fault", [{"site": "moon"}, {"age": -1}])
+@pytest.mark.parametrize(
+    "flags", ["new.csv --rows 3", "new.csv --effect age", "trial.csv --background new.csv"]
+)
+def test_explain_names_the_files_row(capsys, fault, flags):
+    assert main([*FIT, "--formula", "log(age) + strata(site)"]) == 0
+    pd.concat([D[:2], D[:1].assign(**fault)]).to_csv("new.csv", index=False)
+    assert main(["explain", "m.sf", *flags.split()]) == 2
+    error = capsys.readouterr().err
+    assert "new.csv: " in error and "in row 4" in error

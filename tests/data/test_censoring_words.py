@@ -16,14 +16,41 @@ def from_file(values, name="status", **flags):
     return OutcomeColumns(time="time", **flags).read(table)[0]
 
 
-@pytest.mark.parametrize("word", ["censor", "Censored", " CENSORING ", "right-censored", "none", "No event"])
+@pytest.mark.parametrize(
+    "word",
+    [
+        "censor",
+        "Censored",
+        " CENSORING ",
+        "right-censored",
+        "none",
+        "No event",
+        "Alive, censored",
+        "censored (admin)",
+    ],
+)
 def test_a_word_for_censoring_is_no_cause(word):
     ends = pd.Categorical([word, word, "relapse", "death"])
     for y in (sf.outcome(TIME, cause=ends), from_file(ends, cause=["status"])):
         assert y["cause"].tolist() == ["", "", "relapse", "death"]
 
 
-@pytest.mark.parametrize("word", ["alive", "Active", "in-force", "still open"])
+@pytest.mark.parametrize(
+    "word",
+    [
+        "alive",
+        "Active",
+        "in-force",
+        "still open",
+        "Lost to follow-up",
+        "LTFU",
+        "withdrew",
+        "alive with disease",
+        "No relapse",
+        "disease-free",
+        "N",
+    ],
+)
 def test_a_word_that_could_be_either_needs_saying(word):
     ends = np.array([word, word, "relapse", "death"])
     with pytest.raises(sf.InputError, match="Say which rows had an event"):
@@ -44,7 +71,10 @@ def test_causes_without_any_censoring_are_warned_of():
         sf.outcome(TIME, cause=["vivant", "vivant", "rechute", "mort"])
 
 
-@pytest.mark.parametrize("name", ["CNSR", "os_cnsr", "isCensored", "cens", "Alive"])
+@pytest.mark.parametrize(
+    "name",
+    ["CNSR", "os_cnsr", "isCensored", "cens", "Alive", "CNSRFL", "rightcensored", "censflag", "event_free"],
+)
 def test_a_flag_of_censoring_is_not_taken_for_the_event(name):
     flags = pd.Series([0, 0, 1, 0], name=name)
     for role in ("event", "cause"):
@@ -58,6 +88,16 @@ def test_a_flag_of_censoring_is_not_taken_for_the_event(name):
         assert y["event"].tolist() == [True, True, False, True]
 
 
-@pytest.mark.parametrize("name", ["uncensored", "not_censored", "license_lapsed"])
+@pytest.mark.parametrize(
+    "name", ["uncensored", "not_censored", "license_lapsed", "census_exit", "relapse_free_event"]
+)
 def test_other_names_are_events(name):
     assert sf.outcome(TIME, pd.Series([0, 0, 1, 0], name=name))["event"].sum() == 1
+
+
+def test_a_final_state_that_could_be_a_censoring_needs_saying():
+    ends = np.array(["withdrawn", "dead", "dead", "withdrawn"])
+    with pytest.raises(sf.InputError, match="final state or a censoring"):
+        sf.outcome(TIME, cause=ends, state=["ill"] * 4)
+    assert sf.outcome(TIME, ends == "dead", cause=ends, state=["ill"] * 4)["event"].sum() == 2
+    assert sf.outcome(TIME, True, cause=ends, state=["ill"] * 4)["event"].all()

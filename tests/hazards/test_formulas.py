@@ -46,6 +46,12 @@ def test_a_spline_takes_a_column_that_is_mostly_zero():
     assert by_df.coef_ == pytest.approx(by_knot.coef_)
 
 
+def test_nesting_adds_no_main_effect_as_in_r():
+    nested, product = (Cox(formula=text).fit(D, Y) for text in ("age %in% grade", "age:grade"))
+    assert len(nested.coef_) == D.grade.nunique()
+    np.testing.assert_allclose(nested.coef_, product.coef_)
+
+
 def test_raw_polynomials_are_powers():
     found = Cox(formula="poly(age, 2, raw=TRUE)").fit(D, Y)
     assert found.coef_ == pytest.approx(Cox().fit(np.c_[D.age, D.age**2], Y).coef_)

@@ -329,3 +329,14 @@ def test_one_covariate_is_not_suggested_for_another(read):
         read("rate,loan\n1,2\n").frame_for(schema)
     with pytest.raises(InputError, match="Did you mean 'grades'"):
         read("rate,grades\n1,A\n").frame_for(schema)
+
+
+def test_one_column_of_numbers_has_titles_and_notes_like_any_table(read):
+    for text in (
+        "Losses 2024\nloss\n1.5\nNA\n7\n",
+        "# export\nBy: us\nloss\n1.5\nNA\n7\n\nSource: the ledger\n",
+    ):
+        np.testing.assert_array_equal(read(text).numbers("loss", missing=True), [1.5, np.nan, 7])
+    for text in ("Losses\nloss\n1.5\n7\n", "Loss amount\nunknown\n1.5\n7\n"):
+        with pytest.raises(InputError, match=r"rows 1 and 2 both hold words.*--header-row"):
+            read(text)
