@@ -1,4 +1,4 @@
-"""Nine large public tables and two simulated truths, with the scores that their benchmarks share."""
+"""Ten large public tables and two simulated truths, with the scores that their benchmarks share."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ TABLES = (
     "child_mortality",
     "disability",
     "eu_lapse",
+    "flights",
     "hospital_stay",
     "hotel_cancel",
     "lending_club",

@@ -86,7 +86,7 @@ def main():
         row = {"Kernel": f"`{name}`", "Cards": count if KERNELS[name].joint else "1 or 8", **found}
         for cells in ([] if index else [row, ["---"] * len(row)]) + [row.values()]:
             print(f"| {' | '.join(map(str, cells))} |", flush=True)
-        if name in ("flow_training", "flow_large_training"):
+        if name in ("flow_training", "flow_large_training", "flow_population"):
             stalls = found["Of unknown length"] + found["Host callbacks"]
             sound &= stalls == 0 and found["Collectives"] == (count > 1)
     return 0 if sound else 1

@@ -1,4 +1,4 @@
-"""The default flow against a boosted hazard and Cox's model on nine large tables."""
+"""The default flow against a boosted hazard and Cox's model on ten large tables."""
 
 import time
 

@@ -11,7 +11,7 @@ from survflow.core._observations import Observations
 from survflow.flow._time_scale import TimeScale
 from survflow.flow.training._mesh import ONE_DEVICE
 from survflow.flow.training._objectives import Batch, Likelihood
-from survflow.flow.training._step import PenalisedLoss, Restraint, Schedule, train_steps
+from survflow.flow.training._step import Hyperparameters, PenalisedLoss, Regularisation, train_steps
 from survflow.nn._parameters import flatten, unflatten
 from survflow.nn._solve import Solver
 from survflow.runtime._compiling import bind, on_device
@@ -87,12 +87,12 @@ def our_step(solver):
     batches = jax.tree.map(
         lambda a: np.tile(a, (CHUNK, 1, *[1] * a.ndim)), Batch(x, seen, np.full(ROWS, 1 / ROWS))
     )
-    objective = Likelihood(TimeScale(1.0, 1.0, np.zeros(0)).in_own_unit(), np.float64(0))
+    objective = Likelihood(TimeScale(1.0, 1.0, np.zeros(0)).in_own_unit(1), np.zeros((1, 1)))
     problem = PenalisedLoss(
-        (flow,), objective, solver, Restraint(*np.zeros((len(Restraint._fields), 1, len(vector))))
+        (flow,), objective, solver, Regularisation(*np.zeros((len(Regularisation._fields), 1, len(vector))))
     )
     steps = bind(train_steps, problem, ONE_DEVICE, threads=False)  # as a fit of this size has it
-    arguments = on_device((problem.start(vector[None]), batches, Schedule(*np.zeros((4, CHUNK)))))
+    arguments = on_device((problem.start(vector[None]), batches, Hyperparameters(*np.zeros((6, CHUNK, 1)))))
     return lambda: np.asarray(steps(*arguments)[1])[0, 0]
 
 

@@ -119,6 +119,7 @@ def _check(name: str, kernel: Kernel, compare: Callable[[], Agreement]) -> dict[
         problem = str(failure)
     else:
         milliseconds, ratio = 1000 * seconds, reference_seconds / seconds
+    say(f"  {problem}" if error is None else f"  error {error:.1e}, of at most {kernel.tolerance:.1e}")
     return {
         "kernel": name,
         "precision": "float64" if kernel.wide else "float32",

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import os
+import pkgutil
+import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pydantic
 
 from survflow._errors import InputError, listing, warn
+from survflow.cli._inputs import load_model
 from survflow.cli._job import ProcessOptions, clean_stdout, writes_results
 from survflow.cli._output import Result, format_table, say, write_json_lines
+from survflow.cli._section import Section
 from survflow.cli._training import TrainingData, TrainingOptions, build_model
 
 
@@ -27,7 +33,18 @@ class JobOptions(ProcessOptions):
     """In a job, DATA is this process's own part of the rows. Without it, large Parquet is divided for you."""
 
 
-class Options(TrainingOptions, JobOptions):
+class ScriptOptions(Section):
+    """Validation, callbacks and warm starts (for the flow)"""
+
+    validation: Path | None = None
+    """A table like DATA, such as one of later dates, whose rows decide when to stop."""
+    callback: str | None = None
+    """A Python function that gets each check of the held-out loss as a dict, as MODULE:FUNCTION."""
+    warm_start: Path | None = None
+    """A fitted flow whose weights and settings to start from."""
+
+
+class Options(TrainingOptions, JobOptions, ScriptOptions):
     out: Path
     """The model file to write."""
     log: Path | None = None
@@ -42,6 +59,8 @@ class Options(TrainingOptions, JobOptions):
             raise InputError(f"{flag} needs --checkpoint. Name the checkpoint's file.")
         if self.model != "flow" and self.checkpoint:
             raise InputError(f"The {self.model} model has no checkpoints. Leave --checkpoint out.")
+        if self.model != "flow":
+            self.refuse_unused(["validation", "callback", "warm_start"], f"with the {self.model} model")
         if self.model != "flow" and group:
             raise InputError(f"The {self.model} model fits in one process. Start one, or give --processes 1.")
         leave()
@@ -51,11 +70,19 @@ class Options(TrainingOptions, JobOptions):
 
 
 def run(options: Options) -> Result:
-    model, data = build_model(options), _read(options)
-    how = options.model_dump(include={"checkpoint", "checkpoint_seconds", "resume"})
+    how = (
+        options.model_dump(include={"checkpoint", "checkpoint_seconds", "resume"})
+        if options.checkpoint
+        else {}
+    )
+    if options.callback is not None:
+        how["callback"] = _function(options.callback)
+    model, data = _model(options), _read(options)
+    if options.validation is not None:
+        how["validation"] = _validation(options, options.validation, data)
     started = time.perf_counter()
     with clean_stdout():
-        data.fit(model, **(how if options.checkpoint else {}))
+        data.fit(model, **how)
     if not writes_results():
         return Result(None)
     seconds = time.perf_counter() - started
@@ -68,6 +95,45 @@ def run(options: Options) -> Result:
         checks = [{"kind": "check", **check} for check in getattr(model, "history_", ())]
         write_json_lines([{"kind": "run", **model.run_}, *checks, {"kind": "result", **summary}], options.log)
     return Result(summary | {"run": model.run_}, _describe(summary))
+
+
+def _model(options: Options) -> Any:
+    fresh = build_model(options)
+    if options.warm_start is None:
+        return fresh
+    earlier = load_model(options.warm_start, "Give --warm-start the file that a fit wrote.")
+    if type(earlier) is not type(fresh):
+        raise InputError(
+            f"--warm-start needs a flow, but {options.warm_start} holds a {type(earlier).__name__}."
+        )
+    given = {name.replace("-", "_") for name in options.set} | {"verbose"}
+    given |= {"resolution"} if options.resolution is not None else set()
+    given |= {"random_state"} if "seed" in options.model_fields_set or earlier.random_state is None else set()
+    return earlier.set_params(**{name: getattr(fresh, name) for name in given} | {"warm_start": True})
+
+
+def _function(name: str) -> Callable[..., object]:
+    """The current folder is searched too, as it is for a script."""
+    sys.path.append(os.getcwd())
+    try:
+        function = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"--callback {name} was not found ({error}). Write MODULE:FUNCTION.") from error
+    finally:
+        sys.path.pop()
+    if not callable(function):
+        raise InputError(f"--callback {name} is not a function. Write MODULE:FUNCTION.")
+    return function
+
+
+def _validation(options: Options, path: Path, data: TrainingData) -> tuple[object, ...]:
+    """Read with the flags of DATA, but for those that choose its dates."""
+    if path.resolve() == options.data.resolve():
+        raise InputError("--validation names the training table. Give rows that the fit does not train on.")
+    labels = tuple(str(name) for name, values in data.X.items() if values.dtype.kind not in "biuf")
+    changes = {"data": path, "features": tuple(data.X.columns), "drop": (), "categorical": labels}
+    held = TrainingData.read(options.model_copy(update=changes | {"since": None, "until": None}))
+    return held.X, held.y, held.weights
 
 
 def _read(options: Options) -> TrainingData:

@@ -39,10 +39,14 @@ def guard_methods(cls: type) -> None:
 
 
 def _guarded_fit(fit: Method, names: list[str]) -> Method:
-    """A fit that fails leaves the estimator unfitted, never with one fit's encoder and another's weights."""
+    """A fit that fails leaves the estimator unfitted, never with one fit's encoder and another's weights.
+
+    One that was to start from an earlier fit leaves that fit as it was.
+    """
 
     @functools.wraps(fit)
     def guarded(self: Any, *arguments: Any, **settings: Any) -> Any:
+        earlier = dict(vars(self)) if getattr(self, "warm_start", False) else {}
         for name in ("run_", "outcome_columns_", "panel_", "event_hashes_"):  # the record of an earlier fit
             vars(self).pop(name, None)
         try:
@@ -64,6 +68,7 @@ def _guarded_fit(fit: Method, names: list[str]) -> Method:
         except BaseException:
             for name in [name for name in vars(self) if name.endswith("_")]:
                 delattr(self, name)
+            vars(self).update(earlier)
             raise
 
     return guarded

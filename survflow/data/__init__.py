@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         months_of,
         parse_dates,
     )
-    from survflow.data._design import are_whole, use_sandwich
+    from survflow.data._design import are_whole, rows_depend, use_sandwich
     from survflow.data._encoder import Encoder
     from survflow.data._fingerprint import event_hashes, row_hashes
     from survflow.data._labels import as_labels, as_number, fold, name_key, tidy

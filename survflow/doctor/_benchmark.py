@@ -15,13 +15,15 @@ import numpy as np
 
 from survflow._errors import quietly
 from survflow.data import loan_book
-from survflow.flow import FlowSurvival
+from survflow.flow import FlowSurvival, Job, fit_together
 from survflow.risk import Book, Scenario, stress
 from survflow.runtime import cores, is_deterministic, local_devices, versions
 
 _TIMES = np.arange(6.0, 73.0, 6.0)
 _JUDGED_ROWS = 2000
 _DRAWS_A_ROW = 1000
+_POPULATION, _POPULATION_ROWS, _POPULATION_STEPS = 32, 5000, 300
+_LONG_SECONDS = 60.0
 
 
 def machine() -> dict[str, Any]:
@@ -57,6 +59,7 @@ def benchmark(rows: int, say: Callable[[str], None]) -> list[dict[str, Any]]:
             on_cpu = record["seconds"] if place == "cpu" else on_cpu
             ratio = on_cpu / record["seconds"] if on_cpu and record["seconds"] else None
             records.append(record | {"speed_ratio": ratio})
+            say(f"  {record['problem'] or format(record['seconds'], '.3g') + ' s'}")
     return records
 
 
@@ -71,6 +74,11 @@ class _Work:
     def tasks(self) -> Iterator[tuple[str, Callable[[], dict[str, Any]]]]:
         for rows in (self._tenth, self._rows):
             yield f"fit {rows:,} rows", functools.partial(self._fit, rows)
+        for fits in (1, _POPULATION):
+            yield (
+                f"population of {fits}, {_POPULATION_STEPS} steps",
+                functools.partial(self._population, fits),
+            )
         yield f"predict {self._rows:,} rows at {len(_TIMES)} times", self._predict
         yield f"sample {self._tenth:,} rows {_DRAWS_A_ROW:,} times", self._sample
         yield f"stress {self._tenth:,} loans with {self._rows:,} draws", self._stress
@@ -84,6 +92,20 @@ class _Work:
             "value": np.abs(errors).mean(),
             "steps": model.history_[-1]["step"],
         }
+
+    def _population(self, fits: int) -> dict[str, Any]:
+        """As a sweep of the learning rate would train them."""
+        job, losses = Job(self._book.X[:_POPULATION_ROWS], self._book.y[:_POPULATION_ROWS]), []
+        steps = _POPULATION_STEPS
+        models = [
+            FlowSurvival(learning_rate=rate, max_steps=steps, patience=steps, random_state=0)
+            for rate in np.geomspace(0.015, 0.003, fits)
+        ]
+        for _, model in fit_together((model, job) for model in models):
+            if isinstance(model, Exception):
+                raise RuntimeError(str(model))
+            losses.append(model.history_[-1]["held_out_loss"])
+        return {"check": "held-out loss", "value": np.mean(losses)}
 
     def _predict(self) -> dict[str, Any]:
         survival = self._model.predict_distribution(self._book.X).survival(_TIMES)
@@ -107,7 +129,7 @@ class _Work:
 
 
 def _timed(run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """Twice, since the first run also compiles. A task that cannot run must not hide the others."""
+    """Twice, since the first run also compiles, unless it is long. A task that fails must not hide others."""
     seconds = []
     try:
         with quietly():  # they are about data that the user did not give
@@ -115,9 +137,11 @@ def _timed(run: Callable[[], dict[str, Any]]) -> dict[str, Any]:
                 started = time.perf_counter()
                 found = run()
                 seconds.append(time.perf_counter() - started)
+                if seconds[0] > _LONG_SECONDS:
+                    break
     except RuntimeError as failure:
         return {"first_seconds": None, "seconds": None, "problem": str(failure)}
-    return {"first_seconds": seconds[0], "seconds": seconds[1], **found, "problem": None}
+    return {"first_seconds": seconds[0], "seconds": seconds[-1], **found, "problem": None}
 
 
 def _processor() -> str:

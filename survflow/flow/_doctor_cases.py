@@ -1,105 +1,82 @@
-"""The flow's kernels with made-up arguments, for a default model of 20 covariates as a GPU runs it."""
+"""The flow's kernels, with the very network, batches and priors that a default fit prepares."""
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 import optax
+import pandas as pd
+from jaxtyping import Array
 
 from survflow.core import SLOPES, Observations, ramps
-from survflow.flow._inputs import Inputs
-from survflow.flow._time_scale import TimeScale
+from survflow.data import outcome
+from survflow.flow._estimator import FlowSurvival
+from survflow.flow._job import Job
 from survflow.flow.multilevel._hierarchy import Evidence, total_log_likelihood
 from survflow.flow.prediction import _gradient
-from survflow.flow.prediction._ensemble import Ensemble
-from survflow.flow.training._architecture import Architecture
-from survflow.flow.training._budget import SMALL_LAYERS
-from survflow.flow.training._feed import CARD_BATCH, CHUNK, look_up_rows
+from survflow.flow.training._checkpoint import Checkpointer
+from survflow.flow.training._feed import CHUNK, held_out_block, look_up_rows
+from survflow.flow.training._fitting import Fitting
 from survflow.flow.training._mesh import ONE_DEVICE, RowMesh
-from survflow.flow.training._objectives import Batch, Likelihood
-from survflow.flow.training._shrinkage import Shrinkage
-from survflow.flow.training._step import PenalisedLoss, Schedule, State, held_out_loss, train_steps
-from survflow.flow.training._survey import Learned
-from survflow.nn import Solver, flatten, unflatten
+from survflow.flow.training._objectives import Batch
+from survflow.flow.training._population import joined, stacked
+from survflow.flow.training._step import Hyperparameters, PenalisedLoss, State, held_out_loss, train_steps
+from survflow.nn import unflatten
 from survflow.runtime import Call, Kernel, cohort, in_float64
 
 SOLVER_TOLERANCE = 1e-5
-_MEMBERS, _WIDTH = 5, 64
-_TIME_SCALE = TimeScale(1.0, 1.0, np.zeros(0))
-_SOLVER = Solver(3, adjoint="scan")
-_ARCHITECTURE = Architecture(
-    base="logistic",
-    basis="steps",
-    basis_size=8,
-    stages=1,
-    smooth_windows=False,
-    shared_stage=False,
-    cure=False,
-    masses=0,
-    causes=1,
-    hidden=SMALL_LAYERS,
-    network=None,
-    encoded=20,
-    features=20,
-    padded=_WIDTH,
-)
-
-
-# The large network as a million rows get it: 20 numbers in bins, and two columns of 1,000 levels.
-_LARGE_LAYERS, _LARGE_BATCH, _RAMPS, _LEVELS = (192, 192), 1024, (32,) * 20, 1000
-_LEVEL_PRIORS = Learned(None, None, np.full((2, 1), 0.1), (np.full(_LEVELS, 1000),) * 2, 0.6)
+_COHORT, _BOOK = 1000, 1_000_000  # rows
 
 
 def training(
-    generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE, large: bool = False
+    generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE, rows: int = _COHORT, fits: int = 1
 ) -> Call:
-    loss_function, parameters = _problem(generator, large=large)
-    if large:
-        batches = _large_batch(generator, (CHUNK if card else 3, _MEMBERS, _LARGE_BATCH if card else 64))
-    else:
-        batches = _batch(generator, (CHUNK, _MEMBERS, CARD_BATCH if card else 256))
-
-    def losses(loss_function: PenalisedLoss, state: State, batches: Batch, schedule: Schedule) -> Any:
+    def losses(
+        loss_function: PenalisedLoss, state: State, batches: Batch, settings: Hyperparameters
+    ) -> tuple[Array, Array]:
         """Not the weights one by one: where a gradient is about 0, rounding decides the sign of a step."""
-        state, losses = train_steps(loss_function, mesh, state, batches, schedule)
+        state, losses = train_steps(loss_function, mesh, state, batches, settings)
         return losses, (state.average**2).sum(axis=1)
 
-    return losses, (loss_function, loss_function.start(parameters), batches, _schedule(len(batches.x)))
+    fitting = _prepared(generator, rows)
+    return losses, _arguments(fitting, generator, CHUNK if card else 3, fits if card else min(fits, 2))
 
 
 def backsolve(generator: np.random.Generator, card: bool) -> Call:
     """One step of training with adaptive solves, forward and back."""
-    loss_function, parameters = _problem(generator, Solver(3, SOLVER_TOLERANCE, "backsolve"))
-    batches = _batch(generator, (1, _MEMBERS, CARD_BATCH if card else 64))
 
-    def gradients(loss_function: PenalisedLoss, state: State, batches: Batch, schedule: Schedule) -> Any:
-        state, losses = train_steps(loss_function, ONE_DEVICE, state, batches, schedule)
+    def gradients(
+        loss_function: PenalisedLoss, state: State, batches: Batch, settings: Hyperparameters
+    ) -> tuple[Array, Array]:
+        state, losses = train_steps(loss_function, ONE_DEVICE, state, batches, settings)
         return losses, optax.tree_utils.tree_get(state.optimiser, "mu")  # so far, a multiple of the gradient
 
-    return gradients, (loss_function, loss_function.start(parameters), batches, _schedule(1))
+    model = FlowSurvival(solver_tolerance=SOLVER_TOLERANCE, adjoint="backsolve")
+    return gradients, _arguments(_prepared(generator, _COHORT, model), generator, steps=1)
 
 
 def rows(generator: np.random.Generator, card: bool) -> Call:
-    table = _batch(generator, (65536 if card else 4096,))
-    chosen = generator.integers(len(table.x), size=(CHUNK, _MEMBERS, CARD_BATCH if card else 64))
-    return look_up_rows, (table, (chosen, generator.random(chosen.shape)), ONE_DEVICE)
+    batches = _prepared(generator, _BOOK if card else _COHORT).fit.batches
+    table = batches.gather(np.arange(len(batches.folds)), np.ones(len(batches.folds)))
+    return look_up_rows, (table, batches.training(0, CHUNK), ONE_DEVICE)
 
 
 def held_out(generator: np.random.Generator, card: bool, mesh: RowMesh = ONE_DEVICE) -> Call:
-    arguments = (*_problem(generator), _batch(generator, (_MEMBERS, CARD_BATCH if card else 512)))
-    return lambda loss_function, parameters, batch: held_out_loss(
-        loss_function, mesh, parameters, batch
-    ), arguments
+    def losses(loss_function: PenalisedLoss, parameters: Array, batch: Batch) -> Array:
+        return held_out_loss(loss_function, mesh, parameters, batch)
+
+    fitting = _prepared(generator, _COHORT)
+    batches = fitting.fit.batches
+    batch = batches.gather(*next(batches.held_out(held_out_block(batches.size, card))))
+    return losses, (fitting.fit.loss_function, _moved(fitting, generator), batch)
 
 
 def gradient(generator: np.random.Generator, card: bool) -> Call:
-    loss_function, parameters = _problem(generator)
-    inputs, knots = Inputs(np.ones(_WIDTH), (), ()), np.array([-6.0, 0.5])
-    members = unflatten(loss_function.flows[0], parameters)
-    flow = Ensemble(members, inputs, _TIME_SCALE, 2.0, knots, 3).module(())
-    x = generator.normal(size=(_gradient.CARD_ROWS if card else 512, _WIDTH))
+    fitting = _prepared(generator, _COHORT)
+    members = unflatten(fitting.fit.loss_function.flows[0], _moved(fitting, generator))
+    flow = dataclasses.replace(fitting.untrained, members=members).module(())
+    x = generator.normal(size=(_gradient.CARD_ROWS if card else 512, flow.features))
     return _gradient.feature_gradient, (flow, x, generator.uniform(0.1, 2, len(x)))
 
 
@@ -116,43 +93,39 @@ def multilevel(generator: np.random.Generator, card: bool) -> Call:
     return jax.value_and_grad(total_log_likelihood), (parameters, data)
 
 
-def _schedule(steps: int) -> Schedule:
-    rate, penalty, forgetting, decay = (np.full(steps, value) for value in (0.003, 10.0, 0.05, 1e-4))
-    return Schedule(rate, penalty, forgetting, decay, np.arange(steps, dtype=np.uint32))
+def _prepared(generator: np.random.Generator, rows: int, model: FlowSurvival | None = None) -> Fitting:
+    """A fit as sized for so many rows of 20 numbers, and for a book two columns of many levels."""
+    sample = min(rows, 4096)
+    X = pd.DataFrame(generator.normal(size=(sample, 20)))
+    time, event = np.exp(X[0].to_numpy() / 2 + generator.normal(size=sample)), generator.random(sample) < 0.6
+    if rows == _BOOK:
+        X[20], X[21] = (pd.Categorical(generator.integers(500, size=sample)) for _ in range(2))
+    job = Job(X, outcome(time, event), sized_for=(rows, round(0.6 * rows)))
+    return (model or FlowSurvival()).set_params(random_state=0)._prepare(job, Checkpointer(None, False, 0))
 
 
-def _problem(
-    generator: np.random.Generator, solver: Solver = _SOLVER, large: bool = False
-) -> tuple[PenalisedLoss, np.ndarray]:
-    learned = _LEVEL_PRIORS if large else Learned()
-    architecture = dataclasses.replace(_ARCHITECTURE, level_rows=learned.level_rows)
-    flow = architecture.build(np.zeros(1), generator)
-    if large:
-        flow = architecture.enlarged(flow, _RAMPS, 1, _LARGE_LAYERS, 0.1, generator)
-    shrinkage = Shrinkage(architecture, learned, 10_000, events=np.array([5000.0]), scarcity=np.ones(1))
-    restraint = shrinkage.restraint([(flow,)] * _MEMBERS)
-    parameters = flatten(flow) + generator.normal(0, 0.03, restraint.fixed.shape)
-    objective = Likelihood(_TIME_SCALE.in_own_unit(), np.zeros(()))
-    return PenalisedLoss((flow,), objective, solver, restraint), parameters
+def _moved(fitting: Fitting, generator: np.random.Generator) -> np.ndarray:
+    """Away from the start, where many weights are 0."""
+    return fitting.fit.run.kept + generator.normal(0, 0.03, fitting.fit.run.kept.shape)
 
 
-def _large_batch(generator: np.random.Generator, shape: tuple[int, ...]) -> Batch:
-    batch = _batch(generator, shape)
-    rankings = generator.random((*shape, len(_RAMPS) + 1)) * [*_RAMPS, 1]
-    x = np.concatenate([batch.x, rankings, generator.integers(_LEVELS, size=(*shape, 2))], axis=-1)
-    return batch._replace(x=x, numbers=generator.integers(2**32, size=shape, dtype=np.uint32))
-
-
-def _batch(generator: np.random.Generator, shape: tuple[int, ...]) -> Batch:
-    x, event = generator.normal(size=(*shape, _WIDTH)), generator.random(shape) < 0.6
-    time = np.exp(x[..., 0] / 2 + generator.normal(size=shape))
-    observed = Observations(time, None, None, None, np.where(event, 0, -1), event, np.zeros(shape))
-    return Batch(x, observed, np.full(shape, 1 / shape[-1]))
+def _arguments(
+    fitting: Fitting, generator: np.random.Generator, steps: int, fits: int = 1
+) -> tuple[PenalisedLoss, State, Batch, Hyperparameters]:
+    fit = fitting.fit
+    loss_function = joined([fit.loss_function] * fits)
+    state = loss_function.start(np.vstack([_moved(fitting, generator) for _ in range(fits)]))
+    batches = [fit.batches.gather(*fit.batches.training(index * steps, steps)) for index in range(fits)]
+    settings = jax.tree.map(lambda values: values[:steps], fit.run.next_steps(fit.schedule, 0))
+    # At the full rate, the first steps from this rough start would magnify rounding.
+    settings = settings._replace(rate=settings.rate / 5, penalty=np.full(settings.rate.shape, 10.0))
+    return loss_function, state, stacked(batches, axis=1), stacked([settings] * fits, axis=1)
 
 
 DOCTOR_CASES = {
     "flow_training": Kernel(training, joint=True),
-    "flow_large_training": Kernel(functools.partial(training, large=True), joint=True),
+    "flow_large_training": Kernel(functools.partial(training, rows=_BOOK), joint=True),
+    "flow_population": Kernel(functools.partial(training, fits=32), joint=True),
     "flow_held_out": Kernel(held_out, joint=True),
     # Rounding may change the steps. Two runs, forward and back, take tens, and each may err by the tolerance.
     # The callbacks are diffrax's checks on the arguments of its backward solve.

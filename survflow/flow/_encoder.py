@@ -13,7 +13,7 @@ from survflow.data import Encoder, Schema, as_frame
 from survflow.runtime import saveable
 
 _MOST_INDICATORS = 16
-_MOST_LEVELS = 2**24 - 2  # float32 holds every code exactly
+MOST_LEVELS = 2**24 - 2  # float32 holds every code exactly
 
 
 @saveable("flow.CodingEncoder")
@@ -27,6 +27,26 @@ class CodingEncoder(Encoder):
     dense: Encoder
     coded: Schema
     codes: tuple[np.ndarray, ...]  # for each coded column, those of its levels, of missing, and 0
+
+    @classmethod
+    def of(
+        cls, schema: Schema, dense: Encoder, coded: Schema, codes: tuple[np.ndarray, ...]
+    ) -> CodingEncoder:
+        is_coded = np.isin(schema.names, coded.names)
+        flagged = np.zeros(len(is_coded), bool)
+        flagged[~is_coded] = dense.flagged
+        return cls(
+            schema=schema,
+            drop_first=False,
+            flagged=flagged,
+            names=(*dense.names, *coded.names),
+            source=np.r_[np.flatnonzero(~is_coded)[dense.source], np.flatnonzero(is_coded)],
+            center=np.r_[dense.center, np.zeros(len(codes))],
+            scale=np.r_[dense.scale, np.ones(len(codes))],
+            dense=dense,
+            coded=coded,
+            codes=codes,
+        )
 
     def transform(self, X: Any, dtype: type = np.float64) -> np.ndarray:
         frame = self.schema.align(X)
@@ -44,7 +64,7 @@ class CodingEncoder(Encoder):
 
 def learn_encoder(X: Any, weights: np.ndarray, uncoded: Collection[str] = ()) -> Encoder:
     """A plain `Encoder`, unless a column outside `uncoded` has too many levels for an indicator each."""
-    frame, schema = as_frame(X), Schema.learn(X, most_levels=_MOST_LEVELS)
+    frame, schema = as_frame(X), Schema.learn(X, most_levels=MOST_LEVELS)
     is_coded = np.array([len(column.levels or ()) > _MOST_INDICATORS for column in schema.columns], bool)
     is_coded &= ~np.isin(schema.names, list(uncoded))
     if not is_coded.any():
@@ -55,20 +75,7 @@ def learn_encoder(X: Any, weights: np.ndarray, uncoded: Collection[str] = ()) ->
         _by_frequency(Schema((column,), named=True).codes(frame)[:, 0], len(column.levels or ()), weights)
         for column in coded.columns
     )
-    flagged = np.zeros(len(is_coded), bool)
-    flagged[~is_coded] = dense.flagged
-    return CodingEncoder(
-        schema=schema,
-        drop_first=False,
-        flagged=flagged,
-        names=(*dense.names, *coded.names),
-        source=np.r_[np.flatnonzero(~is_coded)[dense.source], positions],
-        center=np.r_[dense.center, np.zeros(len(codes))],
-        scale=np.r_[dense.scale, np.ones(len(codes))],
-        dense=dense,
-        coded=coded,
-        codes=codes,
-    )
+    return CodingEncoder.of(schema, dense, coded, codes)
 
 
 def coded_columns(encoder: Encoder) -> int:

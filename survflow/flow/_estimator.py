@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -24,23 +25,37 @@ from survflow.core import (
     checked_times,
     choose_resolution,
 )
-from survflow.data import Cause, Covariates, Encoder, Outcome, Seed, as_frame, check_number, checked_array
+from survflow.data import (
+    Cause,
+    Covariates,
+    Encoder,
+    Outcome,
+    Seed,
+    as_frame,
+    check_number,
+    check_weights,
+    checked_array,
+    rows_depend,
+)
 from survflow.flow._constraints import Direction, place_unseen_levels, read_constraints
 from survflow.flow._encoder import learn_encoder
+from survflow.flow._job import Job, Validation, checked_validation
 from survflow.flow._own_parts import same_signature, signature
 from survflow.flow._settings import DEFAULT_RATE, check_settings
 from survflow.flow._time_scale import find_masses, is_on_mass, snap_to_masses, widen_masses
+from survflow.flow._warm_start import WarmStart, same_columns
 from survflow.flow.prediction._gradient import encoded_gradient
-from survflow.flow.training._checkpoint import FIRST_DEFAULTS, Checkpointer
-from survflow.flow.training._detail import WarpRows
-from survflow.flow.training._fitting import prepare_fit
-from survflow.flow.training._folds import training_rows
+from survflow.flow.training._budget import Budget
+from survflow.flow.training._checkpoint import Checkpointer
+from survflow.flow.training._fitting import Fitting, Rows, TrainingTable, prepare_fit
+from survflow.flow.training._folds import as_effective_cases, training_rows
+from survflow.flow.training._population import Callback, train
 from survflow.flow.training._stream import Stream
 from survflow.flow.uncertainty._draws import posterior_draws
-from survflow.flow.uncertainty._laplace import Evidence, Posterior, has_dependent_rows, laplace
+from survflow.flow.uncertainty._laplace import Evidence, Posterior, laplace
 from survflow.flow.uncertainty._linear_table import linear_table
 from survflow.nn import Law
-from survflow.runtime import FilePath, float_type, hash_data, saveable
+from survflow.runtime import FilePath, compiling_ahead, float_type, hash_data, saveable
 
 
 @saveable("flow.FlowSurvival")
@@ -48,8 +63,7 @@ class FlowSurvival(Uncertain):
     """An ensemble of conditional continuous normalizing flows for the time to an event.
 
     Training starts from a linear model and relaxes the penalty on everything else for as long as held-out
-    rows gain by it. With 10,000 rows and 1,000 events it then trains a larger network, which grows with the
-    data, and keeps that if held-out rows prefer it. It takes every kind of outcome of `survflow.outcome`.
+    rows gain by it. Its network grows with the events. It takes every kind of outcome of `survflow.outcome`.
 
     Args:
         effort: Trades time for accuracy, through the settings left at "auto". A fit takes roughly this many
@@ -62,7 +76,7 @@ class FlowSurvival(Uncertain):
             the linear model that training starts from has proportional hazards.
         basis: The functions that make up the flow's vector field: smooth "steps", or slower "neural" ones.
         basis_size: The number of basis functions in each stage.
-        hidden: The layer widths of one tanh network for the covariates, or "auto" to choose as above.
+        hidden: The layer widths of the covariates' network, which then has no bins; or "auto".
         network: An Equinox module to use instead, from one row of encoded features to one array. If it
             takes a `key`, it gets one in training, as for dropout.
         stages: How many flows, each depending on the covariates, are applied one after another.
@@ -75,16 +89,18 @@ class FlowSurvival(Uncertain):
         objective: "likelihood", or an inverse-weighted game: "brier_game" or "binomial_game".
         members: The size of the ensemble; "auto" is 5 up to a million rows. Each holds out its own fold.
         penalty: The ridge penalty on departures from the linear model, or "auto" to choose it from the data.
-        learning_rate: Adam's rate. The large network takes a fixed share of it.
+        learning_rate: Adam's rate. A wide network takes a share of it.
         optimizer: An optax optimiser to use in place of Adam and its rate. A model file does not keep it.
         batch_size: Rows in a step for each member, or "auto" to suit the data. The schedule makes up
             for any other size.
-        max_steps: The most training steps, of both networks together, or "auto" to suit the data.
-        patience: Stop after this many steps without a better held-out likelihood, or "auto".
+        max_steps: The most training steps, or "auto" to go on for as long as held-out rows gain.
+        patience: Cool down after this many steps without a better held-out likelihood, or "auto".
         solver_steps: Fixed Runge-Kutta steps for each stage in training. Prediction takes what it needs.
         solver_tolerance: If set, train with adaptive steps at this tolerance.
         adjoint: How gradients pass through the solver: "recursive" checkpointing, "backsolve", or a plain
             "scan". "auto" is the scan, or recursive with a `solver_tolerance`.
+        warm_start: Whether a later `fit` starts from the fitted weights, also after `survflow.load`. It
+            needs the same columns and causes, and takes new levels.
         random_state: The seed, which reproduces the fit exactly on the same CPU. A GPU must also be told
             to be deterministic.
         verbose: Whether to show progress on stderr.
@@ -93,12 +109,14 @@ class FlowSurvival(Uncertain):
         resolution_: The step that was used, or None.
         masses_: The times that got a probability of their own, because events pile up on them.
         penalty_: The penalty of the kept parameters.
-        history_: The step, penalty and held-out loss at each check.
+        history_: A dict for each check: its `step`, `penalty`, `training_loss` and `held_out_loss`.
 
     Example:
         >>> model = sf.FlowSurvival(random_state=0).fit(X, y)
         >>> survival = model.predict_distribution(X).survival([12, 24])  # (rows, 2)
     """
+
+    resolution_: float | None
 
     def __init__(
         self,
@@ -128,6 +146,7 @@ class FlowSurvival(Uncertain):
         solver_steps: int = 3,
         solver_tolerance: float | None = None,
         adjoint: str = "auto",
+        warm_start: bool = False,
         random_state: Seed = None,
         verbose: bool = False,
     ) -> None:
@@ -156,6 +175,7 @@ class FlowSurvival(Uncertain):
         self.solver_steps = solver_steps
         self.solver_tolerance = solver_tolerance
         self.adjoint = adjoint
+        self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
 
@@ -165,6 +185,8 @@ class FlowSurvival(Uncertain):
         y: np.ndarray,
         sample_weight: ArrayLike | None = None,
         *,
+        validation: Validation | None = None,
+        callback: Callback | None = None,
         checkpoint: FilePath | None = None,
         resume: bool = False,
         checkpoint_seconds: float = 60.0,
@@ -176,6 +198,10 @@ class FlowSurvival(Uncertain):
             X: The covariates, (rows, columns).
             y: The outcome, from `survflow.outcome`: (rows,).
             sample_weight: Case weights, (rows,). Each multiplies its row's log-likelihood.
+            validation: `(X, y)` or `(X, y, sample_weight)`: rows of your own, such as later dates, that
+                decide when to stop. Every member then trains on all the other rows.
+            callback: A function that gets each check as it is made, as in `history_`. If it raises
+                `StopIteration`, the fit ends with the best weights so far.
             checkpoint: A file for the state of training. It is written at intervals, at the end, and on
                 SIGTERM, after which the program exits.
             resume: Whether to go on from `checkpoint`, if that file exists.
@@ -185,70 +211,11 @@ class FlowSurvival(Uncertain):
         Returns:
             The fitted model.
         """
-        settings = check_settings(self.get_params(deep=False))
         checkpointer = Checkpointer(checkpoint, resume, checkpoint_seconds)
-        for name, value in FIRST_DEFAULTS.items() if checkpointer.first_recipe else ():
-            if getattr(settings, name) is None:
-                setattr(settings, name, value)
-        if pilot := checkpointer.draw_pilot(X, y, sample_weight, own_share):
-            X, y, sample_weight = pilot.arguments
-        outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
-        if settings.objective != "likelihood":
-            outcome.allow(by=f"The objective {settings.objective!r}")
-        constraints = read_constraints(self.monotone, self.linear, X, self.causes_)
-        self.level_orders_ = {name: own.order for name, own in constraints.items() if own.order}
-        # A user's network is built for one indicator a level.
-        plain = self.network is not None or checkpointer.first_recipe
-        self.encoder_ = Encoder.learn(X, weights) if plain else learn_encoder(X, weights, constraints)
-        self._remember_columns(self.encoder_.schema)
-        self.network_signature_ = signature(self.network, len(self.encoder_.names))
-        seed = checkpointer.begin(self, self.network_signature_, lambda: self._fingerprint(X, y, weights))
-        self.resolution_ = choose_resolution(self.resolution, outcome[weights > 0])
-        encoded = self.encoder_.transform_training(X, float_type())
-        given_weights = np.ptp(weights[weights > 0]) > 0
-        rows, weights, counted = training_rows(encoded, outcome, weights)
-        # Whole-number weights are read as repeated rows. If they are really amounts, such as exposures, the
-        # repeats would look like detail in time, so none is fitted.
-        weighted_counts = counted and bool(np.any(np.diff(rows) == 0))
-        if not np.array_equal(rows, np.arange(len(outcome))):
-            encoded, outcome = encoded[rows], outcome[rows]
-        robust = (given_weights and not counted) or has_dependent_rows(outcome)
-        if counted:
-            outcome = dataclasses.replace(outcome, subject=np.arange(len(rows)))
-        else:  # the prior is weighed against the effective sample size, whatever the weights' scale
-            weights = weights / weights.max()
-            weights *= weights.sum() / (weights @ weights)
-        counts = weights if counted else np.ones(len(rows))
-        self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
-        del rows, counts  # frees 16 bytes a row
-        observed = self._observe(outcome)
-        detailed = self._allows_detail(outcome) and not weighted_counts
-        detail = WarpRows.draw(encoded, observed, weights, seed) if detailed else None
-        fitting = prepare_fit(
-            settings,
-            self.encoder_,
-            encoded,
-            outcome,
-            observed,
-            weights,
-            self.masses_,
-            self.follow_up_,
-            seed,
-            checkpointer,
-            constraints,
-            Stream(pilot, self.encoder_, self.causes_, self._observe) if pilot and pilot.scale > 1 else None,
-        )
-        self.posterior_: Any = Evidence.draw(
-            encoded,
-            observed,
-            weights,
-            outcome.subject if robust else None,
-            pilot.scale if pilot else 1.0,
-            seed,
-        )
-        del outcome, observed  # frees 50 bytes a row
-        self.ensemble_, self.penalty_, self.history_ = fitting.run(checkpointer, detail)
-        return self
+        fitting = self._prepare(Job(X, y, sample_weight, validation, callback), checkpointer, own_share)
+        with compiling_ahead(fitting.rehearsal()):
+            list(train([fitting.fit]))
+        return self._finish(fitting)
 
     def predict_distribution(self, X: Covariates) -> Distribution:
         encoded = self.encode(X)
@@ -321,6 +288,108 @@ class FlowSurvival(Uncertain):
         check_is_fitted(self)
         return linear_table(self.ensemble_, self._laplace, self.causes_, check_number(level, "level", 0, 1))
 
+    def _prepare(self, job: Job, checkpointer: Checkpointer, own_share: bool = False) -> Fitting:
+        """All of a fit that comes before its training."""
+        settings, (X, y, sample_weight) = check_settings(self.get_params(deep=False)), job[:3]
+        if not (job.callback is None or callable(job.callback)):
+            raise InputError(f"callback must be a function of one dict, not {job.callback!r}.")
+        warm = None
+        if self.warm_start and self.__sklearn_is_fitted__():
+            warm = WarmStart(self.encoder_, self.ensemble_, self.causes_, self.resolution_, self.penalty_)
+        if pilot := checkpointer.draw_pilot(X, y, sample_weight, own_share):
+            X, y, sample_weight = pilot.arguments
+        outcome, weights = self._start_fit(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
+        if settings.objective != "likelihood":
+            outcome.allow(by=f"The objective {settings.objective!r}")
+        if warm is not None:
+            outcome, self.causes_ = outcome.with_causes(warm.causes), warm.causes
+            X = same_columns(warm.encoder.schema, X)
+        constraints = read_constraints(self.monotone, self.linear, X, self.causes_)
+        self.level_orders_ = {name: own.order for name, own in constraints.items() if own.order}
+        if warm is not None:
+            warm = warm.extended(X, constraints if self.network is None else warm.encoder.schema.names)
+        self.encoder_ = self._choose_encoder(X, weights, constraints, checkpointer, warm)
+        self._remember_columns(self.encoder_.schema)
+        self.network_signature_ = signature(self.network, len(self.encoder_.names))
+        fingerprint = functools.partial(self._fingerprint, X, y, weights, job.validation)
+        seed = checkpointer.begin(self, self.network_signature_, fingerprint)
+        if checkpointer.design is not None:  # that fit may have had a warm start
+            self.encoder_ = checkpointer.design.encoder
+        self.resolution_ = choose_resolution(self.resolution, outcome[weights > 0])
+        if warm is not None:
+            X = place_unseen_levels(X, self.schema_, self.level_orders_)
+            self.resolution_ = warm.resolution if self.resolution == "auto" else self.resolution_
+        encoded = self.encoder_.transform_training(X, float_type())
+        given_weights = np.ptp(weights[weights > 0]) > 0
+        rows, weights, counted = training_rows(encoded, outcome, weights)
+        # Whole-number weights are read as repeated rows. If they are really amounts, such as exposures, the
+        # repeats would look like detail in time, so none is fitted.
+        weighted_counts = counted and bool(np.any(np.diff(rows) == 0))
+        if not np.array_equal(rows, np.arange(len(outcome))):
+            encoded, outcome = encoded[rows], outcome[rows]
+        robust = (given_weights and not counted) or rows_depend(outcome)
+        if counted:
+            outcome = dataclasses.replace(outcome, subject=np.arange(len(rows)))
+        else:
+            weights = as_effective_cases(weights)
+        if earlier := checkpointer.design or (warm and warm.ensemble):
+            self.masses_ = earlier.time_scale.masses
+        else:
+            counts = weights if counted else np.ones(len(rows))
+            self.masses_ = find_masses(outcome, counts, self._first_time(), self.resolution_)
+        table = TrainingTable(
+            self.encoder_,
+            Rows(encoded, self._observe(outcome), weights),
+            outcome,
+            counted,
+            self.masses_,
+            self.follow_up_,
+            constraints,
+            None if job.validation is None else self._validation_rows(job.validation),
+            self._allows_detail(outcome) and not weighted_counts,
+            Stream(pilot, self.encoder_, self.causes_, self._observe) if pilot and pilot.scale > 1 else None,
+        )
+        self.posterior_: Any = Evidence.draw(
+            *table.rows, outcome.subject if robust else None, table.scale, seed
+        )
+        size = job.sized_for or (round(table.scale * len(outcome)), round(table.scale * outcome.event.sum()))
+        return prepare_fit(table, Budget(size[0], size[1], settings), seed, checkpointer, warm, job.callback)
+
+    def _finish(self, fitting: Fitting) -> FlowSurvival:
+        self.ensemble_ = fitting.ensemble()
+        self.penalty_, self.history_ = fitting.fit.run.kept_penalty, fitting.fit.run.history
+        return self
+
+    def _choose_encoder(
+        self,
+        X: Covariates,
+        weights: np.ndarray,
+        uncoded: Collection[str],
+        checkpointer: Checkpointer,
+        warm: WarmStart | None,
+    ) -> Encoder:
+        saved = checkpointer.saved
+        if warm is not None:
+            return warm.encoder
+        # A user's network is built for one indicator a level, and so were the weights of format 1.
+        if self.network is not None or (saved is not None and saved.has_indicators):
+            return Encoder.learn(X, weights)
+        return learn_encoder(X, weights, uncoded)
+
+    def _validation_rows(self, validation: Validation) -> Rows:
+        X, y, sample_weight = checked_validation(validation)
+        try:
+            encoded = self.encoder_.transform(
+                place_unseen_levels(X, self.schema_, self.level_orders_), float_type()
+            )
+            outcome = Outcome.parse(y, len(encoded)).with_causes(self.causes_)
+            weights = check_weights(sample_weight, len(outcome))
+            outcome.require_events(weights)
+        except InputError as error:
+            raise InputError(f"In the validation rows: {error}") from error
+        kept = weights > 0
+        return Rows(encoded[kept], self._observe(outcome[kept]), as_effective_cases(weights[kept]))
+
     def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterable[Distribution]]:
         posterior, encoded = self._laplace(), self.encode(X)
         return lambda rows: posterior_draws(self.ensemble_, posterior, encoded[rows], self.causes_, n)
@@ -365,9 +434,12 @@ class FlowSurvival(Uncertain):
                     "computes something else. Build it as it was for the fit, with the same activations."
                 )
 
-    def _fingerprint(self, X: Any, y: Any, weights: np.ndarray) -> str:
+    def _fingerprint(self, X: Any, y: Any, weights: np.ndarray, validation: Validation | None) -> str:
         """A hash of the data, and of the features' names: their order decides what each weight means."""
         values = hash_data(as_frame(X), checked_array(y), weights)
+        if validation is not None:
+            X, y, given = checked_validation(validation)
+            values += hash_data(as_frame(X), checked_array(y), check_weights(given, len(y)))
         return hashlib.sha256(repr((values, self.encoder_.names)).encode()).hexdigest()
 
     def _observe(self, outcome: Outcome) -> Observations:

@@ -69,7 +69,7 @@ class Ranking:
 class Inputs:
     """The encoded features, then the normal scores of skewed ones, then a bend at each one's median.
 
-    Zeros pad these linear inputs. After them come the rankings that the large network reads, then the
+    Zeros pad these linear inputs. After them come the rankings that the network reads, then the
     codes of the columns whose levels are looked up, and last the ramps of the monotone and linear columns,
     which appear nowhere else.
     """
@@ -80,6 +80,7 @@ class Inputs:
     rankings: tuple[Ranking, ...] = ()
     coded: int = 0
     ramps: Ramps | None = None
+    waves: int = 0  # how many of the last rankings a new network reads as waves
 
     @classmethod
     def learn(
@@ -105,22 +106,26 @@ class Inputs:
                 )
         return cls(gain, tuple(scores), tuple(bends), coded=coded, ramps=ramps)
 
-    def ranked(
-        self, encoded: np.ndarray, bins: dict[int, int], wavy: list[int]
-    ) -> tuple[Inputs, tuple[int, ...]]:
-        """A copy with rankings, and each binned feature's number of bins, which ties may have lowered.
+    def ranked(self, encoded: np.ndarray, features: list[int], bins: int, wavy: list[int]) -> Inputs:
+        """A copy with each feature's position among `bins` quantile bins, then the ranks of the `wavy` ones.
 
-        `bins` maps a feature to the most quantile bins for it. Those in `wavy` also get a rank from 0 to 1.
+        Rankings of 0 pad the number of each kind, so that similar tables share one compiled program.
         """
         sample = encoded[:: len(encoded) // _ROWS_FOR_QUANTILES + 1]
-        positions = [_position_in_bins(j, sample[:, j], count) for j, count in bins.items()]
-        rankings = (*positions, *(_rank(j, sample[:, j]) for j in wavy))
-        return dataclasses.replace(self, rankings=rankings), tuple(len(own.knots) - 1 for own in positions)
+        edges = {j: bin_edges(sample[:, j], bins) for j in features}
+        rankings = [Ranking(j, knots, np.linspace(0, bins, len(knots))) for j, knots in edges.items()]
+        waves = _padded([rank(sample, j) for j in wavy], 2)
+        return dataclasses.replace(self, rankings=(*_padded(rankings, 4), *waves), waves=len(waves))
 
     @property
     def source(self) -> np.ndarray:
         """The encoded feature of each linear input."""
         return np.array([*range(len(self.gain)), *(term.feature for term in self.scores + self.bends)], int)
+
+    @property
+    def features(self) -> int:
+        """The number of linear inputs, without the bends, which are small."""
+        return len(self.gain) + len(self.scores)
 
     @property
     def width(self) -> int:
@@ -163,7 +168,7 @@ class Inputs:
     def _ranking_tables(self) -> tuple[np.ndarray, np.ndarray] | None:
         if not self.rankings:
             return None
-        longest = max(len(own.knots) for own in self.rankings)
+        longest = 1 + bucket(max(len(own.knots) - 1 for own in self.rankings))
         tables = [
             np.pad([r.knots, r.values], ((0, 0), (0, longest - len(r.knots))), "edge") for r in self.rankings
         ]
@@ -203,22 +208,26 @@ class TracedInputs(eqx.Module):
         )
 
 
-def _position_in_bins(feature: int, column: np.ndarray, bins: int) -> Ranking:
+def bin_edges(column: np.ndarray, bins: int) -> np.ndarray:
     """Where ties merge quantiles, as in a count that is mostly 0, those of the other values fill in."""
     values, levels = np.unique(column), np.linspace(0, 1, bins + 1)
     knots = np.unique(np.quantile(column, levels, method="lower"))
     others = column[~np.isin(column, knots)]
     if len(others) and (spare := bins + 1 - len(knots)):
         knots = np.union1d(knots, np.quantile(others, np.arange(1, spare + 1) / (spare + 1), method="lower"))
-    knots = knots if len(values) > 1 else np.r_[knots, knots + 1]
-    return Ranking(feature, knots.astype(float), np.arange(len(knots), dtype=float))
+    return (knots if len(values) > 1 else np.r_[knots, knots + 1]).astype(float)
 
 
-def _rank(feature: int, column: np.ndarray) -> Ranking:
-    ordered = np.sort(column)
+def rank(sample: np.ndarray, feature: int) -> Ranking:
+    """From 0 to 1."""
+    ordered = np.sort(sample[:, feature])
     knots = np.unique(np.quantile(ordered, np.linspace(0, 1, _RANK_KNOTS), method="lower"))
     middles = np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, side="right")
     return Ranking(feature, knots.astype(float), middles / (2 * len(ordered)))
+
+
+def _padded(rankings: list[Ranking], step: int) -> list[Ranking]:
+    return rankings + [Ranking(0, np.arange(2.0), np.zeros(2))] * (-len(rankings) % step)
 
 
 def _normal_score(feature: int, values: np.ndarray, shares: np.ndarray) -> Term | None:

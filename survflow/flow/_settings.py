@@ -21,6 +21,7 @@ _CHOICES = {
     "adjoint": ("auto", *ADJOINTS),
     "cure": (False, True),
     "fine_detail": (False, True),
+    "warm_start": (False, True),
 }
 _COUNTS = ("basis_size", "stages", "solver_steps")
 _COUNTS_OR_AUTO = ("members", "batch_size", "max_steps", "patience")

@@ -39,9 +39,10 @@ class TimeScale(NamedTuple):
         with np.errstate(divide="ignore"):
             return (np.log(times) - np.log(self.unit)) / self.spread
 
-    def in_own_unit(self) -> Timeline:
-        """The timeline for rescaled times, as arrays, so that a compiled program traces its values."""
-        return Timeline(np.ones(()), np.asarray(self.spread), self.masses / self.unit)
+    def in_own_unit(self, members: int) -> Timeline:
+        """The timeline for rescaled times. Its arrays end with the axes (members, 1)."""
+        each = np.ones((members, 1))
+        return Timeline(each, self.spread * each, np.multiply.outer(self.masses / self.unit, each))
 
     def rescale(self, observed: Observations) -> Observations:
         """The observations in units of `unit`, where float32 holds them."""

@@ -15,15 +15,17 @@ if TYPE_CHECKING:
     from survflow.nn._conditioner import Conditioner, call_network, takes_key
     from survflow.nn._distribution import FlowDistribution
     from survflow.nn._doctor_cases import DOCTOR_CASES
+    from survflow.nn._dropout import Dropout, scrambled
     from survflow.nn._effects import Effects, shifted, shifted_parts
     from survflow.nn._field import BASIS_KINDS, GatedField
     from survflow.nn._flow import Flow
-    from survflow.nn._large_network import LargeNetwork
     from survflow.nn._law import curves_of, make_law
     from survflow.nn._layers import Perceptron, matmul
     from survflow.nn._levels import Levels
     from survflow.nn._member import Member, as_rows
+    from survflow.nn._network import Network
     from survflow.nn._parameters import by_name, flatten, from_names, named_shapes, split_members, unflatten
+    from survflow.nn._prior import declared, filled
     from survflow.nn._refining import choose_knots, choose_steps
     from survflow.nn._solve import ADJOINTS, Solver
     from survflow.nn._table import Knots, Table

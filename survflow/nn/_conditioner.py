@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
+from survflow.nn._dropout import Dropout
 from survflow.nn._effects import Effects
-from survflow.nn._large_network import LargeNetwork
 from survflow.nn._layers import Perceptron, Weights, matmul
 from survflow.nn._levels import Levels
+from survflow.nn._network import Network
+from survflow.nn._prior import prior
 from survflow.runtime import saveable
 
 
@@ -28,25 +30,25 @@ class Conditioner(eqx.Module):
     `head` add free linear and non-linear effects.
     """
 
-    bias: Weights  # (controls, causes)
-    score: Weights  # (features, causes)
-    loadings: Weights  # (controls, causes)
-    skip: Weights  # (features, controls * causes)
-    head: Weights  # (hidden, controls * causes)
-    network: Any  # any module from (inputs,) to (hidden,)
+    bias: Weights = eqx.field(metadata=prior(4.0))  # (controls, causes)
+    score: Weights = eqx.field(metadata=prior(1.5))  # (features, causes)
+    loadings: Weights = eqx.field(metadata=prior(10.0))  # (controls, causes)
+    skip: Weights = eqx.field(metadata=prior(penalised=2.0))  # (features, controls * causes)
+    head: Weights = eqx.field(metadata=prior(penalised=1.0))  # (hidden, controls * causes)
+    network: Any  # any module from (inputs,) to (hidden,); a user's may be pretrained, and has no prior
     inputs: int = eqx.field(static=True)  # how many leading features a user's network reads
     levels: Levels | None = None  # for columns with many levels, whose codes follow the other features
     effects: Effects | None = None  # for monotone and linear columns, whose ramps follow the codes
 
     def __call__(
-        self, x: Float[Array, "rows features"], keys: Key[Array, " rows"] | None = None
+        self, x: Float[Array, "rows features"], dropout: Dropout | None = None
     ) -> Float[Array, "controls causes rows"]:
-        """`keys` are for dropout in training. Without them a user's network is put in inference mode."""
+        """`dropout` is for training. Without it a user's network is put in inference mode."""
         if self.effects is not None:
             rest, ramps = jnp.split(x, [x.shape[1] - len(self.effects.term_of_ramp)], axis=1)
-            controls = dataclasses.replace(self, effects=None)(rest, keys)
+            controls = dataclasses.replace(self, effects=None)(rest, dropout)
             return jnp.concatenate([controls, self.effects(ramps, rest[:, : len(self.score)])])
-        hidden, effects = self.features(x, keys)
+        hidden, effects = self.features(x, dropout)
         linear = matmul(jnp.concatenate([self.score.T, self.skip.T]), x[:, : len(self.score)].T)
         score, skipped = jnp.split(linear, [self.score.shape[1]])
         score = score if effects is None else score + effects
@@ -55,19 +57,19 @@ class Conditioner(eqx.Module):
         return (free + self.loadings[:, :, None] * bent).at[0].add(score) + self.bias[:, :, None]
 
     def features(
-        self, x: Float[Array, "rows features"], keys: Key[Array, " rows"] | None = None
+        self, x: Float[Array, "rows features"], dropout: Dropout | None = None
     ) -> tuple[Float[Array, "hidden rows"], Float[Array, "causes rows"] | None]:
         """What `head` reads, and what the rows' levels add to the score."""
         effects = vectors = None
         if self.levels is not None:
             x, codes = jnp.split(x, [x.shape[1] - len(self.levels.sizes)], axis=1)
             effects, vectors = self.levels(codes)
-        if isinstance(self.network, LargeNetwork):
-            return self.network(x.T, vectors, keys), effects
+        if isinstance(self.network, Network):
+            return self.network(x.T, vectors, dropout), effects
         if isinstance(self.network, Perceptron):
             read = x.T if vectors is None else jnp.concatenate([x.T, vectors.reshape(-1, x.shape[0])])
             return self.network(read), effects
-        return call_network(self.network, x[:, : self.inputs], keys).T, effects
+        return call_network(self.network, x[:, : self.inputs], dropout and dropout.keys()).T, effects
 
 
 def takes_key(network: Any) -> bool:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from survflow.nn._arrays import namespace
 from survflow.nn._layers import Weights
+from survflow.nn._prior import prior
 from survflow.runtime import saveable
 
 SHIFTS = 2  # the log hazard ratio, and the log odds ratio
@@ -29,10 +30,12 @@ class Effects(eqx.Module):
     A term that is not linear may be stronger for some rows than for others, by up to twice.
     """
 
-    slopes: Weights  # (terms, causes)
-    bends: Weights  # (ramps, causes): each ramp's departure from its term's slope
-    fading: Weights  # (terms, causes): the log odds of the share that acts on the odds, not the hazard
-    strength: Weights  # (features, terms * causes)
+    slopes: Weights = eqx.field(metadata=prior(0.25))  # (terms, causes)
+    # (ramps, causes): each ramp's departure from its term's slope
+    bends: Weights = eqx.field(metadata=prior(2.0, 0.05))
+    # (terms, causes): the log odds of the share that acts on the odds, not the hazard
+    fading: Weights = eqx.field(metadata=prior(0.25))
+    strength: Weights = eqx.field(metadata=prior(2.0, 0.3))  # (features, terms * causes)
     term_of_ramp: tuple[int, ...] = eqx.field(static=True)
     signs: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # (terms, causes); 0 leaves a term free
     linear: tuple[bool, ...] = eqx.field(static=True)

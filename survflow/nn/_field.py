@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from survflow.nn._layers import Perceptron, Weights
+from survflow.nn._prior import prior
 from survflow.runtime import saveable
 
 _REACH = 2.5  # the steps start evenly spread over this many standard deviations of log time, each way
@@ -31,9 +32,9 @@ class SmoothSteps(eqx.Module):
     All parameters are departures from an even spread, so that a penalty on them pulls toward it.
     """
 
-    offset: Weights
-    sharpening: Weights
-    tilt: Weights
+    offset: Weights = eqx.field(metadata=prior(4.0))
+    sharpening: Weights = eqx.field(metadata=prior(4.0))
+    tilt: Weights = eqx.field(metadata=prior(4.0))
 
     @classmethod
     def random(cls, size: int, generator: np.random.Generator) -> SmoothSteps:
@@ -64,8 +65,8 @@ class _GatedSteps(eqx.Module):
 class NeuralBasis(eqx.Module):
     """g and sigma are small networks, as in Ausset (2021). g is differentiated in forward mode."""
 
-    of_state: Perceptron
-    of_time: Perceptron
+    of_state: Perceptron = eqx.field(metadata=prior(0.1))
+    of_time: Perceptron = eqx.field(metadata=prior(0.1))
 
     @classmethod
     def random(cls, size: int, generator: np.random.Generator) -> NeuralBasis:
@@ -98,8 +99,8 @@ class GatedField(eqx.Module):
     """dz/ds for s in [0, 1]. With several bases, basis h acts in the learned window exp(-c_h (s - s_h)^2)."""
 
     bases: tuple[SmoothSteps | NeuralBasis, ...]
-    window_offset: Weights
-    window_narrowing: Weights
+    window_offset: Weights = eqx.field(metadata=prior(4.0))
+    window_narrowing: Weights = eqx.field(metadata=prior(4.0))
 
     @classmethod
     def random(cls, kind: str, size: int, windows: int, generator: np.random.Generator) -> GatedField:

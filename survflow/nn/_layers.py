@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from survflow.nn._prior import prior
 from survflow.runtime import saveable
 
 Weights = Array | np.ndarray
@@ -43,8 +44,8 @@ dense.defjvps(
 class Perceptron(eqx.Module):
     """Tanh layers, with a column for each row. Smooth, so the solver keeps its order, and bounded."""
 
-    weights: tuple[Weights, ...]
-    biases: tuple[Weights, ...]
+    weights: tuple[Weights, ...] = eqx.field(metadata=prior(2.0))
+    biases: tuple[Weights, ...] = eqx.field(metadata=prior(2.0))
 
     @classmethod
     def random(

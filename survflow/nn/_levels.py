@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from survflow.nn._layers import Weights
+from survflow.nn._prior import prior
 from survflow.runtime import saveable
 
 
@@ -19,7 +20,7 @@ class Levels(eqx.Module):
     """
 
     effects: Weights  # (sum of sizes, causes)
-    vectors: Weights  # (sum of common, vector size)
+    vectors: Weights = eqx.field(metadata=prior(2.0))  # (sum of common, vector size)
     sizes: tuple[int, ...] = eqx.field(static=True)  # each column's rows in `effects`
     common: tuple[int, ...] = eqx.field(static=True)  # and in `vectors`
 

@@ -8,10 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float
 
 from survflow._errors import InputError
 from survflow.nn._conditioner import Conditioner
+from survflow.nn._dropout import Dropout
 from survflow.nn._parameters import each_member
 from survflow.nn._time_map import Controls, TimeMap
 from survflow.runtime import saveable
@@ -24,11 +25,9 @@ class Member(eqx.Module):
     conditioner: Conditioner
     time_map: TimeMap
 
-    def controls(
-        self, x: Float[Array, "members rows features"], keys: Key[Array, "members rows"] | None = None
-    ) -> Controls:
+    def controls(self, x: Float[Array, "members rows features"], dropout: Dropout | None = None) -> Controls:
         """For an ensemble, with each member's own rows."""
-        return jnp.moveaxis(each_member(self.conditioner, x, keys), 0, 2)
+        return jnp.moveaxis(each_member(self.conditioner, x, dropout), 0, 2)
 
     def common_controls(self, x: Float[Array, "rows features"]) -> Controls:
         """For an ensemble, with the same rows for every member."""

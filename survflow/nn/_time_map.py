@@ -11,6 +11,7 @@ from survflow.nn._bases import BASES
 from survflow.nn._effects import SHIFTS
 from survflow.nn._field import GatedField, bounded
 from survflow.nn._layers import Weights
+from survflow.nn._prior import prior
 from survflow.nn._solve import Solver
 from survflow.runtime import saveable
 
@@ -34,7 +35,8 @@ class TimeMap(eqx.Module):
 
     stages: tuple[GatedField, ...]
     shared: GatedField | None
-    shared_gates: Weights | None  # (2 + basis, causes): a shift, a log scale, then the gates
+    # (2 + basis, causes): a shift, a log scale, then the gates
+    shared_gates: Weights | None = eqx.field(metadata=prior(1.0))
     base: str = eqx.field(static=True)
     basis_size: int = eqx.field(static=True)
     cure: bool = eqx.field(static=True)

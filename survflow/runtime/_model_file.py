@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.metadata
 import io
 import json
 import math
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+import survflow
 from survflow._errors import InputError
 from survflow.runtime._codec import FORMAT_VERSION, decode, encode, refuse_newer
 from survflow.runtime._files import FilePath, atomic_write
@@ -42,7 +42,7 @@ def save_model(model: Any, path: FilePath) -> None:
     arrays: list[np.ndarray] = []
     manifest = {
         "format": FORMAT_VERSION,
-        "written_by": importlib.metadata.version("survflow"),
+        "written_by": survflow.__version__,
         "model": encode(model, arrays),
         "shapes": [array.shape for array in arrays],
     }

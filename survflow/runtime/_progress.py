@@ -9,7 +9,7 @@ _SECONDS_BETWEEN_LINES = 5.0
 
 
 @contextmanager
-def progress(title: str, total: int, *, show: bool) -> Iterator[Callable[[int, str], None]]:
+def progress(title: str, total: int | None, *, show: bool) -> Iterator[Callable[[int, str], None]]:
     """Yield `report(done, note)`."""
     if not show:
         yield lambda done, note: None
@@ -28,6 +28,7 @@ def progress(title: str, total: int, *, show: bool) -> Iterator[Callable[[int, s
             nonlocal last_line
             if time.monotonic() - last_line >= _SECONDS_BETWEEN_LINES:
                 last_line = time.monotonic()
-                print(f"{title}: {done}/{total} {note}".rstrip(), file=sys.stderr, flush=True)
+                count = f"step {done}" if total is None else f"{done}/{total}"
+                print(f"{title}: {count} {note}".rstrip(), file=sys.stderr, flush=True)
 
         yield log

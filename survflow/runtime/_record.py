@@ -9,14 +9,17 @@ import jax
 import numpy as np
 import pandas as pd
 
+import survflow
 from survflow.runtime._devices import is_deterministic
 from survflow.runtime._scratch import releasing
 
-_PACKAGES = ("survflow", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy")
+_PACKAGES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy")
 
 
 def versions() -> dict[str, str]:
-    return {"python": platform.python_version(), **{n: importlib.metadata.version(n) for n in _PACKAGES}}
+    installed = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    # survflow's own comes from its source, which may not be installed.
+    return {"python": platform.python_version(), "survflow": survflow.__version__, **installed}
 
 
 def run_record(settings: dict[str, Any], data_hash: str) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import importlib.util
+import inspect
 import os
 import pickle
 import sys
@@ -143,6 +144,8 @@ def search(
     design = {"model": type(model).__qualname__, "set": describe(fixed), "space": describe(space), **scoring}
     design |= {"data": hash_data(as_frame(X), y, validation.given_weights), "metric": validation.metric}
 
+    parameters = inspect.signature(type(model)).parameters
+
     def build(settings: dict[str, Any]) -> Any:
         return clone(model).set_params(**clone(choices.originals(settings), safe=False))
 
@@ -164,6 +167,7 @@ def search(
             check_number(heartbeat, "heartbeat"),
             check_number(wait_seconds, "wait_seconds"),
             _say if verbose else _ignore,
+            describe({name: own.default for name, own in parameters.items() if name in fixed}),
         )
         ended, _ = sweep.run(True, workers, _worker_command(sweep, folder) if folder else ())
     best = best_trial(ended)

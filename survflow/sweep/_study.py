@@ -36,8 +36,12 @@ class Study:
         design: Mapping[str, Any],
         minimize: bool,
         heartbeat: float,
+        defaults: Mapping[str, Any] | None = None,
     ) -> None:
-        """Open the study `name`, or start it. `design` is what must not change from run to run."""
+        """Open the study `name`, or start it. `design` is what must not change from run to run.
+
+        A setting that did not exist when the study began must have its value in `defaults`.
+        """
         storage = optuna.storages.get_storage(storage)  # a database gets a cache, which the study must share
         self.storage, self.heartbeat = storage, heartbeat
         self.optuna = optuna.create_study(
@@ -57,7 +61,12 @@ class Study:
         saved = self.optuna.user_attrs["survflow"]
         if saved["format"] > STUDY_FORMAT:
             raise InputError(f"The study {name!r} is from a newer survflow. Upgrade survflow.")
-        if changed := [key for key, value in saved["design"].items() if design.get(key) != value]:
+        earlier = dict(saved["design"])
+        if defaults is not None and "set" in earlier:
+            earlier["set"] = json.loads(json.dumps(defaults, default=str)) | earlier["set"]
+            if "robust" in design["set"]:  # its default has changed, and no score depends on it
+                earlier["set"]["robust"] = design["set"]["robust"]
+        if changed := [key for key, value in earlier.items() if design.get(key) != value]:
             raise InputError(
                 f"The study {name!r} was started with another {listing(changed)}, so its scores would not "
                 "compare. Put that back to continue, or start a new study: give it another name or place."

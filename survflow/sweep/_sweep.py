@@ -31,6 +31,7 @@ class Sweep:
     heartbeat: float
     wait_seconds: float = WAIT_SECONDS
     say: Callable[[str], None] = lambda message: None
+    defaults: dict[str, Any] | None = None  # of the settings, if the design lists them all
 
     def __post_init__(self) -> None:
         if self.validation.metric == "log_likelihood" and "resolution" in self.space.distributions:
@@ -52,7 +53,14 @@ class Sweep:
             yield from self.validation.scores(self.build(settings))
 
         with open_storage(self.storage) as storage:
-            study = Study(storage, self.study, self.design, self.validation.lower_is_better, self.heartbeat)
+            study = Study(
+                storage,
+                self.study,
+                self.design,
+                self.validation.lower_is_better,
+                self.heartbeat,
+                self.defaults,
+            )
             how = {name: getattr(self, name) for name in ("seed", "sampler", "prune", "wait_seconds", "say")}
             search = Search(study, self.space, scores, self.trials, self.validation.folds, **how)
             if workers > 1:

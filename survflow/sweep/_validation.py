@@ -25,7 +25,7 @@ from survflow.metrics import (
     weighted_mean,
 )
 from survflow.metrics.kernels import binomial_terms, brier_terms
-from survflow.sweep._estimators import distribution_from, fit_copy, risk_from, unwrap
+from survflow.sweep._estimators import distribution_from, fit_copies, risk_from, unwrap
 
 _METRICS = ("auto", "brier", "binomial", "concordance", "log_likelihood")
 _LOSSES = {"brier": brier_terms, "binomial": binomial_terms}
@@ -102,11 +102,9 @@ class CrossValidation:
         return self.metric in _LOSSES
 
     def scores(self, model: Any) -> Iterator[float]:
-        for fold in range(self.folds):
-            train, held = (
-                self.rows[np.flatnonzero(rows)] for rows in (self._fold != fold, self._fold == fold)
-            )
-            fitted = fit_copy(model, train.X, train.y, None if self.given_weights is None else train.weights)
+        parts = (self.rows[np.flatnonzero(self._fold != fold)] for fold in range(self.folds))
+        for fold, fitted in enumerate(fit_copies(model, parts, self.rows, self.given_weights is not None)):
+            held = self.rows[np.flatnonzero(self._fold == fold)]
             score = self._score(fitted, held, fold)
             if not np.isfinite(score):
                 raise InputError(f"The {self.metric} score is {score} in fold {fold + 1}.")

@@ -5,7 +5,6 @@ A file that is there stands for what users have on their disks, and is never wri
 
 import json
 from pathlib import Path
-from unittest import mock
 
 import equinox as eqx
 import jax
@@ -14,8 +13,6 @@ import numpy as np
 from catalogue import CATALOGUE, NEW, X, Y, answer, cohort, fitted, flow_with_detail, fresh, outcome_with
 
 import survflow as sf
-from survflow.flow.training import _budget, _survey
-from survflow.nn import LargeNetwork
 
 FOLDER = Path(__file__).parents[1] / "saved"
 FORMULA = "ns(income, df=2) + poly(gearing, 2) * C(grade, ref='B') + offset(gearing / 4)"
@@ -40,23 +37,17 @@ def trained_flow(**settings):
     return model.fit(X.assign(income=X.income**4 / 50**3), sf.outcome(time, y["event"]))
 
 
-def large_flow():
-    """The large network with every kind of input, made narrow to keep the file small."""
+def binned_flow():
+    """With bins and looked-up levels."""
     X, y = cohort(3000)
     many = X.grade.astype(str) + np.where(np.arange(3000) % 2, "", (np.arange(3000) % 20).astype(str))
     time = y["time"] * np.where(np.sin(8 * X.gearing) > 0, 3, 1)
-    with (
-        mock.patch.object(_budget.Budget, "large_layers", (16, 16)),
-        mock.patch.object(_survey, "_EVIDENCE", -np.inf),
-    ):
-        model = sf.FlowSurvival(effort=10, members=2, random_state=0)
-        model.fit(X.assign(grade=many), sf.outcome(time, y["event"]))
-    assert isinstance(model.ensemble_.members.conditioner.network, LargeNetwork)
-    return model
+    model = sf.FlowSurvival(members=2, random_state=0)
+    return model.fit(X.assign(grade=many), sf.outcome(time, y["event"]))
 
 
 KINDS |= {
-    "FlowSurvival-large": large_flow,
+    "FlowSurvival-format-3": binned_flow,
     "FlowSurvival-warped": flow_with_detail,
     "FlowSurvival-stages": lambda: trained_flow(stages=2, shared_stage=1.0, cure=True, base="gumbel"),
     "FlowSurvival-windows": lambda: trained_flow(stages=2, windows="smooth", basis="neural", base="normal"),

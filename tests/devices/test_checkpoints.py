@@ -6,12 +6,16 @@ import signal
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import survflow as sf
 from survflow.cli import main
-from survflow.flow.training import _loop as _training
+from survflow.flow.training._run import Run
 from survflow.runtime import save_model
+
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 class Crash(Exception):
@@ -28,15 +32,15 @@ def terminate():
 
 @contextlib.contextmanager
 def at_step(step, action):
-    record = _training._record
+    record = Run.record
 
     def spy(run, *rest):
         if run.step == step:
             action()
-        record(run, *rest)
+        return record(run, *rest)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_training, "_record", spy)
+        patch.setattr(Run, "record", spy)
         yield
 
 
@@ -68,6 +72,16 @@ def test_a_resumed_fit_is_the_unbroken_one(data, small, crashed, unbroken):
     assert [draft.exists() for draft in drafts] == [False, True]
     with at_step(150, crash):
         assert_same(sf.FlowSurvival(**small).fit(*data, checkpoint=crashed, resume=True), unbroken)
+
+
+def test_a_fit_resumes_within_its_cool_down(data, small, path):
+    with at_step(150, crash), pytest.raises(Crash):
+        sf.FlowSurvival(**small | {"max_steps": 200}).fit(*data, checkpoint=path, checkpoint_seconds=0)
+    model = sf.FlowSurvival(**small | {"max_steps": 200})
+    with at_step(200, crash), pytest.raises(Crash):
+        model.fit(*data, checkpoint=path, resume=True, checkpoint_seconds=0)
+    assert (sf.load(path).run["step"], sf.load(path).run["cooling"]) == (175, (150, 200))
+    assert_same(model.fit(*data, checkpoint=path, resume=True), clone(model).fit(*data))
 
 
 def test_sigterm_saves_and_exits_and_a_drawn_seed_is_kept(data, small, path):
@@ -166,9 +180,51 @@ def test_flags_that_cannot_be_honoured(fit_words, tmp_path, monkeypatch, capsys,
 
 
 def test_a_checkpoint_of_format_1_resumes(data, path):
-    shutil.copy(Path(__file__).parents[1] / "saved" / "format_1.checkpoint", path)
+    shutil.copy(SAVED / "format_1.checkpoint", path)
     saved = sf.load(path)
     settings = {name: json.loads(text) for name, text in saved.settings.items() if name != "precision"}
     history = sf.FlowSurvival(**settings).fit(*data, checkpoint=path, resume=True).history_
     assert history[:2] == saved.run["history"] and history[-1]["step"] == 150
     assert history[-1]["held_out_loss"] < history[1]["held_out_loss"]
+
+
+def test_a_checkpoint_of_format_3_resumes(data, small, path):
+    shutil.copy(SAVED / "format_3.checkpoint", path)
+    saved = sf.load(path).run["history"]
+    history = sf.FlowSurvival(**small).fit(*data, checkpoint=path, resume=True).history_
+    assert history[:2] == saved and history[-1]["held_out_loss"] < saved[-1]["held_out_loss"]
+
+
+def resumed_format_2(name, path, **how):
+    """The table is made by whole-number arithmetic. The large network has bins, waves and levels."""
+    row = np.arange(3000)
+    age, region, seen = row * 389 % 1009, row * 7 % 23, 2 + row * 29 % 59
+    life = 1 + (row * 53 % 97) * (2 + 24 * (age // 12 % 2) + 4 * (age > 600) + region % 3) / 32
+    X = pd.DataFrame({"age": age, "region": [f"r{code}" for code in region], "idle": row * 13 % 7})
+    if not path.exists():
+        shutil.copy(SAVED / f"format_2-{name}.checkpoint", path)
+    settings = {key: json.loads(text) for key, text in sf.load(path).settings.items() if key != "precision"}
+    y = sf.outcome(np.minimum(life, seen), life <= seen)
+    return sf.FlowSurvival(**settings).fit(X, y, checkpoint=path, resume=True, **how), X
+
+
+@pytest.mark.parametrize("size", ["small", "large"])
+def test_a_finished_checkpoint_of_format_2_gives_its_model(size, path):
+    model, X = resumed_format_2(f"{size}-finished", path, callback=lambda check: crash())
+    expected = json.loads((SAVED / "format_2-checkpoints.json").read_text())[size]
+    np.testing.assert_allclose(model.predict_distribution(X[:4]).survival([10, 25]), expected, atol=1e-4)
+
+
+def test_an_unfinished_checkpoint_of_format_2_goes_on_and_can_be_resumed_again(path):
+    saved = sf.load(SAVED / "format_2-large-unfinished.checkpoint").run
+    step, loss = saved["step"], saved["history"][-1]["held_out_loss"]
+    with at_step(step + 50, crash), pytest.raises(Crash):
+        resumed_format_2("large-unfinished", path, checkpoint_seconds=0)
+
+    def stop(check):
+        raise StopIteration
+
+    *earlier, first, second = resumed_format_2("large-unfinished", path, callback=stop)[0].history_
+    assert earlier == saved["small"]["history"] + saved["history"]
+    assert (first["step"], second["step"]) == (step + 25, step + 50)
+    assert second["held_out_loss"] < loss + 0.05

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -47,14 +48,15 @@ def test_a_kernel_that_errs_or_cannot_run_fails_the_check(monkeypatch, capsys):
 def test_the_benchmark_writes_one_file_and_survives_a_task_that_fails(monkeypatch, tmp_path):
     class Quick(sf.hazards.Weibull):
         def fit(self, X, y, sample_weight=None):
-            self.history_ = [{"step": 1}]
+            self.history_ = [{"step": 1, "held_out_loss": 2.0}]
             return super().fit(X, y, sample_weight)
 
     def out_of_memory(self):
         raise RuntimeError("RESOURCE_EXHAUSTED")
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_benchmark, "FlowSurvival", lambda random_state: Quick())
+    monkeypatch.setattr(_benchmark, "FlowSurvival", lambda **settings: Quick())
+    monkeypatch.setattr(_benchmark, "fit_together", lambda jobs: [(0, Quick().fit(*next(jobs)[1][:2]))])
     monkeypatch.setattr(_benchmark, "places", lambda: {"cpu": jax.devices()[0], "all": None})
     monkeypatch.setattr(_benchmark._Work, "_sample", out_of_memory)
     assert main(["doctor", "--rows", "600"]) == 2
@@ -62,10 +64,17 @@ def test_the_benchmark_writes_one_file_and_survives_a_task_that_fails(monkeypatc
     timings = json.loads((tmp_path / "survflow-benchmark.json").read_text())["timings"]
     on_cpu, on_all = ({t["task"].split()[0]: t for t in timings[k::2]} for k in (0, 1))
     assert on_all.pop("sample")["problem"] == "RESOURCE_EXHAUSTED"
-    assert list(on_all) == ["fit", "predict", "stress"]
+    assert list(on_all) == ["fit", "population", "predict", "stress"]
     for task, timing in on_all.items():
         assert timing["value"] == on_cpu[task]["value"] > 0
         assert timing["speed_ratio"] == on_cpu[task]["seconds"] / timing["seconds"]
+
+
+def test_the_script_refuses_a_cpu_unless_it_is_asked_to_use_one():
+    script = Path(__file__).parents[2] / "scripts" / "check-gpu"
+    environment = os.environ | {"PYTHON": sys.executable, "JAX_PLATFORMS": "cpu"}
+    done = subprocess.run([script], env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 2 and "JAX runs on the CPU" in done.stderr and "timing" not in done.stdout
 
 
 BAD_LINK = """

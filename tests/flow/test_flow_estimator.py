@@ -20,7 +20,7 @@ from sksurv.util import Surv
 
 import survflow as sf
 from survflow.data._outcome import Outcome
-from survflow.flow.training._folds import assign_folds
+from survflow.flow.training._folds import assign_folds, find_groups
 
 TIMES = [0.3, 1.0, 2.0]
 
@@ -49,9 +49,9 @@ def test_one_seed_reproduces_the_fit(small, fitted):
 
 
 def test_a_second_fit_compiles_nothing(weibull, fitted, caplog):
-    X = weibull.X.assign(extra=weibull.X.x0**2)
+    X, y = weibull.X.assign(extra=weibull.X.x0**2)[:700], weibull.y[:700]
     with jax.log_compiles(), caplog.at_level("WARNING"):
-        quick(random_state=5, learning_rate=0.01, penalty=30).fit(X, weibull.y).predict(X)
+        quick(random_state=5, learning_rate=0.01, penalty=30).fit(X, y).predict(X)
         assert "Compiling" not in caplog.text
         jax.jit(lambda value: value + 1)(np.ones(7))
         assert "Compiling" in caplog.text
@@ -238,5 +238,6 @@ def test_bad_outcomes_are_named(time, event, message):
 def test_a_few_long_subjects_still_fill_every_fold():
     subject, start = np.divmod(np.arange(120_000), 10_000)
     rows = Outcome.parse(sf.outcome(start + 1.0, start == 9_999, entry=start, subject=subject))
+    groups = find_groups(np.zeros((len(rows), 1)), rows)
     for seed in range(20):
-        assert set(assign_folds(rows, 5, np.random.default_rng(seed))) >= set(range(5))
+        assert set(assign_folds(groups, rows, 5, np.random.default_rng(seed))) >= set(range(5))

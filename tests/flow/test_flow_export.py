@@ -5,7 +5,7 @@ import jax
 import numpy as np
 
 import survflow as sf
-from survflow.flow.training import _loop as _training
+from survflow.flow.training import _population as _training
 from survflow.flow.training._step import train_steps
 from survflow.nn import _sampling
 

@@ -23,7 +23,7 @@ def draw(rows=ROWS):
 
 
 def fit(X, y, weights=None, **settings):
-    """With the small network alone, unless `hidden` says otherwise. Both networks share the likelihood."""
+    """With a narrow network and no bins, unless `hidden` says otherwise."""
     return sf.FlowSurvival(**{"random_state": 0, "hidden": (32, 32), **settings}).fit(X, y, weights)
 
 

@@ -1,4 +1,4 @@
-"""Large and wide tables: the larger network, looked-up levels, learned priors and the schedule."""
+"""Large and wide tables: bins, looked-up levels, learned priors and the schedule."""
 
 from types import SimpleNamespace
 
@@ -10,17 +10,13 @@ import survflow as sf
 from survflow.core import Observations, cause_parts
 from survflow.data import Outcome
 from survflow.flow._encoder import learn_encoder
-from survflow.flow._inputs import Inputs
 from survflow.flow._settings import check_settings
-from survflow.flow.training import _checkpoint
 from survflow.flow.training._batches import Batches
 from survflow.flow.training._budget import Budget
-from survflow.flow.training._folds import assign_large_folds, find_groups
+from survflow.flow.training._folds import assign_folds, find_groups
 from survflow.flow.training._priors import column_priors, level_variances
 from survflow.flow.training._residuals import Residuals
-from survflow.flow.training._schedule import large_course, small_course
-from survflow.flow.training._survey import Survey
-from survflow.nn import LargeNetwork
+from survflow.flow.training._schedule import Schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 
@@ -56,9 +52,8 @@ def large():
     return sf.FlowSurvival(**SETTINGS).fit(*bands(10_000, 0)[:2])
 
 
-def test_the_large_network_finds_thresholds_and_levels(large):
+def test_the_network_finds_thresholds_and_levels(large):
     X, _, truth = bands(2000, 1)
-    assert isinstance(large.ensemble_.members.conditioner.network, LargeNetwork)
     assert large.encode(X).shape == (2000, 2)
     error = np.sqrt(np.mean((large.predict_distribution(X).survival(TIMES) - truth) ** 2))
     assert error < 0.5 * truth.std(axis=0).mean()  # either column alone leaves more
@@ -80,20 +75,6 @@ def test_an_unseen_level_lies_among_the_others(large):
     with pytest.warns(sf.SurvflowWarning, match="not seen in training"):
         unseen, *known = large.predict_distribution(X).survival([0.5])[:, 0]
     assert np.quantile(known, 0.2) < unseen < np.quantile(known, 0.8)
-
-
-def test_a_fit_resumes_within_the_large_network(large, tmp_path, monkeypatch):
-    (X, y, _), path, save = bands(10_000, 0), tmp_path / "fit.ckpt", _checkpoint.Checkpointer.after_check
-
-    def stop_in_the_large(self, run, *, last, terminated):
-        save(self, run, last=last, terminated=run()["small"] is not None)
-
-    with monkeypatch.context() as patched, pytest.raises(SystemExit):
-        patched.setattr(_checkpoint.Checkpointer, "after_check", stop_in_the_large)
-        sf.FlowSurvival(**SETTINGS).fit(X, y, checkpoint=path)
-    resumed = sf.FlowSurvival(**SETTINGS).fit(X, y, checkpoint=path, resume=True)
-    np.testing.assert_array_equal(resumed.ensemble_.parameters, large.ensemble_.parameters)
-    assert resumed.history_ == large.history_
 
 
 def test_a_hundred_thousand_levels_are_one_feature():
@@ -136,31 +117,33 @@ def test_rows_with_the_same_covariates_share_a_fold_unless_they_are_many():
     generator = np.random.default_rng(0)
     pattern = np.r_[generator.integers(1, 5000, size=15_000), np.zeros(1000)]
     outcome = Outcome.parse(exponential(0 * pattern, generator))
-    folds = pd.Series(assign_large_folds(find_groups(pattern[:, None], outcome), outcome, 5, generator))
-    in_folds = folds.groupby(pattern).nunique()
-    assert (in_folds.iloc[0], in_folds.iloc[1:].max()) == (10, 1)
+    folds = pd.Series(assign_folds(find_groups(pattern[:, None], outcome), outcome, 5, generator))
+    assert set(folds[pattern == 0]) >= set(range(5))
+    assert folds.groupby(pattern).nunique().iloc[1:].max() == 1
 
 
 def budget(rows, **settings):
     return Budget(rows, rows // 2, check_settings(sf.FlowSurvival(**settings).get_params()))
 
 
-def test_the_budget_grows_with_rows_and_effort_and_obeys_settings():
-    for budgets in ([budget(10**n) for n in (4, 7)], [budget(10**5, effort=e) for e in (0.25, 4)]):
-        less, more = ((b.members, b.large_layers[0], b.epochs * b.rows) for b in budgets)
-        assert np.all(np.less(less, more))
-    assert not budget(9000).tries_large
-    assert not budget(10**6, hidden=(32, 32)).tries_large
-    assert budget(10**7, members=3).members == 3
-    assert large_course(budget(10**6, max_steps=900), 1.0, 1000, 500, 3.0).last == 900
+def test_the_network_grows_without_a_jump_and_obeys_settings():
+    sizes = np.array([(b.layers[0], b.bins) for b in map(budget, (1.2 ** np.arange(25, 80)).astype(int))])
+    assert np.all((np.diff(sizes, axis=0) >= 0) & (np.diff(sizes, axis=0) <= [16, 8]))
+    assert np.all(sizes[0] < sizes[-1])
+    less, more = (budget(10**5, effort=effort) for effort in (0.25, 4))
+    assert less.members < more.members and less.layers < more.layers
+    own = budget(10**6, hidden=(32, 32), members=3)
+    assert (own.layers, own.bins, own.members) == ((32, 32), 0, 3)
 
 
 def test_half_the_batch_takes_twice_the_steps_to_the_same_point():
-    own = budget(200_000)
-    whole, half = (small_course(own, pace, 1000) for pace in (1.0, 0.5))
-    assert whole.penalty_at(np.array(400)) == half.penalty_at(np.array(800))
-    whole, half = (large_course(own, pace, 1000, 0, 3.0) for pace in (1.0, 0.5))
-    assert half.last == pytest.approx(2 * whole.last, abs=50)
+    own, folds = budget(200_000), np.arange(1000) % 5
+    whole, half = (
+        Schedule.of(own, Batches(None, SimpleNamespace(cause=folds), np.ones(1000), folds, 5, size, 0))
+        for size in (own.batch_size, own.batch_size // 2)
+    )
+    assert 3 < whole.penalty_at(120, 3000) == pytest.approx(half.penalty_at(240, 3000))
+    assert half.patience == 2 * whole.patience
 
 
 def batches_of(cause, weights, size, **settings):
@@ -194,16 +177,7 @@ def test_the_events_of_a_rare_cause_are_drawn_more_often_and_keep_their_weight()
     np.testing.assert_allclose(np.bincount(rows.ravel(), share.ravel()), 209 / 1000)
 
 
-@pytest.mark.parametrize("distinct", [2, 10])
-def test_a_table_without_fine_numbers_is_surveyed(distinct):
-    generator = np.random.default_rng(0)
-    X = generator.integers(distinct, size=(2000, 1)).astype(float)
-    survey = Survey(X, observations(exponential(X[:, 0] / 5, generator)), np.ones(2000), 1, 0)
-    bins, wavy = survey.bins(Inputs(np.ones(1), (), ()), np.arange(2000))
-    assert (bins, wavy) == ({0: 32} if distinct > 2 else {}, [])
-
-
-def test_a_scarce_cause_stays_log_linear_while_a_common_one_gets_the_large_network():
+def test_a_scarce_cause_stays_log_linear_while_a_common_one_bends():
     generator = np.random.default_rng(0)
     X, _, _ = bands(10_000, 0)
     X = X[["age"]].assign(debt=generator.normal(size=len(X)))
@@ -211,7 +185,6 @@ def test_a_scarce_cause_stays_log_linear_while_a_common_one_gets_the_large_netwo
     lives = generator.exponential(1 / rates)
     cause = np.where(lives.min(axis=0) < 2, 1 + lives.argmin(axis=0), 0)
     model = sf.FlowSurvival(**SETTINGS).fit(X, sf.outcome(lives.min(axis=0).clip(max=2), cause=cause))
-    assert isinstance(model.ensemble_.members.conditioner.network, LargeNetwork)
     d = model.predict_distribution(X[:1000])
     common, scarce = (np.log(part.cumulative_hazard([0.5])[:, 0]) for part in cause_parts(d))
     assert np.corrcoef(common, np.log(rates[0, :1000]))[0, 1] > 0.8

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -12,6 +11,8 @@ import numpy as np
 from survflow.core import Observations
 from survflow.flow.training._objectives import Batch
 from survflow.runtime import row_slices
+
+EVERY_FOLD = -2  # the fold of a row on which all members are scored
 
 
 @dataclasses.dataclass
@@ -25,12 +26,12 @@ class Batches:
     members: int
     size: int
     seed: int
-    numbered: bool = False  # whether a batch carries a number for each row, from which its random key is made
     as_noisy_as: int | None = None  # a smaller batch size, whose noise the gradient should have
     # Some rows are split into parts, which share the row's weight and are each drawn by themselves.
     heaviest: float = np.inf  # a part has at most so many times the mean weight
     least_share: float = 0.0  # each cause's events are split until they make about this share of the draws
     heaviest_held_out: float = np.inf  # beyond so many times the mean weight, only its root counts
+    validation: Batches | None = None  # the user's own held-out rows, on which every member is scored
 
     def __post_init__(self) -> None:
         self._mean_weight = self.weights.mean()
@@ -49,9 +50,13 @@ class Batches:
         """The total weight that a member trains on, on average."""
         return float(np.mean(self._counts) * self._mean_weight)
 
-    @functools.cached_property
+    @property
+    def held_out_rows(self) -> list[np.ndarray]:
+        return [np.flatnonzero(np.isin(self.folds, [member, EVERY_FOLD])) for member in range(self.members)]
+
+    @property
     def held_out_cases(self) -> float:
-        return float(self.weights[(self.folds >= 0) & (self.folds < self.members)].sum())
+        return float(self.weights[(self.folds != -1) & (self.folds < self.members)].sum())
 
     def training(self, first: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows of these steps, (steps, members, size), and each one's share of its batch."""
@@ -70,7 +75,7 @@ class Batches:
 
     def held_out(self, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Every member's held-out rows in blocks (members, size), with shares that make weights sum to 1."""
-        held = [np.flatnonzero(self.folds == member) for member in range(self.members)]
+        held = self.held_out_rows
         total = sum(self._relative_weights(rows) @ self._tempering(rows) for rows in held)
         for part in row_slices(max(map(len, held)), size):
             rows, share = np.zeros((self.members, size), np.int64), np.zeros((self.members, size))
@@ -85,11 +90,10 @@ class Batches:
     def gather(self, rows: np.ndarray, share: np.ndarray) -> Batch:
         x = self.read_inputs(rows.ravel()).reshape(*rows.shape, -1)
         observed = jax.tree.map(lambda values: values[rows], self.observed)
-        numbers = (rows + self.seed * 2654435761 % 2**32).astype(np.uint32) if self.numbered else None
-        return Batch(x, observed, self._relative_weights(rows) * share, numbers)
+        return Batch(x, observed, self._relative_weights(rows) * share, rows.astype(np.uint32))
 
     def _noise(self, first: int, shape: tuple[int, ...]) -> np.ndarray | float:
-        """Random factors of mean 1 for the rows. Without noise, the small network overfits at once."""
+        """Random factors of mean 1 for the rows. Without noise, a network overfits a small table at once."""
         used = min(self.size, *self._counts)
         if self.as_noisy_as is None or used <= self.as_noisy_as:
             return 1.0

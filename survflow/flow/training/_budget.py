@@ -1,4 +1,4 @@
-"""How the network, the ensemble, the batches and the length of training follow from the amount of data."""
+"""How the network, the ensemble and the batches follow from the amount of data."""
 
 from __future__ import annotations
 
@@ -10,53 +10,64 @@ import numpy as np
 
 from survflow.runtime import bucket
 
-SMALL_LAYERS = (32, 32)
-_EPOCHS = 32  # at 20,000 rows
-_LEAST_ROWS, _LEAST_EVENTS = 10_000, 1000  # for the large network to be tried
+_EVENTS_TO_GROW = 2000  # well below this the network has its least size
+_WIDTH, _WIDTH_POWER = 32, 0.3
+_DEPTH = 2
+_BINS = 32
+_DROPOUT = 0.1
+_LEAST_EPOCH, _MOST_BATCH = 256, 1024
+_AMPLE_EVENTS = 1000
 
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """None of it depends on the devices, so neither does the model. It was chosen on simulations and on
-    validation rows cut from training rows."""
+    """Sizes are smooth in the events, then rounded so that similar tables share one compiled program.
+
+    None depends on the devices, so neither does the model.
+    """
 
     rows: int
     events: int
     settings: SimpleNamespace
 
     @property
+    def growth(self) -> float:
+        """1 for a small cohort, and in proportion to the events for a large table."""
+        return 1 + self.settings.effort * self.events / _EVENTS_TO_GROW
+
+    @property
     def members(self) -> int:
-        grown = 5 * math.sqrt(self.settings.effort) * max(self.rows / 1e6, 1) ** 0.2
-        return self.settings.members or max(round(grown), 1)
+        """Averaging gains less as the events grow, and costs more."""
+        members = 3 + 2 / math.sqrt(1 + self.events / _EVENTS_TO_GROW)
+        return self.settings.members or max(round(members * math.sqrt(self.settings.effort)), 1)
 
     @property
     def batch_size(self) -> int:
         """The default, for which the schedule is written."""
-        return bucket(min(self.rows // 128, 1024), least=256)
+        return bucket(min(self.rows // _LEAST_EPOCH, _MOST_BATCH), least=256)
 
     @property
-    def tries_large(self) -> bool:
-        free, effort = self.settings.hidden is None and self.settings.network is None, self.settings.effort
-        return free and self.rows * effort >= _LEAST_ROWS and self.events * effort >= _LEAST_EVENTS
-
-    def scarcity(self, events: np.ndarray) -> np.ndarray:
-        """For causes with so many events, how many times too few they have for the large network, or 1.
-
-        Such a cause must not be given the freedom that the events of the others have earned.
-        """
-        wanted = _LEAST_EVENTS / self.settings.effort if self.tries_large else 0.0
-        return np.maximum(wanted / np.maximum(events, 1), 1.0)
+    def useful_batch_size(self) -> int:
+        """Beyond this a larger batch makes a step go no further, and gets the noise of this one back."""
+        return int(np.clip(self.rows // 64, self.batch_size, 2 * self.batch_size))
 
     @property
-    def large_layers(self) -> tuple[int, ...]:
-        size = max(self.rows, 50_000) * self.settings.effort
-        return (32 * max(round(4 * (size / 50_000) ** 0.15), 1),) * 3
+    def layers(self) -> tuple[int, ...]:
+        if self.settings.hidden is not None:
+            return self.settings.hidden
+        return (16 * round(_WIDTH * self.growth**_WIDTH_POWER / 16),) * _DEPTH
 
     @property
-    def epochs(self) -> float:
-        """The most for the large network. They fall as the rows grow, but the total work still rises."""
-        return max(_EPOCHS * math.sqrt(self.settings.effort * 20_000 / self.rows), 1.0)
+    def bins(self) -> int:
+        """Of each number."""
+        if self.settings.hidden is not None or self.settings.network is not None:
+            return 0
+        return 8 * round(_BINS / 8 * (1 - 1 / (1 + (self.growth - 1) ** 2)))
 
     @property
     def dropout(self) -> float:
-        return round(float(np.clip(0.3 * (20_000 / self.rows) ** 0.6, 0.02, 0.3)), 2)
+        return _DROPOUT
+
+    def scarcity(self, events: np.ndarray) -> np.ndarray:
+        """For causes with so many events, how many times too few they have beside the commonest."""
+        return np.maximum(min(events.max(), _AMPLE_EVENTS) / np.maximum(events, 1), 1.0)

@@ -19,6 +19,7 @@ import numpy as np
 from survflow._errors import InputError, warn
 from survflow.data import as_seed, check_choice, check_number
 from survflow.flow._own_parts import optimizer_signature, same_signature
+from survflow.flow.training._architecture import Design
 from survflow.flow.training._pilot import MOST_WHOLE_ROWS, Pilot
 from survflow.runtime import (
     TERMINATED,
@@ -32,9 +33,9 @@ from survflow.runtime import (
     training_devices,
 )
 
-_RECIPE = 2
-# Recipe 1 had fixed priors, an indicator for every level, a schedule in steps, and these in place of "auto".
-FIRST_DEFAULTS: dict[str, Any] = {"hidden": (32, 32), "members": 5, "max_steps": 5000, "patience": 200}
+FORMAT = 3
+# A checkpoint of format 1 has these in place of "auto".
+_FIRST_DEFAULTS = {"hidden": "[32, 32]", "members": "5", "max_steps": "5000", "patience": "200"}
 _DIFFERENT = (
     "The processes have different {}. They train one model together, so give each the same settings, a "
     "checkpoint in a folder that all of them see, and the whole table, or else say own_share (--own-share)."
@@ -48,11 +49,17 @@ class Checkpoint:
     settings: dict[str, str]  # each as JSON
     data: str  # a SHA-256
     seed: int  # with the step, all the random state there is
-    batch_size: int  # as first chosen, since in recipe 1 "auto" depended on the device
+    batch_size: int  # as it was chosen
     run: dict[str, Any]
     network: np.ndarray | None = None  # the signature of a user's network
-    recipe: int = 1  # a fit goes on by the rules that it began with
+    recipe: int = 1  # its format
     from_pilot: bool = False  # whether it holds only a pilot of its table
+    design: Design | None = None  # what the weights belong to, without a user's network
+
+    @property
+    def has_indicators(self) -> bool:
+        """Whether its weights read an indicator for every level of every column."""
+        return self.recipe == 1 if self.design is None else self.design.inputs.coded == 0
 
 
 def began_whole(path: str | os.PathLike[str] | None) -> bool:
@@ -75,7 +82,6 @@ class Checkpointer:
         self._shared = len({device.process_index for device in training_devices()}) > 1
         self.leads = not self._shared or jax.process_index() == 0
         self.saved = self._open(resume)
-        self.first_recipe = self.saved is not None and self.saved.recipe == 1
         self._saved_at = time.monotonic()
         self._pilot: Pilot | None = None
 
@@ -101,9 +107,6 @@ class Checkpointer:
         self._settings, self._network, self._data = _described(estimator), network, hash_data()
         if self._pilot is not None:
             self._data += self._pilot.digest()
-        for name, value in FIRST_DEFAULTS.items() if self.first_recipe else ():
-            if self._settings[name] == '"auto"':
-                self._settings[name] = json.dumps(value)
         if self.saved is not None:
             self._compare(self.saved, defaults=_described(type(estimator)()))
             self._seed = self.saved.seed
@@ -113,16 +116,28 @@ class Checkpointer:
             remove_drafts(self.path)
         return self._seed
 
-    def batch_size(self, chosen: int) -> int:
-        self._batch_size = chosen if self.saved is None else self.saved.batch_size
-        return self._batch_size
+    @property
+    def design(self) -> Design | None:
+        """Of the saved fit, unless its format is an earlier one."""
+        return None if self.saved is None else self.saved.design
+
+    @property
+    def members(self) -> int | None:
+        """Of the saved fit."""
+        return None if self.saved is None else len(next(iter(self.saved.run["kept"].values())))
+
+    def describe(self, design: Design, batch_size: int) -> None:
+        self._design, self._batch_size = design, batch_size
+
+    def any(self, flag: bool) -> bool:
+        """Whether it is true in any process."""
+        return any(exchange(flag)) if self._shared else flag
 
     def after_check(self, run: Callable[[], dict[str, Any]], *, last: bool, terminated: bool) -> None:
         """Save if it is time to. If any process was `terminated`, all of them exit."""
         if self.path is None:
             return
-        if self._shared:
-            terminated = any(exchange(terminated))
+        terminated = self.any(terminated)
         if self.leads and (terminated or last or time.monotonic() - self._saved_at >= self._seconds):
             state = run()
             try:
@@ -133,8 +148,9 @@ class Checkpointer:
                     self._batch_size,
                     state,
                     self._network,
-                    1 if self.first_recipe else _RECIPE,
+                    FORMAT,
                     self._pilot is not None,
+                    self._design.without_weights(),
                 )
                 save_model(checkpoint, self.path)
             except (OSError, InputError) as error:
@@ -170,6 +186,9 @@ class Checkpointer:
             f"{name} was {old} and is now {self._settings.get(name)}"
             for name, old in (defaults | saved.settings).items()
             if old != self._settings.get(name)
+            and not (
+                saved.recipe == 1 and (old, self._settings[name]) == (_FIRST_DEFAULTS.get(name), '"auto"')
+            )
         ]
         if not (changes or same_signature(saved.network, self._network)):
             changes.append("the network has the same weights, but computes something else")
@@ -195,7 +214,11 @@ class Checkpointer:
 
 
 def _described(estimator: Any) -> dict[str, str]:
-    values = {name: value for name, value in estimator.get_params(deep=False).items() if name != "verbose"}
+    values = {
+        name: value
+        for name, value in estimator.get_params(deep=False).items()
+        if name not in ("verbose", "warm_start")
+    }
     values["precision"] = np.dtype(float_type()).name
     if not isinstance(values["random_state"], numbers.Integral):
         values["random_state"] = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -14,14 +14,12 @@ from survflow.flow._inputs import Inputs
 from survflow.flow.training._batches import Batches
 from survflow.flow.training._mesh import RowMesh
 from survflow.flow.training._objectives import Batch
-from survflow.runtime import for_each, on_accelerator, row_slices
+from survflow.runtime import fine_bucket, for_each, on_accelerator, row_slices
 
 CHUNK = 25  # steps in one compiled call, and between checks
-CARD_BATCH = 8192  # times 5 members and 8 basis functions, more than the 221,184 threads of an A100
 _CARD_CELLS = 1 << 28  # a GiB of inputs: the most for a resident table
 _HOST_CELLS = 1 << 25
 _HELD_OUT_BLOCK = 512
-_CARD_CHECK_BATCHES = 8
 _READ_BLOCK = 1 << 14
 
 
@@ -42,15 +40,27 @@ def reader(inputs: Inputs, encoded: np.ndarray) -> Callable[[np.ndarray], np.nda
     return read
 
 
+def held_out_block(batch_size: int, card: bool) -> int:
+    """How many of a member's held-out rows are scored in one call."""
+    return int(np.clip(8 * batch_size, _HELD_OUT_BLOCK, 8192)) if card else _HELD_OUT_BLOCK
+
+
+class Feed(Protocol):
+    def training(self, first: int) -> Batch:
+        """The batches of the chunk that starts at step `first`."""
+
+    def held_out(self) -> list[Batch]: ...
+
+
 class DeviceBatches:
     def __init__(self, batches: Batches, mesh: RowMesh) -> None:
         self._batches, self._mesh, self._table = batches, mesh, None
         rows, width = len(batches.folds), batches.read_inputs(np.zeros(1, int)).shape[1]
         if on_accelerator() and rows * width <= _CARD_CELLS:
-            self._table = mesh.replicate(batches.gather(np.arange(rows), np.ones(rows)))
+            padded = np.arange(fine_bucket(rows, steps=4)) % rows  # so that folds share one program
+            self._table = mesh.replicate(batches.gather(padded, np.ones(len(padded))))
 
     def training(self, first: int) -> Batch:
-        """The batches of the chunk that starts at step `first`."""
         rows, share = self._batches.training(first, CHUNK)
         if self._table is None:
             return self._mesh.split(self._batches.gather, rows, share)
@@ -60,9 +70,9 @@ class DeviceBatches:
         return look_up_rows(self._table, chosen, self._mesh)
 
     def held_out(self) -> list[Batch]:
-        size = self._batches.size * _CARD_CHECK_BATCHES if on_accelerator() else _HELD_OUT_BLOCK
-        blocks = self._batches.held_out(min(max(size, _HELD_OUT_BLOCK), CARD_BATCH))
-        return [self._mesh.split(self._batches.gather, rows, share) for rows, share in blocks]
+        source = self._batches.validation or self._batches
+        blocks = source.held_out(held_out_block(source.size, on_accelerator()))
+        return [self._mesh.split(source.gather, rows, share) for rows, share in blocks]
 
 
 @eqx.filter_jit

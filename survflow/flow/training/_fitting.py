@@ -1,4 +1,4 @@
-"""From checked data and settings to a fitted ensemble."""
+"""From checked data and settings to a fit that is ready to train, and from that to a fitted ensemble."""
 
 from __future__ import annotations
 
@@ -6,247 +6,232 @@ import dataclasses
 import functools
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from survflow.core import Observations
 from survflow.data import Encoder, Outcome
-from survflow.flow._constraints import Constraint, learn_ramps
+from survflow.flow._constraints import Constraint, Ramps, learn_ramps
 from survflow.flow._encoder import coded_columns
 from survflow.flow._inputs import Inputs
 from survflow.flow._time_scale import TimeScale, typical_times
+from survflow.flow._warm_start import WarmStart
 from survflow.flow.prediction._ensemble import Ensemble
-from survflow.flow.training._architecture import Architecture
-from survflow.flow.training._batches import Batches
-from survflow.flow.training._budget import SMALL_LAYERS, Budget
+from survflow.flow.training._architecture import Architecture, Design
+from survflow.flow.training._batches import EVERY_FOLD, Batches
+from survflow.flow.training._budget import Budget
 from survflow.flow.training._checkpoint import Checkpointer
 from survflow.flow.training._detail import WarpRows, add_detail
-from survflow.flow.training._feed import DeviceBatches, reader
-from survflow.flow.training._folds import assign_folds, assign_large_folds, find_groups
-from survflow.flow.training._loop import Run, train
+from survflow.flow.training._feed import DeviceBatches, Feed, reader
+from survflow.flow.training._folds import assign_folds, find_groups
+from survflow.flow.training._mesh import RowMesh
 from survflow.flow.training._objectives import Game, Likelihood, Objective
-from survflow.flow.training._schedule import Course, large_course, small_course
+from survflow.flow.training._population import Callback, Fit
+from survflow.flow.training._released import released_run
+from survflow.flow.training._residuals import Residuals
+from survflow.flow.training._run import Run
+from survflow.flow.training._schedule import FIRST_PENALTY, Schedule
 from survflow.flow.training._shrinkage import Shrinkage
 from survflow.flow.training._step import PenalisedLoss
 from survflow.flow.training._stream import Stream, StreamedBatches
 from survflow.flow.training._survey import Learned, Survey
-from survflow.nn import Member, Solver, flatten, takes_key, unflatten
-from survflow.runtime import compiling_ahead
+from survflow.nn import Solver, flatten, unflatten
 
-_HEAVIEST_DRAW = 4.0  # times the mean weight; a heavier row would jolt the large network
+_HEAVIEST_DRAW = 4.0  # times the mean weight; a heavier row would jolt the network
 _HEAVIEST_HELD_OUT = 2.0
 _LEAST_EVENT_SHARE = 1 / 64  # of a batch, for each cause; with less, training stops before it is learned
 _GAME_LEVELS = np.array([0.04, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])
 
 
+class Rows(NamedTuple):
+    encoded: np.ndarray
+    observed: Observations
+    weights: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainingTable:
+    encoder: Encoder
+    rows: Rows
+    outcome: Outcome
+    counted: bool  # whether the weights count independent cases
+    masses: np.ndarray
+    follow_up: float
+    constraints: dict[str, Constraint]
+    validation: Rows | None
+    detailed: bool  # whether it may get a warp
+    stream: Stream | None  # the whole table, if the rows here are only its pilot
+
+    @property
+    def scale(self) -> float:
+        """The whole table's rows for each row here."""
+        return 1.0 if self.stream is None else self.stream.pilot.scale
+
+
 @dataclasses.dataclass
 class Fitting:
-    """A fit that is ready to run. It holds no copy of the outcome but the one that batches are drawn from."""
+    """It holds no copy of the outcome but the one that batches are drawn from."""
 
-    budget: Budget
-    members: list[tuple[Member, ...]]  # at the start: each one's flow, and in a game its censoring flow
-    objective: Objective
-    shrinkage: Shrinkage
-    batches: Batches
-    pace: float  # the batch size, as a multiple of the default
-    large_inputs: tuple[Inputs, tuple[int, ...]] | None  # with the counts of bins
+    fit: Fit
     untrained: Ensemble
     encoded: np.ndarray
-    generator: np.random.Generator
-    stream: Stream | None = None  # the whole table, if the rows here are only its pilot
+    detail: WarpRows | None
 
-    def run(
-        self, checkpointer: Checkpointer, detail: WarpRows | None
-    ) -> tuple[Ensemble, float, list[dict[str, float]]]:
-        """The ensemble, the penalty at which it was kept, and the history of checks."""
-        saved = checkpointer.saved.run if checkpointer.saved else {}
-        course = small_course(self.budget, self.pace, self.batches.held_out_cases)
-        with compiling_ahead(self._rehearsal()):
-            loss_function, run = self._train(self.members, course, checkpointer, saved.get("small") or saved)
-        penalty, history = float(course.penalty_at(np.array(run.kept_at))), run.history
-        members, inputs = unflatten(loss_function.flows, run.kept)[0], self.untrained.inputs
-        course = large_course(self.budget, self.pace, self.batches.held_out_cases, run.step, penalty)
-        if self.large_inputs is not None and course.first < course.last:
-            start, small = self._enlarge(loss_function, run, *self.large_inputs), run.saved(loss_function)
-            loss_function, large = self._train(
-                start, course, checkpointer, saved.get("small") and saved, small
-            )
-            history = history + large.history
-            if large.best_loss < run.best_loss:
-                members, inputs = unflatten(loss_function.flows, large.kept)[0], self.large_inputs[0]
-        del self.batches  # 30 bytes a row, which the tables below can use
-        ensemble = dataclasses.replace(self.untrained, members=members, inputs=inputs)
-        ensemble = ensemble.refined(self.encoded, self.generator)
-        return ensemble if detail is None else add_detail(ensemble, detail), penalty, history
-
-    def _rehearsal(self) -> Callable[[], None]:
+    def rehearsal(self) -> Callable[[], None]:
         """A first prediction by the untrained members, which compiles the kernels for the trained ones."""
-        if self.large_inputs is not None:  # the large network would need others
-            return lambda: None
-        members = unflatten(self.members[0], np.stack([flatten(flows) for flows in self.members]))[0]
-        ensemble = dataclasses.replace(self.untrained, members=members)
-        return functools.partial(ensemble.tabulated().rehearse, ensemble.padded(self.encoded[:1]))
+        return functools.partial(self.untrained.tabulated().rehearse, self.untrained.padded(self.encoded[:1]))
 
-    def _train(
-        self,
-        members: list[tuple[Member, ...]],
-        course: Course,
-        checkpointer: Checkpointer,
-        saved: dict[str, Any] | None,
-        small: dict[str, Any] | None = None,
-    ) -> tuple[PenalisedLoss, Run]:
-        settings = self.budget.settings
-        solver = Solver(settings.solver_steps, settings.solver_tolerance, settings.adjoint)
-        restraint = self.shrinkage.restraint(members)
-        loss_function = PenalisedLoss(members[0], self.objective, solver, restraint, settings.optimizer)
-        if saved:
-            run = Run.restored(saved, loss_function)
-        else:
-            run = Run.start(loss_function, np.stack([flatten(flows) for flows in members]), course)
-        run.small = small
-        make_feed: Any = DeviceBatches
-        if self.stream is not None:
-            inputs = self.large_inputs[0] if small and self.large_inputs else self.untrained.inputs
-            time_scale = self.untrained.time_scale
-            make_feed = functools.partial(StreamedBatches, self.stream, inputs, time_scale, self.encoded)
-        train(loss_function, run, self.batches, course, checkpointer, settings.verbose, make_feed)
-        return loss_function, run
-
-    def _enlarge(
-        self, loss_function: PenalisedLoss, small: Run, inputs: Inputs, ramps: tuple[int, ...]
-    ) -> list[tuple[Member, ...]]:
-        """Turn the batches and the priors to the large network, and return its members."""
-        budget, relevance = self.budget, self.shrinkage.learned.relevance
-        self.batches = dataclasses.replace(
-            self.batches,
-            read_inputs=reader(inputs, self.encoded),
-            numbered=True,
-            as_noisy_as=None,
-            heaviest=_HEAVIEST_DRAW,
-        )
-        speed = np.sqrt(budget.batch_size / 256 * 128 / budget.large_layers[0])
-        self.shrinkage = dataclasses.replace(self.shrinkage, large_speed=speed)
-        shape = (ramps, len(inputs.rankings) - len(ramps), budget.large_layers, budget.dropout)
-        return [
-            tuple(
-                self.shrinkage.architecture.enlarged(
-                    flow, *shape, self.generator, None if relevance is None else relevance[index]
-                )
-                for flow in unflatten(loss_function.flows, np.asarray(kept))
-            )
-            for index, kept in enumerate(small.kept)
-        ]
+    def ensemble(self) -> Ensemble:
+        """Once the fit is done."""
+        run, loss_function = self.fit.run, self.fit.loss_function
+        run.tell_of_trouble(loss_function.optimizer is not None)
+        ensemble = dataclasses.replace(self.untrained, members=unflatten(loss_function.flows, run.kept)[0])
+        ensemble = ensemble.refined(self.encoded, np.random.default_rng(self.fit.batches.seed))
+        return ensemble if self.detail is None else add_detail(ensemble, self.detail)
 
 
 def prepare_fit(
-    settings: SimpleNamespace,
-    encoder: Encoder,
-    encoded: np.ndarray,
-    outcome: Outcome,
-    observed: Observations,
-    weights: np.ndarray,
-    masses: np.ndarray,
-    follow_up: float,
+    table: TrainingTable,
+    budget: Budget,
     seed: int,
     checkpointer: Checkpointer,
-    constraints: dict[str, Constraint],
-    stream: Stream | None = None,
+    warm: WarmStart | None,
+    callback: Callback | None,
 ) -> Fitting:
-    generator, causes = np.random.default_rng(seed), max(len(outcome.causes), 1)
-    scale = 1.0 if stream is None else stream.pilot.scale  # the table's rows for each row here
-    budget = Budget(round(scale * len(outcome)), round(scale * outcome.event.sum()), settings)
-    coded = coded_columns(encoder)
-    ramps = learn_ramps(constraints, encoder, encoded, encoded.shape[1] - coded, budget.events)
-    inputs = Inputs.learn(encoded, weights, budget.events, coded, ramps)
-    wide = Survey.is_wide(encoder.source[: len(inputs.gain)]) and not checkpointer.first_recipe
-    learned, large_inputs = Learned(), None
-    if wide or inputs.coded or budget.tries_large:
-        survey = Survey(encoded, observed, weights, causes, seed)
-    if budget.tries_large:
-        groups = find_groups(encoded, outcome)
-        folds = assign_large_folds(groups, outcome, budget.members, generator)
-        bins, wavy = survey.bins(inputs, groups)
-        open_bins = {feature: count for feature, count in bins.items() if inputs.gain[feature]}
-        large_inputs = inputs.ranked(
-            encoded, open_bins, [feature for feature in wavy if feature in open_bins]
-        )
-        del groups
+    settings, (encoded, observed, weights) = budget.settings, table.rows
+    causes, saved = max(len(table.outcome.causes), 1), checkpointer.saved
+    survey, groups = Survey(*table.rows, causes, seed), find_groups(encoded, table.outcome)
+    members = checkpointer.members or (len(warm.ensemble.parameters) if warm else budget.members)
+    folds = np.full(len(groups), -1, np.int16)
+    if table.validation is None:
+        folds = assign_folds(groups, table.outcome, members, np.random.default_rng(seed), table.counted)
+    design = checkpointer.design
+    inputs = (
+        design.inputs if design else warm.ensemble.inputs if warm else _inputs(table, budget, survey, groups)
+    )
+    learned = survey.priors(inputs, table.encoder.source, folds, members).scaled(table.scale)
+    run = None
+    if design is not None:
+        design = design if settings.network is None else design.with_network(settings.network)
+    elif warm is not None and saved is None:
+        design, run = _warm_run(table, settings, warm)
     else:
-        folds = assign_folds(outcome, budget.members, generator)
-    if wide or inputs.coded:
-        learned = survey.priors(inputs, wide, folds, budget.members).scaled(scale)
-    time_scale = TimeScale.learn(observed, weights, masses)
-    size = checkpointer.batch_size(settings.batch_size or budget.batch_size)
-    usual = size if checkpointer.first_recipe else budget.batch_size
-    numbered = settings.network is not None and takes_key(settings.network)
-    batches = Batches(
-        reader(inputs, encoded),
-        time_scale.rescale(observed),
-        weights,
-        folds,
-        budget.members,
-        size,
-        seed,
-        numbered,
-        usual,
-        least_share=0.0 if checkpointer.first_recipe else _LEAST_EVENT_SHARE,
-        heaviest_held_out=_HEAVIEST_HELD_OUT if budget.tries_large else np.inf,
-    )
-    architecture = _architecture(settings, inputs, learned, len(masses), causes)
-    shifts = [_starting_shift(observed, weights, time_scale, np.arange(causes))]
-    if settings.objective != "likelihood":
-        shifts.append(_starting_shift(observed, weights, time_scale, np.array([-1])))
-    relevances = [None] * budget.members if learned.relevance is None else learned.relevance
-    members = [
-        tuple(architecture.build(shift, generator, index == 0, relevance) for shift in shifts)
-        for index, relevance in enumerate(relevances)
-    ]
-    span = _span(observed, time_scale, follow_up)
-    events = scale * np.bincount(observed.cause + 1, weights, causes + 1)[1:]
+        design, run = _cold_run(table, budget, inputs, learned, members, seed)
+        if saved is not None:
+            design, run = released_run(saved, design, run.kept, budget, survey, encoded, groups)
+    del groups, survey
+
+    batches = _batches(table, design, budget, folds, members, seed)
+    checkpointer.describe(design, batches.size)
+    events = table.scale * np.bincount(observed.cause + 1, weights, causes + 1)[1:]
     scarcity = budget.scarcity(events * budget.events / events.sum())
-    return Fitting(
-        budget=budget,
-        members=members,
-        objective=_objective(settings, time_scale, outcome),
-        shrinkage=Shrinkage(
-            architecture, learned, scale * batches.cases, events, scarcity, settings.penalty is not None
+    cases = table.scale * batches.cases
+    loss_function = PenalisedLoss(
+        design.flows,
+        _objective(settings, design.time_scale, table.outcome, members),
+        Solver(settings.solver_steps, settings.solver_tolerance, settings.adjoint),
+        Shrinkage(learned, inputs.features, cases, events, scarcity, budget).regularisation(
+            design.flows, members
         ),
-        batches=batches,
-        pace=min(size, budget.rows) / min(usual, budget.rows),
-        large_inputs=large_inputs,
-        untrained=Ensemble(members[0][0], inputs, time_scale, follow_up, span, settings.solver_steps),
-        encoded=encoded,
-        generator=generator,
-        stream=stream,
+        settings.optimizer,
     )
-
-
-def _architecture(
-    settings: SimpleNamespace, inputs: Inputs, learned: Learned, masses: int, causes: int
-) -> Architecture:
-    return Architecture(
-        base=settings.base,
-        basis=settings.basis,
-        basis_size=settings.basis_size,
-        stages=settings.stages,
-        smooth_windows=settings.windows == "smooth",
-        shared_stage=settings.shared_stage is not None,
-        cure=bool(settings.cure),
-        masses=masses,
-        causes=causes,
-        hidden=SMALL_LAYERS if settings.hidden is None else settings.hidden,
-        network=settings.network,
-        encoded=len(inputs.gain),
-        features=len(inputs.gain) + len(inputs.scores),
-        padded=inputs.padded_width,
-        level_rows=learned.level_rows,
-        ramps=inputs.ramps,
+    if run is None:
+        assert saved is not None
+        run, state = Run.restored(saved.run, loss_function)
+    else:
+        state = loss_function.start(run.kept)
+    make_feed: Callable[[Batches, RowMesh], Feed] = DeviceBatches
+    if table.stream is not None:
+        make_feed = functools.partial(
+            StreamedBatches, table.stream, design.inputs, design.time_scale, encoded
+        )
+    schedule = Schedule.of(budget, batches)
+    fit = Fit(
+        loss_function, schedule, run, state, batches, make_feed, checkpointer, callback, settings.verbose
     )
+    span, first = _span(observed, design.time_scale, table.follow_up), unflatten(design.flows, run.kept)[0]
+    untrained = Ensemble(
+        first, design.inputs, design.time_scale, table.follow_up, span, settings.solver_steps
+    )
+    return Fitting(fit, untrained, encoded, WarpRows.draw(*table.rows, seed) if table.detailed else None)
 
 
-def _objective(settings: SimpleNamespace, time_scale: TimeScale, outcome: Outcome) -> Objective:
-    likelihood = Likelihood(time_scale.in_own_unit(), np.float64(settings.shared_stage or 0.0))
+def _ramps(table: TrainingTable, events: int) -> Ramps | None:
+    encoded = table.rows.encoded
+    dense = encoded.shape[1] - coded_columns(table.encoder)
+    return learn_ramps(table.constraints, table.encoder, encoded, dense, events)
+
+
+def _inputs(table: TrainingTable, budget: Budget, survey: Survey, groups: np.ndarray) -> Inputs:
+    encoded, _, weights = table.rows
+    coded, ramps = coded_columns(table.encoder), _ramps(table, budget.events)
+    inputs = Inputs.learn(encoded, weights, budget.events, coded, ramps)
+    if not budget.bins:
+        return inputs
+    numbers = [feature for feature in survey.numbers(inputs) if inputs.gain[feature]]
+    return inputs.ranked(encoded, numbers, budget.bins, survey.wavy(numbers, groups))
+
+
+def _cold_run(
+    table: TrainingTable, budget: Budget, inputs: Inputs, learned: Learned, members: int, seed: int
+) -> tuple[Design, Run]:
+    (_, observed, weights), generator = table.rows, np.random.default_rng([seed, 1])
+    time_scale = TimeScale.learn(observed, weights, table.masses)
+    players = [np.arange(max(len(table.outcome.causes), 1))]
+    players += [] if budget.settings.objective == "likelihood" else [np.array([-1])]
+    shifts = [_starting_shift(observed, weights, time_scale, causes) for causes in players]
+    plateau = None
+    if budget.settings.cure:
+        expected = Residuals.of(observed, weights, len(players[0])).expected.sum(axis=0)
+        plateau = np.exp(-np.quantile(expected / weights, 0.99, axis=1))
+    architecture = Architecture(budget, inputs, learned, len(table.masses), plateau)
+    built = [tuple(architecture.build(shift, m, generator) for shift in shifts) for m in range(members)]
+    parameters = np.stack([flatten(flows) for flows in built])
+    run = Run(parameters, _rate(budget.settings), FIRST_PENALTY, FIRST_PENALTY)
+    return Design(table.encoder, inputs, time_scale, built[0]), run
+
+
+def _warm_run(table: TrainingTable, settings: SimpleNamespace, warm: WarmStart) -> tuple[Design, Run]:
+    """The path starts one halving before the point at which the earlier fit was kept."""
+    ensemble, players = warm.ensemble, 1 if settings.objective == "likelihood" else 2
+    warm.check_settings(settings, _ramps(table, 0))
+    flows = (warm.first_member,) * players
+    parameters, penalty = np.tile(ensemble.parameters, players), min(2 * warm.penalty, FIRST_PENALTY)
+    design = Design(table.encoder, ensemble.inputs, ensemble.time_scale, flows)
+    return design, Run(parameters, _rate(settings), penalty, penalty)
+
+
+def _rate(settings: SimpleNamespace) -> float:
+    return settings.learning_rate if settings.optimizer is None else 1.0
+
+
+def _batches(
+    table: TrainingTable, design: Design, budget: Budget, folds: np.ndarray, members: int, seed: int
+) -> Batches:
+    def of(rows: Rows, folds: np.ndarray, validation: Batches | None = None) -> Batches:
+        return Batches(
+            reader(design.inputs, rows.encoded),
+            design.time_scale.rescale(rows.observed),
+            rows.weights,
+            folds,
+            members,
+            budget.settings.batch_size or budget.batch_size,
+            seed,
+            as_noisy_as=budget.useful_batch_size,
+            heaviest=_HEAVIEST_DRAW,
+            least_share=_LEAST_EVENT_SHARE,
+            heaviest_held_out=np.inf if table.counted else _HEAVIEST_HELD_OUT,
+            validation=validation,
+        )
+
+    held = table.validation
+    return of(table.rows, folds, held and of(held, np.full(len(held.weights), EVERY_FOLD)))
+
+
+def _objective(settings: SimpleNamespace, time_scale: TimeScale, outcome: Outcome, members: int) -> Objective:
+    each = np.ones((members, 1))
+    likelihood = Likelihood(time_scale.in_own_unit(members), each * (settings.shared_stage or 0.0))
     if settings.objective == "likelihood":
         return likelihood
     times = outcome.time[outcome.time > 0]
@@ -254,7 +239,7 @@ def _objective(settings: SimpleNamespace, time_scale: TimeScale, outcome: Outcom
         np.quantile(times if len(times) else [time_scale.unit], _GAME_LEVELS, method="lower")
         / time_scale.unit
     )
-    return Game(likelihood, grid, settings.objective.removesuffix("_game"))
+    return Game(likelihood, np.multiply.outer(grid, each), settings.objective.removesuffix("_game"))
 
 
 def _starting_shift(

@@ -13,7 +13,7 @@ from survflow.runtime import releasing, row_slices
 LEAST_FOLDS = 5
 _MOST_HELD_OUT = 8192  # rows for each member; more would only slow the checks
 _ROWS_FOR_MERGING = 1_000_000
-_LARGE_FOLDS = 10
+_ROWS_FOR_FIFTHS, _LEAST_GROUPS = 5000, 20
 _HELD_OUT_EVENTS, _MOST_HELD_OUT_FOR_EVENTS = 1000, 65_536  # for each member, where events are rare
 _MOST_ALIKE = 50  # more rows with one pattern of covariates are a population, not copies
 _HASH_CELLS = 1 << 22
@@ -40,28 +40,16 @@ def training_rows(
     return np.repeat(rows, copies), np.repeat(weights[rows] / copies, copies), True
 
 
-def assign_folds(outcome: Outcome, members: int, generator: np.random.Generator) -> np.ndarray:
-    """A fold for each row, or -1. Subjects stay together, and folds get like shares of causes and times."""
-    count, folds = len(np.unique(outcome.subject)), max(members, LEAST_FOLDS)
-    if count < folds:
-        raise InputError(
-            f"FlowSurvival holds rows out, so it needs {folds} distinct rows or subjects, but got {count}. "
-            "Give more data, or use a Weibull model."
-        )
-    return deal_folds(
-        outcome.subject,
-        folds,
-        generator,
-        strata=outcome.cause,
-        order_by=outcome.time,
-        most_rows=_MOST_HELD_OUT,
-    )
+def as_effective_cases(weights: np.ndarray) -> np.ndarray:
+    """Scaled to add up to the effective sample size, against which the priors are weighed."""
+    weights = weights / weights.max()
+    return weights * weights.sum() / (weights @ weights)
 
 
 def find_groups(encoded: np.ndarray, outcome: Outcome) -> np.ndarray:
     """A hash for each row, equal for those of one subject, or else for those with the same covariates.
 
-    A large network can recall a row, so one held out from its double would reward it for doing so.
+    A network can recall a row, so one held out from its double would reward it for doing so.
     """
     if not np.array_equal(outcome.subject, np.arange(len(outcome))):
         subjects, found = pd.factorize(outcome.subject)
@@ -77,20 +65,31 @@ def find_groups(encoded: np.ndarray, outcome: Outcome) -> np.ndarray:
     return groups
 
 
-def assign_large_folds(
-    groups: np.ndarray, outcome: Outcome, members: int, generator: np.random.Generator
+def assign_folds(
+    groups: np.ndarray, outcome: Outcome, members: int, generator: np.random.Generator, counted: bool = False
 ) -> np.ndarray:
-    """As `assign_folds`, but a member holds out at most a tenth of the rows, and `groups` stay together."""
-    folds = max(members, _LARGE_FOLDS)
-    held = np.clip(_HELD_OUT_EVENTS / outcome.event.mean(), _MOST_HELD_OUT, _MOST_HELD_OUT_FOR_EVENTS)
+    """A fold for each row, or -1. `groups` stay together, and folds get like shares of causes and times.
+
+    A fold is a fifth of a small table, and an ever smaller share of a larger one.
+    """
+    if counted:  # equal rows are different cases
+        groups = pd.util.hash_array(outcome.subject)
+    rows, folds = len(groups), max(members, LEAST_FOLDS)
+    held = min(rows / LEAST_FOLDS / max(rows / _ROWS_FOR_FIFTHS, 1) ** (1 / 3), _MOST_HELD_OUT)
+    held = max(held, min(_HELD_OUT_EVENTS / outcome.event.mean(), rows / 10, _MOST_HELD_OUT_FOR_EVENTS))
     # Only a random share of the groups is dealt, which spares sorting millions of them.
     lots = (groups * (generator.integers(2**63, dtype=np.uint64) | np.uint64(1))) >> np.uint64(40)
-    rows = np.flatnonzero(lots < 2**24 * min(held * folds / len(groups), 1))
-    if len(np.unique(groups[rows])) < folds:
-        return assign_folds(outcome, members, generator)
-    fold = np.full(len(groups), -1, np.int16)
-    fold[rows] = deal_folds(
-        groups[rows], folds, generator, strata=outcome.cause[rows], order_by=outcome.time[rows]
+    dealt = np.flatnonzero(lots < 2**24 * min(held * folds / rows, 1))
+    if len(np.unique(groups[dealt])) < _LEAST_GROUPS * folds:  # too few to leave to chance
+        dealt, groups = np.arange(rows), outcome.subject
+        if (count := len(np.unique(groups))) < folds:
+            raise InputError(
+                f"FlowSurvival holds rows out, so it needs {folds} distinct rows or subjects, but got "
+                f"{count}. Give more data, or use a Weibull model."
+            )
+    fold = np.full(rows, -1, np.int16)
+    fold[dealt] = deal_folds(
+        groups[dealt], folds, generator, strata=outcome.cause[dealt], order_by=outcome.time[dealt]
     )
     return fold
 

@@ -1,4 +1,7 @@
-"""What training minimises, for each member of the ensemble and each row of its batch."""
+"""What training minimises, for each member of the ensemble and each row of its batch.
+
+An objective's arrays end with the axes (members, 1), since the members may belong to different fits.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from survflow.core import Observations, log_likelihood
-from survflow.nn import Member, Solver, Timeline, shifted, shifted_parts
+from survflow.nn import Dropout, Member, Solver, Timeline, shifted, shifted_parts
 
 _LEAST_SURVIVAL = 0.05  # a floor under the other player's survival, which caps a weight at 20
 
@@ -19,8 +22,8 @@ class Batch(NamedTuple):
     x: Any
     observed: Observations  # in the time scale's unit
     weight: Any  # 0 for padding
-    numbers: Any = None  # one for each row of the table, if the network takes a random key
-    keys: Any = None  # made from the numbers in each step of training
+    numbers: Any = None  # one for each row of the table
+    dropout: Dropout | None = None  # made from the numbers in each step of training
 
 
 class Likelihood(eqx.Module):
@@ -71,7 +74,7 @@ class Game(eqx.Module):
             if observed.upper is None
             else jnp.where(event & ~observed.exact, observed.upper, observed.lower)
         )
-        grid = jnp.broadcast_to(self.grid[:, None, None], (len(self.grid), *time.shape))
+        grid = jnp.broadcast_to(self.grid, (len(self.grid), *time.shape))
         # At a tie the event comes first: it is weighted by the censoring survival at the start of its period.
         times = jnp.maximum(jnp.concatenate([observed.lower[None], grid]), 1e-30)
         cumulative = [
@@ -107,7 +110,7 @@ def hazards_at(
     flow: Member, batch: Batch, times: Float[Array, "points members rows"], timeline: Timeline, solver: Solver
 ) -> tuple[Array, Array]:
     """Each member's log cumulative hazard, point masses included, and its log hazard."""
-    controls, time_map = flow.controls(batch.x, batch.keys), flow.time_map
+    controls, time_map = flow.controls(batch.x, batch.dropout), flow.time_map
     shifts = time_map.shifts(controls)
 
     def smooth(y: Array) -> tuple[Array, Array]:

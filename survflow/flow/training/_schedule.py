@@ -1,6 +1,6 @@
-"""The rate, the penalty and the stopping rule of each step.
+"""The one schedule: down the penalty path for as long as held-out rows gain, then a cool-down.
 
-Both schedules are written for the default batch size, and count progress in batches of that size.
+It is written for the default batch size, and counts progress in batches of that size.
 """
 
 from __future__ import annotations
@@ -10,110 +10,77 @@ import math
 
 import numpy as np
 
+from survflow.flow._settings import DEFAULT_RATE
+from survflow.flow.training._batches import Batches
 from survflow.flow.training._budget import Budget
 from survflow.flow.training._feed import CHUNK
-from survflow.flow.training._step import Schedule
 
-SMALL_STEPS, SMALL_PATIENCE = 5000, 200
-_SETTLING_STEPS = 100
-_FIRST_PENALTY, _LAST_PENALTY, _HALVING_STEPS = 3000.0, 3.0, 75
-_FORGETTING = 0.012  # a long average: on large data, the noise of the batches is what limits the fit
-_LEAST_GAIN, _MARGIN = 0.5, 2.0  # in the total log-likelihood of the held-out rows
-
-_MOST_PACE = 2.0  # beyond this, a larger batch hardly makes a step go further
+FIRST_PENALTY, _LAST_PENALTY = 3000.0, 3.0
+_SETTLING_STEPS, _HALVING_STEPS = 100, 75
+_PATIENCE, _MOST_PATIENCE, _PATIENCE_SHARE = 150, 400, 0.25
+_COOLING_SHARE = 1 / 3
+_MOST_STEPS = 1_000_000
+_FORGETTING = 0.012  # of the running average of the weights
 _DECAY_EPOCHS = 8.0
-_LEAST_WARMTH = 0.05
-_LONGEST_AVERAGE = 100  # steps; over more, the weights wander too far for their mean to be a good network
-_LONGEST_EPOCH = 500  # in steps, as the patience counts it
-_LARGE_LEAST_GAIN, _LARGE_MARGIN = 2e-4, 1.5e-3  # in the mean log-likelihood
+# Each in the total log-likelihood of the held-out rows, then in their mean. The larger holds.
+_LEAST_GAIN, _MARGIN = (0.5, 8e-4), (2.0, 1e-3)
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
-    """The training of one network, from step `first` of the fit to at most step `last`."""
+class Schedule:
+    """Steps count from the start of the path."""
 
-    first: int
-    last: int
     pace: float  # the progress of a step
-    rate: float
     penalty: float | None  # None follows the path
-    forgetting: float
-    least_gain: float  # a smaller fall of the held-out loss is no improvement
+    settling: float  # steps at the first penalty, in which a score does not count
+    halving: float  # steps in which the penalty halves
+    patience: float  # steps without a gain, after which the path ends
+    patience_share: float  # of the steps to the last gain, if that is more
+    least_gain: float  # a smaller fall of the held-out loss is no gain
     margin: float  # the last point within this of the best is kept
-    patience: float
-    patience_share: float = 0.0  # of the steps to the last improvement, if that is more
-    settling: float = 0.0  # steps before which a score does not count
-    decay: float = 0.0
-    cooling: float = math.inf  # steps, in whose second half the rate falls
-    check_every: int = CHUNK
+    max_steps: int
+    check_every: int
+    decay: float  # of the weights in a step, for a rate of 1
+    dropout: float
 
-    def penalty_at(self, steps: np.ndarray) -> np.ndarray:
-        if self.penalty is not None:
-            return np.full(steps.shape, self.penalty)
-        halvings = np.maximum(steps * self.pace - _SETTLING_STEPS, 0) / _HALVING_STEPS
-        return np.maximum(_FIRST_PENALTY * 0.5**halvings, _LAST_PENALTY)
-
-    def chunk(self, step: int, rate: float) -> Schedule:
-        steps = np.arange(step, step + CHUNK)
-        going = steps < self.last
-        warmth = np.clip(2 * (1 - (steps - self.first) / self.cooling), _LEAST_WARMTH, 1) * going
-        return Schedule(
-            rate=rate * math.sqrt(self.pace) * warmth,  # Adam divides by the noise, which falls as this root
-            penalty=self.penalty_at(steps),
-            forgetting=np.maximum(self.forgetting, 3 / (steps - self.first + 3)) * going,
-            decay=self.decay * warmth,
-            step=steps.astype(np.uint32),
+    @classmethod
+    def of(cls, budget: Budget, batches: Batches) -> Schedule:
+        size, held = min(batches.size, budget.useful_batch_size), batches.validation or batches
+        pace = min(size, budget.rows) / min(budget.batch_size, budget.rows)
+        held_out, check_steps = held.held_out_cases, len(held.held_out_rows[0]) / batches.size
+        settings, epoch = budget.settings, max(budget.rows / budget.batch_size, CHUNK)
+        patience = min(_PATIENCE * math.sqrt(budget.growth), _MOST_PATIENCE) / pace
+        return cls(
+            pace=pace,
+            penalty=settings.penalty,
+            settling=_SETTLING_STEPS / pace,
+            halving=_HALVING_STEPS / math.sqrt(budget.growth) / pace,
+            patience=settings.patience or patience,
+            patience_share=0.0 if settings.patience else _PATIENCE_SHARE,
+            least_gain=max(_LEAST_GAIN[0] / held_out, _LEAST_GAIN[1] / settings.effort),
+            margin=max(_MARGIN[0] / held_out, _MARGIN[1] / settings.effort),
+            max_steps=settings.max_steps or _MOST_STEPS,
+            check_every=CHUNK * int(np.clip(round(6 * check_steps / CHUNK), 1, 6)),
+            decay=0.0 if settings.optimizer else pace / (_DECAY_EPOCHS * epoch * DEFAULT_RATE),
+            dropout=budget.dropout,
         )
 
-    def checks_at(self, step: int) -> bool:
-        return step == self.last or (step - self.first) % self.check_every == 0
+    @property
+    def forgetting(self) -> float:
+        return _FORGETTING * self.pace
 
-    def is_over(self, step: int, improved_at: int) -> bool:
-        patience = max(self.patience, self.patience_share * (improved_at - self.first))
-        return step >= self.last or (step - improved_at >= patience and self.checks_at(step))
+    @property
+    def stated_steps(self) -> int | None:
+        return None if self.max_steps == _MOST_STEPS else self.max_steps
 
+    def penalty_at(self, steps: np.ndarray | int, first: float) -> np.ndarray:
+        if self.penalty is not None:
+            return np.full(np.shape(steps), self.penalty)
+        return np.maximum(first * 0.5 ** (np.maximum(steps - self.settling, 0) / self.halving), _LAST_PENALTY)
 
-def small_course(budget: Budget, pace: float, held_out: float) -> Course:
-    """The penalty falls for as long as held-out rows gain by it. A larger batch gets no further in a step."""
-    settings, pace = budget.settings, min(pace, 1.0)
-    return Course(
-        first=0,
-        last=settings.max_steps or round(SMALL_STEPS / pace),
-        pace=pace,
-        rate=_rate(budget),
-        penalty=settings.penalty,
-        forgetting=_FORGETTING * pace,
-        least_gain=_LEAST_GAIN / held_out,
-        margin=_MARGIN / held_out,
-        patience=settings.patience or SMALL_PATIENCE / pace,
-        settling=_SETTLING_STEPS / pace,
-    )
+    def has_stalled(self, step: int, improved_at: int) -> bool:
+        return step - improved_at >= max(self.patience, self.patience_share * improved_at)
 
-
-def large_course(budget: Budget, pace: float, held_out: float, first: int, penalty: float) -> Course:
-    """Counted in epochs. Dropout, weight decay and stopping early hold this network back, not the penalty."""
-    settings, pace = budget.settings, min(pace, _MOST_PACE)
-    epoch = max(budget.rows / budget.batch_size, CHUNK) / pace
-    span = min(epoch, _LONGEST_EPOCH / pace)
-    steps = CHUNK * math.ceil(budget.epochs * epoch / CHUNK)
-    last = settings.max_steps or first + steps
-    return Course(
-        first=first,
-        last=last,
-        pace=pace,
-        rate=_rate(budget),
-        penalty=penalty,
-        forgetting=max(1 / span, pace / _LONGEST_AVERAGE),
-        least_gain=max(_LEAST_GAIN / held_out, _LARGE_LEAST_GAIN),
-        margin=_LARGE_MARGIN * (1 - 1 / budget.members),
-        patience=settings.patience or 2 * span,
-        patience_share=0.0 if settings.patience else 0.3,
-        settling=span,
-        decay=1 / (_DECAY_EPOCHS * epoch),
-        cooling=min(steps, max(last - first, 1)),
-        check_every=CHUNK * max(round(span / 2 / CHUNK), 1),
-    )
-
-
-def _rate(budget: Budget) -> float:
-    return budget.settings.learning_rate if budget.settings.optimizer is None else 1.0
+    def cooling_steps(self, steps: float) -> int:
+        """After a path of so many."""
+        return CHUNK * int(_COOLING_SHARE * steps / CHUNK)

@@ -14,16 +14,16 @@ from jaxtyping import Array, Float
 
 from survflow.flow.training._mesh import ONE_DEVICE, RowMesh
 from survflow.flow.training._objectives import Batch, Objective
-from survflow.nn import Member, Solver, unflatten
+from survflow.nn import Dropout, Member, Solver, scrambled, unflatten
 
 _OPTIMISER = optax.chain(optax.clip_by_global_norm(5.0), optax.scale_by_adam(b2=0.99))
 
 
-class Restraint(NamedTuple):
+class Regularisation(NamedTuple):
     """What holds each weight back. Each array is (members, parameters)."""
 
     fixed: Any  # the precision of its Gaussian prior, per case
-    scaled: Any  # more of the same, to be multiplied by the penalty
+    penalised: Any  # more of the same, to be multiplied by the penalty
     speed: Any  # the most that it takes of the learning rate
     decays: Any  # 1 if weight decay applies
     tails: Any  # makes the prior a Student's t, by dividing `fixed` by 1 + tails * weight**2
@@ -35,10 +35,8 @@ class PenalisedLoss(eqx.Module):
     flows: tuple[Member, ...]  # only their structure is used
     objective: Objective
     solver: Solver
-    restraint: Restraint
-    optimizer: optax.GradientTransformation | None = (
-        None  # a user's, which sees each member's weights by name
-    )
+    regularisation: Regularisation
+    optimizer: optax.GradientTransformation | None = None  # a user's, which sees the weights by name
 
     def weights(self, vector: Array) -> Any:
         flows = eqx.filter(unflatten(self.flows, vector), eqx.is_inexact_array)
@@ -58,14 +56,15 @@ class PenalisedLoss(eqx.Module):
         )
 
 
-class Schedule(NamedTuple):
-    """One value for each step."""
+class Hyperparameters(NamedTuple):
+    """Each is (steps, members)."""
 
     rate: Any
     penalty: Any
     forgetting: Any  # the weight of the newest parameters in their running average
     decay: Any
-    step: Any = None  # its number, if random keys are made from it
+    dropout: Any
+    seed: Any  # with a row's number, it decides what is dropped
 
 
 class State(NamedTuple):
@@ -77,7 +76,7 @@ class State(NamedTuple):
 
 
 def train_steps(
-    loss_function: PenalisedLoss, mesh: RowMesh, state: State, batches: Batch, schedule: Schedule
+    loss_function: PenalisedLoss, mesh: RowMesh, state: State, batches: Batch, schedule: Hyperparameters
 ) -> tuple[State, Array]:
     """Take one step for each batch, for all members at once.
 
@@ -85,7 +84,7 @@ def train_steps(
     """
 
     def steps(
-        shared: tuple[PenalisedLoss, State, Schedule], batches: Batch, mesh: RowMesh
+        shared: tuple[PenalisedLoss, State, Hyperparameters], batches: Batch, mesh: RowMesh
     ) -> tuple[State, Array]:
         loss_function, state, schedule = shared
         return jax.lax.scan(functools.partial(_step, loss_function, mesh), state, (batches, schedule))
@@ -114,11 +113,12 @@ def held_out_loss(
 
 
 def _step(
-    loss_function: PenalisedLoss, mesh: RowMesh, state: State, inputs: tuple[Batch, Schedule]
+    loss_function: PenalisedLoss, mesh: RowMesh, state: State, inputs: tuple[Batch, Hyperparameters]
 ) -> tuple[State, Array]:
     batch, now = inputs
     if batch.numbers is not None:
-        batch = batch._replace(keys=_keys(now.step, batch.numbers))
+        seeds = scrambled(batch.numbers + scrambled(now.seed)[:, None])
+        batch = batch._replace(dropout=Dropout(seeds, now.dropout))
     losses, pull_back = jax.vjp(
         lambda parameters: _losses(loss_function, parameters, batch), state.parameters
     )
@@ -127,16 +127,10 @@ def _step(
         totals = mesh.total(jnp.column_stack([gradients, losses]))
         gradients, losses = totals[:, :-1], totals[:, -1]
     finite = jnp.all(jnp.isfinite(gradients), axis=1)
-    state = jax.vmap(functools.partial(_update, loss_function, now))(
-        loss_function.restraint, state, jnp.where(finite[:, None], gradients, 0.0)
+    state = jax.vmap(functools.partial(_update, loss_function))(
+        now, loss_function.regularisation, state, jnp.where(finite[:, None], gradients, 0.0)
     )
     return state, jnp.where(finite, losses, jnp.nan)
-
-
-def _keys(step: Array, numbers: Array) -> Array:
-    """A key for each member and row, which does not depend on how the rows are divided among devices."""
-    members = jax.random.split(jax.random.fold_in(jax.random.key(0), step), len(numbers))
-    return jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)))(members, numbers)
 
 
 def _losses(loss_function: PenalisedLoss, parameters: Array, batch: Batch) -> Float[Array, " members"]:
@@ -151,9 +145,16 @@ def _weighted(losses: Array, batch: Batch) -> Array:
 
 
 def _update(
-    loss_function: PenalisedLoss, now: Schedule, restraint: Restraint, state: State, gradient: Array
+    loss_function: PenalisedLoss,
+    now: Hyperparameters,
+    regularisation: Regularisation,
+    state: State,
+    gradient: Array,
 ) -> State:
-    precision = restraint.fixed / (1 + restraint.tails * state.parameters**2) + now.penalty * restraint.scaled
+    precision = (
+        regularisation.fixed / (1 + regularisation.tails * state.parameters**2)
+        + now.penalty * regularisation.penalised
+    )
     gradient += precision * state.parameters
     if loss_function.optimizer is None:
         direction, optimiser = _OPTIMISER.update(gradient, state.optimiser)
@@ -162,6 +163,6 @@ def _update(
         updates, optimiser = loss_function.optimizer.update(slopes, state.optimiser, weights)
         direction = -jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(updates)])
     # Adam's step has the size of the rate whatever the curvature; a stiff prior would make it rattle.
-    move = now.rate * direction * jnp.minimum(restraint.speed, 1 / (1 + precision))
-    parameters = state.parameters * (1 - now.decay * restraint.decays) - move
+    move = now.rate * direction * jnp.minimum(regularisation.speed, 1 / (1 + precision))
+    parameters = state.parameters * (1 - now.decay * regularisation.decays) - move
     return State(parameters, state.average + now.forgetting * (parameters - state.average), optimiser)

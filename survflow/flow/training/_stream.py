@@ -68,7 +68,6 @@ class StreamedBatches:
         self._window: tuple[int, Batches] | None = None
 
     def training(self, first: int) -> Batch:
-        """The batches of the chunk that starts at step `first`."""
         index, step = divmod(first, self._window_steps)
         if self._window is None or self._window[0] != index:
             self._window = None  # before the next is read

@@ -16,12 +16,11 @@ from survflow.flow.training._residuals import Residuals
 from survflow.runtime import releasing, row_slices
 
 _MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 1 << 17, 1 << 24, 2048
-_MOST_PLAIN_COLUMNS = (
-    20  # up to here one fixed prior serves all columns, and learning one would only add noise
-)
+_MOST_PLAIN_COLUMNS = 20  # up to here one fixed prior serves all, and learning one would only add noise
+_TESTED_BINS, _MOST_BINNED = 16, 32
+_COARSE_BINS, _FINE_BINS, _MOST_WAVY = 32, 256, 4
 _EVIDENCE = 15.0  # a log Bayes factor
-_BINS, _FEW_BINS, _FINE_BINS = 32, 4, 256
-_MOST_BINNED, _MOST_WAVY = 32, 4  # columns
+_LEAST_ROWS_FOR_VECTOR, _MOST_VECTORS = 5, 4096
 _READ_BLOCK = 1 << 18
 
 
@@ -40,6 +39,12 @@ class Learned:
         """For `scale` times the rows. A pilot has its rarest levels by choice, so they stay rare."""
         rows = tuple(np.where(n > ROWS_A_LEVEL, np.round(scale * n), n).astype(int) for n in self.level_rows)
         return dataclasses.replace(self, level_rows=rows, events=scale * self.events)
+
+    @property
+    def vector_counts(self) -> list[int]:
+        """For each coded column, how many codes have a vector. The unknown level's counts too."""
+        enough = (1 + int(np.sum(rows >= _LEAST_ROWS_FOR_VECTOR)) for rows in self.level_rows)
+        return [min(count, _MOST_VECTORS) for count in enough]
 
     @property
     def unsure(self) -> float:
@@ -64,11 +69,11 @@ class Survey:
         sampled = jax.tree.map(lambda values: values[self._rows], observed)
         self._residuals = Residuals.of(sampled, weights[self._rows] * boost, causes)
 
-    @staticmethod
-    def is_wide(source: np.ndarray) -> bool:
-        return len(np.unique(source)) > _MOST_PLAIN_COLUMNS
-
-    def priors(self, inputs: Inputs, wide: bool, folds: np.ndarray, members: int) -> Learned:
+    def priors(self, inputs: Inputs, source: np.ndarray, folds: np.ndarray, members: int) -> Learned:
+        """`source` is each feature's column."""
+        wide = len(np.unique(source[: len(inputs.gain)])) > _MOST_PLAIN_COLUMNS
+        if not (wide or inputs.coded):
+            return Learned()
         features = inputs(self._encoded)[:, : len(inputs.source)].astype(float)
         learned = Learned(*self._column_priors(inputs, features, folds, members)) if wide else Learned()
         learned = dataclasses.replace(learned, events=self._events)
@@ -82,21 +87,20 @@ class Survey:
             events_a_row=self._events / len(self._all),
         )
 
-    def bins(self, inputs: Inputs, groups: np.ndarray) -> tuple[dict[int, int], list[int]]:
-        """For the large network: each number's count of bins, and the numbers that show finer detail still.
-
-        Bins for a column without a sign of an effect would cost time, and only help to memorise rows.
-        """
+    def numbers(self, inputs: Inputs) -> dict[int, float]:
+        """The features to cut into bins, each with its evidence of an effect: of too many, the strongest."""
         distinct = np.array([len(np.unique(column)) for column in self._encoded.T[: len(inputs.gain)]])
         numbers = np.flatnonzero(distinct > 3)  # an indicator has a third value where it is missing
-        evidence = self._residuals.evidence(self._encoded[:, numbers], _BINS // 2)
-        strongest = np.argsort(-evidence, kind="stable")[:_MOST_BINNED]
-        bins = {int(numbers[j]): _BINS if evidence[j] > 0 else _FEW_BINS for j in np.sort(strongest)}
-        # Rows of one pattern or subject would pass for detail.
-        apart = np.unique(groups[self._rows], return_index=True)[1]
-        fine = [j for j in bins if distinct[j] > _FINE_BINS]
-        detail = self._residuals.take(apart).evidence(self._encoded[:, fine][apart], _FINE_BINS, _BINS)
-        return bins, [fine[j] for j in np.argsort(-detail)[:_MOST_WAVY] if detail[j] > _EVIDENCE]
+        evidence = self._residuals.evidence(self._encoded[:, numbers], _TESTED_BINS)
+        strongest = np.sort(np.argsort(-evidence, kind="stable")[:_MOST_BINNED])
+        return {int(numbers[j]): float(evidence[j]) for j in strongest}
+
+    def wavy(self, numbers: list[int], groups: np.ndarray) -> list[int]:
+        """Those of the `numbers` that show detail finer than any bins, as map coordinates do."""
+        apart = np.unique(groups[self._rows], return_index=True)[1]  # rows of one group would pass for detail
+        fine = [j for j in numbers if len(np.unique(self._encoded[:, j])) > _FINE_BINS]
+        detail = self._residuals.take(apart).evidence(self._encoded[:, fine][apart], _FINE_BINS, _COARSE_BINS)
+        return [fine[j] for j in np.argsort(-detail)[:_MOST_WAVY] if detail[j] > _EVIDENCE]
 
     def _column_priors(
         self, inputs: Inputs, features: np.ndarray, folds: np.ndarray, members: int

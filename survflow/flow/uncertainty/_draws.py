@@ -13,10 +13,10 @@ import numpy as np
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.uncertainty._basis import time_waves
 from survflow.flow.uncertainty._laplace import PARTS, PULLS, Posterior
-from survflow.nn import FlowDistribution, Knots, LargeNetwork, Source, split_members
+from survflow.nn import FlowDistribution, Knots, Source, split_members
 
 _MEMBER_SPREAD = 0.8  # less than 1, since the features describe part of the members' disagreement too
-_LARGE_SPREAD = 1.2  # members that hold out a tenth, not a fifth, differ by about two thirds as much
+_BINNED_SPREAD = 1.2  # on a larger table members hold out less, and so differ less
 _MEMBER_STREAM = 1 << 20  # of random numbers; the low ones belong to the columns
 
 
@@ -40,7 +40,11 @@ class _Rows:
         """
         conditioner, padded = self.ensemble.members.conditioner, self.ensemble.padded(self.encoded)
         count = len(conditioner.bias)
-        spread = _LARGE_SPREAD if isinstance(conditioner.network, LargeNetwork) else _MEMBER_SPREAD
+        spread = (
+            _BINNED_SPREAD
+            if max(getattr(conditioner.network, "ramps", ()), default=0) > 8
+            else _MEMBER_SPREAD
+        )
         tables = (self.ensemble.of_member(member).tabulated().tabulate(padded) for member in range(count))
         logs = np.stack([own.values + np.log(np.maximum(own.slopes, 1e-6)) for own in tables])
         return (logs - logs.mean(axis=0)) * spread / np.sqrt(max(count - 1, 1))

@@ -21,7 +21,6 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from survflow.core import Observations
-from survflow.data import Outcome
 from survflow.flow._time_scale import typical_times
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.training._folds import sample_rows
@@ -132,17 +131,6 @@ class Posterior:
     slope_errors: np.ndarray  # (causes, terms): standard errors of the monotone and linear terms' slopes
     level_errors: tuple[np.ndarray, ...]  # for each coded column, (causes, codes)
     seed: int
-
-
-def has_dependent_rows(outcome: Outcome) -> bool:
-    """Whether some subject's rows overlap, or go on after an event. Other spells are independent."""
-    subject = pd.factorize(outcome.subject)[0]
-    if subject.max() + 1 == len(subject):
-        return False
-    order = np.lexsort((outcome.entry, subject))
-    before, after = order[:-1], order[1:]
-    dependent = outcome.event[before] | (outcome.entry[after] < outcome.time[before])
-    return bool(np.any(dependent & (subject[before] == subject[after])))
 
 
 def laplace(ensemble: Ensemble, evidence: Evidence) -> Posterior:

@@ -1,4 +1,4 @@
-"""The covariate network for large tables: each number is spread over many inputs before dense layers."""
+"""The covariate network: each number is spread over many inputs before dense layers."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float
 
-from survflow.nn._dropout import kept_units
+from survflow.nn._dropout import Dropout
 from survflow.nn._layers import Weights, dense, matmul
+from survflow.nn._prior import prior
 from survflow.runtime import saveable
 
 _CLIP = 3.0  # standard deviations
@@ -25,7 +26,7 @@ _FIRST_SCALE = 0.5  # of ramps and waves
 
 
 @saveable("flow.LargeNetwork")
-class LargeNetwork(eqx.Module):
+class Network(eqx.Module):
     """SiLU layers over four kinds of input.
 
     - Plain features, smoothly clipped.
@@ -38,12 +39,11 @@ class LargeNetwork(eqx.Module):
     """
 
     scales: Weights  # departures from 1 for plain features, and from `resting_scale` for ramps and waves
-    weights: tuple[Weights, ...]
-    biases: tuple[Weights, ...]
+    weights: tuple[Weights, ...] = eqx.field(metadata=prior(2.0))
+    biases: tuple[Weights, ...] = eqx.field(metadata=prior(2.0))
     plain: int = eqx.field(static=True)  # it reads this many features first,
     ramps: tuple[int, ...] = eqx.field(static=True)  # and last, the positions with these counts of bins,
     waves: int = eqx.field(static=True)  # then this many ranks
-    dropout: float = eqx.field(static=True)
     # These defaults are for files that lack the fields.
     sharpness: float = eqx.field(static=True, default=1.0)  # a sharper SiLU learns products and steps sooner
     resting_scale: float = eqx.field(static=True, default=1.0)  # where the prior pulls ramps and waves
@@ -52,37 +52,39 @@ class LargeNetwork(eqx.Module):
     def random(
         cls,
         plain: int,
+        relevance: np.ndarray,
         ramps: tuple[int, ...],
         waves: int,
         from_levels: int,
         hidden: Sequence[int],
-        dropout: float,
         generator: np.random.Generator,
-    ) -> LargeNetwork:
-        sizes = (plain + sum(ramps) + 2 * len(_CYCLES) * waves + from_levels, *hidden)
-        weights = tuple(
-            generator.normal(0, 1 / np.sqrt(max(inputs, 1)), (inputs, outputs))
-            for inputs, outputs in itertools.pairwise(sizes)
-        )
+    ) -> Network:
+        """The first plain inputs start with weights by their `relevance`. The rest are minor, or 0."""
+        others = sum(ramps) + 2 * len(_CYCLES) * waves + from_levels
+        listening = np.r_[relevance, np.zeros(plain - len(relevance)), np.ones(others)]
+        weights = [
+            generator.normal(0, 1 / np.sqrt(inputs), (inputs, outputs))
+            for inputs, outputs in itertools.pairwise((len(listening), *hidden))
+        ]
+        weights[0] *= np.sqrt(listening * len(listening) / max(listening.sum(), 4.0))[:, None]
         scales = np.r_[np.zeros(plain), np.full(len(ramps) + waves, _FIRST_SCALE)]
-        biases = tuple(map(np.zeros, hidden))
-        return cls(scales, weights, biases, plain, ramps, waves, dropout, _SHARPNESS, resting_scale=0.0)
+        return cls(scales, tuple(weights), tuple(map(np.zeros, hidden)), plain, ramps, waves, _SHARPNESS, 0.0)
 
     def __call__(
         self,
         x: Float[Array, "features rows"],
         vectors: Float[Array, "columns size rows"] | None,
-        keys: Key[Array, " rows"] | None,
+        dropout: Dropout | None,
     ) -> Float[Array, "hidden rows"]:
-        """With `keys`, as in training, it drops inputs, levels and units at random."""
+        """With `dropout`, as in training, it drops inputs, levels and units at random."""
         plain, *spread = self._spread(x)
-        if keys is not None:
+        if dropout is not None:
             # Dropping a plain feature would blur its effect, but a ramp's neighbours can stand in for it.
             layers = itertools.count(1 + len(self.weights))
-            spread = [_dropout(piece, keys, next(layers), _INPUT_DROPOUT) for piece in spread]
+            spread = [dropout(piece, next(layers), _INPUT_DROPOUT) for piece in spread]
             if vectors is not None:
                 # A dropped level reads as an unknown one. Scaling up the others would bias their effects.
-                vectors *= kept_units(keys, 0, len(vectors), _LEVEL_DROPOUT)[:, None]
+                vectors *= dropout.kept(0, len(vectors), _LEVEL_DROPOUT)[:, None]
         pieces = [plain, *spread] + ([] if vectors is None else [vectors.reshape(-1, x.shape[1])])
         # Scaling the weights, not the inputs, spares the gradient a second product as large as the first.
         scaled = self.weights[0] * self._input_scales()[:, None]
@@ -92,8 +94,8 @@ class LargeNetwork(eqx.Module):
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             values = (dense(weight, values) if layer else values) + bias[:, None]
             values *= jax.nn.sigmoid(self.sharpness * values)
-            if keys is not None:
-                values = _dropout(values, keys, 1 + layer, self.dropout)
+            if dropout is not None:
+                values = dropout(values, 1 + layer, dropout.rate)
         return values
 
     def _spread(self, x: Array) -> list[Float[Array, "inputs rows"]]:
@@ -117,7 +119,3 @@ class LargeNetwork(eqx.Module):
         shared = matmul(np.repeat(np.eye(len(counts)), counts, axis=0), self.scales[self.plain :])
         of_levels = jnp.ones(len(self.weights[0]) - self.plain - len(shared))
         return jnp.concatenate([1 + self.scales[: self.plain], self.resting_scale + shared, of_levels])
-
-
-def _dropout(values: Array, keys: Array, layer: int, rate: float) -> Array:
-    return values * jnp.where(kept_units(keys, layer, len(values), rate), 1 / (1 - rate), 0.0)

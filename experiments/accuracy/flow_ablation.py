@@ -1,0 +1,80 @@
+"""The flow with each of its trainer's heuristics turned off in turn, on validation rows and a simulation."""
+
+import contextlib
+import warnings
+from unittest import mock
+
+import numpy as np
+
+import survflow as sf
+from experiments.common import parser, print_table
+from experiments.large_tables import claims_truth, large_table, table_scores, validation_split
+from experiments.small_tables import small_folds
+
+# For each variant, the constants of survflow.flow that it changes.
+VARIANTS = {
+    "another seed": {},
+    "no penalty path": {"training._fitting.FIRST_PENALTY": 3.0},
+    "no cool-down": {"training._schedule._COOLING_SHARE": 0.0},
+    "no margin": {"training._schedule._MARGIN": (0.0, 0.0)},
+    "no weight decay": {"training._schedule._DECAY_EPOCHS": np.inf},
+    "no dropout": {"training._budget._DROPOUT": 0.0},
+    "no bends": {"_inputs._BEND_SIZE": 0.0},
+    "no normal scores": {"_inputs._SKEW": np.inf},
+    "no learned column priors": {"training._survey._MOST_PLAIN_COLUMNS": np.inf},
+    "one speed for all layers": {
+        "training._shrinkage._NETWORK_SPEED": 9,
+        "training._shrinkage._LEAST_SPEED": 1,
+    },
+    "no priors on level vectors": {
+        "training._shrinkage._EVENTS_FOR_VECTOR": 0.0,
+        "training._shrinkage._READING_A_VECTOR": 0.0,
+    },
+    "no bins": {"training._budget._BINS": 0},
+    "no waves": {"training._survey._EVIDENCE": np.inf},
+}
+
+
+def problems(folder):
+    """For each column of the table, its training rows and a function from a fit to its error."""
+
+    def brier(train, test):
+        return train, lambda model: table_scores(test[1], model.predict_distribution(test[0]).survival)[0]
+
+    claims, new = claims_truth(8000, 0), claims_truth(4000, 1)
+    return {
+        "Small": [brier(*small_folds(name)[0]) for name in ("GBSG2", "pbc", "colon", "rott2")],
+        "Wide": [brier(*fold) for fold in small_folds("nki70")[:2]],
+        "shelter": [brier(*validation_split(*large_table(folder, "shelter")[0], 0))],
+        "claims": [
+            ((claims.X, claims.y), lambda model: new.error(model.predict_distribution(new.X).survival))
+        ],
+    }
+
+
+def error(cases, variant):
+    with contextlib.ExitStack() as stack:
+        for name, value in VARIANTS.get(variant, {}).items():
+            stack.enter_context(mock.patch(f"survflow.flow.{name}", value))
+        model = sf.FlowSurvival(random_state=int(variant == "another seed"))
+        return np.mean([score(model.fit(*train)) for train, score in cases])
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, data=True)
+    arguments.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
+    arguments.add_argument("--columns", nargs="+", default=["Small", "Wide", "shelter", "claims"])
+    options = arguments.parse_args()
+    warnings.simplefilter("ignore", sf.SurvflowWarning)
+    columns = [cases for name, cases in problems(options.data).items() if name in options.columns]
+    usual = [error(cases, None) for cases in columns]
+    print_table(
+        ["Variant", *options.columns],
+        (
+            [
+                name,
+                *(f"{error(cases, name) / own - 1:+.1%}" for cases, own in zip(columns, usual, strict=True)),
+            ]
+            for name in options.variants
+        ),
+    )
