@@ -43,7 +43,6 @@ from survflow.flow._job import Job, Validation, checked_validation
 from survflow.flow._own_parts import same_signature, signature
 from survflow.flow._settings import DEFAULT_RATE, check_settings
 from survflow.flow._time_scale import find_masses, is_on_mass, snap_to_masses, widen_masses
-from survflow.flow._warm_start import WarmStart, same_columns
 from survflow.flow.prediction._gradient import encoded_gradient
 from survflow.flow.training._budget import Budget
 from survflow.flow.training._checkpoint import Checkpointer
@@ -51,6 +50,7 @@ from survflow.flow.training._fitting import Fitting, Rows, TrainingTable, prepar
 from survflow.flow.training._folds import as_effective_cases, training_rows
 from survflow.flow.training._population import Callback, train
 from survflow.flow.training._stream import Stream
+from survflow.flow.training._warm_start import WarmStart, same_columns
 from survflow.flow.uncertainty._draws import posterior_draws
 from survflow.flow.uncertainty._laplace import Evidence, Posterior, laplace
 from survflow.flow.uncertainty._linear_table import linear_table

@@ -16,7 +16,6 @@ from survflow.flow._constraints import Constraint, Ramps, learn_ramps
 from survflow.flow._encoder import coded_columns
 from survflow.flow._inputs import Inputs
 from survflow.flow._time_scale import TimeScale, typical_times
-from survflow.flow._warm_start import WarmStart
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.training._architecture import Architecture, Design
 from survflow.flow.training._batches import EVERY_FOLD, Batches
@@ -36,6 +35,7 @@ from survflow.flow.training._shrinkage import Shrinkage
 from survflow.flow.training._step import PenalisedLoss
 from survflow.flow.training._stream import Stream, StreamedBatches
 from survflow.flow.training._survey import Learned, Survey
+from survflow.flow.training._warm_start import WarmStart
 from survflow.nn import Solver, flatten, unflatten
 
 _HEAVIEST_DRAW = 4.0  # times the mean weight; a heavier row would jolt the network
