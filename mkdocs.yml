@@ -43,6 +43,7 @@ nav:
       - stress.md
       - sweep.md
       - models.md
+      - coming-from.md
   - Data:
       - data.md
       - checks.md
@@ -50,7 +51,6 @@ nav:
       - paths.md
   - The flow:
       - flow.md
-      - nn.md
       - trust.md
       - devices.md
   - Other models:
@@ -73,7 +73,6 @@ nav:
       - provisions.md
       - portfolios.md
       - reserves.md
-      - claim-forecasts.md
   - Commands:
       - commands.md
       - commands/backtest.md

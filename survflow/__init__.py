@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from survflow._errors import ExtrapolationWarning, InputError, SurvflowWarning
 from survflow._exports import on_first_use
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Distribution",

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError
 from survflow.censoring._counting import RiskSets, continuations, count, rank_rows
 from survflow.censoring._marginal import AalenJohansen
+from survflow.core import cause_position
 from survflow.data import (
     Outcome,
     are_whole,
@@ -76,12 +77,10 @@ class Groups:
         for column in columns if strata is not None else ():
             inner, levels = _codes(column, "strata", kept)
             stratum = pd.factorize(stratum * len(levels) + inner)[0]
-        cases, known = rows.event, [str(label) for label in rows.causes]
+        cases = rows.event
         if cause is not None:
-            if str(cause) not in known:
-                hint = f"Use one of {listing(rows.causes)}." if known else "Build y with cause=."
-                raise InputError(f"y has no event of the cause {cause!r}. {hint}")
-            cause, cases = rows.causes[known.index(str(cause))], rows.cause == known.index(str(cause))
+            position = cause_position(rows.causes, cause)
+            cause, cases = rows.causes[position] if rows.causes else None, rows.cause == position
         robust = use_sandwich(robust, rows, weights)
         return cls(rows[kept], weights[kept], codes, labels, stratum, cause, cases[kept], robust)
 

@@ -7,6 +7,7 @@ from survflow._exports import on_first_use
 if TYPE_CHECKING:
     from survflow.core._arguments import checked_times
     from survflow.core._building import competing_risks, step_distribution
+    from survflow.core._causes import cause_position
     from survflow.core._competing import Competing, cause_hazards, combine_causes
     from survflow.core._concordance import (
         NO_PAIRS,

@@ -13,8 +13,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, called_by_user, listing
+from survflow._errors import called_by_user, listing
 from survflow.core._arguments import checked_probabilities, checked_times, time_of_each_row
+from survflow.core._causes import cause_position
 from survflow.core._extrapolation import (
     is_beyond,
     tell_of_extrapolation,
@@ -160,7 +161,7 @@ class Distribution(abc.ABC):
         Returns:
             The probabilities, (rows, times). Over all causes they add up to one minus the survival.
         """
-        index = None if cause is None else self._cause_index(cause)
+        index = None if cause is None else cause_position(self.causes, cause)
         if index is None or not self.causes:
             return self._answer(lambda d, t: -np.expm1(-d._cumulative_hazard(t)), times)
         return self._answer(lambda d, t: d._incidence(t, index), times, index, 8 * self._node_count())
@@ -371,15 +372,6 @@ class Distribution(abc.ABC):
 
     def _incidence(self, times: np.ndarray, cause: int) -> np.ndarray:
         return -np.expm1(-self._cumulative_hazard(times))
-
-    def _cause_index(self, cause: Any) -> int:
-        labels = [str(label) for label in self.causes]
-        if not labels and cause == 1:
-            return 0
-        if str(cause) not in labels:
-            known = f"Use one of {listing(self.causes)}." if labels else "This model has no competing causes."
-            raise InputError(f"Unknown cause {cause!r}. {known}")
-        return labels.index(str(cause))
 
     def _blockwise(
         self, function: Callable[[Distribution, np.ndarray], np.ndarray], values: np.ndarray, extra: int = 0

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from survflow.core._arguments import checked_times
+from survflow.core._causes import cause_position
 from survflow.core._distribution import Distribution
 from survflow.core._extrapolation import tell_of_extrapolation
 
@@ -27,7 +28,7 @@ def map_causes(
 
 def cause_index(distribution: Distribution, cause: Any) -> int:
     """The position of a cause's label, or an error that lists the labels."""
-    return distribution._cause_index(cause)
+    return cause_position(distribution.causes, cause)
 
 
 def extrapolation(distribution: Distribution, times: Any, cause: Any = None) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +36,7 @@ def extrapolation(distribution: Distribution, times: Any, cause: Any = None) -> 
 
     The second is a chance of exactly 0, for `cause` or else for every cause, from a conditioned step curve.
     """
-    index = None if cause is None else distribution._cause_index(cause)
+    index = None if cause is None else cause_position(distribution.causes, cause)
     suspects = np.full(len(distribution), distribution._has_steps())
     return distribution._extrapolation(checked_times(distribution, times), index, suspects)
 

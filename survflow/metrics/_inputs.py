@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing
-from survflow.core import Distribution, as_model, cause_index, cause_parts, warn_of_extrapolation
+from survflow.core import (
+    Distribution,
+    as_model,
+    cause_index,
+    cause_parts,
+    cause_position,
+    warn_of_extrapolation,
+)
 from survflow.data import Covariates, Outcome, as_floats, check_weights, refuse_rows, snap_times
 
 # Where a metric's censoring weights come from. `brier_score` describes each form.
@@ -35,11 +42,7 @@ class Cohort:
                 f"{by} cannot handle intervals or right truncation ({', '.join(sorted(refused))}). "
                 "Score such data with log_likelihood or d_calibration."
             )
-        labels = [str(label) for label in outcome.causes or (1,)]
-        if cause is not None and str(cause) not in labels:
-            known = f"Use one of {listing(outcome.causes)}." if outcome.causes else "Build y with cause=."
-            raise InputError(f"y has no event of the cause {cause!r}. {known}")
-        cases = outcome.event if cause is None else outcome.cause == labels.index(str(cause))
+        cases = outcome.event if cause is None else outcome.cause == cause_position(outcome.causes, cause)
         return cls(outcome, check_weights(sample_weight, len(outcome)), cause, cases)
 
     def __len__(self) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from survflow._errors import InputError, listing
+from survflow.core import cause_position
 from survflow.nn._curves import SolvedCurves, Times, integral
 from survflow.nn._solve import Solver
 from survflow.nn._time_map import Controls, TimeMap
@@ -104,7 +105,7 @@ class Law(eqx.Module):
         Returns:
             The probabilities, in the broadcast shape.
         """
-        index = None if cause is None else cause_position(self, cause)
+        index = None if cause is None else cause_position(self.causes, cause)
         if index is None or len(self.causes) < 2:
             return -jnp.expm1(-self.cumulative_hazard(t))
 
@@ -190,15 +191,6 @@ def _over_flows(law: Law, function: Callable[..., Array], values: list[Array]) -
         return jax.vmap(lambda one, own: _over_flows(one, function, own), (0, axis), axis)(law, values)
     flat = (value.reshape(-1, math.prod(law.shape)) for value in values)
     return function(curves_of(law), *flat).reshape(values[0].shape)
-
-
-def cause_position(law: Law, cause: Any) -> int:
-    labels = [str(label) for label in law.causes or (1,)]
-    if str(cause) not in labels:
-        raise InputError(
-            f"Unknown cause {cause!r}. Use one of {listing(law.causes or (1,))}, as a plain value."
-        )
-    return labels.index(str(cause))
 
 
 def _time_at(curves: SolvedCurves, hazards: Times) -> Times:

@@ -70,6 +70,8 @@ def own_loop(names, text):
     woman, nudges = names["women"][1], 0.05 * np.eye(3)[:2]
     up, down = (names["predict"](woman + sign * nudges).survival([10])[:, 0] for sign in (1, -1))
     np.testing.assert_allclose(names["slopes"][1, :2], (up - down) / 0.1, rtol=0.03)
+    truth = -0.7 * names["missed"][4000:] @ 0.85 ** np.arange(12)[::-1]
+    assert np.corrcoef(np.log(names["medians"][:, 0]), truth)[0, 1] > 0.95
 
 
 def histories(names, text):
