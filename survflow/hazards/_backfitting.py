@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, suggestion, warn
-from survflow.core import KERNELS, Distribution, SurvivalModel, combine_causes, deal_folds
+from survflow.core import KERNELS, Distribution, SurvivalModel, cause_position, combine_causes, deal_folds
 from survflow.data import (
     Cause,
     Covariates,
@@ -29,7 +29,7 @@ from survflow.data import (
 )
 from survflow.hazards._axes import Axis, Bandwidth, check_bandwidth
 from survflow.hazards._backfit import Backfit
-from survflow.hazards._causes import cause_position, require_every_cause
+from survflow.hazards._causes import require_every_cause
 from survflow.hazards._multiplicative import Factors
 from survflow.runtime import saveable
 

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
 from survflow.censoring import choose_robust, coefficients_matter
-from survflow.core import harrell_concordance
+from survflow.core import cause_position, harrell_concordance
 from survflow.data import (
     Cause,
     Covariates,
@@ -26,7 +26,6 @@ from survflow.data import (
     check_choice,
     check_weights,
 )
-from survflow.hazards._causes import cause_position
 from survflow.hazards._covariance import rao_scott
 from survflow.hazards._cox_curves import CoxCurves
 from survflow.hazards._frailty import check_frailty, log_frailties
@@ -122,6 +121,8 @@ class Cox(CoxCurves):
         np.maximum.at(self.strata_follow_up_, stratum, outcome.time)
         causes = list(range(max(len(outcome.causes), 1)))
         if self.fine_gray is not None:
+            if not outcome.causes:
+                raise InputError("fine_gray needs competing causes, but y was built without cause=.")
             causes = [cause_position(outcome.causes, self.fine_gray, "fine_gray")]
             self.causes_ = (outcome.causes[causes[0]],)
         likelihoods, fits = [], []
