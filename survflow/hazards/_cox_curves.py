@@ -1,0 +1,163 @@
+"""What a fitted Cox model predicts: its baselines, curves and bands."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+from sklearn.utils.validation import check_is_fitted
+
+from survflow._errors import InputError, warn
+from survflow.core import Distribution, Steps, combine_causes
+from survflow.data import (
+    Cause,
+    Covariates,
+    Schema,
+)
+from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, moved_curve, summarise_jumps
+from survflow.hazards._covariance import normal_draws
+from survflow.hazards._linear import LinearModel, Rows
+from survflow.hazards._partial_fit import PartialFit
+from survflow.hazards._robust_draws import robust_draws
+from survflow.hazards._strata import find_strata, running_sums, strata_codes
+from survflow.hazards._stratified_steps import FrailSteps, StratifiedSteps, Subdistribution
+
+
+class CoxCurves(LinearModel):
+    """The half of `Cox` that reads the fitted state, and never sees an outcome."""
+
+    fine_gray: Cause
+    strata_: np.ndarray
+    strata_follow_up_: np.ndarray
+    event_shares_: np.ndarray
+    strata_schema_: Schema | None = None
+    influences_: dict[str, list[np.ndarray]] | None = None  # for robust bands
+
+    @property
+    def baseline_(self) -> Distribution:
+        """The distribution at the features' training mean: one row, or one for each of `strata_names_`."""
+        check_is_fitted(self, "slopes_")
+        stratum = np.arange(len(self.strata_names_))
+        return self._distribution(self._log_ratios(np.zeros((len(stratum), self.slopes_.shape[1]))), stratum)
+
+    @property
+    def strata_names_(self) -> list[tuple[str, ...]]:
+        """For each stratum, its level in each column of `strata`."""
+        check_is_fitted(self, "slopes_")
+        levels = [column.levels or () for column in self._strata_schema().columns]
+        return [
+            tuple(own[code] for own, code in zip(levels, codes, strict=True))
+            for codes in getattr(self, "strata_", [()])
+        ]
+
+    @property
+    def strata_columns_(self) -> list[str]:
+        """The columns of X that make the strata."""
+        check_is_fitted(self, "slopes_")
+        return self._strata_schema().names
+
+    def predict_distribution(self, X: Covariates) -> Distribution:
+        """A step curve for each row of `X`, which has shape (rows, columns)."""
+        (features, offset), stratum = self._rows(X)
+        if getattr(self, "baseline_underflows_", False):
+            warn(
+                "The baseline hazard falls by more than 12 orders of magnitude, so risks from a late age on, "
+                "or along a path, lose their digits. If a column drifts with time, take its trend out."
+            )
+        return self._distribution(self._log_ratios(features, offset), stratum)
+
+    def predict(self, X: Covariates) -> np.ndarray:
+        """The log hazard ratio to the training mean. Causes are averaged by their share of the events.
+
+        Args:
+            X: The covariates, of shape (rows, columns).
+
+        Returns:
+            An array of shape (rows,), higher for an earlier event.
+        """
+        features, offset = self._rows(X)[0]
+        return offset + logsumexp(features @ self.slopes_.T + np.log(self.event_shares_), axis=1)
+
+    def _frailty_variance(self, cause: int) -> float:
+        return float(np.ravel(self.frailty_variance_)[cause]) if hasattr(self, "frailty_variance_") else 0.0
+
+    def _strata_schema(self) -> Schema:
+        covariates = set(self.encoder_.schema.names)  # older files tell the strata only by their absence here
+        return self.strata_schema_ or Schema(
+            tuple(column for column in self.schema_.columns if column.name not in covariates), True
+        )
+
+    def _rows(self, X: Any) -> tuple[Rows, np.ndarray]:
+        """Each row's features and stratum."""
+        check_is_fitted(self, "slopes_")
+        if not (schema := self._strata_schema()).columns:
+            rows = self._features(X)
+            return rows, np.zeros(len(rows.offset), int)
+        frame = self.schema_.align(X)
+        return self._features(frame), find_strata(self.strata_, strata_codes(schema, frame))
+
+    def _set_baselines(self, fits: list[PartialFit]) -> None:
+        self.baseline_times_, self.baseline_edges_ = [fit.times for fit in fits], []
+        self.baseline_curves_, self.baseline_spread_, self.baseline_underflows_ = [], [], False
+        for fit, offset in zip(fits, self.offsets_, strict=True):
+            edges = np.searchsorted(fit.stratum, np.arange(len(self.strata_) + 1))
+            sizes = np.exp(np.minimum(fit.jumps.log_sizes + offset, LARGEST_LOG_JUMP))
+            curve = running_sums(sizes, edges)
+            self.baseline_edges_.append(edges)
+            self.baseline_curves_.append(curve)
+            self.baseline_spread_.append(summarise_jumps(sizes, fit.jumps.events, fit.jumps.means, edges))
+            self.baseline_underflows_ |= fit.converged and bool(np.any(sizes <= 1e-12 * curve))
+
+    def _distribution(self, log_ratios: np.ndarray, stratum: np.ndarray, curves: Any = None) -> Distribution:
+        parts: list[Distribution] = []
+        for cause, times in enumerate(self.baseline_times_):
+            curve = np.minimum((curves or self.baseline_curves_)[cause], 1e150)
+            multiplier = np.exp(log_ratios[cause])
+            variance = self._frailty_variance(cause)
+            if len(getattr(self, "strata_", ())) <= 1 and self.fine_gray is None and not variance:
+                parts.append(Steps(times, curve[None], stratum, multiplier, self.follow_up_))
+                continue
+            fields = times, curve, self.baseline_edges_[cause], self.strata_follow_up_, stratum, multiplier
+            if self.fine_gray is not None:
+                return Subdistribution(*fields, self.causes_)
+            parts.append(FrailSteps(*fields, variance) if variance else StratifiedSteps(*fields))
+        return combine_causes(parts, self.causes_)
+
+    def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterator[Distribution]]:
+        self._require_covariance()
+        if hasattr(self, "frailty_variance_"):
+            raise InputError(
+                "A model with frailty has no bands. Fit it without frailty: the bands are then robust, by "
+                "subject, and are also for the mean over subjects."
+            )
+        ((features, offset), stratum), width = self._rows(X), self.slopes_.shape[1]
+        if robust := self.influences_:
+            by_cause = robust_draws(robust, n)
+        else:
+            by_cause = [
+                normal_draws(matrix, n, cause) for cause, matrix in enumerate(self.parameter_covariance_)
+            ]
+        centers = np.array([spread["center"] for spread in self.baseline_spread_])
+
+        def baseline(cause: int, draw: int) -> np.ndarray:
+            edges, shift = self.baseline_edges_[cause], by_cause[cause][draw]
+            seed = None if robust else (cause, draw)
+            curve = draw_curve(
+                self.baseline_curves_[cause], edges, self.baseline_spread_[cause], shift[:width], seed
+            )
+            return moved_curve(curve, edges, robust["knots"][cause], shift[width:]) if robust else curve
+
+        def draws(rows: slice) -> Iterator[Distribution]:
+            for draw, shifts in enumerate(np.stack([own[:, :width] for own in by_cause], axis=1)):
+                moves = shifts @ features[rows].T - np.sum(shifts * centers, axis=1, keepdims=True)
+                curves = [baseline(cause, draw) for cause in range(len(by_cause))]
+                yield self._distribution(
+                    self._log_ratios(features[rows], moves + offset[rows]), stratum[rows], curves
+                )
+
+        return draws
+
+    def _coef_covariance(self) -> np.ndarray:
+        return self.parameter_covariance_
