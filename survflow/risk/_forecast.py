@@ -22,7 +22,7 @@ from survflow.risk._shocks import ShockedBook
 # From some rows, their covariates and ages to each fit's cumulative hazards there: (causes, names, ages).
 Ask = Callable[[slice | np.ndarray, pd.DataFrame, np.ndarray], Iterable[np.ndarray]]
 
-_LEAST_STEPS = 24  # along a path, however few the result has
+_LEAST_STEPS = 24  # along a path, however few the result has. Sampled paths have more noise, and take half
 _FIRST_STEP_CUTS = np.array([1 / 64, 1 / 16, 1 / 4])  # a new loan's hazard may start at 0 or at infinity
 _MOST_HAZARD = 1e6  # stands for infinity, and keeps differences finite
 
@@ -97,7 +97,8 @@ def forecast_along(
     The second result is the chance of an end of any cause within each step.
     """
     schedule = loans.schedule
-    edges = _edges(with_times(_split(schedule.times, _LEAST_STEPS), loans.changes))
+    least = _LEAST_STEPS if loans.paths is None else _LEAST_STEPS // 2
+    edges = _edges(with_times(_split(schedule.times, least), loans.changes))
     middles = (edges[:-1] + edges[1:]) / 2
     chances, losses, ends = np.zeros((3, fits, len(schedule), len(middles)))
     alive = np.ones((fits, len(schedule)))

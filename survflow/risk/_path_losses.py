@@ -27,16 +27,26 @@ from survflow.runtime import row_slices
 from survflow.scenarios import ScenarioPaths
 
 _CELLS = 1 << 18  # draws times loans, simulated at once
+_SPLIT_EVERY = 8  # one draw in so many serves to split the variance
 _TAIL_PATHS = 3  # on which the whole book is forecast, to share out a sampled one's shortfall
 
 
 class _Defaults(NamedTuple):
-    """One row for each loan of a sample that has any default in a draw."""
+    """One row for each draw, loan of its path's sample and step with any default."""
 
-    draw: np.ndarray
-    slot: np.ndarray  # the loan's place in its path's sample
-    counts: np.ndarray  # (rows, steps), of the loans that it stands for
-    losses: np.ndarray  # (rows, steps)
+    draw: np.ndarray  # among those of the block
+    slot: np.ndarray  # the loan's place in the sample
+    step: np.ndarray
+    number: np.ndarray  # among the loans that it stands for
+    loss: np.ndarray
+
+    def by_step(self, values: np.ndarray, draws: int, steps: int) -> np.ndarray:
+        """The running sums of `values`, (draws, steps)."""
+        return (
+            np.bincount(self.draw * steps + self.step, values, draws * steps)
+            .reshape(draws, -1)
+            .cumsum(axis=1)
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,16 +86,14 @@ class PathPool(Pool):
 
     @functools.cached_property
     def simulated(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By draw: the losses and their means given the factors at each horizon, and the defaults by step."""
-        losses, means = np.zeros((2, len(self.draws), len(self.ends)))
+        """By draw: the losses and, for some, their means given the factors; and the defaults by step."""
+        losses, means = np.full((2, len(self.draws), len(ends := self.ends)), np.nan)
         counts = np.zeros((len(self.draws), len(self.schedule.times)), int)
         for path in range(len(self.sample.rows)):
             for chosen, found, mean in self._defaults(path):
-                means[chosen] = mean
-                some, firsts = np.unique(found.draw, return_index=True)
-                if len(some):
-                    counts[some] = np.add.reduceat(found.counts, firsts).cumsum(axis=1)
-                    losses[some] = np.add.reduceat(found.losses, firsts).cumsum(axis=1)[:, self.ends]
+                shape = len(chosen), counts.shape[1]
+                means[chosen[: len(mean)]], counts[chosen] = mean, found.by_step(found.number, *shape)
+                losses[chosen] = found.by_step(found.loss, *shape)[:, ends]
         certain = self.certain.sum()
         return losses + certain, means + certain, counts + self.structure.loans.defaulted.sum()
 
@@ -110,8 +118,8 @@ class PathPool(Pool):
         """The loans of a book that was sampled share its tail loss as they would on typical paths of it."""
         result, certain = np.zeros((len(self), len(ends))), np.outer(self.certain, weights.sum(axis=0))
         for path in np.unique(draws.member[weights.any(axis=1)]):
-            for _, found, _ in self._defaults(path):
-                own = found.losses.cumsum(axis=1)[:, ends] * weights[found.draw]
+            for chosen, found, _ in self._defaults(path):
+                own = found.loss[:, None] * (found.step[:, None] <= ends) * weights[chosen[found.draw]]
                 np.add.at(result, self.sample.rows[path, found.slot], own)
         if self.is_whole or not len(tail := draws.member[weights[:, -1] > 0]):
             return result + certain
@@ -139,12 +147,11 @@ class PathPool(Pool):
         for path, rows in enumerate(self.sample.rows):
             for chosen, found, _ in self._defaults(path):
                 steps = np.tile(np.where(self.structure.loans.defaulted, 0, last + 1), (len(chosen), 1))
-                losses, cells = (
-                    np.tile(self.certain, (len(chosen), 1)),
-                    (np.searchsorted(chosen, found.draw), rows[found.slot]),
+                losses, cells = np.tile(self.certain, (len(chosen), 1)), (found.draw, rows[found.slot])
+                steps[cells], losses[cells] = (
+                    np.minimum(found.step, last + 1),
+                    found.loss * (found.step <= last),
                 )
-                steps[cells] = np.minimum(found.counts.argmax(axis=1), last + 1)
-                losses[cells] = found.losses[:, : last + 1].sum(axis=1)
                 yield chosen, slice(0, len(self)), steps, losses
 
     def _defaults(self, path: int) -> Iterator[tuple[np.ndarray, _Defaults, np.ndarray]]:
@@ -165,29 +172,38 @@ class PathPool(Pool):
             normals = self.draws.normals[chosen]
             scale, factors = copula.scale(normals[:, -1]), copula.factors(normals)
             shift = factors[:, copula.sector * bool(copula.sectors)] * (np.sqrt(copula.correlation) / spread)
-            chances = [special.ndtr(np.outer(scale, thresholds[:, end]) - shift) for end in ends]
+            some = slice(-(-len(chosen) // _SPLIT_EVERY))
+            chances = (special.ndtr(np.outer(scale[some], thresholds[:, end]) - shift[some]) for end in ends)
             mean = np.column_stack([own @ cost for own, cost in zip(chances, costs.T, strict=True)])
-            whole = (
-                generator.random(shift.shape) < chances[-1]
-                if np.all(copies == 1)
-                else generator.binomial(copies, chances[-1])
-            )
-            draw, slot = np.nonzero(whole)
-            number = whole[draw, slot].astype(int)
-            by_step = np.diff(
-                special.ndtr(scale[draw, None] * thresholds[slot] - shift[draw, slot, None]), prepend=0.0
-            ).clip(0)
-            counts = generator.multinomial(number, by_step / by_step.sum(axis=1, keepdims=True))
+            draw, slot, step, number = _draw_defaults(thresholds, scale, shift, copies, generator)
             share = severity[slot]
             if self.severity.random:  # one draw, shrunk to the spread of the mean of so many
                 share = share + (self.severity.at(rows[slot], generator.random(len(slot))) - share) / np.sqrt(
                     number
                 )
-            yield (
-                chosen,
-                _Defaults(chosen[draw], slot, counts, counts * exposure[slot] * share[:, None]),
-                mean,
-            )
+            yield chosen, _Defaults(draw, slot, step, number, number * exposure[slot, step] * share), mean
+
+
+def _draw_defaults(
+    thresholds: np.ndarray,
+    scale: np.ndarray,
+    shift: np.ndarray,
+    copies: np.ndarray,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The first four fields of `_Defaults`. A default is a normal below scale * threshold - shift."""
+    if np.all(copies == 1):
+        latent = (generator.standard_normal(shift.shape, np.float32) + shift) / scale[:, None]
+        draw, slot = np.nonzero(latent < thresholds[:, -1])
+        step = np.sum(thresholds[slot] <= latent[draw, slot, None], axis=1)
+        return draw, slot, step, np.ones(len(step), int)
+    whole = generator.binomial(copies, special.ndtr(np.outer(scale, thresholds[:, -1]) - shift))
+    draw, slot = np.nonzero(whole)
+    by_step = special.ndtr(scale[draw, None] * thresholds[slot] - shift[draw, slot, None])
+    by_step = np.diff(by_step, prepend=0.0).clip(0)
+    counts = generator.multinomial(whole[draw, slot], by_step / by_step.sum(axis=1, keepdims=True))
+    row, step = np.nonzero(counts)
+    return draw[row], slot[row], step, counts[row, step]
 
 
 class PathLosses(LossDistribution):
@@ -221,8 +237,8 @@ class PathLosses(LossDistribution):
         noise = min(self._pool.sample.noise[self._last], self.path_losses.var())
         parts = {
             "economy": self.path_losses.var() - noise,
-            "remaining correlation": np.var(given_factors - self.path_losses[self._draws.member]),
-            "single names": np.var(self.losses - given_factors),
+            "remaining correlation": np.nanvar(given_factors - self.path_losses[self._draws.member]),
+            "single names": np.nanvar(self.losses - given_factors),
             "sampling of loans": noise,
         }
         return pd.Series(parts, name="share") / (sum(parts.values()) or np.inf)

@@ -26,6 +26,7 @@ from survflow.core import (
     map_causes,
 )
 from survflow.data import RowError, check_integer
+from survflow.flow import FlowSurvival
 from survflow.multistate import Future, MultiState
 from survflow.risk._book import Book, one_cause, wants_basel
 from survflow.risk._book_terms import book_copula, book_schedule, book_severity
@@ -34,17 +35,20 @@ from survflow.risk._forecast import Causes, Forecast, forecast_along, forecast_o
 from survflow.risk._late_hazards import continued_hazards
 from survflow.risk._pool import Pool
 from survflow.risk._premises import check_frozen, with_long_run
+from survflow.risk._sampled import SampledScenario
 from survflow.risk._scenario import Scenario
 from survflow.risk._scenario_lists import BASELINE
 from survflow.risk._schedule import Schedule, even_steps
 from survflow.risk._severity import Severity
 from survflow.risk._shocks import ShockedBook
+from survflow.risk._solved import hazard_solver
 from survflow.risk._states import ExitHazards, risk_model
 from survflow.runtime import row_slices
 
 _BLOCK_CELLS = 1 << 21  # loans x steps, forecast at once
 _MOST_ROWS, _FEWEST_ROWS = 1 << 14, 1 << 7
 _FEW_LOANS = 2048
+_FEW_TIMES, _WORTH_COMPILING = 24, 2000
 _USUAL_FITS = 100
 
 # A cache of one block's hazards under today's covariates, by a hash of the ages asked about.
@@ -135,9 +139,17 @@ class TermStructure:
         hazards = continued_hazards if self.causes.jumps else cause_hazards
         exits = self._exit_hazards(fits, answers) if isinstance(self.model, MultiState) else None
 
+        # Along a path each row is asked about a few times only, and there are many such rows.
+        direct = isinstance(self.model, FlowSurvival) and not (self.causes.jumps or fits)
+        many = len(self.loans) * len(self.loans.covariate_changes) >= _WORTH_COMPILING
+        many |= isinstance(self.scenario, SampledScenario)
+        solve = hazard_solver(self.model.to_jax()) if direct and many else None
+
         def ask(rows: slice | np.ndarray, X: pd.DataFrame, ages: np.ndarray) -> Iterable[np.ndarray]:
             if exits is not None:
                 return exits.at(rows, ages)
+            if solve is not None and ages.shape[1] <= _FEW_TIMES:
+                return [solve(self.model.encode(X), ages)]
             if fits is not None:
                 return (hazards(d, ages) for d in self.model.posterior_distributions(X, fits))
             if answers is None or self.loans.known or self.loans.following:

@@ -188,7 +188,7 @@ def test_causes_are_fitted_apart_and_survive_saving(tmp_path):
         *(m.predict_distribution(X).incidence([1], "default") for m in (loaded, model))
     )
     assert loaded.convergence_ == model.convergence_
-    with pytest.raises(sf.InputError, match="Unknown cause.*Use one of 'default', 'paid'"):
+    with pytest.raises(sf.InputError, match=r"Unknown cause.*Use one of 'default', 'paid'"):
         model.component("a", GRID)
 
 
