@@ -1,11 +1,18 @@
-"""For MkDocs: the README is the home page, and a link to a file outside docs/ becomes that file's name."""
+"""For MkDocs: the README is the home page, and the flags' page is made from --help.
 
+A link to a file outside docs/ becomes that file's name.
+"""
+
+import contextlib
+import io
 import posixpath
 import re
 from pathlib import Path
 
 from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
+
+from survflow.cli import commands, main
 
 ROOT = Path(__file__).parents[1]
 LINK = re.compile(r"(?<!!)\[([^\]]+)\]\((\.\./[^)#]+)[^)]*\)")
@@ -14,7 +21,14 @@ LINK = re.compile(r"(?<!!)\[([^\]]+)\]\((\.\./[^)#]+)[^)]*\)")
 def on_files(files, config):
     readme = re.sub(r"\]\((?!http|docs/|#)", "](../", (ROOT / "README.md").read_text("utf-8"))
     files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    files.append(File.generated(config, "flags.md", content="# Flags\n" + "".join(map(_help, commands()))))
     return files
+
+
+def _help(command):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        main([command, "--help"])
+    return f"\n## survflow {command}\n\n```text\n{printed.getvalue()}```\n"
 
 
 def on_page_markdown(markdown, page, **_):

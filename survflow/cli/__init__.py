@@ -25,6 +25,6 @@ Every module here whose name has no underscore in front is a command. Its docstr
 Import JAX, and what imports it, inside `run` or through `sf.<package>`, so that help is instant.
 '''
 
-from survflow.cli._main import main
+from survflow.cli._main import commands, main
 
-__all__ = ["main"]
+__all__ = ["commands", "main"]

@@ -1,3 +1,4 @@
+import importlib
 import re
 import subprocess
 import sys
@@ -7,9 +8,8 @@ from typing import Any, Literal
 import pytest
 
 from survflow import InputError
-from survflow.cli import ecl, main, stress
+from survflow.cli import commands, ecl, main, stress
 from survflow.cli._flags import parse
-from survflow.cli._main import commands
 from survflow.cli._options import OutcomeOptions
 from survflow.cli._section import Positional, Section
 
@@ -88,15 +88,16 @@ def test_every_command_has_help(capsys):
         assert "--config" in capsys.readouterr().out
 
 
-def test_the_reference_names_every_command_and_flag(capsys):
-    docs = Path(__file__).parents[2] / "docs"
-    reference = "".join(page.read_text() for page in [docs / "commands.md", *docs.glob("commands/*.md")])
-    documented, flags = set(re.findall(r"--(?:no-)?([a-z][a-z-]*)", reference)), {"help"}
+def test_the_manual_names_every_command_and_only_real_flags(capsys):
+    docs, flags = Path(__file__).parents[2] / "docs", {"help"}
     for name in commands():
-        assert f"`{name}" in reference or f"# survflow {name}" in reference
+        assert f"`{name}" in (docs / "commands.md").read_text("utf-8")
         main([name, "--help"])
         flags |= set(re.findall(r"^  --([a-z][a-z-]*)", capsys.readouterr().out, re.MULTILINE))
-    assert flags == documented
+        options = importlib.import_module(f"survflow.cli.{name}").Options
+        assert [key for key, field in options.model_fields.items() if not field.description] == []
+    guides = "".join(page.read_text("utf-8") for page in docs.glob("*.md") if page.stem != "figures")
+    assert set(re.findall(r"`--(?:no-)?([a-z][a-z-]*)", guides)) <= flags
 
 
 def test_help_imports_no_jax():
