@@ -1,4 +1,4 @@
-"""Commands that several processes run together: their flags, and the report of each device's share."""
+"""Commands that several processes run together: their flags, their agreement, and each device's share."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ import hashlib
 import os
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pydantic
 
-from survflow.cli._options import BaseOptions
+from survflow._errors import InputError, listing
+from survflow.cli._options import BaseOptions, inputs_of, macro_file_of, outputs_of
 from survflow.cli._output import say
 
 if TYPE_CHECKING:
@@ -38,28 +38,63 @@ class ProcessOptions(BaseOptions):
 
         return find_group(self.coordinator, self.processes, self.process_id)
 
+    def join_others(self, group: Group) -> None:
+        """Wait for the job's other processes, and make sure that they run this command too."""
+        from survflow.runtime import exchange, join, versions
+
+        join(group, self.wait_seconds)
+        with clean_stdout():
+            found = exchange({name: versions()[name] for name in ("survflow", "jax")})
+        if any(other != found[0] for other in found):
+            raise InputError(f"The job's processes have different versions: {found}. Install the same.")
+
 
 class DividedOptions(ProcessOptions):
     """What a command takes whose rows or draws are divided among the processes of a job."""
 
     def start_devices(self) -> None:
-        from survflow.runtime import join_to_divide, leave, take_tally
+        from survflow.runtime import take_tally
 
-        leave()
         take_tally()
         if group := self.group():
-            join_to_divide(group, self._task(with_outputs=group.from_srun), self.wait_seconds)
+            self.join_others(group)
+            self._compare(group.from_srun)
         super().start_devices()
 
-    def _task(self, with_outputs: bool) -> str:
-        """A digest of what this process was told to do, with the sizes of the files that it reads."""
-        described: list[Any] = [type(self).__module__]
-        for name, value in self:
-            is_output = name.rpartition("_")[2] in ("out", "report")
-            if name not in _OWN_TO_EACH and (with_outputs or not is_output):
-                is_input = isinstance(value, Path) and not is_output and value.is_file()
-                described.append((name, value, is_input and value.stat().st_size))
-        return hashlib.sha256(repr(described).encode()).hexdigest()
+    def _compare(self, from_srun: bool) -> None:
+        """The tasks of an srun need not share a task. Those that do must read the same bytes."""
+        from survflow.io import content_digest
+        from survflow.runtime import work_apart
+
+        outputs = outputs_of(self)
+        told = {name: repr(value) for name, value in self if name not in {*_OWN_TO_EACH, *outputs}}
+        if from_srun:
+            told |= {name: str(path.resolve()) for name, path in outputs.items()}
+        if differences(told | {"the command": type(self).__module__}):
+            if not from_srun:
+                raise InputError("The job's processes have different options. Give each the same.")
+            work_apart()
+            return
+        read = {str(path): content_digest(path) for path in inputs_of(self)}
+        if macro := macro_file_of(self):  # a model of the first releases reads it again
+            read["the model's macro table"] = content_digest(macro) if macro.is_file() else ""
+        refuse_unlike(read)
+
+
+def refuse_unlike(digests: dict[str, str]) -> None:
+    if different := differences(digests):
+        raise InputError(
+            f"The job's processes see different contents in {listing(different)}. Give each the same files, "
+            "or --processes 1 to let each work alone."
+        )
+
+
+def differences(own: dict[str, str]) -> list[str]:
+    """The keys whose values are not the same in every process. All must call it."""
+    from survflow.runtime import exchange
+
+    found = exchange({key: hashlib.sha256(ascii(value).encode()).hexdigest() for key, value in own.items()})
+    return [key for key in sorted(set().union(*found)) if len({other.get(key) for other in found}) > 1]
 
 
 def writes_results() -> bool:

@@ -18,13 +18,22 @@ from survflow._errors import InputError, SurvflowWarning, suggestion
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 0 for success, 2 for bad input."""
-    if argv is None:
-        # This process runs nothing else. Imports and JAX make many objects and little garbage, so collecting
-        # less often saves time.
-        gc.set_threshold(200_000)
-        atexit.register(gc.freeze)
+    if argv is not None:
+        return _status(argv)
+    # This process runs nothing else. Imports and JAX make many objects and little garbage, so collecting less
+    # often saves time.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    if (status := _status(sys.argv[1:])) and "jax" in sys.modules:
+        from survflow.runtime import give_up
+
+        give_up(status)
+    return status
+
+
+def _status(argv: Sequence[str]) -> int:
     try:
-        status = _dispatch([str(word) for word in (sys.argv[1:] if argv is None else argv)])
+        status = _dispatch([str(word) for word in argv])
         sys.stdout.flush()
     except SystemExit as stop:  # argparse after a command's help, or a fit that SIGTERM has stopped
         return int(stop.code or 0)

@@ -64,7 +64,7 @@ class BaseOptions(Section):
         require_device(self.device)
 
     def check_out(self) -> None:
-        for path in _outputs(self).values():
+        for path in outputs_of(self).values():
             check_writable(path)
 
     def refuse_unused(self, keys: Iterable[str], reason: str, remedy: str = "Leave it out.") -> None:
@@ -139,12 +139,10 @@ class FeatureOptions(FileOptions):
 
 def refuse_overwrites(options: Section, config: str | None) -> None:
     """Refuse to write a file that the command also reads, or writes for another flag."""
-    outputs = _outputs(options)
-    given = [value for name, value in options if name not in outputs] + ([Path(config)] if config else [])
-    inputs = [path for value in given for path in (value if isinstance(value, tuple) else [value])]
+    outputs = outputs_of(options)
     for name, path in outputs.items():
         others = [other for key, other in outputs.items() if key != name]
-        read = [each for each in inputs if isinstance(each, Path)]
+        read = inputs_of(options) + ([Path(config)] if config else [])
         if path.is_file():  # only then can it be a part of a folder or a pattern
             read += [part for each in read for part in _parts(each)]
         if any(_is_same(path, other) for other in (*others, *read)):
@@ -154,28 +152,30 @@ def refuse_overwrites(options: Section, config: str | None) -> None:
 
 def _spare_macro_file(options: Section) -> None:
     """Refuse to replace the macro table that the command's model was fitted with."""
-    model = getattr(options, "model", None)
-    existing = {name: path for name, path in _outputs(options).items() if path.is_file()}
-    if not (existing and isinstance(model, Path)):
-        return
+    existing = {name: path for name, path in outputs_of(options).items() if path.is_file()}
+    macro = macro_file_of(options) if existing else None
+    for name, path in existing.items():
+        if macro and _is_same(path, macro):
+            raise InputError(
+                f"--{name.replace('_', '-')} would overwrite {path}, the model's macro table. Name another "
+                "file."
+            )
 
+
+def macro_file_of(options: Section) -> Path | None:
     from survflow.runtime import load
 
+    model = getattr(options, "model", None)
     try:
-        fitted = load(model)
+        fitted: Any = load(model) if isinstance(model, Path) else None
     except InputError:  # the command says what is wrong with it
-        return
+        return None
     macro = (
         fitted.panel_.macro_file
         if hasattr(fitted, "panel_")
         else getattr(fitted, "outcome_columns_", {}).get("macro")
     )
-    for name, path in existing.items():
-        if macro and _is_same(path, Path(macro)):
-            raise InputError(
-                f"--{name.replace('_', '-')} would overwrite {path}, the model's macro table. Name another "
-                "file."
-            )
+    return Path(macro) if macro else None
 
 
 def _parts(source: Path) -> Iterator[Path]:
@@ -197,7 +197,21 @@ def check_folder(out: Path) -> None:
         raise InputError(f"{out} is a file, but this command writes a folder. Give another --out.")
 
 
-def _outputs(options: Section) -> dict[str, Path]:
+def outputs_of(options: Section) -> dict[str, Path]:
     return {
         name: path for name, path in options if isinstance(path, Path) and name.rpartition("_")[2] in _WRITTEN
     }
+
+
+def inputs_of(options: Section) -> list[Path]:
+    """Every file, folder or pattern that the options name for reading."""
+
+    def paths(value: object) -> list[Path]:
+        if isinstance(value, pydantic.BaseModel | dict):
+            value = list(dict(value).values())
+        if isinstance(value, tuple | list):
+            return [path for part in value for path in paths(part)]
+        return [value] if isinstance(value, Path) else []
+
+    outputs = outputs_of(options)
+    return paths([value for name, value in options if name not in outputs])

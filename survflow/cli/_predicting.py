@@ -53,7 +53,7 @@ class Predictions:
 
         Tasks go round the job's processes, and only process 0 gets the results.
         """
-        from survflow.runtime import on_each_device, receive_from, send_to_first, this_process
+        from survflow.runtime import exchange, on_each_device, this_process
 
         number, total = this_process()
         tasks = range(-(-len(self) // size) * repeats)
@@ -61,13 +61,17 @@ class Predictions:
         warnings.filterwarnings("ignore", ".* has levels not seen in training")
         own = tasks[number::total]
         results = on_each_device(self._prepared(work, own, size, repeats), len(own))
-        if number > 0:
-            for block, notes in results:
-                send_to_first([_as_bytes(block), dict(notes)])
-        for task in tasks if number == 0 else ():
-            block, notes = receive_from(task % total) if task % total else next(results)
-            self.notes.update(notes)
-            yield _from_bytes(block) if task % total else block
+        for first in tasks[::total]:
+            if first + number in own:
+                block, notes = next(results)
+            sends = number > 0 and first + number in own
+            others = exchange([_as_bytes(block), dict(notes)] if sends else None)
+            if number == 0:
+                self.notes.update(notes)
+                yield block
+                for packed, counts in filter(None, others):
+                    self.notes.update(counts)
+                    yield _from_bytes(packed)
         warnings.simplefilter("always", SurvflowWarning)
         self.shares.extend(report_shares())
         if number == 0:

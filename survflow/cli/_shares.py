@@ -13,10 +13,11 @@ import pandas as pd
 
 from survflow._errors import InputError
 from survflow.cli._inputs import read_covariates
+from survflow.cli._job import differences
 from survflow.cli._training import TrainingData, TrainingOptions
 from survflow.data import as_labels
 from survflow.flow import began_whole, is_worth_sharing
-from survflow.io import PanelColumns, PanelTable, Table, dataset_table, open_dataset
+from survflow.io import PanelColumns, PanelTable, Table, content_digest, dataset_table, open_dataset
 from survflow.runtime import exchange, hash_data, own_rows
 
 
@@ -63,8 +64,7 @@ def _own_rows(options: TrainingOptions, checkpoint: Path | None) -> Table | None
     if for_other_formats or isinstance(options.columns(), PanelColumns):
         return None
     dataset = open_dataset(options.data)
-    layout = dataset and [len(dataset), dataset.schema.names]
-    if any(other != layout for other in exchange(layout)):
+    if differences({"table": content_digest(options.data) if dataset else ""}):
         raise InputError(
             "The processes see different tables. Give each the same, or if each has its own part of the "
             "rows, give --own-share."

@@ -14,7 +14,8 @@ import pydantic
 
 from survflow._errors import InputError, listing, warn
 from survflow.cli._inputs import load_model
-from survflow.cli._job import ProcessOptions, clean_stdout, writes_results
+from survflow.cli._job import ProcessOptions, clean_stdout, differences, refuse_unlike, writes_results
+from survflow.cli._options import inputs_of
 from survflow.cli._output import Result, format_table, say, write_json_lines
 from survflow.cli._section import Section
 from survflow.cli._training import TrainingData, TrainingOptions, build_model
@@ -51,7 +52,7 @@ class Options(TrainingOptions, JobOptions, ScriptOptions):
     """A file for the run's record and metrics, as JSON lines."""
 
     def start_devices(self) -> None:
-        from survflow.runtime import join_to_train, leave
+        from survflow.io import content_digest
 
         group = self.group()
         if self.checkpoint is None and (self.resume or "checkpoint_seconds" in self.model_fields_set):
@@ -63,9 +64,12 @@ class Options(TrainingOptions, JobOptions, ScriptOptions):
             self.refuse_unused(["validation", "callback", "warm_start"], f"with the {self.model} model")
         if self.model != "flow" and group:
             raise InputError(f"The {self.model} model fits in one process. Start one, or give --processes 1.")
-        leave()
         if group:
-            join_to_train(group, self.wait_seconds)
+            self.join_others(group)
+            if differences({"the command": __name__, "own_share": str(self.own_share)}):
+                raise InputError("The job's processes have different commands. Give each the same.")
+            # The training rows are compared as they are read, since each process may have its own.
+            refuse_unlike({str(path): content_digest(path) for path in inputs_of(self) if path != self.data})
         super().start_devices()
 
 

@@ -8,7 +8,7 @@ __all__ = ["read_panel", "read_table", "write_table"]
 
 if TYPE_CHECKING:  # Loaded on first use. Only `__all__` is public; the rest is for the other packages.
     from survflow.io._columns import OutcomeColumns, event_flags, read_subjects
-    from survflow.io._dataset import Dataset, open_dataset
+    from survflow.io._dataset import Dataset, content_digest, open_dataset
     from survflow.io._dated_table import as_dated_table, dated_column, dated_table
     from survflow.io._frames import read_table, table_of
     from survflow.io._frozen import PanelPaths

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import glob
+import hashlib
 import itertools
 import operator
 import os
@@ -53,6 +54,21 @@ def open_dataset(path: FilePath) -> Dataset | None:
         return Dataset(str(path), [_describe(os.fspath(path), "", {})])
     except InputError:
         return None  # the reader of whole files finds its format, or says what is wrong with it
+
+
+def content_digest(path: FilePath) -> str:
+    """SHA-256 of a file, or of the names and bytes of a dataset's files. Empty if there is nothing there."""
+    if is_dataset(path):
+        folder, names = _find_files(os.fspath(path))
+        return hashlib.sha256(
+            ascii([(name, content_digest(folder / name)) for name in names]).encode()
+        ).hexdigest()
+    if not os.path.exists(path):
+        return ""
+    if not os.path.isfile(path):
+        raise InputError(f"{path} is a pipe or a device, which a job cannot compare. Save it as a file.")
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 class Dataset:

@@ -41,16 +41,7 @@ if TYPE_CHECKING:
     from survflow.runtime._jax_threads import compiling_ahead
     from survflow.runtime._migrations import named_weights, restore_old_modules
     from survflow.runtime._model_file import load, save_model
-    from survflow.runtime._processes import (
-        exchange,
-        join_job,
-        join_to_divide,
-        join_to_train,
-        leave,
-        receive_from,
-        send_to_first,
-        this_process,
-    )
+    from survflow.runtime._processes import exchange, give_up, join, join_job, this_process, work_apart
     from survflow.runtime._progress import progress
     from survflow.runtime._pytrees import leaves_by_name
     from survflow.runtime._record import hash_data, run_record, versions

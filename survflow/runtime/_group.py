@@ -1,22 +1,21 @@
-"""Which processes make up a job, and which cards each takes, from flags or from SLURM's variables."""
+"""Which processes make up a job, and which cards each takes, from flags or from `srun`."""
 
 import os
-import re
+import platform
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from survflow._errors import InputError, warn
 
-_LOOPBACK = ("localhost:", "127.", "[::1]:")
 _FIRST_PORT, _PORTS = 61440, 4096  # above those that Linux hands out by itself
 
 
 class Group(NamedTuple):
-    coordinator: str  # HOST:PORT of process 0
+    coordinator: str | None  # HOST:PORT of process 0, or None for JAX to find under SLURM
     processes: int
     process_id: int
     cards: list[int]  # empty for every visible one
-    listens_on: str | None  # HOST:PORT, or None for every interface
+    listens_on: str  # HOST:PORT, for process 0
     from_srun: bool = False  # found, rather than asked for
 
 
@@ -37,33 +36,32 @@ def find_group(
             "here, so this process works alone. To use them all, start the command with srun."
         )
         return None
+    own_address = coordinator
     if tasks > 1 and processes in (None, tasks) and process_id is None:
-        processes, process_id = tasks, int(environment["SLURM_PROCID"])
-        coordinator, cards = coordinator or _slurm_coordinator(environment), _slurm_cards(environment)
-    if coordinator is None or processes is None or process_id is None:
+        processes, process_id, cards = tasks, int(environment["SLURM_PROCID"]), _slurm_cards(environment)
+        coordinator = coordinator or environment.get("JAX_COORDINATOR_ADDRESS")
+        own_address = coordinator or _slurm_address(environment)
+        if environment["SLURM_STEP_NUM_NODES"] == "1":
+            coordinator = own_address
+    if own_address is None or processes is None or process_id is None:
         raise InputError("Give --coordinator, --processes and --process-id together, or start it with srun.")
     if not 0 <= process_id < processes:
         raise InputError(f"--process-id counts from 0, so it must be below --processes, {processes}.")
-    host, _, port = coordinator.rpartition(":")
+    host, _, port = own_address.rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 65536):
-        raise InputError(f"--coordinator must be HOST:PORT, as in node1:7700, not {coordinator!r}.")
-    # A group on one host has no need to listen on every interface.
-    bind = (
-        coordinator if coordinator.startswith(_LOOPBACK) else environment.get("JAX_COORDINATOR_BIND_ADDRESS")
-    )
-    return Group(coordinator, processes, process_id, cards, bind, from_srun)
+        raise InputError(f"--coordinator must be HOST:PORT, as in node1:7700, not {own_address!r}.")
+    # JAX by itself would listen on every interface.
+    listens_on = environment.get("JAX_COORDINATOR_BIND_ADDRESS", own_address)
+    return Group(coordinator, processes, process_id, cards, listens_on, from_srun)
 
 
-def _slurm_coordinator(environment: Mapping[str, str]) -> str:
-    if address := environment.get("JAX_COORDINATOR_ADDRESS"):
-        return address
-    # Steps of one job may run side by side, so each has its own port.
+def _slurm_address(environment: Mapping[str, str]) -> str:
+    """This task's node, and a port of the step's own: steps of one job may run side by side."""
     step = int(environment["SLURM_JOB_ID"]) + 61 * int(environment.get("SLURM_STEP_ID", 0))
     port = environment.get("JAX_COORDINATOR_PORT") or _FIRST_PORT + step % _PORTS
-    if int(environment["SLURM_STEP_NUM_NODES"]) == 1:
+    if environment["SLURM_STEP_NUM_NODES"] == "1":
         return f"127.0.0.1:{port}"
-    first_of_each_range = re.sub(r"\[(\d+)[^\]]*\]", r"\1", environment["SLURM_STEP_NODELIST"])
-    return f"{first_of_each_range.partition(',')[0]}:{port}"
+    return f"{environment.get('SLURMD_NODENAME') or platform.node()}:{port}"
 
 
 def _slurm_cards(environment: Mapping[str, str]) -> list[int]:

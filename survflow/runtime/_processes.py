@@ -1,25 +1,34 @@
-"""The processes of one job: joining them, and what they tell each other."""
+"""The processes of one job: joining them through `jax.distributed`, and what they tell each other."""
 
 import atexit
-import contextlib
+import math
 import numbers
 import os
+import signal
 import socket
 import sys
-from typing import Any, NamedTuple
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from survflow._errors import InputError, warn
-from survflow.runtime._blocks import bucket
 from survflow.runtime._group import Group, find_group
-from survflow.runtime._links import Link, close, meet, pack, unpack
-from survflow.runtime._waiting import WaitedTooLong
+from survflow.runtime._messages import gather, pack, unpack
+from survflow.runtime._waiting import Wait
+
+T = TypeVar("T")
 
 WAIT_SECONDS = 600.0
-_SECONDS_FOR_UNASKED_GROUP = 60.0
-_SECONDS_TO_LEAVE = 60  # how long JAX lets a process that has ended wait for the others
+_SECONDS_TO_FAIL = 10  # how long a process that has failed waits for the others to fail too
+_SLOW = "If it is only slow, raise --wait-seconds."
+_ABSENT = (
+    "Check that every process was started, and can reach process 0 there. "
+    f"For tasks of srun that work apart, give --processes 1. {_SLOW}"
+)
 
 
 class Process(NamedTuple):
@@ -29,8 +38,8 @@ class Process(NamedTuple):
     total: int
 
 
-_links: list[Link] = []
-_joined: Process | None = None
+_wait_seconds = WAIT_SECONDS
+_joined = False
 
 
 def join_job(
@@ -67,71 +76,78 @@ def join_job(
             raise InputError(f"{name} must be a whole number, not {value!r}.")
     if not (isinstance(wait_seconds, numbers.Real) and 0 < wait_seconds < np.inf):
         raise InputError(f"wait_seconds must be a positive number, not {wait_seconds!r}.")
-    if _joined is None and (group := find_group(coordinator, processes, process_id)):
-        join_to_train(group, wait_seconds)
-        atexit.register(_end_together)
+    if not _joined and (group := find_group(coordinator, processes, process_id)):
+        join(group, wait_seconds)
     return this_process()
 
 
-def join_to_train(group: Group, seconds: float = WAIT_SECONDS) -> None:
-    """Wait for the whole group, and then let JAX train on all its devices together."""
+def join(group: Group, seconds: float = WAIT_SECONDS) -> None:
+    """Wait for the whole group. A process joins once, and stays until it ends."""
+    global _joined, _wait_seconds
+    _wait_seconds = seconds
+    if _joined:
+        return
     if jax.distributed.is_initialized():
         raise InputError(
             "JAX has joined a job already. Call join_job in place of jax.distributed.initialize."
         )
-    if not _connect(group, "train", seconds, seconds):
-        raise InputError("Only some of the job's processes are training. Give each the same command.")
     if "SLURM_GPUS_PER_TASK" in os.environ and group.process_id == 0:
         warn(
             "--gpus-per-task hides each task's cards from the others on its node, which can make NCCL fail. "
             "Ask for --gpus-per-node instead."
         )
+    if "jax_mtls_cert_file" not in jax.config.values and any(
+        name.startswith("JAX_MTLS_") for name in os.environ
+    ):
+        raise InputError(
+            f"JAX {jax.__version__} has no mutual TLS, and would ignore the JAX_MTLS_ variables. Upgrade it, "
+            "or unset them."
+        )
+    if group.process_id == 0:
+        _check_address(group.listens_on)
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
-    try:
+    if group.coordinator is None:
+        os.environ["JAX_COORDINATOR_PORT"] = group.listens_on.rpartition(":")[2]
+
+    def initialize() -> None:
         jax.distributed.initialize(
             group.coordinator,
             int(group.processes),
             int(group.process_id),
             group.cards,
-            "deactivate",  # JAX's own search for a cluster may ask cloud services
+            "slurm" if group.coordinator is None else "deactivate",  # its open search asks cloud services
+            initialization_timeout=math.ceil(seconds) + 3 * _SECONDS_TO_FAIL,  # at which JAX aborts
+            shutdown_timeout_seconds=math.ceil(seconds),  # process 0 may well have more to do
             coordinator_bind_address=group.listens_on,
-            shutdown_timeout_seconds=_SECONDS_TO_LEAVE,
         )
-    except RuntimeError as error:
-        leave()
-        raise InputError(f"Cannot join the job: {error} Join before anything else uses JAX.") from None
-    atexit.register(leave)  # before JAX's own wait, so that the others learn at once that this one has ended
 
-
-def join_to_divide(group: Group, task: str, seconds: float = WAIT_SECONDS) -> None:
-    """Wait for the whole group, whose processes will each work on their own devices.
-
-    The tasks of an `srun` need not all be at the same `task`. If they are not, each works alone.
-    """
-    if group.cards:
-        jax.config.update("jax_cuda_visible_devices", ",".join(map(str, group.cards)))
-    if not group.from_srun:
-        if not _connect(group, task, seconds, seconds):
-            raise InputError("The job's processes have different options or files. Give each the same.")
-        return
+    atexit.register(_end_soon_after_an_exception)
+    place = group.coordinator or "the step's first node"
     try:
-        _connect(group, task, seconds, min(seconds, _SECONDS_FOR_UNASKED_GROUP))
-    except InputError:
-        warn("No other task of srun joined, so this one works alone. --processes 1 skips the wait.")
+        _awaited(initialize, f"all {group.processes} processes to join at {place}", _ABSENT)
+    except RuntimeError as error:
+        raise InputError(f"Cannot join the job: {error} Join before anything else uses JAX.") from None
+    _joined = True
 
 
-def leave() -> None:
-    """Close the links to the other processes, after which this one works alone."""
-    global _joined
-    close(_links)
-    _links.clear()
-    _joined = None
+def work_apart() -> None:
+    """Leave the job, and go on alone. All processes must call it."""
+    jax.distributed.shutdown()
+
+
+def give_up(status: int) -> None:
+    """End a failed process soon. JAX would keep it for the others, which may be waiting for it in turn."""
+    if jax.distributed.is_initialized():
+        sys.stderr.flush()
+        timer = threading.Timer(_SECONDS_TO_FAIL, os._exit, [status])
+        timer.daemon = True
+        timer.start()
 
 
 def this_process() -> Process:
-    if _joined is None and jax.distributed.is_initialized():
+    if jax.distributed.is_initialized():
         return Process(jax.process_index(), jax.process_count())
-    return _joined or Process(0, 1)
+    return Process(0, 1)
 
 
 def exchange(value: Any) -> list[Any]:
@@ -141,56 +157,49 @@ def exchange(value: Any) -> list[Any]:
     """
     if this_process().total == 1:
         return [value]
-    if _joined is None:
-        return _exchange_through_devices(pack(value))
-    if _joined.number > 0:
-        _links[0].send(pack(value))
-        return [unpack(_links[0].receive()) for _ in range(_joined.total)]
-    messages = [pack(value), *(bytes(link.receive()) for link in _links)]
-    for link in _links:
-        for message in messages:
-            link.send(message)
+    message = pack(value)
+    try:
+        messages = _awaited(lambda: gather(message), "the job's other processes", _SLOW)
+    except InputError:
+        raise
+    except (RuntimeError, ValueError) as error:  # XLA's errors come as either
+        cause = str(error).partition("\n")[0][-200:]
+        raise InputError(
+            f"Another process of the job has ended early, and its output says why ({cause})."
+        ) from None
     return [unpack(message) for message in messages]
 
 
-def send_to_first(value: Any) -> None:
-    """From any other process to process 0, which takes it with `receive_from`."""
-    _links[0].send(pack(value))
+def _awaited(work: Callable[[], T], awaited: str, remedy: str) -> T:
+    """JAX waits in silence and cannot be interrupted, so it does so in a thread."""
+    result, waiting = Future[T](), Wait(_wait_seconds, remedy)
+
+    def run() -> None:
+        try:
+            result.set_result(work())
+        except Exception as error:
+            result.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    while not wait([result], timeout=1).done:
+        waiting.go_on(awaited)
+    return result.result()
 
 
-def receive_from(number: int) -> Any:
-    return unpack(_links[number - 1].receive())
-
-
-def _connect(group: Group, task: str, seconds: float, meeting_seconds: float) -> bool:
-    global _joined
-    leave()
-    links = meet(group, task, seconds, meeting_seconds)
-    if links is not None:
-        _links.extend(links)
-        _joined = Process(int(group.process_id), int(group.processes))
-    return links is not None
-
-
-def _end_together() -> None:
-    """JAX aborts the whole job soon after one process ends, while process 0 may well have more to do."""
-    if hasattr(sys, "last_value"):  # the script has failed
-        return
-    for link in _links:
-        with contextlib.suppress(OSError):
-            link.connection.shutdown(socket.SHUT_WR)
+def _check_address(address: str) -> None:
+    """JAX crashes on an address that it cannot listen on."""
+    host, _, port = address.rpartition(":")
     try:
-        for link in _links:
-            link.wait_for_close()
-    except WaitedTooLong as error:
-        print(error, file=sys.stderr)
+        family, *_, place = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_STREAM)[0]
+        socket.create_server(place[:2], family=family).close()
+    except OSError as error:
+        raise InputError(
+            f"Process 0 cannot listen on {address}: {error.strerror}. Give another --coordinator, or set "
+            "JAX_COORDINATOR_BIND_ADDRESS."
+        ) from None
 
 
-def _exchange_through_devices(message: bytes) -> list[Any]:
-    """For a script that called `jax.distributed.initialize` itself, and so has no links."""
-    from jax.experimental.multihost_utils import process_allgather
-
-    with jax.transfer_guard("allow"):
-        sizes = process_allgather(np.int32(len(message)))
-        rows = process_allgather(np.frombuffer(message.ljust(bucket(int(sizes.max()), 1024)), np.uint8))
-    return [unpack(row[:size].tobytes()) for row, size in zip(rows, sizes, strict=True)]
+def _end_soon_after_an_exception() -> None:
+    """As `give_up`, for a script. No thread can be started this late."""
+    if hasattr(sys, "last_value") and not hasattr(sys, "ps1") and hasattr(signal, "alarm"):
+        signal.alarm(_SECONDS_TO_FAIL)

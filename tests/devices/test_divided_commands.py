@@ -1,9 +1,12 @@
 """`predict` and `sample` piece by piece, and the commands that divide their work among processes."""
 
 import json
+import os
+import shutil
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -12,17 +15,44 @@ import pytest
 import survflow as sf
 from survflow.cli import _pieces, main, predict, sample
 from survflow.risk import _term_structure
+from survflow.runtime import versions
 
 SMALL_PIECES = [(_pieces, "_ROWS_READ_WHOLE", 10), (predict, "BLOCK_ROWS", 64), (sample, "BLOCK_ROWS", 64)]
 SMALL_PIECES += [(_term_structure, "_MOST_ROWS", 256)]
-SECOND_PROCESS = """
+IN_A_JOB = """
 import json, sys
 from survflow.cli import _pieces, main, predict, sample
 from survflow.risk import _term_structure
 
 _pieces._ROWS_READ_WHOLE, predict.BLOCK_ROWS, sample.BLOCK_ROWS, _term_structure._MOST_ROWS = 10, 64, 64, 256
-print(json.dumps([main(words.split()) for words in sys.argv[1:]]))
+sys.exit(json.dumps([main(words.split()) for words in sys.argv[1:]]))
 """
+on_loopback = pytest.mark.skipif(
+    not socket.gethostbyname(socket.gethostname()).startswith("127."),
+    reason="CPU processes talk at the address of the host's name, which is not loopback here",
+)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
+def run_together(*jobs):
+    """The status, stdout and stderr of each (arguments of Python, folder, environment)."""
+    direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    how = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    processes = [
+        subprocess.Popen([sys.executable, *words], cwd=folder, env=direct | more, **how)
+        for words, folder, more in jobs
+    ]
+    try:
+        with ThreadPoolExecutor() as pool:
+            printed = list(pool.map(lambda process: process.communicate(timeout=600), processes))
+        return [(process.returncode, *texts) for process, texts in zip(processes, printed, strict=True)]
+    finally:
+        for process in processes:
+            process.kill()
 
 
 @pytest.fixture
@@ -65,7 +95,8 @@ def test_an_error_in_a_late_piece_names_its_file_and_leaves_no_output(book, monk
     assert not list(tmp_path.glob("*out.csv"))
 
 
-def test_two_processes_write_what_one_does(book, monkeypatch, capsys, tmp_path):
+@on_loopback
+def test_two_processes_write_what_one_does_and_refuse_unlike_inputs(book, monkeypatch, capsys, tmp_path):
     for change in SMALL_PIECES:
         monkeypatch.setattr(*change)
     commands = [
@@ -74,25 +105,61 @@ def test_two_processes_write_what_one_does(book, monkeypatch, capsys, tmp_path):
         "stress model.sf book --exposure 1 --lgd 0.5 --correlation 0.2 --horizons 12 --n 1000",
         "ecl model.sf book --exposure 1 --lgd 0.5 --year 12 --horizon 24",
     ]
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        job = f"--coordinator 127.0.0.1:{free.getsockname()[1]} --processes 2 --wait-seconds 120 --process-id"
-    others = [f"{words} {job} 1 --out never.csv" for words in [*commands, f"{commands[1]} --seed 1"]]
-    with subprocess.Popen([sys.executable, "-c", SECOND_PROCESS, *others], stdout=subprocess.PIPE) as second:
-        try:
-            for words in commands:
-                alone, together = (
-                    run(f"{words} {more}", capsys) for more in ("--out 1.csv", f"{job} 0 --out 2.csv")
-                )
-                assert (tmp_path / "1.csv").read_bytes() == (tmp_path / "2.csv").read_bytes()
-                assert alone.get("warnings") == together.get("warnings")
-                if words.startswith("stress"):
-                    assert [0.4 < device["share"] < 0.6 for device in together["devices"]] == [True] * 2
-            assert main(f"{commands[1]} {job} 0".split()) == 2
-            assert "different options" in capsys.readouterr().err
-            assert json.loads(second.communicate(timeout=600)[0]) == [0] * len(commands) + [2]
-        finally:
-            second.kill()
+    book.to_parquet("other", partition_cols=["half"], basename_template="{i}.parquet")
+    (tmp_path / "adverse.csv").write_text("Date,score\n2025 Q1,10\n2025 Q2,20\n")
+    second = shutil.copytree(tmp_path, tmp_path.with_name(f"{tmp_path.name}-second"))
+    (second / "adverse.csv").write_text("Date,score\n2025 Q1,90\n2025 Q2,20\n")
+    (second / "other/half=1").rename(second / "other/half=2")
+    unlike = [f"{commands[3]} --scenarios adverse.csv", "predict model.sf other", commands[1] + " --seed {}"]
+    job = f"--json --coordinator 127.0.0.1:{free_port()} --processes 2 --process-id"
+
+    def process(number):
+        lines = [
+            f"{words.format(number)} {job} {number} --out {k}.csv"
+            for k, words in enumerate(commands + unlike)
+        ]
+        return ["-c", IN_A_JOB, *lines], [tmp_path, second][number], {}
+
+    (_, out, errors), (_, _, others) = run_together(process(0), process(1))
+    for text in (errors, others):
+        assert text.endswith("[0, 0, 0, 0, 2, 2, 2]\n"), text
+        assert all(part in text for part in ("contents in 'adverse.csv'", "in 'other'", "different options"))
+    assert not list(second.glob("?.csv"))
+    for k, words in enumerate(commands):
+        together, end = json.JSONDecoder().raw_decode(out)
+        alone, out = run(f"{words} --out alone.csv", capsys), out[end:].lstrip()
+        assert (tmp_path / "alone.csv").read_bytes() == (tmp_path / f"{k}.csv").read_bytes()
+        assert alone.get("warnings") == together.get("warnings")
+        if words.startswith("stress"):
+            assert [0.4 < device["share"] < 0.6 for device in together["devices"]] == [True] * 2
+
+
+@on_loopback
+def test_a_dead_or_absent_peer_ends_the_job_and_unlike_tasks_of_srun_work_apart(book, tmp_path):
+    """Three jobs at once, since they mostly wait. JAX finds the last one's coordinator."""
+    words = ["-m", "survflow", "predict", "model.sf", "book.csv", "--times", "5", "--out"]
+    lone, short, port = (f"127.0.0.1:{free_port()}" for _ in range(3))
+    dies = "import os, survflow as sf; sf.join_job(%r, 2, 1); sf.runtime.exchange(%s); os._exit(9)"
+    dies = "import survflow.runtime; " + dies % (
+        short,
+        {name: versions()[name] for name in ("survflow", "jax")},
+    )
+    flags = "--processes 2 --process-id 0 --coordinator"
+    srun = {"JOB_ID": 1, "NTASKS": 2, "STEP_NUM_TASKS": 2, "STEP_NUM_NODES": 2, "LOCALID": 0}
+    srun = {f"SLURM_{name}": str(value) for name, value in srun.items()}
+    srun |= {"SLURM_STEP_NODELIST": "127.0.0.[1-2]", "SLURMD_NODENAME": "127.0.0.1"}
+    srun["JAX_COORDINATOR_PORT"] = port.partition(":")[2]
+    absent, dead, _, *tasks = run_together(
+        ([*words, "never.csv", *flags.split(), lone, "--wait-seconds", "1"], tmp_path, {}),
+        ([*words, "never.csv", *flags.split(), short], tmp_path, {}),
+        (["-c", dies], tmp_path, {}),
+        *(([*words, f"{k}.csv"], tmp_path, srun | {"SLURM_PROCID": k}) for k in "01"),
+    )
+    assert absent[0] and "Gave up waiting for all 2 processes to join" in absent[2]
+    assert dead[0] and "has ended early" in dead[2]
     assert not (tmp_path / "never.csv").exists()
+    assert [task[0] for task in tasks] == [0, 0], tasks
+    assert [len(pd.read_csv(f"{k}.csv")) for k in "01"] == [len(book)] * 2
 
 
 def test_bands_are_the_models_own_and_follow_the_age(book, data, capsys):

@@ -15,7 +15,7 @@ import pytest
 import survflow as sf
 from survflow.flow.training import _checkpoint, _pilot, _stream
 from survflow.flow.training._pilot import Pilot
-from survflow.runtime._links import pack, unpack
+from survflow.runtime._messages import pack, unpack
 from survflow.runtime._processes import Process
 
 
@@ -120,7 +120,7 @@ from survflow.flow.training import _pilot, _stream
 from survflow.io import Dataset
 
 _pilot.PILOT_ROWS, _stream._RUN_ROWS, read = 200, 8, Dataset.read
-Dataset.read = lambda self, rows: print("read", rows, file=sys.stderr) or read(self, rows)
+Dataset.read = lambda self, rows, *names: print("read", rows, file=sys.stderr) or read(self, rows, *names)
 sys.exit(main(sys.argv[1:]))
 """
 
