@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         warn_of_extrapolation,
     )
     from survflow.core._inputs import is_outcome, points_of, take_rows
+    from survflow.core._integrator import extrapolated, mean_survival, piece_chances
     from survflow.core._kernels import KERNELS, profile, spread, squared_distances
     from survflow.core._likelihood import distribution_log_likelihood, log_likelihood
     from survflow.core._neighbours import Neighbours, nearest

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from survflow.core._arguments import checked_times
 from survflow.core._distribution import Distribution
+from survflow.core._integrator import piece_chances
 from survflow.core._numerics import side_by_side
 from survflow.core._steps import Steps
 from survflow.data import Cause, Seed, as_seed
@@ -98,10 +99,6 @@ class CompetingRisks(FirstOf, Competing):
         return CompetingRisks(tuple(change(part, k) for k, part in enumerate(self.parts)), self.labels)
 
     def _incidence(self, times: np.ndarray, cause: int) -> np.ndarray:
-        """Between nodes, share the fall in survival by each cause's rise in cumulative hazard.
-
-        This is exact at a jump and of second order elsewhere, and the causes add up to one minus survival.
-        """
         last = times.max(axis=1, keepdims=True)
         nodes = np.minimum(self._nodes(np.zeros((len(self), 1))), last)
         grid = side_by_side(times, np.zeros((1, 1)), nodes[:, np.any((nodes > 0) & (nodes < last), axis=0)])
@@ -109,11 +106,8 @@ class CompetingRisks(FirstOf, Competing):
         grid = np.take_along_axis(grid, order, axis=1)
         places = np.argsort(order, axis=1)[:, : times.shape[1]]
         rises = [_rises(part._cumulative_hazard(grid)) for part in self.parts]
-        total = functools.reduce(np.add, rises)
-        falls = np.exp(total - np.cumsum(total, axis=1))
-        falls *= np.expm1(-total)
-        falls *= rises[cause] / np.maximum(total, 1e-300)
-        return 0.0 - np.take_along_axis(np.cumsum(falls, axis=1, out=falls), places, axis=1)
+        chances = piece_chances(rises[cause], functools.reduce(np.add, rises))[0]
+        return np.take_along_axis(np.cumsum(chances, axis=1), places, axis=1)
 
 
 def cause_hazards(distribution: Distribution, times: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.core import Distribution, SurvivalModel, Uncertain, cause_hazards
+from survflow.core import Distribution, SurvivalModel, Uncertain, cause_hazards, mean_survival
 from survflow.multistate._newcomers import Routes
 from survflow.multistate._past import Past, feature_names
 from survflow.runtime import saveable
@@ -125,4 +125,4 @@ def chances(rises: np.ndarray, ties: str | None = None) -> np.ndarray:
         alone = rises if ties == "breslow" else -xp.expm1(-rises)
         return alone / xp.maximum(xp.sum(alone, axis=-1, keepdims=True), 1.0)
     total = xp.sum(rises, axis=-1, keepdims=True)
-    return rises / xp.where(total > 0, total, 1.0) * -xp.expm1(-total)
+    return rises * mean_survival(xp.ones_like(total), xp.exp(-total), total)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from survflow.core import extrapolated, mean_survival
 from survflow.nn._arrays import namespace, pick, running
 from survflow.nn._effects import shifted, shifted_parts
 from survflow.nn._solve import Solver
@@ -103,24 +104,20 @@ def integral(
 ) -> Float[Array, "points rows"]:
     """From the first node to each time, the incidence of `cause`, or without one the area under the survival.
 
-    `cumulative` is 0 at the first node. Between two nodes the hazards are taken as constant on each half,
-    and again on the whole. Richardson's extrapolation of the two is of fourth order, and keeps the sum of
-    the causes' incidences at exactly one minus the survival.
+    `cumulative` is 0 at the first node.
     """
 
     xp = namespace(times)
 
     def rule(start: _Reached, stop: _Reached, width: Array) -> Array:
         rises = xp.maximum(stop.hazards - start.hazards, 0.0)
-        rise = rises.sum(axis=0)
-        small = rise < np.finfo(times.dtype).eps ** 0.25  # where a difference of survivals loses its digits
-        series = start.alive * (1 - xp.where(small, rise, 0.0) * (0.5 - xp.where(small, rise, 0.0) / 6))
-        mean_alive = xp.where(small, series, (start.alive - stop.alive) / xp.where(small, 1.0, rise))
-        return mean_alive * (width if cause is None else rises[cause])
+        return mean_survival(start.alive, stop.alive, rises.sum(axis=0)) * (
+            width if cause is None else rises[cause]
+        )
 
     def gain(start: _Reached, middle: _Reached, stop: _Reached, width: Array) -> Array:
         halves = rule(start, middle, width / 2) + rule(middle, stop, width / 2)
-        return xp.maximum(halves + (halves - rule(start, stop, width)) / 3, 0.0)
+        return extrapolated(halves, rule(start, stop, width))
 
     largest = np.finfo(times.dtype).max.item()
 

@@ -14,7 +14,15 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.core import Distribution, add_ages, cause_index, has_jumps
+from survflow.core import (
+    Distribution,
+    add_ages,
+    cause_index,
+    extrapolated,
+    has_jumps,
+    mean_survival,
+    piece_chances,
+)
 from survflow.data import Cause, level_text, refuse_rows
 from survflow.risk._schedule import Schedule, with_times
 from survflow.risk._shocks import ShockedBook
@@ -160,19 +168,15 @@ def _chances(rises: np.ndarray, kind: Causes) -> tuple[np.ndarray, np.ndarray]:
     `rises` are those of the cumulative hazards: (causes, names, steps, pieces).
     """
     own, total = rises[kind.position], rises.sum(axis=0)
-    spent = np.cumsum(total.reshape(len(total), -1), axis=1)
-    falls = np.exp(total - spent.reshape(total.shape)) * -np.expm1(-total)
-    survival = np.exp(-spent.reshape(total.shape)[..., -1])
-    if len(rises) == 1:
-        return falls, survival
-    chances = falls * (own / np.maximum(total, 1e-300))
-    if not kind.jumps:
-        # Sharing a fall by the causes' rises is exact at a jump, and of second order on a smooth curve.
-        # Comparing two halves with their whole step removes that order (Richardson's extrapolation).
-        halves, fall, rise, of_all = (each[..., 0] + each[..., 1] for each in (chances, falls, own, total))
-        better = np.minimum((4 * halves - fall * (rise / np.maximum(of_all, 1e-300))) / 3, fall)
-        chances *= (np.maximum(better, 0.0) / np.maximum(halves, 1e-300))[..., None]
-    return chances, survival
+    flat = piece_chances(own.reshape(len(own), -1), total.reshape(len(own), -1))
+    chances, before, after = (each.reshape(own.shape) for each in flat)
+    before, after = before[..., 0], after[..., -1]
+    if len(rises) > 1 and not kind.jumps:
+        halves, rise, of_all = (each[..., 0] + each[..., 1] for each in (chances, own, total))
+        mean = mean_survival(before, after, of_all)
+        better = np.minimum(extrapolated(halves, rise * mean), of_all * mean)
+        chances *= (better / np.maximum(halves, 1e-300))[..., None]
+    return chances, after
 
 
 def _by_step(schedule: Schedule, edges: np.ndarray, chances: np.ndarray, losses: np.ndarray) -> Forecast:

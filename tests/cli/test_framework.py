@@ -96,7 +96,9 @@ def test_the_manual_names_every_command_and_only_real_flags(capsys):
         flags |= set(re.findall(r"^  --([a-z][a-z-]*)", capsys.readouterr().out, re.MULTILINE))
         options = importlib.import_module(f"survflow.cli.{name}").Options
         assert [key for key, field in options.model_fields.items() if not field.description] == []
-    guides = "".join(page.read_text("utf-8") for page in docs.glob("*.md") if page.stem != "figures")
+    guides = "".join(
+        page.read_text("utf-8") for page in docs.glob("*.md") if page.stem != "devices"
+    )  # it has SLURM's
     assert set(re.findall(r"`--(?:no-)?([a-z][a-z-]*)", guides)) <= flags
 
 
