@@ -19,13 +19,19 @@ from survflow.cli._section import Positional
 if TYPE_CHECKING:
     from survflow.core import SurvivalModel
     from survflow.io import Table
+    from survflow.multistate import MultiState
     from survflow.risk import Book, BookReader, Scenario
 
 _NUMERIC = ("exposure", "lgd", "age", "term", "interest_rate", "discount_rate", "correlation")
 _AS_GIVEN = (
     *("lgd_sd", "year", "cause", "dof", "sector", "sector_correlation", "asset_class"),
-    *("segment", "id", "stage", "follows_balance", "hold"),
+    *("segment", "id", "stage", "follows_balance", "hold", "state", "arrears"),
 )
+
+
+def _listed(given: object) -> list[str]:
+    """A config may give one label or several, as text or as numbers."""
+    return [str(item) for item in (given if isinstance(given, list | tuple) else [given])]
 
 
 class BookOptions(FileOptions):
@@ -53,8 +59,12 @@ class BookOptions(FileOptions):
     """The annual rate at which losses are discounted, or a column. By default, for ecl, each loan's own."""
     year: float | None = None
     """The length of a year in the model's unit of time, such as 12. A fit to a panel knows it."""
-    cause: str | None = None
-    """Which of the model's competing causes is default, if none has that name."""
+    cause: Annotated[tuple[str, ...], pydantic.BeforeValidator(_listed)] = ()
+    """Which of the model's causes is default, or which of its states are, if none has that name."""
+    state: str | None = None
+    """For a model of states, the column of today's states. By default, the one that it was fitted with."""
+    arrears: Annotated[tuple[str, ...], pydantic.BeforeValidator(_listed)] = ()
+    """The states, such as 30 days past due, in which a loan is in stage 2 at least."""
     segment: str | None = None
     """The column of segments."""
     id: str | None = None
@@ -68,7 +78,7 @@ class BookOptions(FileOptions):
     carry_forward: pydantic.NonNegativeInt | None = None
     """Keep a panel's loans whose rows stop, with no closing status, up to this many periods before today."""
     keep_defaults: bool | None = None
-    """Whether a loan is owed after its default. By default it is, unless the panel ends every loan there."""
+    """Whether a loan is owed after its default. By default, the panel's rows and balances tell."""
     today: Annotated[str, pydantic.BeforeValidator(str)] | None = None  # TOML has dates of its own
     """The date of the book, such as 2023Q4. By default, a panel's last date, or just before the scenarios."""
     history: Path | None = None
@@ -110,7 +120,7 @@ class BookFile:
     """A model, and the loans of a file that are still owed."""
 
     options: BookOptions
-    model: SurvivalModel
+    model: SurvivalModel | MultiState
     reader: BookReader
 
     @classmethod
@@ -122,13 +132,15 @@ class BookFile:
             raise InputError(
                 "Give --lgd, the loss given default, as in --lgd 0.45; or else --severity, but not both."
             )
-        model, table = load_model(options.model), options.read(options.book)
+        model, table = load_model(options.model, states=True), options.read(options.book)
         if (options.today or options.history) and not (options.dated_tables() or remembered_panel(model)):
             raise InputError(
                 "--today and --history are for dated scenario tables, or a model fitted on a panel. "
                 "Leave them out."
             )
         settings: dict[str, Any] = {key: getattr(options, key) for key in (*_NUMERIC, *_AS_GIVEN)}
+        if len(options.cause) < 2:
+            settings["cause"] = options.cause[0] if options.cause else None
         for key in _NUMERIC:
             if settings[key] is not None and settings[key] not in table:
                 with suppress(ValueError):

@@ -42,10 +42,16 @@ def _is_table(path: Path) -> bool:
         return False
 
 
-def load_model(path: Path, remedy: str = _MODEL_FIRST) -> Any:
-    """A saved model that answers with a `Distribution`."""
+def load_model(path: Path, remedy: str = _MODEL_FIRST, *, states: bool = False) -> Any:
+    """A saved model that answers with a `Distribution`, or with `states` also one with a `Process`."""
     model = load_saved(path, remedy)
-    if not hasattr(model, "predict_distribution"):
+    if hasattr(model, "predict_process"):
+        if not states:
+            raise InputError(
+                f"{path} holds a model of states, and this command is for the time to one event. Use "
+                "backtest, predict, sample, ecl or stress, or fit with --cause instead of --state."
+            )
+    elif not hasattr(model, "predict_distribution"):
         raise InputError(
             f"{path} holds a {type(model).__name__}, which is not a survival model. "
             "Give a file written by `survflow fit`."
@@ -58,8 +64,9 @@ def read_outcome(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """`y`, and the case weights if there are any."""
     from survflow.data import check_subjects
+    from survflow.io import outcome_labels
 
-    y, weights = options.columns(model).read(table, getattr(model, "causes_", ()))
+    y, weights = options.columns(model).read(table, outcome_labels(model))
     check_subjects(y)
     return y, weights
 

@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from survflow._errors import InputError, SurvflowWarning, listing
-from survflow.cli._inputs import load_model
 from survflow.cli._job import report_shares, writes_results
 from survflow.cli._output import Result, say
 from survflow.cli._prediction_options import PredictionOptions
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from survflow.cli._pieces import Piece
+    from survflow.core import SurvivalModel
 
     Work = Callable[[Piece, int], pd.DataFrame]
 
@@ -34,11 +34,12 @@ _MOST_NEW_LABELS = 100
 class Predictions:
     """A model and a table. Numbered tasks make the output, and give the same whoever runs them."""
 
-    def __init__(self, options: PredictionOptions) -> None:
+    def __init__(self, options: PredictionOptions, model: SurvivalModel) -> None:
         from survflow.cli._pieces import open_source
         from survflow.io import remembered_panel
 
-        self.model = load_model(options.model)
+        options.refuse_unused(["state", "incidence"], "unless the model was fitted with --state")
+        self.model = model
         self.source = open_source(options, self.model)
         if remembered_panel(self.model) and not (options.age or options.path):
             say(age_note(self.source.is_seasoned))

@@ -43,6 +43,8 @@ class PredictionOptions(SeasonedOptions, DividedOptions):
     """A table with the model's covariates, or a folder or pattern of Parquet files."""
     id: tuple[str, ...] = ()
     """Columns to carry through to the output, unchanged."""
+    state: str | None = None
+    """For a model of states, the column of today's states, or one for all. Each row is then a subject."""
     path: str | None = None
     """For covariates that change: the column of times from which each row holds. One --id is one path."""
     path_clock: Literal["age", "today"] | None = None

@@ -14,7 +14,7 @@ import pydantic
 from survflow._errors import InputError, listing, suggestion
 from survflow.cli._inputs import read_covariates
 from survflow.cli._options import FeatureOptions, OutcomeOptions
-from survflow.cli._section import Positional, split_list
+from survflow.cli._section import Positional, Section, split_list
 
 if TYPE_CHECKING:
     import numpy as np
@@ -29,10 +29,22 @@ MODELS = {
     "cox": "hazards.Cox",
     "backfitting": "hazards.SmoothBackfitting",
     "forest": "trees.SurvivalForest",
+    "aalen-johansen": "censoring.AalenJohansen",
 }
 
 
-class TrainingOptions(OutcomeOptions, FeatureOptions):
+class StateOptions(Section):
+    """Moves between states (with --state)"""
+
+    moves: tuple[str, ...] = ()
+    """The moves that can happen, as in "well>ill,ill>dead". By default, those in the data."""
+    past: bool | None = None
+    """Whether the model reads each subject's earlier stays. By default only the flow does."""
+    clock: Literal["age", "state"] | None = None
+    """What the hazards' time counts. By default, the time in the state for the flow, and else the age."""
+
+
+class TrainingOptions(OutcomeOptions, FeatureOptions, StateOptions):
     data: Positional[Path]
     """The table to learn from: CSV, TSV, Parquet or xlsx, or a folder or pattern of Parquet files."""
     model: Literal[tuple(MODELS)] = "flow"  # type: ignore[valid-type]
@@ -57,7 +69,7 @@ class TrainingOptions(OutcomeOptions, FeatureOptions):
 
     @pydantic.model_validator(mode="after")
     def _pass_constraints_as_settings(self) -> Self:
-        signs = _signs(self.monotone, by_cause=bool(self.cause))
+        signs = _signs(self.monotone, by_cause=bool(self.cause or self.state))
         settings = {"monotone": signs, "linear": list(self.linear), "strata": list(self.strata)}
         for name, value in (settings | {"formula": self.formula, "frailty": self.frailty}).items():
             if value and self.set.get(name, value) != value:
@@ -129,7 +141,8 @@ class TrainingData:
             raise InputError(
                 f"{table.source} has no events: every row is censored. Check how they are coded."
             )
-        X = read_covariates(table, options, y=y)
+        blind = options.model == "aalen-johansen"
+        X = table.frame([]) if blind else read_covariates(table, options, y=y)
         table.release()
         return cls(table, columns, X, y, weights, hash_data(X, y, weights))
 
@@ -149,15 +162,19 @@ class TrainingData:
         from survflow.io import PanelTable
         from survflow.runtime import run_record
 
-        strata = _strata(given := getattr(model, "strata", None), self.table)
+        inner = model.model if self.columns.state else model
+        strata = _strata(given := getattr(inner, "strata", None), self.table)
         if strata and (not isinstance(given, tuple) or len(strata) == len(given)):
-            model.set_params(strata=strata[0] if len(strata) == 1 else tuple(strata))
+            inner.set_params(strata=strata[0] if len(strata) == 1 else tuple(strata))
         with self.table.located():
             model.fit(self.X, self.y, sample_weight=self.weights, **how)
         model.outcome_columns_ = self.columns.given()
         if isinstance(self.table, PanelTable):
             self.table.training.attach(model, self.X, self.y, self.weights)
-        model.run_ = run_record(model.get_params(deep=False), self.sha256)
+        settings = inner.get_params(deep=False) | model.get_params(deep=False)
+        model.run_ = run_record(
+            {key: value for key, value in settings.items() if value is not inner}, self.sha256
+        )
         return model
 
 
@@ -191,6 +208,32 @@ def _strata(setting: Any, table: Table) -> list[str]:
 
 
 def build_model(options: TrainingOptions, verbose: bool = True) -> Any:
+    if not options.state:
+        options.refuse_unused(StateOptions.model_fields, "without --state")
+        if options.model == "aalen-johansen":
+            raise InputError("--model aalen-johansen is for moves between states. Name them with --state.")
+        return survival_model(options, verbose)
+    from survflow.multistate import MultiState, cause_label
+
+    model = survival_model(options.model_copy(update={"resolution": None, "period": None}), verbose)
+    if options.model == "aalen-johansen":
+        options.refuse_unused(
+            ["features", "categorical", "macro"], "with aalen-johansen, which has no covariates"
+        )
+    if signs := getattr(model, "monotone", None):
+        model.monotone = {
+            cause_label(key) if isinstance(own, dict) else key: own for key, own in signs.items()
+        }
+    moves = [tuple(state.strip() for state in re.split("-?>", move, maxsplit=1)) for move in options.moves]
+    if bad := [move for move in options.moves if ">" not in move]:
+        raise InputError(f'--moves takes pairs as "ORIGIN>DESTINATION", in quotes, not {bad[0]!r}.')
+    settings = {"moves": moves or None, **options.model_dump(include={"past", "clock", "resolution"})}
+    return MultiState(
+        model, **{key: as_setting(value) for key, value in settings.items() if value is not None}
+    )
+
+
+def survival_model(options: TrainingOptions, verbose: bool = True) -> Any:
     model = _default_model(options.model)
     known = model.get_params(deep=False)
     settings = {key.replace("-", "_"): as_setting(value) for key, value in options.set.items()}

@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pydantic
 
@@ -19,6 +19,9 @@ from survflow.cli._options import inputs_of
 from survflow.cli._output import Result, format_table, say, write_json_lines
 from survflow.cli._section import Section
 from survflow.cli._training import TrainingData, TrainingOptions, build_model
+
+if TYPE_CHECKING:
+    from survflow.multistate import MultiState
 
 
 class JobOptions(ProcessOptions):
@@ -58,6 +61,10 @@ class Options(TrainingOptions, JobOptions, ScriptOptions):
         if self.checkpoint is None and (self.resume or "checkpoint_seconds" in self.model_fields_set):
             flag = "--resume" if self.resume else "--checkpoint-seconds"
             raise InputError(f"{flag} needs --checkpoint. Name the checkpoint's file.")
+        if self.state:
+            self.refuse_unused(["checkpoint", "validation", "callback", "warm_start"], "with --state")
+            if group:
+                raise InputError("A model of states fits in one process. Start one, or give --processes 1.")
         if self.model != "flow" and self.checkpoint:
             raise InputError(f"The {self.model} model has no checkpoints. Leave --checkpoint out.")
         if self.model != "flow":
@@ -159,12 +166,22 @@ def _facts(model: Any, data: TrainingData) -> dict[str, Any]:
         **({"panel": data.table.describe()} if isinstance(data.table, PanelTable) else {}),
         "rows": counts["rows"],
         "events": counts["events"],
-        "causes": {cause: counts["cause", str(cause)] for cause in model.causes_},
+        "causes": {cause: counts["cause", str(cause)] for cause in getattr(model, "causes_", ())},
         "numeric": [column.name for column in columns if column.levels is None],
         "categorical": {column.name: len(column.levels) for column in columns if column.levels is not None},
         "follow_up": model.follow_up_,
         "resolution": getattr(model, "resolution_", None),
-        **_coefficients(model),
+        **(_states(model) if data.columns.state else _coefficients(model)),
+    }
+
+
+def _states(model: MultiState) -> dict[str, object]:
+    has_summary = model.schema_.columns and hasattr(model.model, "summary")
+    return {
+        "states": model.states_,
+        "moves": model.moves_table().reset_index().to_dict("records"),
+        "coefficients": model.summary().reset_index().to_dict("records") if has_summary else [],
+        "notes": [],
     }
 
 
@@ -202,6 +219,8 @@ def _describe(summary: dict[str, Any]) -> str:
         for kind in ("numeric", "categorical")
         if summary[kind]
     ]
+    if "moves" in summary:
+        lines += ["", format_table(summary["moves"])]
     if summary["coefficients"]:
         lines += ["", format_table(summary["coefficients"]), *summary["notes"], ""]
     return "\n".join([*lines, f"Saved {summary['out']}."])

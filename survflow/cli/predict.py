@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import pydantic
 
 from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow.cli._inputs import load_model
+from survflow.cli._job import writes_results
 from survflow.cli._options import Probability
 from survflow.cli._output import Result
 from survflow.cli._predicting import BLOCK_ROWS, Predictions, refuse_clashes
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
     from survflow.cli._pieces import Piece
     from survflow.core import Distribution
+    from survflow.multistate import MultiState
 
 Time = Annotated[float, pydantic.Field(ge=0)]
 
@@ -38,10 +41,15 @@ class Options(PredictionOptions):
     """Horizons up to which to give the mean time; inf for the whole mean."""
     band: Probability | None = None
     """Add credible bands of this level, such as 0.95, around the curves."""
+    incidence: tuple[str, ...] = ()
+    """For a model of states, those whose first passage to give. By default, any that is called default."""
 
 
 def run(options: Options) -> Result:
-    predictions, times = Predictions(options), list(dict.fromkeys(options.times))
+    model, times = load_model(options.model, states=True), list(dict.fromkeys(options.times))
+    if hasattr(model, "predict_process"):
+        return _of_states(options, model, times) if writes_results() else Result(None)
+    predictions = Predictions(options, model)
     if options.band and not hasattr(predictions.model, "credible_band"):
         raise InputError(
             f"A {type(predictions.model).__name__} has no credible bands. Leave out --band, or fit a flow, "
@@ -53,6 +61,18 @@ def run(options: Options) -> Result:
     text = f"Wrote {rows:,} rows to {options.out}." if options.out else ""
     summary = {"rows": rows, "times": times, "out": options.out}
     return predictions.result(summary, text, _blocks(predictions, times, options), rows)
+
+
+def _of_states(options: Options, model: MultiState, times: list[float]) -> Result:
+    from survflow.cli._processes import Futures
+    from survflow.multistate import named_default
+
+    options.refuse_unused(["quantiles", "median"], "with a model of states")
+    futures = Futures(options, model)
+    times = times or _round_times(model.follow_up_ - futures.today["age_today"].min())
+    table = futures.predictions(times, options.incidence or named_default(model), options.mean, options.band)
+    summary = {"rows": len(table), "times": times, "out": options.out, "columns": list(table.columns)}
+    return Result(summary, f"Wrote {len(table):,} rows to {options.out}." if options.out else "", table)
 
 
 def _blocks(predictions: Predictions, times: list[float], options: Options) -> Iterator[pd.DataFrame]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import pydantic
 
-from survflow._errors import ExtrapolationWarning, warn
+from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow.cli._inputs import load_model
+from survflow.cli._job import writes_results
 from survflow.cli._output import Result
 from survflow.cli._predicting import BLOCK_ROWS, Predictions, refuse_clashes
 from survflow.cli._prediction_options import PredictionOptions
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from survflow.cli._pieces import Piece
+    from survflow.multistate import MultiState
 
 _BLOCK_DRAWS = 1 << 19
 
@@ -26,16 +30,34 @@ class Options(PredictionOptions):
     seed: pydantic.NonNegativeInt = 0
     """The seed of the draws."""
     horizon: pydantic.PositiveFloat | None = None
-    """Censor the draws at this time, and add the column `event`."""
+    """Censor the draws at this time, and add the column `event`. A model of states needs it."""
 
 
 def run(options: Options) -> Result:
-    predictions = Predictions(options)
+    model = load_model(options.model, states=True)
+    if hasattr(model, "predict_process"):
+        return _of_states(options, model) if writes_results() else Result(None)
+    predictions = Predictions(options, model)
     refuse_clashes(predictions.source.id_names, ["draw", "time", "event", "cause"])
     rows = len(predictions)
     summary = {"rows": rows, "n": options.n, "seed": options.seed, "out": options.out}
     text = f"Wrote {rows * options.n:,} draws to {options.out}." if options.out else ""
     return predictions.result(summary, text, _blocks(predictions, options), rows * options.n)
+
+
+def _of_states(options: Options, model: MultiState) -> Result:
+    from survflow.cli._processes import Futures
+
+    if options.horizon is None:
+        raise InputError("A history may go on for ever. Give --horizon, the time at which to cut it off.")
+    futures = Futures(options, model)
+    blocks, histories = (
+        futures.samples(options.n, options.horizon, options.seed),
+        len(futures.today) * options.n,
+    )
+    summary = {"rows": len(futures.today), "n": options.n, "seed": options.seed, "out": options.out}
+    text = f"Wrote {histories:,} histories to {options.out}." if options.out else ""
+    return Result(summary, text, itertools.chain([next(blocks)], blocks), rows=histories)
 
 
 def _blocks(predictions: Predictions, options: Options) -> Iterator[pd.DataFrame]:

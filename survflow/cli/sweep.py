@@ -18,7 +18,7 @@ from survflow.cli import fit
 from survflow.cli._options import check_folder
 from survflow.cli._output import Result, format_table, say, write_json_lines
 from survflow.cli._section import Section
-from survflow.cli._training import TrainingData, TrainingOptions, build_model, check_settings
+from survflow.cli._training import TrainingData, TrainingOptions, build_model, check_settings, survival_model
 from survflow.runtime import atomic_write, temporary_folder
 
 
@@ -86,6 +86,11 @@ def run(options: Options) -> Result:
     }
     validation = CrossValidation(data.X, data.y, data.weights, metric=options.metric, **scoring)
     design = options.model_dump(include={"model", "set", "resolution"}) | scoring
+    design |= (
+        {"states": options.model_dump(include={"moves", "past", "clock"}, mode="json")}
+        if options.state
+        else {}
+    )
     sweep = Sweep(
         space,
         validation,
@@ -111,7 +116,8 @@ def run(options: Options) -> Result:
 
 
 def _defaults(options: Options) -> dict[str, Any]:
-    model = build_model(options)
+    build_model(options)
+    model = survival_model(options)
     check_settings(options.space, model, options.model)
     fixed = {*options.set, *(["resolution"] if options.resolution is not None else [])}
     if both := sorted(fixed & set(options.space)):

@@ -7,7 +7,14 @@ from survflow._exports import on_first_use
 __all__ = ["read_panel", "read_table", "write_table"]
 
 if TYPE_CHECKING:  # Loaded on first use. Only `__all__` is public; the rest is for the other packages.
-    from survflow.io._columns import OutcomeColumns, event_flags, read_subjects
+    from survflow.io._columns import (
+        OutcomeColumns,
+        event_flags,
+        outcome_labels,
+        read_states,
+        read_subjects,
+        subject_ids,
+    )
     from survflow.io._dataset import Dataset, content_digest, open_dataset
     from survflow.io._dated_table import as_dated_table, dated_column, dated_table
     from survflow.io._frames import read_table, table_of

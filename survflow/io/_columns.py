@@ -68,6 +68,7 @@ class OutcomeColumns(OutcomeFields):
             *(self._indicators(table).values() or self.cause),
         )
         others = () if answers_only else (self.start, self.entry, self.cutoff, self.subject, self.weight)
+        answers += (self.state,)
         return [table.find(name) for name in (*answers, *others) if name]
 
     def read(self, table: Table, causes: Sequence[Any] = ()) -> tuple[np.ndarray, np.ndarray | None]:
@@ -76,11 +77,13 @@ class OutcomeColumns(OutcomeFields):
         fields: dict[str, Any] = {}
         if self.event:
             fields["event"] = event_flags(table, self.event, self.event_value)
-        if self.cause:
+        if self.state:
+            fields = self.read_moves(table, causes, fields.get("event"))
+        elif self.cause:
             fields["cause"] = self.read_causes(table, causes)
             fields.setdefault("event", fields["cause"].astype(bool))
         if self.subject:
-            fields["subject"] = read_subjects(table, self.subject)
+            fields["subject"] = (subject_ids if self.state else read_subjects)(table, self.subject)
         roles = {
             "time": self.time or self.end,
             "entry": self.entry,
@@ -105,6 +108,11 @@ class OutcomeColumns(OutcomeFields):
         columns = f"{table.source} has {listing(table.names, 20)}."
         if bool(self.time) == bool(self.start):
             raise InputError(f"Give either --time, or --start and --end for columns of dates. {columns}")
+        if self.state and not (self.event or self.cause):
+            raise InputError(
+                "With --state, name the column of states entered with --cause, or of recurrent events with "
+                f"--event. For a panel of statuses, name its dates with --period. {columns}"
+            )
         if not (self.event or self.cause or self.upper):
             raise InputError(f"Say which rows had the event, with --event, --cause or --upper. {columns}")
 
@@ -178,6 +186,57 @@ class OutcomeColumns(OutcomeFields):
             causes = np.array([int(label or 0) for label in causes])
         return causes[labels.cat.codes]
 
+    def read_moves(
+        self, table: Table, known: Sequence[Any], event: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        """The `state`, `cause` and `event` of a table of stays."""
+        assert self.state
+        during = read_states(table, self.state, known)
+        if not self.cause:
+            assert event is not None
+            return {"state": during, "cause": np.where(event, during, ""), "event": event}
+        name, states = self.cause[0], pd.unique(during).tolist()
+        if self._indicators(table):
+            entered = self.read_causes(table, known)
+            return {"state": during, "cause": entered, "event": entered != "" if event is None else event}
+        labels = table.labels(name, [*states, *map(str, known)])
+        levels, codes = list(labels.cat.categories), labels.cat.codes.to_numpy()
+        blank = np.array([level == "0" or means_censored(level) for level in levels], bool)
+        is_state = np.isin(levels, states)
+        censored = _among(levels, self.censored_value) | (blank & ~is_state)
+        if not (self.censored_value or event is not None):
+            _refuse_doubtful_causes(
+                table, name, [one for one in levels if one not in map(str, (*states, *known))]
+            )
+            if (blank & is_state).any() and not (censored.any() or np.any(codes < 0)):
+                raise InputError(
+                    f"{table.source}: column {name!r} holds {listing(np.array(levels)[blank])}, which may be "
+                    "that state or a censoring. If it is a censoring, name it with --censored-value. If not, "
+                    "say which rows end in a move with --event."
+                )
+        absent = [
+            value for value in self.censored_value if value != "0" and not _among(levels, [value]).any()
+        ]
+        if absent and not known:
+            raise InputError(
+                f"{table.source}: column {name!r} holds {listing(levels)}, but not --censored-value "
+                f"{listing(absent)}. Name only values that it holds."
+            )
+        entered = np.where([*censored, True], "", [*levels, ""])[codes]
+        if event is None:
+            return {"state": during, "cause": entered, "event": entered != ""}
+        table.refuse(event & (entered == ""), name, "names no state for an event", "Give the state entered.")
+        return {"state": during, "cause": np.where(event, entered, ""), "event": event}
+
+    def last_states(self, table: Table, known: Sequence[Any]) -> np.ndarray:
+        """The state that each row leaves its subject in."""
+        assert self.state
+        if not (self.cause and (self.cause[0] in table or len(self.cause) > 1)):
+            return read_states(table, self.state, known)
+        event = event_flags(table, self.event, self.event_value) if self.event else None
+        moves = self.read_moves(table, known, event)
+        return np.where(moves["event"], moves["cause"], moves["state"])
+
     def _durations(
         self, table: Table, start: str, named: dict[str, str], happened: np.ndarray | None
     ) -> dict[str, np.ndarray]:
@@ -216,6 +275,25 @@ def read_subjects(table: Table, name: str) -> np.ndarray:
         codes = np.append(pd.factorize(stripped.where(~stripped.isin(["", "NA", "N/A", "."])))[0], -1)[codes]
     table.refuse(codes < 0, name, "is missing", "Give every row its subject's id.")
     return codes
+
+
+def subject_ids(table: Table, name: str) -> np.ndarray:
+    """Each row's own id, by which a history is told from another and joined to a loan."""
+    codes = read_subjects(table, name)
+    ids = table.ids(name).iloc[np.unique(codes, return_index=True)[1]].to_numpy()
+    return (ids if ids.dtype.kind in "iu" else np.char.strip(ids.astype(str)))[codes]
+
+
+def read_states(table: Table, name: str, known: Sequence[Any] = ()) -> np.ndarray:
+    """A column of states as text, spelt as in `known`."""
+    labels = table.labels(name, [str(label) for label in known])
+    table.refuse(labels.isna().to_numpy(), name, "is missing", "Give the state, or remove the row.")
+    return np.array(list(labels.cat.categories), str)[labels.cat.codes]
+
+
+def outcome_labels(model: object) -> Sequence[Any]:
+    """A fitted model's states or causes."""
+    return getattr(model, "states_", None) or getattr(model, "causes_", ())
 
 
 def event_flags(table: Table, name: str, values: Sequence[str], remedy: str | None = None) -> np.ndarray:

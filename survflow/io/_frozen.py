@@ -31,6 +31,39 @@ class Predictor(Protocol):
     def predict_distribution(self, X: pd.DataFrame, /) -> Curves: ...
 
 
+class Forecasts(Protocol):
+    """A fitted model's forecasts from the rows of a panel, beside what happened in them."""
+
+    causes: Sequence[Hashable]
+    events: list[np.ndarray]  # for each cause, the rows that end in it
+    ended: np.ndarray  # the rows after which nothing more can happen
+
+    def frozen(self, paths: PanelPaths, rows: np.ndarray, periods: int) -> np.ndarray:
+        """(causes, rows): the mean number of each event within some periods of the start of `rows`."""
+
+    def event_chances(self, X: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
+        """The chance of the event that each of `rows` ended in, had its covariates been `X`."""
+
+
+class FirstEvents:
+    """The `Forecasts` of a survival model."""
+
+    def __init__(self, model: Predictor, y: np.ndarray) -> None:
+        self._model, self._y, self.ended = model, y, y["event"]
+        labels = y["cause"] if "cause" in (y.dtype.names or ()) else None
+        self.causes: Sequence[Hashable] = [None] if labels is None else np.unique(labels[y["event"]]).tolist()
+        self.events = [y["event"] if cause is None else labels == cause for cause in self.causes]
+
+    def frozen(self, paths: PanelPaths, rows: np.ndarray, periods: int) -> np.ndarray:
+        return paths.frozen_chances(self._model, rows, periods, self.causes).sum(axis=2)
+
+    def event_chances(self, X: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
+        y = self._y[rows]
+        left = self._model.predict_distribution(X).given_survival(y["entry"])
+        chances = [left.incidence((y["time"] - y["entry"])[:, None], cause)[:, 0] for cause in self.causes]
+        return np.select([happened[rows] for happened in self.events], chances)
+
+
 @saveable("io.FreezingBias")
 @dataclasses.dataclass(frozen=True)
 class FreezingBias:
@@ -66,6 +99,7 @@ class PanelPaths:
     def of(
         cls, X: pd.DataFrame, entry: np.ndarray, time: np.ndarray, subject: np.ndarray, period: np.ndarray
     ) -> Self:
+        subject = pd.factorize(subject)[0]
         order, following = np.lexsort((period, subject)), np.full(len(X), -1)
         linked = (subject[order[1:]] == subject[order[:-1]]) & (np.diff(period[order]) == 1)
         following[order[:-1][linked]] = order[1:][linked]
@@ -87,16 +121,21 @@ class PanelPaths:
             found.append(following[found[-1]])
         return np.column_stack(found)
 
+    def covariates(self, rows: np.ndarray, later: int) -> pd.DataFrame:
+        """Those of `rows`, with the economy of some periods later."""
+        X = self.X.iloc[rows].reset_index(drop=True)
+        then = self.economy.iloc[self.period[rows] + later].reset_index(drop=True)
+        return pd.DataFrame({name: then.get(name, values) for name, values in X.items()}, X.index)
+
     def frozen_chances(
         self, model: Predictor, rows: np.ndarray, periods: int, causes: Sequence[Hashable]
     ) -> np.ndarray:
         """(causes, rows, periods): each cause's chance in each period, seen from the start of `rows`."""
-        X, step = self.X.iloc[rows].reset_index(drop=True), float(np.median(self.length))
+        step = float(np.median(self.length))
         chances, alive = np.zeros((len(causes), len(rows), periods)), np.ones(len(rows))
         for k in range(periods):
-            then = self.economy.iloc[self.period[rows] + k].reset_index(drop=True)
             with quietly():
-                table = pd.DataFrame({name: then.get(name, values) for name, values in X.items()}, X.index)
+                table = self.covariates(rows, k)
                 left = model.predict_distribution(table).given_survival(self.entry[rows] + k * step)
                 chances[:, :, k] = [alive * left.incidence([step], cause)[:, 0] for cause in causes]
                 alive = alive * (1 - left.incidence([step], None)[:, 0])
@@ -104,37 +143,29 @@ class PanelPaths:
 
 
 def freezing_biases(
-    model: Predictor,
-    X: pd.DataFrame,
-    y: np.ndarray,
-    weights: np.ndarray | None,
-    period: np.ndarray,
-    year: int,
+    forecasts: Forecasts, paths: PanelPaths, weights: np.ndarray | None, year: int
 ) -> tuple[FreezingBias, ...]:
     """Set frozen forecasts from a sample of rows against what happened in the next `year` of periods."""
-    paths = PanelPaths.of(X, y["entry"], y["time"], y["subject"], period)
-    periods = min(year, int(period.max()) + 1)
+    periods = min(year, int(paths.period.max()) + 1)
     if periods < 2 or not (changing := paths.changing()):
         return ()
-    labels = y["cause"] if "cause" in (y.dtype.names or ()) else None
-    causes = [None] if labels is None else np.unique(labels[y["event"]]).tolist()
-    events = [y["event"] if cause is None else labels == cause for cause in causes]
+    causes, events = forecasts.causes, forecasts.events
     starts, shares = _sample(paths, events, periods)
     shares = shares * (1.0 if weights is None else weights[starts])
     ahead, found = paths.ahead(starts, periods), []
-    chances = paths.frozen_chances(model, starts, periods, causes).sum(axis=2)
+    chances = forecasts.frozen(paths, starts, periods)
     for cause, happened, chance in zip(causes, events, chances, strict=True):
         safer = chance <= np.quantile(chance, _SAFER_SHARE, weights=shares, method="inverted_cdf")
         for group, chosen in (("all", slice(None)), ("safer", safer)):
             rows, share = ahead[chosen], shares[chosen]
             frozen, actual = (
                 float(np.average(chance[chosen], weights=share)),
-                _incidence(rows, share, happened, y["event"]),
+                incidence(rows, share, happened, forecasts.ended),
             )
             count = len(np.unique(rows[(rows >= 0) & happened[rows]]))
             gap = abs(np.log(max(frozen, 1e-12) / max(actual, 1e-12)))
             if count and gap > max(np.log(_WRONG[group]), 3 / np.sqrt(count)):
-                if columns := _to_blame(model, paths, ahead, happened, cause, changing):
+                if columns := _to_blame(forecasts, paths, ahead, happened, changing):
                     found.append(
                         FreezingBias("" if cause is None else str(cause), columns, frozen, actual, group)
                     )
@@ -146,7 +177,7 @@ def _sample(paths: PanelPaths, events: list[np.ndarray], periods: int) -> tuple[
     """Rows with a year ahead of them, and their weights. Each cause is rare, so its rows are a stratum."""
     stratum = np.append(np.select(events, np.arange(1, len(events) + 1), 0), 0)
     for _ in range(periods - 1):
-        stratum[:-1] = np.where(stratum[:-1] > 0, stratum[:-1], stratum[paths.following])
+        stratum[:-1] = np.maximum(stratum[:-1], stratum[paths.following])
     possible, generator = paths.period + periods <= paths.period.max() + 1, np.random.default_rng(0)
     pools = [np.flatnonzero(possible & (stratum[:-1] == k)) for k in range(len(events) + 1)]
     drawn = [generator.choice(pool, min(len(pool), _SAMPLED), replace=False) for pool in pools]
@@ -156,7 +187,7 @@ def _sample(paths: PanelPaths, events: list[np.ndarray], periods: int) -> tuple[
     return np.concatenate(drawn), np.concatenate(shares)
 
 
-def _incidence(ahead: np.ndarray, weights: np.ndarray, happened: np.ndarray, ended: np.ndarray) -> float:
+def incidence(ahead: np.ndarray, weights: np.ndarray, happened: np.ndarray, ended: np.ndarray) -> float:
     """Aalen and Johansen's estimate over the columns of `ahead`."""
     at_risk = np.maximum(weights @ (ahead >= 0), 1e-300)
     own, any_cause = (weights @ ((ahead >= 0) & flags[ahead]) / at_risk for flags in (happened, ended))
@@ -164,26 +195,21 @@ def _incidence(ahead: np.ndarray, weights: np.ndarray, happened: np.ndarray, end
 
 
 def _to_blame(
-    model: Predictor,
-    paths: PanelPaths,
-    ahead: np.ndarray,
-    happened: np.ndarray,
-    cause: Hashable,
-    names: list[str],
+    forecasts: Forecasts, paths: PanelPaths, ahead: np.ndarray, happened: np.ndarray, names: list[str]
 ) -> tuple[str, ...]:
     """The columns whose earlier values would have changed the chance of the events most."""
-    start, step = np.nonzero((ahead >= 0) & happened[ahead])
+    ahead = ahead[np.any((ahead >= 0) & happened[ahead], axis=1)]
+    start, step = np.nonzero((ahead >= 0) & np.any(forecasts.events, axis=0)[ahead])  # every move on the way
     before, rows = ahead[start, 0], ahead[start, step]
 
     def log_chances(X: pd.DataFrame) -> np.ndarray:
         with quietly():
-            left = model.predict_distribution(X).given_survival(paths.entry[rows])
-            return np.log(np.maximum(left.incidence(paths.length[rows, None], cause)[:, 0], 1e-12))
+            return np.log(np.maximum(forecasts.event_chances(X, rows), 1e-12))
 
     X = paths.X.iloc[rows]
     fitted = log_chances(X)
     stale = {name: log_chances(X.assign(**{name: paths.X[name].array[before]})) for name in names}
-    moves = pd.Series({name: np.abs(logs - fitted).mean() for name, logs in stale.items()})
+    moves = pd.Series({name: np.abs(logs - fitted).sum() / len(ahead) for name, logs in stale.items()})
     if moves.sum() < _LEAST_MOVE:
         return ()
     return tuple(moves[moves >= moves.max() / 3].sort_values(ascending=False).index)

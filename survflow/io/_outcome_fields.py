@@ -19,6 +19,9 @@ class OutcomeFields(pydantic.BaseModel, extra="forbid", use_attribute_docstrings
     """Competing risks: one column of causes, or an indicator column for each, as in default=D,prepaid=R."""
     censored_value: tuple[str, ...] = ()
     """The values of --cause that mean censored, besides 0 and an empty cell."""
+    state: str | None = None
+    """For moves between states, the column of states: during each row, whose --cause is the state that it
+    then enters; or in a panel, with no --cause, at each reporting date."""
     entry: str | None = None
     """The column of times after which rows were seen: delayed entry, or the start of (start, stop]."""
     upper: str | None = None

@@ -40,6 +40,7 @@ class Panel:
         weights: The case weights, (rows,), or None.
         period: Each row's reporting period, such as "2008-06" or "2008Q2".
         vintage: The year in which each row's subject began. None if the table gave its own intervals.
+        past: With `state`, the outcome of the rows before these, as `metrics.backtest` takes it.
     """
 
     X: pd.DataFrame
@@ -47,6 +48,7 @@ class Panel:
     weights: np.ndarray | None
     period: pd.Categorical
     vintage: pd.Categorical | None
+    past: np.ndarray
     _training: TrainingPanel
     _description: str
 
@@ -57,7 +59,7 @@ class Panel:
         way, with the same macro values. A model without a `resolution` is given the panel's period as one.
 
         Args:
-            model: A survival model. It is fitted in place.
+            model: A survival model, or for a panel of states a `MultiState`. It is fitted in place.
 
         Returns:
             The model, fitted.
@@ -88,6 +90,7 @@ def read_panel(
     age: str | None = None,
     event: str | None = None,
     cause: str | Mapping[str, str] | None = None,
+    state: str | None = None,
     features: Sequence[str] = (),
     drop: Sequence[str] = (),
     categorical: Sequence[str] = (),
@@ -114,6 +117,7 @@ def read_panel(
         age: Instead of `origination`, the column of ages at the reporting date. Time keeps its unit.
         event: The column that says whether the event happened.
         cause: Instead of `event`, a column of statuses, or an indicator column for each competing cause.
+        state: Instead of either, a column of statuses between which subjects move, for a `MultiState` model.
         features: The covariates; by default every other column. The joined columns are added to a list
             that names none of them.
         drop: Columns to leave out.
@@ -137,6 +141,7 @@ def read_panel(
         >>> model = panel.fit(sf.hazards.Cox())
     """
     flags = {"subject": subject, "period": period, "origination": origination, "age": age, "event": event}
+    flags["state"] = state
     flags |= {key: str(date) for key, date in (("since", since), ("until", until)) if date is not None}
     given: dict[str, Any] = {**settings, **flags, "every": every, "lag_covariates": lag_covariates}
     lists = {key: given.get(key) for key in ("event_value", "censored_value")}
@@ -154,7 +159,9 @@ def read_panel(
             names = _covariates(panel, _items(features), _items(drop))
             X = panel.frame(names, _items(categorical), limited=False)
     X.index = (source.axes[0] if hasattr(source, "axes") else pd.RangeIndex(len(table)))[panel.positions]
-    return Panel(X, panel.y, panel.weights, panel.period, panel.vintage, panel.training, panel.describe())
+    return Panel(
+        X, panel.y, panel.weights, panel.period, panel.vintage, panel.past(), panel.training, panel.describe()
+    )
 
 
 def open_source(source: FilePath | pd.DataFrame, reading: dict[str, Any], name: str = "the panel") -> Table:

@@ -77,8 +77,16 @@ class PanelColumns(OutcomeColumns, PanelFields):
             raise InputError(
                 f"A panel needs one of --origination and --age, or --time and --entry. {columns}"
             )
-        if not (self.event or self.cause):
-            raise InputError(f"Name the panel's column of statuses with --event or --cause. {columns}")
+        if not (self.event or self.cause or self.state):
+            raise InputError(
+                f"Name the panel's column of statuses with --event, --cause or --state. {columns}"
+            )
+        if self.state and not (self.entry or self.start):
+            for key in given.keys() & {"event", "event_value", "cause", "censored_value"}:
+                raise InputError(
+                    f"--state names each period's status, so --{key.replace('_', '-')} has no use. "
+                    "Leave it out."
+                )
         for key in ("upper", "cutoff", *(("entry", "end", "as_of") if self.origination or self.age else ())):
             if key in given:
                 raise InputError(f"--{key.replace('_', '-')} has no use with such a panel. Leave it out.")

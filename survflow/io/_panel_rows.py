@@ -8,11 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.io._columns import OutcomeColumns, event_flags, read_subjects
+from survflow.io._columns import OutcomeColumns, event_flags, read_states, read_subjects, subject_ids
 from survflow.io._histories import Histories
 from survflow.io._macro import Macro
 from survflow.io._panel_columns import PanelColumns
 from survflow.io._panel_record import read_times
+from survflow.io._panel_states import Moves, panel_moves
 from survflow.io._periods import MONTHS_IN, Dates, read_dates
 from survflow.io._table import Table
 
@@ -70,7 +71,7 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[object]) 
         fields["event"] = event_flags(table, columns.event, columns.event_value)
     if columns.cause:
         fields["cause"] = columns.read_causes(table, causes)
-    happened = fields["event" if columns.event else "cause"].astype(bool)
+    happened = fields.get("event", fields.get("cause", np.zeros(len(table)))).astype(bool)
     ended = histories.after(happened)
     if columns.origination:
         step = columns.step or 1.0
@@ -80,6 +81,13 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[object]) 
         year = columns.year or (12 / histories.months if dates.span else None)
         ages = read_times(table, name := columns.age or columns.time or "", year)
         step = histories.step_of(name, ages, ~ended, columns.step)
+    if columns.state:
+        moves = panel_moves(
+            histories, read_states(table, columns.state, causes), ages / step, not len(causes)
+        )
+        return _with_moves(
+            PanelRows(columns, table, dates, histories, {}, usable, notes, [], step, ages), moves
+        )
     # An event in the period of origination counts in the first whole period, as one at time 0 does.
     fields |= {"entry": histories.starts(ages, step), "time": np.where(ages > 0, ages, step)}
     if (new := usable & (ages <= 0) & ~happened).any():
@@ -100,3 +108,23 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[object]) 
             )
         cautions.append(message)
     return PanelRows(columns, table, dates, histories, fields, usable, notes, cautions, step, ages)
+
+
+def _with_moves(rows: PanelRows, moves: Moves) -> PanelRows:
+    assert rows.ages is not None and rows.step and rows.columns.subject
+    fields = moves.fields | {
+        "subject": subject_ids(rows.table, rows.columns.subject),
+        "entry": rows.histories.starts(rows.ages, rows.step),
+        "time": np.maximum(rows.ages, 0.0),
+    }
+    early = moves.usable & (rows.ages <= 0)
+    notes = [f"{early.sum():,} rows at age 0 or less have had no time at risk, and are left out."] * bool(
+        early.any()
+    )
+    return dataclasses.replace(
+        rows,
+        fields=fields,
+        usable=rows.usable & moves.usable & ~early,
+        notes=[*rows.notes, *moves.notes, *notes],
+        cautions=moves.cautions,
+    )

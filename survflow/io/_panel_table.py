@@ -13,14 +13,15 @@ import pyarrow as pa
 
 from survflow._errors import InputError, listing, warn
 from survflow.data import outcome
-from survflow.io._frozen import Predictor, freezing_biases
+from survflow.io._columns import outcome_labels
+from survflow.io._frozen import FirstEvents, PanelPaths, Predictor, freezing_biases
 from survflow.io._macro import Macro
 from survflow.io._panel_columns import PanelColumns, remembered_panel
 from survflow.io._panel_record import PanelRecord, macro_of
 from survflow.io._panel_rows import PanelRows, rows_at_risk
 from survflow.io._periods import MONTHS_IN, period_labels
 from survflow.io._table import Table
-from survflow.io._unexplained import unexplained_correlations
+from survflow.io._unexplained import unexplained_correlations, unexplained_in_cohorts
 
 if TYPE_CHECKING:
     from sklearn.pipeline import Pipeline
@@ -36,14 +37,18 @@ class TrainingPanel:
 
     def attach(self, model: object, X: pd.DataFrame, y: np.ndarray, weights: np.ndarray | None) -> None:
         """Give the fitted `model` its record, with what freezing the subjects' own covariates does to it."""
-        record = self.record
-        if predictor := _predictor(model) if {"subject", "entry"} <= set(y.dtype.names or ()) else None:
-            year = 12 // self.columns.months
-            record = dataclasses.replace(
-                record,
-                biases=freezing_biases(predictor, X, y, weights, self.period, year),
-                correlations=unexplained_correlations(predictor, X, y, weights, self.period, year),
-            )
+        record, year = self.record, 12 // self.columns.months
+        predictor, of_states = _predictor(model), getattr(model, "_on_panel", None)
+        if (predictor or of_states) and {"subject", "entry"} <= set(y.dtype.names or ()):
+            paths = PanelPaths.of(X, y["entry"], y["time"], y["subject"], self.period)
+            if of_states:
+                forecasts = of_states(y)
+                correlations = unexplained_in_cohorts(forecasts, paths, forecasts.state, weights, year)
+            elif predictor:
+                forecasts = FirstEvents(predictor, y)
+                correlations = unexplained_correlations(predictor, X, y, weights, self.period, year)
+            biases = freezing_biases(forecasts, paths, weights, year)
+            record = dataclasses.replace(record, biases=biases, correlations=correlations)
         for bias in record.biases:
             warn(f"{bias.describe()} Forecasts of that event beyond one period cannot be trusted.")
         settings = {key: value for key, value in self.columns.given().items() if key != "macro"}
@@ -87,6 +92,8 @@ class PanelTable(Table):
         )
 
         fields = {name: values[first if name == "entry" else last] for name, values in rows.fields.items()}
+        if "cause" in fields:
+            fields.setdefault("event", fields["cause"].astype(bool))
         with table.located(last, event=columns.event, cause=",".join(columns.cause)):
             self.y = outcome(**fields)
         self.weights = self.case_weights(columns.weight)
@@ -117,6 +124,15 @@ class PanelTable(Table):
         rows, chosen = self._from_training_start(self._dates.months.min() - 1)
         statuses = rows.fields["event" if "event" in rows.fields else "cause"]
         return PanelTable(rows, chosen) if statuses[chosen].astype(bool).any() else None
+
+    def past(self) -> np.ndarray:
+        """The outcome of all the rows before these, which a model of states reads as the subjects' past."""
+        assert self._whole is not None
+        rows = self._whole
+        before = rows.usable & (rows.dates.months < self._dates.months.min())
+        if not (self.columns.state and before.any()):
+            return self.y[:0]
+        return outcome(**{name: values[before] for name, values in rows.fields.items()})
 
     def with_earlier(self) -> PanelTable:
         """These rows and those before them, from where the model's own training began."""
@@ -169,7 +185,7 @@ def arrange_panel(
     `macro` is that table, if it is already open or is a DataFrame.
     """
     columns.check(table)
-    rows = rows_at_risk(columns, table, getattr(model, "causes_", ()))
+    rows = rows_at_risk(columns, table, outcome_labels(model))
     every = {months: name for name, months in MONTHS_IN.items()}[rows.histories.months]
     found: dict[str, object] = {"every": rows.dates.span and every, "step": rows.step}
     if (

@@ -50,7 +50,7 @@ __all__ = [
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.metrics._backtest import Backtest, backtest_causes, verdict
-    from survflow.metrics._backtest_text import SCORE_TITLES, counts_text, scores_text
+    from survflow.metrics._backtest_text import SCORE_TITLES, counts_text, moves_text, scores_text
     from survflow.metrics._calibration import DCalibration, mean_gap
     from survflow.metrics._dependence import p_text
     from survflow.metrics._doctor_cases import DOCTOR_CASES
@@ -64,6 +64,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
         event_free,
     )
     from survflow.metrics._plan import ScoringPlan, plan_scoring
+    from survflow.metrics._roll_rates import RollRates
     from survflow.metrics._scores import Losses, time_average, weighted_mean
 else:
     __getattr__ = on_first_use(__name__)

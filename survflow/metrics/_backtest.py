@@ -32,8 +32,10 @@ from survflow.metrics._forecasts import FOLDS, Rows
 from survflow.metrics._groups import Groups
 from survflow.metrics._in_sample import is_in_sample
 from survflow.metrics._period_scores import compare_scores, period_scores
+from survflow.metrics._roll_rates import RollRates, roll_rates
 from survflow.metrics._rounds import Round, joined_rows, one_round, rolling_rounds
 from survflow.metrics._stability import stability_index
+from survflow.multistate import MultiState
 from survflow.runtime import hash_data
 
 _FAULTS = {
@@ -104,21 +106,22 @@ class Backtest:
 
 
 def backtest(
-    model: AnyModel,
+    model: AnyModel | MultiState,
     X: Covariates | None,
     y: np.ndarray,
     period: ArrayLike,
-    cause: Cause = None,
+    cause: Cause | Sequence[str | int] = None,
     *,
     vintage: ArrayLike | None = None,
     grade: ArrayLike | None = None,
     train: tuple[Covariates, np.ndarray] | tuple[Covariates, np.ndarray, ArrayLike | None] | None = None,
     refit_at: ArrayLike | None = None,
+    past: np.ndarray | None = None,
     sample_weight: ArrayLike | None = None,
     year: float | None = None,
     level: float = 0.95,
     seed: Seed = 0,
-) -> Backtest:
+) -> Backtest | RollRates:
     """Compare the events that a model expects in each period of a panel with those that happened.
 
     Each row is forecast one period ahead, from its own covariates, given that it reached its entry time. The
@@ -126,13 +129,16 @@ def backtest(
     covariates and the age. "Stability" is the population stability index, which measures how far a
     distribution has drifted from a reference.
 
+    A `MultiState` model is tested move by move, and its challenger is its training rows' roll-rate matrix.
+
     Args:
         model: A fitted survival model, or a Pipeline or a search that ends in one. With `refit_at`, it
             need not be fitted.
         X: The covariates: (rows, columns).
         y: The outcome, (rows,): a row (entry, time] for each subject and period, as from `io.read_panel`.
         period: Each row's calendar period, (rows,): dates, numbers or labels.
-        cause: The competing cause to count. None counts the first event of any cause.
+        cause: The competing cause to count. None counts the first event of any cause. For a model of
+            states, those that are default, whose twelve-month PD is tested too.
         vintage: Each row's vintage, (rows,), such as the year in which its loan began.
         grade: Each row's grade or segment, (rows,). A measurement with many values is cut into deciles.
         train: (X, y) or (X, y, sample_weight) that the model was fitted on. The challenger learns from
@@ -140,19 +146,31 @@ def backtest(
             challenger fitted on the other folds, and stability is measured against the earliest periods.
         refit_at: Periods that are cut-offs. A copy of the model is fitted on the rows up to each, and
             forecasts the periods up to the next. The rows up to the first are not scored.
+        past: For a model of states, the outcome of the subjects' earlier rows, such as `panel.past`.
         sample_weight: Sampling weights: (rows,).
         year: The length of a year in the model's unit of time, if the periods are only numbered.
         level: The level of the intervals, and one minus the size of the test.
         seed: Decides the challenger's folds, and the rows sampled from a large table.
 
     Returns:
-        The verdict, and the counts and scores by period, vintage and grade.
+        The verdict, and the counts and scores by period, vintage and grade. For a model of states they are
+        `RollRates`.
 
     Example:
         >>> found = backtest(model, panel.X, panel.y, panel.period, "default", vintage=panel.vintage)
         >>> found.passed, found.periods[["observed", "expected", "lower", "upper"]]
     """
     labels = {"period": period, "vintage": vintage, "grade": grade}
+    if isinstance(model, MultiState):
+        if train is not None or refit_at is not None:
+            raise InputError("A model of states is tested as it was fitted. Leave out train and refit_at.")
+        X, y, weights, *given = in_same_order(X=X, y=y, sample_weight=sample_weight, **labels)
+        groups, year = _groups(given, len(y)), None if year is None else check_number(year, "year")
+        if len(groups["period"].labels) >= 2 * _RUNS:
+            groups["drift"] = _runs(groups["period"], np.ones(len(y)))
+        return roll_rates(model, X, y, groups, cause, past, weights, year, check_number(level, "level", 0, 1))
+    if past is not None or (isinstance(cause, Sequence) and not isinstance(cause, str)):
+        raise InputError("past, and several causes, are for a MultiState model. Leave them out.")
     settings = {"train": train, "refit_at": refit_at, "sample_weight": sample_weight, "level": level}
     return backtest_causes(model, X, y, [cause], labels, **settings, year=year, seed=seed)[0]
 
@@ -184,11 +202,7 @@ def backtest_causes(
             "Give a row for each subject and period."
         )
     check_subjects(y)
-    groups = {"period": Groups.of_times(period, "period", len(outcome))}
-    if vintage is not None:
-        groups["vintage"] = Groups.of_times(vintage, "vintage", len(outcome))
-    if grade is not None:
-        groups["grade"] = Groups.of_grades(grade, len(outcome))
+    groups = _groups([period, vintage, grade], len(outcome))
     cutoffs = [] if refit_at is None else list(refit_at) if np.ndim(refit_at) else [refit_at]
     if cutoffs and train is not None:
         raise InputError("With refit_at, the rows up to each cut-off are the training rows. Leave train out.")
@@ -319,6 +333,16 @@ def _backtest(
         level=level,
         notes=(error.method, *_method(rounds), *dict.fromkeys(problems)),
     )
+
+
+def _groups(labels: Sequence[ArrayLike | None], rows: int) -> dict[str, Groups]:
+    period, vintage, grade = labels
+    groups = {"period": Groups.of_times(period, "period", rows)}
+    if vintage is not None:
+        groups["vintage"] = Groups.of_times(vintage, "vintage", rows)
+    if grade is not None:
+        groups["grade"] = Groups.of_grades(grade, rows)
+    return groups
 
 
 def _runs(periods: Groups, expected: np.ndarray) -> Groups:

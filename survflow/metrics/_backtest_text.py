@@ -29,6 +29,15 @@ def counts_text(table: pd.DataFrame, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def moves_text(moves: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Each move's counts, and its rate in a period as observed, in the model and in the matrix."""
+    text = counts_text(moves.set_axis(pd.Index([f"{a} → {b}" for a, b in moves.index], name="move")), level)
+    rates = {"Rate": "observed", "Model": "expected", "Matrix": "challenger_expected"}
+    return text.assign(
+        **{title: [f"{rate:.2%}" for rate in moves[name] / moves["at_risk"]] for title, name in rates.items()}
+    )
+
+
 def scores_text(scores: pd.DataFrame) -> pd.DataFrame:
     def text(value: float, digits: int, sign: str = "") -> str:
         return "" if np.isnan(value) else f"{value:{sign}.{digits}f}"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from survflow._errors import InputError
 from survflow.core import final_step
-from survflow.data import Schema, event_hashes, row_hashes
+from survflow.data import Covariates, Schema, event_hashes, row_hashes
 from survflow.io import panel_record, read_date, remembered_panel
 from survflow.metrics._rounds import Round
 from survflow.runtime import hash_data
@@ -25,7 +25,14 @@ def is_in_sample(model: object, tested: Round, periods: pd.Index) -> bool:
         return True
     if known is None and tested.train is not None:
         known = event_hashes(schema, final_step(tested.model, tested.train.X)[1], tested.train.y)
-    if known is None or not y["event"].any():
+    return known is not None and has_training_rows(model, schema, X, y, known, periods)
+
+
+def has_training_rows(
+    model: object, schema: Schema, X: Covariates, y: np.ndarray, known: np.ndarray, periods: pd.Index
+) -> bool:
+    """`known` are the hashes of the training events."""
+    if not y["event"].any():
         return False
     others = np.flatnonzero(~y["event"])
     events = row_hashes(schema, X, y, np.flatnonzero(y["event"]))

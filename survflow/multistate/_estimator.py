@@ -24,6 +24,7 @@ from survflow.data import (
     check_choice,
     check_integer,
     check_weights,
+    event_hashes,
     refuse_rows,
 )
 from survflow.flow import FlowSurvival
@@ -39,6 +40,7 @@ from survflow.multistate._future import Future
 from survflow.multistate._histories import Histories, state_positions
 from survflow.multistate._jackknife import Counts
 from survflow.multistate._likelihood import log_likelihood
+from survflow.multistate._on_panel import PanelForecasts
 from survflow.multistate._paths import follow_path
 from survflow.multistate._process import Process
 from survflow.multistate._transitions import State
@@ -124,6 +126,7 @@ class MultiState(Estimator):
         self.exposures_ = np.bincount(
             histories.state, weights * (histories.stop - histories.start), len(allowed)
         )
+        self.event_hashes_ = event_hashes(self.schema_, self._covariates(X, len(y)), y)
         counted = isinstance(model, AalenJohansen) and self.transitions_.markov
         self.counts_ = Counts.of(histories, weights) if counted else None
         return self
@@ -249,6 +252,10 @@ class MultiState(Estimator):
             future, covariates=covariates_at, changes=changes, draws=draws, seed=as_seed(seed)
         )
         return Process(future, np.arange(len(ids)), ids, self.counts_)
+
+    def _on_panel(self, y: np.ndarray) -> PanelForecasts:
+        """What a panel, which knows nothing of states, checks its fitted model by."""
+        return PanelForecasts(self.transitions_, self.schema_, y)
 
     def _settings(self) -> tuple[SurvivalModel, str, bool]:
         model = FlowSurvival() if self.model is None else self.model

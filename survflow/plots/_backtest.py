@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.metrics import SCORE_TITLES, Backtest, counts_text, scores_text, verdict
+from survflow.metrics import SCORE_TITLES, Backtest, RollRates, counts_text, moves_text, scores_text, verdict
 from survflow.plots._page import Page
 from survflow.plots._record import add_record
 from survflow.plots._style import COLORS, GREY, SIZE, axes, legend, plain
@@ -25,7 +26,7 @@ _SHIFTED = 0.25  # the stability index above which a population is customarily s
 
 
 def backtest_report(
-    result: Backtest | Sequence[Backtest],
+    result: Backtest | RollRates | Sequence[Backtest],
     path: str | os.PathLike[str],
     *,
     title: str = "Back-test",
@@ -39,6 +40,9 @@ def backtest_report(
         title: The page's heading.
         subtitle: A line under it.
     """
+    if isinstance(result, RollRates):
+        _roll_rates_page(result, Page(title, subtitle)).write(path)
+        return
     results = list(result) if isinstance(result, Sequence) else [result]
     if not results or not all(isinstance(found, Backtest) for found in results):
         raise InputError("backtest_report takes what metrics.backtest returns, or a list of those.")
@@ -50,6 +54,53 @@ def backtest_report(
             add(page, found, "" if found.cause is None else f": {found.cause}")
     add_record(page, results[0].record)
     page.write(path)
+
+
+def _roll_rates_page(found: RollRates, page: Page) -> Page:
+    for warning in found.warnings:
+        page.warning(warning)
+    share = f"{100 * found.level:g}%"
+    page.section("Verdict")
+    result = "In-sample" if found.in_sample else "Passed" if found.passed else "Failed"
+    counts = {f"{name.title()} moves": round(found.moves[name].sum()) for name in ("observed", "expected")}
+    page.facts({"Back-test": result, **counts})
+    (page.text if found.passed and not found.challenger_wins else page.warning)(found.verdict())
+    page.text(" ".join(found.notes))
+    page.section("Roll rates")
+    page.table(
+        _unbroken(moves_text(found.moves, found.level)),
+        "The rates are for one period: as observed, under the model, and in the training rows' matrix.",
+    )
+    page.table(scores_text(found.scores), f"Scores of the next state: lower is better. Ranges are {share}.")
+    _add_cohorts(page, found, "")
+    page.section("By period")
+    for (origin, destination), own in found.periods.groupby(level=[0, 1], sort=False):
+        page.figure(
+            functools.partial(_rates_in_time, own.droplevel([0, 1]), found.level),
+            f"From {origin} to {destination}. The band is the model's {share} range.",
+        )
+    for name, table in (("vintage", found.vintages), ("grade", found.grades)):
+        if table is not None:
+            page.section(f"By {name}")
+            text = counts_text(table.droplevel([0, 1]), found.level)
+            text.insert(0, "Move", [f"{origin} → {destination}" for origin, destination, _ in table.index])
+            page.table(_unbroken(text))
+    add_record(page, found.record)
+    return page
+
+
+def _add_cohorts(page: Page, found: Backtest | RollRates, about: str) -> None:
+    if found.cohorts is not None:
+        page.section(f"Twelve-month PD by yearly cohort{about}")
+        rates = {
+            f"{name.title()} rate": [f"{rate:.2f}%" for rate in _rates(found.cohorts)[name]]
+            for name in ("observed", "expected")
+        }
+        page.table(
+            _unbroken(counts_text(found.cohorts, found.level)).assign(**rates),
+            "Each cohort is the loans at risk in that period, forecast for a year from their covariates "
+            "then, on the path that the economy took.",
+        )
 
 
 def _add_backtest(page: Page, found: Backtest, about: str) -> None:
@@ -82,17 +133,7 @@ def _add_backtest(page: Page, found: Backtest, about: str) -> None:
         ),
         "Observed and expected events, added up over the periods.",
     )
-    if found.cohorts is not None:
-        page.section(f"Twelve-month PD by yearly cohort{about}")
-        rates = {
-            f"{name.title()} rate": [f"{rate:.2f}%" for rate in _rates(found.cohorts)[name]]
-            for name in ("observed", "expected")
-        }
-        page.table(
-            _unbroken(counts_text(found.cohorts, found.level)).assign(**rates),
-            "Each cohort is the loans at risk in that period, forecast for a year from their covariates "
-            "then, on the path that the economy took.",
-        )
+    _add_cohorts(page, found, about)
     for name, table in (("vintage", found.vintages), ("grade", found.grades)):
         if table is not None:
             _add_groups(page, name, table, found.level, about)

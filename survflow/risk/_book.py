@@ -286,9 +286,13 @@ def stage_numbers(values: np.ndarray) -> np.ndarray:
 
 
 def one_cause(book: Book) -> Cause:
-    if isinstance(book.cause, Sequence) and not isinstance(book.cause, str):
+    return one_label(book.cause)
+
+
+def one_label(cause: Cause | Sequence[str | int]) -> Cause:
+    if isinstance(cause, Sequence) and not isinstance(cause, str):
         raise InputError("Only a model of states takes several as cause. Give the one that is default.")
-    return book.cause
+    return cause
 
 
 def wants_basel(book: Book) -> bool:

@@ -87,12 +87,16 @@ def open_loans(
     )
     leave_out((behind > 0) & ~defaulted & (reported + step >= terms.term), "matured")
     if _ends_at_default(panel, kind, known, keep_defaults):
-        closed = defaulted & ~resumes & ((behind > 0) | ~terms.in_stage_3)
-        if today_only := np.sum(closed & (behind == 0) & (reason == "")):
+        closed, before = defaulted & ~resumes, np.where(histories.first[rows], rows, histories.previous[rows])
+        # A running balance says that a loan is owed. One that never moves is only the amount that was lent.
+        running = np.any(abs(terms_of(panel.table.take(before)).balance - terms.balance) > 0)
+        closed &= (behind > 0) | ~(terms.in_stage_3 | (running and keep_defaults is None))
+        if (today_only := closed & (behind == 0) & (reason == "")).any() and keep_defaults is None:
             warn(
-                f"{panel.table.source} reports no loan on after its default, so a default is taken to close "
-                f"the loan, and the {today_only:,} that defaulted in {_label(panel, last)} are left out. To "
-                "provide for them in stage 3, give --keep-defaults."
+                f"{panel.table.source} has no running balances, and reports no loan on after its default. So "
+                f"a default is taken to close the loan, and the {today_only.sum():,} that defaulted in "
+                f"{_label(panel, last)} are left out, with an exposure of "
+                f"{terms.balance[today_only].sum():,.0f}. To put them in stage 3, give --keep-defaults."
             )
         leave_out(closed, "closed by its default")
 

@@ -11,7 +11,7 @@ from survflow._errors import InputError, listing, warn
 from survflow.core import AnyModel, Estimator
 from survflow.data import as_floats, name_key
 from survflow.io import panel_record
-from survflow.multistate import MultiState
+from survflow.multistate import MultiState, default_states
 from survflow.risk._book import Book, one_cause
 from survflow.risk._forecast import default_label
 from survflow.risk._scenario import Scenario, is_path, path_of
@@ -31,9 +31,13 @@ def check_frozen(model: AnyModel, book: Book, scenarios: Sequence[Scenario]) -> 
     if (record := panel_record(model)) is None or not record.biases:
         return
     moving = set.intersection(*map(_on_a_path, scenarios)) | set(map(name_key, path_of(book.follows_balance)))
-    default = default_label(final.causes_, one_cause(book))
+    defaults = (
+        [final.states_[state] for state in default_states(final, book.cause)]
+        if isinstance(final, MultiState)
+        else [default_label(final.causes_, one_cause(book))]
+    )
     for bias in record.biases:
-        if default is not None and bias.cause != str(default):
+        if defaults != [None] and bias.cause not in map(str, defaults):
             continue
         frozen = [name for name in bias.columns if name_key(name) not in moving]
         if refused := [name for name in frozen if name_key(name) not in held]:

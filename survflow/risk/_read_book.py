@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, quietly, recorded_warnings, warn
-from survflow.core import AnyModel, as_model
-from survflow.data import check_integer, name_key
+from survflow.core import AnyModel
+from survflow.data import check_integer, name_key, outcome
 from survflow.io import (
     FILE_SETTINGS,
     Dates,
     FlagsAsArguments,
+    OutcomeColumns,
     PanelColumns,
+    PanelRows,
     Table,
     as_dated_table,
     macro_covariates,
@@ -25,6 +27,7 @@ from survflow.io import (
     model_year,
     open_source,
     open_table,
+    outcome_labels,
     period_label,
     read_times,
     remembered_panel,
@@ -33,18 +36,21 @@ from survflow.io import (
     rows_at_risk,
     with_macro,
 )
+from survflow.multistate import MultiState
 from survflow.risk._basel import ASSET_CLASSES
-from survflow.risk._book import IN_DEFAULT, Book, Origin, PerLoan, stage_numbers
+from survflow.risk._book import IN_DEFAULT, Book, Origin, PerLoan, one_label, stage_numbers
 from survflow.risk._open_loans import (
     CLOSED,
     DEFAULTED,
     UNKNOWN,
     Loans,
+    Statuses,
     Terms,
     open_loans,
 )
-from survflow.risk._remembered import read_statuses
+from survflow.risk._remembered import read_statuses, state_column, states_as_statuses
 from survflow.risk._severity import LossGivenDefault
+from survflow.risk._states import risk_model
 from survflow.runtime import FilePath
 
 _NUMBERS = ("exposure", "lgd", "age", "term", "interest_rate", "discount_rate", "correlation")
@@ -66,7 +72,8 @@ def read_book(
     """Read the loans that are still owed from a panel, or from a table with one row for each loan.
 
     Each loan is taken as its latest row has it. One that is in default is in stage 3, and one that has cured
-    is performing. The book's `reconciliation` accounts for every loan that was read.
+    is performing. With a `MultiState` model it starts from its state and its past in the panel. The book's
+    `reconciliation` accounts for every loan that was read.
 
     Args:
         source: A file or a DataFrame.
@@ -79,7 +86,7 @@ def read_book(
         carry_forward: Keep the loans whose rows stop, with no closing status, up to this many periods before
             the book's date. By default they are kept if the panel does not usually end loans in that way.
         keep_defaults: Whether a loan is still owed after its default. By default it is, unless the panel
-            ends every loan at its default.
+            ends every loan at its default and has no running balances.
         settings: Any other setting of `Book`, as a column's name or one value; and those of
             `io.read_table` for reading a file, such as sheet or encoding.
 
@@ -114,6 +121,8 @@ class BookReader:
     loans: Loans  # those loans
     history: Table | None
     origin: Origin
+    states: np.ndarray | None = None  # for a model of states
+    past: dict[str, np.ndarray] | None = None  # its outcome, with positions in `table` as subjects
 
     @classmethod
     def open(
@@ -140,19 +149,22 @@ class BookReader:
             )
             return Terms(balance, term, stages == IN_DEFAULT)
 
+        final, rows = risk_model(model), None
+        if panel is not None and panel.state and isinstance(settings.get("state"), str):
+            panel = panel.model_copy(update={"state": settings["state"]})
         with recorded_warnings() as notes:
+            statuses = _statuses(table, panel, final, settings)
             if panel is not None and _has_columns(panel, table):
-                rows = rows_at_risk(panel, table, as_model(model).causes_)
+                rows = rows_at_risk(panel, table, outcome_labels(final))
                 carry_forward = (
                     None if carry_forward is None else check_integer(carry_forward, "carry_forward", 0)
                 )
-                statuses = read_statuses(table, panel, model, settings.get("cause"))
                 assert statuses is not None
                 loans = open_loans(rows, statuses, terms_of, today, carry_forward, keep_defaults)
             elif carry_forward is not None or keep_defaults is not None:
                 raise InputError("--carry-forward and --keep-defaults are for a panel. Leave them out.")
             else:
-                loans = _listed_loans(table, panel, model, settings, today)
+                loans = _listed_loans(table, panel, model, settings, today, statuses)
         latest, owed = table.take(loans.rows), loans.reason == ""
         if not owed.any():
             raise InputError(
@@ -172,14 +184,11 @@ class BookReader:
             tuple(notes),
         )
         kept = {key: value[owed] for key, value in vars(loans).items() if isinstance(value, np.ndarray)}
-        return cls(
-            model,
-            settings,
-            latest.take(np.flatnonzero(owed)),
-            dataclasses.replace(loans, **kept),
-            history,
-            origin,
-        )
+        loans, states, past = dataclasses.replace(loans, **kept), None, None
+        if isinstance(final, MultiState) and statuses is not None:
+            states = statuses.label[loans.rows]
+            past = None if rows is None or final.transitions_.markov else _past(rows, loans.rows)
+        return cls(model, settings, latest.take(np.flatnonzero(owed)), loans, history, origin, states, past)
 
     def columns(self) -> dict[str, str]:
         """The table's column behind each setting that names one."""
@@ -214,6 +223,12 @@ class BookReader:
                 frame[name] = _any_column(table, name)
         settings.setdefault("id", table.rows if index is None else None)
         settings.setdefault("age", self.loans.ages)
+        if self.states is not None:
+            settings["state"] = self.states
+        if self.past is not None and "past" not in settings:
+            settings["past"] = outcome(
+                **self.past | {"subject": np.asarray(settings["id"])[self.past["subject"]]}
+            )
         if self.loans.defaulted.any():
             stages = stage_numbers(np.broadcast_to(settings.get("stage", 1), len(table)))
             settings["stage"] = np.where(self.loans.defaulted, IN_DEFAULT, stages)
@@ -256,11 +271,44 @@ def _has_columns(panel: PanelColumns, table: Table) -> bool:
     return True
 
 
+def _statuses(
+    table: Table, panel: PanelColumns | None, model: AnyModel, settings: dict[str, Any]
+) -> Statuses | None:
+    """None if the table has no column of them."""
+    if not isinstance(model, MultiState):
+        return None if panel is None else read_statuses(table, panel, model, one_label(settings.get("cause")))
+    name = settings.get("state", state_column(model))
+    if not isinstance(name, str) or not ("state" in settings or name in table):
+        return None
+    columns = panel if panel is not None and panel.state == name else OutcomeColumns(state=name)
+    return states_as_statuses(table, columns, model, settings.get("cause"))
+
+
+def _past(panel: PanelRows, latest: np.ndarray) -> dict[str, np.ndarray] | None:
+    """The rows at risk up to each loan's `latest`."""
+    histories = panel.histories
+    loan = pd.Index(histories.subjects[latest]).get_indexer(histories.subjects)
+    chosen = panel.usable & (loan >= 0) & (histories.period <= histories.period[latest][loan])
+    fields = panel.fields | {"subject": loan}
+    return {name: values[chosen] for name, values in fields.items()} if chosen.any() else None
+
+
 def _listed_loans(
-    table: Table, panel: PanelColumns | None, model: AnyModel, settings: dict[str, Any], today: str | None
+    table: Table,
+    panel: PanelColumns | None,
+    model: AnyModel,
+    settings: dict[str, Any],
+    today: str | None,
+    statuses: Statuses | None,
 ) -> Loans:
     """A table with a row for each loan, and whichever of the panel's columns it has."""
     rows, none, reason = np.arange(len(table)), np.zeros(len(table), bool), np.full(len(table), "", object)
+    defaulted = none if statuses is None else statuses.kind == DEFAULTED
+    if statuses is not None:
+        statuses.refuse(
+            (statuses.kind == UNKNOWN) & ~(_numbers(table, settings, "exposure", missing=True) <= 0)
+        )
+        reason = np.where(statuses.kind >= CLOSED, "closed: " + statuses.label, reason)
     if panel is None:
         subject = getattr(model, "outcome_columns_", {}).get("subject")
         if subject and subject in table and (repeats := int(table.ids(subject).duplicated().sum())):
@@ -268,7 +316,7 @@ def _listed_loans(
                 f"{repeats} rows of the book repeat a value of {subject!r}. A loan that is there twice is "
                 "lost twice."
             )
-        return Loans(rows, None, none, none, reason, None)
+        return Loans(rows, None, defaulted, none, reason, None)
     if (dates := row_dates(table, panel, today)) is not None and today is None:
         periods = dates.months // panel.months
         remedy = "Keep one date's rows, or give the panel with its statuses."
@@ -280,11 +328,7 @@ def _listed_loans(
             "The model needs each loan's age. Name its column with --age; --age 0 is for new loans."
         )
     date = None if dates is None else dates[np.array([dates.months.argmax()])]
-    if (statuses := read_statuses(table, panel, model, settings.get("cause"))) is None:
-        return Loans(rows, ages, none, none, reason, date)
-    statuses.refuse((statuses.kind == UNKNOWN) & ~(_numbers(table, settings, "exposure", missing=True) <= 0))
-    reason = np.where(statuses.kind >= CLOSED, "closed: " + statuses.label, reason)
-    return Loans(rows, ages, statuses.kind == DEFAULTED, none, reason, date)
+    return Loans(rows, ages, defaulted, none, reason, date)
 
 
 def _numbers(table: Table, settings: dict[str, Any], key: str, missing: bool = False) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,23 @@ import pandas as pd
 from survflow._errors import InputError, listing, quietly
 from survflow.core import AnyModel, as_model
 from survflow.data import Cause, level_text
-from survflow.io import PanelColumns, Table, event_flags, model_year, read_times, remembered_panel, table_of
-from survflow.multistate import MultiState
+from survflow.io import (
+    OutcomeColumns,
+    PanelColumns,
+    Table,
+    event_flags,
+    model_year,
+    read_times,
+    remembered_panel,
+    table_of,
+)
+from survflow.multistate import MultiState, default_states
 from survflow.risk._book import IN_DEFAULT, Book, column, discount_rates, one_cause, stages
 from survflow.risk._forecast import default_label
 from survflow.risk._open_loans import CLOSED, DEFAULTED, PERFORMING, UNKNOWN, Statuses
 from survflow.risk._states import staged_by_state
+
+Causes = Cause | Sequence[str | int]
 
 
 def book_for(model: AnyModel, book: Book) -> Book:
@@ -40,10 +52,31 @@ def book_for(model: AnyModel, book: Book) -> Book:
     for key, name in (("age", age), ("term", book.term)):
         if isinstance(name, str) and (values := column(book, name)).dtype.kind not in "biuf":
             changes[key] = read_times(table_of(values.to_frame(name), "The book"), name, year)
+    if isinstance(model, MultiState) and book.state is None and state_column(model) in book.table.columns:
+        changes["state"] = state_column(model)
     by_status = panel is not None and book.origin is None and not isinstance(model, MultiState)
     if panel is not None and by_status and (defaulted := _in_default(model, panel, book)).any():
         changes["stage"] = np.where(defaulted, IN_DEFAULT, stages(book))
     return staged_by_state(model, dataclasses.replace(book, **changes) if changes else book)
+
+
+def state_column(model: object) -> str | None:
+    """The column that `model` was fitted with as its states."""
+    return getattr(model, "outcome_columns_", {}).get("state")
+
+
+def states_as_statuses(table: Table, columns: OutcomeColumns, model: MultiState, cause: Causes) -> Statuses:
+    codes, found = pd.factorize(columns.last_states(table, model.states_))
+    place = pd.Index(list(map(level_text, model.states_))).get_indexer(list(map(level_text, found)))
+    tests = place < 0, np.isin(place, default_states(model, cause)), np.isin(place, model.transitions_.live)
+
+    def refuse(rows: np.ndarray) -> None:
+        remedy = f"Write it as one of {listing(model.states_, 20)}, or give the loan no balance."
+        table.refuse(rows, columns.state or "", "has a state that training never saw", remedy)
+
+    return Statuses(
+        np.select(tests, [UNKNOWN, DEFAULTED, PERFORMING], CLOSED)[codes], found.astype(object)[codes], refuse
+    )
 
 
 def read_statuses(table: Table, panel: PanelColumns, model: AnyModel, cause: Cause) -> Statuses | None:

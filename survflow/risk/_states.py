@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError
 from survflow.core import AnyModel, Distribution, Steps, SurvivalModel, as_model, combine_causes
 from survflow.data import level_text, refuse_rows
-from survflow.multistate import Future, Histories, MultiState, Past, Readout, State, project, state_positions
+from survflow.multistate import (
+    Future,
+    Histories,
+    MultiState,
+    Past,
+    Readout,
+    default_states,
+    loss_states,
+    project,
+    state_positions,
+    workout_states,
+)
 from survflow.risk._book import IN_DEFAULT, Book, ages, labels, loan_names, stages
 from survflow.risk._scenario import path_of
 
@@ -21,17 +31,6 @@ _MOST_READINGS = 480
 
 def risk_model(model: AnyModel | MultiState, table: pd.DataFrame | None = None) -> SurvivalModel | MultiState:
     return model if isinstance(model, MultiState) else as_model(model, table)
-
-
-def default_states(model: MultiState, cause: State | Sequence[State] | None) -> np.ndarray:
-    """The positions of the states that are default."""
-    if cause is None:
-        cause = [state for state in model.states_ if level_text(state).casefold() in ("default", "defaulted")]
-    if not path_of(cause):
-        raise InputError(
-            f"The model has the states {listing(model.states_, 20)}. Say which are default, with cause."
-        )
-    return state_positions(path_of(cause), model.states_)
 
 
 def staged_by_state(model: AnyModel | MultiState, book: Book) -> Book:
@@ -49,7 +48,8 @@ def staged_by_state(model: AnyModel | MultiState, book: Book) -> Book:
             "The model follows loans through states, so the book needs state: each loan's today."
         )
     now = state_positions(labels(book, "state"), model.states_)
-    defaulted = np.isin(now, default_states(model, book.cause))
+    defaults = default_states(model, book.cause)
+    defaulted = np.isin(now, defaults)
     refuse_rows(
         ~defaulted & ~np.isin(now, model.transitions_.live) & (stages(book) < IN_DEFAULT),
         "The loan is in a state that no loan leaves",
@@ -57,6 +57,12 @@ def staged_by_state(model: AnyModel | MultiState, book: Book) -> Book:
         labels(book, "state"),
     )
     late = np.isin(now, state_positions(path_of(book.arrears), model.states_))
+    refuse_rows(
+        np.isin(now, workout_states(model, defaults)) & ~late & (stages(book) < 2),
+        "The loan is in a state that only follows a default",
+        "Add that state to cause if it is still a default, or to arrears if it is a cure.",
+        labels(book, "state"),
+    )
     stage = np.maximum(stages(book), np.select([defaulted, late], [IN_DEFAULT, 2], 1))
     return book if np.array_equal(stage, stages(book)) else dataclasses.replace(book, stage=stage)
 
@@ -70,6 +76,7 @@ class Standing:
     streams: np.ndarray  # of random numbers: a loan keeps its own in every block and scenario
     draws: int
     exits: np.ndarray  # (states, exits), 1 where a state is that way out. The first is default
+    default: int  # the state that gives that exit its name
 
     @classmethod
     def of(cls, model: MultiState, book: Book) -> Standing:
@@ -84,11 +91,12 @@ class Standing:
             past.put(
                 rows, Future.after(transitions, known).moved_to(place[rows], state[rows], ages(book)[rows])
             )
-        default = np.isin(np.arange(len(model.states_)), default_states(model, book.cause))
+        losses = loss_states(model, default_states(model, book.cause))
+        default = np.isin(np.arange(len(model.states_)), losses)
         others = np.setdiff1d(np.flatnonzero(~default), transitions.live)
         exits = np.c_[default, np.eye(len(default))[:, others]]
         draws = 1 if transitions.markov else int(np.clip(_DRAWS_IN_ALL // len(state), 1, _MOST_DRAWS))
-        return cls(state, past, np.arange(len(state)), draws, exits)
+        return cls(state, past, np.arange(len(state)), draws, exits, int(losses[0]))
 
     def __getitem__(self, rows: slice | np.ndarray) -> Standing:
         return dataclasses.replace(
@@ -104,7 +112,7 @@ class Standing:
 
     def example(self, model: MultiState) -> Distribution:
         """A distribution with the exits as its causes, which a scenario's `hazard` may name."""
-        names = tuple(model.states_[state] for state in self.exits.argmax(axis=0))
+        names = tuple(model.states_[state] for state in (self.default, *self.exits.argmax(axis=0)[1:]))
         return combine_causes([Steps.of(np.ones(1), np.ones((1, 1)), 1.0)] * len(names), names)
 
 

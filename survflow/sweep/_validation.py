@@ -12,7 +12,7 @@ from sklearn.model_selection import StratifiedKFold
 from survflow._errors import InputError, listing
 from survflow.censoring import continued_rows
 from survflow.core import has_jumps
-from survflow.data import Outcome, check_choice, check_weights
+from survflow.data import Covariates, Outcome, check_choice, check_weights
 from survflow.metrics import (
     Losses,
     Rows,
@@ -25,6 +25,7 @@ from survflow.metrics import (
     weighted_mean,
 )
 from survflow.metrics.kernels import binomial_terms, brier_terms
+from survflow.multistate import Histories, MultiState
 from survflow.sweep._estimators import distribution_from, fit_copies, risk_from, unwrap
 
 _METRICS = ("auto", "brier", "binomial", "concordance", "log_likelihood")
@@ -39,6 +40,8 @@ def assign_folds(outcome: Outcome, folds: int, seed: int) -> np.ndarray:
     """
     endings = np.full(outcome.subject.max() + 1, -1)
     np.maximum.at(endings, outcome.subject, outcome.cause)
+    if outcome.has_states:  # a history has many moves, so only having any is balanced
+        endings = np.minimum(endings, 0)
     if (rarest := np.bincount(endings[endings >= 0]).min()) < folds:
         raise InputError(f"Only {rarest} subjects have the rarest event: too few to split {folds} ways.")
     fold = np.empty(len(endings), int)
@@ -48,6 +51,16 @@ def assign_folds(outcome: Outcome, folds: int, seed: int) -> np.ndarray:
         for index, (_, held) in enumerate(splits):
             fold[held] = index
     return fold[outcome.subject]
+
+
+def _score_of_states(model: MultiState, X: Covariates, held: Rows) -> float:
+    """A move that the fold's training rows lack has no chance under any settings, so it is not scored."""
+    if model.transitions_.has_steps:
+        raise InputError("The step hazards of this model have no density to score. Use the flow or Weibull.")
+    histories = Histories.parse(held.y, None, model.states_)
+    known = (histories.entered < 0) | model.transitions_.allowed[histories.state, histories.entered]
+    rows = histories.row[known]
+    return weighted_mean(model.log_likelihood(X, held.y)[rows], held.weights[rows])
 
 
 class CrossValidation:
@@ -74,7 +87,7 @@ class CrossValidation:
         else:
             check_choice(metric, "metric", _METRICS)
         outcome = Outcome.parse(y).require_events()
-        ranked = not outcome.kinds & {"upper", "cutoff"}
+        ranked = not outcome.kinds & {"upper", "cutoff"} and not outcome.has_states
         weighted = ranked and not continued_rows(outcome)
         self.metric = ("brier" if weighted else "log_likelihood") if metric == "auto" else metric
         if (self.metric in _LOSSES and not weighted) or (self.metric == "concordance" and not ranked):
@@ -115,6 +128,8 @@ class CrossValidation:
             weighted = {} if self.given_weights is None else {"sample_weight": held.weights}
             return float(self._scorer(model, held.X, held.y, **weighted))
         model, X = unwrap(model, held.X)
+        if isinstance(model, MultiState):
+            return _score_of_states(model, X, held)
         causes = causes_to_score(self.rows.y, self.cause, model)
         if self.metric == "concordance" and list(causes) == [None]:
             return concordance(held.y, risk_from(model, X), sample_weight=held.weights)
