@@ -75,7 +75,8 @@ class Futures:
     def predictions(
         self, times: list[float], entered: Sequence[State], horizons: Sequence[float], level: float | None
     ) -> pd.DataFrame:
-        process, columns = self.process, {}
+        process = self.process
+        columns: dict[str, np.ndarray] = {}
 
         def add(question: str, arguments: tuple[list[float] | float | State, ...], names: list[str]) -> None:
             answers = [
@@ -147,7 +148,7 @@ def _histories(table: Table, model: MultiState, today: str | None) -> tuple[np.n
 def _states(table: Table, model: MultiState, given: str | None) -> np.ndarray:
     if given is not None and given in table:
         return read_states(table, given, model.states_)
-    if given not in map(level_text, model.states_):
+    if given is None or given not in map(level_text, model.states_):
         raise InputError(
             f"Give each row's state today with --state: a column of {table.source}, or one of "
             f"{listing(model.states_, 20)}."

@@ -120,7 +120,7 @@ def roll_rates(
         counts, method = _counts(model, forecasts, frame, chances, weights, groups)
         _warn_of_forecasts(model, forecasts, chances, parsed)
         notes = [method, "The challenger is the matrix of roll rates in the model's training rows."]
-        tests = {
+        tests: dict[str, float] = {
             name: joint_p_value({str(move): _p_value(one) for move, (one, _) in counts[name].items()})
             for name in ("total", "period", "drift")
             if name in counts
