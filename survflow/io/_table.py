@@ -101,6 +101,10 @@ class Table:
             self.refuse(np.isnan(values), name, "is missing", "Fill it in or remove the row.")
         return values
 
+    def in_percent(self, name: str) -> bool:
+        """Whether the cells have a percent sign, with which `numbers` reads 5.6% as 0.056."""
+        return bool(self.ids(name).astype(str).str.contains("[%\uff05]").any())
+
     def case_weights(self, name: str | None) -> np.ndarray | None:
         """A column of weights, checked. None without a `name`."""
         if not name:

@@ -108,6 +108,10 @@ class MultiState(Estimator):
         """
         model, clock, past = self._settings()
         histories = Histories.parse(y, None if X is None else len(as_frame(X)))
+        if self.past is True and "subject" not in (y.dtype.names or ()):
+            raise InputError(
+                "To read the past, the model must know whose each row is. Give each row's subject."
+            )
         if len(histories.states) > MOST_STATES:
             raise InputError(f"y has {len(histories.states)} states; the limit is {MOST_STATES}. Merge some.")
         weights = check_weights(sample_weight, len(histories))[histories.row]

@@ -92,8 +92,7 @@ class DatedRows:
         return values.reindex(months // self.step).to_numpy()
 
     def in_percent(self, column: str) -> bool:
-        """Whether the cells have a percent sign, with which `at` reads 5.6% as 0.056."""
-        return bool(self.table.ids(column).iloc[self.rows].astype(str).str.contains("[%\uff05]").any())
+        return self.table.take(self.rows).in_percent(column)
 
     def require(self, column: str, after: int) -> None:
         """Refuse a period without a row, or without a number, later than the month `after`."""

@@ -39,7 +39,8 @@ class SampledScenario(Scenario):
         for driver in drivers:
             values = paths.values[:, :, paths.columns.index(driver.column)]
             if "growth" not in driver.kind:
-                own, level = (values - values.mean(axis=0)) * driver.factor, 0.0
+                factor = driver.factor * (driver.percent if driver.column in paths._history.percent else 1)
+                own, level = (values - values.mean(axis=0)) * factor, 0.0
             elif values.min() > 0:
                 own, level = (values / values.mean(axis=0)) ** (1 if driver.kind == "growth" else -1), 1.0
             else:
@@ -93,7 +94,7 @@ def mean_table(paths: ScenarioPaths) -> pd.DataFrame:
     """The history and then the paths' mean, as one dated table of scenarios."""
     mean = pd.DataFrame(paths.values.mean(axis=0), pd.Index(paths.dates, name="Date"), paths.columns)
     parts = {"Actual": paths.history, SAMPLED: mean}
-    return pd.concat(parts, names=["Scenario Name"]).reset_index()
+    return paths._history.signed(pd.concat(parts, names=["Scenario Name"]).reset_index())
 
 
 def dated_table(paths: ScenarioPaths, chosen: pd.DataFrame) -> pd.DataFrame:
@@ -101,4 +102,4 @@ def dated_table(paths: ScenarioPaths, chosen: pd.DataFrame) -> pd.DataFrame:
     parts = {"Actual": paths.history}
     for name, path, weight in chosen[["scenario", "path", "weight"]].itertuples(index=False):
         parts[name] = paths[path - 1].to_frame().drop(columns="Path").set_index("Date").assign(Weight=weight)
-    return pd.concat(parts, names=["Scenario Name"]).reset_index()
+    return paths._history.signed(pd.concat(parts, names=["Scenario Name"]).reset_index())

@@ -167,7 +167,8 @@ def scenarios_in_tables(
         beside = {
             name: table for name, table in tables_beside.items() if table.iloc[:, 1:].notna().any(axis=None)
         }
-        scenarios[-1] = SampledScenario.around(scenarios[-1], sampled[0], drivers[-1], mean.step, beside)
+        scaled = [one.on_scale([mean, *past], known.get(name_key(one.covariate))) for one in drivers[-1]]
+        scenarios[-1] = SampledScenario.around(scenarios[-1], sampled[0], scaled, mean.step, beside)
     return scenarios
 
 

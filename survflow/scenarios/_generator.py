@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import InputError, warn
+from survflow._errors import InputError, listing, warn
 from survflow.data import Seed, as_floats, as_seed, check_choice, check_integer
 from survflow.io import Table
 from survflow.runtime import FilePath, row_slices, save_model, saveable
@@ -22,6 +22,7 @@ from survflow.scenarios._var import Autoregression
 MOST_SERIES, MOST_PERIODS, MOST_VALUES, MOST_CONDITIONS = 50, 600, 10**8, 1000
 _MOST_FITS = 500  # draws from the posterior, which the paths then share
 _BLOCK_CELLS = 1 << 22
+_MOST_STRAIN = 1e5  # in squared standard deviations: a pandemic's month takes a few thousand
 _FARTHEST = 20.0  # in standard deviations of the history: a condition beyond it is in another unit
 
 
@@ -76,6 +77,7 @@ class ScenarioGenerator(BaseEstimator):
             The fitted generator.
         """
         past = History.read(history, self.columns, date_format, until)
+        past = past.without_markers() if self.columns is None else past
         if len(past.columns) > MOST_SERIES:
             raise InputError(
                 f"The history has {len(past.columns)} series; the limit is {MOST_SERIES}. Choose some."
@@ -137,7 +139,8 @@ class ScenarioGenerator(BaseEstimator):
             own = fits[np.arange(rows.start, rows.stop) % len(fits)]
             errors, scales = model.draw_errors(len(own), periods, self.history_.periods_a_year, generator)
             if len(sums):
-                errors = model.conditioned(own, errors, scales, sums, wanted)
+                errors, strain = model.conditioned(own, errors, scales, sums, wanted)
+                self._refuse_conflicts(fixed, strain)
             modelled = model.run(own, errors) * self.spreads_ + self.centres_
             for series, scale in enumerate(self.scales_):
                 scaled = modelled[..., series]
@@ -160,7 +163,7 @@ class ScenarioGenerator(BaseEstimator):
         fixed = np.full((periods, len(history.columns)), np.nan)
         if isinstance(given, Mapping):
             for name, values in given.items():
-                own = as_floats(np.atleast_1d(np.array(values, object)), f"given {name!r}", missing=True)
+                own = self._given_values(name, np.atleast_1d(np.array(values, object)))
                 if len(own) > periods:
                     raise InputError(
                         f"{name!r} is given for {len(own)} periods, but the paths have {periods}. Add more."
@@ -174,6 +177,25 @@ class ScenarioGenerator(BaseEstimator):
                 )
             fixed[: len(table)] = table[:periods]
         return fixed
+
+    def _given_values(self, name: str, cells: np.ndarray) -> np.ndarray:
+        """A value written as "5.6%" is put on its series' scale."""
+        history, place = self.history_, self.history_.position(name)
+        signed = np.array([isinstance(cell, str) and cell.endswith("%") for cell in cells], bool)
+        cells[signed] = [cell[:-1] for cell in cells[signed]]
+        values = as_floats(cells, f"given {name!r}", missing=True)
+        in_shares = (
+            history.columns[place] in history.percent or np.nanmax(np.abs(history.values[:, place])) <= 1
+        )
+        return np.where(signed & in_shares, values / 100, values)
+
+    def _refuse_conflicts(self, fixed: np.ndarray, strain: np.ndarray) -> None:
+        if (worst := np.median(np.abs(strain), axis=0)).max() > _MOST_STRAIN:
+            series = np.argwhere(~np.isnan(fixed))[worst > worst.max() / 100, 1]
+            raise InputError(
+                f"The given values of {listing(np.array(self.history_.columns)[np.unique(series)])} "
+                "cannot all be met: in the history, one follows from the others. Give fewer of them."
+            )
 
     def _conditions(self, fixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each given value as a weighted sum of the modelled, standardised series, and what it must equal."""

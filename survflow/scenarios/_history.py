@@ -9,14 +9,15 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, suggestion
-from survflow.data import name_key
+from survflow._errors import InputError, listing, suggestion, warn
+from survflow.data import MISSING, name_key
 from survflow.io import Macro, Table, period_label
 from survflow.runtime import FilePath, saveable
 
 Source: TypeAlias = FilePath | pd.DataFrame | Table
 
 _NAMES = ("scenario name", "scenario")
+_CALENDAR = ("year", "quarter", "month", "period")
 
 
 @saveable("scenarios.History")
@@ -26,6 +27,7 @@ class History:
     columns: tuple[str, ...]
     last: int  # the last period, counted from the year 0, or its number
     months: int | None  # in a period; None if the periods are only numbered
+    percent: tuple[str, ...] = ()  # the series that were written as 5.6%, and are held as 0.056
 
     @classmethod
     def read(
@@ -47,7 +49,8 @@ class History:
                 raise InputError(f"{table.source} holds {listing(found)}. Keep the rows of one of them.")
         if columns is None:
             columns = [name for name in table.names if name != macro.date and _holds_numbers(table, name)]
-        if not (names := [table.find(name) for name in ([columns] if isinstance(columns, str) else columns)]):
+        names = list(dict.fromkeys(map(table.find, [columns] if isinstance(columns, str) else columns)))
+        if not names:
             raise InputError(f"{table.source} has no column of numbers beside its dates. Check the file.")
         periods = dates.months // macro.months
         remedy = "Give one row for each month, quarter or year, such as the period's mean."
@@ -58,7 +61,31 @@ class History:
         values[periods - periods.min()] = np.column_stack(
             [table.numbers(name, missing=True) for name in names]
         )
-        return cls(values, tuple(names), int(periods.max()), None if dates.span is None else macro.months)
+        percent = tuple(name for name in names if table.in_percent(name))
+        return cls(values, tuple(names), int(periods.max()), macro.months if dates.span else None, percent)
+
+    def only(self, places: Sequence[int]) -> History:
+        columns = tuple(self.columns[place] for place in places)
+        percent = tuple(name for name in self.percent if name in columns)
+        return dataclasses.replace(self, values=self.values[:, places], columns=columns, percent=percent)
+
+    def without_markers(self) -> History:
+        """A row number, a calendar's column or a flag of recessions has no paths that could be sampled."""
+        marks = [
+            name.casefold() in _CALENDAR
+            or (len(own) > 2 and (np.all(np.diff(own) == 1) or set(own[np.isfinite(own)]) == {0, 1}))
+            for name, own in zip(self.columns, self.values.T, strict=True)
+        ]
+        if not any(marks) or all(marks):
+            return self
+        warn(f"Left out, as counters or flags and not series: {listing(np.array(self.columns)[marks])}.")
+        return self.only(np.flatnonzero(np.logical_not(marks)).tolist())
+
+    def signed(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """With its percent signs back, so that a reader can put each series on its covariate's scale."""
+        return frame.assign(
+            **{name: (100 * frame[name]).map("{:.15g}%".format, na_action="ignore") for name in self.percent}
+        )
 
     @property
     def periods_a_year(self) -> int:
@@ -87,7 +114,12 @@ class History:
             )
         values = np.full((last - past.last, len(past.columns)), np.nan)
         rows = min(len(values), len(self.values))
-        values[-rows:, [past.position(name) for name in self.columns]] = self.values[-rows:]
+        for name, own in zip(self.columns, self.values[-rows:].T, strict=True):
+            place = past.position(name)
+            signed, signed_before = name in self.percent, past.columns[place] in past.percent
+            plain = past.values[:, place] if signed else self.values[:, self.columns.index(name)]
+            in_points = signed != signed_before and np.any(np.abs(plain) > 1)  # no share is that large
+            values[-rows:, place] = own * ((100 if signed else 0.01) if in_points else 1)
         return values
 
     def position(self, name: str) -> int:
@@ -106,7 +138,8 @@ class History:
             if len(gaps):
                 raise InputError(
                     f"{name!r} has no value for {listing(self.labels(gaps + 1 - len(values)), 4)}. Fill that "
-                    "in, or leave out the series. If only its latest values are lacking, end the history "
+                    "in, or leave out the series. If it is reported less often than the others, give them "
+                    "all by its period. If only its latest values are lacking, end the history "
                     "with until, and pass what the other series have done since as given."
                 )
             if known.sum() < least:
@@ -121,5 +154,6 @@ class History:
 
 def _holds_numbers(table: Table, name: str) -> bool:
     """A column of names is no series. One with a stray word among its numbers is, and is refused for it."""
-    cells = table.ids(name).dropna().astype(str)
-    return name.casefold() not in _NAMES and bool(cells.str.contains(r"^\W*\d").mean() > 0.5)
+    cells = table.ids(name).dropna().astype(str).str.strip().str.casefold()
+    cells = cells[~cells.isin([*MISSING, "-", "..", "nd"])]
+    return name.casefold() not in _NAMES and bool(cells.str.contains(r"^\W*\d").sum() > len(cells) / 2)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from survflow._errors import InputError
+from survflow._errors import InputError, listing, warn
 from survflow.data import name_key
 from survflow.io import Table, as_dated_table, dated_table, open_table, write_table
 from survflow.runtime import FilePath
@@ -26,7 +26,8 @@ class ScenarioPaths:
     `stress` and `expected_credit_loss` take them in place of scenarios.
 
     Attributes:
-        values: (n, periods, series), in the history's own units. Value k holds during period k from today.
+        values: (n, periods, series), in the history's own units, where 5.6% is 0.056.
+            Value k holds during period k from today.
     """
 
     values: np.ndarray
@@ -59,7 +60,8 @@ class ScenarioPaths:
     def to_frame(self, with_history: bool = False) -> pd.DataFrame:
         """A row for each path and period, with the columns "Path", counted from 1, "Date" and the series.
 
-        With `with_history`, the rows of the past come first, and their "Path" says "history".
+        With `with_history`, the rows of the past come first, and their "Path" says "history". That is
+        the file's form, in which a series keeps any percent sign that its history had.
         """
         n, periods, count = self.values.shape
         frame = pd.DataFrame(self.values.reshape(-1, count), columns=self.columns)
@@ -68,7 +70,7 @@ class ScenarioPaths:
         if not with_history:
             return frame
         past = self.history.reset_index().assign(**{PATH: PAST})[frame.columns]
-        return pd.concat([past, frame.astype({PATH: str})], ignore_index=True)
+        return self._history.signed(pd.concat([past, frame.astype({PATH: str})], ignore_index=True))
 
     def save(self, path: FilePath) -> None:
         """Write the history and the paths to the table `path`, which `read` and `--scenarios` take."""
@@ -148,5 +150,7 @@ def shared_series(source: Source, history: History, date_format: str | None = No
     keys = set(map(name_key, history.columns))
     if not (kept := [place for place, name in enumerate(table.columns) if name_key(name) in keys]):
         history.position(table.columns[0])
-    columns = tuple(table.columns[place] for place in kept)
-    return dataclasses.replace(table, values=table.values[:, kept], columns=columns).ahead_of(history)
+    others = [name for name in table.columns if name_key(name) not in keys]
+    if others and len(kept) < len(keys):  # else none of them can be a misspelling
+        warn(f"The history has no series {listing(others, 4)}, so the table's values of those are not used.")
+    return table.only(kept).ahead_of(history)

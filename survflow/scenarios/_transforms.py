@@ -52,7 +52,9 @@ class Transform:
         persistent = np.corrcoef(values[lag:], values[:-lag])[0, 1] > _PERSISTENT ** max(
             4 / periods_a_year, 1
         )
-        return floored if persistent and low > -0.5 * spread else cls("level")
+        # A negative policy rate rests on its floor for years, where a spread only passes through its lows.
+        rests = low > -1.5 * spread and np.mean(values < low + 0.25 * spread) >= 0.1
+        return floored if persistent and (low > -0.5 * spread or rests) else cls("level")
 
     @property
     def least(self) -> float:

@@ -122,11 +122,12 @@ class Autoregression:
         scales: np.ndarray,
         sums: np.ndarray,
         wanted: np.ndarray,
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The errors, moved as little as their covariance allows so that the paths' `sums` are `wanted`.
 
         `sums` holds weights, (conditions, periods, series). For normal errors this is an exact draw from the
-        conditional law (Waggoner and Zha, 1999).
+        conditional law (Waggoner and Zha, 1999). The second result, (n, conditions), is each condition's part
+        in the squared Mahalanobis length of the move.
         """
         (n, periods, count), lags = errors.shape, len(self.recent)
         # How each condition responds to each error, by the adjoint recursion.
@@ -141,7 +142,7 @@ class Autoregression:
         spread = ((response * scales[:, None]) @ covariance * scales[:, None]).reshape(n, len(sums), -1)
         misses = wanted - self.run(coefficients, errors).reshape(n, -1) @ sums.reshape(len(sums), -1).T
         pulls = np.linalg.solve(response.reshape(spread.shape) @ spread.swapaxes(1, 2), misses[..., None])
-        return errors + (pulls * spread).sum(axis=1).reshape(errors.shape)
+        return errors + (pulls * spread).sum(axis=1).reshape(errors.shape), pulls[..., 0] * misses
 
 
 def _equation(

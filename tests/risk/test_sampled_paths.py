@@ -152,3 +152,14 @@ def test_a_large_books_provision_takes_a_few_paths_for_each_loan():
     loans = expected_credit_loss(MODEL, book, paths, columns=COLUMNS).loans
     np.testing.assert_allclose(loans.lifetime_pd, chances(paths, book).mean(axis=0), rtol=0.05)
     assert loans.lifetime_pd.mean() == pytest.approx(chances(paths, book).mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["level", "change"])
+def test_a_history_with_percent_signs_gives_the_same_losses(kind, tmp_path):
+    signed = HISTORY.assign(Jobless=HISTORY.Jobless.map("{:.15g}%".format))
+    sf.risk.ScenarioGenerator(random_state=0).fit(signed).sample(6, 4).save(tmp_path / "paths.csv")
+    found, expected = (
+        expected_credit_loss(MODEL, book_of(10, term=12), paths, columns={"Jobless": {kind: "unemployment"}})
+        for paths in (sf.risk.ScenarioPaths.read(tmp_path / "paths.csv"), GENERATOR.sample(6, 4))
+    )
+    np.testing.assert_allclose(found.loans.provision, expected.loans.provision, rtol=1e-6)

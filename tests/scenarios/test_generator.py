@@ -174,3 +174,43 @@ def test_the_command_writes_the_paths_that_python_draws(generator, tmp_path, mon
         paths = ScenarioPaths.read(name)
         np.testing.assert_allclose(paths.values, expected.values, rtol=1e-6)
         pd.testing.assert_frame_equal(paths.history, expected.history)
+
+
+def test_no_series_vanishes_for_being_mostly_empty(tmp_path):
+    late = HISTORY.assign(Prices=HISTORY.Prices.astype(object).where(HISTORY.index >= 100, "."))
+    late.to_csv(tmp_path / "late.csv", index=False)
+    assert ScenarioGenerator().fit(tmp_path / "late.csv").transforms_["Prices"] == "growth"
+    HISTORY.assign(Prices=HISTORY.Prices.where(HISTORY.index % 4 == 3)).to_csv(
+        tmp_path / "rare.csv", index=False
+    )
+    with pytest.raises(sf.InputError, match="'Prices' has no value for '1990Q1'"):
+        ScenarioGenerator().fit(tmp_path / "rare.csv")
+
+
+def test_counters_and_flags_are_no_series(generator):
+    marked = HISTORY.assign(n=HISTORY.index, Year=1989 + HISTORY.index // 4, Slump=1 * (HISTORY.Growth < 0))
+    with pytest.warns(sf.SurvflowWarning, match="not series: 'n', 'Year', 'Slump'"):
+        found = ScenarioGenerator(random_state=0).fit(marked)
+    np.testing.assert_allclose(found.sample(5, 4).values, generator.sample(5, 4).values)
+    assert ScenarioGenerator(["Growth", "growth"]).fit(HISTORY).sample(1, 1).columns == ["Growth"]
+
+
+def test_a_rate_that_rests_below_zero_keeps_a_floor():
+    rate = np.maximum(HISTORY["Bill rate"] / 2 - 1, -0.75)
+    assert rate.min() < -0.5 * rate.std()
+    assert ScenarioGenerator(["Rate"]).fit(HISTORY.assign(Rate=rate)).sample(500, 40).values.min() > -1
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_a_condition_is_put_on_its_series_scale(signed):
+    history = HISTORY.assign(Growth=HISTORY.Growth.map("{:.2f}%".format)) if signed else HISTORY
+    generator = ScenarioGenerator(["Growth"]).fit(history)
+    tables = [pd.DataFrame({"Date": ["2024Q1", "2024Q2"], "Growth": own}) for own in (["-3%", "1%"], [-3, 1])]
+    for given in ({"Growth": ["-3%", "1%"]}, *tables):
+        np.testing.assert_allclose(generator.sample(1, 2, given=given).values.ravel() * 100**signed, [-3, 1])
+
+
+def test_conditions_that_contradict_each_other_are_refused():
+    generator = ScenarioGenerator(random_state=0).fit(HISTORY.assign(Again=HISTORY.Growth))
+    with pytest.raises(sf.InputError, match="'Growth', 'Again' cannot all be met"):
+        generator.sample(20, 2, given={"Growth": 4, "Again": -2, "Unemployment": 6})
