@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from survflow.nn._prior import declared, filled
     from survflow.nn._refining import choose_knots, choose_steps
     from survflow.nn._solve import ADJOINTS, Solver
+    from survflow.nn._solved import hazard_solver
     from survflow.nn._table import Knots, Table
     from survflow.nn._tabulating import Source, TabulatedFlow
     from survflow.nn._time_map import AFFINE_CONTROLS, TimeMap

@@ -28,6 +28,7 @@ from survflow.core import (
 from survflow.data import RowError, check_integer
 from survflow.flow import FlowSurvival
 from survflow.multistate import Future, MultiState
+from survflow.nn import hazard_solver
 from survflow.risk._book import Book, one_cause, wants_basel
 from survflow.risk._book_terms import book_copula, book_schedule, book_severity
 from survflow.risk._copula import Copula
@@ -41,7 +42,6 @@ from survflow.risk._scenario_lists import BASELINE
 from survflow.risk._schedule import Schedule, even_steps
 from survflow.risk._severity import Severity
 from survflow.risk._shocks import ShockedBook
-from survflow.risk._solved import hazard_solver
 from survflow.risk._states import ExitHazards, risk_model
 from survflow.runtime import row_slices
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from survflow.nn import Law, curves_of
+from survflow.nn._law import Law, curves_of
 from survflow.runtime import bind, float_type, map_blocks
 
 _BLOCK_ROWS, _CARD_ROWS = 1024, 1 << 16
