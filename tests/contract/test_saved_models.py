@@ -3,6 +3,8 @@
 import json
 import pickle
 import pickletools
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -29,6 +31,21 @@ def test_every_class_of_the_format_is_in_a_file():
     public_classes()  # imports every package
     held = "".join(zipfile.ZipFile(path).read("survflow.json").decode() for path in [*FILES, *CHECKPOINTS])
     assert [name for name in _codec._CLASSES if f'"class": "{name}"' not in held] == []
+
+
+def test_every_class_of_the_format_is_found_by_a_process_that_has_imported_nothing():
+    public_classes()
+    script = """if True:
+        import importlib, sys
+        for name in sys.argv[1:]:
+            for module in [each for each in sys.modules if each.startswith("survflow")]:
+                del sys.modules[module]
+            importlib.import_module("survflow.runtime._codec")._find_class(name)
+    """
+    names = [
+        name for name in _codec._CLASSES if not name.startswith("flow.")
+    ]  # JAX registers those only once
+    subprocess.run([sys.executable, "-c", script, *names], check=True)
 
 
 def assert_as_recorded(answer_of, path):
