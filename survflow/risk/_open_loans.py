@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, warn
-from survflow.io import Dates, PanelRows, Table, period_label
+from survflow.io import Dates, PanelRows, Table, period_label, read_date
 
 PERFORMING, DEFAULTED, CLOSED, UNKNOWN = range(4)
 
@@ -26,6 +26,9 @@ class Statuses:
     kind: np.ndarray  # PERFORMING, DEFAULTED, CLOSED, or UNKNOWN to the model
     label: np.ndarray  # the status as text
     refuse: Callable[[np.ndarray], None]  # raises if any row of a mask is true, for its unknown status
+    lost: Collection[
+        str
+    ] = ()  # final statuses after a default, which close a loan only if its rows end there
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +149,9 @@ def _by_what_follows(panel: PanelRows, statuses: Statuses) -> np.ndarray:
         mostly_last = len(following) and np.mean(following >= 0) <= 0.1
         if was == CLOSED and np.isin(following, (PERFORMING, DEFAULTED)).sum() > 0.1 * len(following):
             kind[own] = PERFORMING
-        elif (was == PERFORMING and always_last) or (was == UNKNOWN and mostly_last):
+        elif (was == PERFORMING and always_last) or (
+            mostly_last and (was == UNKNOWN or labels[code] in statuses.lost)
+        ):
             kind[own] = CLOSED
         elif was == UNKNOWN and len(following) and after_default[own].mean() > 0.5:
             stays = np.sum(own & (codes[previous] != code))
@@ -160,6 +165,11 @@ def _known_rows(panel: PanelRows, kind: np.ndarray, today: str | None) -> np.nda
     if today is not None:
         if not (known := panel.dates.up_to(today, "--today")).any():
             raise InputError(f"{panel.table.source} has no row up to {today}. Choose a later date.")
+        if read_date(today, "--today").months[0] // panel.histories.months > period.max():
+            warn(
+                f"{panel.table.source} ends in {_label(panel, period.max())}, before {today}. The loans are "
+                "taken as they were then, with those ages and balances."
+            )
         return known
     periods, codes, counts = np.unique(period, return_inverse=True, return_counts=True)
     running, last = np.bincount(codes, kind == PERFORMING), len(periods) - 1

@@ -22,7 +22,7 @@ from survflow.io import (
     remembered_panel,
     table_of,
 )
-from survflow.multistate import MultiState, default_states
+from survflow.multistate import MultiState, default_states, loss_states
 from survflow.risk._book import IN_DEFAULT, Book, column, discount_rates, one_cause, stages
 from survflow.risk._forecast import default_label
 from survflow.risk._open_loans import CLOSED, DEFAULTED, PERFORMING, UNKNOWN, Statuses
@@ -68,15 +68,19 @@ def state_column(model: object) -> str | None:
 def states_as_statuses(table: Table, columns: OutcomeColumns, model: MultiState, cause: Causes) -> Statuses:
     codes, found = pd.factorize(columns.last_states(table, model.states_))
     place = pd.Index(list(map(level_text, model.states_))).get_indexer(list(map(level_text, found)))
-    tests = place < 0, np.isin(place, default_states(model, cause)), np.isin(place, model.transitions_.live)
+    defaults = default_states(model, cause)
+    losses = np.isin(place, loss_states(model, defaults))
+    tests = place < 0, losses, np.isin(place, model.transitions_.live)
 
     def refuse(rows: np.ndarray) -> None:
         remedy = f"Write it as one of {listing(model.states_, 20)}, or give the loan no balance."
         table.refuse(rows, columns.state or "", "has a state that training never saw", remedy)
 
-    return Statuses(
-        np.select(tests, [UNKNOWN, DEFAULTED, PERFORMING], CLOSED)[codes], found.astype(object)[codes], refuse
+    kinds, lost = (
+        np.select(tests, [UNKNOWN, DEFAULTED, PERFORMING], CLOSED),
+        losses & ~np.isin(place, defaults),
     )
+    return Statuses(kinds[codes], found.astype(object)[codes], refuse, found[lost].tolist())
 
 
 def read_statuses(table: Table, panel: PanelColumns, model: AnyModel, cause: Cause) -> Statuses | None:

@@ -91,6 +91,11 @@ def test_a_few_early_rows_of_a_new_month_are_not_the_book(model):
     assert found.book.left_out.query("name == 999")["reason"].item() == "first reported after the book's date"
 
 
+def test_a_date_after_the_panels_end_is_not_passed_over(model):
+    with pytest.warns(sf.SurvflowWarning, match="ends in 2024-06, before 2024-12"):
+        provisions(model, simulate(1, late=0)[0], today="2024-12")
+
+
 def test_loans_that_usually_just_stop_are_gone_and_far_more_of_them_are_refused(model):
     rows, last = simulate(2, loans=2000, late=0)
     silent, owed = rows[rows["status"] != "prepaid"], last.query("status in ['current', 'default']")["loan"]

@@ -247,10 +247,16 @@ def test_a_direct_write_off_is_a_default_and_a_foreclosure_must_be_named(files):
     with pytest.raises(sf.InputError, match="only follows a default"):
         sf.risk.expected_credit_loss(model, sf.risk.read_book(rows, model, "balance", 0.4), horizon=12)
     book = sf.risk.read_book(rows, model, "balance", 0.4, cause=["default", "foreclosure"])
+    assert set(book.left_out.reason) == {"closed: prepaid", "closed: written off"}
     loans = sf.risk.expected_credit_loss(model, book, horizon=12).loans
     process = model.predict_process(book.table, state=book.state, age=book.age)
     passage = process.incidence([12], ["default", "foreclosure", "written off"])[:, 0]
     np.testing.assert_allclose(loans.twelve_month_pd, passage, 1e-6)
+
+
+def test_a_loan_that_stays_on_past_the_state_of_default_is_still_owed(files):
+    book = sf.risk.read_book(files[0], sf.load("m.sf"), "balance", 0.4, cause="60")
+    assert np.sum(book.stage == 3) == files[1].status.isin(["60", "default"]).sum()
 
 
 def test_a_table_of_stays_gives_what_python_does(tmp_path, monkeypatch, capsys):
