@@ -214,14 +214,18 @@ def _counts(
     groups = groups | {"total": Groups(np.zeros(len(X), int), pd.Index(["total"]))}
     found: dict[str, _ByMove] = {name: {} for name in groups}
     method = ""
-    for origin in np.intersect1d(forecasts.state, np.flatnonzero(possible.any(axis=1))).tolist():
+    for origin in np.intersect1d(forecasts.state, model.transitions_.live).tolist():
         rows, ends = np.flatnonzero(forecasts.state == origin), np.flatnonzero(possible[origin])
         errors = _errors(model, forecasts, X, rows, ends, (weights[:, None] * chances)[np.ix_(rows, ends)])
-        method = errors[0].method
+        method, own_chances = errors[0].method, chances[rows]
+        # A move that training never saw may be rare and not impossible. Jeffreys' prior counts it a half.
+        for place in np.flatnonzero(~model.transitions_.allowed[origin, ends]):
+            own_chances[:, ends[place]] = 0.5 * forecasts.length[rows] / model.exposures_[origin]
+            errors[place] = FittingError(np.zeros(1, int), _level_error(0.5), method)
         for name, group in groups.items():
             own = group.among(rows)
             for to, error in zip(ends.tolist(), errors, strict=True):
-                expected = Expected(chance := chances[rows, to], chance, chance * (1 - chance))
+                expected = Expected(chance := own_chances[:, to], chance, chance * (1 - chance))
                 events, moves = forecasts.entered[rows] == to, error.by_group(own.codes)
                 found[name][origin, to] = (
                     Counts(own.codes, events, expected, weights[rows], moves),
@@ -259,7 +263,7 @@ def _errors(
 
 
 def _level_error(events: float) -> np.ndarray:
-    return np.resize([-1.0, 1.0], (1, DRAWS)) / np.sqrt(max(events, 1))
+    return np.resize([-1.0, 1.0], (1, DRAWS)) / np.sqrt(max(events, 0.5))
 
 
 def _cohorts(

@@ -34,7 +34,7 @@ class PanelForecasts:
         place = np.argsort(histories.row)[-(rows or len(y)) :]
         self._transitions, self._schema = transitions, schema
         self._past = histories.pasts(transitions.live, transitions.typical)[0].take(place)
-        self._length = (histories.stop - histories.start)[place]
+        self.length = (histories.stop - histories.start)[place]
         self.state, self.entered = histories.state[place], histories.entered[place]
         self.ended = (self.entered >= 0) & ~np.isin(self.entered, transitions.live)
         counts = np.bincount(self.entered[self.entered >= 0], minlength=len(transitions.states))
@@ -50,7 +50,7 @@ class PanelForecasts:
             own = np.flatnonzero(self.state[rows] == state)
             for some in (own[block] for block in row_slices(len(own), _BLOCK_ROWS) if len(own)):
                 past = self._past.take(rows[some])
-                times = transitions.time(past) + self._length[rows[some], None] * [0, 1]
+                times = transitions.time(past) + self.length[rows[some], None] * [0, 1]
                 for fit, stay in enumerate(
                     transitions.distributions(slot, covariates.iloc[some], past, fits)
                 ):
@@ -76,7 +76,7 @@ class PanelForecasts:
 
     def _project(self, paths: PanelPaths, rows: np.ndarray, periods: int, readout: Readout) -> np.ndarray:
         """With the subjects' own covariates frozen, and the economy on the path that it took."""
-        times = np.median(self._length) * np.arange(1, periods + 1)
+        times = np.median(self.length) * np.arange(1, periods + 1)
         future = Future(
             self._transitions,
             self.state[rows],

@@ -201,6 +201,16 @@ def test_the_backtest_passes_a_right_model_and_fails_a_shifted_panel(files, caps
     assert not sf.metrics.backtest(model, later.X, later.y, later.period).passed
 
 
+def test_one_move_that_training_never_saw_fails_no_backtest_but_many_do(files):
+    model, rows = sf.load("m.sf"), files[0].sort_values("date")
+    current = rows.status.eq("0") & rows.groupby("loan").status.shift().eq("0") & rows.date.eq("2023-12")
+    for count, passes in ((1, True), (20, False)):
+        odd = rows.assign(status=rows.status.mask(current & (current.cumsum() <= count), "60"))
+        later = sf.io.read_panel(odd, model=model)
+        found = sf.metrics.backtest(model, later.X, later.y, later.period)
+        assert (found.passed, found.moves.observed["0"]["60"]) == (passes, count)
+
+
 def test_the_backtest_reads_the_past_from_before_the_cut_off():
     rows = simulate(1500, scars=True)[0]
     model = sf.io.read_panel(rows, **COLUMNS, features=["risky"], until="2022-12").fit(
