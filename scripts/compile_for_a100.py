@@ -5,6 +5,7 @@ callback, or other than one reduction across the cards.
 """
 
 import argparse
+import math
 import os
 import re
 import sys
@@ -55,11 +56,38 @@ def compiled(name, devices):
         return program.lower(*map(described, arrays)).compile()
 
 
+def launches(text):
+    """The pieces of work that one call launches, with a loop's body once for each turn; nan if unknown."""
+    bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+
+    def count(name):
+        total = 0.0
+        for line in bodies[name].splitlines():
+            if " while(" in line:
+                turns = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+                total += (int(turns[1]) if turns else math.nan) * count(
+                    re.search(r"body=(%[\w.-]+)", line)[1]
+                )
+            elif re.search(r" (?:call|conditional|async-start)\(", line):
+                total += max(
+                    count(inner)
+                    for inner in re.findall(r"%[\w.-]+", line.partition("), ")[2])
+                    if inner in bodies
+                )
+            else:
+                total += bool(re.search(rf" (?:fusion|custom-call|copy|sort)\(|{COLLECTIVE}", line))
+        return total
+
+    return count(re.search(r"^ENTRY (%\S+)", text, re.M)[1])
+
+
 def facts(program):
     text, memory = program.as_text(), program.memory_analysis()
     loops = [line for line in text.splitlines() if " while(" in line]
     peak = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    count = launches(text)
     return {
+        "Launches": "varies" if math.isnan(count) else f"{count:,.0f}",
         "Fusions": text.count(" fusion("),
         "Library calls": text.count(" custom-call("),
         "Loops": len(loops),

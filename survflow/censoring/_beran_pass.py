@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from survflow.core import profile, squared_distances
-from survflow.runtime import fine_bucket
+from survflow.runtime import CARD_CELLS, bucket, fine_bucket
 
 _CHUNK = 16  # records in one step of the pass
+_LEAST_LONG_CHUNK = 4096  # below this, a long chunk's extra launches cost more than its fewer steps save
 _STEEPEST = 100.0  # `drop_last` never drops a jump with lower odds than this, however few the rows
 _MOST_ODDS = 1e30
 _NEVER = np.iinfo(np.int32).max  # the `jump` of a record that closes no event time
@@ -75,6 +76,14 @@ def arrange(
     return records, np.flatnonzero(closes)[::-1]
 
 
+def for_card(records: Records, queries: int) -> Records:
+    """In chunks long enough to fill a GPU, unless so many `queries` do that already."""
+    if queries * _LEAST_LONG_CHUNK > CARD_CELLS:
+        return records
+    chunks = bucket(-(-records.jump.size * queries // CARD_CELLS), 1)
+    return Records(*(field.reshape(chunks, -1, *field.shape[2:]) for field in records))
+
+
 class Variant(NamedTuple):
     """What a pass computes, and the shortcuts that its data allow. Each variant compiles once."""
 
@@ -122,14 +131,13 @@ def local_hazards(
         return with_entered(state, weights)._replace(later=state.later + weights.sum(axis=0))
 
     def step(state: _State, chunk: Records) -> tuple[_State, Array | None]:
-        """Running sums within the chunk are products with masks of its groups."""
         weights, group = weigh(chunk), chunk.group[:, None]
         continues = group == state.group if variant.ties else False
-        later = _masked_sums(group > group.T, weights) + state.later[None]
+        later = _in_earlier_groups(group, weights) + state.later[None]
         later += jnp.where(continues, 0, state.current[None])
         current = weights
         if variant.ties:
-            current = _masked_sums(group == group.T, weights) + jnp.where(continues, state.current[None], 0)
+            current = _in_own_group(group, weights) + jnp.where(continues, state.current[None], 0)
         state = with_entered(state, weights)._replace(
             later=later[-1], current=current[-1], group=group[-1, 0]
         )
@@ -142,7 +150,10 @@ def local_hazards(
             return state, jnp.log1p(odds) if variant.product else odds
         if not variant.product:
             return state._replace(total=state.total + odds.sum(axis=0)), None
-        rise = functools.reduce(_joint_odds, jnp.minimum(odds, _MOST_ODDS))
+        if len(odds) > _CHUNK:
+            rise = jnp.minimum(jnp.expm1(jnp.log1p(odds).sum(axis=0)), _MOST_ODDS)
+        else:
+            rise = functools.reduce(_joint_odds, jnp.minimum(odds, _MOST_ODDS))
         return state._replace(total=_joint_odds(state.total, rise)), None
 
     zeros = jnp.zeros_like(queries.precision)
@@ -181,6 +192,26 @@ def _first_chunk_that_counts(records: Records, jumps: Array) -> Array:
 
 def _chunk(records: Records, index: Array) -> Records:
     return Records(*(field[index] for field in records))
+
+
+def _in_earlier_groups(group: Array, weights: Array) -> Array:
+    """For each record, the weight of the chunk's earlier groups. In a short chunk a product is quickest."""
+    if len(group) <= _CHUNK:
+        return _masked_sums(group > group.T, weights)
+    opens = jnp.diff(group[:, 0], prepend=group[0]) > 0
+    first = jax.lax.cummax(jnp.where(opens, jnp.arange(len(group)), 0))
+    return jnp.where(first[:, None] > 0, jnp.cumsum(weights, axis=0)[first - 1], 0)
+
+
+def _in_own_group(group: Array, weights: Array) -> Array:
+    """The same for its own group, on a group's last record. A difference of sums would lose digits."""
+    if len(group) <= _CHUNK:
+        return _masked_sums(group == group.T, weights)
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return later[0], later[1] + jnp.where(earlier[0] == later[0], earlier[1], 0)
+
+    return jax.lax.associative_scan(join, (group, weights))[1]
 
 
 def _masked_sums(mask: Array, weights: Array) -> Array:

@@ -3,11 +3,20 @@
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from survflow.censoring import _counting, _surrogate
-from survflow.censoring._beran_pass import Queries, Records, Variant, arrange, local_hazards, nearest_squared
-from survflow.censoring._learning import fit_linear
+from survflow.censoring._beran_pass import (
+    Queries,
+    Records,
+    Variant,
+    arrange,
+    for_card,
+    local_hazards,
+    nearest_squared,
+)
+from survflow.censoring._learning import Layers, fit_linear, fit_network, forward
 from survflow.data import outcome
 from survflow.runtime import Call, Kernel, cohort
 
@@ -27,7 +36,8 @@ def beran_curves(generator: np.random.Generator, card: bool) -> Call:
         queries = queries._replace(nearest=nearest_squared(records, queries))
         return local_hazards(Variant("gaussian", curves=True, entries=False), records, queries)
 
-    return jumps, _pass(points, np.ceil(100 * time), event, 64)
+    records, queries = _pass(points, np.ceil(100 * time), event, 64)
+    return jumps, (for_card(records, 64) if card else records, queries)
 
 
 def bandwidths(generator: np.random.Generator, card: bool) -> Call:
@@ -50,6 +60,18 @@ def linear_regression(generator: np.random.Generator, card: bool) -> Call:
     return functools.partial(fit_linear, squared=True), (points, points[:, 0] + noise, weights, 0.01, 0.5)
 
 
+def neural_regression(generator: np.random.Generator, card: bool) -> Call:
+    """Few steps, since training magnifies rounding. Weights of 1 draw the same rows in either precision."""
+    points, noise, _ = cohort(generator, card)
+
+    def predictions(linear: Layers, points: jax.Array, target: jax.Array, ones: jax.Array) -> jax.Array:
+        settings = {"key": jax.random.key(0), "hidden": (32, 32), "steps": 20, "squared": True}
+        return forward(fit_network(linear, points, target, ones, ones, 3e-3, 0.5, **settings), points)
+
+    start = [(np.zeros((points.shape[1], 1)), np.zeros(1))]
+    return predictions, (start, points, points[:, 0] + noise, np.ones(len(noise)))
+
+
 def _pass(points: np.ndarray, time: np.ndarray, event: np.ndarray, size: int) -> tuple[Records, Queries]:
     """The records, and queries at the first `size` rows: each without itself, up to the middle event."""
     records, closing = arrange(points, time, event, 0 * time, np.ones(len(time)), np.arange(len(time)))
@@ -63,4 +85,5 @@ DOCTOR_CASES = {
     "bandwidths": Kernel(bandwidths),
     "kaplan_meier": Kernel(kaplan_meier),
     "linear_regression": Kernel(linear_regression),
+    "neural_regression": Kernel(neural_regression),
 }

@@ -18,12 +18,14 @@ _STEPS_BETWEEN_CHECKS = 20
 
 
 def forward(layers: Layers, features: Any, xp: Any = jnp) -> Any:
+    # A GPU's default is TF32, with three digits.
+    product = functools.partial(jnp.matmul, precision="highest") if xp is jnp else xp.matmul
     (slope, intercept), *network = layers
-    result, hidden = features @ slope + intercept[None], features
+    result, hidden = product(features, slope) + intercept[None], features
     for matrix, bias in network[:-1]:
-        hidden = xp.tanh(hidden @ matrix + bias[None])
+        hidden = xp.tanh(product(hidden, matrix) + bias[None])
     if network:
-        result = result + hidden @ network[-1][0] + network[-1][1][None]
+        result = result + product(hidden, network[-1][0]) + network[-1][1][None]
     return result[:, 0]
 
 
@@ -83,7 +85,9 @@ def fit_network(
     sizes, (start, draws) = (features.shape[1], *hidden), jax.random.split(key)
     layers = list(linear)
     for index, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
-        drawn = jax.random.normal(jax.random.fold_in(start, index), (inputs + 1, outputs))
+        # Drawn in float32, so that a seed gives the same numbers in either precision.
+        drawn = jax.random.normal(jax.random.fold_in(start, index), (inputs + 1, outputs), jnp.float32)
+        drawn = drawn.astype(float)
         layers.append((drawn[1:] / max(inputs, 1) ** 0.5, drawn[0] / 2))
     layers.append((jnp.zeros((sizes[-1], 1)), jnp.zeros(1)))
     optimizer = optax.adamw(learning_rate, weight_decay=1e-2)
@@ -105,7 +109,7 @@ def fit_network(
 
     def stretch(carry: Any, key: Array) -> tuple[Any, None]:
         state, best, least = carry
-        shares = jax.random.uniform(key, (_STEPS_BETWEEN_CHECKS, _BATCH))
+        shares = jax.random.uniform(key, (_STEPS_BETWEEN_CHECKS, _BATCH), jnp.float32)
         rows = jnp.searchsorted(running_weight, running_weight[-1] * shares)
         state = jax.lax.scan(step, state, rows)[0]
         held_out = loss(state[0], features, target, validation)

@@ -12,7 +12,15 @@ import jax
 import numpy as np
 
 from survflow._errors import warn
-from survflow.censoring._beran_pass import Queries, Records, Variant, arrange, local_hazards, nearest_squared
+from survflow.censoring._beran_pass import (
+    Queries,
+    Records,
+    Variant,
+    arrange,
+    for_card,
+    local_hazards,
+    nearest_squared,
+)
 from survflow.core import CERTAIN, DeferredSteps, Distribution, Steps
 from survflow.runtime import bind, bucket, map_blocks, on_accelerator, row_slices, saveable
 
@@ -100,10 +108,11 @@ class Smoother:
         # Subtracting entries, and telling the k-th neighbour from the next, take more digits than float32's.
         wide = variant.entries or self.kernel == "uniform"
         with jax.enable_x64(True) if wide else contextlib.nullcontext():
-            records, closing = jax.device_put(self._arranged[0]), self._arranged[1]
+            records, closing = self._arranged
             most = min(_QUERIES, bucket(_CURVE_CELLS // records.jump.size, 32)) if curves else _QUERIES
             size = min(most, bucket(len(queries.points), 256))
-
+            widest = size if curves else max(size, len(queries.points))  # a card's blocks of queries grow
+            records = jax.device_put(for_card(records, bucket(widest)) if on_accelerator() else records)
             kernel = bind(local_hazards, variant, records, threads=False)
 
             def block(*fields: Any) -> tuple[Any, Any]:

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from survflow.risk._kernels import LOGIT_RANGE, Tile, column_sums, name_sums
+from survflow.risk._kernels import CARD_GROUP, CPU_GROUP, LOGIT_RANGE, Tile, column_sums, name_sums
+from survflow.risk._pool import CARD_BATCHES
 from survflow.runtime import Call, Kernel
 
 # A name whose uniform is within rounding of its threshold defaults in one precision only. That moves a sum
@@ -21,27 +22,28 @@ _NAMES = 1024
 
 
 def defaults(generator: np.random.Generator, card: bool) -> Call:
-    return column_sums, _one_pool(*_book(generator, 1 << 17 if card else 8192, plain=True))
+    return column_sums, _one_pool(card, *_book(generator, 1 << 17 if card else 8192, plain=True))
 
 
 def default_paths(generator: np.random.Generator, card: bool) -> Call:
-    """This form has a loop that only a GPU unrolls."""
-    return column_sums, _one_pool(*_book(generator, 1 << 14 if card else 512, plain=False))
+    return column_sums, _one_pool(card, *_book(generator, 1 << 14 if card else 512, plain=False))
 
 
 def contributions(generator: np.random.Generator, card: bool) -> Call:
-    keys, tile, *draws = _book(generator, 512, plain=False)
+    batches = CARD_BATCHES if card else 1
+    keys, tile, *draws = _book(generator, 512 * batches, plain=False)
     return name_sums, (
+        CARD_GROUP if card else CPU_GROUP,
         keys,
         tile,
-        *(values[None] for values in draws),
-        generator.uniform(0.5, 1, (1, 512, 2)),
+        *(values.reshape(batches, 512, *values.shape[1:]) for values in draws),
+        generator.uniform(0.5, 1, (batches, 512, 2)),
     )
 
 
-def _one_pool(keys: Any, tile: Tile, draw: Any, factors: Any, scale: Any) -> tuple[Any, ...]:
+def _one_pool(card: bool, keys: Any, tile: Tile, draw: Any, factors: Any, scale: Any) -> tuple[Any, ...]:
     tiles = Tile(*(None if field is None else field[None] for field in tile))
-    return keys, tiles, draw, factors[:, None], scale[:, None]
+    return CARD_GROUP if card else CPU_GROUP, keys, tiles, draw, factors[:, None], scale[:, None]
 
 
 def _book(generator: np.random.Generator, draws: int, plain: bool) -> tuple[Any, ...]:

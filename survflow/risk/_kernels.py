@@ -4,8 +4,12 @@ A "column" is a point in time, with a default threshold and an amount for each n
 
 A name's random number is a hash of (seed, draw, name), so no draw depends on the block it is computed in, and
 any draw can be computed again alone. Sums run over names in a fixed order, for the same reason.
+
+`group` is the number of names that are hashed at once: `CPU_GROUP` or `CARD_GROUP`.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +20,12 @@ from jaxtyping import Array, Float, Int, UInt32
 from survflow.risk._random import inverse_erf, threefry, to_uniform
 
 LOGIT_RANGE = 17.4  # of a severity table; just beyond the log odds of the extreme 24-bit uniform
-_GROUP = 16  # names hashed at once
+CPU_GROUP = 16  # so few that their draws stay in the cache
+CARD_GROUP = 256  # so many that a launch fills a GPU
 
 
 class Tile(NamedTuple):
-    """A fixed number of names, a multiple of 16.
+    """A fixed number of names, a power of two from 16.
 
     A name has defaulted by a column when its latent variable is at most the column's threshold. That variable
     is (erfinv(u) + loading * factor) / scale, where u is the name's own uniform on (-1, 1).
@@ -35,8 +40,9 @@ class Tile(NamedTuple):
     law: Int[Array, " names"] | None = None  # each name's row of `severity`, unless there is one for each
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="group")
 def column_sums(
+    group: int,
     keys: UInt32[Array, "2 2"],
     tiles: Tile,
     draw: UInt32[Array, " draws"],
@@ -50,75 +56,73 @@ def column_sums(
     pools, _, columns = tiles.threshold.shape
     factors, scale = jnp.moveaxis(factors, 1, 0), scale.T
 
-    def add_name(total: Array, name: tuple[Array, Array, Array, Any]) -> tuple[Array, None]:
-        threshold, amount, latent, severity = name
-        lost = amount[:, None] if severity is None else amount[:, None] * severity[None]
-        return total + jnp.where(latent[None] <= threshold[:, None], lost, 0), None
+    def lost(threshold: Array, amount: Array, latent: Array, severity: Array | None) -> Array:
+        loss = amount[:, None] if severity is None else amount[:, None] * severity[None]
+        return jnp.where(latent[None] <= threshold[:, None], loss, 0)
 
-    def add_group(totals: Array, group: Tile) -> tuple[Array, None]:
-        own = _own_randoms(keys, group.pair[0], draw, tiles.severity is not None)
+    def add_group(totals: Array, hashed: Tile) -> tuple[Array, None]:
+        own = _own_randoms(keys, hashed.pair[0], draw, tiles.severity is not None)
 
         def add_pool(pool: tuple[Array, Tile, Array, Array]) -> Array:
             total, names, *systematic = pool
-            each = (names.threshold, names.amount, *_outcomes(names, own, *systematic))
-            # Unrolled, this loop is too long for XLA to vectorise on a CPU.
-            return lax.platform_dependent(
-                cpu=lambda: lax.scan(add_name, total, each)[0],
-                default=lambda: lax.scan(add_name, total, each, unroll=True)[0],
+            return _add_up(
+                total, lost, (names.threshold, names.amount, *_outcomes(names, own, *systematic)), group
             )
 
-        return lax.map(add_pool, (totals, group._replace(severity=tiles.severity), factors, scale)), None
+        return lax.map(add_pool, (totals, hashed._replace(severity=tiles.severity), factors, scale)), None
 
     def add_pair(totals: Array, names: Tile) -> tuple[Array, None]:
         total = totals[0]
         for j, bits in enumerate(threefry(keys[0], draw, names.pair[0, 0])):
             latent = _latent(inverse_erf(to_uniform(bits)), names.loading[0, j], factors[0, :, 0], scale[0])
-            total = add_name(total, (names.threshold[0, j], names.amount[0, j], latent, None))[0]
+            total += lost(names.threshold[0, j], names.amount[0, j], latent, None)
         return total[None], None
 
     # With only one sum to make, hashing and adding fuse into a single fast loop. With more sums, that loop
     # would repeat the hash for each, so names are hashed in groups first.
-    fused = pools == columns == factors.shape[2] == 1 and tiles.severity is None
-    add, width = (add_pair, 2) if fused else (add_group, _GROUP)
+    fused = group == CPU_GROUP and pools == columns == factors.shape[2] == 1 and tiles.severity is None
+    add, width = (add_pair, 2) if fused else (add_group, min(group, tiles.pair.shape[1]))
     groups = jax.vmap(lambda tile: _groups(tile, width), out_axes=1)(tiles)
     return jnp.moveaxis(lax.scan(add, jnp.zeros((pools, columns, len(draw)), scale.dtype), groups)[0], 2, 0)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="group")
 def name_sums(
+    group: int,
     keys: UInt32[Array, "2 2"],
     tile: Tile,
-    draw: UInt32[Array, "1 draws"],
-    factors: Float[Array, "1 draws sectors"],
-    scale: Float[Array, "1 draws"],
-    weight: Float[Array, "1 draws horizons"],
-) -> Float[Array, "1 names horizons"]:
-    """The terms of `column_sums` for each name, summed over columns and weighted draws.
+    draw: UInt32[Array, "batches draws"],
+    factors: Float[Array, "batches draws sectors"],
+    scale: Float[Array, "batches draws"],
+    weight: Float[Array, "batches draws horizons"],
+) -> Float[Array, "batches names horizons"]:
+    """The terms of `column_sums` for each name, summed over columns and each batch of weighted draws.
 
-    The leading axis of 1 holds a whole batch of draws. Horizon h has weights of its own, and counts a name
-    only if it has defaulted by column h.
+    Horizon h has weights of its own, and counts a name only if it has defaulted by column h.
     """
     horizons = weight.shape[2]
 
-    def weigh(names: Tile) -> Array:
-        latent, severity = _random_parts(
-            keys, names._replace(severity=tile.severity), draw[0], factors[0], scale[0]
-        )
+    def weigh(names: Tile, draw: Array, factors: Array, scale: Array, weight: Array) -> Array:
+        latent, severity = _random_parts(keys, names._replace(severity=tile.severity), draw, factors, scale)
 
-        def add(total: Array, column: tuple[Array, Array]) -> tuple[Array, None]:
-            threshold, amount = column
-            return total + jnp.where(latent <= threshold[:, None], amount[:, None], 0), None
+        def lost(threshold: Array, amount: Array) -> Array:
+            return jnp.where(latent <= threshold[:, None], amount[:, None], 0)
 
-        total = lax.scan(add, jnp.zeros_like(latent), (names.threshold.T, names.amount.T))[0]
+        total = _add_up(jnp.zeros_like(latent), lost, (names.threshold.T, names.amount.T), group)
         total = total if severity is None else total * severity
 
         def until(threshold: Array) -> Array:
             # On a CPU, a product with every horizon's weights is faster than one with a single vector.
-            return jnp.dot(jnp.where(latent <= threshold[:, None], total, 0), weight[0], precision="highest")
+            return jnp.dot(jnp.where(latent <= threshold[:, None], total, 0), weight, precision="highest")
 
         return jnp.diagonal(lax.map(until, names.threshold.T[:horizons]), axis1=0, axis2=2)
 
-    return lax.map(weigh, _groups(tile, _GROUP)).reshape(1, -1, horizons)
+    def of_batch(*batch: Array) -> Array:
+        groups = _groups(tile, group if group == CPU_GROUP else len(tile.pair))  # a batch has few draws
+        return lax.map(lambda names: weigh(names, *batch), groups).reshape(-1, horizons)
+
+    batches = (draw, factors, scale, weight)
+    return jax.vmap(of_batch)(*batches) if len(draw) > 1 else of_batch(*(each[0] for each in batches))[None]
 
 
 @jax.jit
@@ -137,6 +141,17 @@ def name_outcomes(
 
     passed = lax.scan(count, jnp.zeros(latent.shape, jnp.int32), tile.threshold.T)[0]
     return passed.T, None if severity is None else severity.T
+
+
+def _add_up(total: Array, term: Callable[..., Array], each: tuple[Array | None, ...], group: int) -> Array:
+    """`total` plus the `term` of each row of the arrays, in an order that no other axis can change."""
+    if group == CPU_GROUP:  # XLA vectorises a short loop's body, but not the unrolled whole
+        return lax.scan(lambda total, row: (total + term(*row), None), total, each)[0]
+    terms = jax.vmap(term)(*each)
+    while (half := len(terms) // 2) > 0:  # a reduction would choose its order by the shape
+        total = total + terms[-1] if len(terms) % 2 else total
+        terms = terms[:half] + terms[half : 2 * half]
+    return total + terms[0]
 
 
 def _groups(tile: Tile, width: int) -> Tile:

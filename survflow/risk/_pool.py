@@ -16,7 +16,7 @@ import numpy as np
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws
 from survflow.risk._forecast import Forecast
-from survflow.risk._kernels import Tile, column_sums, name_outcomes, name_sums
+from survflow.risk._kernels import CARD_GROUP, CPU_GROUP, Tile, column_sums, name_outcomes, name_sums
 from survflow.risk._schedule import Schedule
 from survflow.risk._severity import Severity
 from survflow.runtime import (
@@ -29,10 +29,12 @@ from survflow.runtime import (
     on_accelerator,
     pad_rows,
     row_slices,
+    sum_blocks,
 )
 
 _SMALL_BLOCK = 256
 _BATCH = 512  # draws that are summed on the device, in its own precision
+CARD_BATCHES = 32  # in one call on a GPU
 _FEW_LAWS = 16  # a tile with at most this many laws of severity gets a small table of them
 _CELLS = 1 << 22  # draws x names held at once when replaying name by name
 
@@ -86,7 +88,8 @@ class Pool:
             batches = [array.reshape(-1, _BATCH, *array.shape[1:]) for array in inputs]
             unit = np.abs(amounts).max() or 1.0
             for names, tile in self._tiles(probability, amounts / unit, self.severity.random):
-                work = functools.partial(_run, name_sums, draws, tile, batches, 1)
+                kernel = bind(name_sums, _group(), draws.keys, tile, threads=False)
+                work = functools.partial(_weigh_batches, kernel, batches)
                 sums = divide_rows(work, len(batches[0])).sum(axis=0, dtype=float)
                 result[names] += unit * sums[: names.stop - names.start]
         return result
@@ -105,7 +108,8 @@ class Pool:
                 width = names.stop - names.start
                 for block in row_slices(len(chosen), _CELLS // len(tile.pair)):
                     inputs = self._inputs(draws, chosen[block])
-                    steps, severity = _run(name_outcomes, draws, tile, inputs, _SMALL_BLOCK)
+                    kernel = bind(name_outcomes, draws.keys, tile, threads=False)
+                    steps, severity = map_blocks(kernel, *inputs, size=_SMALL_BLOCK, card_size=_CELLS // 1024)
                     steps = steps[:, :width]
                     severity = fixed[names] if severity is None else severity[:, :width]
                     yield chosen[block], names, steps, exposure[names][np.arange(width), steps] * severity
@@ -131,7 +135,7 @@ class Pool:
     def _tiles(
         self, probability: np.ndarray, amounts: np.ndarray, random: bool
     ) -> Iterator[tuple[slice, Tile]]:
-        size = 1024 if len(self) > 2048 else 128
+        size = 1024 if len(self) > (128 if on_accelerator() else 2048) else 128
         spread = np.sqrt(2 * (1 - self.copula.correlation))
         loading = np.sqrt(self.copula.correlation) / spread
         threshold = np.clip(self.copula.thresholds(probability) / spread[:, None], -1e30, 1e30)
@@ -197,10 +201,11 @@ def _sums(
         numbers, *systematic = zip(*(pool._inputs(each, chosen[own]) for pool, each in runs), strict=True)
         inputs = [numbers[0], *(np.stack(arrays, axis=1) for arrays in systematic)]
         block = first.block_size or _block_for(len(numbers[0]))
-        total = np.zeros((len(numbers[0]), len(runs), width))
-        for tiles in zip(*map(tiles_of, range(len(runs))), strict=True):
-            total += _run(column_sums, draws, jax.tree.map(_stacked, *tiles), inputs, block)
-        return total * units[:, None]
+        kernels = (
+            bind(column_sums, _group(), draws.keys, jax.tree.map(_stacked, *tiles), threads=False)
+            for tiles in zip(*map(tiles_of, range(len(runs))), strict=True)
+        )
+        return sum_blocks(kernels, *inputs, size=block) * units[:, None]
 
     return divide_rows(own_sums, len(chosen), _SMALL_BLOCK).swapaxes(0, 1)
 
@@ -210,15 +215,12 @@ def _stacked(*arrays: np.ndarray) -> np.ndarray:
     return np.stack([pad_rows(array, max(map(len, arrays))) for array in arrays])
 
 
-def _run(
-    kernel: Callable[..., Any],
-    draws: Draws,
-    tile: Tile,
-    inputs: list[np.ndarray],
-    block: int,
-    own: slice = slice(None),
-) -> Any:
-    return map_blocks(bind(kernel, draws.keys, tile, threads=False), *(a[own] for a in inputs), size=block)
+def _weigh_batches(kernel: Callable[..., jax.Array], batches: list[np.ndarray], own: slice) -> np.ndarray:
+    return map_blocks(kernel, *(each[own] for each in batches), size=CARD_BATCHES if on_accelerator() else 1)
+
+
+def _group() -> int:
+    return CARD_GROUP if on_accelerator() else CPU_GROUP
 
 
 def _block_for(draws: int) -> int:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         map_blocks,
         pad_rows,
         row_slices,
+        sum_blocks,
     )
     from survflow.runtime._cache import enable_compile_cache
     from survflow.runtime._codec import decode, saveable

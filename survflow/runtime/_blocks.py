@@ -4,8 +4,9 @@ Each new shape costs a compilation, so blocks are padded to a few fixed sizes. O
 A card is a GPU.
 """
 
+import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -88,3 +89,38 @@ def map_blocks(kernel: Callable[..., Any], *arrays: np.ndarray, size: int, card_
     # Two threads for a card, so that it works on one block while the other travels.
     for_each(run, row_slices(rows, size), 2 * len(devices) if on_accelerator() else None)
     return outputs[0]
+
+
+def sum_blocks(kernels: Iterable[Callable[..., jax.Array]], *arrays: np.ndarray, size: int) -> np.ndarray:
+    """The float64 sum of `map_blocks` over some kernels. Each block and its total stay on their device."""
+    devices, blocks = local_devices(), list(row_slices(len(arrays[0]), size))
+    homes = [devices[index % len(devices)] for index in range(len(blocks))]
+    inputs = [
+        jax.device_put(
+            [pad_rows(array[block], size) for array in arrays], None if home == devices[0] else home
+        )
+        for block, home in zip(blocks, homes, strict=True)
+    ]
+    totals: list[jax.Array | None] = [None] * len(blocks)
+
+    @with_current_settings
+    def add(kernel: Callable[..., jax.Array], index: int) -> None:
+        part = kernel(*inputs[index])
+        # A card may have one call queued behind the one at work, and a CPU's thread none.
+        jax.block_until_ready(totals[index] if on_accelerator() else part)
+        if totals[index] is not None:
+            with jax.enable_x64(True):
+                part = _wide_sum(totals[index], part)
+        totals[index] = part
+        count_rows(homes[index], blocks[index].stop - blocks[index].start)
+
+    for kernel in kernels:
+        for_each(
+            functools.partial(add, kernel), range(len(blocks)), len(devices) if on_accelerator() else None
+        )
+    return np.concatenate(jax.device_get(totals), dtype=float)[: len(arrays[0])]
+
+
+@jax.jit
+def _wide_sum(total: jax.Array, part: jax.Array) -> jax.Array:
+    return total.astype(np.float64) + part.astype(np.float64)

@@ -102,6 +102,37 @@ def test_an_emptied_risk_set_is_announced():
     np.testing.assert_allclose(model.survival_band([0.5, 1]), [[1, 0], [1, 0]], atol=1e-12)
 
 
+@pytest.mark.parametrize(("late", "estimate"), [(0, "kaplan-meier"), (1, "nelson-aalen")])
+def test_a_cards_long_chunks_give_the_same_curves(monkeypatch, late, estimate):
+    generator = np.random.default_rng(0)
+    points, time = generator.normal(size=(1500, 2)), np.ceil(generator.exponential(9, 1500))
+    y = sf.outcome(
+        time, generator.random(1500) < 0.7, entry=late * np.floor(time * generator.random(1500) / 2)
+    )
+    model = c.Beran(0.5, estimate=estimate).fit(points, y)
+
+    def hazards():
+        smoother = model._smoother()
+        queries = smoother.queries(points[:20], 0.5, np.arange(20))
+        return np.c_[
+            smoother.steps(queries).cumulative_hazard([1, 5, 12]), smoother.hazard_at(queries, time[:20] % 12)
+        ]
+
+    expected = hazards()
+    monkeypatch.setattr(_local, "on_accelerator", lambda: True)
+    monkeypatch.setattr(_beran_pass, "CARD_CELLS", 512 * 256)  # so that tied events straddle chunks
+    monkeypatch.setattr(_beran_pass, "_LEAST_LONG_CHUNK", 32)
+    np.testing.assert_allclose(hazards(), expected, rtol=1e-5)
+    assert _beran_pass.for_card(model._smoother()._arranged[0], 256).jump.shape[1] > 256
+
+
+def test_a_network_trains_in_full_precision():
+    function, arguments = c.DOCTOR_CASES["neural_regression"].build(np.random.default_rng(0), False)
+    program = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
 def test_kernels_export_for_cuda():
     smoother = c.Beran(1.0).fit(X, Y)._smoother()
     sweeping = smoother._arranged[0], smoother.queries(np.zeros((8, 1)), 1.0)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.extend
 import numpy as np
@@ -8,8 +10,8 @@ from scipy import integrate, special, stats
 import survflow as sf
 from survflow.core._competing import combine_causes
 from survflow.core._steps import Steps
-from survflow.risk import simulate
-from survflow.risk._kernels import Tile, column_sums, name_outcomes, name_sums
+from survflow.risk import _pool, simulate
+from survflow.risk._kernels import CARD_GROUP, Tile, column_sums, name_outcomes, name_sums
 from survflow.risk._random import threefry
 
 
@@ -66,6 +68,7 @@ def test_kernels_export_for_cuda(kernel):
         arguments = (arguments[0], tiles, arguments[2], ones(8, 2, 2), ones(8, 2))
     if kernel is name_sums:
         arguments = (*arguments[:2], *(array[None] for array in arguments[2:]), ones(1, 8, 2))
+    kernel = kernel if kernel is name_outcomes else jax.jit(functools.partial(kernel, CARD_GROUP))
     assert "callback" not in jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
 
 
@@ -169,6 +172,16 @@ def test_draws_do_not_depend_on_the_block_size_or_on_their_number(mixed):
         simulate(**pool | {"block_size": 64, "n": 1000}).losses, result.losses[:1000]
     )
     assert not np.array_equal(simulate(**pool | {"seed": 1}).losses, result.losses)
+
+
+def test_a_cards_shapes_give_the_same_draws_in_any_block(mixed, monkeypatch):
+    pool, result = mixed
+    expected = result.contributions(0.9)
+    monkeypatch.setattr(_pool, "on_accelerator", lambda: True)
+    found = simulate(**pool)
+    np.testing.assert_allclose(found.losses, result.losses, rtol=1e-5)
+    np.testing.assert_allclose(found.contributions(0.9), expected, rtol=1e-5)
+    np.testing.assert_array_equal(simulate(**pool | {"block_size": 64, "n": 100}).losses, found.losses[:100])
 
 
 def test_names_add_up_to_the_pool_at_each_horizon(mixed):

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from survflow.runtime import _blocks, _threads
+from survflow.runtime import _blocks, _threads, sum_blocks
 from survflow.runtime._blocks import map_blocks
 
 
@@ -48,3 +48,9 @@ def test_an_even_block_leaves_no_device_idle(monkeypatch, devices, rows):
     blocks = -(-rows // size)
     assert size <= 1 << 17 and blocks >= devices
     assert -(-blocks // devices) * size < 1.3 * rows / devices
+
+
+def test_kernels_are_summed_in_float64():
+    rows = np.arange(10, dtype=np.float32)
+    kernels = (jax.jit(lambda x, scale=scale: x * scale) for scale in (2.0**30, 1.0, -(2.0**30)))
+    np.testing.assert_array_equal(sum_blocks(kernels, rows, size=4), rows)
