@@ -5,6 +5,7 @@ import tempfile
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # tests contact loopback only
 
 # Compiling takes much of the time, so a run's workers and the commands they start share one cache.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -22,6 +22,7 @@ from survflow.cli._section import (
     split_list,
     toml_value,
 )
+from survflow.runtime import as_path
 
 _MOST_CONFIG_BYTES = 4_000_000
 
@@ -72,9 +73,9 @@ def parse(command: str, about: str, schema: type[S], words: list[str]) -> S:
 def read_config(path: str | Path) -> dict[str, Any]:
     from survflow.io import decode_text
 
-    if not Path(path).exists():
+    if not as_path(path).exists():
         raise InputError(f"There is no config file at {path}. Check the path.")
-    with open(path, "rb") as file:
+    with as_path(path).open("rb") as file:
         if len(data := file.read(_MOST_CONFIG_BYTES + 1)) > _MOST_CONFIG_BYTES:
             raise InputError(
                 f"{path} is larger than 4 MB, the limit for a config. Put long lists in a table."

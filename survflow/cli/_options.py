@@ -14,7 +14,7 @@ import pydantic
 from survflow._errors import InputError
 from survflow.cli._section import Section
 from survflow.io import OutcomeFields, PanelFields
-from survflow.runtime import check_writable
+from survflow.runtime import Address, as_path, check_writable
 
 if TYPE_CHECKING:
     from survflow.io import OutcomeColumns, Table
@@ -142,7 +142,7 @@ def refuse_overwrites(options: Section, config: str | None) -> None:
     outputs = outputs_of(options)
     for name, path in outputs.items():
         others = [other for key, other in outputs.items() if key != name]
-        read = inputs_of(options) + ([Path(config)] if config else [])
+        read = inputs_of(options) + ([as_path(config)] if config else [])
         if path.is_file():  # only then can it be a part of a folder or a pattern
             read += [part for each in read for part in _parts(each)]
         if any(_is_same(path, other) for other in (*others, *read)):
@@ -175,11 +175,17 @@ def macro_file_of(options: Section) -> Path | None:
         if hasattr(fitted, "panel_")
         else getattr(fitted, "outcome_columns_", {}).get("macro")
     )
-    return Path(macro) if macro else None
+    return as_path(macro) if macro else None
 
 
 def _parts(source: Path) -> Iterator[Path]:
     """The files of a folder, or of a pattern."""
+    if isinstance(source, Address):
+        from survflow.io import find_files, is_dataset
+
+        prefix, keys = find_files(str(source)) if is_dataset(source) else (source, [])
+        yield from (prefix / key for key in keys)
+        return
     for match in [str(source)] if source.exists() else glob.glob(str(source), recursive=True):
         yield Path(match)
         for folder, _, names in os.walk(match, followlinks=True):
@@ -193,6 +199,8 @@ def _is_same(path: Path, other: Path) -> bool:
 
 
 def check_folder(out: Path) -> None:
+    if isinstance(out, Address):
+        out.mkdir()  # which refuses
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file, but this command writes a folder. Give another --out.")
 

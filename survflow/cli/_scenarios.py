@@ -14,6 +14,7 @@ from survflow.cli._book import BookOptions
 from survflow.cli._flags import explain, read_config
 from survflow.cli._output import say
 from survflow.cli._section import toml_value
+from survflow.runtime import as_path
 
 if TYPE_CHECKING:
     from survflow.core import SurvivalModel
@@ -124,7 +125,7 @@ def _paths(given: Any) -> list[Any]:
     # A flag's list was split at its commas, but one file may have some in its name.
     whole = (comma.join(map(str, given)) for comma in (",", ", "))
     with contextlib.suppress(OSError):
-        return next(([path] for path in whole if Path(path).is_file()), list(given))
+        return next(([path] for path in whole if as_path(path).is_file()), list(given))
     return list(given)
 
 
@@ -135,6 +136,6 @@ def _config_in(path: Any) -> dict[str, Any] | None:
     try:
         return read_config(path)
     except InputError:
-        if suffix not in (".txt", ".dat", "") or not Path(path).is_file():
+        if suffix not in (".txt", ".dat", "") or not as_path(path).is_file():
             raise
         return None

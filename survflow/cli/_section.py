@@ -7,11 +7,13 @@ import re
 import tomllib
 import types
 import typing
+from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
 
 from survflow._errors import InputError
+from survflow.runtime import as_path
 
 T = TypeVar("T")
 _DEEPEST = 32
@@ -51,6 +53,13 @@ class Section(pydantic.BaseModel):
             elif isinstance(value, int | float) and shape == "list":
                 values[name] = [str(value).lower() if isinstance(value, bool) else value]
         return values
+
+    @pydantic.field_validator("*")
+    @classmethod
+    def _find_addresses(cls, value: object) -> object:
+        if isinstance(value, tuple):
+            return tuple(as_path(item) if isinstance(item, Path) else item for item in value)
+        return as_path(value) if isinstance(value, Path) else value
 
     @classmethod
     def hint_for(cls, key: str) -> str:

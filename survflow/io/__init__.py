@@ -15,10 +15,11 @@ if TYPE_CHECKING:  # Loaded on first use. Only `__all__` is public; the rest is 
         read_subjects,
         subject_ids,
     )
-    from survflow.io._dataset import Dataset, content_digest, open_dataset
+    from survflow.io._dataset import Dataset, open_dataset
     from survflow.io._dated_table import as_dated_table, dated_column, dated_table
     from survflow.io._frames import read_table, table_of
     from survflow.io._frozen import PanelPaths
+    from survflow.io._listing import content_digest, find_files, is_dataset
     from survflow.io._macro import Macro
     from survflow.io._outcome_fields import OutcomeFields
     from survflow.io._panel import FILE_SETTINGS, open_source, read_panel

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import glob
-import hashlib
 import itertools
 import operator
 import os
@@ -18,14 +16,12 @@ import pyarrow as pa
 
 from survflow._errors import InputError
 from survflow.data import MAX_COLUMNS
-from survflow.runtime import FilePath, is_large, map_file, scratch_file
+from survflow.io._listing import find_files, is_dataset
+from survflow.runtime import Address, FilePath, as_path, is_large, map_file, scratch_file
 
 TIME_UNIT = "us"  # for INT96 dates: in nanoseconds, 9999 would wrap round to another year
 _BATCH_CELLS = 1 << 20
 _BUFFER_BYTES = 1 << 20
-_WILDCARD = re.compile(r"[*?[]")
-_HIDDEN = re.compile(r"\..*|_[^=]*")
-_VERSIONED = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")  # not 007, which must stay as it is written
 
 
@@ -37,38 +33,18 @@ class _File(NamedTuple):
     keys: dict[str, str | None]  # from folders named like year=2020
 
 
-def is_dataset(path: FilePath) -> bool:
-    """Whether `path` is a folder or a pattern, rather than one file."""
-    return os.path.isdir(path) or (not os.path.exists(path) and bool(_WILDCARD.search(os.fspath(path))))
-
-
 def open_dataset(path: FilePath) -> Dataset | None:
     """The Parquet files at `path`. None for one file of another format."""
     if is_dataset(path):
-        folder, names = _find_files(os.fspath(path))
+        folder, names = find_files(os.fspath(path))
         keys = _partition_keys(folder, names)
         return Dataset(str(path), [_describe(str(folder / name), name, keys[name]) for name in names])
-    if not os.path.isfile(path):
+    if not as_path(path).is_file():
         return None
     try:
         return Dataset(str(path), [_describe(os.fspath(path), "", {})])
     except InputError:
         return None  # the reader of whole files finds its format, or says what is wrong with it
-
-
-def content_digest(path: FilePath) -> str:
-    """SHA-256 of a file, or of the names and bytes of a dataset's files. Empty if there is nothing there."""
-    if is_dataset(path):
-        folder, names = _find_files(os.fspath(path))
-        return hashlib.sha256(
-            ascii([(name, content_digest(folder / name)) for name in names]).encode()
-        ).hexdigest()
-    if not os.path.exists(path):
-        return ""
-    if not os.path.isfile(path):
-        raise InputError(f"{path} is a pipe or a device, which a job cannot compare. Save it as a file.")
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 class Dataset:
@@ -152,18 +128,21 @@ class Dataset:
 def _opened(path: str) -> Iterator[Any]:
     import pyarrow.parquet as pq
 
-    with open(path, "rb") as raw:  # so that a file that may not be read is not called damaged
+    place = as_path(path)
+    with place.open("rb") as raw:  # so that a file that may not be read is not called damaged
         if raw.read(4) != b"PAR1":
             raise InputError(
                 f"{path} is not a Parquet file. Move it away, or give a pattern in quotes, as in "
                 '"folder/**/*.parquet". Files of other formats are read one at a time.'
             )
     try:
-        with pa.OSFile(path) as file:
+        with place.open() if isinstance(place, Address) else pa.OSFile(path) as file:
             yield pq.ParquetFile(
                 file, buffer_size=_BUFFER_BYTES, pre_buffer=False, coerce_int96_timestamp_unit=TIME_UNIT
             )
     except (pa.ArrowException, OSError, UnicodeError) as error:
+        if isinstance(place, Address) and isinstance(error, OSError):
+            raise InputError(f"Cannot read {path} ({error}). Check the connection and the file.") from None
         raise InputError(f"{path} is a damaged Parquet file ({error}). Copy or export it again.") from None
 
 
@@ -175,40 +154,6 @@ def _describe(path: str, name: str, keys: dict[str, str | None]) -> _File:
     if len(set(schema.names)) < len(schema):
         raise InputError(f"{path} has two columns of one name. Rename or remove one.")
     return _File(path, name, schema, groups, keys)
-
-
-def _find_files(path: str) -> tuple[Path, list[str]]:
-    """The folder, and the names in it. As in Arrow and Spark, a name that starts with _ or . is no data."""
-    parts = Path(path).parts
-    fixed = len(parts) if os.path.isdir(path) else next(k for k, p in enumerate(parts) if _WILDCARD.search(p))
-    folder, found = Path(*parts[:fixed]), set()
-    for match in glob.glob(os.path.join(".", *parts[fixed:]), root_dir=folder, recursive=True):
-        found |= {Path(match)} if not (folder / match).is_dir() else set()
-        for inner, _, names in os.walk(folder / match, onerror=_unless_a_file, followlinks=True):
-            found |= {Path(inner, name).relative_to(folder) for name in names}
-    data = [name for name in found if not any(map(_HIDDEN.fullmatch, name.parts))]
-    _refuse_versioned([folder, *(folder / parent for parent in {name.parent for name in data})])
-    if not data:
-        kind = "The folder" if fixed == len(parts) else "The pattern"
-        raise InputError(f"{kind} {path} has no Parquet file. Check the path.")
-    return folder, sorted(name.as_posix() for name in data)
-
-
-def _refuse_versioned(folders: list[Path]) -> None:
-    """Only such a table's log knows which of its files are current, in any of its folders."""
-    for root in sorted({above for own in map(Path.resolve, folders) for above in (own, *own.parents)}):
-        for mark, kind in _VERSIONED.items():
-            if glob.glob(mark, root_dir=root):
-                raise InputError(
-                    f"{root} is a table of {kind}, whose files also hold deleted rows and old copies. Export "
-                    "it as plain Parquet."
-                )
-
-
-def _unless_a_file(error: OSError) -> None:
-    """A folder that cannot be listed must not pass for an empty one."""
-    if not isinstance(error, NotADirectoryError):
-        raise error
 
 
 def _partition_keys(folder: Path, names: list[str]) -> dict[str, dict[str, str | None]]:

@@ -22,7 +22,7 @@ from survflow.io._lazy_columns import LazyColumns
 from survflow.io._packages import package_of, split_package
 from survflow.io._table import Table
 from survflow.io._text import decode_text
-from survflow.runtime import FilePath
+from survflow.runtime import Address, FilePath, as_path
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
@@ -47,11 +47,11 @@ def open_table(
         if not isinstance(value, str | None):
             raise InputError(f"{name} must be text, not {value!r}.")
     header_row = None if header_row is None else check_integer(header_row, "header_row")
-    source = str(path)
+    source = str(path if isinstance(path, str) else as_path(path))
     if dataset := open_dataset(path):  # a folder, a pattern, or one Parquet file
         _refuse(source, "Parquet", encoding=encoding, sheet=sheet, header_row=header_row)
         return dataset_table(dataset, slice(0, len(dataset)), 0, decimal, keep_case)
-    data, cells = _contents(Path(path)), None
+    data, cells = _contents(as_path(path)), None
     if data.startswith(b"PAR1") and not data[4:5].isalnum() and data[4:5] not in b",;\t|_ \r\n":
         _refuse(source, "Parquet", encoding=encoding, sheet=sheet, header_row=header_row)
         names, columns = _split_parquet(data, source)
@@ -138,7 +138,8 @@ def _rows_of_data(cells: Cells, source: str) -> tuple[list[pa.ChunkedArray], np.
 
 def _contents(path: Path) -> bytes:
     if not path.exists():
-        nearby = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
+        is_listed = not isinstance(path, Address) and path.parent.is_dir()
+        nearby = [file.name for file in path.parent.iterdir()] if is_listed else []
         raise InputError(f"There is no file at {path}.{suggestion(path.name, nearby) or ' Check the path.'}")
     data = path.read_bytes()
     try:

@@ -56,6 +56,7 @@ if TYPE_CHECKING:
         spill,
     )
     from survflow.runtime._signals import TERMINATED, deferred_termination, tidied
+    from survflow.runtime._stores import Address, as_path
     from survflow.runtime._tally import take_tally
     from survflow.runtime._threads import cores, for_each
     from survflow.runtime._waiting import Wait

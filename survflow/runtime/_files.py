@@ -15,15 +15,20 @@ from typing import BinaryIO, TypeAlias
 
 from survflow._errors import InputError
 from survflow.runtime._signals import tidied
+from survflow.runtime._stores import Address, as_path
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
 
 def check_writable(path: FilePath) -> Path:
     """Refuse a destination that cannot be written, before any long work is spent on it."""
-    path = Path(path)
+    path = as_path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
+    if isinstance(path, Address):  # a store has no folders to make
+        if len(path.parts) < 3 or _lacks_bucket(path):
+            raise InputError(f"Cannot write {path}: there is no such bucket. Check the address.")
+        return path
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {path.parent} does not exist. Make it first.")
     folder = path.resolve().parent  # even an existing file is replaced by way of a new one beside it
@@ -32,10 +37,25 @@ def check_writable(path: FilePath) -> Path:
     return path
 
 
+def _lacks_bucket(path: Address) -> bool:
+    with suppress(InputError):  # credentials may reach a prefix, and not its bucket
+        return not Address(*path.parts[:2]).exists()
+    return False
+
+
 @contextmanager
 def atomic_write(path: FilePath) -> Iterator[Path]:
     """Yield a temporary path with the same suffixes, and move it onto `path` if the block succeeds."""
     path = check_writable(path)
+    if isinstance(path, Address):
+        with temporary_folder() as folder:
+            yield folder / path.name
+            try:
+                path.upload(folder / path.name)
+            except InputError as error:  # it may have taken hours to make
+                kept = shutil.move(folder / path.name, tempfile.mkdtemp(prefix="survflow-"))
+                raise InputError(f"{error} The file is kept as {kept}.") from None
+        return
     if path.exists() and not path.is_file():
         yield path  # a pipe or a device must be written to, not replaced
         return
@@ -95,6 +115,8 @@ def _size_text(size: float) -> str:
 
 def remove_drafts(path: Path) -> None:
     """Delete what `atomic_write` left behind when it was killed, but no draft that is still being written."""
+    if isinstance(path, Address):
+        return
     path = path.resolve()
     for draft in path.parent.glob(f".{'[0-9a-f]' * 8}.{glob.escape(path.name)}"):
         with suppress(OSError):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import json
 import math
-import os
 import tokenize
 import zipfile
 import zlib
@@ -17,6 +16,7 @@ import survflow
 from survflow._errors import InputError
 from survflow.runtime._codec import FORMAT_VERSION, decode, encode, refuse_newer
 from survflow.runtime._files import FilePath, atomic_write
+from survflow.runtime._stores import Address, as_path
 
 if TYPE_CHECKING:
     import equinox as eqx
@@ -68,10 +68,10 @@ def load(path: FilePath, *, network: eqx.Module | None = None) -> Any:
         >>> model.save("model.sf")
         >>> sf.load("model.sf").predict(X)
     """
-    if not os.path.isfile(path):
+    if not (path := as_path(path)).is_file():
         raise InputError(f"There is no model file at {path}. Check the path.")
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(path.read_bytes()) if isinstance(path, Address) else path) as archive:
             text = archive.read(_MANIFEST)
             manifest = json.loads(text)
             refuse_newer(manifest["format"], str(path))

@@ -23,6 +23,7 @@ from survflow.flow.training._architecture import Design
 from survflow.flow.training._pilot import MOST_WHOLE_ROWS, Pilot
 from survflow.runtime import (
     TERMINATED,
+    as_path,
     check_writable,
     exchange,
     float_type,
@@ -64,7 +65,7 @@ class Checkpoint:
 
 def began_whole(path: str | os.PathLike[str] | None) -> bool:
     """Whether there is a checkpoint at `path`, of a fit that holds its whole table, as it must to go on."""
-    saved = load(path) if path is not None and os.path.isfile(path) else None
+    saved = load(path) if path is not None and as_path(path).is_file() else None
     return isinstance(saved, Checkpoint) and not saved.from_pilot
 
 
