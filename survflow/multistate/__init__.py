@@ -11,13 +11,11 @@ if TYPE_CHECKING:
     from survflow.multistate._fitting import cause_label
     from survflow.multistate._future import Future
     from survflow.multistate._histories import Histories, state_positions
-    from survflow.multistate._jackknife import Counts
-    from survflow.multistate._newcomers import Routes
     from survflow.multistate._on_panel import PanelForecasts
     from survflow.multistate._past import Past
     from survflow.multistate._process import Process
     from survflow.multistate._projection import project
     from survflow.multistate._step import Readout
-    from survflow.multistate._transitions import Exits, State, Transitions
+    from survflow.multistate._transitions import State, Transitions
 else:
     __getattr__ = on_first_use(__name__)

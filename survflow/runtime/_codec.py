@@ -5,6 +5,7 @@ import importlib.util
 import inspect
 import math
 import os
+import pkgutil
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -26,7 +27,7 @@ _NAMES: dict[type, str] = {}
 def saveable(name: str) -> Callable[[T], T]:
     """Let a class be saved as `name`, which is "package.Class" and belongs to the file format for good.
 
-    The package must export the class, or define it when imported. Its attribute names are part of the format.
+    The class must be defined in that package. Its attribute names are part of the format.
     A pickle of it holds that format too, and so does not depend on where the class is defined.
     """
 
@@ -177,8 +178,14 @@ def _defaults(cls: type) -> dict[str, Any]:
 
 def _find_class(name: str) -> type:
     package, _, member = name.partition(".")
-    if name not in _CLASSES and package.isidentifier() and importlib.util.find_spec(f"survflow.{package}"):
-        getattr(importlib.import_module(f"survflow.{package}"), member, None)  # an export loads on first use
+    spec = importlib.util.find_spec(f"survflow.{package}") if package.isidentifier() else None
+    if name not in _CLASSES and spec and spec.submodule_search_locations:
+        # A class is known once its module is imported: by its export, or else one module after another.
+        getattr(importlib.import_module(spec.name), member, None)
+        for module in pkgutil.walk_packages(spec.submodule_search_locations, f"{spec.name}."):
+            if name in _CLASSES:
+                break
+            importlib.import_module(module.name)
     if name not in _CLASSES:
         raise InputError(f"The file holds a {name}, which this survflow does not have. Upgrade survflow.")
     return _CLASSES[name]

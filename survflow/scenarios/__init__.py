@@ -6,9 +6,6 @@ from survflow._exports import on_first_use
 
 if TYPE_CHECKING:
     from survflow.scenarios._generator import ScenarioGenerator
-    from survflow.scenarios._history import History
     from survflow.scenarios._paths import ScenarioPaths
-    from survflow.scenarios._transforms import Transform
-    from survflow.scenarios._var import Autoregression
 else:
     __getattr__ = on_first_use(__name__)

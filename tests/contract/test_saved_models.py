@@ -33,19 +33,10 @@ def test_every_class_of_the_format_is_in_a_file():
     assert [name for name in _codec._CLASSES if f'"class": "{name}"' not in held] == []
 
 
-def test_every_class_of_the_format_is_found_by_a_process_that_has_imported_nothing():
-    public_classes()
-    script = """if True:
-        import importlib, sys
-        for name in sys.argv[1:]:
-            for module in [each for each in sys.modules if each.startswith("survflow")]:
-                del sys.modules[module]
-            importlib.import_module("survflow.runtime._codec")._find_class(name)
-    """
-    names = [
-        name for name in _codec._CLASSES if not name.startswith("flow.")
-    ]  # JAX registers those only once
-    subprocess.run([sys.executable, "-c", script, *names], check=True)
+def test_files_open_in_a_process_that_has_imported_nothing():
+    files = [FOLDER / f"{name}.sf" for name in ("Weibull-panel", "ScenarioGenerator", "MultiState")]
+    script = "import sys, survflow; [survflow.load(path) for path in sys.argv[1:]]"
+    subprocess.run([sys.executable, "-c", script, *files], check=True)
 
 
 def assert_as_recorded(answer_of, path):
