@@ -69,6 +69,9 @@ class LocalModel(SurvivalModel):
 class Beran(LocalModel):
     """Beran's (1981) estimate: Kaplan-Meier with kernel weights, which fall with Euclidean distance.
 
+    Categories count as indicators. "cv" predicts up to 1,024 rows, each from all the others, with times
+    capped at their 99th percentile (Ausset, 2021); for `KNNBeran` it tries k up to 1,023.
+
     Args:
         bandwidth: The Gaussian's standard deviation, or the radius of the other kernels. "cv" takes the one
             at which a leave-one-out kernel regression best predicts the observed time.

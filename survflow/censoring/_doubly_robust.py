@@ -26,6 +26,10 @@ def doubly_robust_targets(
 
     The loss is unbiased if either `event_model` or `censoring` is right (Rubin and van der Laan, 2007).
 
+    With Q(u) the event model's expected loss of a row that survives beyond u, it is [event * loss + (1 -
+    event) * Q(time)] / S_C(time-), less the integral of Q(u) d(1 / S_C(u)) over u < time. That is summed over
+    about 64 intervals, or exactly if the times are few and heavily tied.
+
     Args:
         X: The covariates, (rows, columns), or None.
         y: (rows,) From `survflow.outcome`.

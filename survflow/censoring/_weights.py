@@ -35,6 +35,11 @@ def ipcw_weights(
     A row with an event weighs one over its chance of staying uncensored until just before its time. A
     censored row weighs 0.
 
+    A narrow kernel can give a late event a huge leave-one-out weight. So `Beran("cv")` tries 1, 1.7 and 3
+    times its bandwidth, and takes the first at which no weight exceeds both sqrt(n) and twice Kaplan-Meier's
+    largest; or else 5 times, which is Ausset's fixed choice. With a kernel, `drop_last_jump` also omits a
+    jump whose odds exceed both 100 and the number of rows.
+
     Args:
         X: The covariates, (rows, columns), or None.
         y: (rows,) From `survflow.outcome`.

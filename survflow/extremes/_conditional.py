@@ -43,6 +43,12 @@ class ConditionalTail(SurvivalModel):
 
     The index is always positive: for a light tail use `fit_gpd`. Without covariates, pass None for `X`.
 
+    With kernel weights w over the values above the threshold t, the index is sum w log(value / t) / sum w
+    event. Its interval is index * exp(+-z / sqrt(p k)), for the uncensored share p and the effective number
+    of excesses k. A row with p k < 1 gets the tail of all rows, with a warning. "cv" scores leave-one-out
+    curves of up to 512 rows at 64 quantiles by a Brier score. "stable" compares up to ten blocks of 15
+    thresholds, and favours low ones, which is why `max_share` bounds it.
+
     Args:
         bandwidth: The kernel's radius, or "cv" for the one whose leave-one-out curves predict best.
         threshold: One value for all rows, or "stable" for each row's own: the middle of the block of

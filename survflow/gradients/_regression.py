@@ -38,6 +38,22 @@ def knn_gradient(
     It is the b that minimises (1 / 2k) sum w (y - r - b'(x - at))^2 + alpha |b|_1 over the k nearest rows
     (Ausset, 2021).
 
+    The lasso is solved exactly along its path, and beyond 64 columns on a subset that is renewed until no
+    other would enter. Among identical columns, one takes the whole slope. A neighbourhood with no weight is
+    doubled. With `log_time`, a time of 0 becomes half the smallest positive one.
+
+    "cv" scores each candidate by leave-one-out prediction at 384 random rows, and a point uses the 128
+    nearest to it; beyond 64 columns, 128 rows serve all points. k doubles up to 2,048, and beyond 512 columns
+    no penalty keeps over about 100. Three rules aim at the slope rather than the mean. Four neighbours are
+    left out with each row, since the middle of a neighbourhood hardly depends on the slope. k is the
+    candidate after the largest within a standard error of the best, since curvature spoils the mean first. A
+    column of at most five values gets its slope from 4k neighbours found without it, since near ones share
+    its value; with a fixed k its slope may be 0.
+
+    The approximate search suits many columns driven by a few factors. Beyond 16 columns it ranks 5k
+    candidates found on 16 principal components, and it warns if it finds under 70% of the true neighbours of
+    32 points. Equally distant rows are taken in a fixed shuffled order.
+
     Args:
         X: Numbers, of shape (rows, columns). `GradientSelector` also takes categorical columns.
         y: Numbers, or a right-censored `outcome`, whose times are then weighted for censoring.

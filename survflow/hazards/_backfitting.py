@@ -46,6 +46,15 @@ class SmoothBackfitting(SurvivalModel):
     stop] rows, weights and competing causes. Each level of a categorical column has a factor of its own, and
     so have a column's missing values.
 
+    Each factor becomes its smoothed events over its smoothed exposure, weighted by the other factors, so a
+    sweep is linear in rows and columns. Sweeps raise a concave likelihood, are extrapolated as by Anderson
+    (1965), and run in float64, since one table's hazards can span more than float32 holds. A column is
+    rounded to 63 points and time to 128 intervals. Half an event is added in each window and level, which
+    pulls a factor toward its mean where data are thin. The baseline expects as many events as were seen.
+
+    "cv" takes up to four rounds. Each fits the model, then scores each axis's bandwidths by ten-fold
+    likelihood with the other factors fixed. Bands are a Bayesian bootstrap of subjects at those bandwidths.
+
     Args:
         bandwidth: "cv", a number in the axis's own unit, or a share of the data such as "20%", which smooths
             on ranks. One for all axes, a list with time's first, or a dict by name (the rest are "cv").

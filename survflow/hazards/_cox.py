@@ -45,6 +45,16 @@ _GUESS_MATTERS = 0.05  # warn if misreading the weights would move a coefficient
 class Cox(CoxCurves):
     """Proportional hazards with a free baseline. Takes entry times, weights and competing causes.
 
+    The baseline is that of a row at the training means, and survival is exp(-H). With a frailty of variance
+    v, by maximum likelihood, it is (1 + v H)^(-1/v); errors take v as known, each cause has its own, and
+    along a path each stretch has the mean hazard of subjects who always had its covariates. In Fine and
+    Gray's model, rows that ended in another cause stay at risk, weighted by their chance of still being
+    observed, which is estimated by stratum and allows for delayed entry (Geskus, 2011).
+
+    Bands are quantiles of 500 draws. Coefficients are normal, and each jump of the baseline is gamma with its
+    events as shape, given them: to first order, the errors of R's `survfit`. With robust errors, the
+    coefficients and each stratum's log baseline at up to 64 jumps are drawn from their joint sandwich.
+
     Args:
         ties: "efron" or "breslow", for the partial likelihood and the baseline alike.
         alpha: A ridge penalty: alpha / 2 times the sum of the squared standardised coefficients.

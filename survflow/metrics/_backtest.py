@@ -131,6 +131,12 @@ def backtest(
 
     A `MultiState` model is tested move by move, and its challenger is its training rows' roll-rate matrix.
 
+    A count is binomial or negative binomial, with the variance that the forecasts imply plus that of the
+    expected count among 48 posterior draws; without a posterior, that of a rate learned from the training
+    events. Chi-square tests allow for the fit's error being common to the groups. Differences in scores are
+    clustered by subject. An event dated within its period is still forecast for all of it. If rows have no
+    common length, the expected count is the cumulative hazard over the time at risk.
+
     Args:
         model: A fitted survival model, or a Pipeline or a search that ends in one. With `refit_at`, it
             need not be fitted.

@@ -125,6 +125,12 @@ def evaluate(
 ) -> Evaluation:
     """Score a fitted model on held-out rows, beside Kaplan-Meier, Cox and Weibull baselines.
 
+    With weights that depend on covariates, a row counts at a time only if it had over a 5% chance of being
+    followed that far. That rule ignores its outcome, so the true model still scores best. The baselines have
+    `alpha=0.1`, get a Pipeline's transformed columns, and have no log-likelihood if they fall in steps. The
+    bootstrap resamples subjects with the models and weights fixed, and above 500 events it approximates each
+    concordance linearly.
+
     Args:
         model: A fitted survival model, or a Pipeline or a search that ends in one.
         X: The covariates: (rows, columns). None for a model that takes none.

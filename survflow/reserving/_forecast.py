@@ -57,6 +57,11 @@ def forecast_claims(
     The logarithm of each development factor is split into a smooth factor for the delay and one for the
     origin period (Hiabu, Mammen, Martínez-Miranda and Nielsen, 2021).
 
+    With time reversed, the triangle's right truncation is delayed entry, and the hazard over a step is
+    log(factor of origin i at step j) = origin_factor[i] * delay_hazard[j]. The newest origin takes the factor
+    of the one before. "cv" tries 18 candidates, the chain ladder among them, from three earlier valuation
+    dates; unlike folds of claims, that works for amounts too.
+
     Args:
         triangle: Totals so far, of shape (origin periods, development periods), as for `chain_ladder`. The
             oldest origin comes first.

@@ -81,6 +81,11 @@ def open_claim_reserves(
     Each bootstrap replicate reweights the claims, estimates the censoring again, and grows a tree of the
     amount M. The reserve is the mean over the replicates, and the intervals come from their spread.
 
+    The paper grows two trees for every open claim; here one serves all. It is grown on the square roots of
+    the amounts and without censoring weights, or it would isolate the few large, slow claims and lower the
+    total. The sums in a leaf are weighted. `payment_interval` adds one comparable amount drawn for each claim
+    and replicate.
+
     Args:
         X: The covariates of all claims, settled and open, of shape (claims, columns); or None.
         y: `outcome(duration, settled)`, where an open claim's duration is its age.

@@ -62,6 +62,10 @@ def minimize_shortfall(
     It solves the linear program of Rockafellar and Uryasev (2000). The minimum ticket and the caps are in the
     unit of the budget: they bound price x weight.
 
+    That minimises b + sum (L_s w - b)+ / (n (1 - level)) over b and w, for the losses L_s of n scenarios.
+    HiGHS starts with the worst scenarios, and others are added until no more fall in the tail, which gives
+    the whole program's optimum. With a minimum ticket it is solved to 0.01%.
+
     Args:
         losses: The net loss of each name in equally likely scenarios, (scenarios, names); a gain is negative.
         prices: What the whole of a name costs: one number, or (names,).

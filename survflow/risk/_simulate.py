@@ -57,6 +57,16 @@ def simulate(
 
     Times and rates are in the model's unit of time. A value for each name has shape (names,).
 
+    The value at risk is the smallest loss exceeded with probability at most 1 - level, and the shortfall is
+    VaR + E[(L - VaR)+] / (1 - level). Their intervals are from order statistics and the normal law. A default
+    loses the discounted balance averaged over its step. Each random number is a hash of the seed, the draw
+    and the name's position, so results depend on no block size or count of devices, a larger `n` only adds
+    draws, and memory does not grow with names times draws.
+
+    With `importance`, runs of 2,048 draws find the factors' mean given a loss beyond that level. Three
+    quarters of the draws are shifted there, and all get weights of at most 4, with which raw draws must be
+    averaged. It gains little if a few large names make the tail, or with `factor_quantile`.
+
     Args:
         d: Each name's time to default from today; for live loans, `d.given_survival(age)`. A list of
             distributions is a posterior: each draw uses one of them, for all names at once.

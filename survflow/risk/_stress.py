@@ -160,6 +160,11 @@ def stress(
 ) -> StressTest:
     """Simulate a book's losses under a baseline and under each of `scenarios`.
 
+    A scenario that changes over time is computed as for provisions, in at least 24 steps. Under each draw of
+    `uncertainty`, expected values are exact. For tail measures it reruns the same 1,024 weighted draws,
+    mostly from the tail, and adds the change to the full estimate, so 100 cost about as much as 100,000
+    draws.
+
     Args:
         model: Any fitted survival model or `MultiState`, or a Pipeline or a search that ends in one.
         book: The loans.

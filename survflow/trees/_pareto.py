@@ -203,6 +203,9 @@ class ParetoTree(ParetoRegression, SingleTree):
     above the threshold. Shapes are 0 or more: a leaf with a bounded tail gets the exponential law, which errs
     on the safe side.
 
+    The penalty on a node's log-likelihood is `shrinkage` * log(1 + (2 d)^2). Here d is the difference in
+    log(shape / scale + 1 / (4 s)) between the node and the fit to all the excesses, whose scale is s.
+
     Args:
         threshold: The amount above which the tail is fitted. None is the 90% point of the training amounts.
         prune: "cv" or "test" chooses the penalty for a leaf by cross-validation or on a third of the rows.

@@ -186,6 +186,10 @@ class CensoredTree(Regression, SingleTree):
     It is grown on the uncensored rows. Each is weighted by one over its chance of staying uncensored, and so
     stands for censored rows too (Lopez, Milhaud and Thérond, 2016).
 
+    Every split of a number is tried. Levels are ordered by their mean residual in the node, which finds the
+    best subset for the squared loss and is a heuristic for the others. Missing values go to the side that
+    fits better. An unseen level, or a missing value where the node saw none, joins the larger side.
+
     Args:
         quantile: The quantile to estimate, by the quantile loss. None is the mean, by the squared loss.
         censoring: The model of the censoring time, such as `Beran()`. None is `KaplanMeier()`.

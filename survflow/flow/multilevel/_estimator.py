@@ -55,6 +55,12 @@ class MultilevelFlow(Uncertain):
     and spread are learned too, so a small population stays near the others and a large one follows its own
     data. The shared flow is a point estimate.
 
+    With u the shared log cumulative hazard, population g has a_g + sum_j exp(w_gj) B_j(u) + b_g'x, where the
+    B_j are four smooth increasing functions that add up to u. The spreads have half-normal priors, of scale 1
+    for a and 0.3 for w and b. Each competing cause has its own stage. It warns of an R-hat over 1.05, under
+    100 effective draws or any divergence; or of a bound that still rises, or a Pareto k over 0.7, which is
+    common with few populations.
+
     Args:
         population: The column of `X` that says which population a row is from.
         flow: The shared model, unfitted; by default `FlowSurvival()`. Any survival model will do.
