@@ -1,16 +1,12 @@
-"""Next month's state of credit-card accounts, and their chance of being 60 days late within a year.
+"""Next month's state of credit-card accounts, and their chance of being 60 days late within a year."""
 
-python -m experiments.accuracy.histories_cards DATA
-"""
-
-import argparse
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import survflow as sf
+from experiments.common import parser
 
 LATE = "60+ late"
 NAMES = {"X": "unused", "0": "current", "1": "30 late", "C": "paid off"} | dict.fromkeys("2345", LATE)
@@ -62,13 +58,12 @@ def single_event_flow(train):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument(
+    arguments = parser(__doc__, data=True)
+    arguments.add_argument(
         "--validate", action="store_true", help="score a fold of the training accounts instead"
     )
-    parser.add_argument("--next-month-only", action="store_true")
-    options = parser.parse_args()
+    arguments.add_argument("--next-month-only", action="store_true")
+    options = arguments.parse_args()
     rows = account_months(options.data / "histories")
     rows = rows[rows.fold != 0] if options.validate else rows
     held = rows.fold == int(options.validate)

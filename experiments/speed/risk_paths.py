@@ -1,7 +1,4 @@
-"""Losses over sampled paths, and provisions of loans with states, both with a default flow.
-
-Run it with --separate under an earlier survflow to time the same 100 paths as separate scenarios.
-"""
+"""Losses over sampled paths, and provisions of loans with states, both with a default flow."""
 
 import time
 import warnings
@@ -25,7 +22,7 @@ def loans(count, seed):
 
 
 def economies(count):
-    """Unemployment from a simulated history. An earlier survflow has no generator, so they are drawn here."""
+    """Simulated histories of unemployment."""
     shocks = np.random.default_rng(0).standard_t(5, (count, 100))
     return 5.5 * np.exp(0.6 * pd.DataFrame(shocks.T).ewm(alpha=0.1, adjust=False).mean().to_numpy().T)
 
