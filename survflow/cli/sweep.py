@@ -6,10 +6,10 @@ It is usually run on a config: survflow sweep configs/sweep.toml
 from __future__ import annotations
 
 import contextlib
-import sys
+import importlib.util
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pydantic
 
@@ -19,7 +19,10 @@ from survflow.cli._options import check_folder
 from survflow.cli._output import Result, format_table, say, write_json_lines
 from survflow.cli._section import Section
 from survflow.cli._training import TrainingData, TrainingOptions, build_model, check_settings, survival_model
-from survflow.runtime import atomic_write, temporary_folder
+from survflow.runtime import atomic_write
+
+if TYPE_CHECKING:
+    from survflow.sweep import Folds
 
 
 class Range(Section):
@@ -34,21 +37,25 @@ class Options(TrainingOptions):
     space: dict[str, Range | list[Any]]
     """Each setting's choices as [a, b], or its range as {low = 0.01, high = 1.0, log = true}."""
     trials: pydantic.PositiveInt = 32
-    """How many trials the study should hold. Raise it to continue a finished study."""
+    """How many trials the study should hold, the first with the defaults. Raise it to extend a study."""
     folds: pydantic.PositiveInt = 5
     """Cross-validation folds; 1 for a single split that holds out a fifth."""
+    refit_at: tuple[str, ...] = ()
+    """Instead of --folds, cut-off dates in a panel. A fit up to each is scored up to the next."""
     metric: Literal["auto", "brier", "binomial", "concordance", "log_likelihood"] = "auto"
-    """The score. auto is brier if the outcome allows it, and otherwise log_likelihood."""
+    """The score. auto is brier where it can be, but log_likelihood on a panel with no --score-cause."""
     times: tuple[pydantic.NonNegativeFloat, ...] = ()
     """The times of the Brier or binomial score. By default, a grid over the follow-up."""
     score_cause: str | None = None
-    """The competing cause to score. By default, the mean over all."""
+    """The competing cause to score, or the state that is entered. By default, the mean over all."""
     sampler: Literal["tpe", "random"] = "tpe"
     """How settings are drawn. Choices that make no more combinations than --trials are each tried once."""
     prune: bool = True
     """Stop a trial whose folds so far are worse than the median trial's."""
     workers: pydantic.PositiveInt = 1
     """Processes to run, each on its own GPU or a share of one."""
+    dask: str | None = None
+    """Instead of --workers, the address of a Dask scheduler whose workers run the trials."""
     storage: str | None = None
     """A journal file, or a URL such as postgresql://user@host/name. By default, a journal in --out."""
     study: str = "sweep"
@@ -56,13 +63,22 @@ class Options(TrainingOptions):
     heartbeat: pydantic.PositiveFloat = 5.0
     """Seconds between a worker's signs of life. After six are missed, its trial is run again."""
     wait_seconds: pydantic.PositiveFloat = 86_400
-    """The longest wait for another worker's trial to end, while that worker still gives signs of life."""
+    """The longest wait for a worker's trial to end."""
     finish: bool = True
     """Wait for all trials, then write the results. The tasks of a job array take --no-finish."""
 
     def start_devices(self) -> None:
-        if self.workers == 1:  # otherwise the cards are left to the workers until they have ended
+        if self.workers == 1 and not self.dask:  # otherwise the cards are left to the workers
             super().start_devices()
+
+    def start_worker(self) -> None:
+        from survflow.runtime import enable_compile_cache, make_deterministic, prefer_device
+
+        enable_compile_cache()
+        prefer_device(self.device)
+        if self.deterministic:
+            make_deterministic()
+        super().start_devices()
 
     def check_out(self) -> None:
         check_folder(self.out)
@@ -73,19 +89,22 @@ def run(options: Options) -> Result:
 
     require_optuna()
 
-    from survflow.runtime import require_device
-    from survflow.sweep import CrossValidation, Space, Sweep
+    from survflow.runtime import require_device, run_record
+    from survflow.sweep import CrossValidation, Space, Sweep, Trials
+
+    def build(settings: dict[str, Any]) -> Any:
+        return build_model(_fit_options(options, settings), verbose=False)
 
     ranges = options.model_dump(include={"space"})["space"]
     space, data = Space.of(ranges, _defaults(options)), TrainingData.read(options)
-    scoring: dict[str, Any] = {
-        "folds": options.folds,
-        "cause": options.score_cause,
-        "times": options.times,
-        "seed": options.seed,
+    scoring = options.model_dump(include={"metric", "times", "seed"}) | {"cause": options.score_cause}
+    validation = CrossValidation(
+        build({}), data.X, data.y, data.weights, folds=_folds(options, data), **scoring
+    )
+    design = options.model_dump(include={"model", "set", "resolution"}) | {
+        "data": data.sha256,
+        "space": ranges,
     }
-    validation = CrossValidation(data.X, data.y, data.weights, metric=options.metric, **scoring)
-    design = options.model_dump(include={"model", "set", "resolution"}) | scoring
     design |= (
         {"states": options.model_dump(include={"moves", "past", "clock"}, mode="json")}
         if options.state
@@ -93,9 +112,8 @@ def run(options: Options) -> Result:
     )
     sweep = Sweep(
         space,
-        validation,
-        lambda settings: build_model(_fit_options(options, settings), verbose=False),
-        design | {"data": data.sha256, "space": ranges, "metric": validation.metric},
+        Trials(validation, build, options.start_worker),
+        design,
         options.storage or str(options.out / "study.journal"),
         say=say,
         **options.model_dump(
@@ -103,16 +121,28 @@ def run(options: Options) -> Result:
         ),
     )
     options.out.mkdir(parents=True, exist_ok=True)
-    with _worker_command(options) as command:
-        trials, record = sweep.run(
-            options.finish, options.workers, command, lambda: require_device(options.device)
-        )
+    with _cluster(options):
+        trials = sweep.run(options.workers, options.finish)
     if not options.finish:
         return Result({"trials": len(trials)}, f"{len(trials)} trials have ended.")
+    require_device(options.device)
+    record = run_record(design | validation.design, data.sha256)
     write_json_lines(
         [{"kind": "run", **record}, *({"kind": "trial", **t} for t in trials)], options.out / "log.jsonl"
     )
     return _finish(options, data, validation.metric, trials)
+
+
+def _folds(options: Options, data: TrainingData) -> Folds:
+    from survflow.io import PanelTable
+    from survflow.sweep import out_of_time
+
+    if not options.refit_at:
+        return options.folds
+    options.refuse_unused(["folds"], "with --refit-at, whose dates make the folds")
+    if not isinstance(table := data.table, PanelTable):
+        raise InputError("--refit-at needs a panel. Name the column of reporting dates with --period.")
+    return out_of_time(table.period, [table.period_at(date, "--refit-at") for date in options.refit_at])
 
 
 def _defaults(options: Options) -> dict[str, Any]:
@@ -145,14 +175,18 @@ def _as_toml(options: Section) -> str:
 
 
 @contextlib.contextmanager
-def _worker_command(options: Options) -> Iterator[list[str]]:
-    if options.workers == 1:
-        yield []
+def _cluster(options: Options) -> Iterator[None]:
+    if not options.dask:
+        yield
         return
-    with temporary_folder() as folder:
-        config = folder / "worker.toml"
-        config.write_text(_as_toml(options), "utf-8")
-        yield [sys.executable, "-m", "survflow", "sweep", str(config), "--workers", "1", "--no-finish"]
+    options.refuse_unused(["workers"], "with --dask, which uses all the cluster's workers")
+    if not importlib.util.find_spec("distributed"):
+        raise InputError("--dask needs Dask. Install it with: pip install distributed")
+    import distributed
+    import joblib
+
+    with distributed.Client(options.dask), joblib.parallel_config("dask"):
+        yield
 
 
 def _finish(options: Options, data: TrainingData, metric: str, trials: list[dict[str, Any]]) -> Result:

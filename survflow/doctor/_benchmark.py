@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from survflow._errors import quietly
+from survflow.censoring import Beran, ipcw_weights
 from survflow.data import loan_book
 from survflow.flow import FlowSurvival, Job, fit_together
 from survflow.risk import Book, Scenario, stress
@@ -81,6 +82,7 @@ class _Work:
             )
         yield f"predict {self._rows:,} rows at {len(_TIMES)} times", self._predict
         yield f"sample {self._tenth:,} rows {_DRAWS_A_ROW:,} times", self._sample
+        yield f"weigh {self._tenth:,} rows by Beran's estimator", self._weigh
         yield f"stress {self._tenth:,} loans with {self._rows:,} draws", self._stress
 
     def _fit(self, rows: int) -> dict[str, Any]:
@@ -114,6 +116,10 @@ class _Work:
     def _sample(self) -> dict[str, Any]:
         draws = self._model.predict_distribution(self._book.X[: self._tenth]).sample(_DRAWS_A_ROW)
         return {"check": "share within 36 months", "value": np.mean(draws <= 36)}
+
+    def _weigh(self) -> dict[str, Any]:
+        X, y = self._book.X[: self._tenth].select_dtypes("number").dropna(axis=1), self._book.y[: self._tenth]
+        return {"check": "mean weight", "value": np.mean(ipcw_weights(X, y, Beran(1.0)))}
 
     def _stress(self) -> dict[str, Any]:
         book = Book(self._book.X[: self._tenth], exposure="balance", lgd=0.45, correlation=0.15)

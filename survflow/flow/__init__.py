@@ -16,7 +16,8 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.flow._doctor_cases import DOCTOR_CASES
     from survflow.flow._job import Job
     from survflow.flow._together import fit_together
-    from survflow.flow.training._checkpoint import began_whole
+    from survflow.flow.training._checkpoint import Checkpointer, began_whole
+    from survflow.flow.training._fitting import Fitting
     from survflow.flow.training._mesh import RowMesh
     from survflow.flow.training._objectives import Batch
     from survflow.flow.training._pilot import is_worth_sharing

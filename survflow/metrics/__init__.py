@@ -55,6 +55,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.metrics._dependence import p_text
     from survflow.metrics._doctor_cases import DOCTOR_CASES
     from survflow.metrics._evaluate import MODEL, TITLES, causes_to_score
+    from survflow.metrics._expected import Expected, events_of, has_common_period
     from survflow.metrics._forecasts import Rows
     from survflow.metrics._inputs import (
         Cohort,
@@ -63,6 +64,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
         distribution_of,
         event_free,
     )
+    from survflow.metrics._period_scores import period_scores
     from survflow.metrics._plan import ScoringPlan, plan_scoring
     from survflow.metrics._roll_rates import RollRates
     from survflow.metrics._scores import Losses, time_average, weighted_mean

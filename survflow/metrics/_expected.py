@@ -26,7 +26,7 @@ class Expected:
     def of(cls, distribution: Distribution, outcome: Outcome, cause: Any) -> Expected:
         lengths, typical = outcome.time - outcome.entry, _typical_length(outcome)
         remaining = distribution.given_survival(outcome.entry)
-        if _mostly(lengths[~outcome.event], typical, 0.8):
+        if has_common_period(outcome):
             # An event dated within its period cuts its row short, but the forecast was for the whole period.
             cut_short = not _mostly(lengths[outcome.event], typical, 0.5)
             lengths = np.where(
@@ -45,6 +45,11 @@ class Expected:
         each = np.maximum(whole / steps, 1e-12)
         mean = own * -np.expm1(-each) / each
         return cls(remaining.incidence([typical], cause)[:, 0], mean, mean * (1 - mean / steps))
+
+
+def has_common_period(outcome: Outcome) -> bool:
+    """Whether the rows that end in no event last about equally long, so that each is one period."""
+    return _mostly((outcome.time - outcome.entry)[~outcome.event], _typical_length(outcome), 0.8)
 
 
 def is_panel(outcome: Outcome) -> bool:

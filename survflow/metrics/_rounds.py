@@ -7,15 +7,17 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from survflow._errors import InputError, listing
 from survflow.core import as_model, deal_folds, final_step, fit_copy
 from survflow.data import Outcome, as_frame, warn_of_new_ranges
+from survflow.flow import FlowSurvival, Job, fit_together
 from survflow.metrics._challenger import logistic_hazard
 from survflow.metrics._expected import Expected, events_of
 from survflow.metrics._forecasts import FOLDS, Rows
@@ -95,20 +97,34 @@ def one_round(model: Any, rows: Rows, periods: Groups, train: Rows | None, seed:
 
 def rolling_rounds(model: Any, rows: Rows, periods: Groups, cutoffs: Sequence[Any], seed: int) -> list[Round]:
     """A copy of `model` is fitted up to each cut-off, and forecasts the periods up to the next."""
-    ends, rounds = sorted({_position(periods.labels, cutoff) for cutoff in cutoffs}), []
-    for end, following in itertools.pairwise([*ends, len(periods.labels) - 1]):
-        positions = np.flatnonzero((periods.codes > end) & (periods.codes <= following) & (rows.weights > 0))
+    ends = sorted({_position(periods.labels, cutoff) for cutoff in cutoffs})
+    tested = [
+        np.flatnonzero((periods.codes > end) & (periods.codes <= following) & (rows.weights > 0))
+        for end, following in itertools.pairwise([*ends, len(periods.labels) - 1])
+    ]
+    for end, positions in zip(ends, tested, strict=True):
         if not len(positions):
             raise InputError(f"No period follows the cut-off {periods.labels[end]}. Leave it out.")
-        train = rows[np.flatnonzero(periods.codes <= end)]
+    trains, rounds = [rows[np.flatnonzero(periods.codes <= end)] for end in ends], {}
+    for index, fitted in _refits(model, trains):
+        positions, train, until = tested[index], trains[index], periods.labels[ends[index]]
+        if isinstance(fitted, InputError):
+            raise InputError(f"The refit up to {until} failed. {fitted}") from fitted
+        rounds[index] = Round(fitted, positions, rows[positions], train, _sample(train, seed), until)
+    return [rounds[index] for index in range(len(ends))]
+
+
+def _refits(model: Any, trains: list[Rows]) -> Iterator[tuple[int, Any]]:
+    """Each one's position, with its fitted model or its error. Flows of one shape train as a population."""
+    jobs = [Job(rows.X, rows.y, None if np.all(rows.weights == 1) else rows.weights) for rows in trains]
+    if type(model) is FlowSurvival:
+        yield from fit_together((clone(model), job) for job in jobs)
+        return
+    for index, job in enumerate(jobs):
         try:
-            fitted = fit_copy(model, train.X, train.y, None if np.all(train.weights == 1) else train.weights)
+            yield index, fit_copy(model, *job[:3])
         except InputError as error:
-            raise InputError(f"The refit up to {periods.labels[end]} failed. {error}") from error
-        rounds.append(
-            Round(fitted, positions, rows[positions], train, _sample(train, seed), periods.labels[end])
-        )
-    return rounds
+            yield index, error
 
 
 def joined_rows(rounds: list[Round]) -> Rows:

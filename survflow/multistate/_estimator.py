@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
@@ -27,10 +29,11 @@ from survflow.data import (
     event_hashes,
     refuse_rows,
 )
-from survflow.flow import FlowSurvival
+from survflow.flow import Checkpointer, Fitting, FlowSurvival, Job
 from survflow.multistate._fitting import (
     MOST_STATES,
     ONE_FOR_EACH_STATE,
+    FitCopy,
     allowed_moves,
     cause_label,
     count_moves,
@@ -106,6 +109,27 @@ class MultiState(Estimator):
         Returns:
             The fitted model.
         """
+        return self._fit(X, y, sample_weight, lambda model, *rows: clone(model).fit(*rows))
+
+    def _prepare(self, job: Job, checkpointer: Checkpointer) -> Fitting:
+        """All of a fit but the training of its flow, which `fit_together` does before it calls `_finish`."""
+        prepared = []
+
+        def prepare(model: SurvivalModel, X: pd.DataFrame, y: np.ndarray, weights: np.ndarray | None) -> Any:
+            flow = clone(model)
+            prepared.append(flow._prepare(Job(X, y, weights, callback=job.callback), checkpointer))
+            return flow
+
+        self._fit(job.X, job.y, job.sample_weight, prepare)
+        return prepared[0]
+
+    def _finish(self, fitting: Fitting) -> MultiState:
+        cast(FlowSurvival, self.transitions_.exits[0].model)._finish(fitting)
+        return self
+
+    def _fit(
+        self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None, fit_copy: FitCopy
+    ) -> MultiState:
         model, clock, past = self._settings()
         histories = Histories.parse(y, None if X is None else len(as_frame(X)))
         if self.past is True and "subject" not in (y.dtype.names or ()):
@@ -122,7 +146,7 @@ class MultiState(Estimator):
         resolution = model.get_params().get("resolution") if self.resolution == "auto" else self.resolution
         resolution = "auto" if resolution is None and self.resolution == "auto" else resolution
         self.transitions_ = fit_transitions(
-            model, covariates, histories, weights, allowed, clock, past, resolution
+            model, covariates, histories, weights, allowed, clock, past, resolution, fit_copy
         )
         self.states_, self.resolution_ = histories.states, self.transitions_.resolution
         self.follow_up_ = self.transitions_.follow_up

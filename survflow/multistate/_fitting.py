@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ from survflow.multistate._transitions import Exits, State, Transitions
 # These have no way to let the state change the other effects, so each state gets its own.
 ONE_FOR_EACH_STATE = (Cox, Weibull, AalenJohansen)
 MOST_STATES = 50
+
+FitCopy = Callable[[SurvivalModel, pd.DataFrame, np.ndarray, np.ndarray | None], SurvivalModel]
 
 
 def count_moves(histories: Histories, weights: np.ndarray) -> np.ndarray:
@@ -71,6 +73,7 @@ def fit_transitions(
     clock: str,
     past: bool,
     resolution: float | str | None,
+    fit_copy: FitCopy,
 ) -> Transitions:
     """`covariates` and `weights` are in the order of `histories`."""
     separate = isinstance(model, ONE_FOR_EACH_STATE)
@@ -115,7 +118,7 @@ def fit_transitions(
         chosen = candidates[_informative(features[rows][:, candidates], independent=separate)]
         table = transitions.table(covariates.iloc[first[rows]], features[rows], chosen)
         own = weights[first[rows]]
-        fitted = clone(model).fit(table, y[rows], None if np.all(own == 1) else own)
+        fitted = fit_copy(model, table, y[rows], None if np.all(own == 1) else own)
         return Exits(fitted, chosen, np.array([causes.tolist().index(cause) for cause in fitted.causes_]))
 
     if not separate:

@@ -1,6 +1,7 @@
 """Fitting and questioning any estimator: survflow's, scikit-survival's, or a pipeline that ends in one."""
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,38 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from survflow._errors import InputError
+from survflow.censoring import AalenJohansen
 from survflow.core import Distribution, Steps, weight_route
-from survflow.data import Outcome
 from survflow.flow import FlowSurvival, Job, fit_together
-from survflow.metrics import Rows
+from survflow.hazards import Cox
+from survflow.multistate import MultiState
+from survflow.trees import SurvivalForest
+
+
+def _final(model: Any) -> Any:
+    while isinstance(model, Pipeline):
+        model = model.steps[-1][1]
+    return model
 
 
 def gives_curves(model: Any) -> bool:
-    while isinstance(model, Pipeline):
-        model = model.steps[-1][1]
-    return hasattr(model, "predict_distribution") or hasattr(model, "predict_survival_function")
+    methods = ("predict_distribution", "predict_survival_function", "predict_process")
+    return any(hasattr(_final(model), name) for name in methods)
 
 
-def fit_copy(model: Any, X: Any, y: np.ndarray, weights: np.ndarray | None) -> Any:
+def has_density(model: Any) -> bool:
+    """As far as it can be told before a fit."""
+    model = _final(model)
+    if isinstance(model, MultiState):
+        return model.model is None or has_density(model.model)
+    return hasattr(model, "log_likelihood") and not isinstance(model, Cox | AalenJohansen | SurvivalForest)
+
+
+def trains_in_populations(model: Any) -> bool:
+    return type(model.model if type(model) is MultiState else model) is FlowSurvival
+
+
+def fit_copy(model: Any, X: Any, y: np.ndarray, weights: Any) -> Any:
     """Unlike `core.fit_copy`, it leaves a pipeline as it is, since the user gets the result."""
     keyword, estimator = weight_route(model)
     if weights is not None and not has_fit_parameter(estimator, "sample_weight"):
@@ -29,21 +49,13 @@ def fit_copy(model: Any, X: Any, y: np.ndarray, weights: np.ndarray | None) -> A
     return clone(model).fit(X, y, **({} if weights is None else {keyword: weights}))
 
 
-def fit_copies(model: Any, parts: Iterable[Rows], whole: Rows, weighted: bool) -> Iterator[Any]:
-    """A fit to each part, in their order. Flows train as a population, each sized as for the `whole`."""
-    if type(model) is not FlowSurvival:
-        yield from (fit_copy(model, part.X, part.y, part.weights if weighted else None) for part in parts)
-        return
-    size = len(whole.y), int(Outcome.parse(whole.y).event.sum())
-    jobs = ((clone(model), Job(p.X, p.y, p.weights if weighted else None, sized_for=size)) for p in parts)
-    ready, wanted = {}, 0
-    for position, fitted in fit_together(jobs):
-        if isinstance(fitted, InputError):
-            raise fitted
-        ready[position] = fitted
-        while wanted in ready:
-            yield ready.pop(wanted)
-            wanted += 1
+def fit_each(jobs: Iterator[tuple[Any, Job]]) -> Iterator[tuple[int, Any]]:
+    """Each job's position, with its fitted model or an `InputError`. The models are all of one kind."""
+    first = next(jobs)
+    jobs = itertools.chain([first], jobs)
+    if trains_in_populations(first[0]):
+        return fit_together(jobs)
+    return enumerate(fit_copy(model, *job[:3]) for model, job in jobs)
 
 
 def unwrap(model: Any, X: Any) -> tuple[Any, Any]:

@@ -1,4 +1,4 @@
-"""One worker's loop: claim a trial, cross-validate it, record it. Its trials share its compiled programs.
+"""The search: claim trials, hand them to the workers, and record what those report.
 
 Slots and attempts are explained in `_study.py`.
 """
@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
+import threading
 import time
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,11 @@ from optuna.trial import FrozenTrial, TrialState
 from survflow.runtime import Wait
 from survflow.sweep._space import Space, settings_of
 from survflow.sweep._study import MOST_LOSSES, Study
+from survflow.sweep._trials import Report, Task, running_means
+from survflow.sweep._workers import WorkerLost, Workers
 
 WAIT_SECONDS = 86_400.0
-_SECONDS_TO_START = 600.0
+_TRIALS_BEFORE_PRUNING = 5
 _STATES = {TrialState.COMPLETE: "complete", TrialState.PRUNED: "pruned", TrialState.FAIL: "failed"}
 
 
@@ -31,55 +34,47 @@ _STATES = {TrialState.COMPLETE: "complete", TrialState.PRUNED: "pruned", TrialSt
 class Search:
     study: Study
     space: Space
-    scores: Callable[[dict[str, Any]], Iterator[float]]  # from settings to the score of each fold
+    workers: Workers
     trials: int
-    folds: int
     seed: int = 0
     sampler: str = "tpe"
     prune: bool = True
-    wait_seconds: float = WAIT_SECONDS  # for another worker's trial to end
-    provenance: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # recorded with each trial
+    wait_seconds: float = WAIT_SECONDS  # for a trial of another process to end
     say: Callable[[str], None] = lambda message: None
+
+    def __post_init__(self) -> None:
+        self._planned = self.space.planned(self.trials, self.study.starts_with_defaults)
+        self._slots = len(self._planned) if self.space.size <= self.trials else self.trials
+        self._held: dict[int, optuna.Trial] = {}  # the attempts that this process has claimed, by number
+        self._turn = threading.Lock()  # joblib asks for the next group from a thread of its own
 
     def work(self, wait: bool = True) -> None:
         """Run trials until none is free. With `wait`, until all have ended, taking over any that are lost."""
         waiting = None
-        while True:
-            free, running = self._survey()
-            if free is not None:
-                self._attempt(free)
-                waiting = None
-            elif wait and running:
-                waiting = self._wait_for(running, waiting)
-                time.sleep(min(self.study.heartbeat, 1.0))
-            else:
-                return
+        try:
+            with self.study.beating(self._held):
+                while True:
+                    free, running = self._survey()
+                    if free:
+                        self._run(self._groups(self.workers.room))
+                        waiting = None
+                    elif wait and running:
+                        waiting = self._wait_for(running, waiting)
+                        time.sleep(min(self.study.heartbeat, 1.0))
+                    else:
+                        return
+        finally:
+            for trial in list(self._held.values()):
+                self.study.release(trial)
 
-    def watch(self) -> Iterator[None]:
-        """Yield for as long as other workers have trials to run, and are running them."""
-        waiting, busy_at = None, time.monotonic()
-        while True:
-            free, running = self._survey()
-            if running:
-                waiting, busy_at = self._wait_for(running, waiting), time.monotonic()
-            elif free is None or time.monotonic() - busy_at > min(_SECONDS_TO_START, self.wait_seconds):
-                return
-            else:
-                waiting = self._wait_for([], waiting)
-            yield
-
-    @property
-    def _slots(self) -> int:
-        return int(min(self.trials, self.space.size))
-
-    def _survey(self) -> tuple[int | None, list[FrozenTrial]]:
-        """The first free slot, if there is one, and the attempts that are running."""
+    def _survey(self) -> tuple[list[int], list[FrozenTrial]]:
+        """The free slots, and the attempts that are running."""
         for slot in self.study.abandon_silent():
             self.say(f"Trial {slot + 1} has lost its worker.")
         # In this order: an attempt that is given up in between must count as one or the other.
         running = [attempt for attempt in self.study.attempts() if attempt.state == TrialState.RUNNING]
         taken = self.study.trials()
-        return next((slot for slot in range(self._slots) if slot not in taken), None), running
+        return [slot for slot in range(self._slots) if slot not in taken], running
 
     def _wait_for(self, running: list[FrozenTrial], waiting: tuple[str, Wait] | None) -> tuple[str, Wait]:
         """Go on `waiting`, or start afresh if other attempts are running than last time."""
@@ -92,52 +87,66 @@ class Search:
                 "If that worker hangs, end it and run the sweep again. If it is slow, raise --wait-seconds."
             )
             waiting = awaited, Wait(self.wait_seconds, remedy)
-        waiting[1].go_on(awaited or "a worker to start a trial")
+        waiting[1].go_on(awaited)
         return waiting
 
-    def _attempt(self, slot: int) -> None:
-        # A seed for each slot: a study that is continued neither repeats its draws nor departs from them.
-        seed = int(np.random.default_rng([self.seed, slot]).integers(2**31))
-        sampler = optuna.samplers.TPESampler if self.sampler == "tpe" else optuna.samplers.RandomSampler
-        pruner = optuna.pruners.MedianPruner() if self.prune else optuna.pruners.NopPruner()
-        fixed = self.space.combination(slot) if self.space.size <= self.trials else {}
-        trial = self.study.claim(slot, fixed, sampler(seed=seed), pruner)
-        if trial is None:
-            return
-        try:
-            with contextlib.suppress(UpdateFinishedTrialError):  # taken for lost: the next attempt counts
-                with self.study.beating(trial):
-                    state, score, error = self._run(trial)
-                self.study.finish(trial.number, state, score)
-                detail = f", {error or f'{score:.5g}'}" if state != TrialState.PRUNED else ""
-                self.say(f"Trial {slot + 1} of {self._slots}: {_STATES[state]}{detail}")
-        except KeyboardInterrupt:
-            self.study.release(trial)
-            raise
+    def _groups(self, room: int) -> Iterator[list[Task]]:
+        """Drawn only when a worker is about to need them, so that the sampler knows all that it can."""
+        size = min(room, math.ceil(len(self._survey()[0]) / self.workers.count))
+        while free := self._survey()[0]:
+            if group := self._claim(free[:size]):
+                yield group
 
-    def _run(self, trial: optuna.Trial) -> tuple[TrialState, float | None, str | None]:
-        folds, scores = self.scores(self.space.suggest(trial)), list[float]()
-        state, error, started = TrialState.COMPLETE, None, time.perf_counter()
-        with warnings.catch_warnings(record=True) as warned:
-            for fold in range(self.folds):
-                try:
-                    scores.append(next(folds))
-                except Exception as failure:  # whatever these settings do, the sweep goes on
-                    state, error = TrialState.FAIL, " ".join(str(failure).split()) or type(failure).__name__
-                    break
-                if fold < self.folds - 1:
-                    trial.report(float(np.mean(scores)), fold)
-                    if trial.should_prune():
-                        state = TrialState.PRUNED
-                        break
-        notes = list(dict.fromkeys(str(warning.message) for warning in warned))
-        seconds = time.perf_counter() - started
-        trial.set_user_attr(
-            "result", {"scores": scores, "seconds": seconds, "warnings": notes, **self.provenance}
-        )
-        if error:
-            trial.set_user_attr("error", error)
-        return state, None if error else float(np.mean(scores)), error
+    def _run(self, groups: Iterator[list[Task]]) -> None:
+        try:
+            with contextlib.closing(self.workers.run(groups)) as reports:
+                for report in reports:
+                    self._record(report)
+        except WorkerLost:
+            # Only a trial that ran alone is to blame, so the others are now run one at a time.
+            lost = [self._held.pop(number) for number in list(self._held)]
+            slots = [trial.user_attrs["slot"] for trial in lost]
+            for trial, slot in zip(lost, slots, strict=True):
+                self.say(f"Trial {slot + 1} has lost its worker.")
+                self.study.release(trial, blameless=len(lost) > 1)
+            for slot in slots:
+                if slot not in self.study.trials() and (group := self._claim([slot])):
+                    self._run(iter([group]))
+
+    def _claim(self, slots: list[int]) -> list[Task]:
+        sampler = optuna.samplers.TPESampler if self.sampler == "tpe" else optuna.samplers.RandomSampler
+        with self._turn:
+            group, medians = [], self._medians()
+            for slot in slots:
+                # A seed for each slot: a continued study neither repeats its draws nor departs from them.
+                seed = int(np.random.default_rng([self.seed, slot]).integers(2**31))
+                fixed, outside = self.space.split(self._planned[slot] if slot < len(self._planned) else {})
+                if trial := self.study.claim(slot, fixed, sampler(seed=seed), outside):
+                    self._held[trial.number] = trial
+                    group.append(Task(trial.number, outside | self.space.suggest(trial, outside), medians))
+            return group
+
+    def _medians(self) -> list[float]:
+        complete = [trial for trial in self.study.trials().values() if trial.state == TrialState.COMPLETE]
+        if not self.prune or len(complete) < _TRIALS_BEFORE_PRUNING:
+            return []
+        return np.median(
+            [running_means(trial.user_attrs["result"]["scores"]) for trial in complete], 0
+        ).tolist()
+
+    def _record(self, report: Report) -> None:
+        state = next(state for state, name in _STATES.items() if name == report.state)
+        trial, score = self._held[report.task.number], None if report.error else float(np.mean(report.scores))
+        with self._turn, contextlib.suppress(UpdateFinishedTrialError):  # taken for lost: the next one counts
+            if state == TrialState.PRUNED:  # the sampler ranks these by how far they got
+                trial.report(float(np.mean(report.scores)), len(report.scores) - 1)
+            trial.set_user_attr("result", report.facts)
+            if report.error:
+                trial.set_user_attr("error", report.error)
+            self.study.finish(trial.number, state, score)
+            detail = f", {report.error or f'{score:.5g}'}" if state != TrialState.PRUNED else ""
+            self.say(f"Trial {trial.user_attrs['slot'] + 1} of {self._slots}: {report.state}{detail}")
+        del self._held[trial.number]
 
 
 def records(study: Study) -> list[dict[str, Any]]:
@@ -169,7 +178,7 @@ def _record(slot: int, trial: FrozenTrial) -> dict[str, Any]:
         "state": _STATES[trial.state],
         # Folds differ in difficulty, so a mean over the first few does not compare with one over all.
         "score": trial.value if trial.state == TrialState.COMPLETE else None,
-        "settings": settings_of(trial.params),
+        "settings": dict(sorted((trial.user_attrs.get("outside", {}) | settings_of(trial.params)).items())),
         "error": trial.user_attrs.get("error", lost),
         **trial.user_attrs.get("result", {}),
     }

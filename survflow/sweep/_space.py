@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import json
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ class Space:
 
     distributions: dict[str, optuna.distributions.BaseDistribution]
     choices: dict[str, dict[str, Any]]  # for each setting with choices, from that text to the choice itself
+    defaults: dict[str, Any]  # the model's own values, which the space need not hold
 
     @classmethod
     def of(cls, space: Mapping[str, Any], defaults: Mapping[str, Any]) -> Space:
@@ -38,12 +40,14 @@ class Space:
             else _range(name, space[name], defaults[name])
             for name in sorted(space)
         }
-        return cls(distributions, choices)
+        return cls(distributions, choices, {name: defaults[name] for name in distributions})
 
     def originals(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """A trial's settings with each choice as it was given, such as a tuple or an estimator."""
         return {
-            name: self.choices[name][json.dumps(value)] if name in self.choices else value
+            name: self.choices[name].get(json.dumps(value), self.defaults[name])
+            if name in self.choices
+            else value
             for name, value in settings.items()
         }
 
@@ -55,17 +59,31 @@ class Space:
             for d in self.distributions.values()
         )
 
-    def combination(self, index: int) -> dict[str, Any]:
-        choices = {
-            name: d.choices
-            for name, d in self.distributions.items()
-            if isinstance(d, CategoricalDistribution)
-        }
-        positions = np.unravel_index(index, [len(values) for values in choices.values()])
-        return {name: values[k] for (name, values), k in zip(choices.items(), positions, strict=True)}
+    def planned(self, trials: int, with_defaults: bool) -> list[dict[str, Any]]:
+        """The trials that are not drawn: the defaults, then every combination if `trials` allows that."""
+        first = [describe(self.defaults)] if with_defaults else []
+        if self.size > trials:
+            return first
+        lists = ([json.loads(text) for text in self.choices[name]] for name in self.distributions)
+        grid = (dict(zip(self.distributions, values, strict=True)) for values in itertools.product(*lists))
+        return first + [settings for settings in grid if settings not in first]
 
-    def suggest(self, trial: optuna.Trial) -> dict[str, Any]:
+    def split(self, settings: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Those of `settings` that the space holds, as Optuna's parameters, and the others."""
+        inside = {}
+        for name, value in settings.items():
+            d = self.distributions[name]
+            if isinstance(d, CategoricalDistribution):
+                if text := next((text for text in self.choices[name] if json.loads(text) == value), None):
+                    inside[name] = text
+            elif isinstance(d, IntDistribution | FloatDistribution) and type(value) in (int, type(d.low)):
+                inside |= {name: value} if d.low <= value <= d.high else {}
+        return inside, {name: value for name, value in settings.items() if name not in inside}
+
+    def suggest(self, trial: optuna.Trial, leave_out: Collection[str] = ()) -> dict[str, Any]:
         for name, d in self.distributions.items():
+            if name in leave_out:
+                continue
             if isinstance(d, CategoricalDistribution):
                 trial.suggest_categorical(name, d.choices)
             elif isinstance(d, IntDistribution):

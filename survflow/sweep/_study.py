@@ -14,7 +14,7 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import optuna
@@ -23,7 +23,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from survflow._errors import InputError, listing
 
-STUDY_FORMAT = 1
+STUDY_FORMAT = 2  # in format 1, the first slot was not kept for the default settings
 MOST_LOSSES = 3  # after which the trial itself is taken to kill its workers, as by running out of memory
 _SILENT_BEATS = 6  # missed heartbeats, after which a worker counts as lost
 
@@ -61,6 +61,7 @@ class Study:
         saved = self.optuna.user_attrs["survflow"]
         if saved["format"] > STUDY_FORMAT:
             raise InputError(f"The study {name!r} is from a newer survflow. Upgrade survflow.")
+        self.starts_with_defaults = saved["format"] > 1
         earlier = dict(saved["design"])
         if defaults is not None and "set" in earlier:
             earlier["set"] = json.loads(json.dumps(defaults, default=str)) | earlier["set"]
@@ -87,9 +88,16 @@ class Study:
         return counted
 
     def claim(
-        self, slot: int, fixed: Mapping[str, Any], sampler: Any = None, pruner: Any = None
+        self,
+        slot: int,
+        fixed: Mapping[str, Any],
+        sampler: Any = None,
+        outside: Mapping[str, Any] | None = None,
     ) -> optuna.Trial | None:
-        """Start an attempt, with the settings of any earlier one. None if another worker was quicker."""
+        """Start an attempt, with the settings of any earlier one. None if another worker was quicker.
+
+        `outside` has the settings that the space does not hold, and that Optuna therefore cannot.
+        """
         earlier = [a.params for a in self.attempts() if a.user_attrs["slot"] == slot and a.params]
         template = optuna.trial.create_trial(
             state=TrialState.RUNNING,
@@ -98,23 +106,23 @@ class Study:
                 "heartbeat": self.heartbeat,
                 "host": socket.gethostname(),
                 "pid": os.getpid(),
+                **({"outside": outside} if outside else {}),
             },
             system_attrs={"fixed_params": dict(earlier[-1] if earlier else fixed)},
         )
         # A fresh view, since one shows its sampler only the trials that there were when it first looked.
-        view = optuna.load_study(
-            study_name=self.optuna.study_name, storage=self.storage, sampler=sampler, pruner=pruner
-        )
+        view = optuna.load_study(study_name=self.optuna.study_name, storage=self.storage, sampler=sampler)
         trial = optuna.Trial(view, self.storage.create_new_trial(self._id, template))
         if slot in (trials := self.trials()) and trials[slot].number == trial.number:
             return trial
         self.release(trial)
         return None
 
-    def release(self, trial: optuna.Trial) -> None:
-        """Give an attempt up, through no fault of its settings."""
+    def release(self, trial: optuna.Trial, blameless: bool = True) -> None:
+        """Give an attempt up."""
         with contextlib.suppress(UpdateFinishedTrialError):
-            trial.set_user_attr("released", True)
+            if blameless:
+                trial.set_user_attr("released", True)
             self.finish(trial.number, TrialState.FAIL)
 
     def finish(self, number: int, state: TrialState, score: float | None = None) -> None:
@@ -138,16 +146,17 @@ class Study:
         return slots
 
     @contextlib.contextmanager
-    def beating(self, trial: optuna.Trial) -> Iterator[None]:
-        """While the block runs, write a heartbeat to the storage, so that others know this worker lives."""
-        trial_id = self.storage.get_trial_id_from_study_id_trial_number(self._id, trial.number)
+    def beating(self, numbers: Collection[int]) -> Iterator[None]:
+        """While the block runs, write a heartbeat for whichever attempts are then in `numbers`."""
         stop = threading.Event()
 
         def beat() -> None:
             while not stop.wait(self.heartbeat):
-                # If the storage stays out of reach, the trial's own next write reports it.
-                with contextlib.suppress(Exception):
-                    self.storage.set_trial_user_attr(trial_id, "beat", time.time())
+                for number in list(numbers):
+                    # If the storage stays out of reach, the trial's own next write reports it.
+                    with contextlib.suppress(Exception):
+                        trial_id = self.storage.get_trial_id_from_study_id_trial_number(self._id, number)
+                        self.storage.set_trial_user_attr(trial_id, "beat", time.time())
 
         thread = threading.Thread(target=beat, daemon=True)
         thread.start()

@@ -1,19 +1,108 @@
-"""Worker processes, each with its own GPU or a share of one."""
+"""Workers, through joblib: local processes that each have a GPU or a share of one, or a cluster."""
 
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import multiprocessing
 import os
+import pickle
 import shutil
 import subprocess
-import threading
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import IO, Any
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import joblib
+from joblib.externals.loky import BrokenProcessPool, wrap_non_picklable_objects
+from joblib.parallel import LokyBackend, get_active_backend
 
 from survflow._errors import InputError
-from survflow.runtime import cores, tidied
+from survflow.runtime import temporary_folder, tidied
+from survflow.sweep._trials import Report, Task, Trials
 
 _MEMORY_SHARE = 0.8  # of a card, for all its workers: each also needs room for its own CUDA context
-_SECONDS_TO_END, _SECONDS_TO_LIST = 30.0, 60.0
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+_SECONDS_TO_LIST = 60.0
+
+
+class WorkerLost(Exception):
+    """A local worker has died, and joblib has ended the others."""
+
+
+class Workers:
+    """This process as its own only worker."""
+
+    count = 1
+
+    def __init__(self, trials: Trials) -> None:
+        self._trials = trials
+
+    @functools.cached_property
+    def room(self) -> int:
+        """How many trials a worker takes at a time."""
+        return self._trials.room()
+
+    def run(self, groups: Iterator[list[Task]]) -> Generator[Report, None, None]:
+        for group in groups:
+            yield from self._trials.run(group)
+
+
+class Pool(Workers):
+    def __init__(self, trials: Trials, parallel: joblib.Parallel, count: int, seconds: float) -> None:
+        # As bytes, it is pickled once, and Dask does not leave the only copy with a worker that may die.
+        # Joblib's wrapper also pickles closures, and classes that a script or a notebook defines.
+        sent = wrap_non_picklable_objects((trials, jax.enable_x64.value), keep_wrapper=False)
+        self._sent, self._parallel, self.count, self._seconds = pickle.dumps(sent), parallel, count, seconds
+
+    @functools.cached_property
+    def room(self) -> int:
+        return min(self._map(_room, iter([()] * self.count)))
+
+    def run(self, groups: Iterator[list[Task]]) -> Generator[Report, None, None]:
+        for reports in self._map(_run, ((group,) for group in groups)):
+            yield from reports
+
+    def _map(self, function: Any, arguments: Iterator[tuple[Any, ...]]) -> Iterator[Any]:
+        calls = (joblib.delayed(function)(self._sent, *own) for own in arguments)
+        try:
+            if self._parallel.return_generator:
+                yield from self._parallel(calls)
+            while wave := list(itertools.islice(calls, self.count)):  # for Ray, which returns only lists
+                yield from self._parallel(wave)
+        except BrokenProcessPool as error:
+            raise WorkerLost from error
+        except multiprocessing.TimeoutError:
+            raise InputError(
+                f"No trial has ended in {self._seconds:g} s. If they are only slow, raise --wait-seconds."
+            ) from None
+
+
+@contextlib.contextmanager
+def start_workers(trials: Trials, count: int, wait_seconds: float) -> Iterator[Workers]:
+    """Those of the backend that `joblib.parallel_config` has chosen, by default `count` local processes."""
+    backend, configured = get_active_backend()
+    count = backend.effective_n_jobs(count if count > 1 else configured or 1)
+    local = isinstance(backend, LokyBackend)
+    if local and count == 1:
+        yield Workers(trials)
+        return
+    how: dict[str, Any] = {
+        "batch_size": 1,
+        "pre_dispatch": count,
+        "timeout": wait_seconds if count > 1 else None,
+    }
+    how["return_as"] = "generator_unordered" if backend.supports_return_generator else "list"
+    with contextlib.ExitStack() as stack:
+        if local:
+            # On the backend, since joblib forgets a call's own settings when it replaces dead workers.
+            seats = stack.enter_context(temporary_folder()), card_shares(count, visible_gpus(), os.environ)
+            backend = LokyBackend(0, backend.inner_max_num_threads, initializer=_take_card, initargs=seats)
+        parallel = stack.enter_context(joblib.Parallel(count, backend, **how))
+        if local:  # joblib would keep them for minutes, and their cards' memory with them
+            stack.enter_context(tidied(functools.partial(backend.abort_everything, ensure_ready=False)))
+        yield Pool(trials, parallel, count, wait_seconds)
 
 
 def visible_gpus() -> list[str]:
@@ -32,62 +121,43 @@ def visible_gpus() -> list[str]:
     return found.stdout.decode().split() if found.returncode == 0 else []
 
 
-def worker_environments(workers: int, gpus: Sequence[str], base: Mapping[str, str]) -> list[dict[str, str]]:
-    """GPUs are dealt out in turn. Threads and memory are shared evenly, unless `base` already sets them."""
-    environments = []
-    for worker in range(workers):
-        environment = dict.fromkeys(_THREAD_VARIABLES, str(max(cores() // workers, 1))) | dict(base)
-        if gpus:
-            card = worker % len(gpus)
-            environment["CUDA_VISIBLE_DEVICES"] = gpus[card]
-            sharing = len(range(card, workers, len(gpus)))
-            if sharing > 1 and "XLA_CLIENT_MEM_FRACTION" not in base:
-                environment.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", f"{_MEMORY_SHARE / sharing:.3f}")
-        environments.append(environment)
-    return environments
+def card_shares(workers: int, gpus: Sequence[str], base: Mapping[str, str]) -> list[dict[str, str]]:
+    """Each worker's variables. GPUs are dealt out in turn, and their memory evenly, unless `base` sets it."""
+    shares = []
+    for worker in range(workers if gpus else 0):
+        card = worker % len(gpus)
+        share, sharing = {"CUDA_VISIBLE_DEVICES": gpus[card]}, len(range(card, workers, len(gpus)))
+        if sharing > 1 and not {"XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"} & set(base):
+            share["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{_MEMORY_SHARE / sharing:.3f}"
+        shares.append(share)
+    return shares
 
 
-def run_workers(
-    command: Sequence[str], workers: int, say: Callable[[str], None], needed: Iterator[None]
-) -> list[int]:
-    """Run copies of `command`, pass their stderr to `say`, and return their exit statuses.
+def _take_card(folder: Path, shares: list[dict[str, str]]) -> None:
+    """A lock lasts as long as its process, so a worker that replaces another gets that one's share."""
+    for number, share in enumerate(shares):
+        import fcntl
 
-    Once `needed` has run out, any worker that does not end soon is killed, since it must be stuck.
-    """
-    processes: list[subprocess.Popen[str]] = []
-    relays: list[threading.Thread] = []
-
-    def stop() -> None:
-        for process in processes:
-            process.kill()
-            process.wait()
-
-    with tidied(stop):
-        for environment in worker_environments(workers, visible_gpus(), os.environ):
-            streams: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-            processes.append(subprocess.Popen(command, env=environment, errors="replace", **streams))
-            relays.append(threading.Thread(target=_relay, args=(processes[-1].stderr, say), daemon=True))
-            relays[-1].start()
-        for _ in needed:
-            if _all_end_within(processes, 0.5):
-                break
-        _all_end_within(processes, _SECONDS_TO_END)
-    for relay in relays:
-        relay.join(1.0)
-    return [process.returncode for process in processes]
+        descriptor = os.open(folder / str(number), os.O_CREAT | os.O_WRONLY)
+        with contextlib.suppress(BlockingIOError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return os.environ.update(share)
+        os.close(descriptor)
 
 
-def _relay(lines: IO[str], say: Callable[[str], None]) -> None:
-    with lines:
-        for line in lines:
-            say(line.rstrip())
+@functools.lru_cache(maxsize=1)
+def _received(sent: bytes) -> tuple[Trials, bool]:
+    """Kept from one group to the next, with the censoring weights that it has worked out."""
+    trials, x64 = pickle.loads(sent)
+    trials.start_devices()
+    return trials, x64
 
 
-def _all_end_within(processes: list[subprocess.Popen[str]], seconds: float) -> bool:
-    deadline = time.monotonic() + seconds
-    try:
-        for process in processes:
-            process.wait(max(deadline - time.monotonic(), 0))
-    except subprocess.TimeoutExpired:
-        return False
-    return True
+def _room(sent: bytes) -> int:
+    return _received(sent)[0].room()
+
+
+def _run(sent: bytes, group: list[Task]) -> list[Report]:
+    trials, x64 = _received(sent)
+    with jax.enable_x64(x64):
+        return list(trials.run(group))

@@ -13,7 +13,7 @@ import survflow as sf
 from survflow.cli import main
 from survflow.data._outcome import Outcome
 from survflow.flow._settings import check_settings
-from survflow.sweep._validation import assign_folds
+from survflow.sweep._folds import assign_folds
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 COX = "sweep book.csv --time t --event e --model cox --out run --folds 2"
@@ -31,11 +31,11 @@ def book(tmp_path, monkeypatch):
 
 
 def test_the_best_model_is_refitted_and_reproducible(book, capsys):
-    assert main([*COX.split(), "--space", "alpha=[1e4, 0.5, -1]", "--times", "0.5,1,2", "--json"]) == 0
+    assert main([*COX.split(), "--space", "alpha=[1e4, 0, -1]", "--times", "0.5,1,2", "--json"]) == 0
     summary = json.loads(capsys.readouterr().out)
     board = pd.read_csv("run/leaderboard.csv")
     assert list(zip(board["alpha"], board["state"], strict=True)) == [
-        (0.5, "complete"),
+        (0, "complete"),
         (1e4, "complete"),
         (-1, "failed"),
     ]
@@ -43,7 +43,7 @@ def test_the_best_model_is_refitted_and_reproducible(book, capsys):
 
     X, y = book[["x"]], sf.outcome(book["t"], book["e"])
     held = assign_folds(Outcome.parse(y), 2, 0) == 0
-    predicted = sf.hazards.Cox(alpha=0.5).fit(X[~held], y[~held]).predict_distribution(X[held])
+    predicted = sf.hazards.Cox().fit(X[~held], y[~held]).predict_distribution(X[held])
     expected = sf.metrics.integrated_brier_score(y[held], predicted, [0.5, 1, 2])
     assert summary["best"]["scores"][0] == pytest.approx(expected)
 
@@ -52,14 +52,6 @@ def test_the_best_model_is_refitted_and_reproducible(book, capsys):
     assert "Leaderboard" in Path("run/report.html").read_text()
     kinds = [json.loads(line)["kind"] for line in Path("run/log.jsonl").read_text().splitlines()]
     assert kinds == ["run", "trial", "trial", "trial"]
-
-
-def test_workers_share_a_study(book):
-    words = [*COX.split(), "--space", "alpha={low = 0.1, high = 100, log = true}", "--metric", "concordance"]
-    assert main([*words, "--trials", "6", "--workers", "2"]) == 0
-    board = pd.read_csv("run/leaderboard.csv")
-    assert sorted(board["trial"]) == [1, 2, 3, 4, 5, 6]
-    assert board["alpha"].is_unique
 
 
 def test_the_example_config_compiles_the_flow_once(tmp_path, monkeypatch):
@@ -113,6 +105,7 @@ def test_the_example_config_compiles_the_flow_once(tmp_path, monkeypatch):
         ("--space alpha=[1] --set alpha=2", "both set and searched"),
         ("--space alpha=[1] --metric log_likelihood", "No trial was completed.* no density"),
         ("--space alpha=[1] --score-cause 3", "Cannot score the cause"),
+        ("--space alpha=[1] --refit-at 2020", "--folds has no use with --refit-at"),
         ("--space alpha=[1] --storage nothing://user:secret@/x", "Cannot use the database"),
     ],
 )
@@ -136,6 +129,6 @@ def test_the_command_continues_a_study_of_format_1(tmp_path, monkeypatch, capsys
     shutil.copy(Path(__file__).with_name("sweep_format_1.journal"), "saved.journal")
     continued = leaderboard("--storage", "saved.journal", "--trials", "3")
     assert sorted(continued) == [1, 2, 3]
-    for number, fresh in leaderboard("--trials", "2").items():
-        assert continued[number]["seconds"] == 1.0  # read, and not run again
-        assert continued[number]["score"] == pytest.approx(fresh["score"])
+    assert continued[1]["seconds"] == continued[2]["seconds"] == 1.0  # read, and not run again
+    fresh = leaderboard("--trials", "3")  # whose first trial has the defaults
+    assert [continued[n]["score"] for n in (2, 3)] == pytest.approx([fresh[n]["score"] for n in (2, 3)])

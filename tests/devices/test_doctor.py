@@ -64,7 +64,7 @@ def test_the_benchmark_writes_one_file_and_survives_a_task_that_fails(monkeypatc
     timings = json.loads((tmp_path / "survflow-benchmark.json").read_text())["timings"]
     on_cpu, on_all = ({t["task"].split()[0]: t for t in timings[k::2]} for k in (0, 1))
     assert on_all.pop("sample")["problem"] == "RESOURCE_EXHAUSTED"
-    assert list(on_all) == ["fit", "population", "predict", "stress"]
+    assert list(on_all) == ["fit", "population", "predict", "weigh", "stress"]
     for task, timing in on_all.items():
         assert timing["value"] == on_cpu[task]["value"] > 0
         assert timing["speed_ratio"] == on_cpu[task]["seconds"] / timing["seconds"]

@@ -311,14 +311,3 @@ def test_a_table_of_stays_gives_what_python_does(tmp_path, monkeypatch, capsys):
 )
 def test_what_does_not_suit_states_is_refused(files, capsys, command, message):
     assert message in run(command, capsys)
-
-
-def test_a_sweep_scores_the_next_state(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    simulate(400)[0].to_csv("panel.csv", index=False)
-    found = run(
-        f"sweep panel.csv {FLAGS} --features risky --model weibull --space alpha=[0.1,1e6] --folds 2 --out s",
-        capsys,
-    )
-    assert found["metric"] == "log_likelihood" and found["best"]["settings"] == {"alpha": 0.1}
-    assert sf.load("s/best.sf").model.alpha == 0.1

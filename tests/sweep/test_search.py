@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import sklearn
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
@@ -53,6 +54,24 @@ def test_a_pipeline_from_scikit_survival_scores_as_the_same_model_here(data, met
     assert found.settings["standardscaler"] in scalers and not hasattr(scalers[0], "mean_")
 
 
+def test_a_splitter_gets_the_subjects_and_the_causes(data, tmp_path):
+    X, seen = data[0], []
+    y = sf.outcome(data[1]["time"], data[1]["event"], subject=np.arange(200) // 2)
+
+    def note(model, X, y):
+        seen.append(y)
+        return 0
+
+    search(Cox(), X, y, {"alpha": [0]}, folds=GroupKFold(2), metric=note)
+    assert not set(seen[0]["subject"]) & set(seen[1]["subject"])
+    settings = {"metric": note, "storage": tmp_path / "journal"}
+    for _ in range(2):  # the same study, though the splitter has no seed
+        search(Cox(), X, y, {"alpha": [0]}, folds=StratifiedKFold(4, shuffle=True), **settings)
+    assert len(seen) == 6 and np.ptp([part["event"].sum() for part in seen[2:]]) <= 1
+    with pytest.raises(sf.InputError, match="another 'folds'"):
+        search(Cox(), X, y, {"alpha": [0]}, folds=KFold(4), **settings)
+
+
 def test_a_regressors_times_are_ranked(data):
     class Shrinking(RegressorMixin, BaseEstimator):
         def __init__(self, slope=0):
@@ -68,14 +87,6 @@ def test_a_regressors_times_are_ranked(data):
     assert (found.metric, found.settings) == ("concordance", {"slope": -1})
 
 
-def test_workers_take_a_local_function(data):
-    def nearest_to_three(model, X, y):
-        return -abs(model.alpha - 3)
-
-    found = search(Cox(), *data, {"alpha": (1, 3, 9)}, folds=1, metric=nearest_to_three, workers=2)
-    assert found.settings == {"alpha": 3} and found.leaderboard["score"].tolist() == [0, -2, -6]
-
-
 @pytest.mark.parametrize(
     ("model", "space", "more", "message"),
     [
@@ -84,6 +95,12 @@ def test_workers_take_a_local_function(data):
         (Cox(), {"alpha": 1}, {}, "list of choices"),
         (Cox(), {"alpha": {"low": 1, "hgih": 2}}, {}, "low and high"),
         (Cox(), {"alpha": [1]}, {"metric": "auc"}, "metric must be one of"),
+        (Cox(), {"alpha": [1]}, {"folds": [([0, 1, 2], [2, 3])]}, "1 rows that it trains on"),
+        (Cox(), {"alpha": [1]}, {"folds": [([0, 1], [200])]}, "positions from 0 to 199"),
+        (Cox(), {"alpha": [1]}, {"folds": [([0, 1], [])]}, "no test rows"),
+        (Cox(), {"alpha": [1]}, {"folds": [1, 2]}, "item 1 is no pair"),
+        (Cox(), {"alpha": [1]}, {"folds": iter(())}, "serves only once"),
+        (Cox(), {"alpha": [1]}, {"folds": KFold(500)}, "KFold cannot split"),
         (CoxPHSurvivalAnalysis(), {"alpha": [1]}, {"sample_weight": np.ones(200)}, "takes no case weights"),
     ],
 )

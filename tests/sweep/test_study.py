@@ -1,22 +1,25 @@
 import shutil
-import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import TrialState
+from sklearn.base import BaseEstimator
 
 import survflow as sf
 from survflow.data._outcome import Outcome
-from survflow.sweep import _lock, _workers
+from survflow.metrics import Rows
+from survflow.sweep import _lock
+from survflow.sweep._folds import Split, assign_folds
 from survflow.sweep._search import Search, records
 from survflow.sweep._space import Space
 from survflow.sweep._storage import open_storage
-from survflow.sweep._study import MOST_LOSSES, Study
-from survflow.sweep._validation import assign_folds
-from survflow.sweep._workers import worker_environments
+from survflow.sweep._study import Study
+from survflow.sweep._trials import Trials
+from survflow.sweep._workers import WorkerLost, Workers, card_shares
 
 SPACE = Space.of({"rate": {"low": 0, "high": 1, "log": False}}, {"rate": 0.1})
 
@@ -33,11 +36,31 @@ def join(tmp_path):
 
 
 def bowl(settings):
-    yield from [(settings["rate"] - 0.3) ** 2] * 3
+    return (settings["rate"] - 0.3) ** 2
 
 
-def search(study, trials, scores=bowl, space=SPACE):
-    Search(study, space, scores, trials, folds=3).work()
+def worker(score=bowl):
+    """Its models learn nothing, and each of three folds scores their settings."""
+    validation = SimpleNamespace(
+        splits=[Split(np.zeros(1, int), None)] * 3,
+        rows=Rows.of(None, sf.outcome([1.0], True)),
+        given_weights=None,
+        lower_is_better=True,
+        score=lambda fitted, fold: score(fitted.settings),
+    )
+    return Workers(Trials(validation, Idle))
+
+
+class Idle(BaseEstimator):
+    def __init__(self, settings):
+        self.settings = settings
+
+    def fit(self, X, y):
+        return self
+
+
+def search(study, trials, score=bowl, space=SPACE):
+    Search(study, space, worker(score), trials).work()
     return records(study)
 
 
@@ -55,16 +78,47 @@ def test_a_continued_study_equals_an_unbroken_one(join):
 
 def test_a_small_grid_is_tried_once_and_failures_are_recorded(join):
     def scores(settings):
-        yield from [1 / settings["n"] + len(settings["hidden"])] * 3
+        return 1 / settings["n"] + len(settings["hidden"])
 
     trials = search(
-        join(), 32, scores, Space.of({"n": [0, 2], "hidden": [[8], [8, 8]]}, {"n": 1, "hidden": ()})
+        join(), 32, scores, Space.of({"n": [0, 2], "hidden": [[8], [8, 8]]}, {"n": 2.0, "hidden": (8, 8)})
     )
     assert [(trial["state"], trial["score"]) for trial in trials] == [
         ("complete", 1.5),
         ("complete", 2.5),
     ] + [("failed", None)] * 2
     assert trials[-1]["error"] == "division by zero"
+    assert trials[1]["trial"] == 1  # the defaults, which are in the grid
+
+
+@pytest.mark.parametrize("values", [[0.2, 0.4], {"low": 0.5, "high": 1}])
+@pytest.mark.parametrize("default", [0.3, "auto", None])
+def test_the_defaults_come_first_though_the_space_lacks_them(join, values, default):
+    def score(settings):
+        return 0.0 if settings["rate"] == default else settings["rate"]
+
+    trials = search(join(), 2, score, Space.of({"rate": values}, {"rate": default}))
+    assert outcomes(trials)[0] == (1, "complete", {"rate": default})
+    assert len(trials) == (3 if isinstance(values, list) else 2)
+
+
+def test_only_the_trial_that_kills_its_worker_is_blamed(join):
+    class Fragile(Workers):
+        room = 3
+
+        def run(self, groups):
+            for group in groups:
+                if any(task.settings["rate"] == 0.2 for task in group):
+                    raise WorkerLost
+                yield from super().run([group])
+
+    study, space = join(heartbeat=1000), Space.of({"rate": [0.1, 0.2, 0.3]}, {"rate": 0.1})
+    Search(study, space, Fragile(worker()._trials), 3).work()
+    assert [(trial["trial"], trial["error"]) for trial in records(study)] == [
+        (3, None),
+        (1, None),
+        (2, "Its worker was lost 3 times."),
+    ]
 
 
 def test_a_lost_trial_is_run_again_and_counted_once(join):
@@ -79,16 +133,9 @@ def test_a_lost_trial_is_run_again_and_counted_once(join):
         dead.finish(trial.number, TrialState.COMPLETE, 0.0)
 
 
-def test_a_trial_that_keeps_killing_workers_fails(join):
-    study = join()
-    for _ in range(MOST_LOSSES):
-        study.finish(study.claim(0, {}).number, TrialState.FAIL)
-    assert [trial["error"] for trial in search(study, 2)] == [None, "Its worker was lost 3 times."]
-
-
 def test_a_slow_trial_keeps_beating(join):
-    worker = join()
-    with worker.beating(worker.claim(0, {})):
+    study = join()
+    with study.beating([study.claim(0, {}).number]):
         beats, deadline = set(), time.monotonic() + 30
         while len(beats) < 3 and time.monotonic() < deadline:
             beats.add(join().attempts()[0].user_attrs.get("beat"))
@@ -98,7 +145,6 @@ def test_a_slow_trial_keeps_beating(join):
 def test_an_interrupted_trial_is_given_up(join):
     def interrupted(settings):
         raise KeyboardInterrupt
-        yield
 
     with pytest.raises(KeyboardInterrupt):
         search(join(heartbeat=1000), 1, interrupted)
@@ -144,13 +190,7 @@ def test_a_stalled_holder_leaves_the_next_holders_lock_alone(tmp_path, monkeypat
 def test_the_wait_for_a_live_worker_ends(join):
     join(heartbeat=1000).claim(0, {})
     with pytest.raises(sf.InputError, match=r"Gave up waiting for trial 1 \(process \d+ on"):
-        Search(join(), SPACE, bowl, 1, folds=3, wait_seconds=0.05).work()
-
-
-def test_a_stuck_worker_is_killed_once_it_is_not_needed(monkeypatch):
-    monkeypatch.setattr(_workers, "_SECONDS_TO_END", 0.05)
-    command = [sys.executable, "-c", "import time; time.sleep(600)"]
-    assert 0 not in _workers.run_workers(command, 2, print, iter(()))
+        Search(join(), SPACE, worker(), 1, wait_seconds=0.05).work()
 
 
 def test_what_is_not_this_study_is_refused(join, tmp_path):
@@ -181,10 +221,12 @@ def test_folds_keep_subjects_whole_and_share_events():
 
 
 def test_workers_share_out_the_gpus():
-    environments = worker_environments(3, ["4", "7"], {"OMP_NUM_THREADS": "9"})
-    shares = [(e["CUDA_VISIBLE_DEVICES"], e.get("XLA_PYTHON_CLIENT_MEM_FRACTION")) for e in environments]
-    assert shares == [("4", "0.400"), ("7", None), ("4", "0.400")]
-    assert environments[0]["OMP_NUM_THREADS"] == "9"
+    assert [list(share.values()) for share in card_shares(3, ["4", "7"], {})] == [
+        ["4", "0.400"],
+        ["7"],
+        ["4", "0.400"],
+    ]
+    assert card_shares(2, ["4"], {"XLA_CLIENT_MEM_FRACTION": ".2"}) == [{"CUDA_VISIBLE_DEVICES": "4"}] * 2
 
 
 def test_a_study_of_format_1_continues(join, tmp_path):
@@ -193,3 +235,12 @@ def test_a_study_of_format_1_continues(join, tmp_path):
     assert [trial["state"] for trial in saved] == ["complete"] * 2
     assert saved[0]["score"] == pytest.approx((saved[0]["settings"]["rate"] - 0.3) ** 2)
     assert all(trial in search(join(), 3) for trial in saved)
+
+
+def test_a_grid_of_format_1_goes_on_in_its_own_order(join):
+    study, space = join(), Space.of({"rate": [0.3, 0.4]}, {"rate": 0.1})
+    study.optuna.set_user_attr("survflow", study.optuna.user_attrs["survflow"] | {"format": 1})
+    assert outcomes(search(join(), 5, space=space)) == [
+        (1, "complete", {"rate": 0.3}),
+        (2, "complete", {"rate": 0.4}),
+    ]
