@@ -98,7 +98,7 @@ def start_workers(trials: Trials, count: int, wait_seconds: float) -> Iterator[W
         if local:
             # On the backend, since joblib forgets a call's own settings when it replaces dead workers.
             seats = stack.enter_context(temporary_folder()), card_shares(count, visible_gpus(), os.environ)
-            backend = LokyBackend(0, backend.inner_max_num_threads, initializer=_take_card, initargs=seats)
+            backend = LokyBackend(nesting_level=0, initializer=_take_card, initargs=seats)
         parallel = stack.enter_context(joblib.Parallel(count, backend, **how))
         if local:  # joblib would keep them for minutes, and their cards' memory with them
             stack.enter_context(tidied(functools.partial(backend.abort_everything, ensure_ready=False)))
