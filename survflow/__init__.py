@@ -59,14 +59,15 @@ if TYPE_CHECKING:  # All of these are imported on first use, so that `survflow -
     from survflow.data import outcome
     from survflow.flow import FlowSurvival
     from survflow.multistate import MultiState, Process
-    from survflow.runtime import join_job, load
+    from survflow.runtime import join_job
+    from survflow.storage import load
 else:
     __getattr__ = on_first_use(__name__)
 
 
 def _unpickle(version: int, model: Any, carried: list[Any]) -> Any:
     """The one name that a pickled model holds. It stays here for good."""
-    return importlib.import_module("survflow.runtime").decode(model, carried.__getitem__, version=version)
+    return importlib.import_module("survflow.storage").decode(model, carried.__getitem__, version=version)
 
 
 def __dir__() -> list[str]:

@@ -12,7 +12,8 @@ from survflow.censoring._local import Sample, Smoother
 from survflow.censoring._surrogate import choose_bandwidth, choose_neighbours
 from survflow.core import KERNELS, Distribution, Neighbours, SurvivalModel, points_of
 from survflow.data import Covariates, Encoder, check_choice, check_integer, check_number
-from survflow.runtime import row_slices, saveable
+from survflow.runtime import row_slices
+from survflow.storage import saveable
 
 _ESTIMATES = ("kaplan-meier", "nelson-aalen")
 

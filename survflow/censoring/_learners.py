@@ -23,7 +23,8 @@ from survflow.data import (
     check_weights,
     refuse_rows,
 )
-from survflow.runtime import bucket, pad_rows, saveable
+from survflow.runtime import bucket, pad_rows
+from survflow.storage import saveable
 
 
 class Learner(RegressorMixin, Estimator):

@@ -22,7 +22,8 @@ from survflow.censoring._beran_pass import (
     nearest_squared,
 )
 from survflow.core import CERTAIN, DeferredSteps, Distribution, Steps
-from survflow.runtime import bind, bucket, map_blocks, on_accelerator, row_slices, saveable
+from survflow.runtime import bind, bucket, map_blocks, on_accelerator, row_slices
+from survflow.storage import saveable
 
 _QUERIES = 1008  # in one block; at a power of two, a chunk's rows would fight for the same cache lines
 _CURVE_CELLS = 1 << 22

@@ -14,7 +14,7 @@ from survflow.censoring._inner_fits import choose_robust
 from survflow.censoring._variance import Sensitivity, greenwood, influences, jackknife
 from survflow.core import Distribution, Steps, SurvivalModel, cause_index, checked_times, combine_causes
 from survflow.data import Cause, Covariates, Outcome, Schema, as_frame, check_choice, check_number, snap_times
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 Band = tuple[np.ndarray, np.ndarray]
 

@@ -23,7 +23,7 @@ from survflow.data import (
     refuse_rows,
     snap_times,
 )
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 @saveable("censoring.IPCWRegressor")

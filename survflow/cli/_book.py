@@ -18,7 +18,7 @@ from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
     from survflow.core import SurvivalModel
-    from survflow.io import Table
+    from survflow.data import Table
     from survflow.multistate import MultiState
     from survflow.risk import Book, BookReader, Scenario
 
@@ -125,7 +125,7 @@ class BookFile:
 
     @classmethod
     def open(cls, options: BookOptions) -> BookFile:
-        from survflow.io import remembered_panel
+        from survflow.data import remembered_panel
         from survflow.risk import BookReader
 
         if (options.lgd is None) == (options.severity is None):

@@ -22,7 +22,7 @@ from survflow.cli._section import (
     split_list,
     toml_value,
 )
-from survflow.runtime import as_path
+from survflow.storage import as_path
 
 _MOST_CONFIG_BYTES = 4_000_000
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from survflow.io import Table
+    from survflow.data import Table
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xls", ".xlsx", ".xlsm", ".dta", ".sas7bdat", ".xpt")
 _MODEL_FIRST = "Give the model file first and the table second: MODEL DATA."
@@ -21,7 +21,7 @@ _MODEL_FIRST = "Give the model file first and the table second: MODEL DATA."
 
 def load_saved(path: Path, remedy: str) -> Any:
     """Whatever `save` wrote to `path`. `remedy` says what to do if that is a table instead."""
-    from survflow.runtime import load
+    from survflow.storage import load
 
     try:
         return load(path)
@@ -63,8 +63,7 @@ def read_outcome(
     table: Table, options: OutcomeOptions, model: Any = None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """`y`, and the case weights if there are any."""
-    from survflow.data import check_subjects
-    from survflow.io import outcome_labels
+    from survflow.data import check_subjects, outcome_labels
 
     y, weights = options.columns(model).read(table, outcome_labels(model))
     check_subjects(y)

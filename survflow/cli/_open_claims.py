@@ -11,7 +11,7 @@ from survflow.cli._inputs import read_covariates
 from survflow.cli._output import Result, format_table
 from survflow.cli._predicting import refuse_clashes
 from survflow.cli._reserve_options import Options
-from survflow.io import OutcomeColumns, Table
+from survflow.data import OutcomeColumns, Table
 
 
 def reserve_open_claims(options: Options) -> Result:

@@ -13,11 +13,11 @@ import pydantic
 
 from survflow._errors import InputError
 from survflow.cli._section import Section
-from survflow.io import OutcomeFields, PanelFields
-from survflow.runtime import Address, as_path, check_writable
+from survflow.data import OutcomeFields, PanelFields
+from survflow.storage import Address, as_path, check_writable
 
 if TYPE_CHECKING:
-    from survflow.io import OutcomeColumns, Table
+    from survflow.data import OutcomeColumns, Table
 
 Probability = Annotated[float, pydantic.Field(gt=0, lt=1)]
 
@@ -106,24 +106,25 @@ class OutcomeOptions(OutcomeFields, PanelFields, FileOptions):
 
     def columns(self, model: Any = None, training: bool = False) -> OutcomeColumns:
         """The outcome's columns: those that `model` remembers, if any, changed by these options."""
-        from survflow.io import columns_for
+        from survflow.data import columns_for
 
         flags = self.model_fields_set & {*OutcomeFields.model_fields, *PanelFields.model_fields}
         return columns_for(self.model_dump(include=flags), model, training)
 
     def read(self, path: Path, model: Any = None, training: bool = False) -> Table:
         """The table, or a panel's rows at risk. `training` takes the periods that `model` learnt from."""
-        from survflow.io import Macro, PanelColumns, arrange_panel
+        from survflow.data import Macro, PanelColumns, arrange_panel
+        from survflow.io import open_table
 
         table, columns, macro = super().read(path), self.columns(model, training), None
         if not isinstance(columns, PanelColumns):
             return table
         if self.macro and self.describes_file():
             try:  # Those flags describe the panel's file, and the macro table's only if it needs them too.
-                Macro.read(self.macro, columns.macro_date, columns.date_format).columns(())
+                Macro.read(open_table(self.macro), columns.macro_date, columns.date_format).columns(())
             except InputError:
                 macro = super().read(self.macro)
-        return arrange_panel(columns, table, model, macro, self.one_row_a_subject)
+        return arrange_panel(columns, table, open_table, model, macro, self.one_row_a_subject)
 
 
 class FeatureOptions(FileOptions):
@@ -163,7 +164,7 @@ def _spare_macro_file(options: Section) -> None:
 
 
 def macro_file_of(options: Section) -> Path | None:
-    from survflow.runtime import load
+    from survflow.storage import load
 
     model = getattr(options, "model", None)
     try:

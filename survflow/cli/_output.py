@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from survflow._errors import InputError
-from survflow.runtime import atomic_write
+from survflow.storage import atomic_write
 
 if TYPE_CHECKING:
     import pandas as pd

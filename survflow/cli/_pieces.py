@@ -12,18 +12,8 @@ import pandas as pd
 
 from survflow._errors import InputError, warn
 from survflow.core import Distribution, SurvivalModel, follow_paths
-from survflow.data import tidy
-from survflow.io import (
-    Dataset,
-    Macro,
-    Table,
-    as_of_rows,
-    dataset_table,
-    macro_covariates,
-    open_dataset,
-    read_subjects,
-    remembered_panel,
-)
+from survflow.data import Macro, Table, as_of_rows, macro_covariates, read_subjects, remembered_panel, tidy
+from survflow.io import Dataset, dataset_table, open_dataset
 from survflow.runtime import row_slices
 
 if TYPE_CHECKING:

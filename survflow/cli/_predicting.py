@@ -36,7 +36,7 @@ class Predictions:
 
     def __init__(self, options: PredictionOptions, model: SurvivalModel) -> None:
         from survflow.cli._pieces import open_source
-        from survflow.io import remembered_panel
+        from survflow.data import remembered_panel
 
         options.refuse_unused(["state", "incidence"], "unless the model was fitted with --state")
         self.model = model

@@ -13,7 +13,7 @@ from survflow.cli._options import FileOptions, TablePath
 from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
-    from survflow.io import Macro
+    from survflow.data import Macro
 
 
 class SeasonedOptions(FileOptions):
@@ -27,13 +27,14 @@ class SeasonedOptions(FileOptions):
     """For such a model, a newer macro table than the one that it holds."""
 
     def macro(self, model: object) -> Macro | None:
-        from survflow.io import macro_covariates, macro_of, open_table, remembered_panel
+        from survflow.data import macro_covariates, macro_of, remembered_panel
+        from survflow.io import open_table
 
         if (self.today or self.history) and remembered_panel(model) is None:
             raise InputError("--today and --history are for a model fitted on a panel. Leave them out.")
         if self.history is None and not macro_covariates(model):
             return None
-        return macro_of(model, None if self.history is None else open_table(self.history))
+        return macro_of(model, open_table, None if self.history is None else open_table(self.history))
 
 
 class PredictionOptions(SeasonedOptions, DividedOptions):

@@ -11,12 +11,13 @@ import pandas as pd
 from survflow._errors import InputError, listing
 from survflow.cli._output import say
 from survflow.cli._predicting import refuse_clashes
-from survflow.data import level_text, outcome
-from survflow.io import (
+from survflow.data import (
     PanelColumns,
     Table,
     as_of_rows,
     columns_for,
+    level_text,
+    outcome,
     read_states,
     rows_at_risk,
     subject_ids,

@@ -14,11 +14,11 @@ from survflow.cli._book import BookOptions
 from survflow.cli._flags import explain, read_config
 from survflow.cli._output import say
 from survflow.cli._section import toml_value
-from survflow.runtime import as_path
+from survflow.storage import as_path
 
 if TYPE_CHECKING:
     from survflow.core import SurvivalModel
-    from survflow.io import Table
+    from survflow.data import Table
     from survflow.risk import Scenario
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".gz", ".parquet", ".xlsx", ".xlsm", ".xls", ".ods")

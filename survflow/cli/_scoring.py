@@ -16,7 +16,7 @@ from survflow.cli._section import Positional
 if TYPE_CHECKING:
     import pandas as pd
 
-    from survflow.io import Table
+    from survflow.data import Table
     from survflow.metrics import Evaluation
 
 
@@ -77,7 +77,7 @@ def read_rows(options: OutcomeOptions, model: Any, table: Table) -> tuple[Any, A
 
 def training_table(options: Any, model: Any, table: Table) -> Table | None:
     """The rows to fit the baselines on: --train, or else those of a panel before the ones scored."""
-    from survflow.io import PanelTable
+    from survflow.data import PanelTable
 
     if options.train is not None:
         return options.read(options.train, model, training=True)

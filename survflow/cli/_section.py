@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, TypeVar
 import pydantic
 
 from survflow._errors import InputError
-from survflow.runtime import as_path
+from survflow.storage import as_path
 
 T = TypeVar("T")
 _DEEPEST = 32

@@ -15,9 +15,9 @@ from survflow._errors import InputError
 from survflow.cli._inputs import read_covariates
 from survflow.cli._job import differences
 from survflow.cli._training import TrainingData, TrainingOptions
-from survflow.data import as_labels
+from survflow.data import PanelColumns, PanelTable, Table, as_labels
 from survflow.flow import began_whole, is_worth_sharing
-from survflow.io import PanelColumns, PanelTable, Table, content_digest, dataset_table, open_dataset
+from survflow.io import content_digest, dataset_table, open_dataset
 from survflow.runtime import exchange, hash_data, own_rows
 
 

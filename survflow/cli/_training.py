@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from survflow.io import OutcomeColumns, Table
+    from survflow.data import OutcomeColumns, Table
 
 # Any survival model with a default for every setting can be added here.
 MODELS = {
@@ -128,7 +128,7 @@ class TrainingData:
 
     @classmethod
     def read(cls, options: TrainingOptions) -> TrainingData:
-        from survflow.io import PanelTable
+        from survflow.data import PanelTable
         from survflow.runtime import hash_data
 
         table, columns = options.read(options.data), options.columns()
@@ -159,7 +159,7 @@ class TrainingData:
 
     def fit(self, model: Any, **how: Any) -> Any:
         """Fit `model`, and have it remember where its outcome came from and how it was run."""
-        from survflow.io import PanelTable
+        from survflow.data import PanelTable
         from survflow.runtime import run_record
 
         inner = model.model if self.columns.state else model

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from survflow.core import SurvivalModel
-    from survflow.io import PanelTable
+    from survflow.data import PanelTable
     from survflow.metrics import Backtest, RollRates
     from survflow.multistate import MultiState
 
@@ -53,7 +53,7 @@ class Options(OutcomeOptions):
 
 
 def run(options: Options) -> Result:
-    from survflow.io import PanelTable
+    from survflow.data import PanelTable
     from survflow.metrics import verdict
 
     with recorded_warnings() as warned:

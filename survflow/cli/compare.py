@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from survflow.censoring import Comparison
-    from survflow.io import Table
+    from survflow.data import Table
 
 
 class Options(OutcomeOptions):

@@ -11,7 +11,7 @@ import pydantic
 from survflow._errors import InputError, listing, suggestion
 from survflow.cli._options import BaseOptions
 from survflow.cli._output import Result, format_table, say, to_json
-from survflow.runtime import atomic_write, check_writable
+from survflow.storage import atomic_write, check_writable
 
 if TYPE_CHECKING:
     from survflow.doctor import Agreement

@@ -21,7 +21,7 @@ class Options(ScoringOptions):
 def run(options: Options) -> Result:
     import pandas as pd
 
-    from survflow.io import PanelTable
+    from survflow.data import PanelTable
     from survflow.metrics import causes_to_score, evaluate
 
     model = load_model(options.model)

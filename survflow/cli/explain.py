@@ -21,8 +21,7 @@ from survflow.cli._section import Positional
 if TYPE_CHECKING:
     import pandas as pd
 
-    from survflow.data import Column
-    from survflow.io import Table
+    from survflow.data import Column, Table
 
 _FLAGS = {
     "contributions": {"rows", "id", "background", "reasons", "evaluations"},
@@ -71,8 +70,8 @@ class Options(SeasonedOptions):
 
 
 def run(options: Options) -> Result:
+    from survflow.data import remembered_panel
     from survflow.explain import Seasoned
-    from survflow.io import remembered_panel
 
     kind = "effect" if options.effect else "contrast" if options.contrast else "contributions"
     if stray := sorted(options.model_fields_set & (set().union(*_FLAGS.values()) - _FLAGS[kind])):
@@ -157,7 +156,7 @@ def _contrast(options: Options, model: Any, table: Table, X: pd.DataFrame) -> An
 
 def _covariates(options: Options, model: Any, table: Table) -> tuple[pd.DataFrame, str | None]:
     """With any ages as a last column, and its name. Checked here, where an error can name the file's row."""
-    from survflow.io import as_of_rows, remembered_panel
+    from survflow.data import as_of_rows, remembered_panel
 
     table, ages = as_of_rows(table, model, options.age, options.today, options.macro(model))
     X = table.frame_for(model.schema_)

@@ -159,7 +159,7 @@ def _read(options: Options) -> TrainingData:
 
 
 def _facts(model: Any, data: TrainingData) -> dict[str, Any]:
-    from survflow.io import PanelTable
+    from survflow.data import PanelTable
 
     columns, counts = model.schema_.columns, data.counts()
     return {

@@ -13,13 +13,13 @@ from survflow.cli._inputs import load_model, read_covariates, read_outcome
 from survflow.cli._options import FeatureOptions, OutcomeOptions, TablePath
 from survflow.cli._output import Result, format_table
 from survflow.cli._section import Positional
-from survflow.io import OutcomeFields, PanelFields
+from survflow.data import OutcomeFields, PanelFields
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from survflow.data import Table
     from survflow.gradients import Ranking
-    from survflow.io import Table
 
 _OUTCOME_KEYS = {*OutcomeFields.model_fields, *PanelFields.model_fields}
 _PLOT_FORMATS = (".png", ".svg", ".pdf", ".html")

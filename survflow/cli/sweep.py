@@ -19,7 +19,7 @@ from survflow.cli._options import check_folder
 from survflow.cli._output import Result, format_table, say, write_json_lines
 from survflow.cli._section import Section
 from survflow.cli._training import TrainingData, TrainingOptions, build_model, check_settings, survival_model
-from survflow.runtime import atomic_write
+from survflow.storage import atomic_write
 
 if TYPE_CHECKING:
     from survflow.sweep import Folds
@@ -134,7 +134,7 @@ def run(options: Options) -> Result:
 
 
 def _folds(options: Options, data: TrainingData) -> Folds:
-    from survflow.io import PanelTable
+    from survflow.data import PanelTable
     from survflow.sweep import out_of_time
 
     if not options.refit_at:

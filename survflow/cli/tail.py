@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from survflow.io import Table
+    from survflow.data import Table
 
 
 class Options(OutcomeOptions, FeatureOptions):

@@ -30,7 +30,7 @@ from survflow.data import (
     check_choice,
     check_weights,
 )
-from survflow.runtime import FilePath, save_model
+from survflow.storage import FilePath, save_model
 
 _MOST_UNIQUE_TIMES = 10_000
 _MANY_LABELS = 100

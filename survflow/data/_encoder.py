@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, warn
+from survflow.data._frames import as_frame
 from survflow.data._schema import MAX_COLUMNS, Column, Schema
-from survflow.data._tables import as_frame
-from survflow.runtime import is_mapped, releasing, row_slices, saveable, scratch_array
+from survflow.runtime import is_mapped, releasing, row_slices, scratch_array
+from survflow.storage import saveable
 
 _BLOCK_CELLS = 1 << 22
 _FARTHEST = 1e6  # standard deviations; keeps products finite in float32

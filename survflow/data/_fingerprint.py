@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import quietly
+from survflow.data._frames import as_frame
 from survflow.data._schema import Schema
-from survflow.data._tables import as_frame
 from survflow.data._types import Covariates
 
 _MOST_EVENTS = 5000

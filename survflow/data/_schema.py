@@ -14,10 +14,11 @@ import pandas as pd
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, suggestion, warn
 from survflow.data._checks import as_floats, refuse_rows
+from survflow.data._frames import as_frame, has_names
 from survflow.data._ranges import are_far, count_far_values, reach
-from survflow.data._tables import as_frame, has_names
 from survflow.data._types import Covariates
-from survflow.runtime import releasing, saveable
+from survflow.runtime import releasing
+from survflow.storage import saveable
 
 MAX_COLUMNS = 50_000
 MAX_LEVELS = 2_000

@@ -8,8 +8,7 @@ import numpy as np
 
 from survflow._errors import InputError
 from survflow.core import AnyModel, Distribution, as_model
-from survflow.data import Column, Covariates, as_floats, as_frame
-from survflow.io import remembered_panel
+from survflow.data import Column, Covariates, as_floats, as_frame, remembered_panel
 
 
 class Seasoned:

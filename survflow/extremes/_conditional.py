@@ -19,7 +19,8 @@ from survflow.extremes._amounts import parse_amounts, warn_of_gains, without_gai
 from survflow.extremes._bandwidth import choose_bandwidth
 from survflow.extremes._hill import Hill, hill, rank, stable_hill
 from survflow.extremes._pareto import GeneralizedPareto, join
-from survflow.runtime import CARD_CELLS, bucket, map_blocks, saveable
+from survflow.runtime import CARD_CELLS, bucket, map_blocks
+from survflow.storage import saveable
 
 _BLOCK_CELLS = 1 << 19
 
@@ -191,7 +192,7 @@ class ConditionalTail(SurvivalModel):
         points = self._points(X)
         tails = self._tails(points)
         values = silent_quantile(join(self._body(self.sample_, points, tails), self._law(tails)), probs)
-        if (signed := self._signed_values()) is not None and (values == 0).any():
+        if (signed := self.signed_values_) is not None and (values == 0).any():
             # The negative values stand at 0 in the sample, so their order comes from a curve of ranks.
             distinct, ranks = np.unique(np.minimum(signed, 0.0), return_inverse=True)
             ranked = dataclasses.replace(self.sample_, time=ranks + 1.0 + (signed > 0))
@@ -203,13 +204,9 @@ class ConditionalTail(SurvivalModel):
         """The law of each row of `X`. If some values were negative they count as 0 in it, with a warning."""
         points = self._points(X)
         tails = self._tails(points)
-        if self._signed_values() is not None:
+        if self.signed_values_ is not None:
             warn_of_gains()
         return join(self._body(self.sample_, points, tails), self._law(tails))
-
-    def _signed_values(self) -> np.ndarray | None:
-        """The values of the sample's rows if some are negative. A model from an older file has none."""
-        return getattr(self, "signed_values_", None)
 
     def _body(self, sample: Sample, points: np.ndarray, tails: _Tails) -> Distribution:
         smoother = Smoother(sample, self.kernel)

@@ -21,7 +21,7 @@ from survflow.data import (
 from survflow.extremes._amounts import parse_amounts, signed_outcome, tied_to, warn_of_gains
 from survflow.extremes._gpd_likelihood import maximum_likelihood, observed_covariance
 from survflow.extremes._pareto import GeneralizedPareto, join
-from survflow.runtime import FilePath, save_model, saveable
+from survflow.storage import FilePath, save_model, saveable
 
 _LEAST_EXCESSES = 3
 

@@ -13,7 +13,7 @@ from survflow.data import Covariates, as_floats, by_label, outcome, refuse_rows
 from survflow.extremes._conditional import ConditionalTail
 from survflow.extremes._gpd import GPDFit
 from survflow.extremes._pareto import GeneralizedPareto, join
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 @by_label("body", "X")

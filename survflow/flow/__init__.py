@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from survflow._exports import on_first_use
 from survflow.flow._estimator import FlowSurvival
 from survflow.flow.multilevel._estimator import MultilevelFlow
-from survflow.runtime import restore_old_modules
+from survflow.storage import restore_old_modules
 
 __all__ = ["FlowSurvival", "MultilevelFlow"]
 

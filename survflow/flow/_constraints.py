@@ -17,7 +17,7 @@ import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data import Encoder, Schema, as_frame, level_text
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _ROWS_FOR_QUANTILES = 100_000
 _FEWEST_PIECES, _MOST_PIECES, _EVENTS_PER_PIECE = 6, 24, 300

@@ -10,7 +10,7 @@ import numpy as np
 
 from survflow._errors import warn
 from survflow.data import Encoder, Schema, as_frame
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _MOST_INDICATORS = 16
 MOST_LEVELS = 2**24 - 2  # float32 holds every code exactly

@@ -17,14 +17,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core import (
-    Distribution,
-    Observations,
-    Uncertain,
-    cause_index,
-    checked_times,
-    choose_resolution,
-)
+from survflow.core import Distribution, Observations, Uncertain, cause_index, checked_times, choose_resolution
 from survflow.data import (
     Cause,
     Covariates,
@@ -55,7 +48,8 @@ from survflow.flow.uncertainty._draws import posterior_draws
 from survflow.flow.uncertainty._laplace import Evidence, Posterior, laplace
 from survflow.flow.uncertainty._linear_table import linear_table
 from survflow.nn import Law
-from survflow.runtime import FilePath, compiling_ahead, float_type, hash_data, saveable
+from survflow.runtime import compiling_ahead, float_type, hash_data
+from survflow.storage import FilePath, saveable
 
 
 @saveable("flow.FlowSurvival")
@@ -231,7 +225,7 @@ class FlowSurvival(Uncertain):
             An array of (rows, features), in JAX's working precision.
         """
         check_is_fitted(self)
-        X = place_unseen_levels(X, self.schema_, getattr(self, "level_orders_", {}))
+        X = place_unseen_levels(X, self.schema_, self.level_orders_)
         return self.encoder_.transform(X, float_type())
 
     def to_jax(self) -> Callable[[JaxArrayLike], Law]:

@@ -20,7 +20,8 @@ from scipy.special import ndtri
 
 from survflow.flow._constraints import Ramps
 from survflow.nn import matmul
-from survflow.runtime import bucket, saveable
+from survflow.runtime import bucket
+from survflow.storage import saveable
 
 _SCORE_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
 _BEND_LEVELS = np.array([0.02, 0.5, 0.98])

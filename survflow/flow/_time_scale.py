@@ -10,7 +10,7 @@ import numpy as np
 from survflow.core import Observations
 from survflow.data import Outcome
 from survflow.nn import MASS_WIDTH, Timeline
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _LEAST_MASS_SHARE, _LEAST_MASS_COUNT, _MASS_CONTRAST = 0.03, 8, 4.0
 

@@ -71,7 +71,7 @@ def rank_covariates(
         of = f"the mean {'log ' * model.log_time}time up to {model.horizon_:g}" if model.horizon_ else ""
         of = of or ("the mean log time" if model.log_time else "the mean outcome")
         top = model.n_features if top is None else top
-        weights = getattr(model, "point_weights_", None)  # a selector saved by the first release has none
+        weights = model.point_weights_
     else:
         gradients, of = _flow_gradients(model, X, horizon, n_points, seed)
         importances, weights = gradients.abs().mean(), None

@@ -15,7 +15,7 @@ from survflow.data import Covariates, Encoder, Seed, as_seed, check_integer
 from survflow.gradients._summaries import IndexSpace, index_space
 from survflow.gradients._surface import Surface
 from survflow.gradients._target import check_balance, read_target
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 @saveable("gradients.GradientSelector")

@@ -9,7 +9,8 @@ from survflow.core import Neighbours
 from survflow.data import check_integer, check_number
 from survflow.gradients._lasso import LassoRows, Lassos
 from survflow.gradients._tuning import Trials
-from survflow.runtime import bucket, row_slices, saveable
+from survflow.runtime import bucket, row_slices
+from survflow.storage import saveable
 
 _CHUNK_CELLS = 1 << 21
 _FEW_VALUES = 5

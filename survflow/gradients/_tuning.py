@@ -4,7 +4,7 @@ import numpy as np
 
 from survflow.core import Neighbours
 from survflow.gradients._lasso import LassoRows, Lassos
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _TRIAL_ROWS = 384
 _VOTERS = 128  # the nearest trial rows, whose errors choose the settings for one query point

@@ -14,7 +14,7 @@ import numpy as np
 from survflow._errors import InputError
 from survflow.core import profile, spread
 from survflow.data import Column, Outcome, check_number
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 Bandwidth = float | str  # in the axis's own unit, or a share of the data, such as "20%"
 

@@ -31,7 +31,7 @@ from survflow.hazards._axes import Axis, Bandwidth, check_bandwidth
 from survflow.hazards._backfit import Backfit
 from survflow.hazards._causes import require_every_cause
 from survflow.hazards._multiplicative import Factors
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _FOLDS = 10
 _MOST_COLUMNS = {"constant": 2000, "linear": 2}

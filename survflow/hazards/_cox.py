@@ -36,7 +36,7 @@ from survflow.hazards._residuals import RowsAtRisk
 from survflow.hazards._robust_draws import summarise_influences
 from survflow.hazards._strata import end_to_end, find_strata, refuse_lone_rows, strata_codes
 from survflow.hazards._summary import quadratic_form
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _GUESS_MATTERS = 0.05  # warn if misreading the weights would move a coefficient by this many standard errors
 

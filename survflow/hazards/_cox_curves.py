@@ -11,11 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
 from survflow.core import Distribution, Steps, combine_causes
-from survflow.data import (
-    Cause,
-    Covariates,
-    Schema,
-)
+from survflow.data import Cause, Covariates, Schema
 from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, moved_curve, summarise_jumps
 from survflow.hazards._covariance import normal_draws
 from survflow.hazards._linear import LinearModel, Rows
@@ -32,7 +28,7 @@ class CoxCurves(LinearModel):
     strata_: np.ndarray
     strata_follow_up_: np.ndarray
     event_shares_: np.ndarray
-    strata_schema_: Schema | None = None
+    strata_schema_: Schema
     influences_: dict[str, list[np.ndarray]] | None = None  # for robust bands
 
     @property
@@ -46,22 +42,19 @@ class CoxCurves(LinearModel):
     def strata_names_(self) -> list[tuple[str, ...]]:
         """For each stratum, its level in each column of `strata`."""
         check_is_fitted(self, "slopes_")
-        levels = [column.levels or () for column in self._strata_schema().columns]
-        return [
-            tuple(own[code] for own, code in zip(levels, codes, strict=True))
-            for codes in getattr(self, "strata_", [()])
-        ]
+        levels = [column.levels or () for column in self.strata_schema_.columns]
+        return [tuple(own[code] for own, code in zip(levels, codes, strict=True)) for codes in self.strata_]
 
     @property
     def strata_columns_(self) -> list[str]:
         """The columns of X that make the strata."""
         check_is_fitted(self, "slopes_")
-        return self._strata_schema().names
+        return self.strata_schema_.names
 
     def predict_distribution(self, X: Covariates) -> Distribution:
         """A step curve for each row of `X`, which has shape (rows, columns)."""
         (features, offset), stratum = self._rows(X)
-        if getattr(self, "baseline_underflows_", False):
+        if self.baseline_underflows_:
             warn(
                 "The baseline hazard falls by more than 12 orders of magnitude, so risks from a late age on, "
                 "or along a path, lose their digits. If a column drifts with time, take its trend out."
@@ -83,16 +76,10 @@ class CoxCurves(LinearModel):
     def _frailty_variance(self, cause: int) -> float:
         return float(np.ravel(self.frailty_variance_)[cause]) if hasattr(self, "frailty_variance_") else 0.0
 
-    def _strata_schema(self) -> Schema:
-        covariates = set(self.encoder_.schema.names)  # older files tell the strata only by their absence here
-        return self.strata_schema_ or Schema(
-            tuple(column for column in self.schema_.columns if column.name not in covariates), True
-        )
-
     def _rows(self, X: Any) -> tuple[Rows, np.ndarray]:
         """Each row's features and stratum."""
         check_is_fitted(self, "slopes_")
-        if not (schema := self._strata_schema()).columns:
+        if not (schema := self.strata_schema_).columns:
             rows = self._features(X)
             return rows, np.zeros(len(rows.offset), int)
         frame = self.schema_.align(X)
@@ -116,7 +103,7 @@ class CoxCurves(LinearModel):
             curve = np.minimum((curves or self.baseline_curves_)[cause], 1e150)
             multiplier = np.exp(log_ratios[cause])
             variance = self._frailty_variance(cause)
-            if len(getattr(self, "strata_", ())) <= 1 and self.fine_gray is None and not variance:
+            if len(self.strata_) <= 1 and self.fine_gray is None and not variance:
                 parts.append(Steps(times, curve[None], stratum, multiplier, self.follow_up_))
                 continue
             fields = times, curve, self.baseline_edges_[cause], self.strata_follow_up_, stratum, multiplier

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _MEMORY = 30
 _LONGEST_LEAP = 5.0

@@ -17,7 +17,7 @@ import pandas as pd
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.data import Encoder, name_key, refuse_rows
 from survflow.hazards._expression import Labels, Memory, Value, evaluate, names_in
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 if TYPE_CHECKING:
     from formulaic.parser.types import ASTNode, Token

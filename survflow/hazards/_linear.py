@@ -39,8 +39,6 @@ class LinearModel(Uncertain):
             len(self.encoder_.names),
         ):
             raise ValueError("its coefficients have the wrong shape")
-        if hasattr(self, "slopes_") and not hasattr(self, "robust_"):  # from before robust had "auto"
-            self.robust_ = self.robust is True or getattr(self, "fine_gray", None) is not None
 
     @property
     def term_names_(self) -> list[str]:
@@ -75,11 +73,11 @@ class LinearModel(Uncertain):
         columns = {"coef": coef, "standard_error": errors, **self._ratios(level)}
         table = Summary({**columns, "z": z, "p_value": 2 * special.ndtr(-np.abs(z))}, index)
         table.attrs = {
-            "tests": getattr(self, "tests_", {}),
+            "tests": self.tests_,
             "terms": self._term_tests(),
             "notes": self._notes(),
         }
-        if not hasattr(self, "tests_"):
+        if not self.tests_:
             table.attrs["notes"].append("The release that saved this model kept no likelihood-ratio test.")
         return table
 
@@ -102,7 +100,7 @@ class LinearModel(Uncertain):
     def _notes(self) -> list[str]:
         if not self.robust_:
             return []
-        if not hasattr(self, "n_subjects_"):
+        if self.n_subjects_ is None:
             return ["Standard errors are robust. The likelihood-ratio test takes the rows as independent."]
         few = " With so few, they tend to be too small." if self.n_subjects_ < _FEW_SUBJECTS else ""
         return [
@@ -111,7 +109,7 @@ class LinearModel(Uncertain):
         ]
 
     def _term_tests(self) -> dict[Any, tuple[float, int]]:
-        if not hasattr(self, "parameter_covariance_"):
+        if self.parameter_covariance_ is None:
             return {}
         coef = np.reshape(self.coef_, self.slopes_.shape) * np.nan_to_num(self.encoder_.scale, posinf=0.0)
         tests = {}
@@ -187,7 +185,7 @@ class LinearModel(Uncertain):
 
     def _log_ratios(self, features: np.ndarray, shifts: Any = 0.0) -> np.ndarray:
         """Each row's log hazard ratio to the saved baseline, plus `shifts`: (causes, rows)."""
-        ratios = features @ self.slopes_.T - getattr(self, "offsets_", 0.0)
+        ratios = features @ self.slopes_.T - self.offsets_
         return np.clip(ratios.T + shifts, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
 
     def _by_cause(self, values: np.ndarray) -> Any:
@@ -201,7 +199,7 @@ class LinearModel(Uncertain):
 
     def _require_covariance(self) -> None:
         check_is_fitted(self, "slopes_")
-        if not hasattr(self, "parameter_covariance_"):
+        if self.parameter_covariance_ is None:
             raise InputError(
                 f"This {type(self).__name__} model was saved by an earlier release, which kept no covariance "
                 "of the coefficients. Fit it again to get one, and with it bands and posterior draws."

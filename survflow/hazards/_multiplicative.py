@@ -8,7 +8,7 @@ import numpy as np
 
 from survflow.core import Distribution
 from survflow.hazards._axes import Axis
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 @saveable("hazards.Factors")

@@ -24,7 +24,7 @@ from survflow.hazards._newton import (
 )
 from survflow.hazards._summary import quadratic_form, ratio_columns
 from survflow.hazards._weibull_law import WeibullLaw, WeibullLikelihood
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _TYPICAL_EVENTS = 2000
 
@@ -199,7 +199,7 @@ class Weibull(LinearModel):
 
     def _ratios(self, level: float) -> dict[str, np.ndarray]:
         errors = np.reshape(self.standard_errors_, self.slopes_.shape)
-        if hasattr(self, "parameter_covariance_"):
+        if self.parameter_covariance_ is not None:
             errors = self._errors(self._blocks()[:, :-2, :-2], np.isfinite(errors))
         else:
             errors = errors * self.shapes_[:, None]
@@ -214,7 +214,7 @@ class Weibull(LinearModel):
             f"Intercept {intercept:.4g} and shape {shape:.4g}{'' if cause is None else f' for {cause}'}."
             for cause, intercept, shape in pairs
         ]
-        if not hasattr(self, "parameter_covariance_"):
+        if self.parameter_covariance_ is None:
             notes.append("The hazard ratios' bounds take the shape as known.")
         return [*notes, *super()._notes()]
 

@@ -17,7 +17,8 @@ import pyarrow as pa
 from survflow._errors import InputError
 from survflow.data import MAX_COLUMNS
 from survflow.io._listing import find_files, is_dataset
-from survflow.runtime import Address, FilePath, as_path, is_large, map_file, scratch_file
+from survflow.runtime import is_large, map_file, scratch_file
+from survflow.storage import Address, FilePath, as_path
 
 TIME_UNIT = "us"  # for INT96 dates: in nanoseconds, 9999 would wrap round to another year
 _BATCH_CELLS = 1 << 20

@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.csv
 
 from survflow._errors import InputError, warn
-from survflow.io._buffers import arrow_reader
 from survflow.io._header import HEAD_ROWS, check_width, find_header, is_blank
 
 _DELIMITERS = "\t;|,"  # in order of preference, since commas also come inside numbers
@@ -180,3 +179,14 @@ def _joined(names: list[str], blocks: list[Block], delimiter: str) -> Cells:
         order = np.argsort(rows)
         rows, columns = rows[order], [column.take(order) for column in columns]
     return Cells(names, columns, rows, misfits, delimiter)
+
+
+def arrow_reader(data: bytes, start: int = 0) -> pa.BufferReader:
+    """A reader of a copy of `data[start:]` that Arrow owns.
+
+    Arrow's threads may still hold their input after a read has ended. To free memory that Python owns they
+    need the interpreter's lock, and asking for it while Python exits aborts the process.
+    """
+    buffer = pa.allocate_buffer(len(data) - start)
+    pa.FixedSizeBufferWriter(buffer).write(memoryview(data)[start:])
+    return pa.BufferReader(buffer)

@@ -15,7 +15,7 @@ from survflow.data import (
     LOOKS_LIKE_DATE,
     MAX_LEVELS,
     MISSING,
-    Notation,
+    Table,
     distinct,
     fold,
     is_text,
@@ -23,10 +23,9 @@ from survflow.data import (
     tidy,
 )
 from survflow.io._read import open_table
-from survflow.io._table import Table
 from survflow.io._wording import FlagsAsArguments
-from survflow.io._write import to_arrow
-from survflow.runtime import FilePath, is_large, releasing, spill
+from survflow.runtime import is_large, releasing, spill
+from survflow.storage import FilePath
 
 _EXACT = 2.0**53  # floats hold every whole number below this
 _PADDED_CODE = r"^\s*0\d{2,}\s*$"
@@ -85,16 +84,6 @@ def read_table(
         return _typed_frame(table, names, _found(table, categorical), _found(table, dates), date_format)
 
 
-def table_of(frame: pd.DataFrame, source: str) -> Table:
-    """A DataFrame's columns, to be read and checked like a file's. Its rows are counted from 0."""
-    columns = {str(name): pa.chunked_array([to_arrow(values)]) for name, values in frame.items()}
-    if len(columns) < frame.shape[1]:
-        raise InputError(f"{source} has more than one column of the same name. Rename or drop one.")
-    if len(frame) == 0:
-        raise InputError(f"{source} has no rows. Give at least one.")
-    return Table(source, columns, np.arange(len(frame)), Notation.of(columns.values(), ",", None), True)
-
-
 def _found(table: Table, names: str | Iterable[str]) -> list[str]:
     listed = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     return list(dict.fromkeys(table.find(str(name)) for name in listed))
@@ -117,7 +106,7 @@ def _typed_frame(
 
 
 def _holds_dates(table: Table, name: str, date_format: str | None) -> bool:
-    cells = table._columns[name]
+    cells = table.cells[name]
     if not is_text(cells):
         return pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type)
     texts = [tidy(text) for text in _first_texts(cells) if tidy(text).lower() not in MISSING]
@@ -157,21 +146,21 @@ def _date_columns(
 
 
 def _column(table: Table, name: str) -> np.ndarray | pd.Series:
-    cells = table._columns[name]
+    cells = table.cells[name]
     if pa.types.is_duration(cells.type):
         return cells.to_pandas()
     if pa.types.is_dictionary(cells.type):
         return _labels(table, name)
     if is_text(cells) and (table.is_unique_text(name) or _has_padded_codes(cells)):
         return _as_written(table, name)
-    values = table._infer(name, lambda name: _labels(table, name))
+    values = table.infer(name, lambda name: _labels(table, name))
     if not isinstance(values, np.ndarray):
         return values
     whole = np.all(np.isfinite(values) & (values == np.round(values)))
     if _has_long_codes(table, name, values):
         with contextlib.suppress(pa.ArrowInvalid):
             if whole:
-                return pc.utf8_trim_whitespace(table._text(name)).cast(pa.int64()).to_numpy().copy()
+                return pc.utf8_trim_whitespace(table.text(name)).cast(pa.int64()).to_numpy().copy()
         return _as_written(table, name)
     if not whole or np.abs(values).max() >= _EXACT:
         return values
@@ -187,16 +176,16 @@ def _has_padded_codes(cells: pa.ChunkedArray) -> bool:
 
 def _has_long_codes(table: Table, name: str, values: np.ndarray) -> bool:
     """Whether there are whole numbers, written out in full, whose last digits a float would lose."""
-    if pa.types.is_floating(table._columns[name].type) or not (long := np.abs(values) >= _EXACT).any():
+    if pa.types.is_floating(table.cells[name].type) or not (long := np.abs(values) >= _EXACT).any():
         return False
-    return bool(pc.all(pc.match_substring_regex(table._text(name).filter(long), r"^\s*-?\d+\s*$")).as_py())
+    return bool(pc.all(pc.match_substring_regex(table.text(name).filter(long), r"^\s*-?\d+\s*$")).as_py())
 
 
 def _labels(table: Table, name: str) -> pd.Series:
-    return table.labels(name) if len(table._text(name).unique()) <= MAX_LEVELS else _as_written(table, name)
+    return table.labels(name) if len(table.text(name).unique()) <= MAX_LEVELS else _as_written(table, name)
 
 
 def _as_written(table: Table, name: str) -> pd.Series:
-    texts, positions = distinct(table._text(name))
+    texts, positions = distinct(table.text(name))
     missing = pc.is_in(pc.ascii_lower(pc.utf8_trim_whitespace(texts)), pa.array(MISSING))
     return pc.if_else(missing, None, texts).take(positions).to_pandas()

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from survflow._errors import InputError
-from survflow.runtime import Address, FilePath, as_path
+from survflow.storage import Address, FilePath, as_path
 
 _WILDCARD = re.compile(r"[*?[]")
 _HIDDEN = re.compile(r"\..*|_[^=]*")

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from survflow._errors import InputError
-from survflow.io._write import to_arrow
+from survflow.data import to_arrow
 
 _SIGNATURES = {
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",

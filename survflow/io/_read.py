@@ -13,20 +13,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.data import Notation, check_choice, check_integer, is_text, tidy
-from survflow.io._buffers import arrow_reader
+from survflow.data import LazyColumns, Notation, Table, check_choice, check_integer, is_text, tidy
 from survflow.io._dataset import TIME_UNIT, Dataset, open_dataset
-from survflow.io._delimited import Cells, split_text
+from survflow.io._delimited import Cells, arrow_reader, split_text
 from survflow.io._header import check_width, count_notes, is_blank
-from survflow.io._lazy_columns import LazyColumns
 from survflow.io._packages import package_of, split_package
-from survflow.io._table import Table
-from survflow.io._text import decode_text
-from survflow.runtime import Address, FilePath, as_path
+from survflow.storage import Address, FilePath, as_path
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _TOTAL = r"(?i)^\s*(grand )?totals?:?\s*$"
+_CODE_PAGES = (
+    "Save it as UTF-8, or give its code page: --encoding cp1252 for Windows in Western Europe and the "
+    "Americas, cp1250 in Central Europe, cp1251 for Cyrillic, or cp932, gbk or cp949 in East Asia."
+)
 
 
 def open_table(
@@ -212,3 +212,22 @@ def _refuse_totals(columns: dict[str, pa.ChunkedArray], source: str, last_row: i
         is_total = is_text(column) and re.match(_TOTAL, column[-1].as_py() or "")
         if is_total and pc.sum(pc.match_substring_regex(column, _TOTAL)).as_py() == 1:
             raise InputError(f"{source}: row {last_row} holds totals, which would count as data. Remove it.")
+
+
+def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:
+    """Text with no byte-order mark and only \\n for line ends.
+
+    UTF-8, UTF-16 and UTF-32 tell themselves apart, in any text as in JSON. Code pages do not: on tables,
+    which hold few words, the libraries that guess them are wrong one time in four.
+    """
+    unicode = json.detect_encoding(data)
+    codec = encoding if encoding and unicode == "utf-8" else unicode
+    try:
+        text = data.decode(codec)
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}. Use a name such as cp1252 or utf-16.") from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        remedy = "Save it as UTF-8." if encoding or unicode != "utf-8" else _CODE_PAGES
+        raise InputError(f"{source}: line {line} is not in the encoding {codec}. {remedy}") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

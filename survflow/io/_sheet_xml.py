@@ -5,9 +5,8 @@ import re
 import zipfile
 from xml.etree import ElementTree
 
-UNCALCULATED = "#UNCALCULATED!"  # stands in the cell of a formula whose value the file does not hold
-NO_VALUE = "a formula with no stored value"
-CALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it, or write values instead."
+from survflow.data import UNCALCULATED
+
 MOST_EMPTY_CELLS = 2_000_000
 
 Cell = tuple[int, int, str]  # its row and column, counted from 0, and its text

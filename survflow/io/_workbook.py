@@ -13,19 +13,10 @@ import pyarrow as pa
 import python_calamine as calamine
 
 from survflow._errors import InputError, listing, suggestion, warn
-from survflow.data import AMBIGUOUS
+from survflow.data import AMBIGUOUS, CALCULATE, NO_VALUE, UNCALCULATED
 from survflow.io._delimited import Cells
 from survflow.io._header import HEAD_ROWS, find_header
-from survflow.io._sheet_xml import (
-    CALCULATE,
-    MOST_EMPTY_CELLS,
-    NO_VALUE,
-    UNCALCULATED,
-    Cell,
-    broken_cells,
-    has_spanned_cells,
-    stray_cell,
-)
+from survflow.io._sheet_xml import MOST_EMPTY_CELLS, Cell, broken_cells, has_spanned_cells, stray_cell
 
 Area = tuple[tuple[int, int], tuple[int, int]]  # the row and column of its first cell, and of its last
 

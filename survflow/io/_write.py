@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survflow._errors import InputError
-from survflow.runtime import FilePath, atomic_write, check_room, file_size, temporary_folder
+from survflow.data import as_arrow_text, to_arrow
+from survflow.storage import FilePath, atomic_write, check_room, file_size, temporary_folder
 
 Blocks: TypeAlias = pd.DataFrame | Iterable[pd.DataFrame]
 
@@ -103,23 +104,6 @@ def write_csv(table: Blocks, write: Callable[[bytes], Any], delimiter: str = ","
             write(whole[0].as_buffer().to_pybytes() + b"\n")
 
 
-def to_arrow(values: pd.Series) -> pa.Array:
-    """A column in one of Arrow's plain types. What has none, such as a period or a list, becomes text."""
-    try:
-        array = pa.array(values, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # a column of mixed types
-        return _as_text(values)
-    array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-    if pa.types.is_nested(array.type) or isinstance(array.type, pa.BaseExtensionType):
-        return _as_text(values)
-    return array.cast(pa.string()) if pa.types.is_large_string(array.type) else array
-
-
-def _as_text(values: pd.Series) -> pa.Array:
-    return pa.array(values.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)
-
-
 def _with_index(table: Any) -> pd.DataFrame:
     frame = table.to_pandas() if hasattr(table, "to_pandas") else table
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
@@ -141,7 +125,7 @@ def _with_index(table: Any) -> pd.DataFrame:
 
 def _cells(array: pa.Array, delimiter: str) -> pa.Array:
     if pa.types.is_duration(array.type):  # Arrow would write a bare count, in whatever unit it is stored
-        array = _as_text(array.to_pandas())
+        array = as_arrow_text(array.to_pandas())
     elif pa.types.is_timestamp(array.type):  # pandas leaves out the zeros that no date of the column needs
         dates = array.to_pandas()
         return pa.array(dates.astype(str).where(dates.notna()), pa.string(), from_pandas=True)

@@ -21,8 +21,8 @@ from survflow.data import (
     check_number,
     check_subjects,
     in_same_order,
+    model_facts,
 )
-from survflow.io import model_facts
 from survflow.metrics._cohorts import periods_in_a_year, yearly_cohorts
 from survflow.metrics._counts import Counts, joint_p_value, p_values_of, risk_bands
 from survflow.metrics._dependence import p_text

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.data import Cause, Outcome
-from survflow.io import PanelPaths, model_year, read_date
+from survflow.data import Cause, Outcome, PanelPaths, model_year, read_date
 from survflow.metrics._counts import Counts
 from survflow.metrics._expected import Expected
 from survflow.metrics._fitting_error import FittingError

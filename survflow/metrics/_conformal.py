@@ -15,7 +15,7 @@ from survflow.core import AnyModel, Estimator, as_model, final_step, time_at_haz
 from survflow.data import Covariates, Outcome, check_number, check_weights, snap_times
 from survflow.metrics._dependence import cox_censoring, left_out_text, without_many_levels
 from survflow.metrics._inputs import Censoring, distribution_of
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 @saveable("metrics.ConformalLowerBound")

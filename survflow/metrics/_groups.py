@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survflow.data import as_vector, refuse_rows
-from survflow.io import in_time_order
+from survflow.data import as_vector, in_time_order, refuse_rows
 
 _MOST_NUMBERS = 30  # a grade with more different numbers than this is cut into deciles
 

@@ -7,8 +7,15 @@ import pandas as pd
 
 from survflow._errors import InputError
 from survflow.core import final_step
-from survflow.data import Covariates, Schema, event_hashes, row_hashes
-from survflow.io import panel_record, read_date, remembered_panel
+from survflow.data import (
+    Covariates,
+    Schema,
+    event_hashes,
+    panel_record,
+    read_date,
+    remembered_panel,
+    row_hashes,
+)
 from survflow.metrics._rounds import Round
 from survflow.runtime import hash_data
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import ExtrapolationWarning, InputError, listing, quietly, recorded_warnings, warn
-from survflow.data import Covariates, Outcome, check_weights, outcome
-from survflow.io import PanelPaths, model_facts, panel_record
+from survflow.data import Covariates, Outcome, PanelPaths, check_weights, model_facts, outcome, panel_record
 from survflow.metrics._cohorts import periods_in_a_year
 from survflow.metrics._counts import Counts, joint_p_value
 from survflow.metrics._dependence import p_text

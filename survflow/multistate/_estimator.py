@@ -47,7 +47,7 @@ from survflow.multistate._on_panel import PanelForecasts
 from survflow.multistate._paths import follow_path
 from survflow.multistate._process import Process
 from survflow.multistate._transitions import State
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _MOST_LEVELS = 2**24 - 2  # the model inside has its own limit
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 1 << 11, 4, 256

@@ -13,7 +13,7 @@ import numpy as np
 
 from survflow.multistate._histories import Histories
 from survflow.multistate._step import Readout
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 @saveable("multistate.Counts")

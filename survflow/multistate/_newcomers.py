@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from survflow.multistate._histories import Histories
 from survflow.multistate._past import Past
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _USUAL = 0.02  # the share of the subjects that makes a state one in which subjects start
 

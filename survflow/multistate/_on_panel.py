@@ -19,7 +19,7 @@ from survflow.multistate._transitions import Transitions, chances
 from survflow.runtime import row_slices
 
 if TYPE_CHECKING:
-    from survflow.io import PanelPaths
+    from survflow.data import PanelPaths
 
 _BLOCK_ROWS = 1 << 15
 

@@ -13,7 +13,7 @@ from survflow._errors import InputError
 from survflow.core import Distribution, SurvivalModel, Uncertain, cause_hazards, mean_survival
 from survflow.multistate._newcomers import Routes
 from survflow.multistate._past import Past, feature_names
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 # The label of a state.
 State: TypeAlias = str | int

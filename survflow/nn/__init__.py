@@ -12,7 +12,7 @@ __all__ = ["Flow", "Law", "as_distribution", "log_likelihood"]
 if TYPE_CHECKING:
     from survflow.nn._as_distribution import as_distribution
     from survflow.nn._bases import BASES
-    from survflow.nn._conditioner import Conditioner, call_network, takes_key
+    from survflow.nn._conditioner import Conditioner, call_network
     from survflow.nn._distribution import FlowDistribution
     from survflow.nn._doctor_cases import DOCTOR_CASES
     from survflow.nn._dropout import Dropout, scrambled

@@ -17,7 +17,7 @@ from survflow.nn._layers import Perceptron, Weights, matmul
 from survflow.nn._levels import Levels
 from survflow.nn._network import Network
 from survflow.nn._prior import prior
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 @saveable("flow.Conditioner")

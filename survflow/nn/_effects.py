@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from survflow.nn._arrays import namespace
 from survflow.nn._layers import Weights
 from survflow.nn._prior import prior
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 SHIFTS = 2  # the log hazard ratio, and the log odds ratio
 _SHARPNESS = 25.0  # of the softplus that keeps a slope positive; it is 0.028 at 0

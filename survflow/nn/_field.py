@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from survflow.nn._layers import Perceptron, Weights
 from survflow.nn._prior import prior
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _REACH = 2.5  # the steps start evenly spread over this many standard deviations of log time, each way
 _GATE_BOUND = 3.0  # bounds the field's slope, and with it the solver's error and the density's sharpness

@@ -25,6 +25,7 @@ from survflow.nn._member import Member, as_rows
 from survflow.nn._solve import Solver
 from survflow.nn._time_map import AFFINE_CONTROLS, TimeMap
 from survflow.nn._timeline import Timeline
+from survflow.storage import completed_flow
 
 _START_SIZE = 0.1  # of the last layers: all rows start nearly alike, yet the gradients are not 0
 
@@ -100,9 +101,7 @@ class Flow(eqx.Module):
         return jax.lax.stop_gradient(self._time_scale[0] / self._time_scale[1])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "time_scale" in state:  # a pickle of version 0.1
-            state["_time_scale"] = jnp.array([state.pop("time_scale"), 1.0])
-        vars(self).update(state)
+        vars(self).update(completed_flow(state))
 
     def __call__(self, x: ArrayLike) -> Law:
         """The distribution of the time for each row.

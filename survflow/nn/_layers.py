@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from survflow.nn._prior import prior
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 Weights = Array | np.ndarray
 

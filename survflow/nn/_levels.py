@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from survflow.nn._layers import Weights
 from survflow.nn._prior import prior
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 @saveable("flow.Levels")

@@ -15,7 +15,7 @@ from survflow.nn._conditioner import Conditioner
 from survflow.nn._dropout import Dropout
 from survflow.nn._parameters import each_member
 from survflow.nn._time_map import Controls, TimeMap
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 @saveable("flow.Member")

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from survflow.nn._dropout import Dropout
 from survflow.nn._layers import Weights, dense, matmul
 from survflow.nn._prior import prior
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _CLIP = 3.0  # standard deviations
 _CYCLES = 2.0 ** np.arange(2, 9)  # of the waves, over the range of a column's ranks

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from survflow.runtime import float_type, leaves_by_name
+from survflow.runtime import float_type
+from survflow.storage import leaves_by_name
 
 T = TypeVar("T")
 

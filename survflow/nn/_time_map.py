@@ -13,7 +13,7 @@ from survflow.nn._field import GatedField, bounded
 from survflow.nn._layers import Weights
 from survflow.nn._prior import prior
 from survflow.nn._solve import Solver
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 AFFINE_CONTROLS = 3  # the latent shift, and the shift and log scale of log time
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from survflow.nn._arrays import count_below, namespace
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 MASS_WIDTH = 2e-3  # as a share of its time: just wide enough for a point mass to be scored as an interval
 

@@ -18,7 +18,7 @@ import pandas as pd
 
 from survflow import __version__
 from survflow.plots._style import SIZE, styled
-from survflow.runtime import atomic_write
+from survflow.storage import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -27,7 +27,7 @@ from survflow.plots._explanation_report import add_explanations
 from survflow.plots._page import Page
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importances
 from survflow.plots._style import SIZE
-from survflow.runtime import check_writable
+from survflow.storage import check_writable
 
 _CURVES = 30
 _SHUFFLED_CELLS = 30_000  # rows times columns, beyond which importance is measured on a sample of the rows

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from survflow.runtime import atomic_write
+from survflow.storage import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

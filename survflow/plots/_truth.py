@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from survflow.core import SurvivalModel
 from survflow.data import Simulation
 from survflow.plots._style import COLORS, GREY, legend, styled
-from survflow.runtime import atomic_write
+from survflow.storage import atomic_write
 
 _STYLES = ({"color": COLORS[0], "linewidth": 2}, {"color": COLORS[1], "linewidth": 1.3, "linestyle": "--"})
 

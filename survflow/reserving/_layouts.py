@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, warn
-from survflow.data import as_number
-from survflow.io import FlagsAsArguments, Table, table_of
+from survflow.data import Table, as_number, table_of
+from survflow.io import FlagsAsArguments
 from survflow.reserving._valuations import calendar_spans, number_in, to_lags
 
 _MIDNIGHT = re.compile(r"[T ]00:00:00(\.0+)?(Z|[-+][\d:]+)?$")

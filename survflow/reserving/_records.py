@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
 from survflow.data import (
+    Table,
     as_days,
     as_floats,
     as_number,
@@ -20,7 +21,6 @@ from survflow.data import (
     refuse_rows,
     round_off,
 )
-from survflow.io import Table
 
 Moment: TypeAlias = float | str | datetime.date | np.datetime64 | pd.Period
 Length: TypeAlias = float | str | datetime.timedelta | np.timedelta64 | pd.DateOffset

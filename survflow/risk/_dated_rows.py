@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.io import Table, dated_column, dated_table, period_label, read_date
+from survflow.data import Table, dated_column, dated_table, period_label, read_date
 
 _NAMES = ("scenario name", "scenario")
 _WEIGHTS = ("weight", "scenario weight", "probability")

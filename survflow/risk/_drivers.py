@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, listing, suggestion, warn
-from survflow.data import Column, check_integer, check_number, name_key
-from survflow.io import Table
+from survflow.data import Column, Table, check_integer, check_number, name_key
 from survflow.risk._dated_rows import DatedRows
 from survflow.risk._scenario import path_of
 

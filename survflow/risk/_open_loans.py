@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, warn
-from survflow.io import Dates, PanelRows, Table, period_label, read_date
+from survflow.data import Dates, PanelRows, Table, period_label, read_date
 
 PERFORMING, DEFAULTED, CLOSED, UNKNOWN = range(4)
 

@@ -12,8 +12,7 @@ import pandas as pd
 from scipy import special
 
 from survflow._errors import InputError
-from survflow.data import check_number
-from survflow.io import panel_record
+from survflow.data import check_number, panel_record
 from survflow.risk._book import Book, wants_basel
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws

@@ -9,8 +9,7 @@ import numpy as np
 
 from survflow._errors import InputError, listing, warn
 from survflow.core import AnyModel, Estimator
-from survflow.data import as_floats, name_key
-from survflow.io import panel_record
+from survflow.data import as_floats, name_key, panel_record
 from survflow.multistate import MultiState, default_states
 from survflow.risk._book import Book, one_cause
 from survflow.risk._forecast import default_label

@@ -12,21 +12,19 @@ import pandas as pd
 
 from survflow._errors import InputError, listing, quietly, recorded_warnings, warn
 from survflow.core import AnyModel
-from survflow.data import check_integer, name_key, outcome
-from survflow.io import (
-    FILE_SETTINGS,
+from survflow.data import (
     Dates,
-    FlagsAsArguments,
     OutcomeColumns,
     PanelColumns,
     PanelRows,
     Table,
     as_dated_table,
+    check_integer,
     macro_covariates,
     macro_of,
     model_year,
-    open_source,
-    open_table,
+    name_key,
+    outcome,
     outcome_labels,
     period_label,
     read_times,
@@ -36,22 +34,15 @@ from survflow.io import (
     rows_at_risk,
     with_macro,
 )
+from survflow.io import FILE_SETTINGS, FlagsAsArguments, open_source, open_table
 from survflow.multistate import MultiState
 from survflow.risk._basel import ASSET_CLASSES
 from survflow.risk._book import IN_DEFAULT, Book, Origin, PerLoan, one_label, stage_numbers
-from survflow.risk._open_loans import (
-    CLOSED,
-    DEFAULTED,
-    UNKNOWN,
-    Loans,
-    Statuses,
-    Terms,
-    open_loans,
-)
+from survflow.risk._open_loans import CLOSED, DEFAULTED, UNKNOWN, Loans, Statuses, Terms, open_loans
 from survflow.risk._remembered import read_statuses, state_column, states_as_statuses
 from survflow.risk._severity import LossGivenDefault
 from survflow.risk._states import risk_model
-from survflow.runtime import FilePath
+from survflow.storage import FilePath
 
 _NUMBERS = ("exposure", "lgd", "age", "term", "interest_rate", "discount_rate", "correlation")
 _KEYWORDS = {"correlation": ("basel",), "asset_class": ASSET_CLASSES}
@@ -253,7 +244,10 @@ class BookReader:
         dates = None if date is None else date[np.zeros(len(self.table), int)]
         try:
             return with_macro(
-                self.table, self.model, dates, macro_of(self.model, self.history) if joined else None
+                self.table,
+                self.model,
+                dates,
+                macro_of(self.model, open_table, self.history) if joined else None,
             )
         except InputError as error:  # scenarios may set them all from today
             if supplied is None:

@@ -4,7 +4,7 @@ import hashlib
 
 import pandas as pd
 
-from survflow.io import model_facts
+from survflow.data import model_facts
 from survflow.risk._book import Book
 
 

@@ -11,12 +11,13 @@ import pandas as pd
 
 from survflow._errors import InputError, listing, quietly
 from survflow.core import AnyModel, as_model
-from survflow.data import Cause, level_text
-from survflow.io import (
+from survflow.data import (
+    Cause,
     OutcomeColumns,
     PanelColumns,
     Table,
     event_flags,
+    level_text,
     model_year,
     read_times,
     remembered_panel,

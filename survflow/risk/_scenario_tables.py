@@ -12,16 +12,16 @@ import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.core import AnyModel
-from survflow.data import Column, check_number, name_key
-from survflow.io import FlagsAsArguments, Table, as_dated_table, macro_covariates, macro_of, open_table
+from survflow.data import Column, Table, as_dated_table, check_number, macro_covariates, macro_of, name_key
+from survflow.io import FlagsAsArguments, open_table
 from survflow.risk._book import Book
 from survflow.risk._dated_rows import DatedRows, month_of
 from survflow.risk._drivers import LGD_SHOCKS, SHOCKS, Driver, parse_drivers
 from survflow.risk._sampled import SampledScenario, mean_table
 from survflow.risk._scenario import Scenario, path_of
 from survflow.risk._scenario_lists import Scenarios, marked
-from survflow.runtime import FilePath
 from survflow.scenarios import ScenarioPaths
+from survflow.storage import FilePath
 
 Source: TypeAlias = FilePath | pd.DataFrame
 
@@ -139,7 +139,7 @@ def scenarios_in_tables(
         _check_start(mean, book_month if today is None else month_of(today))
     if history is not None:
         past += DatedRows.in_table(history, date_format, past=True)
-    elif (macro := macro_of(model)) is not None and macro.dates.span is not None:
+    elif (macro := macro_of(model, open_table)) is not None and macro.dates.span is not None:
         past += DatedRows.in_table(as_dated_table(pd.DataFrame(macro.values()), "the model"), None, past=True)
     known = {name_key(each.name): each for each in getattr(getattr(model, "schema_", None), "columns", ())}
     covariates = [each.name for each in known.values() if each.levels is None]

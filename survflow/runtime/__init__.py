@@ -1,4 +1,4 @@
-"""Devices, fixed-size blocks, the compile cache and files. Internal."""
+"""Devices, compilation, fixed-size blocks and the processes of a job. Internal."""
 
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
         sum_blocks,
     )
     from survflow.runtime._cache import enable_compile_cache
-    from survflow.runtime._codec import decode, saveable
     from survflow.runtime._compiling import bind, float_type, on_device
     from survflow.runtime._devices import (
         is_deterministic,
@@ -29,22 +28,10 @@ if TYPE_CHECKING:
     )
     from survflow.runtime._dividing import divide_rows, dividing, on_each_device, own_rows
     from survflow.runtime._doctor_case import Call, Kernel, cohort, in_float64
-    from survflow.runtime._files import (
-        FilePath,
-        atomic_write,
-        check_room,
-        check_writable,
-        file_size,
-        remove_drafts,
-        temporary_folder,
-    )
     from survflow.runtime._group import Group, find_group
     from survflow.runtime._jax_threads import compiling_ahead
-    from survflow.runtime._migrations import named_weights, restore_old_modules
-    from survflow.runtime._model_file import load, save_model
     from survflow.runtime._processes import exchange, give_up, join, join_job, this_process, work_apart
     from survflow.runtime._progress import progress
-    from survflow.runtime._pytrees import leaves_by_name
     from survflow.runtime._record import hash_data, run_record, versions
     from survflow.runtime._scratch import (
         is_large,
@@ -55,8 +42,6 @@ if TYPE_CHECKING:
         scratch_file,
         spill,
     )
-    from survflow.runtime._signals import TERMINATED, deferred_termination, tidied
-    from survflow.runtime._stores import Address, as_path
     from survflow.runtime._tally import take_tally
     from survflow.runtime._threads import cores, for_each
     from survflow.runtime._waiting import Wait

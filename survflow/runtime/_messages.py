@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from survflow.runtime._blocks import fine_bucket
-from survflow.runtime._codec import decode, encode
+from survflow.storage import decode, encode
 
 
 def pack(value: Any) -> bytes:

@@ -11,13 +11,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, warn
-from survflow.data import Seed, as_floats, as_seed, check_choice, check_integer
-from survflow.io import Table
-from survflow.runtime import FilePath, row_slices, save_model, saveable
+from survflow.data import Seed, Table, as_floats, as_seed, check_choice, check_integer
+from survflow.runtime import row_slices
 from survflow.scenarios._history import History
 from survflow.scenarios._paths import ScenarioPaths, shared_series
 from survflow.scenarios._transforms import KINDS, Transform
 from survflow.scenarios._var import Autoregression
+from survflow.storage import FilePath, save_model, saveable
 
 MOST_SERIES, MOST_PERIODS, MOST_VALUES, MOST_CONDITIONS = 50, 600, 10**8, 1000
 _MOST_FITS = 500  # draws from the posterior, which the paths then share

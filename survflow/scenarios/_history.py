@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion, warn
-from survflow.data import MISSING, name_key
-from survflow.io import Macro, Table, period_label
-from survflow.runtime import FilePath, saveable
+from survflow.data import MISSING, Macro, Table, name_key, period_label
+from survflow.io import open_table
+from survflow.storage import FilePath, saveable
 
 Source: TypeAlias = FilePath | pd.DataFrame | Table
 
@@ -38,6 +39,7 @@ class History:
         until: str | None = None,
     ) -> History:
         """Without `columns`, every column that holds numbers is a series."""
+        source = open_table(source) if isinstance(source, str | os.PathLike) else source
         macro = Macro.read(source, None, date_format)
         table, dates = macro.table, macro.dates
         if until is not None:

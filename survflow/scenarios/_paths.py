@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from survflow._errors import InputError, listing, warn
-from survflow.data import name_key
-from survflow.io import Table, as_dated_table, dated_table, open_table, write_table
-from survflow.runtime import FilePath
+from survflow.data import Table, as_dated_table, dated_table, name_key
+from survflow.io import open_table, write_table
 from survflow.scenarios._history import History, Source
+from survflow.storage import FilePath
 
 PATH, PAST = "Path", "history"  # the file's first column, and its value in the rows of the past
 

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 KINDS = ("growth", "log", "floor", "level")
 _TREND = 0.8  # the correlation of an index's logarithm with time

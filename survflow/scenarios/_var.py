@@ -14,7 +14,7 @@ import itertools
 import numpy as np
 from scipy import linalg, stats
 
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _FREEDOM = 6.0  # of the Student law
 _ROUNDS = 4

@@ -31,7 +31,8 @@ from survflow.data import (
 )
 from survflow.flow import FlowSurvival
 from survflow.multistate import MultiState
-from survflow.runtime import FilePath, hash_data
+from survflow.runtime import hash_data
+from survflow.storage import FilePath
 from survflow.sweep._folds import Folds
 
 

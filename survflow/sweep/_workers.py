@@ -20,7 +20,7 @@ from joblib.externals.loky import BrokenProcessPool, wrap_non_picklable_objects
 from joblib.parallel import LokyBackend, get_active_backend
 
 from survflow._errors import InputError
-from survflow.runtime import temporary_folder, tidied
+from survflow.storage import temporary_folder, tidied
 from survflow.sweep._trials import Report, Task, Trials
 
 _MEMORY_SHARE = 0.8  # of a card, for all its workers: each also needs room for its own CUDA context

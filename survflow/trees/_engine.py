@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from survflow.data import Schema
-from survflow.runtime import saveable
+from survflow.storage import saveable
 from survflow.trees._compile import SCAN, SUMMARISE, callback
 from survflow.trees._growth_kernels import NODE, RankedColumns, Scratch, descend, grow_nodes
 

@@ -16,7 +16,7 @@ from survflow.censoring import KaplanMeier
 from survflow.core import is_outcome, silent_quantile
 from survflow.data import Covariates, Outcome, Seed, as_floats, check_number, check_weights, outcome
 from survflow.extremes import parse_amounts, tied_to
-from survflow.runtime import saveable
+from survflow.storage import saveable
 from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, read_response
 from survflow.trees._engine import Criterion, Tree
 from survflow.trees._pareto_criterion import log_likelihood, pareto_criterion, with_prior

@@ -27,7 +27,7 @@ from survflow.data import (
     check_weights,
 )
 from survflow.gradients import Surface
-from survflow.runtime import saveable
+from survflow.storage import saveable
 from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, read_response
 from survflow.trees._engine import Criterion
 from survflow.trees._regression_criteria import quantile_criterion, squared_criterion

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from survflow.core import Distribution, SurvivalModel, combine_causes
 from survflow.data import Covariates, Outcome, Seed
-from survflow.runtime import saveable
+from survflow.storage import saveable
 from survflow.trees._base import Forest
 from survflow.trees._engine import Grower, Tree
 from survflow.trees._forest_curves import ForestCurves

@@ -152,7 +152,7 @@ def test_a_model_file_with_wrong_shapes_is_damaged(saved):
 
 
 def test_a_rerun_removes_the_draft_of_a_killed_run_but_not_of_a_live_one():
-    code = "from survflow.runtime import atomic_write\nwith atomic_write('t.csv'): print(flush=True); input()"
+    code = "from survflow.storage import atomic_write\nwith atomic_write('t.csv'): print(flush=True); input()"
     with subprocess.Popen(
         [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as other:

@@ -15,7 +15,7 @@ from save_missing import FOLDER, KINDS, own_network
 from sklearn.base import clone
 
 import survflow as sf
-from survflow.runtime import _codec
+from survflow.storage import _codec
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 

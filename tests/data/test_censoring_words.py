@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.io import OutcomeColumns, table_of
+from survflow.data import OutcomeColumns, table_of
 
 pytestmark = pytest.mark.filterwarnings("error::survflow.SurvflowWarning")
 TIME = [1, 2, 3, 4]

@@ -13,7 +13,7 @@ from sklearn.base import clone
 import survflow as sf
 from survflow.cli import main
 from survflow.flow.training._run import Run
-from survflow.runtime import save_model
+from survflow.storage import save_model
 
 SAVED = Path(__file__).parents[1] / "saved"
 

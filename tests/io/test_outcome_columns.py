@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import survflow as sf
+from survflow.data._outcome_columns import OutcomeColumns
 from survflow.data._screen import screen
-from survflow.io._columns import OutcomeColumns
 from survflow.io._read import open_table
 
 

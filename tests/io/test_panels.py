@@ -8,7 +8,8 @@ from loan_months import economy, loan_months, outcome_of
 
 import survflow as sf
 from survflow.cli import main
-from survflow.io import read_panel, remembered_panel
+from survflow.data import remembered_panel
+from survflow.io import read_panel
 
 NAMES = {"subject": "loan", "period": "date", "event": "default", "features": ["x"]}
 

@@ -16,7 +16,7 @@ from r_cohort import tied_cohort
 import survflow as sf
 from survflow.cli import main
 from survflow.io import content_digest
-from survflow.runtime import Address
+from survflow.storage import Address
 
 D = tied_cohort()[["time", "event", "age", "site"]]
 FIT = "--time time --event event --model cox --features age"

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from survflow import InputError
-from survflow.data import as_days, durations, parse_dates
-from survflow.io import OutcomeColumns, open_table
+from survflow.data import OutcomeColumns, as_days, durations, parse_dates
+from survflow.io import open_table
 
 JULY = (datetime.date(2024, 7, 1) - datetime.date(1970, 1, 1)).days
 

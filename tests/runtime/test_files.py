@@ -10,12 +10,12 @@ import pytest
 
 from survflow import InputError
 from survflow.cli._output import Result, deliver
-from survflow.io._buffers import arrow_reader
-from survflow.runtime import atomic_write
+from survflow.io._delimited import arrow_reader
+from survflow.storage import atomic_write
 
 STOPPED_MIDWAY = """
 import os, signal, sys
-from survflow.runtime import atomic_write, temporary_folder
+from survflow.storage import atomic_write, temporary_folder
 
 signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup it would be ignored
 with temporary_folder(), atomic_write("out.csv") as draft:

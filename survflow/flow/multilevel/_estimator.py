@@ -41,7 +41,7 @@ from survflow.data import (
 )
 from survflow.flow._estimator import FlowSurvival
 from survflow.flow.multilevel._hierarchy import gather_evidence, hierarchy
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _MOST_POPULATIONS, _MOST_FEATURES = 200, 50
 

@@ -27,7 +27,8 @@ from survflow.nn import (
     make_law,
     split_members,
 )
-from survflow.runtime import bucket, on_device, saveable
+from survflow.runtime import bucket, on_device
+from survflow.storage import saveable
 
 _PROBES = 256
 

@@ -29,7 +29,8 @@ from survflow.nn import (
     call_network,
     filled,
 )
-from survflow.runtime import bucket, float_type, saveable
+from survflow.runtime import bucket, float_type
+from survflow.storage import saveable
 
 
 @saveable("flow.Design")

@@ -21,18 +21,8 @@ from survflow.data import as_seed, check_choice, check_number
 from survflow.flow._own_parts import optimizer_signature, same_signature
 from survflow.flow.training._architecture import Design
 from survflow.flow.training._pilot import MOST_WHOLE_ROWS, Pilot
-from survflow.runtime import (
-    TERMINATED,
-    as_path,
-    check_writable,
-    exchange,
-    float_type,
-    load,
-    remove_drafts,
-    save_model,
-    saveable,
-    training_devices,
-)
+from survflow.runtime import exchange, float_type, training_devices
+from survflow.storage import TERMINATED, as_path, check_writable, load, remove_drafts, save_model, saveable
 
 FORMAT = 3
 # A checkpoint of format 1 has these in place of "auto".

@@ -24,7 +24,8 @@ from survflow.flow.training._objectives import Batch
 from survflow.flow.training._run import Check, Run
 from survflow.flow.training._schedule import Schedule
 from survflow.flow.training._step import PenalisedLoss, State, held_out_loss, train_steps
-from survflow.runtime import bind, deferred_termination, progress, training_devices
+from survflow.runtime import bind, progress, training_devices
+from survflow.storage import deferred_termination
 
 T = TypeVar("T")
 Callback = Callable[[Check], object]

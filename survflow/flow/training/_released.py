@@ -20,7 +20,8 @@ from survflow.flow.training._checkpoint import Checkpoint
 from survflow.flow.training._run import Run
 from survflow.flow.training._survey import Survey
 from survflow.nn import Member, Network, Perceptron, by_name, from_names, named_shapes
-from survflow.runtime import bucket, named_weights
+from survflow.runtime import bucket
+from survflow.storage import named_weights
 
 _WEIGHTS = "0.conditioner.network.weights."
 

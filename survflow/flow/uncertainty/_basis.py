@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from survflow.flow.prediction._ensemble import Ensemble
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 TIME_WAVES = 10
 _MOST_LINEAR, _MOST_CURVED, _MOST_PAIRED = 128, 24, 12

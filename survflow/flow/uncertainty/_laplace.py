@@ -26,7 +26,7 @@ from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.training._folds import sample_rows
 from survflow.flow.uncertainty._basis import TIME_WAVES, ErrorBasis, time_waves
 from survflow.nn import Table
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 
 class Part(NamedTuple):

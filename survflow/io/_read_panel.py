@@ -2,83 +2,34 @@
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 import pydantic
 
 from survflow._errors import InputError, listing
-from survflow.data import screen
-from survflow.io._panel_columns import PanelColumns, columns_for
-from survflow.io._panel_table import PanelTable, TrainingPanel, arrange_panel
-from survflow.io._periods import frame_as_table
+from survflow.data import (
+    Panel,
+    PanelColumns,
+    PanelTable,
+    Table,
+    arrange_panel,
+    as_frame,
+    columns_for,
+    table_of,
+)
 from survflow.io._read import open_table
-from survflow.io._table import Table
 from survflow.io._wording import FlagsAsArguments
-from survflow.runtime import FilePath, hash_data, run_record
+from survflow.storage import FilePath
 
 if TYPE_CHECKING:
     from sklearn.base import BaseEstimator
 
-Model = TypeVar("Model", bound="BaseEstimator")
 FILE_SETTINGS = ("encoding", "decimal", "sheet", "header_row", "keep_case")
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Panel:
-    """The rows at risk of a panel, as `read_panel` gives them.
-
-    Attributes:
-        X: The covariates, with the joined macro columns: (rows, columns). The index is each row's position
-            in the file, or its label in the DataFrame.
-        y: The outcome, (rows,). Each row covers the ages (entry, time] of one subject.
-        weights: The case weights, (rows,), or None.
-        period: Each row's reporting period, such as "2008-06" or "2008Q2".
-        vintage: The year in which each row's subject began. None if the table gave its own intervals.
-        past: With `state`, the outcome of the rows before these, as `metrics.backtest` takes it.
-    """
-
-    X: pd.DataFrame
-    y: np.ndarray
-    weights: np.ndarray | None
-    period: pd.Categorical
-    vintage: pd.Categorical | None
-    past: np.ndarray
-    _training: TrainingPanel
-    _description: str
-
-    def fit(self, model: Model) -> Model:
-        """Fit `model` to these rows, and have it remember how they were read.
-
-        `read_panel(..., model=model)`, `risk.read_book` and the commands then read another panel in the same
-        way, with the same macro values. A model without a `resolution` is given the panel's period as one.
-
-        Args:
-            model: A survival model, or for a panel of states a `MultiState`. It is fitted in place.
-
-        Returns:
-            The model, fitted.
-        """
-        with FlagsAsArguments():
-            screen(self.X, self.y)
-        if self._training.columns.step:  # a panel dates an event only to its period
-            steps = self.y["time"] / self._training.columns.step
-            resolution = self._training.columns.step if np.allclose(steps, steps.round()) else "auto"
-            unset = [key for key, value in model.get_params().items() if value is None]
-            model.set_params(**{key: resolution for key in unset if key.rpartition("__")[2] == "resolution"})
-        model.fit(self.X, self.y, **({} if self.weights is None else {"sample_weight": self.weights}))
-        self._training.attach(model, self.X, self.y, self.weights)
-        plain = {key: value for key, value in model.get_params(deep=False).items() if np.isscalar(value)}
-        model.run_ = run_record(plain, hash_data(self.X, self.y, self.weights))
-        return model
-
-    def __repr__(self) -> str:
-        return f"<Panel. {self._description}>"
 
 
 def read_panel(
@@ -152,7 +103,7 @@ def read_panel(
         given["macro"] = macro
     with FlagsAsArguments():
         table = open_source(source, {key: given.pop(key) for key in FILE_SETTINGS if key in given})
-        panel = arrange_panel(_columns(given, model, table), table, model, frame)
+        panel = arrange_panel(_columns(given, model, table), table, open_table, model, frame)
         if model is not None and not (len(features) or len(drop) or len(categorical)):
             X = panel.frame_for(model.schema_)
         else:
@@ -169,7 +120,7 @@ def open_source(source: FilePath | pd.DataFrame, reading: dict[str, Any], name: 
         return open_table(source, **reading)
     if reading:
         raise InputError(f"{listing(reading)} is for files, but this is a DataFrame. Leave it out.")
-    return frame_as_table(source, name)
+    return table_of(as_frame(source), name)
 
 
 def _columns(settings: dict[str, Any], model: object, table: Table) -> PanelColumns:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from survflow._errors import InputError, listing, warn
-from survflow.io._periods import Dates, months_between_reports, period_label
-from survflow.io._table import Table
+from survflow.data._table import Table
+from survflow.data.panels._periods import Dates, months_between_reports, period_label
 
 EARLY_PERIODS = 2  # a loan may be reported this long before its age starts, at its first payment
 
@@ -115,7 +115,7 @@ class Histories:
         return rows[np.r_[0, changes + 1]], rows[np.r_[changes, len(rows) - 1]]
 
     def _name(self, row: int) -> str:
-        cell = self._table._text(self._subject)[int(row)].as_py()
+        cell = self._table.text(self._subject)[int(row)].as_py()
         return f"{self._table.find(self._subject)} {listing([cell])}"
 
     def _label(self, period: int) -> object:

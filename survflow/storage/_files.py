@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
 from survflow._errors import InputError
-from survflow.runtime._signals import tidied
-from survflow.runtime._stores import Address, as_path
+from survflow.storage._signals import tidied
+from survflow.storage._stores import Address, as_path
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

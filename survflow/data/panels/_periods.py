@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.data import MISSING, as_frame, distinct, months_of, tidy
-from survflow.io._frames import table_of
-from survflow.io._table import Table
+from survflow.data._dates import months_of
+from survflow.data._labels import tidy
+from survflow.data._numbers import MISSING, distinct
+from survflow.data._table import Table, table_of
 
 MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 # The number that each system gives to 1970-01-01. Stata counts as SAS does, and R as Unix.
@@ -78,7 +79,7 @@ class Dates:
 def read_date(text: object, name: str) -> Dates:
     """One date or period's number that the user gave as the setting `name`."""
     try:
-        return read_dates(frame_as_table(pd.DataFrame({"date": [str(text)]}), name), ["date"])[0]
+        return read_dates(table_of(pd.DataFrame({"date": [str(text)]}), name), ["date"])[0]
     except InputError:
         raise InputError(f"{name} must be a date such as 2023-12-31 or 2023Q4, not {text!r}.") from None
 
@@ -134,7 +135,7 @@ def _from_day_numbers(table: Table, name: str, system: str | None, dated: bool) 
 def _are_months_and_years(table: Table, names: Sequence[str]) -> bool:
     """Whether a column is written MMYYYY. Without its leading zero, a date or two may be a spreadsheet's."""
     for name in names:
-        texts = [tidy(text) for text in table._text(name).drop_null().unique()[:1000].to_pylist()]
+        texts = [tidy(text) for text in table.text(name).drop_null().unique()[:1000].to_pylist()]
         if all(re.fullmatch(_MONTH_YEAR, text) for text in texts) and (
             len(texts) > 2 or any(len(text) == len("MMYYYY") for text in texts)
         ):
@@ -143,7 +144,7 @@ def _are_months_and_years(table: Table, names: Sequence[str]) -> bool:
 
 
 def _read_labels(table: Table, name: str, labels: Sequence[tuple[str, int]] = _LABELS) -> Dates | None:
-    cells, positions = distinct(table._text(name))
+    cells, positions = distinct(table.text(name))
     texts = [tidy(cell) for cell in cells.to_pylist()]
     empty = np.array([text.lower() in MISSING for text in texts])
     table.refuse(empty[positions], name, "is missing", "Give every row its date.")
@@ -186,14 +187,7 @@ def in_time_order(labels: Sequence[Any]) -> np.ndarray:
     """The positions that sort distinct labels: as dates if they read as dates, and otherwise as text."""
     texts = pd.DataFrame({"label": [str(label) for label in labels]})
     try:
-        (dates,) = read_dates(frame_as_table(texts, "the labels"), ["label"])
+        (dates,) = read_dates(table_of(texts, "the labels"), ["label"])
     except InputError:
         return np.argsort(texts["label"].to_numpy(str), kind="stable")
     return np.argsort(dates.months if dates.days is None else dates.days, kind="stable")
-
-
-def frame_as_table(frame: Any, source: str) -> Table:
-    """As `table_of`, with pandas' periods as their labels."""
-    frame = as_frame(frame)
-    periods = [name for name, kind in frame.dtypes.items() if isinstance(kind, pd.PeriodDtype)]
-    return table_of(frame.astype(dict.fromkeys(periods, "string")) if periods else frame, source)

@@ -6,6 +6,7 @@ fields. Its pickles name classes by the modules that they were in.
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 import sys
@@ -35,6 +36,40 @@ _WEIGHT_ORDER = " ".join(
     _FORMAT_1[name][1]
     for name in ("ConditionalFlow", "Conditioner", "GatedField", "SmoothSteps", "NeuralBasis", "Perceptron")
 ).split()
+# Classes that are no longer defined in the package that their saved name gives.
+MOVED_PACKAGES = {"io": "data"}
+# Fitted attributes that a class has gained since its first release, with what stands for them in older files.
+_LINEAR = {"offsets_": 0.0, "tests_": {}, "n_subjects_": None, "parameter_covariance_": None}
+_ADDED: dict[str, dict[str, object]] = {
+    "extremes.ConditionalTail": {"signed_values_": None},
+    "flow.FlowSurvival": {"level_orders_": {}},
+    "gradients.GradientSelector": {"point_weights_": None},
+    "hazards.Cox": _LINEAR | {"strata_": np.empty((1, 0), int), "baseline_underflows_": False},
+    "hazards.Weibull": _LINEAR,
+}
+
+
+def completed(name: str, state: dict[str, Any], build: Build) -> dict[str, Any]:
+    """The attributes of a saved `name`, with those that a fit has only recorded since."""
+    if name not in _ADDED or "schema_" not in state:
+        return state
+    state = copy.deepcopy(_ADDED[name]) | state
+    if "slopes_" in state:  # robust had no "auto"
+        state.setdefault("robust_", state["robust"] is True or state.get("fine_gray") is not None)
+    if name == "hazards.Cox" and "encoder_" in state and not state.get("strata_schema_"):
+        covariates = set(state["encoder_"].schema.names)  # the strata were the columns that it lacked
+        strata = tuple(column for column in state["schema_"].columns if column.name not in covariates)
+        state["strata_schema_"] = build("data.Schema", {"columns": strata, "named": True})
+    return state
+
+
+def completed_flow(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a pickled `nn.Flow`, whose time scale was no array in version 0.1."""
+    if "time_scale" in state:
+        import jax.numpy as jnp
+
+        state["_time_scale"] = jnp.array([state.pop("time_scale"), 1.0])
+    return state
 
 
 class Retired:

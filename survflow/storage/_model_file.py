@@ -14,9 +14,9 @@ import numpy as np
 
 import survflow
 from survflow._errors import InputError
-from survflow.runtime._codec import FORMAT_VERSION, decode, encode, refuse_newer
-from survflow.runtime._files import FilePath, atomic_write
-from survflow.runtime._stores import Address, as_path
+from survflow.storage._codec import FORMAT_VERSION, decode, encode, refuse_newer
+from survflow.storage._files import FilePath, atomic_write
+from survflow.storage._stores import Address, as_path
 
 if TYPE_CHECKING:
     import equinox as eqx

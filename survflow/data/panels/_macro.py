@@ -4,22 +4,90 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import os
+import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.data import months_of
-from survflow.io._dated_table import as_dated_table, dated_table
-from survflow.io._periods import Dates, months_between_reports, period_label
-from survflow.io._read import open_table
-from survflow.io._table import Table
-from survflow.runtime import FilePath
+from survflow.data._dates import LOOKS_LIKE_DATE, months_of
+from survflow.data._frames import as_frame
+from survflow.data._labels import tidy
+from survflow.data._table import Table, table_of
+from survflow.data.panels._periods import Dates, months_between_reports, period_label, read_dates
 
+_DATE_NAMES = ("date", "observation date", "period", "quarter", "month", "year")
+_WORD = re.compile(r"[^\W\d_]{4}")
+_MONTH_NAME = re.compile(r"(?i)(\d\d?\W?)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]+")
 _PLACES = 32  # in a month: one for each day, after one for the month as a whole
 _MONTH_END = 26  # a month's last working day is seldom earlier
+
+
+class DatedTable(NamedTuple):
+    table: Table  # only the rows that have a date
+    date: str  # the name of that column
+    dates: Dates
+    sections: np.ndarray  # for each row, the last label above it, such as "Projections"; or ""
+
+
+def dated_table(table: Table, date: str | None = None, date_format: str | None = None) -> DatedTable:
+    """The dates are in the column `date`, in one with a usual name, or in a first column without a name.
+
+    A row with only a label starts a section. What follows a label below the last date is a footnote.
+    """
+    date = table.find(date) if date else dated_column(table)
+    texts = pd.Series([tidy(text or "") for text in table.text(date).to_pylist()])
+    worded, sections = texts.map(_is_words).to_numpy(bool), np.full(len(table), "", object)
+    if worded.any() and not worded.all():
+        filled = [
+            table.ids(name).fillna("").astype(str).str.strip() != "" for name in table.names if name != date
+        ]
+        label = worded & ~np.any(filled, axis=0)
+        last = np.max(np.flatnonzero(~worded & (texts != "")), initial=0)
+        kept = np.flatnonzero(~label & (np.cumsum(label & (np.arange(len(table)) > last)) == 0))
+        table, sections = table.take(kept), texts.where(label).ffill().fillna("").to_numpy(object)[kept]
+    return DatedTable(table, date, _dates(table, date, date_format), sections)
+
+
+def dated_column(table: Table) -> str:
+    usual = (table.find(name) for name in _DATE_NAMES if name in table)
+    if (date := next(usual, table.names[0] if table.names[0].startswith("unnamed_") else None)) is None:
+        raise InputError(
+            f"{table.source} has {listing(table.names, 20)}. Name its column of dates 'Date', or for a fit "
+            "give --macro-date."
+        )
+    return date
+
+
+def as_dated_table(frame: pd.DataFrame, source: str) -> Table:
+    """A DataFrame, whose index may hold the dates."""
+    if isinstance(frame, pd.DataFrame) and (
+        isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) or frame.index.name is not None
+    ):
+        name = str(frame.index.name or "Date")
+        frame = frame if name in frame else frame.reset_index(names=name)
+        if (
+            not any(str(column).casefold() in _DATE_NAMES for column in frame)
+            and frame[name].dtype.kind in "MO"
+        ):
+            frame = frame.assign(Date=frame[name])
+    return table_of(as_frame(frame), source)
+
+
+def _dates(table: Table, date: str, date_format: str | None) -> Dates:
+    try:
+        return read_dates(table, [date], date_format)[0]
+    except InputError as error:
+        try:  # the format may be another table's
+            return read_dates(table, [date])[0]
+        except InputError:
+            raise error from None
+
+
+def _is_words(text: str) -> bool:
+    return bool(_WORD.search(text)) and not (LOOKS_LIKE_DATE.fullmatch(text) or _MONTH_NAME.fullmatch(text))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,11 +99,9 @@ class Macro:
 
     @classmethod
     def read(
-        cls, source: FilePath | Table | pd.DataFrame, date: str | None = None, date_format: str | None = None
+        cls, source: Table | pd.DataFrame, date: str | None = None, date_format: str | None = None
     ) -> Macro:
-        """From a file, a `Table` or a DataFrame, whose index may hold the dates."""
-        if isinstance(source, str | os.PathLike):
-            source = open_table(source)
+        """From a `Table`, or from a DataFrame, whose index may hold the dates."""
         table = source if isinstance(source, Table) else as_dated_table(source, "the macro table")
         try:  # the format is the panel's, which this table need not share
             table, date, dates, _ = dated_table(table, date)

@@ -10,19 +10,13 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, warn
-from survflow.data import (
-    TRUTHS,
-    as_number,
-    durations,
-    fold,
-    may_flag_censoring,
-    may_mean_censored,
-    means_censored,
-    outcome,
-    parse_dates,
-)
-from survflow.io._outcome_fields import OutcomeFields
-from survflow.io._table import Table
+from survflow.data._censoring_words import may_flag_censoring, may_mean_censored, means_censored
+from survflow.data._dates import durations, parse_dates
+from survflow.data._fields import OutcomeFields
+from survflow.data._labels import as_number, fold
+from survflow.data._numbers import TRUTHS
+from survflow.data._outcome_array import outcome
+from survflow.data._table import Table
 
 MAX_CAUSES = 50
 

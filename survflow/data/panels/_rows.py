@@ -4,18 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from survflow._errors import InputError
-from survflow.io._columns import OutcomeColumns, event_flags, read_states, read_subjects, subject_ids
-from survflow.io._histories import Histories
-from survflow.io._macro import Macro
-from survflow.io._panel_columns import PanelColumns
-from survflow.io._panel_record import read_times
-from survflow.io._panel_states import Moves, panel_moves
-from survflow.io._periods import MONTHS_IN, Dates, read_dates
-from survflow.io._table import Table
+from survflow._errors import InputError, listing
+from survflow.data._outcome_columns import (
+    OutcomeColumns,
+    event_flags,
+    read_states,
+    read_subjects,
+    subject_ids,
+)
+from survflow.data._table import Table
+from survflow.data.panels._columns import PanelColumns
+from survflow.data.panels._histories import Histories
+from survflow.data.panels._macro import Macro
+from survflow.data.panels._periods import MONTHS_IN, Dates, read_dates
+from survflow.data.panels._record import read_times
+
+_ENOUGH = 10  # rows from which to learn that a status ends a history
+_STRAY_SHARE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,3 +138,60 @@ def _with_moves(rows: PanelRows, moves: Moves) -> PanelRows:
         notes=[*rows.notes, *moves.notes, *notes],
         cautions=moves.cautions,
     )
+
+
+class Moves(NamedTuple):
+    fields: dict[str, np.ndarray]  # of `outcome`
+    usable: np.ndarray
+    notes: list[str]
+    cautions: list[str]
+
+
+def panel_moves(histories: Histories, statuses: np.ndarray, periods_old: np.ndarray, training: bool) -> Moves:
+    """A row whose period starts in an unknown status is not usable, and only gives the next row its state."""
+    codes, labels = pd.factorize(statuses)
+    origin, usable, notes, cautions = codes[histories.previous], histories.elapsed == 1, [], []
+    new = histories.first & (periods_old > 0) & (periods_old < 1.5)
+    if (start := _starting_state(codes, origin, usable, new)) is not None:
+        origin, usable = np.where(new, start, origin), usable | new
+        notes.append(f"New subjects are taken to start in {listing([labels[start]])}.")
+    if unknown := np.sum(~usable):
+        notes.append(
+            f"{unknown:,} rows have no row in the period before, so they only give the next its state."
+        )
+    moved = usable & (origin != codes)
+    if training:
+        count, earlier = len(labels), histories.period < histories.period.max()
+        going_on = np.bincount(codes[histories.previous[~histories.first]], minlength=count)
+        rows, leaving = (
+            np.bincount(codes[earlier], minlength=count),
+            np.bincount(origin[moved], minlength=count),
+        )
+        staying = np.bincount(origin[usable & ~moved], minlength=count)
+        # Its few rows that go on would otherwise teach that everyone leaves a status such as prepaid.
+        closing = (rows >= _ENOUGH) & (going_on <= _STRAY_SHARE * rows) & (leaving > 0)
+        closing |= (leaving > 0) & (rows - going_on >= _ENOUGH) & (staying == 0) & (going_on < rows / 2)
+        if closing.any():
+            cautions.append(
+                f"Most histories end at {listing(labels[closing])}, so that is taken as final, and the "
+                f"{leaving[closing].sum():,} moves out of it are left out."
+            )
+        final = usable & (closing | (leaving == 0))[origin]
+        if final.any():
+            notes.append(f"{final.sum():,} rows come after a final state, and are left out.")
+        usable, moved = usable & ~final, moved & ~final
+    state = np.where(usable, labels[origin], statuses)
+    return Moves(
+        {"state": state, "cause": np.where(moved, statuses, ""), "event": moved}, usable, notes, cautions
+    )
+
+
+def _starting_state(codes: np.ndarray, origin: np.ndarray, known: np.ndarray, new: np.ndarray) -> int | None:
+    """The usual status after the first period, if the others are no commoner than the moves out of it."""
+    if not new.any():
+        return None
+    start = int(np.bincount(codes[new]).argmax())
+    if not (later := known & (origin == start)).any():
+        return None
+    usual = new.sum() * np.mean(codes[later] != start)
+    return start if np.sum(codes[new] != start) <= 1.5 * usual + 3 * np.sqrt(usual) + 1 else None

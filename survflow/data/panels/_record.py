@@ -12,14 +12,15 @@ import pandas as pd
 import pyarrow as pa
 
 from survflow._errors import InputError, listing
-from survflow.data import as_number, distinct, tidy
-from survflow.io._frozen import FreezingBias
-from survflow.io._histories import EARLY_PERIODS
-from survflow.io._macro import Macro
-from survflow.io._panel_columns import PanelColumns, remembered_panel
-from survflow.io._periods import Dates, frame_as_table, read_date, read_dates
-from survflow.io._table import Table
-from survflow.runtime import saveable
+from survflow.data._labels import as_number, tidy
+from survflow.data._numbers import distinct
+from survflow.data._table import OpenTable, Table, table_of
+from survflow.data.panels._columns import PanelColumns, remembered_panel
+from survflow.data.panels._frozen import FreezingBias
+from survflow.data.panels._histories import EARLY_PERIODS
+from survflow.data.panels._macro import Macro
+from survflow.data.panels._periods import Dates, read_date, read_dates
+from survflow.storage import saveable
 
 _WITH_UNIT = re.compile(
     r"(?i)(-?\d+(?:\.\d+)?) ?(?:(m)(?:onths?|ths?|os?)?|(q)(?:uarters?|trs?)?|(y)(?:ears?|rs?)?)\.?"
@@ -61,7 +62,7 @@ def macro_covariates(model: object) -> dict[str, tuple[str, int]]:
     }
 
 
-def macro_of(model: object, newer: Table | None = None) -> Macro | None:
+def macro_of(model: object, open_table: OpenTable, newer: Table | None = None) -> Macro | None:
     """The macro table that `model` was fitted with, unless a `newer` one is given."""
     panel, record = remembered_panel(model) or PanelColumns(), panel_record(model)
     if newer is not None:
@@ -69,10 +70,10 @@ def macro_of(model: object, newer: Table | None = None) -> Macro | None:
         return Macro.read(newer, date, panel.date_format)
     if record is not None and record.macro is not None:
         return Macro.read(
-            frame_as_table(pd.DataFrame(record.macro), "The model's macro table"), next(iter(record.macro))
+            table_of(pd.DataFrame(record.macro), "The model's macro table"), next(iter(record.macro))
         )
     if panel.macro and os.path.exists(panel.macro):  # a model of format 2 has only the path
-        return Macro.read(panel.macro, panel.macro_date, panel.date_format)
+        return Macro.read(open_table(panel.macro), panel.macro_date, panel.date_format)
     return None
 
 
@@ -109,7 +110,7 @@ def read_times(table: Table, name: str, year: float | None, *, missing: bool = F
     try:
         return table.numbers(name, missing=missing)
     except InputError:
-        texts, positions = distinct(table._text(name))
+        texts, positions = distinct(table.text(name))
         matches = [_WITH_UNIT.fullmatch(tidy(text)) for text in texts.to_pylist()]
         if not any(matches):
             raise
@@ -200,6 +201,4 @@ def with_macro(table: Table, model: object, dates: Dates | None, macro: Macro | 
         name: pa.chunked_array([macro.at(column, dates, lag, "Give a table that has them with --history.")])
         for name, (column, lag) in absent.items()
     }
-    return Table(
-        table.source, table._columns | joined, table.rows, table._notation, table._keep_case, table._name_row
-    )
+    return table.joined_with(joined)

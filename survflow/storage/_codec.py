@@ -14,8 +14,7 @@ import numpy as np
 
 import survflow
 from survflow._errors import InputError
-from survflow.runtime._migrations import named_network_arrays, retired, upgraded
-from survflow.runtime._pytrees import leaves_by_name
+from survflow.storage._migrations import MOVED_PACKAGES, completed, named_network_arrays, retired, upgraded
 
 T = TypeVar("T", bound=type)
 
@@ -27,8 +26,8 @@ _NAMES: dict[type, str] = {}
 def saveable(name: str) -> Callable[[T], T]:
     """Let a class be saved as `name`, which is "package.Class" and belongs to the file format for good.
 
-    The class must be defined in that package. Its attribute names are part of the format.
-    A pickle of it holds that format too, and so does not depend on where the class is defined.
+    The class must be defined in that package, or in the one of `MOVED_PACKAGES`. Its attribute names are
+    part of the format. A pickle of it holds that format too, and so names no module.
     """
 
     def register(cls: T) -> T:
@@ -158,7 +157,8 @@ def _build(name: str, state: dict[str, Any]) -> Any:
 
 def _restore(instance: Any, state: dict[str, Any]) -> None:
     """Set the saved attributes. It is also `__setstate__`, for the pickles of format 1."""
-    for name, item in (_defaults(type(instance)) | state).items():
+    kind = next(_NAMES[cls] for cls in type(instance).__mro__ if cls in _NAMES)
+    for name, item in completed(kind, _defaults(type(instance)) | state, _build).items():
         object.__setattr__(instance, name, upgraded(item, _build))
     if hasattr(instance, "__post_load__"):
         instance.__post_load__()
@@ -178,6 +178,7 @@ def _defaults(cls: type) -> dict[str, Any]:
 
 def _find_class(name: str) -> type:
     package, _, member = name.partition(".")
+    package = MOVED_PACKAGES.get(package, package)
     spec = importlib.util.find_spec(f"survflow.{package}") if package.isidentifier() else None
     if name not in _CLASSES and spec and spec.submodule_search_locations:
         # A class is known once its module is imported: by its export, or else one module after another.
@@ -221,3 +222,11 @@ def _refill(network: Any, name: str, saved: dict[str, np.ndarray] | list[np.ndar
         )
     weights, rest = eqx.partition(network, eqx.is_array)
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(weights), [saved[key] for key in own]), rest)
+
+
+def leaves_by_name(tree: Any) -> dict[str, Any]:
+    """Each leaf under its dotted path, such as "layers.0.weight", in the order in which JAX lists them."""
+    import jax  # not at the top, since most model files are read without JAX
+
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}

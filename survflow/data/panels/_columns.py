@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.io._columns import OutcomeColumns
-from survflow.io._panel_fields import PanelFields
-from survflow.io._periods import MONTHS_IN
-from survflow.io._table import Table
+from survflow.data._fields import PanelFields
+from survflow.data._outcome_columns import OutcomeColumns
+from survflow.data._table import Table
+from survflow.data.panels._periods import MONTHS_IN
 
 _AGE_FLAGS = ("origination", "age", "time", "entry", "start", "end", "as_of")  # ways to give an age
 

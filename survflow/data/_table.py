@@ -13,34 +13,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.data import (
-    IS_DATE_NUMBER,
-    LOOKS_LIKE_DATE,
-    MAX_LEVELS,
-    MISSING,
-    TRUTHS,
-    Notation,
-    RowError,
-    Schema,
-    as_labels,
-    check_weights,
-    distinct,
-    fold,
-    is_open_end,
-    is_text,
-    name_key,
-    parse_dates,
-    parse_numbers,
-    refuse_rows,
-    tidy,
-)
-from survflow.io._lazy_columns import LazyColumns
-from survflow.io._sheet_xml import CALCULATE, NO_VALUE, UNCALCULATED
+from survflow.data._checks import RowError, check_weights, refuse_rows
+from survflow.data._dates import IS_DATE_NUMBER, LOOKS_LIKE_DATE, is_open_end, parse_dates
+from survflow.data._labels import as_labels, fold, name_key, tidy
+from survflow.data._lazy_columns import LazyColumns
+from survflow.data._numbers import MISSING, TRUTHS, Notation, distinct, is_text, parse_numbers
+from survflow.data._schema import MAX_LEVELS, Schema
 from survflow.runtime import is_large, releasing, spill
+from survflow.storage import FilePath
 
+UNCALCULATED = "#UNCALCULATED!"  # stands in the cell of a formula whose value the file does not hold
+NO_VALUE = "a formula with no stored value"
+CALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it, or write values instead."
 _FEW_LEVELS = 10
 _MEASUREMENT = r"^[^\pL\d]*\d[\d.,'\pZ\x{2019}]*([eE][-+]?\d+)?\D*$"
 _WITH_UNIT = re.compile(r"(\D*?)[-+]?\d+(?:[.,]\d+)*( ?[^\d\s]*)")
+
+OpenTable = Callable[[FilePath], "Table"]  # as `io.open_table`
 
 
 class Table:
@@ -59,7 +48,7 @@ class Table:
         name_row: Callable[[int], str] = str,
     ) -> None:
         self.source, self.names, self.rows = source, list(columns), rows
-        self._columns, self._notation, self._keep_case = LazyColumns.of(columns), notation, keep_case
+        self.cells, self._notation, self._keep_case = LazyColumns.of(columns), notation, keep_case
         self._name_row = name_row
         self._spellings: dict[str, list[str]] = {}
         for name in columns:
@@ -73,16 +62,21 @@ class Table:
 
     def take(self, positions: np.ndarray) -> Table:
         """Only these rows. Errors still name their rows in the file."""
-        columns, rows = self._columns.take(positions), self.rows[positions]
+        columns, rows = self.cells.take(positions), self.rows[positions]
         return Table(self.source, columns, rows, self._notation, self._keep_case, self._name_row)
+
+    def joined_with(self, more: Mapping[str, pa.ChunkedArray]) -> Table:
+        """With these columns too."""
+        columns = self.cells | more
+        return Table(self.source, columns, self.rows, self._notation, self._keep_case, self._name_row)
 
     def fetch(self, names: Iterable[str]) -> None:
         """Read these columns in one pass, and not each as it is asked for."""
-        self._columns.fetch(map(self.find, names))
+        self.cells.fetch(map(self.find, names))
 
     def find(self, name: str) -> str:
         """The file's own spelling of a column's name."""
-        found = [name] if name in self._columns else self._spellings.get(name_key(name), [])
+        found = [name] if name in self.cells else self._spellings.get(name_key(name), [])
         if not found:
             raise self._no_column(name, self.names)
         if len(found) > 1:
@@ -114,8 +108,8 @@ class Table:
 
     def ids(self, name: str) -> pd.Series:
         """A column exactly as written, to carry through to the output."""
-        column = self._columns[self.find(name)]
-        cells = column if pa.types.is_integer(column.type) and not column.null_count else self._text(name)
+        column = self.cells[self.find(name)]
+        cells = column if pa.types.is_integer(column.type) and not column.null_count else self.text(name)
         return cells.to_pandas().rename(self.find(name))
 
     def labels(self, name: str, known: Sequence[str] = (), *, limited: bool = True) -> pd.Series:
@@ -123,7 +117,7 @@ class Table:
 
         Over `MAX_LEVELS` labels are refused if `limited`, as suits causes or groups, unless some are `known`.
         """
-        texts, positions = distinct(self._text(name))
+        texts, positions = distinct(self.text(name))
         limited = limited and not known
         # A generous count first, so that a million identifiers are refused before each is looked at.
         if not limited or len(texts) <= 10 * MAX_LEVELS:
@@ -167,7 +161,7 @@ class Table:
         large = is_large(len(self) * len(names))
         self.fetch(names)
         for name in releasing(names):
-            values = labels(name) if self.find(name) in labelled else self._infer(self.find(name), labels)
+            values = labels(name) if self.find(name) in labelled else self.infer(self.find(name), labels)
             columns[name] = spill(values) if large and isinstance(values, np.ndarray) else values
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
 
@@ -188,7 +182,7 @@ class Table:
 
     def is_unique_text(self, name: str) -> bool:
         """Whether nearly every row has a text of its own that is not a number, with or without a unit."""
-        column = self._columns[self.find(name)]
+        column = self.cells[self.find(name)]
         if not is_text(column) or len(column) < 20 or len(column[:1000].unique()) < 0.95 * len(column[:1000]):
             return False
         measured = pc.match_substring_regex(column[:1000], _MEASUREMENT).fill_null(False).to_numpy()
@@ -198,14 +192,14 @@ class Table:
         """Raise if any row is `bad`, showing its cell of the column `name`."""
         if bad.any():
             row = int(bad.argmax())
-            cell = self._text(name)[row].as_py()
+            cell = self.text(name)[row].as_py()
             shown = f" ({cell[:60]!r})" if cell else ""
             with self.located():
                 raise RowError(f"Column {self.find(name)!r} {problem}", row, shown, int(bad.sum()), remedy)
 
     def release(self) -> None:
         """Free the cells. Errors can still be located."""
-        self._columns = LazyColumns.of(dict.fromkeys(self._columns))
+        self.cells = LazyColumns.of(dict.fromkeys(self.cells))
         pa.default_memory_pool().release_unused()
 
     @contextmanager
@@ -229,8 +223,9 @@ class Table:
         hint = suggestion(name, candidates) or f" Its columns are {listing(self.names, 20)}."
         return InputError(f"{self.source} has no column {name!r}.{hint}")
 
-    def _text(self, name: str) -> pa.ChunkedArray:
-        column = self._columns[self.find(name)]
+    def text(self, name: str) -> pa.ChunkedArray:
+        """A column as text, whatever its type."""
+        column = self.cells[self.find(name)]
         if is_text(column) and self._notation.delimiter is None:  # not delimited text, so maybe a workbook
             with self.located():
                 formulas = pc.equal(column, UNCALCULATED).fill_null(False).to_numpy()
@@ -251,23 +246,23 @@ class Table:
         )
 
     def _date_text(self, name: str) -> pa.ChunkedArray:
-        column = self._columns[self.find(name)]
+        column = self.cells[self.find(name)]
         if pa.types.is_timestamp(column.type) and column.type.tz:  # Arrow knows no summer time after 2037
             return pa.chunked_array([pa.array(column.to_pandas().dt.tz_localize(None))]).cast(pa.string())
-        return self._text(name)
+        return self.text(name)
 
     def _parse(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        column = self._columns[name]
+        column = self.cells[name]
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or column.type == pa.bool_():
             values = column.cast(pa.float64(), safe=False).to_numpy()
             return np.require(values, requirements="W"), np.zeros(len(self), bool)
         with self.located():
             notation = Notation(".", fixed=True) if pa.types.is_decimal(column.type) else self._notation
-            return parse_numbers(self._text(name), notation, name)
+            return parse_numbers(self.text(name), notation, name)
 
     def _truths(self, name: str, words: Iterable[str]) -> np.ndarray | None:
         """The column as 1 and 0, if it holds nothing but `words`, 1, 0 and missing values."""
-        texts, positions = distinct(self._text(name))
+        texts, positions = distinct(self.text(name))
         meanings = (
             {word: TRUTHS[word] for word in words} | {"1": 1.0, "0": 0.0} | dict.fromkeys(MISSING, np.nan)
         )
@@ -275,16 +270,16 @@ class Table:
             return None
         return np.array([meanings[text] for text in folded])[positions]
 
-    def _infer(self, name: str, labels: Callable[[str], pd.Series]) -> np.ndarray | pd.Series:
+    def infer(self, name: str, labels: Callable[[str], pd.Series]) -> np.ndarray | pd.Series:
         """Numbers if the column holds them, or else what `labels` makes of it."""
-        if pa.types.is_dictionary(self._columns[name].type):
+        if pa.types.is_dictionary(self.cells[name].type):
             return labels(name)
         values, words = self._parse(name)
         if not words.any():
             return values
         if (truths := self._truths(name, ("true", "false"))) is not None:
             return truths
-        texts, positions = distinct(self._text(name))
+        texts, positions = distinct(self.text(name))
         kinds = [tidy(text) for text in texts.take(np.unique(positions[words])[:1000]).to_pylist()]
         numbers = values[~np.isnan(values)]
         if len(numbers) >= words.sum() or len(np.unique(numbers)) > max(_FEW_LEVELS, len(kinds)):
@@ -298,3 +293,30 @@ class Table:
             remedy = "Remove the unit, or name the column in --categorical if it holds labels."
             self.refuse(words, name, "has a unit beside its number", remedy)
         return labels(name)
+
+
+def table_of(frame: pd.DataFrame, source: str) -> Table:
+    """A DataFrame's columns, to be read and checked like a file's. Its rows are counted from 0."""
+    columns = {str(name): pa.chunked_array([to_arrow(values)]) for name, values in frame.items()}
+    if len(columns) < frame.shape[1]:
+        raise InputError(f"{source} has more than one column of the same name. Rename or drop one.")
+    if len(frame) == 0:
+        raise InputError(f"{source} has no rows. Give at least one.")
+    return Table(source, columns, np.arange(len(frame)), Notation.of(columns.values(), ",", None), True)
+
+
+def to_arrow(values: pd.Series) -> pa.Array:
+    """A column in one of Arrow's plain types. What has none, such as a period or a list, becomes text."""
+    try:
+        array = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # a column of mixed types
+        return as_arrow_text(values)
+    array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    if pa.types.is_nested(array.type) or isinstance(array.type, pa.BaseExtensionType):
+        return as_arrow_text(values)
+    return array.cast(pa.string()) if pa.types.is_large_string(array.type) else array
+
+
+def as_arrow_text(values: pd.Series) -> pa.Array:
+    return pa.array(values.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)

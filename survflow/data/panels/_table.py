@@ -12,16 +12,16 @@ import pandas as pd
 import pyarrow as pa
 
 from survflow._errors import InputError, listing, warn
-from survflow.data import outcome
-from survflow.io._columns import outcome_labels
-from survflow.io._frozen import FirstEvents, PanelPaths, Predictor, freezing_biases
-from survflow.io._macro import Macro
-from survflow.io._panel_columns import PanelColumns, remembered_panel
-from survflow.io._panel_record import PanelRecord, macro_of
-from survflow.io._panel_rows import PanelRows, rows_at_risk
-from survflow.io._periods import MONTHS_IN, period_labels
-from survflow.io._table import Table
-from survflow.io._unexplained import unexplained_correlations, unexplained_in_cohorts
+from survflow.data._outcome_array import outcome
+from survflow.data._outcome_columns import outcome_labels
+from survflow.data._table import OpenTable, Table
+from survflow.data.panels._columns import PanelColumns, remembered_panel
+from survflow.data.panels._frozen import FirstEvents, PanelPaths, Predictor, freezing_biases
+from survflow.data.panels._macro import Macro
+from survflow.data.panels._periods import MONTHS_IN, period_labels
+from survflow.data.panels._record import PanelRecord, macro_of
+from survflow.data.panels._rows import PanelRows, rows_at_risk
+from survflow.data.panels._unexplained import unexplained_correlations, unexplained_in_cohorts
 
 if TYPE_CHECKING:
     from sklearn.pipeline import Pipeline
@@ -75,7 +75,7 @@ class PanelTable(Table):
         table, columns, histories = rows.table, rows.columns, rows.histories
         first, last = histories.ends(chosen) if one_row_a_subject else (np.flatnonzero(chosen),) * 2
         described = histories.previous[first] if columns.lag_covariates else first
-        cells = table._columns.take(described)
+        cells = table.cells.take(described)
         self.joined = columns.macro_covariates() if rows.macro else {}
         for name, (column, lag) in self.joined.items():
             assert rows.macro
@@ -176,13 +176,14 @@ class PanelTable(Table):
 def arrange_panel(
     columns: PanelColumns,
     table: Table,
+    open_table: OpenTable,
     model: object = None,
     macro: Table | pd.DataFrame | None = None,
     one_row_a_subject: bool = False,
 ) -> PanelTable:
     """The rows at risk between `since` and `until`, with the macro table joined.
 
-    `macro` is that table, if it is already open or is a DataFrame.
+    `macro` is that table, if it is already open or is a DataFrame. Otherwise `open_table` reads its file.
     """
     columns.check(table)
     rows = rows_at_risk(columns, table, outcome_labels(model))
@@ -194,7 +195,7 @@ def arrange_panel(
         and (columns.unit != f"{found['every']}s" or rows.step != 1)
     ):
         raise InputError("Time counts in a panel's periods, or in the unit of --age. Leave out --unit.")
-    joined = _open_macro(columns, table, model, macro)
+    joined = _open_macro(columns, table, open_table, model, macro)
     if joined is not None:
         if (joined.dates.span is None) != (rows.dates.span is None):
             raise InputError(
@@ -213,17 +214,21 @@ def arrange_panel(
 
 
 def _open_macro(
-    columns: PanelColumns, table: Table, model: object, given: Table | pd.DataFrame | None
+    columns: PanelColumns,
+    table: Table,
+    open_table: OpenTable,
+    model: object,
+    given: Table | pd.DataFrame | None,
 ) -> Macro | None:
     fitted = getattr(model, "outcome_columns_", {}).get("macro")
     joined = (remembered_panel(model) or PanelColumns()).macro_covariates()
     if given is None and joined and str(columns.macro) == str(fitted):
         if all(name in table for name in joined):  # the user has joined them
             return None
-        if (macro := macro_of(model)) is None:
+        if (macro := macro_of(model, open_table)) is None:
             raise InputError(f"The model takes {listing(joined)} from a macro table. Give it with --macro.")
         return macro
-    source = columns.macro if given is None else given
+    source = open_table(columns.macro) if given is None and columns.macro else given
     if source is None and (columns.macro_date or columns.macro_columns or columns.lags):
         raise InputError("--macro-date, --macro-columns and --lags need --macro, the table to join.")
     return None if source is None else Macro.read(source, columns.macro_date, columns.date_format)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from survflow._errors import quietly
-from survflow.io._frozen import Forecasts, PanelPaths, Predictor, incidence
+from survflow.data.panels._frozen import Forecasts, PanelPaths, Predictor, incidence
 
 _ROWS_A_YEAR, _ROWS_A_STATE = 4000, 400  # that the model is asked about
 _FEWEST_YEARS, _FEWEST_EVENTS = 3, 5

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survflow._errors import listing, quietly
-from survflow.runtime import saveable
+from survflow.storage import saveable
 
 _SAMPLED = 1200  # rows that an event follows within the year, and as many others
 _SAFER_SHARE = 0.8

@@ -1,0 +1,1 @@
+"""Tables with a row for each subject and reporting date, and the dated tables that are joined to them."""
