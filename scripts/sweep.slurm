@@ -5,6 +5,7 @@
 #SBATCH --cpus-per-task=4
 #SBATCH --time=04:00:00
 #SBATCH --requeue
+#SBATCH --open-mode=append
 #SBATCH --output=sweep-%A-%a.log
 #
 # A sweep as a job array. Submit it with survflow on the PATH, from a folder that every node sees:

@@ -17,7 +17,6 @@ VARIANTS = {
     "no penalty path": {"training._fitting.FIRST_PENALTY": 3.0},
     "no cool-down": {"training._schedule._COOLING_SHARE": 0.0},
     "no margin": {"training._schedule._MARGIN": (0.0, 0.0)},
-    "no weight decay": {"training._schedule._DECAY_EPOCHS": np.inf},
     "no dropout": {"training._budget._DROPOUT": 0.0},
     "no bends": {"_inputs._BEND_SIZE": 0.0},
     "no normal scores": {"_inputs._SKEW": np.inf},
@@ -28,7 +27,6 @@ VARIANTS = {
     },
     "no priors on level vectors": {
         "training._shrinkage._EVENTS_FOR_VECTOR": 0.0,
-        "training._shrinkage._READING_A_VECTOR": 0.0,
     },
     "no bins": {"training._budget._BINS": 0},
     "no waves": {"training._survey._EVIDENCE": np.inf},

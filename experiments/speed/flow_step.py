@@ -92,7 +92,7 @@ def our_step(solver):
         (flow,), objective, solver, Regularisation(*np.zeros((len(Regularisation._fields), 1, len(vector))))
     )
     steps = bind(train_steps, problem, ONE_DEVICE, threads=False)  # as a fit of this size has it
-    arguments = on_device((problem.start(vector[None]), batches, Hyperparameters(*np.zeros((6, CHUNK, 1)))))
+    arguments = on_device((problem.start(vector[None]), batches, Hyperparameters(*np.zeros((5, CHUNK, 1)))))
     return lambda: np.asarray(steps(*arguments)[1])[0, 0]
 
 

@@ -27,8 +27,11 @@ def curves(generator: np.random.Generator, card: bool) -> Call:
     stages = jax.tree.map(lambda leaf: generator.normal(0, 0.1, (_MEMBERS, *leaf.shape)), (field,))
     time_map = TimeMap(stages, None, None, "logistic", _BASIS, False, 0)
     controls = generator.normal(0, 0.3, (AFFINE_CONTROLS + _BASIS, _CAUSES, _MEMBERS, rows))
-    y, solver = generator.uniform(-3, 2, (KNOTS_PER_CALL, rows)), Solver(np.int32(6), adjoint="scan")
-    return solve_knots, (time_map, solver, controls, y, np.int32(KNOTS_PER_CALL))
+    y, solver = (
+        generator.uniform(-3, 2, (KNOTS_PER_CALL, rows)),
+        Solver(6 if card else np.int32(6), adjoint="scan"),
+    )
+    return solve_knots, (time_map, solver, controls, y, None if card else np.int32(KNOTS_PER_CALL))
 
 
 def question(

@@ -59,9 +59,16 @@ def queue_knots(knots: Array, needed: Bool[Array, "knots #rows"], rows: int) -> 
 
 
 def solve_knots(
-    time_map: TimeMap, solver: Solver, controls: Controls, y: Float[Array, "knots rows"], count: Array
+    time_map: TimeMap, solver: Solver, controls: Controls, y: Float[Array, "knots rows"], count: Array | None
 ) -> tuple[Any, ...]:
-    """The fields of `Knots`, rows last, at the first `count` of `y`. One by one, they stay in the cache."""
+    """The fields of `Knots`, rows last, at the first `count` of `y`, or without one at all of them.
+
+    One by one, they stay in a CPU's cache. A card takes all at once, since a loop of unknown length would
+    make it wait for the host at every turn.
+    """
+    if count is None:
+        value, log_slope = pooled_curve(time_map, controls, y[None], solver)
+        return value, jnp.exp(log_slope - value), *pooled_parts(time_map, controls)
 
     def solve(index: Array, found: tuple[ByCause, ByCause]) -> tuple[ByCause, ByCause]:
         value, log_slope = pooled_curve(time_map, controls, y[index][None, None], solver)

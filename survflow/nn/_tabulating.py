@@ -18,7 +18,7 @@ from survflow.nn._solve import Solver
 from survflow.nn._table import KNOTS_PER_CALL, Knots, gather_knots, solve_knots
 from survflow.nn._time_map import TimeMap
 from survflow.nn._timeline import Timeline
-from survflow.runtime import bind, float_type, map_blocks, pad_rows
+from survflow.runtime import bind, float_type, map_blocks, on_accelerator, pad_rows
 
 BLOCK_ROWS, CARD_ROWS = 512, 32768
 _LARGE_BLOCK = 2048  # the host spends a millisecond on each block, whatever its size
@@ -48,9 +48,10 @@ class TabulatedFlow:
         with jax.enable_x64(self.wide):
             to_controls, solve = self._kernels
             controls = to_controls(rows)
+            counts = (np.int32(min(left, KNOTS_PER_CALL)) for left in range(count, 0, -KNOTS_PER_CALL))
             return [
-                solve(controls, *jax.device_put((y, np.int32(min(count - first, KNOTS_PER_CALL)))))
-                for first, y in zip(range(0, count, KNOTS_PER_CALL), queue, strict=False)
+                solve(controls, *jax.device_put((y, None if on_accelerator() else own)))
+                for own, y in zip(counts, queue, strict=False)
             ]
 
     def tabulate(self, rows: np.ndarray) -> Knots:

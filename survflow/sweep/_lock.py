@@ -11,7 +11,7 @@ import time
 import uuid
 from pathlib import Path
 
-from optuna.storages.journal._file import BaseJournalFileLock
+from optuna.storages.journal import JournalFileOpenLock
 
 from survflow.runtime import Wait
 
@@ -19,10 +19,11 @@ STALE_SECONDS = 10.0  # a write takes milliseconds, so the holder of a lock this
 _MOST_SECONDS = 600.0
 
 
-class JournalLock(BaseJournalFileLock):
+class JournalLock(JournalFileOpenLock):
     """A file beside the journal that names its holder. Its age is timed here, so clocks need not agree."""
 
     def __init__(self, journal: Path) -> None:
+        super().__init__(str(journal))
         self._journal, self._path = journal, journal.with_name(f"{journal.name}.lock")
         self._holder = ""
 

@@ -16,7 +16,7 @@ import pytest
 from scipy import integrate, stats
 
 import survflow as sf
-from survflow.nn import Flow, as_distribution, call_network, log_likelihood
+from survflow.nn import Flow, _tabulating, as_distribution, call_network, log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
 
@@ -223,6 +223,23 @@ def test_it_exports_with_a_free_batch_size(competing, name):
     if name in (None, "large"):  # the others take long to compile
         np.testing.assert_allclose(exported.call(*arguments), answers(*arguments), rtol=1e-4)
     assert exported.out_avals[0].shape == (rows,)
+
+
+def test_a_card_solves_the_same_curves_in_loops_of_known_length(monkeypatch):
+    model = sf.load(SAVED / "FlowSurvival-causes.sf")
+    rows = pd.DataFrame(json.loads((SAVED / "FlowSurvival-causes.json").read_text())["X"])
+    on_cpu = model.predict_distribution(rows).survival(TIMES[:4])
+    programs, solve = [], _tabulating.solve_knots
+
+    def spy(time_map, solver, *arrays):
+        programs.append(str(jax.make_jaxpr(lambda: solve(time_map, solver, *arrays))()))
+        return solve(time_map, solver, *arrays)
+
+    monkeypatch.setattr(_tabulating, "solve_knots", spy)
+    for module in ("nn._tabulating", "flow.prediction._ensemble"):
+        monkeypatch.setattr(f"survflow.{module}.on_accelerator", lambda: True)
+    np.testing.assert_allclose(model.predict_distribution(rows).survival(TIMES[:4]), on_cpu, atol=1e-5)
+    assert programs and not any("while" in program for program in programs)
 
 
 def test_a_path_conditioned_past_a_change_has_the_later_hazard_at_once():

@@ -27,7 +27,7 @@ from survflow.nn import (
     make_law,
     split_members,
 )
-from survflow.runtime import bucket, on_device
+from survflow.runtime import bucket, on_accelerator, on_device
 from survflow.storage import saveable
 
 _PROBES = 256
@@ -84,7 +84,8 @@ class Ensemble:
 
     def tabulated(self) -> TabulatedFlow:
         to_controls = (_controls, self.inputs.traced(), self.members)
-        solver = Solver(np.int32(self.steps), adjoint="scan")
+        # Traced steps let all models share one program, but on a card each would wait for the host.
+        solver = Solver(self.steps if on_accelerator() else np.int32(self.steps), adjoint="scan")
         return TabulatedFlow(
             to_controls, self.members.time_map, solver, self.timeline(), self.knots, self.causes
         )

@@ -51,7 +51,6 @@ class Run:
             rate=self.rate * math.sqrt(schedule.pace) * warmth,  # Adam divides by the noise, which falls so
             penalty=self._penalty_at(steps, schedule),
             forgetting=np.maximum(schedule.forgetting, 3 / (steps - self.first + 3)) * going,
-            decay=schedule.decay * self.rate * warmth,
             dropout=np.array(schedule.dropout),
             seed=(steps * len(members) + members + seed * 2654435761 % 2**32).astype(np.uint32),
         )

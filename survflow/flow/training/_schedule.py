@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from survflow.flow._settings import DEFAULT_RATE
 from survflow.flow.training._batches import Batches
 from survflow.flow.training._budget import Budget
 from survflow.flow.training._feed import CHUNK
@@ -21,7 +20,6 @@ _PATIENCE, _MOST_PATIENCE, _PATIENCE_SHARE = 150, 400, 0.25
 _COOLING_SHARE = 1 / 3
 _MOST_STEPS = 1_000_000
 _FORGETTING = 0.012  # of the running average of the weights
-_DECAY_EPOCHS = 8.0
 # Each in the total log-likelihood of the held-out rows, then in their mean. The larger holds.
 _LEAST_GAIN, _MARGIN = (0.5, 8e-4), (2.0, 1e-3)
 
@@ -40,7 +38,6 @@ class Schedule:
     margin: float  # the last point within this of the best is kept
     max_steps: int
     check_every: int
-    decay: float  # of the weights in a step, for a rate of 1
     dropout: float
 
     @classmethod
@@ -48,7 +45,7 @@ class Schedule:
         size, held = min(batches.size, budget.useful_batch_size), batches.validation or batches
         pace = min(size, budget.rows) / min(budget.batch_size, budget.rows)
         held_out, check_steps = held.held_out_cases, len(held.held_out_rows[0]) / batches.size
-        settings, epoch = budget.settings, max(budget.rows / budget.batch_size, CHUNK)
+        settings = budget.settings
         patience = min(_PATIENCE * math.sqrt(budget.growth), _MOST_PATIENCE) / pace
         return cls(
             pace=pace,
@@ -61,7 +58,6 @@ class Schedule:
             margin=max(_MARGIN[0] / held_out, _MARGIN[1] / settings.effort),
             max_steps=settings.max_steps or _MOST_STEPS,
             check_every=CHUNK * int(np.clip(round(6 * check_steps / CHUNK), 1, 6)),
-            decay=0.0 if settings.optimizer else pace / (_DECAY_EPOCHS * epoch * DEFAULT_RATE),
             dropout=budget.dropout,
         )
 

@@ -24,8 +24,7 @@ _NETWORK_SPEED = 0.15  # its share of the rate, with layers of 128 and batches o
 _SCALE_SPEED, _VECTOR_SPEED = 3.0, 2.0
 _SPREAD_SCALES = 400.0  # pulls the ramps of a column without an effect to nothing
 _VECTOR_VARIANCE = 0.05
-_EVENTS_FOR_VECTOR = 1000.0  # over a level's events, this is the precision of its vector
-_READING_A_VECTOR = 0.3  # times a column's count of vectors, the precision of the weights that read them
+_EVENTS_FOR_VECTOR = 50.0  # over a level's events, this is the precision of its vector
 _LEAST_SPEED = 0.4
 
 
@@ -53,7 +52,6 @@ class Shrinkage:
         copies = Regularisation(
             *priors,
             filled(flow, max(self.budget.growth**-0.5, _LEAST_SPEED)),
-            filled(flow, 0.0),
             filled(flow, 0.0),
         )
         parts = Regularisation(*(copy.conditioner for copy in copies))
@@ -84,25 +82,13 @@ class Shrinkage:
             weights *= (np.where(is_gate, _GATES, 1.0) * self.scarcity**2).ravel()
 
     def _network(self, parts: Regularisation) -> None:
-        fixed, _, speed, decays, _ = parts
+        fixed, _, speed, _ = parts
         share = min(_NETWORK_SPEED * np.sqrt(self.budget.batch_size / 256) * 128 / len(fixed.head), 1.0)
-        for copy, value in ((speed, share), (decays, 1.0)):
-            vectors = [] if copy.levels is None else [copy.levels.vectors]
-            for weights in (
-                copy.head,
-                copy.network.scales,
-                *copy.network.weights,
-                *copy.network.biases,
-                *vectors,
-            ):
-                weights[:] = value
-        speed.network.scales[:] *= _SCALE_SPEED
-        spread = slice(fixed.network.plain, None)
-        fixed.network.scales[spread], decays.network.scales[spread] = _SPREAD_SCALES, 0.0
-        if fixed.levels is not None:
-            # Through many vectors the network could recall single rows, so it pays for each one it reads.
-            counts = np.repeat(self.learned.vector_counts, fixed.levels.vectors.shape[1])
-            fixed.network.weights[0][-len(counts) :] += _READING_A_VECTOR * counts[:, None]
+        vectors = [] if speed.levels is None else [speed.levels.vectors]
+        for weights in (speed.head, *speed.network.weights, *speed.network.biases, *vectors):
+            weights[:] = share
+        speed.network.scales[:] = _SCALE_SPEED * share
+        fixed.network.scales[fixed.network.plain :] = _SPREAD_SCALES
 
     def _effects(self, parts: Regularisation) -> None:
         """A column that the user singled out keeps its whole slope.
@@ -141,7 +127,7 @@ class Shrinkage:
 
 def _columns(parts: Regularisation, own: Conditioner, variance: np.ndarray, relevance: np.ndarray) -> None:
     """A wide table's learned priors: for each input's linear effect, and its part in anything else."""
-    fixed, penalised, speed, _, _ = parts
+    fixed, penalised, speed, _ = parts
     count, relevance = len(relevance), relevance[:, None]
     fixed.score[:count] = 1 / variance
     speed.score[:count] *= np.minimum(np.sqrt(variance) / 0.1, 1)

@@ -25,7 +25,6 @@ class Regularisation(NamedTuple):
     fixed: Any  # the precision of its Gaussian prior, per case
     penalised: Any  # more of the same, to be multiplied by the penalty
     speed: Any  # the most that it takes of the learning rate
-    decays: Any  # 1 if weight decay applies
     tails: Any  # makes the prior a Student's t, by dividing `fixed` by 1 + tails * weight**2
 
 
@@ -62,7 +61,6 @@ class Hyperparameters(NamedTuple):
     rate: Any
     penalty: Any
     forgetting: Any  # the weight of the newest parameters in their running average
-    decay: Any
     dropout: Any
     seed: Any  # with a row's number, it decides what is dropped
 
@@ -164,5 +162,5 @@ def _update(
         direction = -jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(updates)])
     # Adam's step has the size of the rate whatever the curvature; a stiff prior would make it rattle.
     move = now.rate * direction * jnp.minimum(regularisation.speed, 1 / (1 + precision))
-    parameters = state.parameters * (1 - now.decay * regularisation.decays) - move
+    parameters = state.parameters - move
     return State(parameters, state.average + now.forgetting * (parameters - state.average), optimiser)
