@@ -38,7 +38,8 @@ class Network(eqx.Module):
     Each plain feature, and each column's ramps or waves, has a learned scale that can shut it out.
     """
 
-    scales: Weights  # departures from 1 for plain features, and from `resting_scale` for ramps and waves
+    # Departures from 1 for plain features, and from `resting_scale` for ramps and waves.
+    scales: Weights = eqx.field(metadata=prior(10.0))
     weights: tuple[Weights, ...] = eqx.field(metadata=prior(2.0))
     biases: tuple[Weights, ...] = eqx.field(metadata=prior(2.0))
     plain: int = eqx.field(static=True)  # it reads this many features first,
@@ -47,6 +48,8 @@ class Network(eqx.Module):
     # These defaults are for files that lack the fields.
     sharpness: float = eqx.field(static=True, default=1.0)  # a sharper SiLU learns products and steps sooner
     resting_scale: float = eqx.field(static=True, default=1.0)  # where the prior pulls ramps and waves
+    # Unbounded outputs could grow to make up for any penalty on the weights that read them.
+    bounded: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def random(
@@ -68,7 +71,9 @@ class Network(eqx.Module):
         ]
         weights[0] *= np.sqrt(listening * len(listening) / max(listening.sum(), 4.0))[:, None]
         scales = np.r_[np.zeros(plain), np.full(len(ramps) + waves, _FIRST_SCALE)]
-        return cls(scales, tuple(weights), tuple(map(np.zeros, hidden)), plain, ramps, waves, _SHARPNESS, 0.0)
+        return cls(
+            scales, tuple(weights), tuple(map(np.zeros, hidden)), plain, ramps, waves, _SHARPNESS, 0.0, True
+        )
 
     def __call__(
         self,
@@ -94,6 +99,8 @@ class Network(eqx.Module):
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             values = (dense(weight, values) if layer else values) + bias[:, None]
             values *= jax.nn.sigmoid(self.sharpness * values)
+            if self.bounded and layer == len(self.weights) - 1:
+                values = jnp.tanh(values)
             if dropout is not None:
                 values = dropout(values, 1 + layer, dropout.rate)
         return values

@@ -109,7 +109,7 @@ class Run:
             return False
         steps, left = self.step - self.first, schedule.max_steps - self.step
         if schedule.has_stalled(steps, self.improved_at - self.first):
-            left = min(left, schedule.cooling_steps(self.improved_at - self.first))
+            left = min(left, schedule.cooling_steps(self.improved_at - self.first - schedule.settling))
         elif left > schedule.cooling_steps(steps):
             return False
         self.cooling, self.done = (self.step, self.step + left), left <= 0

@@ -79,4 +79,4 @@ class Schedule:
 
     def cooling_steps(self, steps: float) -> int:
         """After a path of so many."""
-        return CHUNK * int(_COOLING_SHARE * steps / CHUNK)
+        return CHUNK * int(_COOLING_SHARE * max(steps, 0) / CHUNK)
