@@ -49,8 +49,8 @@ class Conditioner(eqx.Module):
             controls = dataclasses.replace(self, effects=None)(rest, dropout)
             return jnp.concatenate([controls, self.effects(ramps, rest[:, : len(self.score)])])
         hidden, effects = self.features(x, dropout)
-        linear = matmul(jnp.concatenate([self.score.T, self.skip.T]), x[:, : len(self.score)].T)
-        score, skipped = jnp.split(linear, [self.score.shape[1]])
+        # Two products, since XLA for a card cannot tile the one of the joined weights.
+        score, skipped = (matmul(own.T, x[:, : len(own)].T) for own in (self.score, self.skip))
         score = score if effects is None else score + effects
         free = (skipped + matmul(self.head.T, hidden)).reshape(*self.bias.shape, x.shape[0])
         bent = 2 * jnp.tanh((score + free[0]) / 2)
