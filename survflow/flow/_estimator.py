@@ -337,6 +337,7 @@ class FlowSurvival(Uncertain):
             outcome,
             counted,
             self.masses_,
+            self.resolution_,
             self.follow_up_,
             constraints,
             None if job.validation is None else self._validation_rows(job.validation),
@@ -437,8 +438,10 @@ class FlowSurvival(Uncertain):
         return hashlib.sha256(repr((values, self.encoder_.names)).encode()).hexdigest()
 
     def _observe(self, outcome: Outcome) -> Observations:
-        observed = super()._observe(widen_masses(outcome, self.masses_, self.resolution_))
+        # A single period says nothing of the order of causes within it, so its mass must take them all.
+        period = self.resolution_ if self.follow_up_ > 1.5 * (self.resolution_ or 0.0) else None
+        observed = super()._observe(widen_masses(outcome, self.masses_, period))
         if self.resolution_ is not None:
             on_mass = is_on_mass(outcome, self.masses_)
             observed = observed._replace(offset=np.where(on_mass, -np.log(self.resolution_), observed.offset))
-        return snap_to_masses(observed, self.masses_, self.resolution_)
+        return snap_to_masses(observed, self.masses_, period)

@@ -13,6 +13,7 @@ from survflow.nn import MASS_WIDTH, Timeline
 from survflow.storage import saveable
 
 _LEAST_MASS_SHARE, _LEAST_MASS_COUNT, _MASS_CONTRAST = 0.03, 8, 4.0
+_MOST_SPREADS = 5.0
 
 
 @saveable("flow.TimeScale")
@@ -25,14 +26,17 @@ class TimeScale(NamedTuple):
 
     @classmethod
     def learn(cls, observed: Observations, weights: np.ndarray, masses: np.ndarray) -> TimeScale:
-        log_times, weights = (
-            np.log(typical_times(observed)[observed.cause >= 0]),
-            weights[observed.cause >= 0],
-        )
-        center = np.average(log_times, weights=weights)
-        variance = np.average((log_times - center) ** 2, weights=weights)
-        # A few events say little about the spread, so a unit variance counts as one more.
-        spread = np.sqrt(variance + 1 / (1 + len(log_times)) ** 2)
+        times, event = typical_times(observed), observed.cause >= 0
+        middles = times[event]
+        center = np.average(np.log(middles), weights=weights[event])
+        within = (1 - observed.lower[event] / middles) ** 2 / 3  # the variance of log time in an interval
+        variance = np.average((np.log(middles) - center) ** 2 + within, weights=weights[event])
+        # A few events say little about the spread, and those on masses nothing, so 1 counts as one more.
+        on_masses = 0 if observed.upper is None else np.isin(observed.upper[event], masses).sum()
+        variance += 1 / (1 + len(middles) - on_masses) ** 2
+        # Where events bunch, the axis must still reach the rows that outlast them.
+        late = np.log(max(np.quantile(times, 0.99), middles.min())) - center
+        spread = max(np.sqrt(variance), late / _MOST_SPREADS)
         return cls(float(np.exp(center)), float(spread), masses)
 
     def standardise(self, times: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ _TOLERANCE = 2.5e-5  # in survival, for the solver and again for the table
 _TAIL_WEIGHT = 0.01  # keeps the relative error of tiny probabilities below the tolerance over this
 _STEPS = (3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96)
 _CANDIDATES = 384
+_AMPLE_KNOTS, _EARLY_WEIGHT = 48, 1e-3
 
 
 def choose_steps(flow: TabulatedFlow, probes: np.ndarray) -> int:
@@ -35,8 +36,11 @@ def choose_steps(flow: TabulatedFlow, probes: np.ndarray) -> int:
     return steps
 
 
-def choose_knots(flow: TabulatedFlow, probes: np.ndarray) -> np.ndarray:
-    """Add knots where interpolation is worst, until it is good enough and they fill whole calls."""
+def choose_knots(flow: TabulatedFlow, probes: np.ndarray, since: float = -np.inf) -> np.ndarray:
+    """Add knots where interpolation is worst, until it is good enough and they fill whole calls.
+
+    Once the knots are ample, errors before the standardised log time `since` count little.
+    """
     candidates = _candidates(flow)
     values, slopes = _curves(dataclasses.replace(flow, knots=candidates), probes)
     values = np.maximum.accumulate(values, axis=1)
@@ -54,13 +58,16 @@ def choose_knots(flow: TabulatedFlow, probes: np.ndarray) -> np.ndarray:
 
     for pair in itertools.pairwise(chosen):
         measure(*pair)
-    while errors.max() > _TOLERANCE or len(chosen) % KNOTS_PER_CALL:
-        worst = int(errors.argmax())
+    weights = np.where(np.r_[candidates[1:], np.inf] < since, _EARLY_WEIGHT, 1.0)
+    while True:
+        counted = errors * weights if len(chosen) >= _AMPLE_KNOTS else errors
+        if counted.max() <= _TOLERANCE and len(chosen) % KNOTS_PER_CALL == 0:
+            return candidates[chosen]
+        worst = int(counted.argmax())
         place = bisect.bisect(chosen, worst)
         chosen.insert(place, worst)
         measure(chosen[place - 1], worst)
         measure(worst, chosen[place + 1])
-    return candidates[chosen]
 
 
 def _candidates(flow: TabulatedFlow) -> np.ndarray:

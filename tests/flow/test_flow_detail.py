@@ -3,6 +3,7 @@
 import dataclasses
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pytest
 from scipy import stats
@@ -55,6 +56,20 @@ def test_a_rush_of_two_months_is_found_in_its_own_cause_only(model):
     # A late month has about 150 defaults, so its own count is 8% off, and the warp within half as much again.
     assert found < 0.12 < 0.24 < without
     assert model.ensemble_.warps[1] is None
+
+
+def test_a_wild_first_period_costs_few_knots_and_no_later_accuracy(model, book):
+    own, generator = model.ensemble_.members.conditioner, np.random.default_rng(0)
+    skip = own.skip.reshape(*own.skip.shape[:2], -1, 2).copy()
+    skip[:, 0, 3:7] = 4 * generator.normal(size=skip[:, 0, 3:7].shape)  # the gates of the early steps
+    wild = eqx.tree_at(lambda m: m.conditioner.skip, model.ensemble_.members, skip.reshape(own.skip.shape))
+    wild, rows = dataclasses.replace(model.ensemble_, members=wild, warps=()), model.encode(book[0][:200])
+    exact, loose = (wild.refined(rows, np.random.default_rng(0), period) for period in (None, 12))
+    coarse = exact.coarse(observe(Outcome.parse(sf.outcome(np.tile([12, 24, 36], 50), True)), 1.0))
+    assert len(coarse.knots) < len(loose.knots) < 0.7 * len(exact.knots)
+    truth, *found = (each.distribution(rows, ()).survival([12, 24, 36]) for each in (exact, loose, coarse))
+    np.testing.assert_allclose(found[0], truth, atol=1e-4)
+    np.testing.assert_allclose(found[1], truth, atol=2e-3)
 
 
 def test_it_can_be_turned_off(book, model):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import survflow as sf
 
@@ -123,6 +123,26 @@ def test_competing_risks():
     np.testing.assert_allclose(
         np.mean((times <= 2) & (causes == "default"), axis=1), d.incidence([2], "default")[:, 0], atol=0.01
     )
+
+
+@pytest.mark.parametrize("resolution", [1, "auto"])
+def test_a_table_of_one_period_gives_each_cause_its_share(resolution):
+    def shares(x):
+        return special.softmax(np.hstack([0 * x - 1, 1.5 * x, -x]), axis=1)
+
+    X, _, generator = draw(6000)
+    cause = np.sum(shares(X).cumsum(axis=1) < generator.random(X.shape), axis=1)
+    d = fit(X, sf.outcome(np.ones(len(X)), cause=cause), resolution=resolution).predict_distribution(AT)
+    found = np.hstack([d.survival([1]), d.incidence([1], 1), d.incidence([1], 2)])
+    np.testing.assert_allclose(found, shares(AT), atol=0.04)
+
+
+def test_rows_that_long_outlast_a_burst_of_events_survive():
+    X, _, generator = draw(6000)
+    event = generator.random(len(X)) < 0.4 + 0.4 * X[:, 0]
+    y = sf.outcome(np.where(event, generator.uniform(10, 10.01, len(X)), 30), event)
+    survival = fit(X, y).predict_distribution(AT).survival([5, 20, 30])
+    np.testing.assert_allclose(survival, 1 - (0.4 + 0.4 * AT) * [0, 1, 1], atol=0.1)
 
 
 def test_covariates_that_change_with_time():

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from survflow.core import Observations
 from survflow.flow._inputs import Inputs, TracedInputs
 from survflow.flow._time_scale import TimeScale
 from survflow.nn import (
@@ -31,6 +32,7 @@ from survflow.runtime import bucket, on_accelerator, on_device
 from survflow.storage import saveable
 
 _PROBES = 256
+_COARSE_KNOTS, _COARSE_STEPS = 48, 6
 
 
 @saveable("flow.FittedEnsemble")
@@ -90,15 +92,31 @@ class Ensemble:
             to_controls, self.members.time_map, solver, self.timeline(), self.knots, self.causes
         )
 
-    def refined(self, encoded: np.ndarray, generator: np.random.Generator) -> Ensemble:
-        """A copy with the fewest solver steps and knots that are accurate even for unusual rows."""
+    def refined(self, encoded: np.ndarray, generator: np.random.Generator, period: float | None) -> Ensemble:
+        """A copy with the fewest solver steps and knots that are accurate even for unusual rows.
+
+        Within the first `period` the shape is not identified and may be wild, so it is followed loosely.
+        """
+        since = float(self.time_scale.standardise(np.array(period or 0.0)))
         sample = encoded[generator.integers(len(encoded), size=4096)]
         dense = np.arange(sample.shape[1]) < len(self.inputs.gain)  # the others are codes
         unusual = sample[np.argsort(-np.abs(sample[:, dense]).sum(axis=1), kind="stable")[:_PROBES:4]]
         farther = np.where(dense, 2 * sample[-_PROBES // 4 :], sample[-_PROBES // 4 :])
         probes = self.padded(np.vstack([unusual, sample[: _PROBES // 2], farther]))
         stepped = dataclasses.replace(self, steps=choose_steps(self.tabulated(), probes))
-        return dataclasses.replace(stepped, knots=choose_knots(stepped.tabulated(), probes))
+        return dataclasses.replace(stepped, knots=choose_knots(stepped.tabulated(), probes, since))
+
+    def coarse(self, observed: Observations) -> Ensemble:
+        """A cheaper copy, accurate enough for sums over these rows: its knots lie on their times."""
+        knots = self.knots
+        if len(knots) > _COARSE_KNOTS:
+            ends = observed.lower if observed.upper is None else np.r_[observed.lower, observed.upper]
+            y = self.time_scale.standardise(ends)
+            y = np.sort(y[(y > knots[0] + 1e-6) & (y < knots[-1] - 1e-6)])
+            own = np.unique(y[:: 2 * len(y) // _COARSE_KNOTS + 1])
+            kept = np.linspace(0, len(knots) - 1, _COARSE_KNOTS - len(own)).round().astype(int)
+            knots = np.sort(np.r_[own, knots[kept]])
+        return dataclasses.replace(self, knots=knots, steps=min(self.steps, _COARSE_STEPS))
 
 
 def _controls(inputs: TracedInputs, members: Member, encoded: Array) -> Array:

@@ -47,11 +47,12 @@ def add_detail(ensemble: Ensemble, sample: WarpRows) -> Ensemble:
     edges = [_edges(time[observed.cause == cause], weights[observed.cause == cause]) for cause in causes]
     if all(own is None for own in edges):
         return ensemble
-    smooth = ensemble.distribution(encoded, (*causes,))
+    coarse = ensemble.coarse(observed)
+    smooth = coarse.distribution(encoded, (*causes,))
     smooth.source.table, tables = smooth.source.flow.tabulate(smooth.source.rows), cause_parts(smooth)
 
     def likelihood(warps: list[Warp | None]) -> float:
-        flow = dataclasses.replace(ensemble, warps=tuple(warps) if any(warps) else ()).tabulated()
+        flow = dataclasses.replace(coarse, warps=tuple(warps) if any(warps) else ()).tabulated()
         warped = dataclasses.replace(smooth, source=dataclasses.replace(smooth.source, flow=flow))
         return weights @ distribution_log_likelihood(warped, observed)
 

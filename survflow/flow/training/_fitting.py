@@ -57,6 +57,7 @@ class TrainingTable:
     outcome: Outcome
     counted: bool  # whether the weights count independent cases
     masses: np.ndarray
+    resolution: float | None
     follow_up: float
     constraints: dict[str, Constraint]
     validation: Rows | None
@@ -76,6 +77,7 @@ class Fitting:
     fit: Fit
     untrained: Ensemble
     encoded: np.ndarray
+    resolution: float | None
     detail: WarpRows | None
 
     def rehearsal(self) -> Callable[[], None]:
@@ -87,7 +89,9 @@ class Fitting:
         run, loss_function = self.fit.run, self.fit.loss_function
         run.tell_of_trouble(loss_function.optimizer is not None)
         ensemble = dataclasses.replace(self.untrained, members=unflatten(loss_function.flows, run.kept)[0])
-        ensemble = ensemble.refined(self.encoded, np.random.default_rng(self.fit.batches.seed))
+        ensemble = ensemble.refined(
+            self.encoded, np.random.default_rng(self.fit.batches.seed), self.resolution
+        )
         return ensemble if self.detail is None else add_detail(ensemble, self.detail)
 
 
@@ -154,7 +158,8 @@ def prepare_fit(
     untrained = Ensemble(
         first, design.inputs, design.time_scale, table.follow_up, span, settings.solver_steps
     )
-    return Fitting(fit, untrained, encoded, WarpRows.draw(*table.rows, seed) if table.detailed else None)
+    detail = WarpRows.draw(*table.rows, seed) if table.detailed else None
+    return Fitting(fit, untrained, encoded, table.resolution, detail)
 
 
 def _ramps(table: TrainingTable, events: int) -> Ramps | None:

@@ -134,10 +134,11 @@ class Posterior:
 
 
 def laplace(ensemble: Ensemble, evidence: Evidence) -> Posterior:
-    rises, expected, happened = _cells(ensemble, evidence)
+    coarse = ensemble.coarse(evidence.observed)
+    rises, expected, happened = _cells(coarse, evidence)
     basis, features = ErrorBasis.learn(ensemble, evidence.encoded, expected.sum(axis=(0, 2)))
     parts = [(part, features[part.group]) for part in PARTS if part.group in features]
-    progress = _progress(ensemble, expected)
+    progress = _progress(coarse, expected)
     generator, roots, pulls, slope_errors = np.random.default_rng(evidence.seed), [], [], []
     for cause, own in enumerate(progress):
         waves = time_waves(np.r_[own[0], (own[1:] + own[:-1]) / 2])
@@ -151,6 +152,7 @@ def laplace(ensemble: Ensemble, evidence: Evidence) -> Posterior:
             root = root @ axes * np.sqrt(root.shape[1] / _MOST_DIRECTIONS)
         roots.append(root.astype(np.float32))
     levels = _level_errors(ensemble, evidence, expected.sum(axis=2), happened.sum(axis=2))
+    progress = np.array([np.interp(ensemble.knots, coarse.knots, own) for own in progress])
     return Posterior(
         basis, progress, np.stack(roots), np.stack(pulls), np.stack(slope_errors), levels, evidence.seed
     )
