@@ -10,7 +10,8 @@ import os
 import pickle
 import shutil
 import subprocess
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ _SECONDS_TO_LIST = 60.0
 
 
 class WorkerLost(Exception):
-    """A local worker has died, and joblib has ended the others."""
+    """A worker has died, and joblib has dropped the work of all."""
 
 
 class Workers:
@@ -99,10 +100,25 @@ def start_workers(trials: Trials, count: int, wait_seconds: float) -> Iterator[W
             # On the backend, since joblib forgets a call's own settings when it replaces dead workers.
             seats = stack.enter_context(temporary_folder()), card_shares(count, visible_gpus(), os.environ)
             backend = LokyBackend(nesting_level=0, initializer=_take_card, initargs=seats)
+        if type(backend).__name__ == "DaskDistributedBackend":
+            backend.submit = functools.partial(_submit, backend.submit)
+            stack.callback(delattr, backend, "submit")
         parallel = stack.enter_context(joblib.Parallel(count, backend, **how))
         if local:  # joblib would keep them for minutes, and their cards' memory with them
             stack.enter_context(tidied(functools.partial(backend.abort_everything, ensure_ready=False)))
         yield Pool(trials, parallel, count, wait_seconds)
+
+
+def _submit(submit: Callable[..., Future[Any]], calls: object, callback: Callable[..., None]) -> Future[Any]:
+    """Joblib would wait for ever on a task that Dask has given up, as when it keeps killing its worker."""
+
+    def tell(future: Future[Any]) -> None:
+        if error := future.exception():
+            callback(WorkerLost() if type(error).__name__ == "KilledWorker" else error)
+
+    future = submit(calls, callback)
+    future.add_done_callback(tell)
+    return future
 
 
 def visible_gpus() -> list[str]:

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 
+import distributed
 import joblib
 import numpy as np
 import pandas as pd
@@ -18,12 +19,12 @@ rng = np.random.default_rng(0)
 BOOK = pd.DataFrame({"x": rng.normal(size=60), "t": rng.exponential(size=60), "e": True})
 
 
-def search_with_a_kill(folder, **settings):
-    """The first worker to score alpha=3 dies. Returns the card that each surviving process had."""
+def search_with_a_kill(folder, kills=1, **settings):
+    """The first workers to score alpha=3 die. Returns the card that each surviving process had."""
 
     def nearest_to_three(model, X, y):
-        if model.alpha == 3 and not (folder / "killed").exists():
-            (folder / "killed").touch()
+        if model.alpha == 3 and len(list(folder.glob("*.killed"))) < kills:
+            (folder / f"{os.getpid()}.killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
         (folder / f"{os.getpid()}.card").write_text(os.environ.get("CUDA_VISIBLE_DEVICES", ""))
         return -abs(model.alpha - 3)
@@ -33,24 +34,31 @@ def search_with_a_kill(folder, **settings):
         model, BOOK[["x"]], y, space, folds=1, metric=nearest_to_three, wait_seconds=300, **settings
     )
     assert found.leaderboard["score"].tolist() == [0, -2, -3, -6] and found.model.alpha == 3
+    assert len(list(folder.glob("*.killed"))) == kills
     return {int(path.stem): path.read_text() for path in folder.glob("*.card")}
 
 
 def test_local_workers_each_take_a_card_and_outlive_a_kill(tmp_path, monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,7")
     cards = search_with_a_kill(tmp_path, workers=2)
-    assert (tmp_path / "killed").exists() and set(cards.values()) <= {"4", "7"}
+    assert set(cards.values()) <= {"4", "7"}
     for pid in cards:  # none lingers, with its card's memory
         with pytest.raises(ProcessLookupError):
             os.kill(pid, 0)
 
 
 def test_a_dask_cluster_outlives_a_kill_and_serves_the_command(tmp_path, monkeypatch, capsys):
-    distributed = pytest.importorskip("distributed")
+    """Dask itself makes up for the first death, and gives the task up at the second."""
     loopback = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **loopback) as cluster:
+    with distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        scheduler_kwargs={"allowed_failures": 1},
+        **loopback,
+    ) as cluster:
         with distributed.Client(cluster), joblib.parallel_config("dask"):
-            assert os.getpid() not in search_with_a_kill(tmp_path) and (tmp_path / "killed").exists()
+            assert os.getpid() not in search_with_a_kill(tmp_path, kills=2)
         cluster.wait_for_workers(2)
         monkeypatch.chdir(tmp_path)
         BOOK.to_csv("book.csv", index=False)
@@ -66,6 +74,5 @@ def test_a_backend_that_returns_only_lists_runs_in_waves(tmp_path):
     class LikeRay(ThreadingBackend):
         supports_return_generator = False
 
-    (tmp_path / "killed").touch()
     with joblib.parallel_config(LikeRay(nesting_level=0)):
-        search_with_a_kill(tmp_path, workers=2)
+        search_with_a_kill(tmp_path, kills=0, workers=2)
