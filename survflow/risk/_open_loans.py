@@ -90,13 +90,13 @@ def open_loans(
     )
     leave_out((behind > 0) & ~defaulted & (reported + step >= terms.term), "matured")
     if _ends_at_default(panel, kind, known, keep_defaults):
-        closed, before = defaulted & ~resumes, np.where(histories.first[rows], rows, histories.previous[rows])
-        # A running balance says that a loan is owed. One that never moves is only the amount that was lent.
-        running = np.any(abs(terms_of(panel.table.take(before)).balance - terms.balance) > 0)
-        closed &= (behind > 0) | ~(terms.in_stage_3 | (running and keep_defaults is None))
+        # The last period's defaults are still owed, unless one exposure stands for every loan.
+        has_balances = len(np.unique(terms.balance[np.isfinite(terms.balance)])) > 1
+        owed = (behind == 0) & (terms.in_stage_3 | (has_balances and keep_defaults is None))
+        closed = defaulted & ~resumes & ~owed
         if (today_only := closed & (behind == 0) & (reason == "")).any() and keep_defaults is None:
             warn(
-                f"{panel.table.source} has no running balances, and reports no loan on after its default. So "
+                f"{panel.table.source} gives every loan one exposure, and reports none after its default. So "
                 f"a default is taken to close the loan, and the {today_only.sum():,} that defaulted in "
                 f"{_label(panel, last)} are left out, with an exposure of "
                 f"{terms.balance[today_only].sum():,.0f}. To put them in stage 3, give --keep-defaults."

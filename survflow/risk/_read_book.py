@@ -77,7 +77,7 @@ def read_book(
         carry_forward: Keep the loans whose rows stop, with no closing status, up to this many periods before
             the book's date. By default they are kept if the panel does not usually end loans in that way.
         keep_defaults: Whether a loan is still owed after its default. By default it is, unless the panel
-            ends every loan at its default and has no running balances.
+            ends every loan at its default and gives all the same exposure.
         settings: Any other setting of `Book`, as a column's name or one value; and those of
             `io.read_table` for reading a file, such as sheet or encoding.
 

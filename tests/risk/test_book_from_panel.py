@@ -108,17 +108,16 @@ def test_loans_that_usually_just_stop_are_gone_and_far_more_of_them_are_refused(
     )
 
 
-def test_a_panel_cut_at_default_keeps_the_last_defaults_if_its_balances_run(model):
+def test_a_panel_cut_at_default_keeps_the_last_defaults_if_it_has_balances(model):
     rows = simulate(3, loans=1000, late=0)[0].sort_values("date")
     ended = rows["status"] != "current"
     rows = rows[ended.groupby(rows["loan"]).cumsum() == ended]
     today = rows.query("date == '2024-06'")["status"].value_counts()
-    running = rows.assign(balance=1000 - rows["age"])
-    before = provisions(model, running).loans
-    assert (before["stage"] == 3).sum() == today["default"] and len(before) == today.drop("prepaid").sum()
-    one = running.query("date == '2024-06' and status == 'current'").index[0]
-    running.loc[one, "status"] = "default"
-    assert provisions(model, running).loans["provision"].sum() > before["provision"].sum()
+    for book in (rows.copy(), rows.assign(balance=1000 - rows["age"])):  # interest only, and amortising
+        before = provisions(model, book).loans
+        assert (before["stage"] == 3).sum() == today["default"] and len(before) == today.drop("prepaid").sum()
+        book.loc[book.query("date == '2024-06' and status == 'current'").index[0], "status"] = "default"
+        assert provisions(model, book).loans["provision"].sum() > before["provision"].sum()
     rows = rows.assign(balance=1000)
     with pytest.warns(
         sf.SurvflowWarning, match=f"the {today['default']} that defaulted in 2024-06 are left out"
