@@ -81,7 +81,7 @@ class FlowSurvival(Uncertain):
         resolution: The step in which times were recorded, None if they are exact, or "auto" to find it.
         fine_detail: Whether many events may add detail in time that all rows share. False keeps it smooth.
         objective: "likelihood", or an inverse-weighted game: "brier_game" or "binomial_game".
-        members: The size of the ensemble; "auto" is 5 up to a million rows. Each holds out its own fold.
+        members: The size of the ensemble; "auto" is 5, and falls to 3 with many events.
         penalty: The ridge penalty on departures from the linear model, or "auto" to choose it from the data.
         learning_rate: Adam's rate. A wide network takes a share of it.
         optimizer: An optax optimiser to use in place of Adam and its rate. A model file does not keep it.
@@ -233,7 +233,7 @@ class FlowSurvival(Uncertain):
 
         Returns:
             A module from encoded rows, (..., features), to their `sf.nn.Law`. It gives the answers of
-            `predict_distribution` to within 1e-4, with the same members, point masses and tail.
+            `predict_distribution` to within 1e-4 (with a resolution, from the first period on).
 
         Example:
             >>> law = model.to_jax()(model.encode(X))
@@ -297,6 +297,7 @@ class FlowSurvival(Uncertain):
             outcome.allow(by=f"The objective {settings.objective!r}")
         if warm is not None:
             outcome, self.causes_ = outcome.with_causes(warm.causes), warm.causes
+            warm.check_times(outcome.time[outcome.event])
             X = same_columns(warm.encoder.schema, X)
         constraints = read_constraints(self.monotone, self.linear, X, self.causes_)
         self.level_orders_ = {name: own.order for name, own in constraints.items() if own.order}
@@ -382,6 +383,11 @@ class FlowSurvival(Uncertain):
             outcome.require_events(weights)
         except InputError as error:
             raise InputError(f"In the validation rows: {error}") from error
+        if np.median(outcome.time[outcome.event]) > 2 * self.follow_up_:
+            raise InputError(
+                f"Most validation events come long after the training rows' follow-up, {self.follow_up_:g}, "
+                "so they cannot judge the fit. Check their unit of time."
+            )
         kept = weights > 0
         return Rows(encoded[kept], self._observe(outcome[kept]), as_effective_cases(weights[kept]))
 

@@ -74,7 +74,7 @@ def _check_combinations(settings: SimpleNamespace) -> None:
         raise InputError(
             f"network must be a callable Equinox module, not a {type(settings.network).__name__}."
         )
-    if settings.network is not None and settings.hidden not in (None, (32, 32)):
+    if settings.network is not None and settings.hidden is not None:
         raise InputError(
             "hidden sizes the built-in covariate network, which network replaces. Pass only one."
         )

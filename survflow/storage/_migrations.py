@@ -54,6 +54,8 @@ def completed(name: str, state: dict[str, Any], build: Build) -> dict[str, Any]:
     if name not in _ADDED or "schema_" not in state:
         return state
     state = copy.deepcopy(_ADDED[name]) | state
+    if state.get("network_signature_") is not None:  # a user's network ignored the default widths
+        state["hidden"] = "auto"
     if "slopes_" in state:  # robust had no "auto"
         state.setdefault("robust_", state["robust"] is True or state.get("fine_gray") is not None)
     if name == "hazards.Cox" and "encoder_" in state and not state.get("strata_schema_"):

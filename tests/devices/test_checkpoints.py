@@ -215,6 +215,16 @@ def test_a_finished_checkpoint_of_format_2_gives_its_model(size, path):
     np.testing.assert_allclose(model.predict_distribution(X[:4]).survival([10, 25]), expected, atol=1e-4)
 
 
+def test_a_checkpoint_of_format_2_keeps_its_time_scale_on_whole_periods(path):
+    shutil.copy(SAVED / "format_2-periods-finished.checkpoint", path)
+    row = np.arange(300)
+    X = (row * 7 % 11)[:, None]
+    y = sf.outcome(1 + (row * row % 13) * (2 + X[:, 0]) // 30, row % 5 > 0)
+    model = sf.FlowSurvival(hidden=(4,), members=1, max_steps=50, random_state=0)
+    found = model.fit(X, y, checkpoint=path, resume=True).predict_distribution(X[:2]).survival([1, 4])
+    np.testing.assert_allclose(found, [[0.29905, 0.00926], [0.76535, 0.13447]], atol=1e-4)
+
+
 def test_an_unfinished_checkpoint_of_format_2_goes_on_and_can_be_resumed_again(path):
     saved = sf.load(SAVED / "format_2-large-unfinished.checkpoint").run
     step, loss = saved["step"], saved["history"][-1]["held_out_loss"]

@@ -14,7 +14,7 @@ import pytest
 
 import survflow as sf
 from survflow.flow.training import _checkpoint, _pilot, _stream
-from survflow.flow.training._pilot import Pilot
+from survflow.flow.training._pilot import PilotSample
 from survflow.runtime._messages import pack, unpack
 from survflow.runtime._processes import Process
 
@@ -61,7 +61,7 @@ def test_the_pilot_misses_nothing_and_is_the_same_however_the_table_is_shared(sm
 
     def draw(rows, together=True):
         own = X[rows].astype({"grade": "category"})  # so each share has other categories
-        pilot = Pilot.draw(own, y[rows], None, is_share=together, together=together)
+        pilot = PilotSample.draw(own, y[rows], None, is_share=together, together=together)
         return pilot, pilot.digest()
 
     whole, digest = draw(slice(None), together=False)

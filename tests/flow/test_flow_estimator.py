@@ -212,6 +212,7 @@ def test_progress_is_log_lines_off_a_terminal(small, capsys):
         ({"resolution": "days"}, "resolution must be"),
         ({"windows": "smooth"}, "Set stages"),
         ({"network": len}, "Equinox module"),
+        ({"network": eqx.nn.Identity(), "hidden": (32, 32)}, "Pass only one"),
     ],
 )
 def test_bad_settings_are_named(small, settings, message):

@@ -96,6 +96,7 @@ def test_validation_rows_are_scored_and_never_trained_on():
     for given, message in [
         (later, "validation must be"),
         ((later[["grade"]], outcomes), "In the validation rows: X lacks the column 'debt'"),
+        ((later, sf.outcome(30 * outcomes["time"], outcomes["event"])), "Check their unit of time"),
         ((later, outcomes[:5]), "In the validation rows: X has 200 rows"),
     ]:
         with pytest.raises(sf.InputError, match=message):
@@ -133,6 +134,7 @@ def test_a_warm_start_refuses_by_name_and_keeps_the_earlier_fit(fitted):
     for settings, table, message in [
         ({}, X.rename(columns={"debt": "loan"}), "has the new column 'loan' and lacks the column 'debt'"),
         ({}, X.assign(debt="high"), "'debt' held numbers"),
+        ({}, X.assign(debt=1000 * X.debt), "'debt' ran from .* Check its unit"),
         ({"hidden": (8,)}, X, "hidden has changed"),
         ({"base": "gumbel"}, X, "base.* has changed"),
         ({"linear": ["debt"]}, X, "linear has changed"),
@@ -140,3 +142,7 @@ def test_a_warm_start_refuses_by_name_and_keeps_the_earlier_fit(fitted):
         with pytest.raises(sf.InputError, match=message):
             model.set_params(**fitted.get_params() | settings).fit(table, y)
         np.testing.assert_array_equal(curves(model, X), before)
+    with pytest.raises(sf.InputError, match="Check the unit of time"):
+        copy.deepcopy(fitted).fit(X, sf.outcome(30 * y["time"], y["event"]))
+    with pytest.warns(sf.SurvflowWarning, match="'grade' has none of the earlier fit's levels"):
+        copy.deepcopy(fitted).fit(X.assign(grade=X.grade.map({"A": "1", "B": "2"})), y)

@@ -20,7 +20,7 @@ from survflow._errors import InputError, warn
 from survflow.data import as_seed, check_choice, check_number
 from survflow.flow._own_parts import optimizer_signature, same_signature
 from survflow.flow.training._architecture import Design
-from survflow.flow.training._pilot import MOST_WHOLE_ROWS, Pilot
+from survflow.flow.training._pilot import MOST_WHOLE_ROWS, PilotSample
 from survflow.runtime import exchange, float_type, training_devices
 from survflow.storage import TERMINATED, as_path, check_writable, load, remove_drafts, save_model, saveable
 
@@ -74,9 +74,9 @@ class Checkpointer:
         self.leads = not self._shared or jax.process_index() == 0
         self.saved = self._open(resume)
         self._saved_at = time.monotonic()
-        self._pilot: Pilot | None = None
+        self._pilot: PilotSample | None = None
 
-    def draw_pilot(self, X: Any, y: Any, sample_weight: Any, own_share: bool) -> Pilot | None:
+    def draw_pilot(self, X: Any, y: Any, sample_weight: Any, own_share: bool) -> PilotSample | None:
         """None if the fit is to work on the whole table, which every process then has."""
         check_choice(own_share, "own_share", (False, True))
         rows = len(y) if hasattr(y, "__len__") else 0
@@ -87,7 +87,7 @@ class Checkpointer:
             if any(other != own for other in exchange(own)):
                 raise InputError(_DIFFERENT.format("data or checkpoints"))
         if wanted or is_share:
-            self._pilot = Pilot.draw(X, y, sample_weight, is_share=is_share, together=self._shared)
+            self._pilot = PilotSample.draw(X, y, sample_weight, is_share=is_share, together=self._shared)
         return self._pilot
 
     def begin(self, estimator: Any, network: np.ndarray | None, hash_data: Callable[[], str]) -> int:
@@ -177,6 +177,7 @@ class Checkpointer:
             f"{name} was {old} and is now {self._settings.get(name)}"
             for name, old in (defaults | saved.settings).items()
             if old != self._settings.get(name)
+            and not (name == "hidden" and saved.network is not None)  # which it ignored
             and not (
                 saved.recipe == 1 and (old, self._settings[name]) == (_FIRST_DEFAULTS.get(name), '"auto"')
             )

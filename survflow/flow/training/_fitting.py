@@ -27,7 +27,7 @@ from survflow.flow.training._folds import assign_folds, find_groups
 from survflow.flow.training._mesh import RowMesh
 from survflow.flow.training._objectives import Game, Likelihood, Objective
 from survflow.flow.training._population import Callback, Fit
-from survflow.flow.training._released import released_run
+from survflow.flow.training._released import released_run, released_time_scale
 from survflow.flow.training._residuals import Residuals
 from survflow.flow.training._run import Run
 from survflow.flow.training._schedule import FIRST_PENALTY, Schedule
@@ -123,6 +123,8 @@ def prepare_fit(
     else:
         design, run = _cold_run(table, budget, inputs, learned, members, seed)
         if saved is not None:
+            scale = released_time_scale(observed, weights, table.masses)
+            design = dataclasses.replace(design, time_scale=scale)
             design, run = released_run(saved, design, run.kept, budget, survey, encoded, groups)
     del groups, survey
 

@@ -70,7 +70,7 @@ class Rows:
 
 
 @dataclasses.dataclass(frozen=True)
-class Pilot:
+class PilotSample:
     sample: Rows  # the same in every process
     named: bool
     own: Rows  # this process's share of the table
@@ -80,7 +80,7 @@ class Pilot:
     together: bool  # whether the other processes of the job have the rest
 
     @classmethod
-    def draw(cls, X: Any, y: Any, sample_weight: Any, *, is_share: bool, together: bool) -> Pilot:
+    def draw(cls, X: Any, y: Any, sample_weight: Any, *, is_share: bool, together: bool) -> PilotSample:
         """The pilot depends on the table alone, and not on how many processes share it."""
         tell = exchange if together else _alone
         own = Rows.checked(X, y, sample_weight)

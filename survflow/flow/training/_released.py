@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from survflow.core import Observations
 from survflow.flow._inputs import Inputs, Ranking, bin_edges, rank
+from survflow.flow._time_scale import TimeScale, typical_times
 from survflow.flow.training._architecture import Design
 from survflow.flow.training._budget import Budget
 from survflow.flow.training._checkpoint import Checkpoint
@@ -55,6 +57,14 @@ def released_run(
     if run is small and not done and _had_two_networks(saved, budget):
         design, kept = today, _in_new_network(by_name(flows, kept), today.flows, fresh)
     return design, Run(kept, last["rate"], penalty, penalty, **steps, done=done, history=history)
+
+
+def released_time_scale(observed: Observations, weights: np.ndarray, masses: np.ndarray) -> TimeScale:
+    event = observed.cause >= 0
+    logs = np.log(typical_times(observed)[event])
+    center = np.average(logs, weights=weights[event])
+    variance = np.average((logs - center) ** 2, weights=weights[event]) + 1 / (1 + len(logs)) ** 2
+    return TimeScale(float(np.exp(center)), float(np.sqrt(variance)), masses)
 
 
 def _with_network(flow: Member, network: Any, inputs: Inputs) -> Member:

@@ -21,7 +21,7 @@ from survflow.flow.training._batches import Batches
 from survflow.flow.training._feed import CHUNK, DeviceBatches, reader
 from survflow.flow.training._mesh import RowMesh
 from survflow.flow.training._objectives import Batch
-from survflow.flow.training._pilot import Pilot, Rows, subject_keys
+from survflow.flow.training._pilot import PilotSample, Rows, subject_keys
 from survflow.runtime import float_type, this_process
 
 _RUN_ROWS = 256  # 2 kB of a column, so that a table on disk is not read a number at a time
@@ -33,7 +33,7 @@ _NOT_NEEDED = {"upper": np.inf, "entry": 0.0, "cutoff": np.inf}  # for a row tha
 class Stream:
     """The table, and how the fit has learnt to read its rows."""
 
-    pilot: Pilot
+    pilot: PilotSample
     encoder: Encoder
     causes: tuple[object, ...]
     observe: Callable[[Outcome], Observations]

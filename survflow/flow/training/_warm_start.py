@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, warn
 from survflow.data import Column, Covariates, Encoder, Schema, as_frame, has_names
 from survflow.flow._constraints import Ramps
 from survflow.flow._encoder import MOST_LEVELS, CodingEncoder
@@ -23,6 +23,7 @@ from survflow.nn import Conditioner, Levels, Member, Network, Perceptron
 from survflow.runtime import bucket
 
 REMEDY = "Fit a new model, or set warm_start=False."
+_FAR_RANGES = 5.0  # a column whose median has left its range by so many widths has another unit
 
 
 class WarmStart(NamedTuple):
@@ -57,6 +58,14 @@ class WarmStart(NamedTuple):
         }
         if changed := [name for name, is_same in same.items() if not is_same]:
             raise InputError(f"A warm start keeps the flow's design, but {changed[0]} has changed. {REMEDY}")
+
+    def check_times(self, event_times: np.ndarray) -> None:
+        """The time axis is kept, so it must still reach the events."""
+        if np.median(event_times) > 2 * self.ensemble.follow_up:
+            raise InputError(
+                f"Most events now come long after the earlier fit's follow-up, {self.ensemble.follow_up:g}. "
+                f"Check the unit of time. {REMEDY}"
+            )
 
     def extended(self, X: Covariates, fixed: Collection[str]) -> WarmStart:
         """For the table `X`, whose new levels start with no effect. `fixed` columns get no new features."""
@@ -103,15 +112,26 @@ def _merged(schema: Schema, frame: pd.DataFrame) -> Schema:
         (new,) = Schema.learn(values.to_frame(), most_levels=MOST_LEVELS).columns
         if old.levels is not None:
             known = {level.casefold() for level in old.levels}
-            unseen = (level for level in new.levels or () if level.casefold() not in known)
+            unseen = [level for level in new.levels or () if level.casefold() not in known]
+            if len(unseen) == len(new.levels or ()) > 1:
+                warn(f"Column {old.name!r} has none of the earlier fit's levels, only {listing(unseen)}.")
             columns.append(Column(old.name, (*old.levels, *unseen)))
         elif new.levels is not None:
             raise InputError(f"Column {old.name!r} held numbers, and now holds labels. {REMEDY}")
         else:
+            _check_unit(old, pd.to_numeric(values).astype(float).median())
             low, lowest = np.fmin([old.low, old.lowest], [new.low, new.lowest]).tolist()
             high, highest = np.fmax([old.high, old.highest], [new.high, new.highest]).tolist()
             columns.append(Column(old.name, None, low, high, lowest, highest))
     return dataclasses.replace(schema, columns=tuple(columns))
+
+
+def _check_unit(column: Column, median: float) -> None:
+    if max(column.low - median, median - column.high) > _FAR_RANGES * (column.high - column.low) > 0:
+        raise InputError(
+            f"Column {column.name!r} ran from {column.low:g} to {column.high:g}, and its median is now "
+            f"{median:g}. Check its unit. {REMEDY}"
+        )
 
 
 def _with_indicators(
