@@ -4,15 +4,19 @@ import contextlib
 import difflib
 import inspect
 import os
-import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from types import FrameType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# Within `inner_calls`, the warnings given so far. Like scikit-learn's skip_parameter_validation it is a
+# context, because no argument can reach a model through a Pipeline, a search or a user's own class.
 _SAID: ContextVar[set[tuple[str, str]] | None] = ContextVar("said", default=None)
+_AS_FLAGS: ContextVar[bool] = ContextVar("as_flags", default=False)
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class InputError(ValueError):
@@ -41,13 +45,23 @@ def warn(message: str, category: type[Warning] = SurvflowWarning) -> None:
 
 
 @contextlib.contextmanager
-def saying_once() -> Iterator[None]:
-    """Within this, `warn` gives each message once, however many inner fits or blocks of rows meet it."""
-    token = _SAID.set(set() if (said := _SAID.get()) is None else said)
+def inner_calls() -> Iterator[bool]:
+    """Within this, estimators leave the warnings about their input to the caller, and none is given twice.
+
+    It yields whether it is the outermost.
+    """
+    said = _SAID.get()
+    token = _SAID.set(set() if said is None else said)
     try:
-        yield
+        yield said is None
     finally:
         _SAID.reset(token)
+
+
+def unchecked(method: Callable[P, R], /, *arguments: P.args, **settings: P.kwargs) -> R:
+    """Call an estimator's method on survflow's own behalf: its rows and times are no news to the user."""
+    with inner_calls():
+        return method(*arguments, **settings)
 
 
 def quietly() -> "warnings.catch_warnings[None]":
@@ -68,19 +82,24 @@ def recorded_warnings() -> Iterator[list[str]]:
         warn(message, category)
 
 
-def called_by_user(*through: str, or_command: bool = False) -> bool:
-    """Whether the function that asks was called by the user's program, and not on survflow's own behalf.
+@contextlib.contextmanager
+def options_as_flags() -> Iterator[None]:
+    """Within this, messages are worded for the command line."""
+    token = _AS_FLAGS.set(True)
+    try:
+        yield
+    finally:
+        _AS_FLAGS.reset(token)
 
-    Our code asks models about any time and any row, and that is no news to the user. `through` names the
-    functions between the user and the one that asks, which only pass the question on. With `or_command`, the
-    command line counts as the user.
+
+def option(name: str, value: str | int | None = None, *, python: str | None = None) -> str:
+    """An argument as the reader of a message would type it: `header_row=4`, or `--header-row 4`.
+
+    `python` is what to say instead where a function has no such argument.
     """
-    frame: FrameType | None = sys._getframe(2)
-    while frame is not None and frame.f_code.co_name in through:
-        frame = frame.f_back
-    while frame is not None and not frame.f_code.co_filename.startswith(_PACKAGE):
-        frame = frame.f_back
-    return frame is None or (or_command and frame.f_code.co_filename.startswith(_PACKAGE + "cli" + os.sep))
+    if _AS_FLAGS.get():
+        return f"--{name.replace('_', '-')}{'' if value is None else f' {value}'}"
+    return python or f"{name}={'' if value is None else repr(value)}"
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, unchecked
 from survflow.censoring._group_tests import GroupTest, each_pair, gray, logrank
 from survflow.censoring._groups import Groups
 from survflow.censoring._marginal import AalenJohansen, Interval
@@ -159,8 +159,8 @@ def _estimates(
         return {"median": median, "restricted_mean": curve.restricted_mean(horizon, level=level)}
     if 1 not in curve.causes_:
         return dict.fromkeys(["incidence", "time_lost"], Interval(0.0, 0.0, 0.0))
-    bounds = curve.incidence_band([horizon], 1, level=level, scale=scale)
-    incidence = curve.predict_distribution().incidence([horizon], 1)
+    bounds = unchecked(curve.incidence_band, [horizon], 1, level=level, scale=scale)
+    incidence = curve.predict_distribution().incidence([horizon], 1, warn=False)
     return {
         "incidence": Interval(incidence.item(), bounds[0].item(), bounds[1].item()),
         "time_lost": curve.restricted_mean(horizon, cause=1, level=level),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError
+from survflow._errors import InputError, unchecked
 from survflow.censoring._counting import RiskSets, continuations, count, rank_rows
 from survflow.censoring._marginal import AalenJohansen
 from survflow.core import cause_position
@@ -106,7 +106,7 @@ class Groups:
         curves = []
         for own in (self.group == k for k in range(len(self.labels))):
             robust = self.robust and bool(np.ptp(rows.subject[own]))  # one subject has none to differ from
-            curves.append(AalenJohansen(robust=robust).fit(None, y[own], self.weights[own]))
+            curves.append(unchecked(AalenJohansen(robust=robust).fit, None, y[own], self.weights[own]))
         return curves
 
     def censored(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring._learning import Layers, fit_linear, fit_network, forward
-from survflow.core import Estimator, is_outcome
+from survflow.core import Estimator, is_outcome, predicting
 from survflow.data import (
     Covariates,
     Encoder,
@@ -67,6 +67,7 @@ class Learner(RegressorMixin, Estimator):
         self.layers_ = jax.device_get(layers)
         return self
 
+    @predicting
     def predict(self, X: Covariates) -> np.ndarray:
         """The mean, the median or the quantile of `y`, whichever `loss` aims at.
 

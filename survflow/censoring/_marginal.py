@@ -12,7 +12,15 @@ from survflow._errors import ExtrapolationWarning, warn
 from survflow.censoring._counting import count, hazard_jumps, product_limit_jumps, rank_rows
 from survflow.censoring._inner_fits import choose_robust
 from survflow.censoring._variance import Sensitivity, greenwood, influences, jackknife
-from survflow.core import Distribution, Steps, SurvivalModel, cause_index, checked_times, combine_causes
+from survflow.core import (
+    Distribution,
+    Steps,
+    SurvivalModel,
+    cause_position,
+    checked_times,
+    checking,
+    combine_causes,
+)
 from survflow.data import Cause, Covariates, Outcome, Schema, as_frame, check_choice, check_number, snap_times
 from survflow.storage import saveable
 
@@ -113,7 +121,8 @@ class Marginal(SurvivalModel):
         """A curve and its variance, which start from 0 and are given at `times_`, read at `times`."""
         if times is None:
             return curve, variance
-        grid = checked_times(self.predict_distribution(), np.ravel(times))[0]
+        with checking(self, None, times):
+            grid = checked_times(self.predict_distribution(), np.ravel(times))[0]
         spent = np.searchsorted(self.times_, snap_times(grid, self.times_), side="right")
         return np.r_[0.0, curve][spent], np.r_[0.0, variance][spent]
 
@@ -207,7 +216,7 @@ class ProductLimit(Marginal):
         """The incidence of `cause`, or of any, with its response to the hazards."""
         chosen = np.ones(len(self.events_), bool)
         if cause is not None:
-            chosen = np.arange(len(chosen)) == cause_index(self.predict_distribution(), cause)
+            chosen = np.arange(len(chosen)) == cause_position(self.predict_distribution().causes, cause)
         events = self.events_.sum(axis=0)
         before = np.exp(-np.r_[0.0, np.cumsum(self._jumps(events))][:-1])
         incidence = np.cumsum(before * self.events_[chosen].sum(axis=0) / (events + self.survivors_))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
-from survflow._errors import InputError, quietly
+from survflow._errors import InputError, quietly, unchecked
 from survflow.censoring._beran import Beran, LocalModel
 from survflow.censoring._counting import continuations
 from survflow.censoring._inner_fits import for_curves_only
@@ -169,7 +169,7 @@ class CensoringModel:
             return None
         if isinstance(self.model, LocalModel):
             # All rows keep their place, so that their subjects keep their codes.
-            return clone(self.model).fit(self._X, self._target, self._informative)
+            return unchecked(clone(self.model).fit, self._X, self._target, self._informative)
         with for_curves_only():
             return fit_copy(
                 self.model, take_rows(self._X, rows), y, None if np.all(weights == 1) else weights
@@ -189,9 +189,9 @@ class CensoringModel:
             return LocalSteps(smoother, queries).cumulative_hazard
         X = np.empty((rows, 0)) if X is None else X
         if not hasattr(fitted, "predict_distribution"):
-            distribution: Distribution = Steps.of_functions(fitted.predict_survival_function(X))
+            distribution: Distribution = Steps.of_functions(unchecked(fitted.predict_survival_function, X))
         else:
-            distribution = fitted.predict_distribution(X)
+            distribution = unchecked(fitted.predict_distribution, X)
         if self._drop_last and isinstance(distribution, Steps):
             jumps = np.diff(distribution.curves, axis=1, prepend=0.0)
             if np.any(ending := (jumps > CERTAIN / 2)):

@@ -12,13 +12,14 @@ from survflow._errors import InputError
 from survflow.censoring._doubly_robust import doubly_robust_targets
 from survflow.censoring._models import TimeModel
 from survflow.censoring._weights import effective_sample_size, ipcw_weights
-from survflow.core import Estimator, take_rows, weight_route
+from survflow.core import Estimator, predicting, take_rows, weight_route
 from survflow.data import (
     Covariates,
     Outcome,
     Schema,
     as_floats,
     as_frame,
+    by_label,
     check_weights,
     refuse_rows,
     snap_times,
@@ -99,6 +100,7 @@ class IPCWRegressor(RegressorMixin, Estimator):
         self._remember_columns(schema)
         return self
 
+    @predicting
     def predict(self, X: Covariates) -> np.ndarray:
         """The time or the amount that `fit` learnt.
 
@@ -112,6 +114,7 @@ class IPCWRegressor(RegressorMixin, Estimator):
         columns = self.schema_.align(X)
         return self.estimator_.predict(columns if self.schema_.named else columns.to_numpy())
 
+    @by_label("X", "y", "sample_weight", "amount")
     def score(
         self,
         X: Covariates,

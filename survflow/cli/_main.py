@@ -10,10 +10,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from survflow import __version__
-from survflow._errors import InputError, SurvflowWarning, suggestion
+from survflow._errors import InputError, SurvflowWarning, options_as_flags, suggestion
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -66,7 +65,7 @@ def _dispatch(words: list[str]) -> int:
     from survflow.cli._output import deliver
 
     command = importlib.import_module(f"survflow.cli.{name}")
-    with _plain_warnings() as warned:
+    with options_as_flags(), _plain_warnings() as warned:
         options = parse(name, command.__doc__ or "", command.Options, words[1:])
         options.prepare()
         result = command.run(options)
@@ -88,8 +87,10 @@ def _plain_warnings() -> Iterator[list[str]]:
     """Print each distinct warning once, as one line, and collect them."""
     printed: list[str] = []
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if (text := " ".join(str(message).split())) not in printed:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        from survflow.runtime import drop_damaged_entry
+
+        if (text := " ".join(str(message).split())) not in printed and not drop_damaged_entry(text):
             printed.append(text)
             print(f"warning: {text}", file=sys.stderr)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, warn
+from survflow._errors import InputError, unchecked, warn
 from survflow.core import Distribution, SurvivalModel, follow_paths
 from survflow.data import Macro, Table, as_of_rows, macro_covariates, read_subjects, remembered_panel, tidy
 from survflow.io import Dataset, dataset_table, open_dataset
@@ -86,7 +86,7 @@ class Piece:
 
     def distribution(self) -> Distribution:
         with self.subjects.table.located(self.rows):
-            return self.from_today(self.subjects.model.predict_distribution(self.X))
+            return self.from_today(unchecked(self.subjects.model.predict_distribution, self.X))
 
     def from_today(self, by_row: Distribution) -> Distribution:
         """From a distribution for each row to one for each subject, along its path and given its age."""

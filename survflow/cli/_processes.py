@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, unchecked
 from survflow.cli._output import say
 from survflow.cli._predicting import refuse_clashes
 from survflow.data import (
@@ -57,7 +57,7 @@ class Futures:
             # The process has the subjects in the order in which they first appear.
             y = np.concatenate([ends, y[: -len(latest)]])
             owner = np.r_[owner[-len(latest) :], owner[: -len(latest)]]
-            self.process: Process = model.predict_process(X.iloc[owner].reset_index(drop=True), y)
+            self.process: Process = unchecked(model.predict_process, X.iloc[owner].reset_index(drop=True), y)
         else:
             table, given = as_of_rows(table, model, options.age, options.today, options.macro(model))
             states, ages = (
@@ -66,7 +66,7 @@ class Futures:
             )
             X, names = table.frame_for(model.schema_), []
             with table.located(age=options.age):
-                self.process = model.predict_process(X, state=states, age=ages)
+                self.process = unchecked(model.predict_process, X, state=states, age=ages)
         ids = {name: table.ids(name) for name in map(table.find, options.id or names)}
         refuse_clashes(ids, ["state_today", "age_today"])
         self.today = pd.DataFrame(

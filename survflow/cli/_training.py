@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pydantic
 
-from survflow._errors import InputError, listing, suggestion
+from survflow._errors import InputError, listing, suggestion, unchecked
 from survflow.cli._inputs import read_covariates
 from survflow.cli._options import FeatureOptions, OutcomeOptions
 from survflow.cli._section import Positional, Section, split_list
@@ -167,7 +167,7 @@ class TrainingData:
         if strata and (not isinstance(given, tuple) or len(strata) == len(given)):
             inner.set_params(strata=strata[0] if len(strata) == 1 else tuple(strata))
         with self.table.located():
-            model.fit(self.X, self.y, sample_weight=self.weights, **how)
+            unchecked(model.fit, self.X, self.y, sample_weight=self.weights, **how)
         model.outcome_columns_ = self.columns.given()
         if isinstance(self.table, PanelTable):
             self.table.training.attach(model, self.X, self.y, self.weights)

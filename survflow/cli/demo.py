@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pydantic
 
 import survflow as sf
+from survflow._errors import unchecked
 from survflow.cli._options import BaseOptions, check_folder
 from survflow.cli._output import Result, format_table, say
 
@@ -62,7 +63,7 @@ def run(options: Options) -> Result:
     say("Fitting a flow and a Cox model to them. JAX compiles first, so progress starts after a pause.")
     models = {"flow": sf.FlowSurvival(random_state=options.seed, verbose=True), "Cox": sf.hazards.Cox()}
     for model in models.values():
-        model.fit(history.X, history.y)
+        unchecked(model.fit, history.X, history.y)
     models["flow"].outcome_columns_ = {"time": "months", "event": "default"}
     models["flow"].save(folder / "loans.sf")
     scores = _scores(models, book)
@@ -89,7 +90,10 @@ def _scores(models: dict[str, Any], book: Simulation) -> list[dict[str, Any]]:
 
     months = np.arange(2.0, 62, 2)
     curves = {"truth": book.survival(months)}
-    curves |= {name: model.predict_distribution(book.X).survival(months) for name, model in models.items()}
+    curves |= {
+        name: unchecked(model.predict_distribution, book.X).survival(months, warn=False)
+        for name, model in models.items()
+    }
     return [
         {
             "model": name,

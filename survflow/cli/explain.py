@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError, listing, quietly, suggestion
+from survflow._errors import InputError, listing, quietly, suggestion, unchecked
 from survflow.cli._figures import FigurePath
 from survflow.cli._inputs import load_model
 from survflow.cli._options import Probability, TablePath
@@ -163,7 +163,7 @@ def _covariates(options: Options, model: Any, table: Table) -> tuple[pd.DataFram
     with table.located(), quietly():
         model.schema_.codes(X)
         if isinstance(model, sf.hazards.Cox | sf.hazards.Weibull):  # for its strata, and a formula's domain
-            model.predict_distribution(X)
+            unchecked(model.predict_distribution, X)
     if ages is None or not (ages.any() or (options.age or "") in table):
         return X, None
     panel = remembered_panel(model)

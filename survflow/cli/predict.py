@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import pydantic
 
-from survflow._errors import ExtrapolationWarning, InputError, warn
+from survflow._errors import ExtrapolationWarning, InputError, unchecked, warn
 from survflow.cli._inputs import load_model
 from survflow.cli._job import writes_results
 from survflow.cli._options import Probability
@@ -118,8 +118,6 @@ def _blocks(predictions: Predictions, times: list[float], options: Options) -> I
 def _columns(block: Piece, times: list[float], options: Options) -> dict[str, np.ndarray]:
     import numpy as np
 
-    from survflow.core import extrapolation
-
     distribution = block.distribution()
     columns: dict[str, np.ndarray] = {}
     for cause in (None, *distribution.causes):
@@ -130,21 +128,29 @@ def _columns(block: Piece, times: list[float], options: Options) -> dict[str, np
         for j, time in enumerate(times):
             columns |= {f"{kind}_{_name(time)}{end}": curve[:, j] for end, curve in curves.items()}
     probs = _quantiles(options)
-    quantiles = distribution.quantile(list(probs.values())) if probs else np.zeros((len(block), 0))
+    quantiles = (
+        distribution.quantile(list(probs.values()), warn=False) if probs else np.zeros((len(block), 0))
+    )
     # Subtracting an age leaves 32.99999999999994 for 33.
     quantiles = np.where(np.isclose(quantiles, quantiles.round(), 1e-12, 0), quantiles.round(), quantiles)
     columns |= dict(zip(probs, quantiles.T, strict=True))
     for cause in distribution.causes or (None,):
-        beyond, flat = extrapolation(distribution, [*times, *options.mean], cause)
+        beyond, flat = distribution.extrapolated([*times, *options.mean], cause)
         block.notes["no chance", cause] += int(flat.sum())
     block.notes["late times"] += int(beyond.sum())
     block.notes["late quantiles"] += int(np.sum(quantiles.max(axis=1, initial=0) > distribution.follow_up))
     block.notes["never"] += int(np.isinf(quantiles).any())
-    return columns | {f"mean_{_name(horizon)}": distribution.mean(horizon) for horizon in options.mean}
+    return columns | {
+        f"mean_{_name(horizon)}": distribution.mean(horizon, warn=False) for horizon in options.mean
+    }
 
 
 def _curve(distribution: Distribution, times: list[float], cause: Any) -> np.ndarray:
-    return distribution.survival(times) if cause is None else distribution.incidence(times, cause)
+    return (
+        distribution.survival(times, warn=False)
+        if cause is None
+        else distribution.incidence(times, cause, warn=False)
+    )
 
 
 def _band(block: Piece, times: list[float], level: float, cause: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -155,10 +161,12 @@ def _band(block: Piece, times: list[float], level: float, cause: Any) -> tuple[n
 
     model, options = block.subjects.model, block.subjects.options
     if block.subjects.ages is None and not options.path:
-        return model.credible_band(block.X, times, level=level, cause=cause)
+        return unchecked(model.credible_band, block.X, times, level=level, cause=cause)
     bands = []
     for part in (block[rows] for rows in row_slices(len(block), _POSTERIOR_ROWS)):
-        curves = [_curve(part.from_today(d), times, cause) for d in model.posterior_distributions(part.X)]
+        curves = [
+            _curve(part.from_today(d), times, cause) for d in unchecked(model.posterior_distributions, part.X)
+        ]
         bands.append(np.quantile(curves, [(1 - level) / 2, (1 + level) / 2], axis=0))
     lower, upper = np.concatenate(bands, axis=1)
     return lower, upper

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, unchecked
 from survflow.cli._inputs import load_model, read_covariates, read_outcome
 from survflow.cli._options import FeatureOptions, OutcomeOptions, TablePath
 from survflow.cli._output import Result, format_table
@@ -97,12 +97,17 @@ def _estimated(options: Options, table: Table) -> Ranking:
         y, weights = read_outcome(table, options)
         X = read_covariates(table, options, y=y)
     _check_top(options, X.shape[1])
-    selector = sf.gradients.GradientSelector(
-        **options.model_dump(include={"k", "alpha", "norm", "search", "log_time"}),
-        horizon=options.horizon or "auto",
-        n_points=options.points,
-        random_state=options.seed,
-    ).fit(X, y, weights)
+    selector = unchecked(
+        sf.gradients.GradientSelector(
+            **options.model_dump(include={"k", "alpha", "norm", "search", "log_time"}),
+            horizon=options.horizon or "auto",
+            n_points=options.points,
+            random_state=options.seed,
+        ).fit,
+        X,
+        y,
+        weights,
+    )
     return sf.gradients.rank_covariates(selector, top=options.top)
 
 

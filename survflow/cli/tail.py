@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, unchecked
 from survflow.cli._inputs import read_covariates
 from survflow.cli._options import FeatureOptions, OutcomeOptions, Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
@@ -176,13 +176,15 @@ def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: 
     from survflow.extremes import curve_rows, typical_rows
 
     rule = options.threshold or "stable"
-    model = sf.extremes.ConditionalTail(options.bandwidth, threshold=rule).fit(X, y, weights)
+    model = unchecked(sf.extremes.ConditionalTail(options.bandwidth, threshold=rule).fit, X, y, weights)
 
     if page:
         page.section("Kernel Hill estimates")
 
     def estimate(rows: pd.DataFrame) -> pd.DataFrame:
-        return model.tail_table(rows).assign(**_named(model.quantile(rows, options.quantiles), options))
+        return unchecked(model.tail_table, rows).assign(
+            **_named(unchecked(model.quantile, rows, options.quantiles), options)
+        )
 
     if page and (grid := curve_rows(model, X)) is not None:
         from survflow.plots import add_curve
@@ -204,14 +206,16 @@ def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: 
 def _tree(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: float, page: Any) -> Result:
     import pandas as pd
 
-    tree = sf.trees.ParetoTree(threshold, random_state=options.seed).fit(X, y, weights)
+    tree = unchecked(sf.trees.ParetoTree(threshold, random_state=options.seed).fit, X, y, weights)
     if page:
         from survflow.plots import add_leaves
 
         add_leaves(page, tree, X, y, weights)
     leaves = tree.leaf_table().reset_index()
     columns = {"leaf": tree.apply(X), "shape": tree.tail_index(X), "scale": tree.tail_scale(X)}
-    rows = pd.DataFrame(columns | _named(tree.quantile(X, options.quantiles), options)).add_prefix("tree_")
+    rows = pd.DataFrame(columns | _named(unchecked(tree.quantile, X, options.quantiles), options)).add_prefix(
+        "tree_"
+    )
     return Result({"leaves": leaves}, f"Pareto tree of the excesses:\n{format_table(leaves, 3)}", rows)
 
 

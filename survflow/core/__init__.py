@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from survflow._exports import on_first_use
 
 if TYPE_CHECKING:
-    from survflow.core._arguments import checked_times
+    from survflow.core._arguments import checked_times, time_of_each_row
     from survflow.core._building import competing_risks, step_distribution
     from survflow.core._causes import cause_position
     from survflow.core._competing import Competing, cause_hazards, combine_causes
@@ -18,19 +18,10 @@ if TYPE_CHECKING:
         weight_below,
     )
     from survflow.core._derived import Joined, changed_hazards
-    from survflow.core._distribution import Distribution, Remaining
+    from survflow.core._distribution import Distribution, Remaining, warn_of_extrapolation
     from survflow.core._estimator import Estimator, SurvivalModel
     from survflow.core._folds import deal_folds
-    from survflow.core._hooks import (
-        cause_index,
-        cause_parts,
-        extrapolation,
-        has_jumps,
-        map_causes,
-        silent_quantile,
-        time_at_hazard,
-        warn_of_extrapolation,
-    )
+    from survflow.core._guards import checking, predicting
     from survflow.core._inputs import is_outcome, points_of, take_rows
     from survflow.core._integrator import extrapolated, mean_survival, piece_chances
     from survflow.core._kernels import KERNELS, profile, spread, squared_distances
@@ -40,6 +31,7 @@ if TYPE_CHECKING:
         NEGLIGIBLE_SURVIVAL,
         PAST_ROUNDING,
         add_ages,
+        first_time_at,
         narrow_as_exact,
         side_by_side,
     )

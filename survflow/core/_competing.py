@@ -19,7 +19,7 @@ from survflow.data import Cause, Seed, as_seed
 
 
 class Competing(Distribution):
-    """A distribution whose `_parts` are the causes that `labels` names. Without labels there is one cause."""
+    """A distribution of the causes that `labels` names. Without labels there is one cause."""
 
     labels: tuple[Any, ...]
     # Whether it has its own way to find incidences and means, which a path of covariates should use too.
@@ -38,7 +38,9 @@ class Competing(Distribution):
         seed = as_seed(seed)
         times = self.sample(n, seed)
         generator = np.random.default_rng([seed, 1])
-        winners = self._blockwise(lambda d, t: _draw_causes(d._parts(), t, generator), times).astype(int)
+        winners = self._blockwise(lambda d, t: _draw_causes(d.cause_specific(), t, generator), times).astype(
+            int
+        )
         labels = np.array([*self.labels, "" if isinstance(self.labels[0], str) else 0])
         return times, labels[np.where(np.isfinite(times), winners, -1)]
 
@@ -86,16 +88,16 @@ class CompetingRisks(FirstOf, Competing):
 
     labels: tuple[Any, ...]
 
-    def incidence(self, times: ArrayLike, cause: Cause = None) -> np.ndarray:
+    def incidence(self, times: ArrayLike, cause: Cause = None, *, warn: bool = True) -> np.ndarray:
         if len(self) < 2 or not all(isinstance(part, Steps) and part.rows_alike for part in self.parts):
-            return super().incidence(times, cause)
+            return super().incidence(times, cause, warn=warn)
         grid = checked_times(self, times)
-        return self[0].incidence(grid.ravel(), cause).reshape(grid.shape) * np.ones((len(self), 1))
+        return self[0].incidence(grid.ravel(), cause, warn=warn).reshape(grid.shape) * np.ones((len(self), 1))
 
-    def _parts(self) -> tuple[Distribution, ...]:
+    def cause_specific(self) -> tuple[Distribution, ...]:
         return self.parts
 
-    def _map_causes(self, change: Callable[[Distribution, int], Distribution]) -> CompetingRisks:
+    def map_causes(self, change: Callable[[Distribution, int], Distribution]) -> CompetingRisks:
         return CompetingRisks(tuple(change(part, k) for k, part in enumerate(self.parts)), self.labels)
 
     def _incidence(self, times: np.ndarray, cause: int) -> np.ndarray:
@@ -118,7 +120,7 @@ def cause_hazards(distribution: Distribution, times: Any) -> np.ndarray:
 
 
 def _each_cause(distribution: Distribution, times: Any) -> np.ndarray:
-    return np.array([part.cumulative_hazard(times) for part in distribution._parts()])
+    return np.array([part.cumulative_hazard(times, warn=False) for part in distribution.cause_specific()])
 
 
 def _rises(cumulative: np.ndarray) -> np.ndarray:

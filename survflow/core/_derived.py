@@ -137,15 +137,15 @@ class Path(Piecewise, Competing):
     def _take(self, rows: np.ndarray) -> Path:
         return Path(tuple(piece._take(rows) for piece in self.pieces), self.starts[rows], self.labels)
 
-    def _parts(self) -> tuple[Distribution, ...]:
+    def cause_specific(self) -> tuple[Distribution, ...]:
         if not self.labels:
             return (self,)
         return tuple(
-            Path(own, self.starts, ()) for own in zip(*(p._parts() for p in self.pieces), strict=True)
+            Path(own, self.starts, ()) for own in zip(*(p.cause_specific() for p in self.pieces), strict=True)
         )
 
-    def _map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
-        parts = self._parts()
+    def map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
+        parts = self.cause_specific()
         changed = [change(part, k) for k, part in enumerate(parts)]
         if changed_hazards(parts, changed) is None:
             return combine_causes(changed, self.labels)
@@ -154,14 +154,16 @@ class Path(Piecewise, Competing):
             if isinstance(changed[0], Remaining)
             else self.starts
         )
-        return Path(tuple(piece._map_causes(change) for piece in self.pieces), starts, self.labels)
+        return Path(tuple(piece.map_causes(change) for piece in self.pieces), starts, self.labels)
 
     def _in_force(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
         return (times > start) | (start == 0)  # conditioning on an age moves the earlier starts to 0
 
     def _draw(self, n: int, generator: np.random.Generator) -> np.ndarray:
-        hazards = (generator.standard_exponential((len(self), n)) for _ in self._parts())
-        return np.min([part._time_at(own) for part, own in zip(self._parts(), hazards, strict=True)], axis=0)
+        hazards = (generator.standard_exponential((len(self), n)) for _ in self.cause_specific())
+        return np.min(
+            [part._time_at(own) for part, own in zip(self.cause_specific(), hazards, strict=True)], axis=0
+        )
 
     def _incidence(self, times: np.ndarray, cause: int) -> np.ndarray:
         return self._sum_over_pieces(lambda rest, within: rest._incidence(within, cause), times)
@@ -179,7 +181,7 @@ class Path(Piecewise, Competing):
         total, alive = np.zeros((len(self), times.shape[1])), np.ones((len(self), 1))
         for piece, start, stop in self._spans():
             if np.any((times > start) & (stop > start)):
-                rest = piece._map_causes(lambda part, _, age=start[:, 0]: Remaining(part, age))  # type: ignore[misc]
+                rest = piece.map_causes(lambda part, _, age=start[:, 0]: Remaining(part, age))  # type: ignore[misc]
                 within = np.clip(times, start, stop) - start
                 total += alive * np.where(alive > 0, integral(rest, within), 0.0)
                 if np.any(times > stop):
@@ -191,7 +193,9 @@ def along_path(pieces: Sequence[Distribution], starts: np.ndarray) -> Distributi
     """`Piecewise`, cause by cause."""
     if all(isinstance(piece, Competing) and piece._integrates_itself for piece in pieces):
         return Path(tuple(pieces), starts, pieces[0].causes)
-    return pieces[0]._map_causes(lambda _, k: Piecewise(tuple(piece._parts()[k] for piece in pieces), starts))
+    return pieces[0].map_causes(
+        lambda _, k: Piecewise(tuple(piece.cause_specific()[k] for piece in pieces), starts)
+    )
 
 
 def changed_hazards(

@@ -7,33 +7,37 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survflow._errors import called_by_user, listing
-from survflow.core._arguments import checked_probabilities, checked_times, time_of_each_row
-from survflow.core._causes import cause_position
-from survflow.core._extrapolation import (
+from survflow._errors import listing
+from survflow.core._arguments import (
+    checked_probabilities,
+    checked_times,
     is_beyond,
+    not_negative,
     tell_of_extrapolation,
+    time_of_each_row,
     warn_of_late_means,
     warn_of_late_quantiles,
 )
+from survflow.core._causes import cause_position
 from survflow.core._numerics import add_ages, first_time_at, survival_area
 from survflow.data import (
     Cause,
+    Labelled,
     Seed,
     as_seed,
     check_integer,
     in_same_order,
     labels_of,
     refuse_rows,
-    remember_labels,
     round_off,
     snap_times,
+    with_labels,
 )
 from survflow.runtime import row_slices
 
@@ -41,15 +45,14 @@ _MOST_DRAWS = 2_000_000_000  # in one array, which is 16 GB
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 20, 1 << 12
 # The cumulative hazards at which a curve is cut for integration: steps in the log odds, finest in the middle.
 _NODE_HAZARDS = np.logaddexp(0, np.r_[-16:-6:2, -6:4:0.125, 4:10, 10:38:3])
-_CURVES = ("survival", "cumulative_hazard", "hazard", "density", "incidence")
 
 
-class Distribution(abc.ABC):
+class Distribution(Labelled, abc.ABC):
     """A batch of distributions of a time to an event, one for each row. `d[rows]` selects some.
 
     Methods take times or probabilities shared by all rows, or a matrix with one row for each distribution,
     and return float64 arrays of shape (rows, columns). An answer that the training data do not reach comes
-    with an `ExtrapolationWarning`.
+    with an `ExtrapolationWarning`, unless `warn` is false.
 
     A subclass defines `__len__`, `follow_up`, `_take`, `_cumulative_hazard` and `_log_hazard`. The last two
     take a checked matrix of times, with one row for each distribution or a single row shared by all, and
@@ -102,44 +105,48 @@ class Distribution(abc.ABC):
         causes = f", causes {listing(self.causes)}" if self.causes else ""
         return f"<Distribution of {len(self)} rows{causes}>"
 
-    def survival(self, times: ArrayLike) -> np.ndarray:
+    def survival(self, times: ArrayLike, *, warn: bool = True) -> np.ndarray:
         """P(T > t): the chance that the event has not come by each time.
 
         Args:
             times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
+            warn: Whether to warn of extrapolation.
 
         Returns:
             The probabilities, (rows, times).
         """
-        return self._answer(lambda d, t: np.exp(-d._cumulative_hazard(t)), times, at_rest=1.0)
+        return self._answer(lambda d, t: np.exp(-d._cumulative_hazard(t)), times, warn, at_rest=1.0)
 
-    def cumulative_hazard(self, times: ArrayLike) -> np.ndarray:
+    def cumulative_hazard(self, times: ArrayLike, *, warn: bool = True) -> np.ndarray:
         """Minus the log of the survival.
 
         Args:
             times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
+            warn: Whether to warn of extrapolation.
 
         Returns:
             The cumulative hazards, (rows, times).
         """
-        return self._answer(lambda d, t: d._cumulative_hazard(t), times)
+        return self._answer(lambda d, t: d._cumulative_hazard(t), times, warn)
 
-    def hazard(self, times: ArrayLike) -> np.ndarray:
+    def hazard(self, times: ArrayLike, *, warn: bool = True) -> np.ndarray:
         """The rate of events among those who have not had one yet.
 
         Args:
             times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
+            warn: Whether to warn of extrapolation.
 
         Returns:
             Events per unit of time, (rows, times). A step curve spreads each step over the gap before it.
         """
-        return self._answer(lambda d, t: np.exp(d._log_hazard(t)), times, rate=True)
+        return self._answer(lambda d, t: np.exp(d._log_hazard(t)), times, warn, rate=True)
 
-    def density(self, times: ArrayLike) -> np.ndarray:
+    def density(self, times: ArrayLike, *, warn: bool = True) -> np.ndarray:
         """Minus the slope of the survival: the hazard times the survival.
 
         Args:
             times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
+            warn: Whether to warn of extrapolation.
 
         Returns:
             Probability per unit of time, (rows, times).
@@ -149,24 +156,25 @@ class Distribution(abc.ABC):
             cumulative = d._cumulative_hazard(t)
             return np.exp(np.where(np.isinf(cumulative), -np.inf, d._log_hazard(t)) - cumulative)
 
-        return self._answer(density, times, rate=True)
+        return self._answer(density, times, warn, rate=True)
 
-    def incidence(self, times: ArrayLike, cause: Cause = None) -> np.ndarray:
+    def incidence(self, times: ArrayLike, cause: Cause = None, *, warn: bool = True) -> np.ndarray:
         """P(T <= t and the event is of `cause`).
 
         Args:
             times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
             cause: One of `causes`. Without it, an event of any cause counts.
+            warn: Whether to warn of extrapolation.
 
         Returns:
             The probabilities, (rows, times). Over all causes they add up to one minus the survival.
         """
         index = None if cause is None else cause_position(self.causes, cause)
         if index is None or not self.causes:
-            return self._answer(lambda d, t: -np.expm1(-d._cumulative_hazard(t)), times)
-        return self._answer(lambda d, t: d._incidence(t, index), times, index, 8 * self._node_count())
+            return self._answer(lambda d, t: -np.expm1(-d._cumulative_hazard(t)), times, warn)
+        return self._answer(lambda d, t: d._incidence(t, index), times, warn, index, 8 * self._node_count())
 
-    def quantile(self, probs: ArrayLike) -> np.ndarray:
+    def quantile(self, probs: ArrayLike, *, warn: bool = True) -> np.ndarray:
         """The first time by which the event has come with each probability.
 
         Where a step curve is level at exactly that probability, this is the start of the level stretch. R's
@@ -174,32 +182,35 @@ class Distribution(abc.ABC):
 
         Args:
             probs: Probabilities shared by all rows, (probs,), or a row of them for each, (rows, probs).
+            warn: Whether to warn of extrapolation.
 
         Returns:
             The times, (rows, probs); inf where the curve never falls that far.
         """
-        times = self._quantile(probs)
-        if called_by_user("quantile"):
+        with np.errstate(divide="ignore"):
+            times = self.inverse_cumulative_hazard(-np.log1p(-checked_probabilities(self, probs)))
+        if warn:
             warn_of_late_quantiles(times, self.follow_up)
         return times
 
-    def mean(self, horizon: ArrayLike | None = None) -> np.ndarray:
+    def mean(self, horizon: ArrayLike | None = None, *, warn: bool = True) -> np.ndarray:
         """E[min(T, horizon)]: the area under the survival curve up to the horizon.
 
         Args:
             horizon: A time, or one for each row, (rows,). Without it, the whole mean.
+            warn: Whether to warn of extrapolation.
 
         Returns:
             The means, (rows,). Without a horizon, inf where the event may never come.
         """
-        ends = self._per_row(np.inf if horizon is None else horizon, "horizon")
+        ends = time_of_each_row(self, np.inf if horizon is None else horizon, "horizon")
         horizons = (ends[:1] if np.all(ends == ends[:1]) else ends)[:, None]
         means = self._blockwise(lambda d, t: d._area(t), horizons, 4 * self._node_count())[:, 0]
-        if not called_by_user("mean"):
+        if not warn:
             return means
-        beyond, flat = self._extrapolation(horizons, None, means >= ends * (1 - 1e-12))
+        beyond, flat = _extrapolated(self, horizons, None, means >= ends * (1 - 1e-12))
         if beyond.any():
-            beyond &= (self.survival(self.follow_up[:, None])[:, 0] > 0.01) | np.isinf(means)
+            beyond &= (self.survival(self.follow_up[:, None], warn=False)[:, 0] > 0.01) | np.isinf(means)
         if beyond.any():
             warn_of_late_means(beyond, self.follow_up)
         else:
@@ -245,19 +256,69 @@ class Distribution(abc.ABC):
         Returns:
             The distribution of T - t given T > t. Its times, and its follow-up, count from `t`.
         """
-        ages = self._per_row(t, "t")
-        if self._has_steps():
+        ages = time_of_each_row(self, t, "t")
+        if _has_steps(self):
             ages = self._on_jumps(ages[:, None], round_off(ages[:, None]))[:, 0]
-        spent = np.isinf(ages) | np.isinf(self.cumulative_hazard(ages[:, None])[:, 0])
+        spent = np.isinf(ages) | np.isinf(self.cumulative_hazard(ages[:, None], warn=False)[:, 0])
         refuse_rows(
             spent, "The model gives no chance of surviving to t", "Condition on an earlier time.", ages
         )
-        return remember_labels(self._map_causes(lambda part, _: Remaining(part, ages)), labels_of(self))
+        return with_labels(self.map_causes(lambda part, _: Remaining(part, ages)), labels_of(self))
+
+    def inverse_cumulative_hazard(self, hazards: ArrayLike) -> np.ndarray:
+        """The first time at which the cumulative hazard reaches each value, without a warning.
+
+        Args:
+            hazards: Values shared by all rows, (values,), or a row of them for each, (rows, values).
+
+        Returns:
+            The times, (rows, values); inf where the hazard never adds up to that much.
+        """
+        return self._blockwise(lambda d, h: d._time_at(h), not_negative(self, hazards, "hazards"))
+
+    def cause_specific(self) -> tuple[Distribution, ...]:
+        """For each of `causes`, the distribution with that cause's hazard; without causes, only itself."""
+        return (self,)
+
+    def map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
+        """The same competing risks, with each cause's hazard replaced.
+
+        Args:
+            change: A function from one of `cause_specific()` and its position to its replacement.
+
+        Returns:
+            A distribution with the same `causes`.
+        """
+        return change(self, 0)
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the survival falls in steps, and so has no density."""
+        if not _has_steps(self):
+            return False
+        part = self[:1].cause_specific()[0]
+        nodes = part._nodes(np.zeros((1, 1)))
+        return bool(np.any(part._jump(np.where(np.isfinite(nodes), nodes, 0.0)) > 0))
+
+    def extrapolated(self, times: ArrayLike, cause: Cause = None) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that an `ExtrapolationWarning` about these times would be about.
+
+        Args:
+            times: Times shared by all rows, (times,), or a row of them for each, (rows, times).
+            cause: One of `causes`. Without it, an event of any cause counts.
+
+        Returns:
+            Two masks, each (rows,): the rows asked past their follow-up, and those whose chance of the event
+            is exactly 0 because they have outlived the last one that a step curve saw.
+        """
+        index = None if cause is None else cause_position(self.causes, cause)
+        return _extrapolated(self, checked_times(self, times), index, np.full(len(self), _has_steps(self)))
 
     def _answer(
         self,
         function: Callable[[Distribution, np.ndarray], np.ndarray],
         times: ArrayLike,
+        warn: bool,
         cause: int | None = None,
         extra: int = 0,
         at_rest: float = 0.0,
@@ -269,53 +330,15 @@ class Distribution(abc.ABC):
         `extra` is as in `_blockwise`.
         """
         grid = checked_times(self, times)
-        if not self._has_steps():
+        if not _has_steps(self):
             result = self._blockwise(function, grid, extra)
-        elif not rate and self._only_steps():  # just past a jump is as good as on it, and needs no search
+        elif not rate and _only_steps(self):  # just past a jump is as good as on it, and needs no search
             result = self._blockwise(lambda d, t: function(d, t + round_off(t)), grid, extra)
         else:
             result = self._blockwise(lambda d, t: function(d, d._on_jumps(t, round_off(t))), grid, extra)
-        if result.size and called_by_user(*_CURVES):
-            tell_of_extrapolation(*self._extrapolation(grid, cause, result[:, -1] == at_rest), self.follow_up)
+        if warn and result.size:
+            tell_of_extrapolation(*_extrapolated(self, grid, cause, result[:, -1] == at_rest), self.follow_up)
         return result
-
-    def _extrapolation(
-        self, times: np.ndarray, cause: int | None, suspects: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Two masks: the rows asked past their follow-up, and the rows with no chance of an event left.
-
-        The second befalls a step curve given survival past its last jump. Only `suspects` are tested for it.
-        """
-        flat = np.zeros(len(self), bool)
-        suspects = suspects & (times.max(axis=1, initial=0.0) > 0)
-        if suspects.any() and any(isinstance(part, Remaining) for part in self._within()):
-            rows = self[suspects] if cause is None else self[suspects]._parts()[cause]
-            flat[suspects] = rows.cumulative_hazard([np.inf])[:, 0] == 0
-        return is_beyond(times, self.follow_up), flat
-
-    def _inner(self) -> list[Distribution]:
-        """The distributions of the same rows that this one is made from, found among its fields."""
-        values = [getattr(self, name, None) for name in getattr(self, "__dataclass_fields__", ())]
-        held = [value if isinstance(value, tuple) else (value,) for value in values]
-        found = [item for items in held for item in items if isinstance(item, Distribution)]
-        return [inner for inner in found if len(inner) == len(self)]
-
-    def _within(self) -> Iterator[Distribution]:
-        """This distribution, and all that it is made from at any depth."""
-        yield self
-        for inner in self._inner():
-            yield from inner._within()
-
-    @property
-    def _may_jump(self) -> bool:
-        """False spares the search for jumps, in a distribution that knows it has none."""
-        return True
-
-    def _has_steps(self) -> bool:
-        return any(part._jump_times() is not None for part in self._within())
-
-    def _only_steps(self) -> bool:
-        return all(part._jump_times() is not None or part._inner() for part in self._within())
 
     def _jump_times(self) -> np.ndarray | None:
         """The sorted times at which a step curve may jump; None for any other distribution."""
@@ -325,19 +348,13 @@ class Distribution(abc.ABC):
         """`times`, with each that misses a jump by `slack` or less moved onto it."""
         if (jumps := self._jump_times()) is not None:
             return snap_times(times, jumps, slack)
-        for inner in self._inner():
+        for inner in _inner(self):
             times = inner._on_jumps(times, slack)
         return times
 
-    def _quantile(self, probs: ArrayLike) -> np.ndarray:
-        """`quantile` without its warning, for callers whose job is to go beyond the data."""
-        with np.errstate(divide="ignore"):
-            hazards = -np.log1p(-checked_probabilities(self, probs))
-        return self._blockwise(lambda d, h: d._time_at(h), hazards)
-
     def _time_at(self, hazards: np.ndarray) -> np.ndarray:
         """The first time at which the cumulative hazard reaches each value, here by bisection."""
-        return first_time_at(self._cumulative_hazard, hazards, len(self))
+        return first_time_at(self._cumulative_hazard, np.broadcast_to(hazards, (len(self), hazards.shape[1])))
 
     def _jump(self, times: np.ndarray) -> np.ndarray:
         """The rise in cumulative hazard exactly at each time: zero for a continuous distribution."""
@@ -362,14 +379,6 @@ class Distribution(abc.ABC):
         nodes = self._nodes(np.zeros((len(self), 1)))
         return survival_area(self._cumulative_hazard, self._log_hazard, nodes, horizon)
 
-    def _parts(self) -> tuple[Distribution, ...]:
-        """One distribution for each cause, whose hazard is that cause's."""
-        return (self,)
-
-    def _map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
-        """Replace each cause's distribution by `change(part, position)`."""
-        return change(self, 0)
-
     def _incidence(self, times: np.ndarray, cause: int) -> np.ndarray:
         return -np.expm1(-self._cumulative_hazard(times))
 
@@ -383,9 +392,6 @@ class Distribution(abc.ABC):
             for rows in row_slices(len(self), size):
                 result[rows] = function(self[rows], values if len(values) == 1 else values[rows])
         return result
-
-    def _per_row(self, values: ArrayLike, name: str) -> np.ndarray:
-        return time_of_each_row(self, values, name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -437,3 +443,40 @@ class Remaining(Distribution):
 
     def _nodes(self, after: np.ndarray) -> np.ndarray:
         return np.maximum(self.whole._nodes(self.age[:, None] + after) - self.age[:, None], 0.0)
+
+
+def warn_of_extrapolation(distribution: Distribution, times: ArrayLike, cause: Cause = None) -> None:
+    """The warning that a curve gives, for a caller that answers the user's question in another way."""
+    tell_of_extrapolation(*distribution.extrapolated(times, cause), distribution.follow_up)
+
+
+def _extrapolated(
+    d: Distribution, times: np.ndarray, cause: int | None, suspects: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Distribution.extrapolated`, with only the `suspects` tested for a chance of exactly 0."""
+    flat = np.zeros(len(d), bool)
+    suspects = suspects & (times.max(axis=1, initial=0.0) > 0)
+    if suspects.any() and any(isinstance(part, Remaining) for part in _within(d)):
+        rows = d[suspects] if cause is None else d[suspects].cause_specific()[cause]
+        flat[suspects] = rows.cumulative_hazard([np.inf], warn=False)[:, 0] == 0
+    return is_beyond(times, d.follow_up), flat
+
+
+def _inner(d: Distribution) -> list[Distribution]:
+    """The distributions of the same rows that `d` is made from, found among its fields."""
+    values = [getattr(d, name, None) for name in getattr(d, "__dataclass_fields__", ())]
+    items = [item for value in values for item in (value if isinstance(value, tuple) else (value,))]
+    return [item for item in items if isinstance(item, Distribution) and len(item) == len(d)]
+
+
+def _within(d: Distribution) -> list[Distribution]:
+    """`d`, and all that it is made from at any depth."""
+    return [d, *(part for inner in _inner(d) for part in _within(inner))]
+
+
+def _has_steps(d: Distribution) -> bool:
+    return any(part._jump_times() is not None for part in _within(d))
+
+
+def _only_steps(d: Distribution) -> bool:
+    return all(part._jump_times() is not None or _inner(part) for part in _within(d))

@@ -1,6 +1,7 @@
 """What every estimator shares, and what every survival model adds to it."""
 
 import abc
+import functools
 from collections.abc import Collection
 from typing import Any, ClassVar
 
@@ -11,11 +12,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import called_by_user, listing, warn
-from survflow.core._calls import guard_methods
+from survflow._errors import listing, warn
 from survflow.core._concordance import harrell_concordance
-from survflow.core._curve import Curve
 from survflow.core._distribution import Distribution
+from survflow.core._guards import fitting, predicting
 from survflow.core._likelihood import distribution_log_likelihood
 from survflow.core._observations import Observations, observe
 from survflow.core._paths import follow_paths
@@ -45,7 +45,10 @@ class Estimator(BaseEstimator):
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
-        guard_methods(cls)
+        # These two are all that a user's own model defines, so it gets the checks without asking.
+        for name, guard in (("fit", fitting), ("predict_distribution", predicting)):
+            if name in vars(cls):
+                setattr(cls, name, guard(vars(cls)[name]))
 
     def save(self, path: FilePath) -> None:
         """Write the fitted model to one file, which `survflow.load` opens.
@@ -55,9 +58,7 @@ class Estimator(BaseEstimator):
         """
         check_is_fitted(self)
         save_model(self, path)
-        if called_by_user() and (
-            many := [name for name, own in self.saved_labels().items() if len(own) > _MANY_LABELS]
-        ):
+        if many := [name for name, own in self.saved_labels().items() if len(own) > _MANY_LABELS]:
             warn(f"{path} holds every label of {listing(many)}. If they name people, guard it as the data.")
 
     def saved_labels(self) -> dict[str, tuple[str, ...]]:
@@ -167,8 +168,9 @@ class SurvivalModel(Estimator, abc.ABC):
         Returns:
             The risks, (rows,).
         """
-        return -self.predict_distribution(X).mean(self.follow_up_)
+        return -self.predict_distribution(X).mean(self.follow_up_, warn=False)
 
+    @by_label("X", "y", "sample_weight")
     def score(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance of `predict`, for the first event of any cause.
 
@@ -239,6 +241,7 @@ class SurvivalModel(Estimator, abc.ABC):
         """
         return follow_paths(self.predict_distribution(X), start, subject, age)
 
+    @by_label("X", "y")
     def log_likelihood(self, X: Covariates, y: np.ndarray) -> np.ndarray:
         """The log-likelihood of each row. Exact times count by their density, in the unit of `y`.
 
@@ -285,6 +288,22 @@ class SurvivalModel(Estimator, abc.ABC):
         distribution = self.predict_distribution(X)
         grid = self.unique_times_ if times is None else as_floats(np.atleast_1d(times), "times")
         if return_array:
-            return getattr(distribution, name)(grid)
+            return getattr(distribution, name)(grid, warn=times is not None)
         curves = (Curve(distribution[row], name, grid) for row in range(len(distribution)))
         return np.fromiter(curves, object, len(distribution))
+
+
+class Curve:
+    """One row's curve, as scikit-survival's tools take it. `x` and `y` tabulate it; a call asks the model."""
+
+    domain = (0.0, np.inf)
+
+    def __init__(self, distribution: Distribution, method: str, x: np.ndarray) -> None:
+        self._evaluate, self.x = getattr(distribution, method), x
+
+    @functools.cached_property
+    def y(self) -> np.ndarray:
+        return self._evaluate(self.x, warn=False)[0]
+
+    def __call__(self, times: ArrayLike) -> np.ndarray:
+        return self._evaluate(np.ravel(times)).reshape(np.shape(times))[()]

@@ -56,8 +56,8 @@ def distribution_log_likelihood(distribution: Distribution, observed: Observatio
     """The same likelihood for any `Distribution`, in float64."""
 
     def hazards(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts = distribution._parts()
-        cumulative = [part.cumulative_hazard(times.T).T for part in parts]
+        parts = distribution.cause_specific()
+        cumulative = [part.cumulative_hazard(times.T, warn=False).T for part in parts]
         log_hazard = [part._blockwise(lambda d, t: d._log_hazard(t), times[:1].T).T for part in parts]
         return np.log(np.clip(cumulative, 1e-300, 1e300)), np.array(log_hazard)
 

@@ -4,13 +4,17 @@ A curve here is an `OfTime`: a function from a matrix of times, with a row for e
 row shared by all, to its values as (rows, times).
 """
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 OfTime = Callable[[np.ndarray], np.ndarray]
+Times = TypeVar("Times", bound=Any)  # of NumPy or of JAX
+Bracket = tuple[Any, Any]
+Repeat = Callable[[int, Callable[[Bracket], Bracket], Bracket], Bracket]
 
 NEGLIGIBLE_SURVIVAL = 1e-12  # a smaller share of rows that never have the event leaves the mean finite
 # age + (jump - age) can round to just before the jump. Multiplying by this moves it back onto or past it.
@@ -37,16 +41,27 @@ def narrow_as_exact(lower: Any, upper: Any, xp: ModuleType) -> tuple[Any, Any, A
     return lower + width / 2, xp.where(exact, xp.inf, upper), exact, xp.log(xp.where(width > 0, width, 1.0))
 
 
-def first_time_at(cumulative_hazard: OfTime, hazards: np.ndarray, rows: int) -> np.ndarray:
-    """The first time at which each row's cumulative hazard reaches each of `hazards`, by bisection."""
-    shape = (rows, hazards.shape[1])
-    # Positive floats are ordered as their bits are, so this ends on the exact time of a jump.
-    low, high = np.full(shape, -1), np.full(shape, np.float64(np.inf).view(np.int64))
-    for _ in range(63):
-        middle = np.maximum(low + (high - low) // 2, 0)
+def _repeat(times: int, step: Callable[[Bracket], Bracket], bracket: Bracket) -> Bracket:
+    return functools.reduce(lambda state, _: step(state), range(times), bracket)
+
+
+def first_time_at(
+    cumulative_hazard: Callable[[Times], Times], hazards: Times, xp: ModuleType = np, repeat: Repeat = _repeat
+) -> Times:
+    """The first time at which a cumulative hazard reaches each of `hazards`, by bisection in float64.
+
+    Under `jit`, `xp` is `jax.numpy` and `repeat` a compiled loop.
+    """
+
+    def halve(bracket: Bracket) -> Bracket:
+        # Positive floats are ordered as their bits are, so this ends on the exact time of a jump.
+        low, high = bracket
+        middle = xp.maximum(low + (high - low) // 2, 0)
         reached = cumulative_hazard(middle.view(np.float64)) >= hazards
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return high.view(np.float64)
+        return xp.where(reached, low, middle), xp.where(reached, middle, high)
+
+    low, high = (xp.full(hazards.shape, end, np.int64) for end in (-1, np.float64(np.inf).view(np.int64)))
+    return repeat(63, halve, (low, high))[1].view(np.float64)
 
 
 def survival_area(

@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survflow._errors import warn
+from survflow.core._arguments import time_of_each_row
 from survflow.core._derived import along_path
 from survflow.core._distribution import Distribution
 from survflow.data import RowError, as_vector, refuse_rows, round_off
@@ -14,7 +15,7 @@ def follow_paths(
     rows: Distribution, start: ArrayLike, subject: ArrayLike | None, age: ArrayLike | None
 ) -> Distribution:
     """See `SurvivalModel.predict_path`."""
-    starts = rows._per_row(start, "start")
+    starts = time_of_each_row(rows, start, "start")
     subjects = pd.factorize(as_vector(0 if subject is None else subject, "subject", len(rows)))[0]
     refuse_rows(subjects < 0, "subject is missing", "Give every row its subject's id.")
     refuse_rows(np.isinf(starts), "start is infinite", "Give the time from which the row holds.")
@@ -24,7 +25,7 @@ def follow_paths(
     # A shorter path repeats its last row.
     steps = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
     table = order[(np.cumsum(counts) - counts)[:, None] + steps]
-    ages, firsts = rows._per_row(0.0 if age is None else age, "age"), table[:, 0]
+    ages, firsts = time_of_each_row(rows, 0.0 if age is None else age, "age"), table[:, 0]
     refuse_rows(np.isinf(ages), "age is infinite", "Give the time already survived.")
     refuse_rows(
         ages != ages[firsts][subjects], "age changes along a path", "Give each row today's age.", ages

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from survflow._errors import InputError
+from survflow._errors import InputError, unchecked
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
 from survflow.data import Column, Schema, as_frame, labels_of, level_text
@@ -56,7 +56,7 @@ def final_step(model: Any, X: Any) -> tuple[Any, Any]:
 def fit_copy(model: Any, X: Any, y: Any, sample_weight: Any = None) -> Any:
     """Fit a clone of a model, a pipeline or a search. The weights go to the model at its end."""
     weights = {} if sample_weight is None else {weight_route(model)[0]: sample_weight}
-    fitted = clone(model).fit(X, y, **weights)
+    fitted = unchecked(clone(model).fit, X, y, **weights)
     return as_model(fitted, X) if is_model(fitted) else fitted
 
 

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from survflow.core._arguments import checked_times
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
+from survflow.core._guards import checking, predicting
 from survflow.data import Cause, Covariates, as_frame, check_integer, check_number
 from survflow.runtime import row_slices
 
@@ -31,6 +32,7 @@ class Uncertain(SurvivalModel):
         """How many draws `posterior_distributions` gives by default, and how many make a band."""
         return _DEFAULT_DRAWS, 500
 
+    @predicting
     def posterior_distributions(self, X: Covariates, n: int | None = None) -> list[Distribution]:
         """The prediction under each of `n` plausible fits. Their spread is the uncertainty of the model.
 
@@ -63,11 +65,15 @@ class Uncertain(SurvivalModel):
         """
         check_is_fitted(self)
         tail, n = (1 - check_number(level, "level", 0, 1)) / 2, self._draw_counts()[1]
-        draws, count = self._posterior(X, n), len(as_frame(X))
-        grid = checked_times(next(iter(draws(slice(None)))), times)
-        band = np.empty((2, count, grid.shape[1]))
-        for rows in row_slices(count, _BAND_CELLS // (n * max(grid.shape[1], 1))):
-            own = grid if len(grid) == 1 else grid[rows]
-            curves = [d.survival(own) if cause is None else d.incidence(own, cause) for d in draws(rows)]
-            band[:, rows] = np.quantile(curves, [tail, 1 - tail], axis=0)
+        with checking(self, X, times):
+            draws, count = self._posterior(X, n), len(as_frame(X))
+            grid = checked_times(next(iter(draws(slice(None)))), times)
+            band = np.empty((2, count, grid.shape[1]))
+            for rows in row_slices(count, _BAND_CELLS // (n * max(grid.shape[1], 1))):
+                own = grid if len(grid) == 1 else grid[rows]
+                curves = [
+                    d.survival(own, warn=False) if cause is None else d.incidence(own, cause, warn=False)
+                    for d in draws(rows)
+                ]
+                band[:, rows] = np.quantile(curves, [tail, 1 - tail], axis=0)
         return band[0], band[1]

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
         read_subjects,
         subject_ids,
     )
-    from survflow.data._pairing import by_label, in_same_order, labels_of, remember_labels
+    from survflow.data._pairing import Labelled, by_label, in_same_order, labels_of, with_labels
     from survflow.data._schema import (
         MAX_COLUMNS,
         MAX_LEVELS,
@@ -46,7 +46,6 @@ if TYPE_CHECKING:
         warn_of_far_counts,
         warn_of_new_levels,
         warn_of_new_ranges,
-        watching_ranges,
     )
     from survflow.data._screen import screen
     from survflow.data._simulate import Simulation, loan_book

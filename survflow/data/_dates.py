@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError
+from survflow._errors import InputError, option
 from survflow.data._checks import refuse_rows
 
 _YEAR_FIRST = r"\d{4}([-/.])\d\d?(\1\d\d?([T ].*)?)?|(19|20)\d{6}"
@@ -177,8 +177,8 @@ def _day_or_month_first(texts: pd.Series, what: str) -> np.ndarray:
     if lead == 0 and differ.any() and not texts.str.match(r"\d+\.").all():
         example = texts[differ].iloc[0]
         mark = example.lstrip("0123456789")[0]
-        raise InputError(
-            f"{what}: day and month could be either way round, as in {example!r}. "
-            f"Give --date-format %d{mark}%m{mark}%Y or --date-format %m{mark}%d{mark}%Y."
+        ways = " or ".join(
+            option("date_format", mark.join(order)) for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))
         )
+        raise InputError(f"{what}: day and month could be either way round, as in {example!r}. Give {ways}.")
     return month_first if lead < 0 else day_first

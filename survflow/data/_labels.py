@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from survflow._errors import warn
+from survflow._errors import option, warn
 from survflow.data._numbers import MISSING
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00\u200b\ufeff]")
@@ -58,7 +58,10 @@ def as_labels(
             merged[label] = spelling
     if merged:
         label, spelling = next(iter(merged.items()))
-        warn(f"Column {name!r}: {label!r} was read as {spelling!r}. If they differ, give --keep-case.")
+        warn(
+            f"Column {name!r}: {label!r} was read as {spelling!r}. If they differ, give "
+            f"{option('keep_case')}."
+        )
     levels = sorted({label for label in labels if label}, key=_order)
     codes = {level: code for code, level in enumerate(levels)}
     row_codes = np.array([codes.get(label or "", -1) for label in labels], np.int32)[positions]

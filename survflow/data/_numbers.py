@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from survflow._errors import option
 from survflow.data._checks import refuse_rows
 
 MISSING = ("", "na", "n/a", "null", ".", "nan", "#n/a", "<na>", "?")
@@ -77,7 +78,7 @@ def parse_numbers(column: pa.ChunkedArray, notation: Notation, name: str) -> tup
         mark = notation.survey()
     if mark is None:
         doubtful = _matches(bare, AMBIGUOUS) & (_matches(bare, ",") | (notation.delimiter == ";"))
-        remedy = "Say which is the decimal mark, with --decimal . or --decimal ,"
+        remedy = f"Say which is the decimal mark, with {option('decimal', '.')} or {option('decimal', ',')}"
         problem = f"Column {name!r} could have a decimal mark or a thousands separator"
         refuse_rows(doubtful[positions], problem, remedy, column)
     valid = comma if mark == "," else point

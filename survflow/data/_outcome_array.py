@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, called_by_user, listing, warn
+from survflow._errors import InputError, listing, warn
 from survflow.data._censoring_words import (
     may_flag_censoring,
     may_mean_censored,
@@ -18,7 +18,7 @@ from survflow.data._censoring_words import (
     means_ongoing,
 )
 from survflow.data._checks import as_floats, as_vector, refuse_rows
-from survflow.data._pairing import by_label, labels_of, remember_labels
+from survflow.data._pairing import by_label, labels_of, with_labels
 from survflow.data._schema import level_text
 from survflow.data._ties import ROUND_OFF, tie_times
 
@@ -96,7 +96,7 @@ def outcome(
     y = np.empty(rows, [(name, values.dtype) for name, values in fields.items()])
     for name, values in fields.items():
         y[name] = values
-    return remember_labels(y, labels)
+    return with_labels(y, labels)
 
 
 def checked_array(y: Any) -> np.ndarray:
@@ -174,7 +174,7 @@ def _causes(values: ArrayLike, event: np.ndarray | None, rows: int) -> np.ndarra
             f"cause holds {listing(doubtful)}, which may mean that nothing has happened yet. Say which rows "
             f"had an event: event=cause != {doubtful[0]!r} if those are censored, or event=True if none is."
         )
-    if "" not in found and len(found) > 1 and called_by_user("outcome", "paired"):
+    if "" not in found and len(found) > 1:
         warn(
             f"No row is censored: each of {listing(sorted(found))} counts as a cause. If one means that "
             'nothing has happened yet, replace it by "". If not, give event=True.'

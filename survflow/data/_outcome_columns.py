@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError, listing, option, warn
 from survflow.data._censoring_words import may_flag_censoring, may_mean_censored, means_censored
 from survflow.data._dates import durations, parse_dates
 from survflow.data._fields import OutcomeFields
@@ -101,20 +101,27 @@ class OutcomeColumns(OutcomeFields):
         self._check_pairs(*_NEEDS)
         columns = f"{table.source} has {listing(table.names, 20)}."
         if bool(self.time) == bool(self.start):
-            raise InputError(f"Give either --time, or --start and --end for columns of dates. {columns}")
+            raise InputError(
+                f"Give either {option('time')}, or {option('start')} and {option('end')} for columns of "
+                f"dates. {columns}"
+            )
         if self.state and not (self.event or self.cause):
             raise InputError(
-                "With --state, name the column of states entered with --cause, or of recurrent events with "
-                f"--event. For a panel of statuses, name its dates with --period. {columns}"
+                f"With {option('state')}, name the column of states entered with {option('cause')}, or of "
+                f"recurrent events with {option('event')}. For a panel of statuses, name its dates with "
+                f"{option('period')}. {columns}"
             )
         if not (self.event or self.cause or self.upper):
-            raise InputError(f"Say which rows had the event, with --event, --cause or --upper. {columns}")
+            raise InputError(
+                f"Say which rows had the event, with {option('event')}, {option('cause')} or "
+                f"{option('upper')}. {columns}"
+            )
 
     def _check_pairs(self, *keys: str) -> None:
         given = self.given()
         for key in keys:
             if key in given and _NEEDS[key] not in given:
-                raise InputError(f"--{key.replace('_', '-')} needs --{_NEEDS[key]}. Give both or neither.")
+                raise InputError(f"{option(key)} needs {option(_NEEDS[key])}. Give both or neither.")
 
     def _indicators(self, table: Table) -> dict[str, str]:
         """Each cause's indicator column; nothing if there is one column of causes."""
@@ -129,14 +136,16 @@ class OutcomeColumns(OutcomeFields):
             or {"", "0"} & set(indicators)
             or any(map(means_censored, indicators))
         ):
-            raise InputError("--cause must give each cause a name of its own, as in default=D,prepaid=R.")
+            raise InputError(
+                f"{option('cause')} must give each cause a name of its own, as in default=D,prepaid=R."
+            )
         return indicators
 
     def read_causes(self, table: Table, known: Sequence[Any]) -> np.ndarray:
         if indicators := self._indicators(table):
             if self.censored_value:
                 raise InputError(
-                    "--censored-value is for one column of causes, not indicators. Leave it out."
+                    f"{option('censored_value')} is for one column of causes, not indicators. Leave it out."
                 )
             codes = np.zeros(len(table), int)
             for code, name in enumerate(indicators.values(), 1):
@@ -160,8 +169,8 @@ class OutcomeColumns(OutcomeFields):
         ]
         if absent and not (known and (censored.any() or _among(levels, list(map(str, known))).all())):
             raise InputError(
-                f"{table.source}: column {name!r} holds {listing(levels)}, but not --censored-value "
-                f"{listing(absent)}. Name only values that it holds."
+                f"{table.source}: column {name!r} holds {listing(levels)}, but not "
+                f"{option('censored_value')} {listing(absent)}. Name only values that it holds."
             )
         names = ["" if is_censored else level for level, is_censored in zip(levels, censored, strict=True)]
         if sum(map(bool, names)) > MAX_CAUSES:
@@ -171,8 +180,8 @@ class OutcomeColumns(OutcomeFields):
             )
         if not censored.any() and labels.notna().all() and not self.censored_value and not known:
             warn(
-                f"No row is censored: each of {listing(levels)} in column {name!r} counts as a cause. "
-                "If one means that nothing has happened yet, name it with --censored-value."
+                f"No row is censored: each of {listing(levels)} in column {name!r} counts as a cause. If "
+                f"one means that nothing has happened yet, name it with {option('censored_value')}."
             )
         causes = np.array([*names, ""])
         numbered = all(re.fullmatch(r"(-?[1-9][0-9]{0,8})?", label) for label in names)
@@ -204,17 +213,18 @@ class OutcomeColumns(OutcomeFields):
             )
             if (blank & is_state).any() and not (censored.any() or np.any(codes < 0)):
                 raise InputError(
-                    f"{table.source}: column {name!r} holds {listing(np.array(levels)[blank])}, which may be "
-                    "that state or a censoring. If it is a censoring, name it with --censored-value. If not, "
-                    "say which rows end in a move with --event."
+                    f"{table.source}: column {name!r} holds {listing(np.array(levels)[blank])}, which may "
+                    "be that state or a censoring. If it is a censoring, name it with "
+                    f"{option('censored_value')}. If not, say which rows end in a move with "
+                    f"{option('event')}."
                 )
         absent = [
             value for value in self.censored_value if value != "0" and not _among(levels, [value]).any()
         ]
         if absent and not known:
             raise InputError(
-                f"{table.source}: column {name!r} holds {listing(levels)}, but not --censored-value "
-                f"{listing(absent)}. Name only values that it holds."
+                f"{table.source}: column {name!r} holds {listing(levels)}, but not "
+                f"{option('censored_value')} {listing(absent)}. Name only values that it holds."
             )
         entered = np.where([*censored, True], "", [*levels, ""])[codes]
         if event is None:
@@ -239,22 +249,24 @@ class OutcomeColumns(OutcomeFields):
         origin, *others = dates or [table.numbers(name, missing=True) for name in names]
         ends = dict(zip(named, others, strict=True))
         if self.as_of:
-            as_of = parse_dates([self.as_of], "%Y-%m-%d", "--as-of")[0] if dates else as_number(self.as_of)
+            as_of = (
+                parse_dates([self.as_of], "%Y-%m-%d", option("as_of"))[0] if dates else as_number(self.as_of)
+            )
             if as_of is None or np.isnan(as_of):
                 raise InputError(
-                    f"--as-of must be {'YYYY-MM-DD' if dates else 'a number'}, not {self.as_of!r}."
+                    f"{option('as_of')} must be {'YYYY-MM-DD' if dates else 'a number'}, not {self.as_of!r}."
                 )
             happened = ~np.isnan(ends["upper"]) if happened is None else happened.astype(bool)
             ends["time"] = np.where(np.isnan(ends["time"]) & ~happened, as_of, ends["time"])
         table.refuse(np.isnan(origin), start, "is missing", "Fill it in or remove the row.")
-        remedy = "Fill it in. For rows still under way, give the date of the extract with --as-of."
+        remedy = f"Fill it in. For rows still under way, give the date of the extract with {option('as_of')}."
         table.refuse(np.isnan(ends["time"]), named["time"], "is missing", remedy)
         table.refuse(ends["time"] < origin, named["time"], f"is before {start!r}", "Correct the dates.")
         if "entry" in ends:  # a row that starts after the study did is seen from its own start
             ends["entry"] = np.maximum(ends["entry"], origin)
         if dates is None and self.unit != "days":
             raise InputError(
-                f"{table.source}: {start!r} holds numbers, which keep their unit. Leave out --unit."
+                f"{table.source}: {start!r} holds numbers, which keep their unit. Leave out {option('unit')}."
             )
         if dates is None:
             return {role: end - origin for role, end in ends.items()}
@@ -297,20 +309,21 @@ def event_flags(table: Table, name: str, values: Sequence[str], remedy: str | No
     table.refuse(codes < 0, name, "is missing", "Say whether the event happened, or remove the row.")
     if values:
         happened = _among(levels, values)
-        _warn_of_absent(table, name, levels, values, "--event-value")
+        _warn_of_absent(table, name, levels, values, option("event_value"))
         if len(others := [level for level, hit in zip(levels, happened, strict=True) if not hit]) > 1:
             warn(
-                f"In column {name!r}, {listing(others)} all count as censored. "
-                "For competing risks, use --cause."
+                f"In column {name!r}, {listing(others)} all count as censored. For competing risks, use "
+                f"{option('cause')}."
             )
         return happened[codes]
     if may_flag_censoring(table.find(name)):
         raise InputError(
             f"{table.source}: the name of column {table.find(name)!r} suggests that 1 means censored. Say "
-            f"which of {listing(levels)} is the event, as in --event-value 0 or --event-value 1."
+            f"which of {listing(levels)} is the event, as in {option('event_value', 0)} or "
+            f"{option('event_value', 1)}."
         )
     meanings = np.array([TRUTHS.get(fold(level), as_number(fold(level))) for level in levels], float)
-    remedy = remedy or "Correct it, or say which value is the event with --event-value."
+    remedy = remedy or f"Correct it, or say which value is the event with {option('event_value')}."
     unknown = ~np.isin(meanings, (0, 1))[codes]
     table.refuse(unknown, name, "is not 1/0, true/false or yes/no", f"It holds {listing(levels)}. {remedy}")
     return (meanings == 1)[codes]
@@ -320,12 +333,14 @@ def _refuse_doubtful_causes(table: Table, name: str, levels: list[str]) -> None:
     if doubtful := [level for level in levels if may_mean_censored(level)]:
         raise InputError(
             f"{table.source}: column {name!r} holds {listing(doubtful)}, which may mean that nothing has "
-            "happened yet. If so, name it with --censored-value. If it is a cause, give --censored-value 0."
+            f"happened yet. If so, name it with {option('censored_value')}. If it is a cause, give "
+            f"{option('censored_value', 0)}."
         )
     if may_flag_censoring(table.find(name)) and "1" in levels:
         raise InputError(
-            f"{table.source}: the name of column {name!r} suggests that 0 is the event, and not a censoring. "
-            f"If so, give --event {name} --event-value 0. If not, give --censored-value 0."
+            f"{table.source}: the name of column {name!r} suggests that 0 is the event, and not a "
+            f"censoring. If so, give {option('event')} {name} {option('event_value', 0)}. If not, give "
+            f"{option('censored_value', 0)}."
         )
 
 

@@ -2,9 +2,8 @@
 
 import functools
 import inspect
-import weakref
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,26 +13,38 @@ from survflow._errors import InputError, warn
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# An outcome must stay a plain array, so the labels of the table that it came from are kept here, by its id,
-# for as long as it lives. A slice or a copy of it has none.
-_REMEMBERED: dict[int, tuple[pd.Index, bytes]] = {}
+
+class Labelled:
+    """A result with a row for each row of a table, which pairs with other inputs by that table's labels."""
+
+    _row_labels: pd.Index | None = None
 
 
-def remember_labels(value: R, labels: pd.Index | None) -> R:
-    """Note which rows of a table an outcome or a distribution stands for, and return it."""
-    if labels is not None:
-        if id(value) not in _REMEMBERED:
-            weakref.finalize(value, _REMEMBERED.pop, id(value), None)
-        _REMEMBERED[id(value)] = labels, _some_rows(value)
+class _LabelledArray(np.ndarray):
+    """The owner of an outcome's memory. The outcome is a plain view of it, whose slices have no labels."""
+
+    labels: pd.Index
+    sample: bytes  # to notice that the rows were sorted in place
+
+
+def with_labels(value: R, labels: pd.Index | None) -> R:
+    """An outcome or a `Labelled` result as standing for these rows of a table."""
+    if labels is not None and isinstance(value, np.ndarray):
+        owner = _LabelledArray(value.shape, value.dtype)
+        owner[:], owner.labels, owner.sample = value, labels, _sample(value)
+        return cast("R", owner.view(np.ndarray))
+    if labels is not None and isinstance(value, Labelled):
+        object.__setattr__(value, "_row_labels", labels)  # it may be a frozen dataclass
     return value
 
 
-def labels_of(value: Any) -> pd.Index | None:
-    """The row labels of a pandas object, or those remembered for `value` unless it has since been sorted."""
-    if _is_pandas(value):
+def labels_of(value: object) -> pd.Index | None:
+    """The row labels of a pandas object, or those from `with_labels`."""
+    if isinstance(value, pd.Series | pd.DataFrame):
         return value.index
-    labels, rows = _REMEMBERED.get(id(value), (None, b""))
-    return labels if labels is not None and rows == _some_rows(value) else None
+    if isinstance(value, np.ndarray) and isinstance(owner := value.base, _LabelledArray):
+        return owner.labels if owner.sample == _sample(value) else None
+    return value._row_labels if isinstance(value, Labelled) else None
 
 
 def in_same_order(**inputs: Any) -> tuple[Any, ...]:
@@ -54,7 +65,7 @@ def in_same_order(**inputs: Any) -> tuple[Any, ...]:
             continue
         elif labels.is_unique and not _counts_rows(labels) and not _counts_rows(order):
             rows = labels.get_indexer(order)
-            inputs[name] = value.iloc[rows] if _is_pandas(value) else remember_labels(value[rows], order)
+            inputs[name] = value.iloc[rows] if _is_pandas(value) else with_labels(value[rows], order)
         else:
             _object_to_order(leader, name, refuse=_is_pandas(value) and _is_pandas(inputs[leader]))
             # A slice has no labels, so the calls that follow have nothing to say again.
@@ -114,6 +125,5 @@ def _is_pandas(value: Any) -> bool:
     return isinstance(value, pd.Series | pd.DataFrame)
 
 
-def _some_rows(value: Any) -> bytes:
-    """Enough of an array to notice that it was sorted or shuffled in place."""
-    return value[:: len(value) // 64 + 1].tobytes() if isinstance(value, np.ndarray) else b""
+def _sample(rows: np.ndarray) -> bytes:
+    return rows[:: len(rows) // 64 + 1].tobytes()

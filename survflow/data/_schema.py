@@ -5,9 +5,7 @@ from __future__ import annotations
 import dataclasses
 import decimal
 import numbers
-from collections.abc import Callable
-from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,15 +15,12 @@ from survflow.data._checks import as_floats, refuse_rows
 from survflow.data._frames import as_frame, has_names
 from survflow.data._ranges import are_far, count_far_values, reach
 from survflow.data._types import Covariates
-from survflow.runtime import releasing
+from survflow.runtime import releasing, row_slices
 from survflow.storage import saveable
 
 MAX_COLUMNS = 50_000
 MAX_LEVELS = 2_000
-# Within `watching_ranges`: the schema, counts and number of rows of the first table far outside its ranges.
-_FAR_FINDINGS: ContextVar[list[tuple[Schema, np.ndarray, int]] | None] = ContextVar("far", default=None)
-
-T = TypeVar("T")
+_BLOCK_CELLS = 1 << 22
 
 
 @saveable("data.Column")
@@ -88,11 +83,7 @@ class Schema:
 
     def codes(self, X: Any) -> np.ndarray:
         """`X` as floats: numbers as they are, levels by position, NaN if missing, -1 for an unseen level."""
-        codes = self._read(self.align(X))
-        found = _FAR_FINDINGS.get()
-        if found is not None and not found and are_far(counts := far_counts(self, codes), len(codes)).any():
-            found.append((self, counts, len(codes)))
-        return codes
+        return self._read(self.align(X))
 
     def _read(self, frame: pd.DataFrame) -> np.ndarray:
         plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(frame.dtypes))
@@ -134,27 +125,11 @@ def warn_of_new_levels(name: str, unseen: list[str]) -> None:
 def warn_of_new_ranges(schema: Schema, X: Covariates) -> None:
     """Say which numeric covariates lie well outside what a model was fitted on."""
     frame, counts = schema.align(X), np.zeros((2, len(schema.columns)), int)
-    for j, column in releasing(enumerate(schema.columns)):
-        if not np.isnan(column.low):
-            values = _numbers(column.name, frame.iloc[:, j])
-            counts[:, [j]] = far_counts(Schema((column,), True), values[:, None])
+    numeric = np.flatnonzero([not np.isnan(column.low) for column in schema.columns])
+    for block in releasing(row_slices(len(numeric), _BLOCK_CELLS // max(len(frame), 1))):
+        part = Schema(tuple(schema.columns[j] for j in numeric[block]), True)
+        counts[:, numeric[block]] = far_counts(part, part._read(frame.iloc[:, numeric[block]]))
     warn_of_far_counts(schema, counts, len(frame))
-
-
-def watching_ranges(predict: Callable[[], T]) -> T:
-    """Call `predict`, and warn of the first table far outside its schema's ranges that it read on the way.
-
-    That costs less than `warn_of_new_ranges`, which reads the table a second time.
-    """
-    found: list[tuple[Schema, np.ndarray, int]] = []
-    token = _FAR_FINDINGS.set(found)
-    try:
-        answer = predict()
-    finally:
-        _FAR_FINDINGS.reset(token)
-    if found:
-        warn_of_far_counts(*found[0])
-    return answer
 
 
 def level_text(value: Any) -> str:

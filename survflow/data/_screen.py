@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from survflow._errors import listing, warn
+from survflow._errors import listing, option, warn
 from survflow.data._dates import LOOKS_LIKE_DATE
 from survflow.data._outcome import Outcome
 from survflow.data._schema import MAX_LEVELS
@@ -28,7 +28,6 @@ _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, 
 def screen(
     X: pd.DataFrame,
     y: np.ndarray | None = None,
-    remedy: str = "leave it out with --drop",
     groups: Collection[str] = (),
 ) -> None:
     """Warn of numbers or dates held as text, of identifiers and, given `y`, of giveaways of the outcome.
@@ -36,12 +35,11 @@ def screen(
     Args:
         X: The covariates.
         y: Their outcome.
-        remedy: How to leave a column out.
         groups: Columns that are meant to hold ids, such as a model's strata.
     """
     if len(X) < _LEAST_ROWS:
         return
-    rows = np.arange(len(X))
+    rows, remedy = np.arange(len(X)), f"leave it out with {option('drop', python='X.drop(columns=...)')}"
     if len(X) > _MOST_ROWS:
         rows = np.sort(np.random.default_rng(0).choice(len(X), _MOST_ROWS, replace=False))
     endings = None if y is None else _Endings(y[rows])

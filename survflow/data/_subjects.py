@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from survflow._errors import warn
+from survflow._errors import option, warn
 from survflow.data._outcome import Outcome
 
 _NEARLY_ALL = 0.95
@@ -37,7 +37,7 @@ def check_subjects(y: Any, one_event_for: str | None = None) -> None:
         if _is_panel(outcome, earlier, later):
             warn(
                 "The rows of each subject look like successive periods, but all are at risk from time 0, "
-                "which understates the risk. Give the time at which each row starts as entry (--entry)."
+                f"which understates the risk. Give the time at which each row starts as {option('entry')}."
             )
         return
     overlaps = outcome.entry[later] < outcome.time[earlier]
@@ -47,7 +47,7 @@ def check_subjects(y: Any, one_event_for: str | None = None) -> None:
     if overlaps.any():
         warn(
             f"The rows of {_subjects(outcome, later[overlaps])} overlap in time, so those spells count "
-            "twice. Remove repeated rows, or start each row's entry (--entry) where the last row ends. If a "
+            "twice. Remove repeated rows, or start each row's entry where the last row ends. If a "
             "subject is a cluster, such as a family, all is well."
         )
     method = "competing causes" if "cause" in outcome.kinds else one_event_for

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survflow._errors import InputError, listing, suggestion
+from survflow._errors import InputError, listing, option, suggestion
 from survflow.data._checks import RowError, check_weights, refuse_rows
 from survflow.data._dates import IS_DATE_NUMBER, LOOKS_LIKE_DATE, is_open_end, parse_dates
 from survflow.data._labels import as_labels, fold, name_key, tidy
@@ -143,7 +143,7 @@ class Table:
         columns, offset = [], 0
         for name, (part, positions) in zip(names, parts, strict=True):
             columns.append(days[offset + positions])
-            remedy = "Correct it, or say how dates are written, as in --date-format %d/%m/%y."
+            remedy = f"Correct it, or say how dates are written, as in {option('date_format', '%d/%m/%y')}."
             self.refuse(np.isnan(columns[-1]) & filled[offset + positions], name, "is not a date", remedy)
             offset += len(part)
         return columns
@@ -283,14 +283,17 @@ class Table:
         kinds = [tidy(text) for text in texts.take(np.unique(positions[words])[:1000]).to_pylist()]
         numbers = values[~np.isnan(values)]
         if len(numbers) >= words.sum() or len(np.unique(numbers)) > max(_FEW_LEVELS, len(kinds)):
-            remedy = "Correct the value, or name the column in --categorical if it holds labels."
+            remedy = f"Correct the value, or name the column in {option('categorical')} if it holds labels."
             self.refuse(words, name, "holds numbers, but has text", remedy)
         if sum(bool(LOOKS_LIKE_DATE.fullmatch(text)) for text in kinds) > 0.9 * len(kinds):
-            remedy = "Turn it into a number, leave it out with --drop, or name it in --categorical."
+            remedy = (
+                f"Turn it into a number, leave it out with {option('drop', python='columns= or drop=')}, or "
+                f"name it in {option('categorical')}."
+            )
             self.refuse(words, name, "holds a date", remedy)
         units = {match and match.groups() for match in map(_WITH_UNIT.fullmatch, kinds)}
         if len(kinds) > _FEW_LEVELS and len(units) == 1 and (unit := units.pop()) and unit[1] and not unit[0]:
-            remedy = "Remove the unit, or name the column in --categorical if it holds labels."
+            remedy = f"Remove the unit, or name the column in {option('categorical')} if it holds labels."
             self.refuse(words, name, "has a unit beside its number", remedy)
         return labels(name)
 

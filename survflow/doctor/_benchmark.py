@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from survflow._errors import quietly
+from survflow._errors import quietly, unchecked
 from survflow.censoring import Beran, ipcw_weights
 from survflow.data import loan_book
 from survflow.flow import FlowSurvival, Job, fit_together
@@ -86,9 +86,11 @@ class _Work:
         yield f"stress {self._tenth:,} loans with {self._rows:,} draws", self._stress
 
     def _fit(self, rows: int) -> dict[str, Any]:
-        model = FlowSurvival(random_state=0).fit(self._book.X[:rows], self._book.y[:rows])
+        model = unchecked(FlowSurvival(random_state=0).fit, self._book.X[:rows], self._book.y[:rows])
         self._models.setdefault(rows, model)
-        errors = model.predict_distribution(self._judged.X).survival(_TIMES) - self._judged.survival(_TIMES)
+        errors = unchecked(model.predict_distribution, self._judged.X).survival(
+            _TIMES, warn=False
+        ) - self._judged.survival(_TIMES)
         return {
             "check": "error of survival",
             "value": np.abs(errors).mean(),
@@ -110,11 +112,11 @@ class _Work:
         return {"check": "held-out loss", "value": np.mean(losses)}
 
     def _predict(self) -> dict[str, Any]:
-        survival = self._model.predict_distribution(self._book.X).survival(_TIMES)
+        survival = unchecked(self._model.predict_distribution, self._book.X).survival(_TIMES, warn=False)
         return {"check": "mean survival", "value": survival.mean()}
 
     def _sample(self) -> dict[str, Any]:
-        draws = self._model.predict_distribution(self._book.X[: self._tenth]).sample(_DRAWS_A_ROW)
+        draws = unchecked(self._model.predict_distribution, self._book.X[: self._tenth]).sample(_DRAWS_A_ROW)
         return {"check": "share within 36 months", "value": np.mean(draws <= 36)}
 
     def _weigh(self) -> dict[str, Any]:

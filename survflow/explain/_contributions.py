@@ -102,12 +102,12 @@ def contributions(
     rows = probe.frame
     player = pd.factorize(rows.columns.where(~rows.columns.isin(probe.strata), "".join(probe.strata[:1])))[0]
     width, shares = int(player.max()) + 1, np.bincount(player)[player]
-    risk = probe.real(rows, time).incidence([time], cause)[:, 0]
+    risk = probe.real(rows, time).incidence([time], cause, warn=False)[:, 0]
     if background is None and len(rows) > 1:
         others, other_risks = rows, risk
     else:
         others = _typical_row(probe) if background is None else probe.aligned(background, "background")
-        other_risks = probe.real(others).incidence([time], cause)[:, 0]
+        other_risks = probe.real(others).incidence([time], cause, warn=False)[:, 0]
     if evaluations is None:
         evaluations = int(np.clip(_ALL_EVALUATIONS // len(rows), _FEWEST, _MOST))
     design: EverySubset | RandomOrders
@@ -129,7 +129,7 @@ def contributions(
             mixed = pd.DataFrame(
                 {name: pool[name].take(pick) for name, pick in zip(pool, picks, strict=True)}
             )
-            risks[part] = probe.made_up(mixed).incidence([time], cause)[:, 0]
+            risks[part] = probe.made_up(mixed).incidence([time], cause, warn=False)[:, 0]
         return risks.reshape(len(places), design.size)
 
     if isinstance(design, RandomOrders):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, quietly, suggestion, warn
+from survflow._errors import InputError, listing, quietly, suggestion, unchecked, warn
 from survflow.core import Distribution, as_model, warn_of_extrapolation
 from survflow.data import Column, RowError, Schema, as_frame, level_text, warn_of_new_ranges
 from survflow.explain._seasoned import from_age
@@ -42,7 +42,7 @@ class Probe:
 
     def real(self, frame: pd.DataFrame, time: float | None = None) -> Distribution:
         """The prediction, with the warnings that the user would get for it."""
-        distribution = self.model.predict_distribution(self._as_given(frame))
+        distribution = unchecked(self.model.predict_distribution, self._as_given(frame))
         if hasattr(self.model, "schema_"):
             warn_of_new_ranges(self.schema, frame)
         if time is not None:
@@ -51,14 +51,14 @@ class Probe:
 
     def made_up(self, frame: pd.DataFrame) -> Distribution:
         with quietly(), self.naming_rows():
-            return self.model.predict_distribution(self._as_given(frame))
+            return unchecked(self.model.predict_distribution, self._as_given(frame))
 
     def draws(self, frame: pd.DataFrame) -> list[Distribution]:
         """The prediction under each posterior draw, or an `InputError` that says why there are none."""
         if not hasattr(self.model, "posterior_distributions"):
             raise InputError(f"A {type(self.model).__name__} has no posterior_distributions.")
         with quietly(), self.naming_rows():
-            return self.model.posterior_distributions(self._as_given(frame))
+            return unchecked(self.model.posterior_distributions, self._as_given(frame))
 
     @contextlib.contextmanager
     def naming_rows(self) -> Iterator[None]:
@@ -67,7 +67,7 @@ class Probe:
             yield
         except RowError as error:
             with quietly():  # if X itself is at fault, this raises the error with the right row
-                self.model.predict_distribution(self._as_given(self.frame))
+                unchecked(self.model.predict_distribution, self._as_given(self.frame))
             raise InputError(error.at("a row that the explanation made up from those of X")) from None
 
     def possible(self, settings: Sequence[Mapping[str, Any]]) -> np.ndarray:
@@ -85,7 +85,7 @@ class Probe:
                     )
         if not kept.all():
             with quietly():  # a fault in X itself is told first, with its own row
-                self.model.predict_distribution(self._as_given(self.frame))
+                unchecked(self.model.predict_distribution, self._as_given(self.frame))
         if not kept.any():
             raise InputError(
                 f"No row stays in a known stratum under all these values of {listing(self.strata)}. Compare "

@@ -125,7 +125,9 @@ def effect(
         probe.real(_under(rows[:_LEAST_ROWS_IN_DRAWS], settings), time)
 
     def mean_risks(distribution: Distribution, weights: np.ndarray) -> np.ndarray:
-        return np.average(distribution.incidence([time], cause).reshape(-1, len(weights)), 1, weights)
+        return np.average(
+            distribution.incidence([time], cause, warn=False).reshape(-1, len(weights)), 1, weights
+        )
 
     risk = np.concatenate([mean_risks(probe.made_up(with_values(rows, one)), weights) for one in settings])
     table = pd.DataFrame({"value": grid, "risk": risk})
@@ -199,7 +201,11 @@ def contrast(
         fitted = probe.real(_under(rows, settings), horizon)
 
     def mean_curves(distribution: Distribution, weights: np.ndarray, times: np.ndarray = times) -> np.ndarray:
-        curves = distribution.survival(times) if cause is None else distribution.incidence(times, cause)
+        curves = (
+            distribution.survival(times, warn=False)
+            if cause is None
+            else distribution.incidence(times, cause, warn=False)
+        )
         return np.average(curves.reshape(2, len(weights), -1), 1, weights)
 
     if cause is None:

@@ -26,7 +26,7 @@ def choose_bandwidth(sample: Sample, kernel: str, criterion: str) -> float:
 
     def error(bandwidth: float) -> float:
         curves = smoother.distribution(smoother.queries(sample.points[rows], bandwidth, sample.subject[rows]))
-        return float(np.sum(weights * (exceeds - curves.survival(grid)) ** 2))
+        return float(np.sum(weights * (exceeds - curves.survival(grid, warn=False)) ** 2))
 
     # A candidate that leaves neighbourhoods empty just scores badly.
     with quietly():

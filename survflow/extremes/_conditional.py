@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
 from survflow.censoring import Sample, Smoother, kernel_features
-from survflow.core import KERNELS, Distribution, SurvivalModel, is_outcome, silent_quantile
+from survflow.core import KERNELS, Distribution, SurvivalModel, is_outcome, predicting
 from survflow.data import Covariates, Encoder, as_floats, check_choice, check_number, refuse_rows, round_off
 from survflow.extremes._amounts import parse_amounts, warn_of_gains, without_gains
 from survflow.extremes._bandwidth import choose_bandwidth
@@ -133,6 +133,7 @@ class ConditionalTail(SurvivalModel):
             )
         return self
 
+    @predicting
     def tail_index(self, X: Covariates | None = None) -> np.ndarray:
         """The extreme value index. Moments of order 1 / index and above are infinite.
 
@@ -144,6 +145,7 @@ class ConditionalTail(SurvivalModel):
         """
         return self._tails(self._points(X)).estimate.index
 
+    @predicting
     def tail_table(self, X: Covariates | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each row's index, its asymptotic interval, and what they rest on.
 
@@ -159,6 +161,7 @@ class ConditionalTail(SurvivalModel):
         tails = self._tails(self._points(X))
         return _table(tails.estimate, tails.threshold, level).assign(pooled=tails.pooled)
 
+    @predicting
     def hill_path(self, X: Covariates | None, thresholds: ArrayLike, *, level: float = 0.95) -> pd.DataFrame:
         """How the estimate changes with the threshold: the numbers behind a Hill plot.
 
@@ -179,6 +182,7 @@ class ConditionalTail(SurvivalModel):
         table.insert(0, "row", rows[known])
         return table
 
+    @predicting
     def quantile(self, X: Covariates | None, probs: ArrayLike) -> np.ndarray:
         """Weissman's quantiles above each row's threshold, and Beran's below it.
 
@@ -191,12 +195,12 @@ class ConditionalTail(SurvivalModel):
         """
         points = self._points(X)
         tails = self._tails(points)
-        values = silent_quantile(join(self._body(self.sample_, points, tails), self._law(tails)), probs)
+        values = join(self._body(self.sample_, points, tails), self._law(tails)).quantile(probs, warn=False)
         if (signed := self.signed_values_) is not None and (values == 0).any():
             # The negative values stand at 0 in the sample, so their order comes from a curve of ranks.
             distinct, ranks = np.unique(np.minimum(signed, 0.0), return_inverse=True)
             ranked = dataclasses.replace(self.sample_, time=ranks + 1.0 + (signed > 0))
-            found = silent_quantile(self._body(ranked, points, tails), probs)
+            found = self._body(ranked, points, tails).quantile(probs, warn=False)
             values = np.where(values == 0, distinct[np.clip(found, 1, len(distinct)).astype(int) - 1], values)
         return values
 

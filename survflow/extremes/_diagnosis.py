@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, warn
+from survflow._errors import InputError, unchecked, warn
 from survflow.core import is_outcome
 from survflow.data import as_floats, by_label, check_number
 from survflow.extremes._amounts import censored_at, parse_amounts, without_gains
@@ -69,7 +69,7 @@ def diagnose_tail(
         raise InputError("No value is positive, so Hill's estimate cannot choose a threshold. Give one.")
     if threshold is None or check_number(threshold, "threshold", -np.inf) > 0:
         pooled = ConditionalTail(threshold=threshold or "stable")
-        hill = pooled.fit(None, without_gains(amounts), sample_weight).tail_table().iloc[0]
+        hill = unchecked(pooled.fit, None, without_gains(amounts), sample_weight).tail_table().iloc[0]
     start = threshold if hill is None else hill.threshold
     fit = fit_gpd(amounts.time, float(start or 0.0), amounts.event, sample_weight=sample_weight)
     estimates = [

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError
+from survflow._errors import InputError, unchecked
 from survflow.censoring import KaplanMeier
-from survflow.core import Distribution, silent_quantile
+from survflow.core import Distribution
 from survflow.data import (
     as_floats,
     by_label,
@@ -74,13 +74,13 @@ class GPDFit:
             An array of the shape of `probs`. Up to the threshold these are Kaplan-Meier's quantiles.
         """
         if self._ranked_body is None or self._ranked_values is None:
-            values = silent_quantile(self.distribution(), np.ravel(probs))[0]
+            values = self.distribution().quantile(np.ravel(probs), warn=False)[0]
         else:
             ranks = np.maximum(
-                silent_quantile(self._ranked_body.predict_distribution(), np.ravel(probs))[0], 1
+                self._ranked_body.predict_distribution().quantile(np.ravel(probs), warn=False)[0], 1
             )
             within_tail = np.maximum(1 - (1 - np.ravel(probs).astype(float)) / self.exceedance, 0.0)
-            values = silent_quantile(self._pareto(1), within_tail)[0]
+            values = self._pareto(1).quantile(within_tail, warn=False)[0]
             in_body = ranks <= len(self._ranked_values)
             values[in_body] = self._ranked_values[ranks[in_body].astype(int) - 1]
         return values.reshape(np.shape(probs))[()]
@@ -97,7 +97,7 @@ class GPDFit:
             A distribution of `rows` equal rows.
         """
         X = np.empty((check_integer(rows, "rows"), 0))
-        law = join(self._body.predict_distribution(X), self._pareto(rows))
+        law = join(unchecked(self._body.predict_distribution, X), self._pareto(rows))
         if self._ranked_body is not None:
             warn_of_gains()
         return law
@@ -168,16 +168,19 @@ def _fit_body(values: np.ndarray, event: np.ndarray, weights: np.ndarray, thresh
     """The fields of a `GPDFit` that describe the values up to the threshold."""
     if min(values.min(), threshold) >= 0:
         body = KaplanMeier(robust=False).fit(None, outcome(values, event), weights)
-        return {"_body": body, "exceedance": float(body.predict_distribution().survival([threshold])[0, 0])}
+        return {
+            "_body": body,
+            "exceedance": float(body.predict_distribution().survival([threshold], warn=False)[0, 0]),
+        }
     distinct, ranks = np.unique(values, return_inverse=True)
     body = ranked = KaplanMeier(robust=False).fit(None, outcome(ranks + 1, event), weights)
     below, not_positive = np.searchsorted(distinct, [threshold, 0.0], side="right")
-    exceedance, positive_share = ranked.predict_distribution().survival([below, not_positive])[0]
+    exceedance, positive_share = ranked.predict_distribution().survival([below, not_positive], warn=False)[0]
     if threshold >= 0:  # one event at 0 stands for all that is not positive
         kept = values > 0
         at_zero = weights[kept].sum() * (1 / positive_share - 1)
         y = outcome(np.r_[0.0, values[kept]], np.r_[True, event[kept]])
-        body = KaplanMeier(robust=False).fit(None, y, np.r_[at_zero, weights[kept]])
+        body = unchecked(KaplanMeier(robust=False).fit, None, y, np.r_[at_zero, weights[kept]])
     return {
         "_body": body,
         "exceedance": float(exceedance),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import exprel
 
 from survflow._errors import InputError
-from survflow.core import Distribution, Joined, map_causes
+from survflow.core import Distribution, Joined
 
 _FLAT = 1e-100  # stands for a shape of 0: log1p and expm1 make the exponential limit exact
 
@@ -74,4 +74,4 @@ def join(body: Distribution, tail: GeneralizedPareto) -> Distribution:
             "fit's own quantile method, or add a constant to the values."
         )
     starts = np.column_stack([np.zeros(len(tail)), tail.threshold])
-    return map_causes(body, lambda part, _: Joined((part, tail), starts))
+    return body.map_causes(lambda part, _: Joined((part, tail), starts))

@@ -17,7 +17,16 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core import Distribution, Observations, Uncertain, cause_index, checked_times, choose_resolution
+from survflow.core import (
+    Distribution,
+    Observations,
+    Uncertain,
+    cause_position,
+    checked_times,
+    checking,
+    choose_resolution,
+    predicting,
+)
 from survflow.data import (
     Cause,
     Covariates,
@@ -215,6 +224,7 @@ class FlowSurvival(Uncertain):
         encoded = self.encode(X)
         return self.ensemble_.distribution(encoded, self.causes_)
 
+    @predicting
     def encode(self, X: Covariates) -> np.ndarray:
         """A table as the numbers that the module from `to_jax` reads.
 
@@ -253,21 +263,26 @@ class FlowSurvival(Uncertain):
             The slopes, (rows, times, columns), in the columns' own units and in their order in training. A
             categorical column or a missing value has slope 0.
         """
-        distribution = self.predict_distribution(X)
-        grid = checked_times(distribution, times)
+        with checking(self, X, times):
+            distribution, encoded = self.predict_distribution(X), self.encode(X)
+            grid, codes = checked_times(distribution, times), self.schema_.codes(X)
         if grid.shape[1] == 0 or np.isinf(grid).any():
             raise InputError(
                 "A gradient needs one time or more, all finite. Give times within the follow-up."
             )
         grid = np.broadcast_to(grid, (len(distribution), grid.shape[1]))
-        gradient = encoded_gradient(self.ensemble_, self.encode(X), grid)
-        gradient = gradient.sum(axis=2) if cause is None else gradient[:, :, cause_index(distribution, cause)]
+        gradient = encoded_gradient(self.ensemble_, encoded, grid)
+        gradient = (
+            gradient.sum(axis=2)
+            if cause is None
+            else gradient[:, :, cause_position(distribution.causes, cause)]
+        )
         result = np.zeros((*grid.shape, self.n_features_in_))
         for index, column in enumerate(self.schema_.columns):
             if column.levels is None:
                 feature = np.argmax(self.encoder_.source == index)
                 result[:, :, index] = gradient[:, :, feature] / self.encoder_.scale[feature]
-        return result * ~np.isnan(self.schema_.codes(X))[:, None]
+        return result * ~np.isnan(codes)[:, None]
 
     def linear_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients of the columns named in `linear`: log hazard ratios, for one unit of each column.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError, listing, unchecked, warn
 from survflow.core import Estimator, take_rows
 from survflow.data import Covariates, Seed, as_seed, check_integer, check_number
 from survflow.gradients._selector import GradientSelector
@@ -105,8 +105,10 @@ def _flow_gradients(
         X, np.sort(drawn[: _POINTS if n_points is None else check_integer(n_points, "n_points")])
     )
     time = flow.follow_up_ / 2 if horizon is None else check_number(horizon, "horizon")
-    hazards = np.maximum(flow.predict_distribution(rows).cumulative_hazard([time]), 1e-30)
-    slopes = flow.cumulative_hazard_gradient(rows, [time])[:, 0, numeric] / hazards
+    hazards = np.maximum(
+        unchecked(flow.predict_distribution, rows).cumulative_hazard([time], warn=False), 1e-30
+    )
+    slopes = unchecked(flow.cumulative_hazard_gradient, rows, [time])[:, 0, numeric] / hazards
     gradients = pd.DataFrame(slopes, columns=codes.columns) * codes.std(ddof=0).fillna(0)
     return gradients, f"the log cumulative hazard at {time:g}"
 

@@ -10,7 +10,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
-from survflow.core import Estimator, points_of
+from survflow.core import Estimator, points_of, predicting
 from survflow.data import Covariates, Encoder, Seed, as_seed, check_integer
 from survflow.gradients._summaries import IndexSpace, index_space
 from survflow.gradients._surface import Surface
@@ -101,6 +101,7 @@ class GradientSelector(SelectorMixin, Estimator):
         self.ranking_ = np.argsort(np.argsort(-importances, kind="stable")) + 1
         return self
 
+    @predicting
     def transform(self, X: Covariates) -> pd.DataFrame | np.ndarray:
         """The kept columns, unchanged.
 
@@ -114,6 +115,7 @@ class GradientSelector(SelectorMixin, Estimator):
         kept = self.schema_.align(X).loc[:, support]
         return kept if isinstance(X, pd.DataFrame) else kept.infer_objects().to_numpy()
 
+    @predicting
     def local_importances(self, X: Covariates) -> np.ndarray:
         """The importance of each column at each row of `X`, in the unit of `feature_importances_`.
 

@@ -15,7 +15,15 @@ from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, suggestion, warn
-from survflow.core import KERNELS, Distribution, SurvivalModel, cause_position, combine_causes, deal_folds
+from survflow.core import (
+    KERNELS,
+    Distribution,
+    SurvivalModel,
+    cause_position,
+    combine_causes,
+    deal_folds,
+    predicting,
+)
 from survflow.data import (
     Cause,
     Covariates,
@@ -177,6 +185,7 @@ class SmoothBackfitting(SurvivalModel):
             [fit.distribution(ratios, self.follow_up_) for ratios, fit in pairs], self.causes_
         )
 
+    @predicting
     def predict(self, X: Covariates) -> np.ndarray:
         """A risk score: the sum of the columns' log factors. Causes are averaged by their share of events.
 
@@ -271,7 +280,9 @@ class SmoothBackfitting(SurvivalModel):
     def _evaluate(self, fits: list[Factors], j: int | str, values: Any) -> np.ndarray:
         column, flat = self._position(j), np.asarray(values, dtype=object).ravel()
         if column < 0:
-            found = [fit.distribution(np.zeros(1), self.follow_up_).hazard(flat)[0] for fit in fits]
+            found = [
+                fit.distribution(np.zeros(1), self.follow_up_).hazard(flat, warn=False)[0] for fit in fits
+            ]
         else:
             codes = Schema((self.schema_.columns[column],), False).codes(flat[:, None])[:, 0]
             found = [np.exp(fit.log_factor(column, self.axes_[column], codes)) for fit in fits]

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
 from survflow.censoring import choose_robust, coefficients_matter
-from survflow.core import cause_position, harrell_concordance
+from survflow.core import cause_position, harrell_concordance, predicting
 from survflow.data import (
     Cause,
     Covariates,
@@ -171,6 +171,8 @@ class Cox(CoxCurves):
         self._set_baselines(fits)
         return self
 
+    @predicting
+    @by_label("X", "y", "sample_weight")
     def score(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance of `predict`, among the pairs of rows that share a stratum, as in R.
 
@@ -185,6 +187,7 @@ class Cox(CoxCurves):
         weights = check_weights(sample_weight, len(risk))
         return harrell_concordance(end_to_end(outcome, stratum), risk, weights)
 
+    @predicting
     @by_label("X", "y", "sample_weight")
     def residuals(
         self,

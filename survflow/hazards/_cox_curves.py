@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
-from survflow.core import Distribution, Steps, combine_causes
+from survflow.core import Distribution, Steps, combine_causes, predicting
 from survflow.data import Cause, Covariates, Schema
 from survflow.hazards._baseline import LARGEST_LOG_JUMP, draw_curve, moved_curve, summarise_jumps
 from survflow.hazards._covariance import normal_draws
@@ -61,6 +61,7 @@ class CoxCurves(LinearModel):
             )
         return self._distribution(self._log_ratios(features, offset), stratum)
 
+    @predicting
     def predict(self, X: Covariates) -> np.ndarray:
         """The log hazard ratio to the training mean. Causes are averaged by their share of the events.
 

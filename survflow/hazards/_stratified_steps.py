@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from survflow._errors import InputError
-from survflow.core import Competing, DeferredSteps, Distribution, Steps
+from survflow.core import Competing, DeferredSteps, Distribution, Steps, time_of_each_row
 from survflow.runtime import row_slices
 
 _BLOCK_CELLS = 1 << 21
@@ -78,9 +78,9 @@ class Subdistribution(StratifiedSteps, Competing):
     labels: tuple[Any, ...]
 
     def given_survival(self, t: Any) -> Distribution:
-        return super().given_survival(t) if np.any(self._per_row(t, "t") > 0) else self
+        return super().given_survival(t) if np.any(time_of_each_row(self, t, "t") > 0) else self
 
-    def _map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
+    def map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
         raise InputError(
             "A Fine-Gray model does not know who is still free of the other causes, so it cannot condition "
             "on an age, follow a path or scale a hazard. Fit without fine_gray, which gives each cause a "

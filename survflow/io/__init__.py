@@ -12,7 +12,6 @@ if TYPE_CHECKING:  # Loaded on first use. Only `__all__` is public; the rest is 
     from survflow.io._listing import content_digest, find_files, is_dataset
     from survflow.io._read import dataset_table, decode_text, open_table
     from survflow.io._read_panel import FILE_SETTINGS, open_source, read_panel
-    from survflow.io._wording import FlagsAsArguments
     from survflow.io._write import as_blocks, table_format, within_room, write_blocks, write_csv, write_table
 else:
     __getattr__ = on_first_use(__name__)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from survflow._errors import InputError
+from survflow._errors import InputError, option
 from survflow.data import MAX_COLUMNS
 from survflow.io._listing import find_files, is_dataset
 from survflow.runtime import is_large, map_file, scratch_file
@@ -98,7 +98,10 @@ class Dataset:
 
     def _checked(self, names: Sequence[str]) -> pa.Schema:
         for name in filter(self._faults.__contains__, names):
-            raise InputError(f"{self.source}: {self._faults[name]} Or leave it out with --drop.")
+            raise InputError(
+                f"{self.source}: {self._faults[name]} Or leave it out with "
+                f"{option('drop', python='columns= or drop=')}."
+            )
         return pa.schema([self.schema.field(name) for name in names])
 
     def _batches(self, parts: Sequence[slice], schema: pa.Schema) -> Iterator[tuple[int, pa.RecordBatch]]:

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survflow._errors import InputError
+from survflow._errors import InputError, option
 from survflow.data import (
     LOOKS_LIKE_DATE,
     MAX_LEVELS,
@@ -23,7 +23,6 @@ from survflow.data import (
     tidy,
 )
 from survflow.io._read import open_table
-from survflow.io._wording import FlagsAsArguments
 from survflow.runtime import is_large, releasing, spill
 from survflow.storage import FilePath
 
@@ -75,13 +74,12 @@ def read_table(
         raise InputError(f"path must be the name of a file, not a {type(path).__name__}.")
     if not isinstance(date_format, str | None):
         raise InputError(f"date_format must be text, not {date_format!r}.")
-    with FlagsAsArguments(drop="columns="):
-        table = open_table(
-            path, encoding=encoding, decimal=decimal, sheet=sheet, header_row=header_row, keep_case=keep_case
-        )
-        names = table.names if columns is None else _found(table, columns)
-        table.fetch(names)
-        return _typed_frame(table, names, _found(table, categorical), _found(table, dates), date_format)
+    table = open_table(
+        path, encoding=encoding, decimal=decimal, sheet=sheet, header_row=header_row, keep_case=keep_case
+    )
+    names = table.names if columns is None else _found(table, columns)
+    table.fetch(names)
+    return _typed_frame(table, names, _found(table, categorical), _found(table, dates), date_format)
 
 
 def _found(table: Table, names: str | Iterable[str]) -> list[str]:
@@ -134,7 +132,9 @@ def _date_columns(
     except InputError as error:
         raise InputError(f"{error} To keep the text as it is, name the column in categorical=.") from None
     if days is None:
-        raise InputError(f"{table.source}: column {names[0]!r} holds plain numbers. Give --date-format.")
+        raise InputError(
+            f"{table.source}: column {names[0]!r} holds plain numbers. Give {option('date_format')}."
+        )
     unit = pd.to_datetime(["2000-01-01"]).unit  # the one that this version of pandas prefers
     columns: dict[str, np.ndarray | pd.Series] = {}
     for name, values in zip(names, days, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survflow._errors import InputError
+from survflow._errors import InputError, option
 from survflow.data import LOOKS_LIKE_DATE, MAX_COLUMNS, MISSING, is_text
 
 HEAD_ROWS = 100
@@ -40,7 +40,9 @@ def find_header(head: Rows, source: str, header_row: int | None) -> int:
         raise InputError(f"{source} is empty. Export it again.")
     if header_row is not None:
         if header_row > len(head) or not filled[header_row - 1]:
-            raise InputError(f"{source} has no column names in row {header_row}. Correct --header-row.")
+            raise InputError(
+                f"{source} has no column names in row {header_row}. Correct {option('header_row')}."
+            )
         return header_row - 1
     # A title fills few of the table's columns, and a row of names at least as many as what is above it.
     widest = max(filled)
@@ -75,7 +77,7 @@ def find_header(head: Rows, source: str, header_row: int | None) -> int:
     if _is_like_the_rest(head, header):
         raise InputError(
             f"{source} seems to have no header: row {header + 1} holds values, not column names. Add a row "
-            f"of names, or give --header-row {header + 1} if these are the names."
+            f"of names, or give {option('header_row', header + 1)} if these are the names."
         )
     return header
 
@@ -108,8 +110,8 @@ def _under_title(head: Rows, source: str) -> int | None:
         return None
     if not all(map(_TITLE.search, cells[: words - 1])) or _NO_NAME.fullmatch(cells[words - 1]):
         raise InputError(
-            f"{source}: rows {rows[words - 2] + 1} and {rows[words - 1] + 1} both hold words, above a column "
-            "of numbers. Say which is its name with --header-row."
+            f"{source}: rows {rows[words - 2] + 1} and {rows[words - 1] + 1} both hold words, above a "
+            f"column of numbers. Say which is its name with {option('header_row')}."
         )
     return rows[words - 1]
 

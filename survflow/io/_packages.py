@@ -8,7 +8,7 @@ import warnings
 import pandas as pd
 import pyarrow as pa
 
-from survflow._errors import InputError
+from survflow._errors import InputError, option
 from survflow.data import to_arrow
 
 _SIGNATURES = {
@@ -37,7 +37,7 @@ def split_package(
                 frame = _read_transport(data, encoding or "utf-8")
     except UnicodeError:
         raise InputError(
-            f"{source} holds text in another encoding. Give it, as in --encoding cp1252."
+            f"{source} holds text in another encoding. Give it, as in {option('encoding', 'cp1252')}."
         ) from None
     except (
         AssertionError,

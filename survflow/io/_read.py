@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survflow._errors import InputError, listing, suggestion
+from survflow._errors import InputError, listing, option, suggestion
 from survflow.data import LazyColumns, Notation, Table, check_choice, check_integer, is_text, tidy
 from survflow.io._dataset import TIME_UNIT, Dataset, open_dataset
 from survflow.io._delimited import Cells, arrow_reader, split_text
@@ -23,10 +23,6 @@ from survflow.storage import Address, FilePath, as_path
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 _TOTAL = r"(?i)^\s*(grand )?totals?:?\s*$"
-_CODE_PAGES = (
-    "Save it as UTF-8, or give its code page: --encoding cp1252 for Windows in Western Europe and the "
-    "Americas, cp1250 in Central Europe, cp1251 for Cyrillic, or cp932, gbk or cp949 in East Asia."
-)
 
 
 def open_table(
@@ -151,9 +147,7 @@ def _contents(path: Path) -> bytes:
 def _refuse(source: str, kind: str, **settings: object) -> None:
     for name, value in settings.items():
         if value is not None:
-            raise InputError(
-                f"{source} is {kind}, so --{name.replace('_', '-')} does not apply. Leave it out."
-            )
+            raise InputError(f"{source} is {kind}, so {option(name)} does not apply. Leave it out.")
 
 
 def _split_parquet(data: bytes, source: str) -> tuple[list[str], list[pa.ChunkedArray]]:
@@ -228,6 +222,12 @@ def decode_text(data: bytes, source: str, encoding: str | None = None) -> str:
         raise InputError(f"Unknown encoding {encoding!r}. Use a name such as cp1252 or utf-16.") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        remedy = "Save it as UTF-8." if encoding or unicode != "utf-8" else _CODE_PAGES
+        remedy = "Save it as UTF-8."
+        if not encoding and unicode == "utf-8":
+            remedy = (
+                f"Save it as UTF-8, or give its code page: {option('encoding', 'cp1252')} for Windows in "
+                "Western Europe and the Americas, cp1250 in Central Europe, cp1251 for Cyrillic, or cp932, "
+                "gbk or cp949 in East Asia."
+            )
         raise InputError(f"{source}: line {line} is not in the encoding {codec}. {remedy}") from None
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

@@ -23,7 +23,6 @@ from survflow.data import (
     table_of,
 )
 from survflow.io._read import open_table
-from survflow.io._wording import FlagsAsArguments
 from survflow.storage import FilePath
 
 if TYPE_CHECKING:
@@ -101,14 +100,13 @@ def read_panel(
     frame = None if isinstance(macro, str | os.PathLike) else macro
     if frame is None:
         given["macro"] = macro
-    with FlagsAsArguments():
-        table = open_source(source, {key: given.pop(key) for key in FILE_SETTINGS if key in given})
-        panel = arrange_panel(_columns(given, model, table), table, open_table, model, frame)
-        if model is not None and not (len(features) or len(drop) or len(categorical)):
-            X = panel.frame_for(model.schema_)
-        else:
-            names = _covariates(panel, _items(features), _items(drop))
-            X = panel.frame(names, _items(categorical), limited=False)
+    table = open_source(source, {key: given.pop(key) for key in FILE_SETTINGS if key in given})
+    panel = arrange_panel(_columns(given, model, table), table, open_table, model, frame)
+    if model is not None and not (len(features) or len(drop) or len(categorical)):
+        X = panel.frame_for(model.schema_)
+    else:
+        names = _covariates(panel, _items(features), _items(drop))
+        X = panel.frame(names, _items(categorical), limited=False)
     X.index = (source.axes[0] if hasattr(source, "axes") else pd.RangeIndex(len(table)))[panel.positions]
     return Panel(
         X, panel.y, panel.weights, panel.period, panel.vintage, panel.past(), panel.training, panel.describe()

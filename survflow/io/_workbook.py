@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import python_calamine as calamine
 
-from survflow._errors import InputError, listing, suggestion, warn
+from survflow._errors import InputError, listing, option, suggestion, warn
 from survflow.data import AMBIGUOUS, CALCULATE, NO_VALUE, UNCALCULATED
 from survflow.io._delimited import Cells
 from survflow.io._header import HEAD_ROWS, find_header
@@ -82,7 +82,7 @@ def _choose_sheet(data: bytes, name: str | None, source: str) -> Any:
         raise InputError(f"{source} is empty. Export it again.")
     if len(tables) > 1:
         raise InputError(
-            f"{source} has the sheets {listing(s.name for s in tables)}. Choose one with --sheet."
+            f"{source} has the sheets {listing(s.name for s in tables)}. Choose one with {option('sheet')}."
         )
     return tables[0]
 

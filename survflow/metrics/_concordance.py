@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -124,7 +125,10 @@ def antolini_concordance(
         raise InputError("Give a Distribution without times, or a matrix of survivals with its times.")
     if times is None:
         curves = check_distribution(survival, len(cohort))
-        risk = curves.cumulative_hazard if cause is None else lambda at: curves.incidence(at, cause)
+        curve = (
+            curves.cumulative_hazard if cause is None else functools.partial(curves.incidence, cause=cause)
+        )
+        risk = functools.partial(curve, warn=False)
     else:
         grid = cohort.snapped(as_times(times))
         matrix, order = as_probabilities(survival, len(cohort), len(grid)), np.argsort(grid)

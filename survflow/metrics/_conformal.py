@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import warn
 from survflow.censoring import CensoringModel
-from survflow.core import AnyModel, Estimator, as_model, final_step, time_at_hazard
+from survflow.core import AnyModel, Estimator, as_model, final_step, predicting
 from survflow.data import Covariates, Outcome, check_number, check_weights, snap_times
 from survflow.metrics._dependence import cox_censoring, left_out_text, without_many_levels
 from survflow.metrics._inputs import Censoring, distribution_of
@@ -88,7 +88,7 @@ class ConformalLowerBound(Estimator):
         scores, missed = np.empty(0), np.empty(0)
         if len(early):
             times = outcome.time[early, None]
-            scores = distribution[early].cumulative_hazard(times)[:, 0]
+            scores = distribution[early].cumulative_hazard(times, warn=False)[:, 0]
             censoring = CensoringModel(*self._censoring(X), outcome, weights)
             chance = censoring.own_survival(times, left=True, rows=early)[:, 0]
             missed = np.cumsum((weights[early] / np.maximum(chance, 1e-100))[np.argsort(scores)])
@@ -118,6 +118,7 @@ class ConformalLowerBound(Estimator):
             )
         return cox_censoring(X)
 
+    @predicting
     def predict(self, X: Covariates) -> np.ndarray:
         """A lower bound on each row's time to the event.
 
@@ -130,5 +131,5 @@ class ConformalLowerBound(Estimator):
         """
         check_is_fitted(self)
         distribution = distribution_of(self.model, X)
-        times = time_at_hazard(distribution, np.array([[self.hazard_]]))
+        times = distribution.inverse_cumulative_hazard(np.array([[self.hazard_]]))
         return np.minimum(times[:, 0], self.horizon_)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError
+from survflow._errors import InputError, unchecked
 from survflow.core import AnyModel, as_model, final_step, warn_of_extrapolation
 from survflow.data import (
     Cause,
@@ -157,7 +157,7 @@ def evaluate(
     whole = as_model(model, given.X)
     # Behind transformers, the baselines get the columns that the model gets.
     (model, rows), taught = _as_model_sees(whole, given), taught and _as_model_sees(whole, taught)[1]
-    distribution = model.predict_distribution(rows.X)
+    distribution = unchecked(model.predict_distribution, rows.X)
     outcome, resolution = Outcome.parse(y, len(distribution)), getattr(model, "resolution_", None)
     raw = None if model is whole or isinstance(censoring, str) else whole.schema_.align(given.X)
     plan = plan_scoring(rows, times, horizon, cause, censoring, raw)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from survflow.censoring import continued_rows
-from survflow.core import Distribution, cause_index, cause_parts, choose_resolution
+from survflow.core import Distribution, cause_position, choose_resolution
 from survflow.data import Outcome
 
 _SAME_LENGTH = 0.15  # periods may differ by this share, as months counted in days do
@@ -32,19 +32,24 @@ class Expected:
             lengths = np.where(
                 outcome.event & (cut_short | (lengths == 0)), np.maximum(lengths, typical), lengths
             )
-            chance = remaining.incidence(lengths[:, None], cause)[:, 0]
+            chance = remaining.incidence(lengths[:, None], cause, warn=False)[:, 0]
             return cls(chance, chance, chance * (1 - chance))
         # Rows of any length: the expected count is the hazard accumulated while at risk. If times are
         # recorded in steps, it is the sum of the steps' chances, since a step holds one event at most.
         step = choose_resolution("auto", outcome)
         steps = np.maximum(np.round(lengths / step), 1) if step else np.inf
-        part = remaining if cause is None else cause_parts(remaining)[cause_index(remaining, cause)]
+        part = (
+            remaining
+            if cause is None
+            else remaining.cause_specific()[cause_position(remaining.causes, cause)]
+        )
         own, whole = (
-            np.minimum(one.cumulative_hazard(lengths[:, None])[:, 0], 700) for one in (part, remaining)
+            np.minimum(one.cumulative_hazard(lengths[:, None], warn=False)[:, 0], 700)
+            for one in (part, remaining)
         )
         each = np.maximum(whole / steps, 1e-12)
         mean = own * -np.expm1(-each) / each
-        return cls(remaining.incidence([typical], cause)[:, 0], mean, mean * (1 - mean / steps))
+        return cls(remaining.incidence([typical], cause, warn=False)[:, 0], mean, mean * (1 - mean / steps))
 
 
 def has_common_period(outcome: Outcome) -> bool:
@@ -67,7 +72,7 @@ def events_of(outcome: Outcome, distribution: Distribution, cause: Any) -> np.nd
     if cause is None and not (outcome.causes and distribution.causes):
         return outcome.event
     outcome = outcome.with_causes(distribution.causes)
-    return outcome.event if cause is None else outcome.cause == cause_index(distribution, cause)
+    return outcome.event if cause is None else outcome.cause == cause_position(distribution.causes, cause)
 
 
 def _typical_length(outcome: Outcome) -> float:

@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from survflow._errors import InputError, quietly
-from survflow.core import Distribution, cause_hazards, cause_index, take_rows
+from survflow._errors import InputError, quietly, unchecked
+from survflow.core import Distribution, cause_hazards, cause_position, take_rows
 from survflow.data import Cause, Outcome
 from survflow.metrics._expected import events_of
 from survflow.metrics._rounds import Round
@@ -52,13 +52,13 @@ def _moves(one: Round, cause: Cause, rows: np.ndarray) -> tuple[np.ndarray, str]
         rises = np.diff(np.minimum(cause_hazards(d, np.c_[outcome.entry, outcome.time][distinct]), 700))[
             ..., 0
         ]
-        return rises.sum(axis=0) if cause is None else rises[cause_index(d, cause)]
+        return rises.sum(axis=0) if cause is None else rises[cause_position(d.causes, cause)]
 
     with quietly():
-        fitted = one.model.predict_distribution(X)
+        fitted = unchecked(one.model.predict_distribution, X)
         try:
             draws = (
-                one.model.posterior_distributions(X, DRAWS)
+                unchecked(one.model.posterior_distributions, X, DRAWS)
                 if hasattr(one.model, "posterior_distributions")
                 else []
             )

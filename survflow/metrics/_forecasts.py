@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from survflow._errors import InputError, quietly
+from survflow._errors import InputError, quietly, unchecked
 from survflow.censoring import AalenJohansen
-from survflow.core import deal_folds, has_jumps, take_rows
+from survflow.core import deal_folds, take_rows
 from survflow.data import Outcome, as_frame, check_weights, in_same_order
 from survflow.hazards import Cox, Weibull
 from survflow.metrics._dependence import left_out_text, without_many_levels
@@ -63,8 +63,8 @@ def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Any, ranked: bool
         result["risk"] = overall_risk(model, rows.X) if model.schema_.columns else np.zeros(len(distribution))
     elif ranked:
         result["risk"] = cause_risk(distribution, cause, times[-1] if len(times) else None)
-    if not has_jumps(distribution):
-        result["likelihood"] = model.log_likelihood(rows.X, rows.y)
+    if not distribution.has_jumps:
+        result["likelihood"] = unchecked(model.log_likelihood, rows.X, rows.y)
     return result
 
 
@@ -99,7 +99,11 @@ def baseline_forecasts(
             with quietly():  # they would be about a model that the user did not make.
                 parts = [
                     forecast(
-                        clone(model).fit(taught.X, taught.y, taught.weights), rows[held], times, cause, ranked
+                        unchecked(clone(model).fit, taught.X, taught.y, taught.weights),
+                        rows[held],
+                        times,
+                        cause,
+                        ranked,
                     )
                     for taught, held in splits
                 ]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from survflow._errors import unchecked
 from survflow.core import AnyModel, as_model
 from survflow.data import Cause, Covariates, Outcome, Seed, as_seed, by_label, check_integer, check_weights
 from survflow.metrics._concordance import Pairs
@@ -46,7 +47,7 @@ def permutation_importance(
     """
     repeats, generator = check_integer(repeats, "repeats", 2), np.random.default_rng(as_seed(seed))
     model = as_model(model, X)
-    outcome = Outcome.parse(y, len(model.predict_distribution(X)))
+    outcome = Outcome.parse(y, len(unchecked(model.predict_distribution, X)))
     frame, weights = model.schema_.align(X), check_weights(sample_weight, len(outcome))
     ranked = cause is not None or not outcome.kinds & {"upper", "cutoff"}
     cohort = Cohort.of(y, cause, weights, "permutation_importance of one cause") if ranked else None
@@ -54,12 +55,12 @@ def permutation_importance(
 
     def score(table: pd.DataFrame) -> float:
         if cohort is None:
-            return weighted_mean(model.log_likelihood(table, y), weights)
+            return weighted_mean(unchecked(model.log_likelihood, table, y), weights)
         if cause is None:
             return Pairs(cohort, overall_risk(model, table)).concordance(weights)
-        return Pairs(cohort, cause_risk(model.predict_distribution(table), cause, horizon)).concordance(
-            weights
-        )
+        return Pairs(
+            cohort, cause_risk(unchecked(model.predict_distribution, table), cause, horizon)
+        ).concordance(weights)
 
     whole, falls = score(frame), np.empty((frame.shape[1], repeats))
     orders = [generator.permutation(len(frame)) for _ in range(repeats)]

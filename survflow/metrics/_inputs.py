@@ -10,15 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from survflow._errors import InputError, listing
-from survflow.core import (
-    Distribution,
-    as_model,
-    cause_index,
-    cause_parts,
-    cause_position,
-    warn_of_extrapolation,
-)
+from survflow._errors import InputError, listing, unchecked
+from survflow.core import Distribution, as_model, cause_position, warn_of_extrapolation
 from survflow.data import Covariates, Outcome, as_floats, check_weights, refuse_rows, snap_times
 
 # Where a metric's censoring weights come from. `brier_score` describes each form.
@@ -74,18 +67,18 @@ class Cohort:
 def event_free(distribution: Distribution, times: np.ndarray, cause: Any, entry: np.ndarray) -> np.ndarray:
     """One minus the incidence of `cause` by each time, given survival to `entry`."""
     result, late = np.empty((len(distribution), len(times))), entry > 0
-    result[~late] = distribution[~late].incidence(times, cause)
+    result[~late] = distribution[~late].incidence(times, cause, warn=False)
     if late.any():
         remaining = distribution.given_survival(entry)[late]
-        result[late] = remaining.incidence(np.maximum(times - entry[late, None], 0.0), cause)
+        result[late] = remaining.incidence(np.maximum(times - entry[late, None], 0.0), cause, warn=False)
     return np.clip(1 - result, 0.0, 1.0)
 
 
 def overall_risk(model: Any, X: Covariates) -> np.ndarray:
     """A risk that ranks all rows. A stratified model's `predict` leaves the strata's baselines out."""
     if getattr(model, "strata_columns_", None):
-        return -model.predict_distribution(X).mean(model.follow_up_)
-    return model.predict(X)
+        return -unchecked(model.predict_distribution, X).mean(model.follow_up_, warn=False)
+    return unchecked(model.predict, X)
 
 
 def cause_risk(distribution: Distribution, cause: Any, horizon: float | None) -> np.ndarray:
@@ -94,9 +87,9 @@ def cause_risk(distribution: Distribution, cause: Any, horizon: float | None) ->
     The second suits the rows of a panel, which are too short for other causes to come first.
     """
     if horizon is not None:
-        return distribution.incidence([horizon], cause)[:, 0]
-    own = cause_parts(distribution)[cause_index(distribution, cause)]
-    return own.cumulative_hazard([distribution.follow_up.max()])[:, 0]
+        return distribution.incidence([horizon], cause, warn=False)[:, 0]
+    own = distribution.cause_specific()[cause_position(distribution.causes, cause)]
+    return own.cumulative_hazard([distribution.follow_up.max()], warn=False)[:, 0]
 
 
 def covariates(X: Any, y: Any) -> Any:
@@ -105,7 +98,7 @@ def covariates(X: Any, y: Any) -> Any:
 
 
 def distribution_of(model: Any, X: Any) -> Distribution:
-    return as_model(model, X).predict_distribution(X)
+    return unchecked(as_model(model, X).predict_distribution, X)
 
 
 def check_distribution(distribution: Any, rows: int) -> Distribution:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from survflow._errors import InputError
-from survflow.core import Distribution, time_at_hazard
+from survflow.core import Distribution
 from survflow.data import Seed, as_seed, check_integer
 from survflow.runtime import row_slices
 
@@ -33,6 +33,6 @@ def sampled_risk(distribution: Distribution, n: int = 128, seed: Seed = 0) -> np
     hazards = np.random.default_rng(as_seed(seed)).standard_exponential((1, check_integer(n, "n")))
     ranks = np.zeros(len(distribution))
     for draws in row_slices(n, _DRAWS_AT_ONCE):
-        times = time_at_hazard(distribution, hazards[:, draws])
+        times = distribution.inverse_cumulative_hazard(hazards[:, draws])
         ranks += rankdata(times, axis=0).sum(axis=1)
     return 1 - (ranks / n - 0.5) / max(len(distribution), 1)

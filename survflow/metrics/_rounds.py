@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, unchecked
 from survflow.core import as_model, deal_folds, final_step, fit_copy
 from survflow.data import Outcome, as_frame, warn_of_new_ranges
 from survflow.flow import FlowSurvival, Job, fit_together
@@ -39,10 +39,15 @@ class Round:
 
     def forecast(self, cause: Any, periods: Groups, seed: int, notes: list[str]) -> pd.DataFrame:
         """By row: event, chance, mean, variance, challenger (its chance), stability and extrapolated."""
-        outcome, distribution = Outcome.parse(self.rows.y), self.model.predict_distribution(self.rows.X)
+        outcome, distribution = (
+            Outcome.parse(self.rows.y),
+            unchecked(self.model.predict_distribution, self.rows.X),
+        )
         events, expected = events_of(outcome, distribution, cause), Expected.of(distribution, outcome, cause)
         reference = Outcome.parse(self.reference.y)
-        before = Expected.of(self.model.predict_distribution(self.reference.X), reference, cause).chance
+        before = Expected.of(
+            unchecked(self.model.predict_distribution, self.reference.X), reference, cause
+        ).chance
         groups = periods.among(self.positions).codes
         then, now = (pd.Series(chance.astype(np.float32)) for chance in (before, expected.chance))
         try:

@@ -8,14 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
-from survflow.core import (
-    Distribution,
-    Observations,
-    choose_resolution,
-    distribution_log_likelihood,
-    has_jumps,
-    observe,
-)
+from survflow.core import Distribution, Observations, choose_resolution, distribution_log_likelihood, observe
 from survflow.data import Cause, Covariates, Outcome, by_label, check_weights
 from survflow.metrics._inputs import Censoring, Cohort, as_times, check_distribution
 from survflow.metrics._weighting import Status, Weighting
@@ -192,7 +185,7 @@ def log_likelihood(
     outcome = Outcome.parse(y)
     outcome = outcome.with_causes(check_distribution(distribution, len(outcome)).causes)
     weights, recorded = check_weights(sample_weight, len(outcome)), observations(outcome, resolution)
-    if recorded.exact.any() and has_jumps(distribution):
+    if recorded.exact.any() and distribution.has_jumps:
         warn(
             "A step curve has no density, so its likelihood of an exact time reflects the gaps between its "
             "steps. Set a resolution, or compare Brier scores."

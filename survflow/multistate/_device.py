@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from survflow._errors import quietly
+from survflow._errors import quietly, unchecked
 from survflow.flow import FlowSurvival
 from survflow.multistate._future import Future
 from survflow.multistate._grid import Grid
@@ -64,7 +64,9 @@ class Scan:
         probes = np.eye(count + 1)[:, 1:]
         with quietly():
             any_row = future.covariates(np.zeros(count + 1, int), 0)
-            encoded = model.encode(transitions.table(any_row, probes, exits.features)).astype(float)
+            encoded = unchecked(model.encode, transitions.table(any_row, probes, exits.features)).astype(
+                float
+            )
         leads_to = (
             np.eye(len(transitions.states))[exits.destinations] * transitions.allowed[transitions.live, None]
         )
@@ -86,7 +88,7 @@ class Scan:
         used, stretches = np.unique(grid.stretches(future.changes)[0], return_inverse=True)
         blank = np.zeros((len(rows), exits.features.max(initial=0) + 1))
         tables = (future.transitions.table(future.covariates(rows, k), blank, exits.features) for k in used)
-        encoded = np.stack([self.model.encode(table) for table in tables])
+        encoded = np.stack([unchecked(self.model.encode, table) for table in tables])
         count = fine_bucket(grid.steps, 4)
         steps = Steps(np.diff(grid.edges[0]), stretches, pad_rows(future.uniforms(rows, grid.steps), size, 1))
         arguments = (

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from survflow.core import cause_parts
 from survflow.multistate._histories import Histories
 from survflow.multistate._transitions import Transitions, chances
 from survflow.runtime import row_slices
@@ -27,9 +26,9 @@ def log_likelihood(transitions: Transitions, covariates: pd.DataFrame, histories
             rises = transitions.rises(slot, stay, np.c_[start, start + length - last, start + length])
             if period is None:
                 rates = np.zeros_like(rises[:, 0])
-                parts = zip(transitions.exits_of(slot).destinations, cause_parts(stay), strict=True)
+                parts = zip(transitions.exits_of(slot).destinations, stay.cause_specific(), strict=True)
                 for destination, part in parts:
-                    rates[:, destination] = part.hazard((start + length)[:, None])[:, 0]
+                    rates[:, destination] = part.hazard((start + length)[:, None], warn=False)[:, 0]
                 ends = np.c_[rates * transitions.allowed[state], np.ones(len(rows))]
             else:
                 moves = chances(rises[:, 1], transitions.ties)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from survflow._errors import saying_once
+from survflow._errors import inner_calls
 from survflow.multistate._device import Scan, runs_on_device
 from survflow.multistate._future import Future
 from survflow.multistate._grid import Grid, most_steps
@@ -64,7 +64,7 @@ def project(
         if future.draws > 1:
             variances[block] = read[:, 0].var(axis=2, ddof=1).swapaxes(0, 1) / future.draws
 
-    with saying_once():
+    with inner_calls():
         blocks = row_slices(len(rows), size) if len(rows) else ()
         for_each(run, blocks, None if scan else 1)
     return means, variances

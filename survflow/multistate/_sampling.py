@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, saying_once
+from survflow._errors import InputError, inner_calls
 from survflow.multistate._future import Future
 from survflow.multistate._grid import Grid
 from survflow.multistate._transitions import chances
@@ -25,7 +25,7 @@ def sample_stays(future: Future, rows: np.ndarray, n: int, horizon: float, seed:
             "fewer at a time, with other seeds."
         )
     generator, found = np.random.default_rng(seed), []
-    with saying_once():
+    with inner_calls():
         for block in row_slices(len(rows) * n, _BLOCK_HISTORIES):
             histories = np.arange(block.start, block.stop)
             walks = _Walks(future, rows[histories // n], horizon, generator)

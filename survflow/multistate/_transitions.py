@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError
+from survflow._errors import InputError, unchecked
 from survflow.core import Distribution, SurvivalModel, Uncertain, cause_hazards, mean_survival
 from survflow.multistate._newcomers import Routes
 from survflow.multistate._past import Past, feature_names
@@ -81,14 +81,14 @@ class Transitions:
         exits = self.exits_of(slot)
         features = past.features(np.eye(len(self.live))[slot], self.typical)
         table = self.table(covariates, features, exits.features)
-        yield exits.model.predict_distribution(table)
+        yield unchecked(exits.model.predict_distribution, table)
         if fits:
             if not isinstance(exits.model, Uncertain):
                 raise InputError(
                     f"A {type(exits.model).__name__} does not know how uncertain its fit is. Use "
                     "FlowSurvival, Cox or Weibull, or AalenJohansen on the clock of age."
                 )
-            yield from exits.model.posterior_distributions(table, fits)
+            yield from unchecked(exits.model.posterior_distributions, table, fits)
 
     def time(self, past: Past) -> np.ndarray:
         """The models' clock, (..., 1), where the past's hazards are counted up to."""

@@ -54,15 +54,15 @@ class FlowDistribution(Competing):
         ages = None if self.ages is None else self.ages[rows]
         return dataclasses.replace(self, source=source, chosen=chosen, ages=ages, factors=self.factors[rows])
 
-    def _parts(self) -> tuple[Distribution, ...]:
+    def cause_specific(self) -> tuple[Distribution, ...]:
         if not self.labels:
             return (self,)
         alone = np.eye(len(self.labels))
         return tuple(dataclasses.replace(self, factors=self.factors * own, labels=()) for own in alone)
 
-    def _map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
+    def map_causes(self, change: Callable[[Distribution, int], Distribution]) -> Distribution:
         """Conditioning on an age and scaling a hazard stay on the device."""
-        parts = self._parts()
+        parts = self.cause_specific()
         changed = [change(part, k) for k, part in enumerate(parts)]
         if (found := changed_hazards(parts, changed)) is None:
             return combine_causes(changed, self.labels)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from survflow.core import NEGLIGIBLE_SURVIVAL, PAST_ROUNDING, add_ages
+from survflow.core import NEGLIGIBLE_SURVIVAL, PAST_ROUNDING, add_ages, first_time_at
 from survflow.nn._arrays import count_below, namespace, repeat
 from survflow.nn._curves import ByCause, Times, integral
 from survflow.nn._table import Knots, Table, needed_knots, queue_knots
@@ -130,16 +130,7 @@ def time_at(knots: Array, timeline: Timeline, block: Block, hazards: Array) -> A
     xp = namespace(knots)
     rows = _Rows(knots, timeline, block)
     hazards = xp.broadcast_to(hazards.T, (hazards.shape[1], len(block.factors)))
-
-    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Positive floats are ordered as their bits are, so this ends on the exact time of a jump.
-        low, high = bracket
-        middle = xp.maximum(low + (high - low) // 2, 0)
-        reached = rows.cumulative(middle.view(np.float64)).sum(axis=0) >= hazards
-        return xp.where(reached, low, middle), xp.where(reached, middle, high)
-
-    bracket = tuple(xp.full(hazards.shape, end, np.int64) for end in (-1, np.float64(np.inf).view(np.int64)))
-    return rows.remaining(repeat(63, halve, bracket)[1].view(np.float64)).T
+    return rows.remaining(first_time_at(lambda t: rows.cumulative(t).sum(axis=0), hazards, xp, repeat)).T
 
 
 def cause_time_at(knots: Array, timeline: Timeline, cause: int, block: Block, hazards: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, quietly
+from survflow._errors import InputError, quietly, unchecked
 from survflow.censoring import AalenJohansen
 from survflow.core import AnyModel, Distribution, as_model, warn_of_extrapolation
 from survflow.data import Cause, Covariates, as_vector, by_label, check_integer, check_number
@@ -63,7 +63,7 @@ def survival_curves(
         warn_of_extrapolation(distribution, grid, cause)
 
     def curves_of(one: Distribution) -> np.ndarray:
-        return one.survival(grid) if cause is None else one.incidence(grid, cause)
+        return one.survival(grid, warn=False) if cause is None else one.incidence(grid, cause, warn=False)
 
     curves, tail, bounds = curves_of(distribution), (1 - check_number(level, "level", 0, 1)) / 2, None
     if draws is not None:
@@ -135,11 +135,9 @@ def risk_groups(
         curves = [np.average(predicted, axis=0, weights=cohort.weights[some]), np.ones(_POINTS)]
         if cohort.cases[rows].any():
             with quietly():  # thin early risk sets precede the start
-                seen = (
-                    AalenJohansen(robust=False)
-                    .fit(None, y[rows], cohort.weights[rows])
-                    .predict_distribution()
-                )
+                seen = unchecked(
+                    AalenJohansen(robust=False).fit, None, y[rows], cohort.weights[rows]
+                ).predict_distribution()
             curves[1] = event_free(seen, grid, cause, np.array([start]))[0]
         smooth, steps = curves if cause is None else 1 - np.array(curves)
         ax.plot(grid, smooth, color=color, linewidth=2, label=name)

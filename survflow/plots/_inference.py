@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 
-from survflow._errors import InputError, listing, suggestion
+from survflow._errors import InputError, listing, suggestion, unchecked
 from survflow.censoring import Groups
 from survflow.core import final_step
 from survflow.data import Cause, Covariates, by_label, check_number, level_text
@@ -90,16 +90,24 @@ def _draw_groups(groups: Groups, times: Any, level: float | None, scale: str, ax
         )
         grid, fitted = np.unique(np.r_[0.0, jumps, marks, last]), curve.predict_distribution()
         if groups.cause is None:
-            heights = fitted.survival(grid)[0]
+            heights = fitted.survival(grid, warn=False)[0]
         else:
-            heights = fitted.incidence(grid, 1)[0] if 1 in curve.causes_ else 0 * grid
+            heights = fitted.incidence(grid, 1, warn=False)[0] if 1 in curve.causes_ else 0 * grid
         line = _LINES[k // len(COLORS) % len(_LINES)]
         ax.step(grid, heights, where="post", color=color, linestyle=line, linewidth=1.5, label=label)
         ax.plot(marks, heights[np.searchsorted(grid, marks)], "|", color=color, markersize=5, mew=0.7)
         if level is not None and groups.cause is None:
-            band(ax, grid, *curve.survival_band(grid, level=level, scale=scale), color, step="post")
+            band(
+                ax, grid, *unchecked(curve.survival_band, grid, level=level, scale=scale), color, step="post"
+            )
         elif level is not None and 1 in curve.causes_:
-            band(ax, grid, *curve.incidence_band(grid, 1, level=level, scale=scale), color, step="post")
+            band(
+                ax,
+                grid,
+                *unchecked(curve.incidence_band, grid, 1, level=level, scale=scale),
+                color,
+                step="post",
+            )
         for column, top in tops.items():
             _table_row(
                 ax, top + k + 1, label, ticks, table[column].to_numpy().reshape(-1, len(ticks))[k], color

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError
+from survflow._errors import InputError, unchecked
 from survflow.censoring import KaplanMeier
-from survflow.core import silent_quantile
 from survflow.data import Covariates, Outcome, as_floats, by_label, check_choice, check_weights, outcome
 from survflow.extremes import (
     ConditionalTail,
@@ -52,7 +51,7 @@ def hill(
     """
     amounts, weights = _read(y, sample_weight)
     thresholds = _thresholds(amounts.time[(weights > 0) & (amounts.time > 0)])
-    path = ConditionalTail().fit(None, without_gains(amounts), weights).hill_path(None, thresholds)
+    path = unchecked(ConditionalTail().fit, None, without_gains(amounts), weights).hill_path(None, thresholds)
     ax = axes(ax, "Values above the threshold", "Tail index")
     ax.fill_between(
         path.excesses, path.lower, path.upper, color=COLORS[0], alpha=0.18, lw=0, label="95% interval"
@@ -97,7 +96,11 @@ def mean_excess(
         None, outcome(np.maximum(amounts.time - origin, 0), amounts.event), weights
     )
     rows, end = np.empty((len(thresholds), 0)), model.follow_up_ + origin
-    means = model.predict_distribution(rows).given_survival(thresholds - origin).mean(end - thresholds)
+    means = (
+        unchecked(model.predict_distribution, rows)
+        .given_survival(thresholds - origin)
+        .mean(end - thresholds, warn=False)
+    )
     ax = axes(ax, "Threshold", "Mean excess")
     ax.plot(thresholds, means, "o", color=COLORS[0], ms=3, label="Observed")
     if fit is not None and (fit.censored or fit.shape < 1):
@@ -177,7 +180,11 @@ def tail_index(
     frame = model.schema_.align(X)
     column = next(iter(frame), None) if column is None else column
     check_choice(column, "column", model.schema_.names)
-    table = model.tail_table(X).assign(x=as_floats(frame[column], f"Column {column!r}")).sort_values("x")
+    table = (
+        unchecked(model.tail_table, X)
+        .assign(x=as_floats(frame[column], f"Column {column!r}"))
+        .sort_values("x")
+    )
     table.loc[table.pooled, ["tail_index", "lower", "upper"]] = np.nan
     ax = axes(ax, column, "Tail index")
     ax.fill_between(
@@ -216,10 +223,10 @@ def _qq(
     model = KaplanMeier(robust=False).fit(
         None, outcome(amounts.time[above] - origin, amounts.event[above]), weights[above]
     )
-    reached = np.r_[0.0, model.predict_distribution().incidence(model.times_)[0]]
+    reached = np.r_[0.0, model.predict_distribution().incidence(model.times_, warn=False)[0]]
     points = pd.DataFrame(
         {
-            "fitted": silent_quantile(law, (reached[1:] + reached[:-1]) / 2)[0],
+            "fitted": law.quantile((reached[1:] + reached[:-1]) / 2, warn=False)[0],
             "observed": model.times_ + origin,
         }
     )

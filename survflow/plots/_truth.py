@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from survflow._errors import unchecked
 from survflow.core import SurvivalModel
 from survflow.data import Simulation
 from survflow.plots._style import COLORS, GREY, legend, styled
@@ -22,7 +23,8 @@ def save_against_truth(models: dict[str, SurvivalModel], book: Simulation, path:
     rows.append(np.abs(book.shares - np.median(book.shares, axis=0)).sum(axis=1).argmin())
     truth = book.survival(months)[rows]
     fitted = {
-        name: model.predict_distribution(book.X.iloc[rows]).survival(months) for name, model in models.items()
+        name: unchecked(model.predict_distribution, book.X.iloc[rows]).survival(months, warn=False)
+        for name, model in models.items()
     }
 
     figure = Figure(figsize=(10, 3), layout="constrained")

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError, listing, option, warn
 from survflow.data import Table, as_number, table_of
-from survflow.io import FlagsAsArguments
 from survflow.reserving._valuations import calendar_spans, number_in, to_lags
 
 _MIDNIGHT = re.compile(r"[T ]00:00:00(\.0+)?(Z|[-+][\d:]+)?$")
@@ -51,15 +50,14 @@ def as_triangle(
             raise InputError(f"Give origin: the column of origin periods. table has {listing(frame, 20)}.")
         origin = "The index"
         frame = frame.assign(**{origin: frame.index.to_flat_index()})
-    with FlagsAsArguments(drop="table.drop", reported="claim_triangle"):
-        return read_triangle(
-            table_of(frame, "table"),
-            str(origin),
-            development=development,
-            amount=amount,
-            incremental=incremental,
-            date_format=date_format,
-        )
+    return read_triangle(
+        table_of(frame, "table"),
+        str(origin),
+        development=development,
+        amount=amount,
+        incremental=incremental,
+        date_format=date_format,
+    )
 
 
 def read_triangle(
@@ -99,7 +97,8 @@ def _from_cells(
 ) -> pd.DataFrame:
     if not amount:
         raise InputError(
-            f"Give --amount: the column of the cells. {table.source} has {listing(table.names, 20)}."
+            f"Give {option('amount')}: the column of the cells. {table.source} has "
+            f"{listing(table.names, 20)}."
         )
     codes, labels = pd.factorize(_period_labels(table, development))
     spans = calendar_spans(labels, date_format)
@@ -110,7 +109,10 @@ def _from_cells(
     else:
         periods = table.numbers(development)
     cells = pd.MultiIndex.from_arrays([origins, periods])
-    remedy = "Keep one row for each cell, or give claim records with --reported."
+    remedy = (
+        "Keep one row for each cell, or give claim records with "
+        f"{option('reported', python='claim_triangle')}."
+    )
     table.refuse(cells.duplicated(), development, "repeats a period of the same origin", remedy)
     triangle = pd.Series(_amounts(table, amount), cells).unstack().reindex(origins.unique())
     names = "{:g}".format if spans is None else dict(zip(spans[1], labels, strict=True))
@@ -120,14 +122,17 @@ def _from_cells(
 def _from_columns(
     table: Table, origins: pd.Series, origin: str, drop: Sequence[str], date_format: str | None
 ) -> pd.DataFrame:
-    remedy = "For a row for each cell give --development, and for claim records --reported."
+    remedy = (
+        f"For a row for each cell give {option('development')}, and for claim records "
+        f"{option('reported', python='claim_triangle')}."
+    )
     table.refuse(origins.duplicated().to_numpy(), origin, "repeats an origin period", remedy)
     skipped = {table.find(name) for name in (origin, *drop)}
     names = [name for name in table.names if name not in skipped]
     if others := [name for name in names if number_in(name) is None]:
         raise InputError(
             f"{table.source}: column {listing(others)} has no development period's number in its name. "
-            "Leave it out with --drop, or number it."
+            f"Leave it out with {option('drop', python='table.drop')}, or number it."
         )
     spans = calendar_spans(names, date_format) if names else None
     numbers = np.array(list(map(number_in, names)), float) if spans is None else spans[1]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, warn
+from survflow._errors import InputError, unchecked, warn
 from survflow.censoring import KaplanMeier
 from survflow.core import SurvivalModel
 from survflow.data import (
@@ -175,7 +175,7 @@ class _Claims:
 
     def product_limit(self, multipliers: np.ndarray) -> tuple[np.ndarray, float]:
         """Kaplan-Meier's mass on each settled claim, and the mass that it leaves beyond the last one."""
-        fitted = KaplanMeier(robust=False).fit(None, self.y, multipliers)
+        fitted = unchecked(KaplanMeier(robust=False).fit, None, self.y, multipliers)
         at_risk = fitted.events_[0] + fitted.survivors_
         survival = np.r_[1.0, np.cumprod(fitted.survivors_ / at_risk)]
         step = np.minimum(np.searchsorted(fitted.times_, self.outcome.time), len(at_risk) - 1)

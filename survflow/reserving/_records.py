@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, warn
+from survflow._errors import InputError, option, warn
 from survflow.data import (
     Table,
     as_days,
@@ -97,9 +97,11 @@ def read_claim_records(
     earliest = last + _round_off(last, first)
     table.refuse(earliest < first, reported, f"is before {origin!r}", "Give both on one clock, not a delay.")
     late = last > end + _round_off(last, end)
-    table.refuse(late, reported, "is after --as-of", "Remove the claims that were not yet known.")
+    table.refuse(late, reported, f"is after {option('as_of')}", "Remove the claims that were not yet known.")
     if isinstance(period, str) and not dates:
-        raise InputError(f"{table.source}: {origin!r} holds numbers, not dates. Give --period as a number.")
+        raise InputError(
+            f"{table.source}: {origin!r} holds numbers, not dates. Give {option('period')} as a number."
+        )
     length = _Period(period, "D") if dates and isinstance(period, float) else _period(period, bool(dates))
     amounts = table.numbers(amount) if amount else None
     with table.located(origin=origin, reported=reported, amount=amount):
@@ -187,9 +189,9 @@ def _valuation_date(as_of: Moment, dated: bool) -> float:
 
 
 def _valuation_flag(text: str, dated: bool) -> float:
-    value = parse_dates([text], "%Y-%m-%d", "--as-of")[0] if dated else as_number(text)
+    value = parse_dates([text], "%Y-%m-%d", option("as_of"))[0] if dated else as_number(text)
     if value is None or not np.isfinite(value):
-        raise InputError(f"--as-of must be {'YYYY-MM-DD' if dated else 'a number'}, not {text!r}.")
+        raise InputError(f"{option('as_of')} must be {'YYYY-MM-DD' if dated else 'a number'}, not {text!r}.")
     return float(value)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import ExtrapolationWarning, listing, recorded_warnings, warn
-from survflow.core import Distribution, extrapolation, final_step
+from survflow.core import Distribution, final_step
 from survflow.data import Cause, Column, Schema, as_floats, warn_of_new_ranges
 from survflow.multistate import MultiState
 from survflow.risk._sampled import SampledScenario
@@ -48,7 +48,7 @@ def flag_extrapolation(structures: Sequence[TermStructure]) -> None:
 
 
 def warn_of_horizon(d: Distribution, schedule: Schedule, cause: Cause, continued: bool = False) -> None:
-    beyond, outlived = extrapolation(d, schedule.held(schedule.times[-1:]), cause)
+    beyond, outlived = d.extrapolated(schedule.held(schedule.times[-1:]), cause)
     sentences = []
     if beyond.any():
         sentences.append(_beyond_follow_up(beyond))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from survflow._errors import InputError, listing, suggestion, warn
+from survflow._errors import InputError, listing, option, suggestion, warn
 from survflow.data import Column, Table, check_integer, check_number, name_key
 from survflow.risk._dated_rows import DatedRows
 from survflow.risk._scenario import path_of
@@ -144,9 +144,10 @@ class Driver:
         values = self._look_up([rows, *past], asked)
         if np.isnan(values).any():
             lacking = dict.fromkeys(map(rows.label, asked[np.isnan(values)]))
+            otherwise = "" if self.lag_months else f", or leave out {option('today')}"
             raise InputError(
                 f"Scenario {rows.name!r} needs {self.column!r} for {listing(lacking, 4)}, before it starts. "
-                "Give a --history that has them" + ("." if self.lag_months else ", or leave out --today.")
+                f"Give a {option('history')} that has them{otherwise}."
             )
         if self.kind == "level":
             return (self.factor * values).tolist()
@@ -154,8 +155,9 @@ class Driver:
         now = self._look_up([*past, rows], month)[0] if self.today is None else self.today
         if np.isnan(now):
             raise InputError(
-                f"The {self.kind} of {self.column!r} counts from its value in {rows.label(month[0])}. Give a "
-                f'--history that has it, or write {{{self.kind} = "{self.covariate}", today = 100}}.'
+                f"The {self.kind} of {self.column!r} counts from its value in {rows.label(month[0])}. Give "
+                f'a {option("history")} that has it, or write {{{self.kind} = "{self.covariate}", today = '
+                "100}}."
             )
         if self.kind == "change":
             return (self.factor * (values - now)).tolist()
@@ -197,13 +199,13 @@ def parse_drivers(
             drivers.append(Driver(table.find(name), name))
     if not drivers:
         raise InputError(
-            f"Say which covariates the columns of {table.source} drive, with --columns. It has "
+            f"Say which covariates the columns of {table.source} drive, with {option('columns')}. It has "
             f"{listing(table.names, 20)}."
         )
     if idle:
         warn(
             f"{table.source} has no column {listing(dict.fromkeys(idle.values()))}, so {listing(idle)} will "
-            "stay as today. Name another with --columns."
+            f"stay as today. Name another with {option('columns')}."
         )
     for (covariate, _), count in collections.Counter((d.covariate, SHOCKS[d.kind]) for d in drivers).items():
         if count > 1:

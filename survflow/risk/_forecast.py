@@ -14,15 +14,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.core import (
-    Distribution,
-    add_ages,
-    cause_index,
-    extrapolated,
-    has_jumps,
-    mean_survival,
-    piece_chances,
-)
+from survflow.core import Distribution, add_ages, cause_position, extrapolated, mean_survival, piece_chances
 from survflow.data import Cause, level_text, refuse_rows
 from survflow.risk._schedule import Schedule, with_times
 from survflow.risk._shocks import ShockedBook
@@ -53,14 +45,14 @@ class Causes(NamedTuple):
     @classmethod
     def of(cls, d: Distribution, cause: Cause) -> Causes:
         default = default_cause(d, cause)
-        return cls(d, default, 0 if default is None else cause_index(d, default), has_jumps(d))
+        return cls(d, default, 0 if default is None else cause_position(d.causes, default), d.has_jumps)
 
 
 def default_cause(d: Distribution, cause: Cause) -> Cause:
     """The label of the cause that loses money, or None if the model has only one kind of event."""
     if cause is None or (not d.causes and str(cause) == "1"):
         return default_label(d.causes, None)
-    return d.causes[cause_index(d, cause)]
+    return d.causes[cause_position(d.causes, cause)]
 
 
 def default_label(causes: Sequence[Cause], cause: Cause) -> Cause:
@@ -81,11 +73,11 @@ def forecast_of(
 
     It asks one question, since with competing risks each costs an integration.
     """
-    jumps = not schedule.is_constant and has_jumps(d)
+    jumps = not schedule.is_constant and d.has_jumps
     edges = np.r_[0.0, schedule.times] if jumps else _edges(schedule.times)
     nodes = schedule.held(schedule.times) if schedule.is_constant else schedule.nodes(edges, jumps)
     asked = nodes if year is None else np.c_[nodes, np.full(len(nodes), year)]
-    incidence = np.clip(d.incidence(asked, cause), 0, 1)
+    incidence = np.clip(d.incidence(asked, cause, warn=False), 0, 1)
     annual = None if year is None else incidence[:, -1].copy()
     incidence = np.maximum.accumulate(incidence[:, : nodes.shape[1]], axis=1)
     if schedule.is_constant:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from survflow.core import Distribution, cause_hazards, cause_parts, time_at_hazard
+from survflow.core import Distribution, cause_hazards
 
 
 def continued_hazards(d: Distribution, ages: np.ndarray) -> np.ndarray:
@@ -14,13 +14,13 @@ def continued_hazards(d: Distribution, ages: np.ndarray) -> np.ndarray:
     hazards, follow_up = cause_hazards(d, ages), d.follow_up[:, None]
     if not np.isfinite(follow_up).all():
         return hazards
-    for own, part in zip(hazards, cause_parts(d), strict=True):
-        total, later = np.hsplit(part.cumulative_hazard(np.c_[follow_up, 2 * follow_up + 1]), 2)
+    for own, part in zip(hazards, d.cause_specific(), strict=True):
+        total, later = np.hsplit(part.cumulative_hazard(np.c_[follow_up, 2 * follow_up + 1], warn=False), 2)
         flat = (total == later) & (total > 0) & np.isfinite(total)
         if flat.any():
-            ends = time_at_hazard(part, np.where(flat, total, 0.0) * [1e-12, 1.0])
+            ends = part.inverse_cumulative_hazard(np.where(flat, total, 0.0) * [1e-12, 1.0])
             first, last = np.hsplit(np.minimum(ends, follow_up), 2)
             start = np.where(first < last, (first + last) / 2, 0.0)
-            rate = (total - part.cumulative_hazard(start)) / np.maximum(follow_up - start, 1e-300)
+            rate = (total - part.cumulative_hazard(start, warn=False)) / np.maximum(follow_up - start, 1e-300)
             own += np.where(flat, rate, 0.0) * np.maximum(ages - last, 0.0)
     return hazards

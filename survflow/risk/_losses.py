@@ -14,6 +14,7 @@ from scipy import special
 
 from survflow._errors import InputError, listing, warn
 from survflow.data import (
+    Labelled,
     as_floats,
     as_vector,
     check_choice,
@@ -22,7 +23,7 @@ from survflow.data import (
     in_same_order,
     labels_of,
     refuse_rows,
-    remember_labels,
+    with_labels,
 )
 from survflow.risk._draws import Draws
 from survflow.risk._measures import WeightedDraws
@@ -32,7 +33,7 @@ _MEASURES = ("expected_loss", "value_at_risk", "expected_shortfall")
 _FEWEST_TAIL_DRAWS = 10
 
 
-class LossDistribution:
+class LossDistribution(Labelled):
     """What `simulate` returns: the loss up to `horizon`. `at` gives the same draws at another horizon.
 
     Only the pool's total is kept for each draw. Methods about single names compute the draws they need again.
@@ -67,7 +68,7 @@ class LossDistribution:
         if horizon not in self.horizons:
             raise InputError(f"Horizon {horizon!r} was not simulated. Use one of {listing(self.horizons)}.")
         result = type(self)(self._pool, self._draws, self._all_losses, self.horizons.index(horizon))
-        return remember_labels(result, labels_of(self))
+        return with_labels(result, labels_of(self))
 
     @property
     def expected_loss(self) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, warn
+from survflow._errors import InputError, option, warn
 from survflow.data import Dates, PanelRows, Table, period_label, read_date
 
 PERFORMING, DEFAULTED, CLOSED, UNKNOWN = range(4)
@@ -96,10 +96,11 @@ def open_loans(
         closed = defaulted & ~resumes & ~owed
         if (today_only := closed & (behind == 0) & (reason == "")).any() and keep_defaults is None:
             warn(
-                f"{panel.table.source} gives every loan one exposure, and reports none after its default. So "
-                f"a default is taken to close the loan, and the {today_only.sum():,} that defaulted in "
+                f"{panel.table.source} gives every loan one exposure, and reports none after its default. "
+                f"So a default is taken to close the loan, and the {today_only.sum():,} that defaulted in "
                 f"{_label(panel, last)} are left out, with an exposure of "
-                f"{terms.balance[today_only].sum():,.0f}. To put them in stage 3, give --keep-defaults."
+                f"{terms.balance[today_only].sum():,.0f}. To put them in stage 3, give "
+                f"{option('keep_defaults')}."
             )
         leave_out(closed, "closed by its default")
 
@@ -118,7 +119,7 @@ def open_loans(
     if carried := np.sum((behind > 0) & (reason == "")):
         warn(
             f"{carried:,} loans have no row for {_label(panel, last)}, and no status that closes them. Each "
-            "is taken as its last row has it. If they have gone, give --carry-forward 0."
+            f"is taken as its last row has it. If they have gone, give {option('carry_forward', 0)}."
         )
     at_last = np.flatnonzero(known & (period == last))
     dates = panel.dates[at_last]
@@ -163,9 +164,9 @@ def _known_rows(panel: PanelRows, kind: np.ndarray, today: str | None) -> np.nda
     """The rows up to the book's date: `today`, or else the last period that most loans have reached."""
     period = panel.histories.period
     if today is not None:
-        if not (known := panel.dates.up_to(today, "--today")).any():
+        if not (known := panel.dates.up_to(today, option("today"))).any():
             raise InputError(f"{panel.table.source} has no row up to {today}. Choose a later date.")
-        if read_date(today, "--today").months[0] // panel.histories.months > period.max():
+        if read_date(today, option("today")).months[0] // panel.histories.months > period.max():
             warn(
                 f"{panel.table.source} ends in {_label(panel, period.max())}, before {today}. The loans are "
                 "taken as they were then, with those ages and balances."
@@ -177,8 +178,8 @@ def _known_rows(panel: PanelRows, kind: np.ndarray, today: str | None) -> np.nda
         last -= 1
     if early := counts[last + 1 :].sum():
         warn(
-            f"{panel.table.source} has only {early:,} rows after {_label(panel, periods[last])}, so the book "
-            "is taken at that date. For another, give --today."
+            f"{panel.table.source} has only {early:,} rows after {_label(panel, periods[last])}, so the "
+            f"book is taken at that date. For another, give {option('today')}."
         )
     return period <= periods[last]
 
@@ -223,10 +224,10 @@ def _late_periods(
             late += [lag] * bool(lag in of_others or (rare and (lag <= window or never)))
         elif many and stopped[lag] > 0.02 * running[lag] and not (rare and lag <= window):
             raise InputError(
-                f"{panel.table.source}: {stopped[lag]:,} loans have no row after {_label(panel, last - lag)} "
-                f"and no status that closes them, where about {usual:,.0f} usually stop. If they are still "
-                f"owed, give --carry-forward {lag} or more. If they were sold or repaid, give "
-                "--carry-forward 0."
+                f"{panel.table.source}: {stopped[lag]:,} loans have no row after "
+                f"{_label(panel, last - lag)} and no status that closes them, where about {usual:,.0f} "
+                f"usually stop. If they are still owed, give {option('carry_forward', int(lag))} or more. "
+                f"If they were sold or repaid, give {option('carry_forward', 0)}."
             )
         elif rare and (lag <= window or never):
             late.append(lag)

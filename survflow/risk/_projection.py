@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from survflow._errors import InputError, listing, quietly
+from survflow._errors import InputError, listing, option, quietly
 from survflow.core import AnyModel
 from survflow.data import check_number, refuse_rows
 from survflow.risk._book import Book, wants_basel
@@ -57,7 +57,7 @@ class Projection:
             if len(scenarios) > 1:
                 raise InputError(
                     f"The scenarios {listing(each.name for each in scenarios)} have no weights. Give each "
-                    "its probability, as its weight or with --weights."
+                    f"its probability, as its weight or with {option('weights')}."
                 )
             weights = np.ones(1)
         times = _periods(book, book.year, horizon)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, quietly, recorded_warnings, warn
+from survflow._errors import InputError, listing, option, quietly, recorded_warnings, warn
 from survflow.core import AnyModel
 from survflow.data import (
     Dates,
@@ -34,7 +34,7 @@ from survflow.data import (
     rows_at_risk,
     with_macro,
 )
-from survflow.io import FILE_SETTINGS, FlagsAsArguments, open_source, open_table
+from survflow.io import FILE_SETTINGS, open_source, open_table
 from survflow.multistate import MultiState
 from survflow.risk._basel import ASSET_CLASSES
 from survflow.risk._book import IN_DEFAULT, Book, Origin, PerLoan, one_label, stage_numbers
@@ -91,15 +91,12 @@ def read_book(
     reading = {key: settings.pop(key) for key in FILE_SETTINGS if key in settings}
     if unknown := settings.keys() - {field.name for field in dataclasses.fields(Book)}:
         raise InputError(f"read_book has no setting {listing(sorted(unknown))}. See those of Book.")
-    with FlagsAsArguments():
-        table, past = open_source(source, reading, "the book"), None
-        if history is not None:
-            past = as_dated_table(history, "history") if hasattr(history, "columns") else open_table(history)
-        given = {"exposure": exposure, "lgd": lgd, **settings}
-        reader = BookReader.open(
-            table, model, given, today and str(today), past, carry_forward, keep_defaults
-        )
-        return reader.book(table.names, index=source.index if isinstance(source, pd.DataFrame) else None)
+    table, past = open_source(source, reading, "the book"), None
+    if history is not None:
+        past = as_dated_table(history, "history") if hasattr(history, "columns") else open_table(history)
+    given = {"exposure": exposure, "lgd": lgd, **settings}
+    reader = BookReader.open(table, model, given, today and str(today), past, carry_forward, keep_defaults)
+    return reader.book(table.names, index=source.index if isinstance(source, pd.DataFrame) else None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -153,13 +150,16 @@ class BookReader:
                 assert statuses is not None
                 loans = open_loans(rows, statuses, terms_of, today, carry_forward, keep_defaults)
             elif carry_forward is not None or keep_defaults is not None:
-                raise InputError("--carry-forward and --keep-defaults are for a panel. Leave them out.")
+                raise InputError(
+                    f"{option('carry_forward')} and {option('keep_defaults')} are for a panel. Leave them "
+                    "out."
+                )
             else:
                 loans = _listed_loans(table, panel, model, settings, today, statuses)
         latest, owed = table.take(loans.rows), loans.reason == ""
         if not owed.any():
             raise InputError(
-                f"{table.source} has no loan that is still owed. Choose another date with --today."
+                f"{table.source} has no loan that is still owed. Choose another date with {option('today')}."
             )
         balances = np.nan_to_num(_numbers(latest, settings, "exposure", missing=True))
         ids = latest.ids(settings["id"]).to_numpy() if isinstance(settings.get("id"), str) else latest.rows
@@ -319,7 +319,8 @@ def _listed_loans(
         ages := None if "age" in settings else row_ages(table, panel, dates)
     ) is None and "age" not in settings:
         raise InputError(
-            "The model needs each loan's age. Name its column with --age; --age 0 is for new loans."
+            f"The model needs each loan's age. Name its column with {option('age')}; {option('age', 0)} is "
+            "for new loans."
         )
     date = None if dates is None else dates[np.array([dates.months.argmax()])]
     return Loans(rows, ages, defaulted, none, reason, date)

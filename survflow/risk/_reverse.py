@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from survflow._errors import InputError, listing
-from survflow.core import AnyModel, SurvivalModel, cause_parts
+from survflow._errors import InputError, listing, unchecked
+from survflow.core import AnyModel, SurvivalModel
 from survflow.data import as_floats, check_number
 from survflow.risk._book import Book, column
 from survflow.risk._cautions import flag_extrapolation
@@ -144,11 +144,14 @@ class _ShiftedLoss:
         names, schedule = self.model.schema_.names, self.pool.schedule
         X, ends = self.structure(point).loans.covariates(0.0), schedule.held(schedule.times)
         times = self.baseline.loans.ages[:, None] + np.c_[np.zeros(len(ends)), ends]
-        d, columns = self.model.predict_distribution(X), [names.index(name) for name in self.scales]
-        hazards = np.array([part.cumulative_hazard(times) for part in cause_parts(d)])
+        d, columns = (
+            unchecked(self.model.predict_distribution, X),
+            [names.index(name) for name in self.scales],
+        )
+        hazards = np.array([part.cumulative_hazard(times, warn=False) for part in d.cause_specific()])
         slopes = np.array(
             [
-                self.model.cumulative_hazard_gradient(X, times, cause)[:, :, columns]
+                unchecked(self.model.cumulative_hazard_gradient, X, times, cause)[:, :, columns]
                 for cause in d.causes or [None]
             ]
         )

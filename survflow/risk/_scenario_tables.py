@@ -10,10 +10,10 @@ from typing import Any, Literal, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, suggestion, warn
+from survflow._errors import InputError, listing, option, suggestion, warn
 from survflow.core import AnyModel
 from survflow.data import Column, Table, as_dated_table, check_number, macro_covariates, macro_of, name_key
-from survflow.io import FlagsAsArguments, open_table
+from survflow.io import open_table
 from survflow.risk._book import Book
 from survflow.risk._dated_rows import DatedRows, month_of
 from survflow.risk._drivers import LGD_SHOCKS, SHOCKS, Driver, parse_drivers
@@ -93,13 +93,12 @@ def read_scenarios(
             else as_dated_table(source, "scenario")
         )
 
-    with FlagsAsArguments(columns="columns", today="today", history="history"):
-        sources = path if isinstance(path, list | tuple) else [path]
-        tables = [source if isinstance(source, ScenarioPaths) else read(source) for source in sources]
-        if not tables:
-            raise InputError("path is empty. Give at least one table.")
-        past = None if history is None else read(history)
-        scenarios = scenarios_in_tables(tables, columns, model, past, today, date_format, reversion_years)
+    sources = path if isinstance(path, list | tuple) else [path]
+    tables = [source if isinstance(source, ScenarioPaths) else read(source) for source in sources]
+    if not tables:
+        raise InputError("path is empty. Give at least one table.")
+    past = None if history is None else read(history)
+    scenarios = scenarios_in_tables(tables, columns, model, past, today, date_format, reversion_years)
     return marked(scenarios, baseline, weights)
 
 
@@ -150,8 +149,8 @@ def scenarios_in_tables(
         starts = dict.fromkeys(rows.label(rows.months[0]) for rows in futures)
         book = "" if book_month is None else f", and the book is of {futures[0].label(book_month)}"
         warn(
-            f"The scenarios start in {listing(starts)}{book}. Each is taken to start today. "
-            "To go by their dates instead, give --today. If some are one scenario, spell its name alike."
+            f"The scenarios start in {listing(starts)}{book}. Each is taken to start today. To go by their "
+            f"dates instead, give {option('today')}. If some are one scenario, spell its name alike."
         )
     names = _distinct_names(futures)
     baselines = [name for name in names if _BASELINE.search(name)]
@@ -193,8 +192,7 @@ def with_paths(
             )
         return cast("list[Scenario]", given)
     month = None if book.origin is None else book.origin.month
-    with FlagsAsArguments(columns="columns", today="today", history="history"):
-        sampled = scenarios_in_tables(paths, columns, model, None, None, None, USUAL_REVERSION, month)
+    sampled = scenarios_in_tables(paths, columns, model, None, None, None, USUAL_REVERSION, month)
     return [*(each for each in given if not isinstance(each, ScenarioPaths)), *sampled]
 
 
@@ -227,8 +225,8 @@ def _apart(found: list[DatedRows]) -> tuple[list[DatedRows], list[DatedRows]]:
         if rows.called_history == "by its file" and rows.months[-1] < start - others[0].step:
             raise InputError(
                 f"{rows.table.source} ends in {rows.label(rows.months[-1])}, well before the other tables "
-                "start. If it is the economy's past, give it with --history. If it is a scenario to replay, "
-                "name it in a column 'Scenario'."
+                f"start. If it is the economy's past, give it with {option('history')}. If it is a scenario "
+                "to replay, name it in a column 'Scenario'."
             )
     return [rows for rows in found if rows not in past], past
 
@@ -254,7 +252,10 @@ def _flag_unused(
         idle = [name for name in covariates if all(driver.covariate != name for driver in own)]
         unused = [name for name in rows.series() if all(driver.column != name for driver in own)]
         if unused := [name for name in unused if not mapped or suggestion(name.casefold(), idle)]:
-            warn(f"{rows.table.source}: {listing(unused)} drives no covariate. To use it, give --columns.")
+            warn(
+                f"{rows.table.source}: {listing(unused)} drives no covariate. To use it, give "
+                f"{option('columns')}."
+            )
         if still := [name for name in idle if name in moved]:
             warn(
                 f"{rows.table.source} has no column for {listing(still)}, which stays as today in its "
@@ -274,7 +275,8 @@ def _scenario(
 ) -> Scenario:
     if today >= rows.months[-1]:
         raise InputError(
-            f"Scenario {name!r} ends in {rows.label(rows.months[-1])}, not after today. Check --today."
+            f"Scenario {name!r} ends in {rows.label(rows.months[-1])}, not after today. Check "
+            f"{option('today')}."
         )
     # Before the scenario starts, a lagged column runs through the history, whose periods may be shorter.
     starts = np.concatenate([each.months - each.step + 1 for each in past] + [rows.months[:0]])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion
-from survflow.core import Distribution, Estimator, cause_index, cause_parts
+from survflow.core import Distribution, Estimator, cause_position
 from survflow.data import Cause, Column, Schema, as_floats, check_number, level_text, name_key
 from survflow.multistate import MultiState
 from survflow.risk._book import IN_DEFAULT, Book, ages, column, columns_by_label, stages
@@ -145,14 +145,14 @@ class ShockedBook:
         """The multipliers of each of the causes of `d`, (causes, loans, times). None if there are none."""
         if self.calibration is None and not any(shock._hazards for shock, _ in self.shocks):
             return None
-        factors = np.ones((len(cause_parts(d)), len(self), len(times)))
+        factors = np.ones((len(d.cause_specific()), len(self), len(times)))
         if self.calibration is not None:
-            factors[0 if default is None else cause_index(d, default)] *= self.calibration[:, None]
+            factors[0 if default is None else cause_position(d.causes, default)] *= self.calibration[:, None]
         for shock, rows in self.shocks:
             for cause, path in shock._hazards.items():
                 cause = default if cause is None else cause
                 steps = [shock._value_at(path, time) for time in times]
-                scaled = factors[0 if cause is None else cause_index(d, cause)]
+                scaled = factors[0 if cause is None else cause_position(d.causes, cause)]
                 np.multiply(scaled, [1 if f is None else f for f in steps], out=scaled, where=rows[:, None])
         return factors
 

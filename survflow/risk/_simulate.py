@@ -9,16 +9,7 @@ from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, warn
 from survflow.core import Distribution
-from survflow.data import (
-    Cause,
-    Seed,
-    as_seed,
-    by_label,
-    check_integer,
-    check_number,
-    labels_of,
-    remember_labels,
-)
+from survflow.data import Cause, Seed, as_seed, by_label, check_integer, check_number, labels_of, with_labels
 from survflow.risk._cautions import warn_of_horizon
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws
@@ -115,7 +106,7 @@ def simulate(
     first, *others = (functools.partial(_forecast, member, cause, schedule) for member in members)
     pool = Pool(first(), schedule, severity, copula, block, others=tuple(others))
     result = draw_losses(pool, n, seed, choose_shift(pool, importance, seed))
-    return remember_labels(result, labels_of(d))
+    return with_labels(result, labels_of(d))
 
 
 def draw_losses(pool: Pool, n: int, seed: int, shift: np.ndarray | None = None) -> LossDistribution:

@@ -16,15 +16,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, quietly
-from survflow.core import (
-    AnyModel,
-    Distribution,
-    Remaining,
-    SurvivalModel,
-    cause_hazards,
-    map_causes,
-)
+from survflow._errors import InputError, quietly, unchecked
+from survflow.core import AnyModel, Distribution, Remaining, SurvivalModel, cause_hazards
 from survflow.data import RowError, check_integer
 from survflow.flow import FlowSurvival
 from survflow.multistate import Future, MultiState
@@ -81,7 +74,7 @@ class TermStructure:
                 causes = Causes(d, d.causes[0], 0, jumps=False)
             else:
                 with quietly():  # as for every block: `flag_extrapolation` gives the model's warnings once
-                    d = model.predict_distribution(loans[:1].covariates(0.0))
+                    d = unchecked(model.predict_distribution, loans[:1].covariates(0.0))
                 causes = Causes.of(d, one_cause(book))
             with _naming(scenario):
                 loans[:1].hazard_factors(d, causes.default, np.zeros(1))
@@ -110,14 +103,14 @@ class TermStructure:
     @functools.cached_property
     def remaining_life(self) -> Distribution:
         """The time to each loan's end, if the covariates stayed as the scenario has them today."""
-        d, ages = self.model.predict_distribution(self.loans.covariates(0.0)), self.loans.ages
+        d, ages = unchecked(self.model.predict_distribution, self.loans.covariates(0.0)), self.loans.ages
         if not ages.any():
             return d
         if len(ages) <= _FEW_LOANS or self.causes.jumps:
             return d.given_survival(ages)
         # `given_survival` checks the ages, which costs a flow a whole ODE solve. A large book's forecast
         # checks them anyway.
-        return map_causes(d, lambda part, _: Remaining(part, ages))
+        return d.map_causes(lambda part, _: Remaining(part, ages))
 
     @functools.cached_property
     def worst_severity(self) -> Severity:
@@ -149,13 +142,13 @@ class TermStructure:
             if exits is not None:
                 return exits.at(rows, ages)
             if solve is not None and ages.shape[1] <= _FEW_TIMES:
-                return [solve(self.model.encode(X), ages)]
+                return [solve(unchecked(self.model.encode, X), ages)]
             if fits is not None:
-                return (hazards(d, ages) for d in self.model.posterior_distributions(X, fits))
+                return (hazards(d, ages) for d in unchecked(self.model.posterior_distributions, X, fits))
             if answers is None or self.loans.known or self.loans.following:
-                return [hazards(self.model.predict_distribution(X), ages)]
+                return [hazards(unchecked(self.model.predict_distribution, X), ages)]
             if (question := hashlib.sha256(ages.tobytes()).digest()) not in answers:
-                answers[question] = hazards(self.model.predict_distribution(X), ages)
+                answers[question] = hazards(unchecked(self.model.predict_distribution, X), ages)
             return [answers[question]]
 
         def share(time: float) -> np.ndarray:
@@ -301,7 +294,11 @@ def check_uncertainty(structure: TermStructure, fits: int | bool | None) -> int 
             "Leave out uncertainty, or fit a flow, Cox or Weibull."
         )
     with quietly():  # an older model file refuses, and should do so before any work
-        given = len(list(structure.model.posterior_distributions(structure.loans[:1].covariates(0.0), fits)))
+        given = len(
+            list(
+                unchecked(structure.model.posterior_distributions, structure.loans[:1].covariates(0.0), fits)
+            )
+        )
     if given != fits:
         raise InputError(
             f"uncertainty is {fits}, but the model's posterior_distributions(X, {fits}) gave {given} draws. "

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
         row_slices,
         sum_blocks,
     )
-    from survflow.runtime._cache import enable_compile_cache
+    from survflow.runtime._cache import drop_damaged_entry, enable_compile_cache
     from survflow.runtime._compiling import bind, float_type, on_device
     from survflow.runtime._devices import (
         is_deterministic,

@@ -1,12 +1,13 @@
 """The persistent compile cache. Only the command line turns it on: a library leaves JAX's settings alone."""
 
 import contextlib
-import functools
+import glob
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
+
+_DAMAGED = "Error reading persistent compilation cache entry for '"
 
 
 def enable_compile_cache() -> None:
@@ -19,30 +20,17 @@ def enable_compile_cache() -> None:
             return  # without a home folder, runs are slower but just as right
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    _drop_damaged_entries()
 
 
-@functools.cache
-def _drop_damaged_entries() -> None:
-    """JAX writes an entry in place and never replaces one, so a kill or a full disk spoils it for good.
+def drop_damaged_entry(warning: str) -> bool:
+    """If this is JAX's warning of a damaged entry, remove the program's entries for the next run to write.
 
-    Its warning does not name the file, and it has no hook for this, so its reader is wrapped. Under a JAX
-    that has moved the reader, a damaged entry costs its warning and a compilation, as it does unwrapped.
+    JAX writes an entry in place and never replaces one, so a kill or a full disk would spoil it for good.
     """
-    try:
-        from jax._src import compilation_cache
-
-        read = compilation_cache.get_executable_and_time
-    except (ImportError, AttributeError):
-        return
-
-    def read_or_drop(key: str, *arguments: Any, **settings: Any) -> Any:
-        try:
-            return read(key, *arguments, **settings)
-        except Exception:
-            with contextlib.suppress(OSError):
-                (Path(jax.config.values["jax_compilation_cache_dir"]) / f"{key}-cache").unlink()
-                return None, None  # a miss: the program is compiled and written again
-            raise
-
-    compilation_cache.get_executable_and_time = read_or_drop  # type: ignore[assignment]
+    if not warning.startswith(_DAMAGED):
+        return False
+    program = warning.removeprefix(_DAMAGED).partition("'")[0]
+    for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{glob.escape(program)}-*-cache"):
+        with contextlib.suppress(OSError):
+            entry.unlink()
+    return True

@@ -39,8 +39,8 @@ _WEIGHT_ORDER = " ".join(
 # Classes that are no longer defined in the package that their saved name gives.
 MOVED_PACKAGES = {"io": "data"}
 # Fitted attributes that a class has gained since its first release, with what stands for them in older files.
-_LINEAR = {"offsets_": 0.0, "tests_": {}, "n_subjects_": None, "parameter_covariance_": None}
-_ADDED: dict[str, dict[str, object]] = {
+_LINEAR: dict[str, Any] = {"offsets_": 0.0, "tests_": {}, "n_subjects_": None, "parameter_covariance_": None}
+_ADDED: dict[str, dict[str, Any]] = {
     "extremes.ConditionalTail": {"signed_values_": None},
     "flow.FlowSurvival": {"level_orders_": {}},
     "gradients.GradientSelector": {"point_weights_": None},

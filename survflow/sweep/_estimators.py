@@ -9,7 +9,7 @@ from sklearn.base import clone, is_regressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from survflow._errors import InputError
+from survflow._errors import InputError, unchecked
 from survflow.censoring import AalenJohansen
 from survflow.core import Distribution, Steps, weight_route
 from survflow.flow import FlowSurvival, Job, fit_together
@@ -46,7 +46,7 @@ def fit_copy(model: Any, X: Any, y: np.ndarray, weights: Any) -> Any:
     keyword, estimator = weight_route(model)
     if weights is not None and not has_fit_parameter(estimator, "sample_weight"):
         raise InputError(f"{type(estimator).__name__} takes no case weights. Leave sample_weight out.")
-    return clone(model).fit(X, y, **({} if weights is None else {keyword: weights}))
+    return unchecked(clone(model).fit, X, y, **({} if weights is None else {keyword: weights}))
 
 
 def fit_each(jobs: Iterator[tuple[Any, Job]]) -> Iterator[tuple[int, Any]]:
@@ -67,12 +67,12 @@ def unwrap(model: Any, X: Any) -> tuple[Any, Any]:
 
 def distribution_from(model: Any, X: Any) -> Distribution:
     if hasattr(model, "predict_distribution"):
-        return model.predict_distribution(X)
+        return unchecked(model.predict_distribution, X)
     if not gives_curves(model):
         raise InputError(f"{type(model).__name__} predicts no curves. Score its concordance instead.")
-    return Steps.of_functions(model.predict_survival_function(X))
+    return Steps.of_functions(unchecked(model.predict_survival_function, X))
 
 
 def risk_from(model: Any, X: Any) -> np.ndarray:
     """Higher for earlier events. A regressor predicts the time, and a survival model the risk."""
-    return -model.predict(X) if is_regressor(model) else model.predict(X)
+    return -unchecked(model.predict, X) if is_regressor(model) else unchecked(model.predict, X)

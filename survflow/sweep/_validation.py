@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, unchecked
 from survflow.censoring import continued_rows
-from survflow.core import has_jumps
 from survflow.data import Outcome, as_frame, check_choice, check_weights
 from survflow.metrics import (
     Expected,
@@ -107,12 +106,12 @@ class CrossValidation:
             return concordance(held.y, risk_from(model, X), sample_weight=held.weights)
         distribution, outcome, scores = distribution_from(model, X), Outcome.parse(held.y), []
         if self.metric == "log_likelihood":
-            if has_jumps(distribution):
+            if distribution.has_jumps:
                 raise InputError(f"{type(model).__name__} has no density to score. Choose another metric.")
-            return weighted_mean(model.log_likelihood(X, held.y), held.weights)
+            return weighted_mean(unchecked(model.log_likelihood, X, held.y), held.weights)
         for cause in causes:
             if self.metric == "concordance":
-                risk = distribution.incidence([distribution.follow_up.max()], cause)[:, 0]
+                risk = distribution.incidence([distribution.follow_up.max()], cause, warn=False)[:, 0]
                 scores.append(concordance(held.y, risk, cause=cause, sample_weight=held.weights))
             elif self._by_period:
                 chance = Expected.of(distribution, outcome, cause).chance
@@ -148,7 +147,7 @@ class CrossValidation:
             if model.transitions_.has_steps:
                 raise InputError("Step hazards have no density to score. Use the flow or Weibull.")
             known = ~moved | model.transitions_.allowed[state[test], entered[test]]
-            values = model.log_likelihood(unwrap(fitted, rows.X)[1], rows.y)[len(others) :]
+            values = unchecked(model.log_likelihood, unwrap(fitted, rows.X)[1], rows.y)[len(others) :]
             return weighted_mean(values[known], weights[known])
         X = as_frame(unwrap(fitted, self.rows[test].X)[1])
         forecasts = PanelForecasts(model.transitions_, model.schema_, rows.y, len(test))

@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring import KaplanMeier
-from survflow.core import is_outcome, silent_quantile
-from survflow.data import Covariates, Outcome, Seed, as_floats, check_number, check_weights, outcome
+from survflow.core import is_outcome, predicting
+from survflow.data import Covariates, Outcome, Seed, as_floats, by_label, check_number, check_weights, outcome
 from survflow.extremes import parse_amounts, tied_to
 from survflow.storage import saveable
 from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, read_response
@@ -84,6 +84,7 @@ class ParetoRegression(TreeEstimator):
         ]
         return self
 
+    @predicting
     def tail_index(self, X: Covariates) -> np.ndarray:
         """The shape for each row. Moments of order 1 / shape and above are infinite.
 
@@ -95,6 +96,7 @@ class ParetoRegression(TreeEstimator):
         """
         return self._parameters(self._codes(X))[1]
 
+    @predicting
     def tail_scale(self, X: Covariates) -> np.ndarray:
         """The scale of each row's excess over `threshold_`.
 
@@ -106,6 +108,7 @@ class ParetoRegression(TreeEstimator):
         """
         return self._parameters(self._codes(X))[0]
 
+    @predicting
     def exceedance(self, X: Covariates) -> np.ndarray:
         """P(Y > threshold | x), from all the training rows in each row's leaf.
 
@@ -117,6 +120,7 @@ class ParetoRegression(TreeEstimator):
         """
         return self._body(self._codes(X), slice(-1, None))[:, 0]
 
+    @predicting
     def predict(self, X: Covariates) -> np.ndarray:
         """The median amount, given that it exceeds the threshold. The mean may be infinite.
 
@@ -129,6 +133,7 @@ class ParetoRegression(TreeEstimator):
         scale, shape = self._parameters(self._codes(X))
         return self.threshold_ + _excess_at(np.log(2), scale, shape)
 
+    @predicting
     def quantile(self, X: Covariates, probs: ArrayLike) -> np.ndarray:
         """Quantiles of the amount itself, not of its excess.
 
@@ -153,6 +158,8 @@ class ParetoRegression(TreeEstimator):
             result[row, inside] = np.interp(levels[inside], 1 - survival[row], self.body_values_)
         return result
 
+    @predicting
+    @by_label("X", "y", "sample_weight")
     def score(self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The mean log-likelihood of the excesses over `threshold_`.
 
@@ -246,6 +253,7 @@ class ParetoTree(ParetoRegression, SingleTree):
         self.max_depth = max_depth
         self.random_state = random_state
 
+    @predicting
     def apply(self, X: Covariates) -> np.ndarray:
         """Each row's leaf, as `leaf_table` numbers them.
 
@@ -354,4 +362,4 @@ def _life_table(
 def _median_and_mean(tail: Excesses, rows: np.ndarray) -> tuple[float, float]:
     model = KaplanMeier().fit(None, outcome(tail.size[rows], tail.event[rows]), tail.weights[rows])
     curve = model.predict_distribution()
-    return silent_quantile(curve, 0.5)[0, 0], curve.mean(model.follow_up_)[0]
+    return curve.quantile(0.5, warn=False)[0, 0], curve.mean(model.follow_up_, warn=False)[0]

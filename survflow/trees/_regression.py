@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring import Beran, KaplanMeier, KNNBeran, ipcw_weights
-from survflow.core import is_outcome
+from survflow.core import is_outcome, predicting
 from survflow.data import (
     Column,
     Covariates,
@@ -84,6 +84,7 @@ class Regression(RegressorMixin, TreeEstimator):
         self._grow_on(X, *self._prepare(X, y, sample_weight, amount))
         return self
 
+    @predicting
     @by_label("X", "duration")
     def predict(self, X: Covariates, *, duration: ArrayLike | None = None) -> np.ndarray:
         """The mean, or the quantile, of the duration or the amount.
@@ -97,6 +98,8 @@ class Regression(RegressorMixin, TreeEstimator):
         """
         return self._mean_values(self._with_duration(self._codes(X), duration))[:, 0]
 
+    @predicting
+    @by_label("X", "y", "sample_weight", "amount")
     def score(
         self,
         X: Covariates,
@@ -235,6 +238,7 @@ class CensoredTree(Regression, SingleTree):
         self.max_depth = max_depth
         self.random_state = random_state
 
+    @predicting
     @by_label("X", "duration")
     def apply(self, X: Covariates, *, duration: ArrayLike | None = None) -> np.ndarray:
         """Each row's leaf, as `leaf_table` numbers them.

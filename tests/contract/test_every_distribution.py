@@ -45,7 +45,7 @@ def fine_and_gray():
 
 
 def stressed(d):
-    return d._map_causes(lambda part, _: ScaledHazard(part, FACTORS))
+    return d.map_causes(lambda part, _: ScaledHazard(part, FACTORS))
 
 
 MAKERS = {name: lambda name=name: fitted(name).predict_distribution(ROWS) for name in SURVIVAL_MODELS}
@@ -68,6 +68,11 @@ MAKERS |= {
     "FlowSurvival, on a path": lambda: fitted("FlowSurvival").predict_path(**PATH),
     "Cox with causes, on a path": lambda: competing("Cox").predict_path(**PATH),
     "Cox with strata": lambda: sf.hazards.Cox(strata="grade").fit(X, Y).predict_distribution(ROWS),
+    "Cox with a frailty": lambda: (
+        sf.hazards.Cox(frailty=True)
+        .fit(X, sf.outcome(Y["time"], Y["event"], subject=np.arange(len(Y)) // 4 * 2 + (Y["time"] > 5)))
+        .predict_distribution(ROWS)
+    ),
     "Fine and Gray": lambda: fine_and_gray().predict_distribution(ROWS),
     "Beran, in blocks": beran_in_blocks,
     "FlowSurvival, warped": lambda: flow_with_detail().predict_distribution(ROWS),
@@ -99,7 +104,10 @@ def test_no_kind_of_distribution_is_left_out():
         getattr(sf, name)
     ours = {cls for cls in descendants(sf.Distribution) if cls.__module__.startswith("survflow.")}
     covered = {
-        cls for name in MAKERS for part in (made(name), *made(name)._parts()) for cls in type(part).mro()
+        cls
+        for name in MAKERS
+        for part in (made(name), *made(name).cause_specific())
+        for cls in type(part).mro()
     }
     assert {cls for cls in ours if not inspect.isabstract(cls)} <= covered
 

@@ -55,7 +55,7 @@ def test_a_word_that_could_be_either_needs_saying(word):
     ends = np.array([word, word, "relapse", "death"])
     with pytest.raises(sf.InputError, match="Say which rows had an event"):
         sf.outcome(TIME, cause=ends)
-    with pytest.raises(sf.InputError, match="--censored-value"):
+    with pytest.raises(sf.InputError, match="censored_value="):
         from_file(ends, cause=["status"])
     for y in (
         sf.outcome(TIME, ends != word, cause=ends),
@@ -80,9 +80,9 @@ def test_a_flag_of_censoring_is_not_taken_for_the_event(name):
     for role in ("event", "cause"):
         with pytest.raises(sf.InputError, match=name):
             sf.outcome(TIME, **{role: flags})
-    with pytest.raises(sf.InputError, match="--event-value 0"):
+    with pytest.raises(sf.InputError, match="event_value=0"):
         from_file(flags, name, event=name)
-    with pytest.raises(sf.InputError, match="--censored-value"):
+    with pytest.raises(sf.InputError, match="censored_value="):
         from_file(flags, name, cause=[name])
     for y in (sf.outcome(TIME, flags == 0), from_file(flags, name, event=name, event_value=["0"])):
         assert y["event"].tolist() == [True, True, False, True]

@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import survflow as sf
-from survflow.core import cause_parts
 from survflow.flow.uncertainty._laplace import Clusters
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
@@ -68,12 +67,12 @@ def test_no_sign_is_ever_broken(model, cured, value, step, age):
             lambda X, m=fitted: m.posterior_distributions(X, 2)[1],
         ]
         for question in questions:
-            assert_rises(*(cause_parts(question(X))[0].hazard(TIMES) for X in (low, high)))
+            assert_rises(*(question(X).cause_specific()[0].hazard(TIMES) for X in (low, high)))
             below, above = (question(X).incidence(TIMES, cause) for X in (low, high))
             assert np.all(
                 above >= below - 1e-5 * (cause != 1) - 1e-12
             )  # the error of an incidence's integral
-    prepaid = (cause_parts(model.predict_distribution(X))[1].hazard(TIMES) for X in (high, low))
+    prepaid = (model.predict_distribution(X).cause_specific()[1].hazard(TIMES) for X in (high, low))
     assert_rises(*prepaid)
 
 
@@ -87,12 +86,12 @@ def test_the_fits_have_what_the_signs_must_survive(model, cured):
 
 def test_an_ordered_category_keeps_its_order(model):
     low, middle, high = (model.predict_distribution(ROWS.assign(grade=grade)) for grade in GRADES)
-    low, middle, high = (cause_parts(d)[0].hazard(TIMES) for d in (low, middle, high))
+    low, middle, high = (d.cause_specific()[0].hazard(TIMES) for d in (low, middle, high))
     assert_rises(low, middle)
     assert np.all(high > 1.1 * middle)
     with pytest.warns(sf.SurvflowWarning, match="'worst' of 'grade' were not seen"):
         unseen = model.predict_distribution(ROWS.assign(grade="worst"))
-    np.testing.assert_array_equal(cause_parts(unseen)[0].hazard(TIMES), high)
+    np.testing.assert_array_equal(unseen.cause_specific()[0].hazard(TIMES), high)
 
 
 def test_a_linear_column_has_one_hazard_ratio_that_agrees_with_cox(model):
@@ -108,7 +107,7 @@ def test_a_linear_column_has_one_hazard_ratio_that_agrees_with_cox(model):
     assert list(table.index) == ["rate", "region=south"]
     assert np.all(np.abs(table.coef - [0.2, 0.5]) < 4 * table.standard_error)
     np.testing.assert_allclose(table.standard_error, cox.standard_error, rtol=0.15)
-    near, far = (cause_parts(model.predict_distribution(ROWS.assign(rate=r)))[0] for r in (5, 35))
+    near, far = (model.predict_distribution(ROWS.assign(rate=r)).cause_specific()[0] for r in (5, 35))
     np.testing.assert_allclose(
         np.log(far.hazard(TIMES) / near.hazard(TIMES)), 30 * table.coef["rate"], rtol=1e-4
     )

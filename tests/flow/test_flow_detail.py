@@ -10,7 +10,6 @@ from scipy import stats
 from sklearn.base import clone
 
 import survflow as sf
-from survflow.core import cause_parts
 from survflow.core._observations import choose_resolution, observe
 from survflow.data._outcome import Outcome
 from survflow.flow.training._detail import WarpRows
@@ -39,7 +38,7 @@ def model(book):
 
 
 def defaults(ensemble, at):
-    return cause_parts(ensemble.distribution(at, ("default", "prepaid")))[0]
+    return ensemble.distribution(at, ("default", "prepaid")).cause_specific()[0]
 
 
 def monthly_defaults(ensemble):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.core import Observations, cause_parts
+from survflow.core import Observations
 from survflow.data import Outcome
 from survflow.flow._encoder import learn_encoder
 from survflow.flow._settings import check_settings
@@ -186,7 +186,7 @@ def test_a_scarce_cause_stays_log_linear_while_a_common_one_bends():
     cause = np.where(lives.min(axis=0) < 2, 1 + lives.argmin(axis=0), 0)
     model = sf.FlowSurvival(**SETTINGS).fit(X, sf.outcome(lives.min(axis=0).clip(max=2), cause=cause))
     d = model.predict_distribution(X[:1000])
-    common, scarce = (np.log(part.cumulative_hazard([0.5])[:, 0]) for part in cause_parts(d))
+    common, scarce = (np.log(part.cumulative_hazard([0.5])[:, 0]) for part in d.cause_specific())
     assert np.corrcoef(common, np.log(rates[0, :1000]))[0, 1] > 0.8
     slope, level = np.polyfit(X.debt[:1000], scarce, 1)
     assert slope == pytest.approx(0.7, abs=0.3)  # three standard errors, with about 110 events

@@ -96,7 +96,7 @@ def test_twins_read_alike(read, name):
 @pytest.mark.parametrize(("label", "code_page"), [("Prêt", "cp1252"), ("Потребительский кредит", "cp1251")])
 def test_a_code_page_is_asked_for(read, label, code_page):
     content = CLEAN.replace("Prêt", label).encode(code_page)
-    with pytest.raises(InputError, match=f"line 2 is not in the encoding utf-8.*--encoding.*{code_page}"):
+    with pytest.raises(InputError, match=f"line 2 is not in the encoding utf-8.*encoding=.*{code_page}"):
         read(content)
     assert read(content, encoding=code_page).labels("grade")[0] == label
 
@@ -157,7 +157,7 @@ def test_other_columns_settle_the_decimal_mark(read):
         ("a,b\n", "no rows of data"),
         ("", "is empty"),
         ("a,b\né,1\nà,2\n".encode() + b"\xe9,3\n", "line 4 is not in the encoding utf-8"),
-        (workbook(one=ROWS, two=ROWS), "'one', 'two'. Choose one with --sheet"),
+        (workbook(one=ROWS, two=ROWS), "'one', 'two'. Choose one with sheet="),
         (TWINS["gzip"][:-9], "damaged gzip"),
         (TWINS["parquet"][:-9], "damaged Parquet"),
         (TWINS["xlsx"][:-90], "is damaged"),
@@ -338,5 +338,5 @@ def test_one_column_of_numbers_has_titles_and_notes_like_any_table(read):
     ):
         np.testing.assert_array_equal(read(text).numbers("loss", missing=True), [1.5, np.nan, 7])
     for text in ("Losses\nloss\n1.5\n7\n", "Loss amount\nunknown\n1.5\n7\n"):
-        with pytest.raises(InputError, match=r"rows 1 and 2 both hold words.*--header-row"):
+        with pytest.raises(InputError, match=r"rows 1 and 2 both hold words.*header_row="):
             read(text)

@@ -27,7 +27,7 @@ def integrated_loss(model, loans, stages):
     alive, total = np.ones(len(loans)), np.zeros(len(loans))
     for start, stop, X, multiplier in stages:
         times = loans["age"].to_numpy()[:, None] + np.linspace(start, stop, 401)
-        default, prepaid = model.predict_distribution(X)._parts()
+        default, prepaid = model.predict_distribution(X).cause_specific()
         spent = multiplier * default.cumulative_hazard(times) + prepaid.cumulative_hazard(times)
         survival = alive[:, None] * np.exp(spent[:, :1] - spent)
         total += integrate.simpson(survival * multiplier * default.hazard(times), x=times)
@@ -258,7 +258,7 @@ def test_through_a_flow_no_shock_of_the_same_length_loses_more(flow, book):
 
 def test_a_hazard_of_zero_stops_a_cause(weibull, book, loans):
     test = run(weibull, book, Scenario("no prepayment", hazard={"prepaid": 0}))
-    default = weibull.predict_distribution(loans)._parts()[0].given_survival(loans["age"])
+    default = weibull.predict_distribution(loans).cause_specific()[0].given_survival(loans["age"])
     expected = 0.5 * loans["balance"] @ default.incidence([12])[:, 0]
     assert test.losses["no prepayment"].exact_expected_loss == pytest.approx(expected)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from survflow._errors import InputError, listing, suggestion
+from survflow._errors import InputError, listing, option, suggestion
 from survflow.data._fields import PanelFields
 from survflow.data._outcome_columns import OutcomeColumns
 from survflow.data._table import Table
@@ -38,7 +38,9 @@ class PanelColumns(OutcomeColumns, PanelFields):
         return {key: value for key, value in fields.items() if not key.startswith("trained_")}
 
     def changed(self, changes: Mapping[str, Any]) -> OutcomeColumns:
-        raise InputError("A panel's times come from its ages. Leave out --period, or the column of values.")
+        raise InputError(
+            f"A panel's times come from its ages. Leave out {option('period')}, or the column of values."
+        )
 
     def macro_covariates(self) -> dict[str, tuple[str, int]]:
         """Each joined covariate's column in the macro table, and its lag in periods."""
@@ -47,7 +49,9 @@ class PanelColumns(OutcomeColumns, PanelFields):
         for item in self.lags:
             name, _, lag = (part.strip() for part in item.rpartition("="))
             if not (lag.isascii() and lag.isdigit() and len(lag) < 7):
-                raise InputError(f"Give --lags whole periods of 0 or more, as in 0,3 or gdp=3, not {item!r}.")
+                raise InputError(
+                    f"Give {option('lags')} whole periods of 0 or more, as in 0,3 or gdp=3, not {item!r}."
+                )
             if name and name not in columns:
                 hint = suggestion(name, columns) or f" They are {listing(columns, 20)}."
                 raise InputError(f"There is a lag for {name!r}, which is not a joined column.{hint}")
@@ -69,30 +73,33 @@ class PanelColumns(OutcomeColumns, PanelFields):
     def check(self, table: Table) -> None:
         given, columns = self.given(), f"{table.source} has {listing(table.names, 20)}."
         if not self.period:
-            flag = next(key for key in given if key in PanelFields.model_fields).replace("_", "-")
+            flag = next(key for key in given if key in PanelFields.model_fields)
             raise InputError(
-                f"Leave out --{flag}, which is for panels, or name the reporting dates with --period."
+                f"Leave out {option(flag)}, which is for panels, or name the reporting dates with "
+                f"{option('period')}."
             )
         if sum(key in given for key in ("origination", "age", "time", "start")) != 1:
             raise InputError(
-                f"A panel needs one of --origination and --age, or --time and --entry. {columns}"
+                f"A panel needs one of {option('origination')} and {option('age')}, or {option('time')} and "
+                f"{option('entry')}. {columns}"
             )
         if not (self.event or self.cause or self.state):
             raise InputError(
-                f"Name the panel's column of statuses with --event, --cause or --state. {columns}"
+                f"Name the panel's column of statuses with {option('event')}, {option('cause')} or "
+                f"{option('state')}. {columns}"
             )
         if self.state and not (self.entry or self.start):
             for key in given.keys() & {"event", "event_value", "cause", "censored_value"}:
                 raise InputError(
-                    f"--state names each period's status, so --{key.replace('_', '-')} has no use. "
-                    "Leave it out."
+                    f"{option('state')} names each period's status, so {option(key)} has no use. Leave it "
+                    "out."
                 )
         for key in ("upper", "cutoff", *(("entry", "end", "as_of") if self.origination or self.age else ())):
             if key in given:
-                raise InputError(f"--{key.replace('_', '-')} has no use with such a panel. Leave it out.")
+                raise InputError(f"{option(key)} has no use with such a panel. Leave it out.")
         self._check_pairs("event_value", "censored_value")
         if not self.subject and (self.lag_covariates or not (self.entry or self.start)):
-            raise InputError(f"A panel needs --subject, the column of ids. {columns}")
+            raise InputError(f"A panel needs {option('subject')}, the column of ids. {columns}")
 
 
 def remembered_panel(model: object) -> PanelColumns | None:

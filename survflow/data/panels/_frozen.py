@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import listing, quietly
+from survflow._errors import listing, quietly, unchecked
 from survflow.storage import saveable
 
 _SAMPLED = 1200  # rows that an event follows within the year, and as many others
@@ -24,7 +24,7 @@ _LEAST_MOVE = 0.2  # in the log chance of an event, below which freezing cannot 
 
 class Curves(Protocol):
     def given_survival(self, t: ArrayLike, /) -> Curves: ...
-    def incidence(self, times: ArrayLike, cause: Hashable = None, /) -> np.ndarray: ...
+    def incidence(self, times: ArrayLike, cause: Hashable = None, /, *, warn: bool) -> np.ndarray: ...
 
 
 class Predictor(Protocol):
@@ -59,8 +59,11 @@ class FirstEvents:
 
     def event_chances(self, X: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
         y = self._y[rows]
-        left = self._model.predict_distribution(X).given_survival(y["entry"])
-        chances = [left.incidence((y["time"] - y["entry"])[:, None], cause)[:, 0] for cause in self.causes]
+        left = unchecked(self._model.predict_distribution, X).given_survival(y["entry"])
+        chances = [
+            left.incidence((y["time"] - y["entry"])[:, None], cause, warn=False)[:, 0]
+            for cause in self.causes
+        ]
         return np.select([happened[rows] for happened in self.events], chances)
 
 
@@ -136,9 +139,13 @@ class PanelPaths:
         for k in range(periods):
             with quietly():
                 table = self.covariates(rows, k)
-                left = model.predict_distribution(table).given_survival(self.entry[rows] + k * step)
-                chances[:, :, k] = [alive * left.incidence([step], cause)[:, 0] for cause in causes]
-                alive = alive * (1 - left.incidence([step], None)[:, 0])
+                left = unchecked(model.predict_distribution, table).given_survival(
+                    self.entry[rows] + k * step
+                )
+                chances[:, :, k] = [
+                    alive * left.incidence([step], cause, warn=False)[:, 0] for cause in causes
+                ]
+                alive = alive * (1 - left.incidence([step], None, warn=False)[:, 0])
         return chances
 
 

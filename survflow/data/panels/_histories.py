@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError, listing, option, warn
 from survflow.data._table import Table
 from survflow.data.panels._periods import Dates, months_between_reports, period_label
 
@@ -49,7 +49,8 @@ class Histories:
             raise InputError(
                 f"{self._table.source}: no subject has rows in two periods running. {self._name(row)} goes "
                 f"from {before} to {after}. If each row covers the whole time since the last, number the "
-                "periods 1, 2, 3. If the rows are a sample, say how long a period is with --every."
+                "periods 1, 2, 3. If the rows are a sample, say how long a period is with "
+                f"{option('every')}."
             )
 
     def warn_of_gaps(self, among: np.ndarray) -> None:
@@ -76,7 +77,7 @@ class Histories:
         if (origination.span is None) != (self._dates.span is None) or (origination.span or 1) > self.months:
             raise InputError(
                 f"{self._table.source}: column {name!r} must be dated as finely as the reporting periods, "
-                "or numbered if they are. Correct it, or give --age instead."
+                f"or numbered if they are. Correct it, or give {option('age')} instead."
             )
         began = origination.months // self.months
         changes = ~self.first & (began != began[self.previous])
@@ -95,7 +96,9 @@ class Histories:
         rises = (ages - ages[self.previous]) / np.maximum(self.elapsed, 1)
         step = float(f"{np.median(rises[later]):.12g}")
         problem = f"does not rise by {step:g} a period" if step > 0 else "does not rise"
-        remedy = "Correct the age, or give the date on which each subject began with --origination."
+        remedy = (
+            f"Correct the age, or give the date on which each subject began with {option('origination')}."
+        )
         self._table.refuse(later & (np.abs(rises - step) >= step / 2), name, problem, remedy)
         if known and abs(step / known - 1) > 0.2:
             raise InputError(

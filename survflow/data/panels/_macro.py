@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, option
 from survflow.data._dates import LOOKS_LIKE_DATE, months_of
 from survflow.data._frames import as_frame
 from survflow.data._labels import tidy
@@ -56,7 +56,7 @@ def dated_column(table: Table) -> str:
     if (date := next(usual, table.names[0] if table.names[0].startswith("unnamed_") else None)) is None:
         raise InputError(
             f"{table.source} has {listing(table.names, 20)}. Name its column of dates 'Date', or for a fit "
-            "give --macro-date."
+            f"give {option('macro_date')}."
         )
     return date
 
@@ -129,7 +129,9 @@ class Macro:
             elif name in self.table and column not in self.table:  # written as pandas' rename has it
                 name, column = column, name
             if name in found or not name:
-                raise InputError(f"--macro-columns must give each covariate a name of its own, not {item!r}.")
+                raise InputError(
+                    f"{option('macro_columns')} must give each covariate a name of its own, not {item!r}."
+                )
             found[name] = self.table.find(column)
         return found
 

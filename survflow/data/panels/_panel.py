@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import pandas as pd
 
+from survflow._errors import unchecked
 from survflow.data._screen import screen
 from survflow.data.panels._table import TrainingPanel
 from survflow.runtime import hash_data, run_record
@@ -53,13 +54,15 @@ class Panel:
         Returns:
             The model, fitted.
         """
-        screen(self.X, self.y, "leave it out with drop=")
+        screen(self.X, self.y)
         if self._training.columns.step:  # a panel dates an event only to its period
             steps = self.y["time"] / self._training.columns.step
             resolution = self._training.columns.step if np.allclose(steps, steps.round()) else "auto"
             unset = [key for key, value in model.get_params().items() if value is None]
             model.set_params(**{key: resolution for key in unset if key.rpartition("__")[2] == "resolution"})
-        model.fit(self.X, self.y, **({} if self.weights is None else {"sample_weight": self.weights}))
+        unchecked(
+            model.fit, self.X, self.y, **({} if self.weights is None else {"sample_weight": self.weights})
+        )
         self._training.attach(model, self.X, self.y, self.weights)
         plain = {key: value for key, value in model.get_params(deep=False).items() if np.isscalar(value)}
         model.run_ = run_record(plain, hash_data(self.X, self.y, self.weights))

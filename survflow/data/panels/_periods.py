@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError
+from survflow._errors import InputError, option
 from survflow.data._dates import months_of
 from survflow.data._labels import tidy
 from survflow.data._numbers import MISSING, distinct
@@ -126,8 +126,8 @@ def _from_day_numbers(table: Table, name: str, system: str | None, dated: bool) 
         excel, sas = (np.datetime64(int(numbers.max()) - _DAY_NUMBERS[key], "D") for key in ("excel", "sas"))
         raise InputError(
             f"{table.source}: column {name!r} counts days. Its last is {sas} if they count from 1960, as in "
-            f"SAS and Stata, and {excel} if they are a spreadsheet's. Set --date-format to sas, excel or "
-            "unix (from 1970), or write the dates as YYYY-MM-DD."
+            f"SAS and Stata, and {excel} if they are a spreadsheet's. Set {option('date_format')} to sas, "
+            "excel or unix (from 1970), or write the dates as YYYY-MM-DD."
         )
     return numbers - _DAY_NUMBERS["excel"]
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, option
 from survflow.data._labels import as_number, tidy
 from survflow.data._numbers import distinct
 from survflow.data._table import OpenTable, Table, table_of
@@ -116,8 +116,8 @@ def read_times(table: Table, name: str, year: float | None, *, missing: bool = F
             raise
     if year is None:
         raise InputError(
-            f"{table.source}: column {name!r} has a unit beside its numbers. Give --year, the length of a "
-            "year in the model's unit of time: 12 if it was fitted on months."
+            f"{table.source}: column {name!r} has a unit beside its numbers. Give {option('year')}, the "
+            "length of a year in the model's unit of time: 12 if it was fitted on months."
         )
     values = np.array(
         [float(m[1]) * year / _IN_A_YEAR[(m[2] or m[3] or m[4]).lower()] if m else np.nan for m in matches]
@@ -132,10 +132,11 @@ def read_times(table: Table, name: str, year: float | None, *, missing: bool = F
 def row_dates(table: Table, panel: PanelColumns, today: str | None) -> Dates | None:
     """Each row's date: `today` if it is given, or else that in the panel's column of dates."""
     if today is not None:
-        date = read_date(today, "--today")
+        date = read_date(today, option("today"))
         if (date.span is None) != (panel.every is None):
             raise InputError(
-                f"--today must be {'a date' if panel.every else 'a number'}, as the model's periods are."
+                f"{option('today')} must be {'a date' if panel.every else 'a number'}, as the model's "
+                "periods are."
             )
         return date[np.zeros(len(table), int)]
     if not (panel.period and panel.period in table):
@@ -155,14 +156,17 @@ def row_ages(table: Table, panel: PanelColumns, dates: Dates | None) -> np.ndarr
     if dates is None:
         raise InputError(
             f"{table.source} has {panel.origination!r}, but no column {panel.period!r} to count the ages up "
-            "to. Give the date with --today, or the ages with --age."
+            f"to. Give the date with {option('today')}, or the ages with {option('age')}."
         )
     names = [name for name in (panel.period, panel.origination) if name and name in table]
     ages = (
         dates.months // panel.months - read_dates(table, names, panel.date_format)[-1].months // panel.months
     )
     table.refuse(
-        ages < -EARLY_PERIODS, panel.origination, "is after the row's date", "Correct it, or --today."
+        ages < -EARLY_PERIODS,
+        panel.origination,
+        "is after the row's date",
+        f"Correct it, or {option('today')}.",
     )
     return np.maximum(ages, 0) * (panel.step or 1.0)
 
@@ -193,12 +197,18 @@ def with_macro(table: Table, model: object, dates: Dates | None, macro: Macro | 
     ):
         return table
     if macro is None or dates is None:
-        remedy = "Give it with --history" if macro is None else "Give the rows' date with --today"
+        remedy = (
+            f"Give it with {option('history')}"
+            if macro is None
+            else f"Give the rows' date with {option('today')}"
+        )
         raise InputError(
             f"The model takes {listing(absent)} from a macro table. {remedy}, or add the columns."
         )
     joined = {
-        name: pa.chunked_array([macro.at(column, dates, lag, "Give a table that has them with --history.")])
+        name: pa.chunked_array(
+            [macro.at(column, dates, lag, f"Give a table that has them with {option('history')}.")]
+        )
         for name, (column, lag) in absent.items()
     }
     return table.joined_with(joined)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing
+from survflow._errors import InputError, listing, option
 from survflow.data._outcome_columns import (
     OutcomeColumns,
     event_flags,
@@ -58,8 +58,8 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[object]) 
     months = MONTHS_IN[columns.every] if columns.every else None
     if months and (dates.span is None or dates.span > months):
         raise InputError(
-            f"{table.source}: column {columns.period!r} does not name a {columns.every}, but the periods are "
-            f"{columns.every}s. Date each row, or correct --every."
+            f"{table.source}: column {columns.period!r} does not name a {columns.every}, but the periods "
+            f"are {columns.every}s. Date each row, or correct {option('every')}."
         )
     codes = read_subjects(table, columns.subject) if columns.subject else np.arange(len(table))
     histories = Histories(table, columns.subject or "", codes, dates, months)
@@ -107,7 +107,7 @@ def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[object]) 
     if ended.any():
         message = f"{table.source}: {ended.sum():,} rows come after their subject's event, and are left out."
         if np.any(ended & ~happened):
-            flag = "--censored-value" if columns.cause else "--event-value"
+            flag = option("censored_value") if columns.cause else option("event_value")
             message += f" Some show no event again: if a status does not end a history, check {flag}."
         seasoned = usable & histories.first & (ages > step)
         if np.any(seasoned & happened):

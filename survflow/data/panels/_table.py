@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError, listing, option, unchecked, warn
 from survflow.data._outcome_array import outcome
 from survflow.data._outcome_columns import outcome_labels
 from survflow.data._table import OpenTable, Table
@@ -63,7 +63,7 @@ def _predictor(model: object) -> Predictor | None:
         if final is None or len(steps) == 1:
             return final
         return types.SimpleNamespace(
-            predict_distribution=lambda X: final.predict_distribution(before.transform(X))
+            predict_distribution=lambda X: unchecked(final.predict_distribution, before.transform(X))
         )
     return cast("Predictor", model) if hasattr(model, "predict_distribution") else None
 
@@ -82,9 +82,12 @@ class PanelTable(Table):
             if name in table:
                 raise InputError(
                     f"Both {table.source} and the macro table give {name!r}. Name the joined column "
-                    f'otherwise, as in --macro-columns "macro_{name}={column}", or leave it out.'
+                    f'otherwise, as in {option("macro_columns")} "macro_{name}={column}", or leave it out.'
                 )
-            remedy = "Give a --macro table that has them, or leave those periods out with --since or --until."
+            remedy = (
+                f"Give a {option('macro')} table that has them, or leave those periods out with "
+                f"{option('since')} or {option('until')}."
+            )
             values = rows.macro.at(column, rows.dates[first], lag * histories.months, remedy)
             cells |= {name: pa.chunked_array([values])}
         super().__init__(
@@ -150,7 +153,7 @@ class PanelTable(Table):
         assert self._whole is not None
         rows, since = self._whole, self.columns.trained_since
         chosen = rows.usable & (rows.dates.months <= last_month)
-        return rows, chosen & rows.dates.starting(since, "--since") if since else chosen
+        return rows, chosen & rows.dates.starting(since, option("since")) if since else chosen
 
     def covariates(self, features: Sequence[str]) -> tuple[str, ...]:
         """`features`, with all the joined columns if it names none of them."""
@@ -194,7 +197,10 @@ def arrange_panel(
         and not columns.start
         and (columns.unit != f"{found['every']}s" or rows.step != 1)
     ):
-        raise InputError("Time counts in a panel's periods, or in the unit of --age. Leave out --unit.")
+        raise InputError(
+            f"Time counts in a panel's periods, or in the unit of {option('age')}. Leave out "
+            f"{option('unit')}."
+        )
     joined = _open_macro(columns, table, open_table, model, macro)
     if joined is not None:
         if (joined.dates.span is None) != (rows.dates.span is None):
@@ -226,23 +232,28 @@ def _open_macro(
         if all(name in table for name in joined):  # the user has joined them
             return None
         if (macro := macro_of(model, open_table)) is None:
-            raise InputError(f"The model takes {listing(joined)} from a macro table. Give it with --macro.")
+            raise InputError(
+                f"The model takes {listing(joined)} from a macro table. Give it with {option('macro')}."
+            )
         return macro
     source = open_table(columns.macro) if given is None and columns.macro else given
     if source is None and (columns.macro_date or columns.macro_columns or columns.lags):
-        raise InputError("--macro-date, --macro-columns and --lags need --macro, the table to join.")
+        raise InputError(
+            f"{option('macro_date')}, {option('macro_columns')} and {option('lags')} need "
+            f"{option('macro')}, the table to join."
+        )
     return None if source is None else Macro.read(source, columns.macro_date, columns.date_format)
 
 
 def _window(columns: PanelColumns, rows: PanelRows) -> tuple[np.ndarray, list[str]]:
     chosen, note = rows.usable.copy(), []
     if columns.until:
-        chosen &= rows.dates.up_to(columns.until, "--until")
+        chosen &= rows.dates.up_to(columns.until, option("until"))
     if columns.since:
-        chosen &= rows.dates.starting(columns.since, "--since")
+        chosen &= rows.dates.starting(columns.since, option("since"))
     elif (
         columns.trained_until
-        and (later := chosen & ~rows.dates.up_to(columns.trained_until, "--until")).any()
+        and (later := chosen & ~rows.dates.up_to(columns.trained_until, option("until"))).any()
     ):
         chosen, note = (
             later,
@@ -252,6 +263,6 @@ def _window(columns: PanelColumns, rows: PanelRows) -> tuple[np.ndarray, list[st
         seen = period_labels(rows.histories.period, rows.months).categories
         raise InputError(
             f"{rows.table.source} has no row at risk in the periods asked for. It runs from {seen[0]} to "
-            f"{seen[-1]}. Check the ages, --since and --until."
+            f"{seen[-1]}. Check the ages, {option('since')} and {option('until')}."
         )
     return chosen, note

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from survflow._errors import quietly
+from survflow._errors import quietly, unchecked
 from survflow.data.panels._frozen import Forecasts, PanelPaths, Predictor, incidence
 
 _ROWS_A_YEAR, _ROWS_A_STATE = 4000, 400  # that the model is asked about
@@ -36,10 +36,12 @@ def unexplained_correlations(
     rows, cuts = np.concatenate(samples), np.cumsum(list(map(len, samples)))[:-1]
     labels, found = y["cause"] if "cause" in (y.dtype.names or ()) else None, {}
     with quietly():
-        left = model.predict_distribution(X.iloc[rows]).given_survival(y["entry"][rows])
+        left = unchecked(model.predict_distribution, X.iloc[rows]).given_survival(y["entry"][rows])
         for cause in [None] if labels is None else np.unique(labels[y["event"]]).tolist():
             happened = y["event"] if cause is None else labels == cause
-            chances = np.split(left.incidence((y["time"] - y["entry"])[rows, None], cause)[:, 0], cuts)
+            chances = np.split(
+                left.incidence((y["time"] - y["entry"])[rows, None], cause, warn=False)[:, 0], cuts
+            )
             gaps, noises = [], []
             for own, sample, chance in zip(groups, samples, chances, strict=True):
                 expected = np.average(chance, weights=weights[sample] + 1e-300)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import InputError, listing, suggestion, warn
+from survflow._errors import InputError, listing, suggestion, unchecked, warn
 from survflow.core import (
     SLOPES,
     Distribution,
@@ -22,7 +22,6 @@ from survflow.core import (
     Uncertain,
     diagnose,
     import_numpyro,
-    map_causes,
     run_nuts,
     run_variational,
 )
@@ -234,7 +233,7 @@ class MultilevelFlow(Uncertain):
         frame = self.schema_.align(X)
         if missing := int(frame[self.population].isna().sum()):
             warn(f"{missing} of {len(frame)} rows have no population, and count as from a new one.")
-        shared = self.flow_.predict_distribution(frame.drop(columns=self.population))
+        shared = unchecked(self.flow_.predict_distribution, frame.drop(columns=self.population))
         return shared, self._codes(frame), self._features(frame)
 
     def _staged(
@@ -245,7 +244,7 @@ class MultilevelFlow(Uncertain):
             level = knots[len(knots) // 2] + own[:, 0] + np.sum(own[:, 1 + SLOPES :] * features, axis=1)
             return Staged(part, knots, level, np.exp(own[:, 1 : 1 + SLOPES]))
 
-        return map_causes(shared, stage)
+        return shared.map_causes(stage)
 
     def _observe(self, outcome: Outcome) -> Observations:
         return self.flow_._observe(outcome)

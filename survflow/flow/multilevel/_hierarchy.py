@@ -17,16 +17,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from scipy import optimize
 
-from survflow.core import (
-    SLOPES,
-    Distribution,
-    Observations,
-    cause_parts,
-    import_numpyro,
-    log_likelihood,
-    log_of,
-    ramps,
-)
+from survflow.core import SLOPES, Distribution, Observations, import_numpyro, log_likelihood, log_of, ramps
 
 # Of the center and of the spread, for the three kinds of parameter: level, log slopes, covariate effects.
 _PRIOR_SCALES = np.array([1.0, 0.3, 0.3])
@@ -62,7 +53,9 @@ def gather_evidence(
         ]
     )
     times = np.where((times > 0) & (times < np.inf), times, 1.0)  # the points that the likelihood asks for
-    u = np.array([log_of(part.cumulative_hazard(times.T).T) for part in cause_parts(shared)]).clip(-50, 50)
+    u = np.array(
+        [log_of(part.cumulative_hazard(times.T, warn=False).T) for part in shared.cause_specific()]
+    ).clip(-50, 50)
     at_event = u[:, 0] if observed.upper is None else np.where(observed.exact, u[:, 0], u[:, 1])
     membership, knots, precision = np.eye(populations.max() + 1)[populations], [], []
     for cause, values in enumerate(at_event):

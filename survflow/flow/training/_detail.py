@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy.special import gammaln
 
-from survflow.core import Distribution, Observations, cause_parts, distribution_log_likelihood
+from survflow.core import Distribution, Observations, distribution_log_likelihood
 from survflow.flow.prediction._ensemble import Ensemble
 from survflow.flow.training._folds import sample_rows
 from survflow.nn import Warp
@@ -49,7 +49,7 @@ def add_detail(ensemble: Ensemble, sample: WarpRows) -> Ensemble:
         return ensemble
     coarse = ensemble.coarse(observed)
     smooth = coarse.distribution(encoded, (*causes,))
-    smooth.source.table, tables = smooth.source.flow.tabulate(smooth.source.rows), cause_parts(smooth)
+    smooth.source.table, tables = smooth.source.flow.tabulate(smooth.source.rows), smooth.cause_specific()
 
     def likelihood(warps: list[Warp | None]) -> float:
         flow = dataclasses.replace(coarse, warps=tuple(warps) if any(warps) else ()).tabulated()
@@ -87,7 +87,9 @@ def _spells(
     times = np.column_stack(
         [np.zeros(len(time)) if observed.entry is None else observed.entry, observed.lower, time]
     )
-    entered, opened, closed = np.array([part.cumulative_hazard(times) for part in parts]).transpose(2, 0, 1)
+    entered, opened, closed = np.array(
+        [part.cumulative_hazard(times, warn=False) for part in parts]
+    ).transpose(2, 0, 1)
     rise = np.clip((closed - opened).sum(axis=0), 1e-4, 100.0)
     left = opened + (1 / rise - 1 / np.expm1(rise)) * (closed - opened)
     return list(zip(entered[:, :, None], left[:, :, None], strict=True))
@@ -103,7 +105,7 @@ def _warp(
 ) -> Warp | None:
     """Bin by bin, run the flow's clock for as long as the rows at risk need to expect the events seen."""
     grid = np.r_[np.union1d(edges, (edges[1:] + edges[:-1]) / 2), edges[-1] * np.linspace(1.02, 1.5, 8)]
-    cumulative, places = part.cumulative_hazard(grid), np.searchsorted(grid, edges)
+    cumulative, places = part.cumulative_hazard(grid, warn=False), np.searchsorted(grid, edges)
     at_edges = cumulative[:, places]
     exposure = np.diff(np.clip(at_edges, *spell), axis=1)
     at_risk = weights[:, None] * exposure / np.maximum(np.diff(at_edges, axis=1), 1e-300)
