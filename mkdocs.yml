@@ -90,6 +90,7 @@ nav:
       - python/extremes.md
       - python/reserving.md
       - python/sweep.md
+      - python/batch.md
       - python/io.md
       - python/plots.md
   - figures.md

@@ -17,6 +17,7 @@ __all__ = [
     "Process",
     "SurvflowWarning",
     "SurvivalModel",
+    "batch",
     "censoring",
     "competing_risks",
     "explain",
@@ -40,6 +41,7 @@ __all__ = [
 
 if TYPE_CHECKING:  # All of these are imported on first use, so that `survflow --help` never waits for JAX.
     from survflow import (
+        batch,
         censoring,
         explain,
         extremes,

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 _PACKAGE = os.path.dirname(__file__) + os.sep
 # Within `inner_calls`, the warnings given so far. Like scikit-learn's skip_parameter_validation it is a
 # context, because no argument can reach a model through a Pipeline, a search or a user's own class.
-_SAID: ContextVar[set[tuple[str, str]] | None] = ContextVar("said", default=None)
+_SAID: ContextVar[set[tuple[str, str] | type[Warning]] | None] = ContextVar("said", default=None)
 _AS_FLAGS: ContextVar[bool] = ContextVar("as_flags", default=False)
 
 P = ParamSpec("P")
@@ -31,11 +31,15 @@ class ExtrapolationWarning(SurvflowWarning):
     """A result rests on times or covariate values that the training data did not reach."""
 
 
+class NewLevelWarning(SurvflowWarning):
+    """A column has labels that training did not see."""
+
+
 def warn(message: str, category: type[Warning] = SurvflowWarning) -> None:
     """Warn at the line of the user's program that called into survflow."""
     if (said := _SAID.get()) is not None:
         # With the filters, so that a message which an inner fit ignored can still reach the user later.
-        if (key := (message, repr(warnings.filters))) in said:
+        if (key := (message, repr(warnings.filters))) in said or category in said:
             return
         said.add(key)
     frame, level = inspect.currentframe(), 1
@@ -45,13 +49,13 @@ def warn(message: str, category: type[Warning] = SurvflowWarning) -> None:
 
 
 @contextlib.contextmanager
-def inner_calls() -> Iterator[bool]:
+def inner_calls(*left_out: type[Warning]) -> Iterator[bool]:
     """Within this, estimators leave the warnings about their input to the caller, and none is given twice.
 
-    It yields whether it is the outermost.
+    Warnings of the kinds `left_out` are the caller's to give too. It yields whether it is the outermost.
     """
     said = _SAID.get()
-    token = _SAID.set(set() if said is None else said)
+    token = _SAID.set({*(said or ()), *left_out} if said is None or left_out else said)
     try:
         yield said is None
     finally:

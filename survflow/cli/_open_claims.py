@@ -7,9 +7,9 @@ import pandas as pd
 
 import survflow as sf
 from survflow._errors import InputError, listing
+from survflow.batch import refuse_clashes
 from survflow.cli._inputs import read_covariates
 from survflow.cli._output import Result, format_table
-from survflow.cli._predicting import refuse_clashes
 from survflow.cli._reserve_options import Options
 from survflow.data import OutcomeColumns, Table
 

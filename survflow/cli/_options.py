@@ -91,11 +91,15 @@ class FileOptions(BaseOptions):
         """Whether any flag says how a file is written. It need not hold for a second file."""
         return bool(self.model_fields_set & {"encoding", "decimal", "sheet", "header_row"})
 
+    def reading(self) -> dict[str, Any]:
+        """The settings of `open_table` that were given."""
+        names = FileOptions.model_fields.keys() - BaseOptions.model_fields.keys()
+        return {name: value for name in names if (value := getattr(self, name))}
+
     def read(self, path: Path) -> Table:
         from survflow.io import open_table
 
-        settings = FileOptions.model_fields.keys() - BaseOptions.model_fields.keys()
-        return open_table(path, **{name: getattr(self, name) for name in settings})
+        return open_table(path, **self.reading())
 
 
 class OutcomeOptions(OutcomeFields, PanelFields, FileOptions):

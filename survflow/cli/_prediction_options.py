@@ -1,54 +1,62 @@
-"""The options that `predict` and `sample` share."""
+"""What `predict` and `sample` share."""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Self
 
-import pydantic
-
-from survflow._errors import InputError
-from survflow.cli._job import DividedOptions
+from survflow.cli._inputs import load_model
+from survflow.cli._job import DividedOptions, report_shares, writes_results
 from survflow.cli._options import FileOptions, TablePath
+from survflow.cli._output import Result, say
 from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
-    from survflow.data import Macro
+    import pandas as pd
+
+    from survflow.batch import Output, Source
+    from survflow.core import SurvivalModel
+    from survflow.multistate import MultiState
 
 
-class SeasonedOptions(FileOptions):
-    """Rows that have already survived for a time"""
-
-    age: str | None = None
-    """The column of times survived, or 0. The output's times count from there. A fit to a panel knows it."""
-    today: Annotated[str, pydantic.BeforeValidator(str)] | None = None
-    """For a model fitted on a panel, the rows' date. By default, each row's own."""
-    history: Path | None = None
-    """For such a model, a newer macro table than the one that it holds."""
-
-    def macro(self, model: object) -> Macro | None:
-        from survflow.data import macro_covariates, macro_of, remembered_panel
-        from survflow.io import open_table
-
-        if (self.today or self.history) and remembered_panel(model) is None:
-            raise InputError("--today and --history are for a model fitted on a panel. Leave them out.")
-        if self.history is None and not macro_covariates(model):
-            return None
-        return macro_of(model, open_table, None if self.history is None else open_table(self.history))
-
-
-class PredictionOptions(SeasonedOptions, DividedOptions):
+class PredictionOptions(FileOptions, DividedOptions):
     model: Positional[Path]
     """A model file written by `survflow fit`."""
     data: Positional[Path]
     """A table with the model's covariates, or a folder or pattern of Parquet files."""
-    id: tuple[str, ...] = ()
-    """Columns to carry through to the output, unchanged."""
-    state: str | None = None
-    """For a model of states, the column of today's states, or one for all. Each row is then a subject."""
-    path: str | None = None
-    """For covariates that change: the column of times from which each row holds. One --id is one path."""
-    path_clock: Literal["age", "today"] | None = None
-    """What the --path times count from: the model's time 0, as --age does (the default), or today."""
     out: TablePath | None = None
     """The table to write: .csv, .tsv, .csv.gz, .parquet or .xlsx. By default, CSV on stdout."""
+
+    def answer(
+        self,
+        work: Callable[[Self, SurvivalModel | MultiState, Source, tuple[int, int]], Output],
+        lines: int = 1,
+        units: tuple[str, str] = ("rows", "rows"),
+        **summary: object,
+    ) -> Result:
+        """`work` gives `lines` for each subject. `units` names them, without states and with them."""
+        from survflow.batch import Source
+        from survflow.runtime import this_process
+
+        model = load_model(self.model, states=True)
+        if (of_states := hasattr(model, "predict_process")) and not writes_results():
+            return Result(None)  # histories are not divided among processes
+        output = work(self, model, Source(self.data, self.reading()), this_process())
+        if output.note:
+            say(output.note)
+        shares: list[dict[str, object]] = []
+
+        def with_shares() -> Iterator[pd.DataFrame]:
+            yield from output.blocks
+            shares.extend(() if of_states else report_shares())
+
+        # Now, so that most errors come before any output. In any process but 0, this runs all its tasks.
+        if (first := next(blocks := with_shares(), None)) is None:
+            return Result(None)
+        rows = output.subjects * lines
+        summary = {"rows": output.subjects, **summary, **({"times": output.times} if output.times else {})}
+        summary |= {"out": self.out, "columns": list(first.columns), "devices": shares}
+        text = f"Wrote {rows:,} {units[of_states]} to {self.out}." if self.out else ""
+        return Result(summary, text, itertools.chain([first], blocks), rows=rows)

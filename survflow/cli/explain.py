@@ -10,12 +10,11 @@ import pydantic
 
 import survflow as sf
 from survflow._errors import InputError, listing, quietly, suggestion, unchecked
+from survflow.batch import AgeFields
 from survflow.cli._figures import FigurePath
 from survflow.cli._inputs import load_model
-from survflow.cli._options import Probability, TablePath
+from survflow.cli._options import FileOptions, Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value, say
-from survflow.cli._predicting import age_note, refuse_clashes
-from survflow.cli._prediction_options import SeasonedOptions
 from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
@@ -30,7 +29,7 @@ _FLAGS = {
 }
 
 
-class Options(SeasonedOptions):
+class Options(AgeFields, FileOptions):
     model: Positional[Path]
     """A model file written by `survflow fit`."""
     data: Positional[Path]
@@ -81,6 +80,8 @@ def run(options: Options) -> Result:
     model, table = load_model(options.model), options.read(options.data)
     X, age = _covariates(options, model, table)
     if remembered_panel(model) and not options.age:
+        from survflow.batch import age_note
+
         say(age_note(age is not None))
     model = model if age is None else Seasoned(model, age)
     explain = {"contributions": _contributions, "effect": _effect, "contrast": _contrast}[kind]
@@ -103,6 +104,8 @@ def _contributions(options: Options, model: Any, table: Table, X: pd.DataFrame) 
     rows = np.array(options.rows) - 1 if options.rows else np.arange(len(X))
     ids = pd.DataFrame({table.find(name): table.ids(name) for name in options.id} or {"row": X.index + 1})
     names, reasons = [f"contribution_{name}" for name in X.columns], range(1, options.reasons + 1)
+    from survflow.batch import refuse_clashes
+
     refuse_clashes(ids, ["risk", "baseline", *names, *(f"reason_{k}" for k in reasons)])
     background = X if len(X) > 1 else None
     if options.background:
@@ -156,9 +159,10 @@ def _contrast(options: Options, model: Any, table: Table, X: pd.DataFrame) -> An
 
 def _covariates(options: Options, model: Any, table: Table) -> tuple[pd.DataFrame, str | None]:
     """With any ages as a last column, and its name. Checked here, where an error can name the file's row."""
+    from survflow.batch import macro_for
     from survflow.data import as_of_rows, remembered_panel
 
-    table, ages = as_of_rows(table, model, options.age, options.today, options.macro(model))
+    table, ages = as_of_rows(table, model, options.age, options.today, macro_for(model, options))
     X = table.frame_for(model.schema_)
     with table.located(), quietly():
         model.schema_.codes(X)

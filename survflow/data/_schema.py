@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survflow._errors import ExtrapolationWarning, InputError, listing, suggestion, warn
+from survflow._errors import ExtrapolationWarning, InputError, NewLevelWarning, listing, suggestion, warn
 from survflow.data._checks import as_floats, refuse_rows
 from survflow.data._frames import as_frame, has_names
 from survflow.data._ranges import are_far, count_far_values, reach
@@ -118,7 +118,8 @@ def warn_of_far_counts(schema: Schema, counts: np.ndarray, rows: int) -> None:
 def warn_of_new_levels(name: str, unseen: list[str]) -> None:
     warn(
         f"Column {name!r} has levels not seen in training: {listing(unseen)}. "
-        "Those rows are treated as having an unknown level."
+        "Those rows are treated as having an unknown level.",
+        NewLevelWarning,
     )
 
 

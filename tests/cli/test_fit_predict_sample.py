@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.cli import main, predict, sample
+from survflow.cli import main
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -73,7 +73,7 @@ def table(printed):
 
 
 def test_predict_agrees_with_python(cli, expected, monkeypatch):
-    monkeypatch.setattr(predict, "BLOCK_ROWS", 3)
+    monkeypatch.setattr("survflow.batch._predict.BLOCK_ROWS", 3)
     model, new = expected
     curves = table(
         cli("predict loans.sf new.csv --times 6,12.5 --id loan --age cur.age --mean 12 --quantiles 0.1")
@@ -89,7 +89,7 @@ def test_predict_agrees_with_python(cli, expected, monkeypatch):
 
 
 def test_predict_follows_paths(cli, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(predict, "BLOCK_ROWS", 1)
+    monkeypatch.setattr("survflow.batch._predict.BLOCK_ROWS", 1)
     model, new = expected
     paths = new.assign(loan=["b", "a", "b", "a"], since=[0, 0, 5, 8])
     paths.to_csv(tmp_path / "paths.csv", index=False)
@@ -102,7 +102,7 @@ def test_predict_follows_paths(cli, expected, tmp_path, monkeypatch):
 
 
 def test_an_error_in_a_later_block_names_its_row(cli, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(predict, "BLOCK_ROWS", 3)
+    monkeypatch.setattr("survflow.batch._predict.BLOCK_ROWS", 3)
     expected[1].assign(age=[1, 1, 1, -1]).to_csv(tmp_path / "ages.csv", index=False)
     assert "column 'age', row 5" in cli(f"predict loans.sf {tmp_path}/ages.csv --age age", status=2).err
 
@@ -119,7 +119,7 @@ def test_extrapolation_is_told(cli, expected, tmp_path):
 
 def test_samples_follow_the_incidence(cli, expected, monkeypatch):
     model, new = expected
-    monkeypatch.setattr(sample, "_BLOCK_DRAWS", 1500)
+    monkeypatch.setattr("survflow.batch._sample._BLOCK_DRAWS", 1500)
     printed = cli("sample loans.sf new.csv --n 4000 --horizon 12 --id loan")
     draws = table(printed)
     assert list(draws["draw"]) == [*range(1, 4001)] * 4

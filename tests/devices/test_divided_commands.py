@@ -13,18 +13,21 @@ import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.cli import _pieces, main, predict, sample
+from survflow.batch import _pieces, _predict, _sample
+from survflow.cli import main
 from survflow.risk import _term_structure
 from survflow.runtime import versions
 
-SMALL_PIECES = [(_pieces, "_ROWS_READ_WHOLE", 10), (predict, "BLOCK_ROWS", 64), (sample, "BLOCK_ROWS", 64)]
+SMALL_PIECES = [(_pieces, "_ROWS_READ_WHOLE", 10), (_predict, "BLOCK_ROWS", 64), (_sample, "BLOCK_ROWS", 64)]
 SMALL_PIECES += [(_term_structure, "_MOST_ROWS", 256)]
 IN_A_JOB = """
 import json, sys
-from survflow.cli import _pieces, main, predict, sample
+from survflow.batch import _pieces, _predict, _sample
+from survflow.cli import main
 from survflow.risk import _term_structure
 
-_pieces._ROWS_READ_WHOLE, predict.BLOCK_ROWS, sample.BLOCK_ROWS, _term_structure._MOST_ROWS = 10, 64, 64, 256
+_pieces._ROWS_READ_WHOLE, _predict.BLOCK_ROWS, _sample.BLOCK_ROWS = 10, 64, 64
+_term_structure._MOST_ROWS = 256
 sys.exit(json.dumps([main(words.split()) for words in sys.argv[1:]]))
 """
 on_loopback = pytest.mark.skipif(

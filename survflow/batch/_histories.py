@@ -1,16 +1,16 @@
-"""`predict` and `sample` for a model of states: from a table to each subject's future."""
+"""For a model of states: from a table to each subject's future."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, unchecked
-from survflow.cli._output import say
-from survflow.cli._predicting import refuse_clashes
+from survflow._errors import InputError, listing, option, unchecked
+from survflow.batch._blocks import refuse_clashes
+from survflow.batch._fields import RowFields
+from survflow.batch._pieces import Source, macro_for
 from survflow.data import (
     PanelColumns,
     Table,
@@ -25,22 +25,16 @@ from survflow.data import (
 from survflow.multistate import MultiState, Process, State, state_positions
 from survflow.runtime import row_slices
 
-if TYPE_CHECKING:
-    from survflow.cli._prediction_options import PredictionOptions
-
 _BLOCK_HISTORIES = 1 << 17
 
 
 class Futures:
     """A table's subjects: `today` has their ids, states and ages, and `process` their futures."""
 
-    def __init__(self, options: PredictionOptions, model: MultiState) -> None:
-        options.refuse_unused(
-            ["path", "path_clock"],
-            "with a model of states",
-            "Use ecl or stress, or predict_process in Python.",
-        )
-        table, columns = options.read(options.data), columns_for({}, model)
+    def __init__(self, options: RowFields, model: MultiState, source: Source) -> None:
+        remedy = "Use ecl or stress, or predict_process in Python."
+        options.refuse(["path", "path_clock"], "with a model of states", remedy)
+        table, columns, self.note = source.read(), columns_for({}, model), ""
         wanted = (
             columns.subject,
             columns.state,
@@ -48,10 +42,13 @@ class Futures:
         )
         if options.state is None and options.age is None and all(name and name in table for name in wanted):
             y, latest = _histories(table, model, options.today)
-            say("Each subject goes on from its last row, with its past. For one future a row, give --state.")
+            self.note = (
+                "Each subject goes on from its last row, with its past. For one future a row, give "
+                f"{option('state')}."
+            )
             table, ends = table.take(latest), y[-len(latest) :]
             names = [name for name in (columns.subject, getattr(columns, "period", None)) if name]
-            table = as_of_rows(table, model, "0", None, options.macro(model))[0]
+            table = as_of_rows(table, model, "0", None, macro_for(model, options))[0]
             X, states, ages = table.frame_for(model.schema_), ends["state"], ends["time"]
             owner = pd.Index(ends["subject"]).get_indexer(y["subject"])
             # The process has the subjects in the order in which they first appear.
@@ -59,7 +56,7 @@ class Futures:
             owner = np.r_[owner[-len(latest) :], owner[: -len(latest)]]
             self.process: Process = unchecked(model.predict_process, X.iloc[owner].reset_index(drop=True), y)
         else:
-            table, given = as_of_rows(table, model, options.age, options.today, options.macro(model))
+            table, given = as_of_rows(table, model, options.age, options.today, macro_for(model, options))
             states, ages = (
                 _states(table, model, options.state or columns.state),
                 np.zeros(len(table)) if given is None else given,
@@ -117,7 +114,7 @@ def _histories(table: Table, model: MultiState, today: str | None) -> tuple[np.n
     if isinstance(columns, PanelColumns):
         rows = rows_at_risk(columns, table, model.states_)
         fields, usable = rows.fields, rows.usable
-        known = rows.dates.up_to(today, "--today") if today else np.ones(len(table), bool)
+        known = rows.dates.up_to(today, option("today")) if today else np.ones(len(table), bool)
         if not known.any():
             raise InputError(f"{table.source} has no row up to {today}. Choose a later date.")
         latest = rows.histories.ends(known)[1]
@@ -151,7 +148,7 @@ def _states(table: Table, model: MultiState, given: str | None) -> np.ndarray:
         return read_states(table, given, model.states_)
     if given is None or given not in map(level_text, model.states_):
         raise InputError(
-            f"Give each row's state today with --state: a column of {table.source}, or one of "
+            f"Give each row's state today with {option('state')}: a column of {table.source}, or one of "
             f"{listing(model.states_, 20)}."
         )
     return np.full(len(table), given)

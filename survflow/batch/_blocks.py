@@ -1,4 +1,4 @@
-"""What `predict` and `sample` share: dividing a table's rows among processes and devices.
+"""Dividing a table's rows among processes and devices.
 
 The table is cut into pieces of consecutive rows, or of whole paths. The results come back in its order.
 """
@@ -9,42 +9,50 @@ import collections
 import dataclasses
 import functools
 import itertools
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
-from survflow._errors import InputError, SurvflowWarning, listing
-from survflow.cli._job import report_shares, writes_results
-from survflow.cli._output import Result, say
-from survflow.cli._prediction_options import PredictionOptions
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 
-if TYPE_CHECKING:
-    import numpy as np
-    import pandas as pd
+from survflow._errors import InputError, NewLevelWarning, inner_calls, listing, option
+from survflow.batch._fields import RowFields
+from survflow.batch._pieces import Piece, Source, open_pieces
+from survflow.core import SurvivalModel
+from survflow.data import far_counts, remembered_panel, warn_of_far_counts, warn_of_new_levels
+from survflow.runtime import exchange, on_each_device
 
-    from survflow.cli._pieces import Piece
-    from survflow.core import SurvivalModel
-
-    Work = Callable[[Piece, int], pd.DataFrame]
+Work = Callable[[Piece, int], pd.DataFrame]
 
 BLOCK_ROWS = 4096  # few enough for a flow to keep their whole curves, and so solve them only once
 _MOST_NEW_LABELS = 100
 
 
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """A table that is made as its `blocks` are taken. In a job, only process 0 gets any."""
+
+    blocks: Iterator[pd.DataFrame]
+    subjects: int
+    note: str  # how the table's rows were understood, if that is not plain
+    times: Sequence[float] = ()
+
+
 class Predictions:
-    """A model and a table. Numbered tasks make the output, and give the same whoever runs them."""
+    """A model and a table. Numbered tasks make the output, and give the same whoever runs them.
 
-    def __init__(self, options: PredictionOptions, model: SurvivalModel) -> None:
-        from survflow.cli._pieces import open_source
-        from survflow.data import remembered_panel
+    `process` is this one's number among those that share the work, and their count.
+    """
 
-        options.refuse_unused(["state", "incidence"], "unless the model was fitted with --state")
-        self.model = model
-        self.source = open_source(options, self.model)
-        if remembered_panel(self.model) and not (options.age or options.path):
-            say(age_note(self.source.is_seasoned))
+    def __init__(
+        self, options: RowFields, model: SurvivalModel, source: Source, process: tuple[int, int]
+    ) -> None:
+        options.refuse(["state", "incidence"], f"unless the model was fitted with {option('state')}")
+        self.model, self.source, self._process = model, open_pieces(options, model, source), process
+        is_plain = options.age or options.path or not remembered_panel(model)
+        self.note = "" if is_plain else age_note(self.source.is_seasoned)
         self.notes: collections.Counter[Any] = collections.Counter()  # over all pieces so far
-        self.shares: list[dict[str, Any]] = []  # of each device, once all are done
 
     def __len__(self) -> int:
         return len(self.source)
@@ -54,37 +62,24 @@ class Predictions:
 
         Tasks go round the job's processes, and only process 0 gets the results.
         """
-        from survflow.runtime import exchange, on_each_device, this_process
 
-        number, total = this_process()
+        number, total = self._process
         tasks = range(-(-len(self) // size) * repeats)
-        # This warning would come once for each piece. The levels are gathered instead, and told at the end.
-        warnings.filterwarnings("ignore", ".* has levels not seen in training")
         own = tasks[number::total]
         results = on_each_device(self._prepared(work, own, size, repeats), len(own))
         for first in tasks[::total]:
             if first + number in own:
                 block, notes = next(results)
             sends = number > 0 and first + number in own
-            others = exchange([_as_bytes(block), dict(notes)] if sends else None)
+            others = exchange([_as_bytes(block), dict(notes)] if sends else None) if total > 1 else []
             if number == 0:
                 self.notes.update(notes)
                 yield block
                 for packed, counts in filter(None, others):
                     self.notes.update(counts)
                     yield _from_bytes(packed)
-        warnings.simplefilter("always", SurvflowWarning)
-        self.shares.extend(report_shares())
         if number == 0:
             _warn_of_covariates(self.model, self.notes)
-
-    def result(self, summary: dict[str, Any], text: str, blocks: Iterator[pd.DataFrame], rows: int) -> Result:
-        """The first block is made now, so that most errors come before any output."""
-        first = next(blocks, None)  # which, in any process but 0, runs all of its tasks
-        if first is None or not writes_results():
-            return Result(None)
-        summary |= {"columns": list(first.columns), "devices": self.shares}
-        return Result(summary, text, itertools.chain([first], blocks), rows=rows)
 
     def _prepared(self, work: Work, tasks: range, size: int, repeats: int) -> Iterator[Callable[[], Any]]:
         """Pieces are read here, in one thread, and only as they are needed."""
@@ -97,13 +92,13 @@ class Predictions:
 
 def _run(work: Work, piece: Piece, task: int, first_for_piece: bool) -> tuple[pd.DataFrame, Any]:
     piece = dataclasses.replace(piece, notes=collections.Counter())
-    if first_for_piece:
-        _note_covariates(piece)
-    return work(piece, task), piece.notes
+    with inner_calls(NewLevelWarning):  # it would come for each piece, so the levels are told at the end
+        if first_for_piece:
+            _note_covariates(piece)
+        return work(piece, task), piece.notes
 
 
 def _note_covariates(piece: Piece) -> None:
-    from survflow.data import far_counts
 
     X, schema = piece.X, piece.subjects.model.schema_
     with piece.subjects.table.located(piece.rows):
@@ -116,10 +111,7 @@ def _note_covariates(piece: Piece) -> None:
             piece.notes.update(("label", column.name, str(label)) for label in labels)
 
 
-def _warn_of_covariates(model: Any, notes: collections.Counter[Any]) -> None:
-    import numpy as np
-
-    from survflow.data import warn_of_far_counts, warn_of_new_levels
+def _warn_of_covariates(model: SurvivalModel, notes: collections.Counter[Any]) -> None:
 
     labels = collections.defaultdict(list)
     for _, name, label in (key for key in notes if key[0] == "label"):
@@ -130,9 +122,6 @@ def _warn_of_covariates(model: Any, notes: collections.Counter[Any]) -> None:
 
 
 def _as_bytes(block: pd.DataFrame) -> np.ndarray:
-    import numpy as np
-    import pyarrow as pa
-
     table, packed = pa.Table.from_pandas(block, preserve_index=False), pa.BufferOutputStream()
     with pa.ipc.new_stream(packed, table.schema) as writer:
         writer.write_table(table)
@@ -140,19 +129,20 @@ def _as_bytes(block: pd.DataFrame) -> np.ndarray:
 
 
 def _from_bytes(packed: np.ndarray) -> pd.DataFrame:
-    import pyarrow as pa
-
     return pa.ipc.open_stream(pa.py_buffer(packed)).read_pandas()
 
 
 def age_note(is_seasoned: bool) -> str:
     if is_seasoned:
         return (
-            "Times count from each row's age, as the model's panel gave it. For new subjects, give --age 0."
+            "Times count from each row's age, as the model's panel gave it. For new subjects, give "
+            f"{option('age', 0)}."
         )
-    return "The table has no ages, so its rows are taken as new. Otherwise name their column with --age."
+    return f"The table has no ages, so its rows are taken as new. Or name them with {option('age')}."
 
 
 def refuse_clashes(ids: Iterable[Any], names: Iterable[str]) -> None:
     if clashes := sorted(set(ids) & set(names)):
-        raise InputError(f"--id {listing(clashes)} has the name of a column of the output. Rename it.")
+        raise InputError(
+            f"{option('id')} {listing(clashes)} has the name of a column of the output. Rename it."
+        )

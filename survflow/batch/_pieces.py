@@ -4,32 +4,61 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import os
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, unchecked, warn
+from survflow._errors import InputError, option, unchecked, warn
+from survflow.batch._fields import AgeFields, RowFields
 from survflow.core import Distribution, SurvivalModel, follow_paths
-from survflow.data import Macro, Table, as_of_rows, macro_covariates, read_subjects, remembered_panel, tidy
-from survflow.io import Dataset, dataset_table, open_dataset
+from survflow.data import (
+    Macro,
+    Table,
+    as_of_rows,
+    macro_covariates,
+    macro_of,
+    read_subjects,
+    remembered_panel,
+    tidy,
+)
+from survflow.io import Dataset, dataset_table, open_dataset, open_source, open_table
 from survflow.runtime import row_slices
-
-if TYPE_CHECKING:
-    from survflow.cli._prediction_options import PredictionOptions
+from survflow.storage import FilePath
 
 _ROWS_READ_WHOLE = 1 << 16
 _AGES_AT_ONCE = 1 << 20
 
 
-class Subjects:
-    """What one table holds for each row or, with --path, for each path."""
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A table that is yet to be read, and the settings of `open_table` for it."""
 
-    def __init__(
-        self, options: PredictionOptions, model: SurvivalModel, table: Table, macro: Macro | None
-    ) -> None:
-        # Along a path the ages in a panel's columns differ by row, so only --age can give today's.
+    data: FilePath | pd.DataFrame
+    reading: dict[str, Any]
+
+    def read(self) -> Table:
+        return open_source(self.data, self.reading, "the table")
+
+
+def macro_for(model: object, options: AgeFields) -> Macro | None:
+    """The macro table from which a model that was fitted on a panel takes covariates."""
+    if (options.today or options.history) and remembered_panel(model) is None:
+        raise InputError(
+            f"{option('today')} and {option('history')} are for a model fitted on a panel. Leave them out."
+        )
+    if options.history is None and not macro_covariates(model):
+        return None
+    return macro_of(model, open_table, None if options.history is None else open_table(options.history))
+
+
+class Subjects:
+    """What one table holds for each row or, with a `path`, for each path."""
+
+    def __init__(self, options: RowFields, model: SurvivalModel, table: Table, macro: Macro | None) -> None:
+        # Along a path the ages in a panel's columns differ by row, so only `age` can give today's.
         table, ages = as_of_rows(
             table, model, options.age or ("0" if options.path else None), options.today, macro
         )
@@ -105,8 +134,8 @@ class Piece:
 class WholeTable:
     """A table that is read at once, and then cut into pieces."""
 
-    def __init__(self, options: PredictionOptions, model: SurvivalModel) -> None:
-        self._subjects = Subjects(options, model, options.read(options.data), options.macro(model))
+    def __init__(self, options: RowFields, model: SurvivalModel, table: Table) -> None:
+        self._subjects = Subjects(options, model, table, macro_for(model, options))
         self.is_seasoned = self._subjects.ages is not None
         self.id_names = list(self._subjects.ids.columns)
 
@@ -123,11 +152,12 @@ class WholeTable:
 class StreamedTable:
     """Parquet of which only the columns in use are read, and only a piece at a time."""
 
-    def __init__(self, options: PredictionOptions, model: SurvivalModel, dataset: Dataset) -> None:
+    def __init__(self, options: RowFields, model: SurvivalModel, dataset: Dataset, source: Source) -> None:
         self._options, self._model, self._dataset = options, model, dataset
+        self._notation = source.reading.get("decimal"), source.reading.get("keep_case", False)
         self._head = next(self._tables([slice(0, 1)], None))
         self.id_names = list(dict.fromkeys(map(self._head.find, options.id)))
-        self._macro, panel = options.macro(model), remembered_panel(model)
+        self._macro, panel = macro_for(model, options), remembered_panel(model)
         clocks = (
             (options.age,)
             if panel is None
@@ -158,9 +188,7 @@ class StreamedTable:
 
     def _tables(self, parts: Sequence[slice], names: list[str] | None) -> Iterator[Table]:
         for part, cells in zip(parts, self._dataset.pieces(parts, names), strict=True):
-            yield dataset_table(
-                self._dataset, cells, part.start, self._options.decimal, self._options.keep_case
-            )
+            yield dataset_table(self._dataset, cells, part.start, *self._notation)
 
     def _stored(self, names: list[str]) -> list[str] | None:
         """The files' own spellings of these columns, or None to read all."""
@@ -169,22 +197,26 @@ class StreamedTable:
         return [spellings[name] for name in found] if found and set(found) <= set(spellings) else None
 
 
-def open_source(options: PredictionOptions, model: SurvivalModel) -> WholeTable | StreamedTable:
+def open_pieces(options: RowFields, model: SurvivalModel, source: Source) -> WholeTable | StreamedTable:
     """The rows of a path may lie anywhere, so a table of paths is read whole."""
     if options.path_clock and not (options.path and options.age):
-        raise InputError("--path-clock says how --path stands to --age. Give both, or leave it out.")
-    for_other_formats = options.encoding or options.sheet or options.header_row  # `read` refuses them
-    dataset = None if options.path or for_other_formats else open_dataset(options.data)
-    if dataset is None or len(dataset) <= _ROWS_READ_WHOLE:
-        return WholeTable(options, model)
-    return StreamedTable(options, model, dataset)
+        raise InputError(
+            f"{option('path_clock')} says how {option('path')} stands to {option('age')}. Give both, or "
+            "leave it out."
+        )
+    for_other_formats = source.reading.keys() - {"decimal", "keep_case"}  # `read` refuses them
+    if isinstance(source.data, str | os.PathLike) and not (options.path or for_other_formats):
+        dataset = open_dataset(source.data)
+        if dataset is not None and len(dataset) > _ROWS_READ_WHOLE:
+            return StreamedTable(options, model, dataset, source)
+    return WholeTable(options, model, source.read())
 
 
 def _warn_of_past_rows(starts: np.ndarray, ages: np.ndarray, subjects: np.ndarray) -> None:
     """Two rows that have both begun by today suggest a path that was counted from today."""
     if np.any(np.bincount(subjects, starts <= ages) > 1):
         warn(
-            "Some rows of --path end before --age, so they have no effect: --path times count from the "
-            "model's time 0, as --age does. If they count from today, give --path-clock today. If they are "
-            "right, give --path-clock age."
+            f"Some rows of {option('path')} end before {option('age')}, so they have no effect: their times "
+            "count from the model's time 0, as the ages do. If they count from today, give "
+            f"{option('path_clock', 'today')}. If they are right, give {option('path_clock', 'age')}."
         )
