@@ -1,6 +1,6 @@
 """The lock on a journal file, which outlives a worker that is killed while it holds it.
 
-Optuna's own is a symbolic link to the journal. Under a relative path that link dangles, and is never broken.
+It extends Optuna's, which would wait for ever on a dangling link and leave a half-written line behind.
 """
 
 import contextlib

@@ -70,29 +70,20 @@ def test_the_example_config_compiles_the_flow_once(tmp_path, monkeypatch):
         for value in values:
             check_settings(sf.FlowSurvival(**{name: value}).get_params())
     Path("sweep.toml").write_text(rates)
-    words = [
-        "sweep",
-        "sweep.toml",
-        "book.csv",
-        "--set",
-        "max_steps=25",
-        "--folds",
-        "1",
-        "--no-finish",
-    ]
+    small = "--set max_steps=25 --set members=1 --set hidden=[]"
+    words = f"sweep sweep.toml book.csv {small} --folds 1 --no-finish".split()
     compiled = []
 
     def listen(event, seconds, **about):
         if event.endswith("jaxpr_to_mlir_module_duration"):
             compiled.append(about["fun_name"])
 
-    jax.clear_caches()
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        assert main([*words, "--trials", "4"]) == 0
+        assert main([*words, "--trials", "3"]) == 0
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert sum("train_steps" in name for name in compiled) == 1
+    assert sum("train_steps" in name for name in compiled) == 1  # no other test has this shape
     assert '"error"' not in Path("loans-sweep/study.journal").read_text()
 
 

@@ -86,6 +86,7 @@ def multi_state(model, **settings):
 
 
 KINDS["MultiState"] = lambda: multi_state(sf.censoring.AalenJohansen())
+KINDS["MultiState-past"] = lambda: multi_state(sf.hazards.Weibull(alpha=1.0), past=True)
 
 
 def main():

@@ -122,7 +122,9 @@ def test_a_population_prunes_one_trial_and_leaves_the_others_as_they_would_be(ro
     assert reports[2].scores == pytest.approx([validation.score(alone, 0)] * 2, rel=1e-4)
 
 
-def test_a_back_tests_refits_are_one_population(rows, populations):
+def test_a_back_tests_refits_are_one_population(rows, populations, monkeypatch):
+    """Here they end at once, and the last one first."""
+    monkeypatch.setattr(_together, "train", lambda fits: populations.append(fits) or fits[::-1])
     panel = read(rows, cause="end")[0]
     flow = sf.FlowSurvival(members=1, hidden=(), max_steps=25, random_state=0)
     found = sf.metrics.backtest(flow, panel.X, panel.y, panel.period, refit_at=["2020-09", "2020-06"])
