@@ -54,10 +54,9 @@ __all__ = [
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.censoring._beran import kernel_features
     from survflow.censoring._comparison import Comparison
+    from survflow.censoring._counting import share_failed_before, still_observed
     from survflow.censoring._doctor_cases import DOCTOR_CASES
-    from survflow.censoring._for_regression import share_failed_before, still_observed
     from survflow.censoring._groups import Groups
-    from survflow.censoring._inner_fits import choose_robust, coefficients_matter
     from survflow.censoring._local import Sample, Smoother
     from survflow.censoring._models import CensoringModel, continued_rows
     from survflow.censoring._surrogate import candidate_bandwidths, held_out

@@ -10,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from survflow._errors import InputError
 from survflow.censoring._local import Sample, Smoother
 from survflow.censoring._surrogate import choose_bandwidth, choose_neighbours
-from survflow.core import KERNELS, Distribution, Neighbours, SurvivalModel, points_of
-from survflow.data import Covariates, Encoder, check_choice, check_integer, check_number
+from survflow.core import KERNELS, Distribution, Neighbours, SurvivalModel
+from survflow.data import Covariates, Encoder, check_choice, check_integer, check_number, points_of
 from survflow.runtime import row_slices
 from survflow.storage import saveable
 

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring._learning import Layers, fit_linear, fit_network, forward
-from survflow.core import Estimator, is_outcome, predicting
+from survflow.core import Estimator, predicting
 from survflow.data import (
     Covariates,
     Encoder,
@@ -21,6 +21,7 @@ from survflow.data import (
     check_integer,
     check_number,
     check_weights,
+    is_outcome,
     refuse_rows,
 )
 from survflow.runtime import bucket, pad_rows

@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import ExtrapolationWarning, warn
 from survflow.censoring._counting import count, hazard_jumps, product_limit_jumps, rank_rows
-from survflow.censoring._inner_fits import choose_robust
 from survflow.censoring._variance import Sensitivity, greenwood, influences, jackknife
 from survflow.core import (
     Distribution,
@@ -21,7 +20,17 @@ from survflow.core import (
     checking,
     combine_causes,
 )
-from survflow.data import Cause, Covariates, Outcome, Schema, as_frame, check_choice, check_number, snap_times
+from survflow.data import (
+    Cause,
+    Covariates,
+    Outcome,
+    Schema,
+    as_frame,
+    check_choice,
+    check_number,
+    snap_times,
+    use_sandwich,
+)
 from survflow.storage import saveable
 
 Band = tuple[np.ndarray, np.ndarray]
@@ -103,7 +112,7 @@ class Marginal(SurvivalModel):
         self.events_ = np.array([count(sets, weights * (outcome.cause == k), np)[0] for k in causes])
         self.survivors_ = count(sets, weights, np)[1]
         self.rows_ = None
-        if choose_robust(self.robust, outcome, weights):
+        if use_sandwich(self.robust, outcome, weights):
             self.rows_ = {"entered": sets.entered, "left": sets.left, "weight": weights}
             self.rows_ |= {"cause": outcome.cause, "subject": outcome.subject}
 

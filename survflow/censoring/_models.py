@@ -11,22 +11,21 @@ from sklearn.base import BaseEstimator, clone
 
 from survflow._errors import InputError, quietly, unchecked
 from survflow.censoring._beran import Beran, LocalModel
-from survflow.censoring._counting import continuations
-from survflow.censoring._inner_fits import for_curves_only
-from survflow.censoring._leave_out import kaplan_meier_without
-from survflow.censoring._local import LocalSteps
+from survflow.censoring._counting import continuations, count, product_limit_jumps, rank_rows
+from survflow.censoring._local import LocalSteps, Sample, Smoother
 from survflow.censoring._marginal import KaplanMeier
-from survflow.core import (
-    CERTAIN,
-    LEAST_SURVIVAL,
-    Distribution,
-    Steps,
-    choose_resolution,
-    fit_copy,
-    is_model,
+from survflow.core import CERTAIN, LEAST_SURVIVAL, Distribution, Steps, choose_resolution, fit_copy, is_model
+from survflow.data import (
+    Outcome,
+    are_whole,
+    as_floats,
+    as_frame,
+    check_weights,
+    just_before,
+    outcome,
+    refuse_rows,
     take_rows,
 )
-from survflow.data import Outcome, as_floats, as_frame, check_weights, just_before, outcome, refuse_rows
 
 # A model of the censoring time or of the event time: an estimator to fit, each row's known distribution, or a
 # known function `f(times, X)` that gives the chance of outlasting one time for each row.
@@ -35,6 +34,7 @@ Hazard = Callable[[np.ndarray], np.ndarray]  # minus the log survival of some ro
 
 _FOLDS = 5
 _WIDENINGS = (1.7, 3.0, 5.0)
+_MOST_DISTINCT_WEIGHTS = 64  # up to here, a closed form for each weight beats Beran's O(n^2) pass
 
 
 class CensoringModel:
@@ -170,10 +170,8 @@ class CensoringModel:
         if isinstance(self.model, LocalModel):
             # All rows keep their place, so that their subjects keep their codes.
             return unchecked(clone(self.model).fit, self._X, self._target, self._informative)
-        with for_curves_only():
-            return fit_copy(
-                self.model, take_rows(self._X, rows), y, None if np.all(weights == 1) else weights
-            )
+        model = _for_curves_only(self.model, weights)
+        return fit_copy(model, take_rows(self._X, rows), y, None if np.all(weights == 1) else weights)
 
     def _hazard(self, fitted: Any, X: Any, rows: int, without: Any = -1) -> Hazard:
         if fitted is None:
@@ -254,6 +252,15 @@ def _known_hazard(function: Callable[..., Any], X: Any, rows: int, times: np.nda
     return -np.log(np.maximum(survival, LEAST_SURVIVAL))
 
 
+def _for_curves_only(model: Any, weights: np.ndarray) -> BaseEstimator:
+    """A copy that spends nothing on standard errors, and asks nothing about them: nobody will see any."""
+    plain = {"robust": False} | ({"weights_as": "counts"} if are_whole(weights) else {})
+    unset = [key for key, value in model.get_params().items() if isinstance(value, str) and value == "auto"]
+    return clone(model).set_params(
+        **{key: plain[name] for key in unset if (name := key.rpartition("__")[2]) in plain}
+    )
+
+
 def _check_length(distribution: Distribution, rows: int) -> None:
     if len(distribution) != rows:
         raise InputError(
@@ -272,3 +279,45 @@ def _refuse_split_rows(observed: Outcome) -> None:
             "Censoring weights cannot handle (start, stop] rows that continue one another, since their ends "
             "are not censorings. Give one row for each subject."
         )
+
+
+def kaplan_meier_without(
+    observed: Outcome, weights: np.ndarray, rows: np.ndarray, drop_last: bool
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Minus the log survival at a matrix of times, for each of `rows` from all other subjects."""
+    if observed.subject.max() + 1 < len(observed) or len(np.unique(weights)) > _MOST_DISTINCT_WEIGHTS:
+        fields = (
+            np.empty((len(observed), 0)),
+            observed.time,
+            observed.event,
+            observed.entry,
+            weights,
+            observed.subject,
+        )
+        smoother = Smoother(Sample(*(field[weights > 0] for field in fields)), "uniform", True, drop_last)
+        queries = smoother.queries(np.empty((len(rows), 0)), np.inf, observed.subject[rows])
+        return LocalSteps(smoother, queries).cumulative_hazard
+    sets = rank_rows(observed)
+    events, survivors = count(sets, weights, np)
+    rounding = 1e-9 * weights[weights > 0].min()
+
+    def jumps(events: np.ndarray, survivors: np.ndarray) -> np.ndarray:
+        found = product_limit_jumps(events * (events > rounding), survivors * (survivors > rounding), np)
+        return np.r_[0.0, found * (found < CERTAIN) if drop_last else found]
+
+    def hazard(times: np.ndarray) -> np.ndarray:
+        """The whole sample's jumps, corrected where the row outlived them, and at its own event."""
+        passed = np.broadcast_to(np.searchsorted(sets.times, times, "right"), (len(rows), times.shape[1]))
+        whole = jumps(events, survivors)
+        result = np.cumsum(whole)[passed]
+        for weight in np.unique(weights[rows]):
+            same = weights[rows] == weight
+            first, last, own = (field[rows[same], None] for field in (sets.entered, sets.left, sets.event))
+            change = np.cumsum(jumps(events, survivors - weight) - whole)
+            result[same] += (
+                change[np.clip(passed[same], first, np.maximum(last - own, first))] - change[first]
+            )
+            result[same] += (jumps(events - weight, survivors) - whole)[last] * (own & (passed[same] >= last))
+        return result
+
+    return hazard

@@ -12,7 +12,7 @@ from survflow._errors import InputError
 from survflow.censoring._doubly_robust import doubly_robust_targets
 from survflow.censoring._models import TimeModel
 from survflow.censoring._weights import effective_sample_size, ipcw_weights
-from survflow.core import Estimator, predicting, take_rows, weight_route
+from survflow.core import Estimator, predicting, weight_route
 from survflow.data import (
     Covariates,
     Outcome,
@@ -23,6 +23,7 @@ from survflow.data import (
     check_weights,
     refuse_rows,
     snap_times,
+    take_rows,
 )
 from survflow.storage import saveable
 

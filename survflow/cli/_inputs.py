@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from survflow._errors import InputError, listing, warn
+from survflow._errors import InputError
 from survflow.cli._options import FeatureOptions, OutcomeOptions
 
 if TYPE_CHECKING:
@@ -77,30 +77,11 @@ def read_covariates(
 
     It warns of identifiers and, given `y`, of columns that give the outcome away.
     """
-    from survflow.data import check_subjects, screen
+    from survflow.data import check_subjects, choose_covariates, screen
 
-    taken = [name for name in exclude if name]
-    if isinstance(options, OutcomeOptions):
-        taken += options.columns().names(table)
-    dropped, used = {table.find(name) for name in options.drop}, {table.find(name) for name in taken}
-    names = [name for name in dict.fromkeys(map(table.find, options.features)) if name not in dropped]
-    if isinstance(options, OutcomeOptions):
-        columns = options.columns()
-        if answers := set(names) & set(columns.names(table, answers_only=True)):
-            raise InputError(
-                f"--features names {listing(sorted(answers))}, which is the outcome. Leave it out."
-            )
-    if not options.features:
-        labelled = {table.find(name) for name in options.categorical}
-        table.fetch(others := [name for name in table.names if name not in dropped and name not in used])
-        for name in others:
-            if name not in labelled and table.is_unique_text(name):
-                warn(f"Column {name!r} is left out: like an identifier, it has another text in every row.")
-            elif name == "unnamed_1" and name not in labelled and table.ids(name).is_unique:
-                warn("The first column is left out: it has no name, and seems to number or name the rows.")
-            else:
-                names.append(name)
-    X = table.frame(names, options.categorical, limited=False)
+    columns = options.columns() if isinstance(options, OutcomeOptions) else None
+    named = [name for name in exclude if name]
+    X = choose_covariates(table, options.features, options.drop, options.categorical, columns, named)
     screen(X, y)
     if y is not None:
         check_subjects(y)

@@ -228,3 +228,12 @@ def inputs_of(options: Section) -> list[Path]:
 
     outputs = outputs_of(options)
     return paths([value for name, value in options if name not in outputs])
+
+
+def _drawable(path: Path) -> Path:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path} is not a kind of figure that can be written. End it in .png, .svg or .pdf.")
+    return path
+
+
+FigurePath = Annotated[Path, pydantic.AfterValidator(_drawable)]

@@ -11,9 +11,8 @@ import pydantic
 
 import survflow as sf
 from survflow._errors import InputError
-from survflow.cli._figures import FigurePath
 from survflow.cli._inputs import read_outcome
-from survflow.cli._options import OutcomeOptions, Probability, TablePath
+from survflow.cli._options import FigurePath, OutcomeOptions, Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value
 from survflow.cli._section import Positional
 

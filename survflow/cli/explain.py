@@ -11,9 +11,8 @@ import pydantic
 import survflow as sf
 from survflow._errors import InputError, listing, quietly, suggestion, unchecked
 from survflow.batch import AgeFields
-from survflow.cli._figures import FigurePath
 from survflow.cli._inputs import load_model
-from survflow.cli._options import FileOptions, Probability, TablePath
+from survflow.cli._options import FigurePath, FileOptions, Probability, TablePath
 from survflow.cli._output import Result, format_table, format_value, say
 from survflow.cli._section import Positional
 

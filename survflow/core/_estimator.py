@@ -14,11 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import listing, warn
 from survflow.core._concordance import harrell_concordance
+from survflow.core._derived import follow_paths
 from survflow.core._distribution import Distribution
 from survflow.core._guards import fitting, predicting
 from survflow.core._likelihood import distribution_log_likelihood
 from survflow.core._observations import Observations, observe
-from survflow.core._paths import follow_paths
 from survflow.data import (
     Covariates,
     Encoder,

@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 from survflow._errors import InputError, inner_calls
 from survflow.core._arguments import is_beyond, tell_of_extrapolation
 from survflow.core._distribution import Distribution
-from survflow.core._inputs import is_outcome
 from survflow.data import (
     Covariates,
     as_frame,
     check_subjects,
     event_hashes,
     in_same_order,
+    is_outcome,
     labels_of,
     screen,
     warn_of_new_ranges,

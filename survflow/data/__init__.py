@@ -17,20 +17,21 @@ if TYPE_CHECKING:
         refuse_rows,
     )
     from survflow.data._dates import LOOKS_LIKE_DATE, as_days, durations, months_of, parse_dates
-    from survflow.data._design import are_whole, rows_depend, use_sandwich
-    from survflow.data._encoder import Encoder
+    from survflow.data._encoder import Encoder, points_of
     from survflow.data._fields import OutcomeFields, PanelFields
     from survflow.data._fingerprint import event_hashes, row_hashes
-    from survflow.data._frames import as_frame, has_names
+    from survflow.data._frames import as_frame, has_names, take_rows
     from survflow.data._labels import as_labels, as_number, fold, name_key, tidy
     from survflow.data._lazy_columns import LazyColumns
     from survflow.data._numbers import AMBIGUOUS, MISSING, TRUTHS, Notation, distinct, is_text
-    from survflow.data._outcome import Outcome
+    from survflow.data._outcome import Outcome, is_outcome, require_every_cause
     from survflow.data._outcome_array import checked_array, outcome
     from survflow.data._outcome_columns import (
         OutcomeColumns,
+        choose_covariates,
         event_flags,
         outcome_labels,
+        read_as_of,
         read_states,
         read_subjects,
         subject_ids,
@@ -49,7 +50,7 @@ if TYPE_CHECKING:
     )
     from survflow.data._screen import screen
     from survflow.data._simulate import Simulation, loan_book
-    from survflow.data._subjects import check_subjects
+    from survflow.data._subjects import are_whole, check_subjects, rows_depend, use_sandwich
     from survflow.data._table import (
         CALCULATE,
         NO_VALUE,

@@ -116,3 +116,11 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     size = np.abs(values).max()  # so that squares neither overflow nor vanish, in any unit
     mean = np.average(values / size, weights=weights)
     return mean * size, np.sqrt(np.average((values / size - mean) ** 2, weights=weights)) * size
+
+
+def points_of(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
+    """The features to measure distances in: centred, in standard deviations or in their own units."""
+    features = encoder.transform(X)
+    if not standardize:
+        features *= np.where(np.isinf(encoder.scale), 0.0, encoder.scale)
+    return features

@@ -71,3 +71,10 @@ def _dense(X: Any) -> np.ndarray:
             "Pass columns of labels as they are, without one-hot encoding, or select fewer columns."
         )
     return X.toarray()
+
+
+def take_rows(X: Any, rows: np.ndarray) -> Any:
+    """Rows by position. An array stays an array, and None stays None."""
+    if X is None or isinstance(X, np.ndarray):
+        return None if X is None else X[rows]
+    return X.iloc[rows] if hasattr(X, "iloc") else as_frame(X).iloc[rows]

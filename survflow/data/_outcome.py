@@ -116,3 +116,14 @@ class Outcome:
             )
         positions = np.array([*(causes.index(label) for label in self.causes), -1])
         return dataclasses.replace(self, cause=positions[self.cause], causes=causes)
+
+
+def is_outcome(y: Any) -> bool:
+    """Whether `y` has fields, rather than being plain numbers."""
+    return bool(getattr(getattr(y, "dtype", None), "names", None))
+
+
+def require_every_cause(outcome: Outcome, weights: np.ndarray) -> None:
+    for index, label in enumerate(outcome.causes):
+        if not weights[outcome.cause == index].any():
+            raise InputError(f"Every event of the cause {label!r} has weight 0. Remove those rows.")

@@ -249,13 +249,7 @@ class OutcomeColumns(OutcomeFields):
         origin, *others = dates or [table.numbers(name, missing=True) for name in names]
         ends = dict(zip(named, others, strict=True))
         if self.as_of:
-            as_of = (
-                parse_dates([self.as_of], "%Y-%m-%d", option("as_of"))[0] if dates else as_number(self.as_of)
-            )
-            if as_of is None or np.isnan(as_of):
-                raise InputError(
-                    f"{option('as_of')} must be {'YYYY-MM-DD' if dates else 'a number'}, not {self.as_of!r}."
-                )
+            as_of = read_as_of(self.as_of, bool(dates))
             happened = ~np.isnan(ends["upper"]) if happened is None else happened.astype(bool)
             ends["time"] = np.where(np.isnan(ends["time"]) & ~happened, as_of, ends["time"])
         table.refuse(np.isnan(origin), start, "is missing", "Fill it in or remove the row.")
@@ -356,3 +350,38 @@ def _among(levels: Sequence[str], values: Sequence[str]) -> np.ndarray:
 def _warn_of_absent(table: Table, name: str, levels: list[str], values: Sequence[str], flag: str) -> None:
     if absent := [value for value in values if not _among(levels, [value]).any()]:
         warn(f"{table.source}: column {name!r} holds {listing(levels)}, but not {flag} {listing(absent)}.")
+
+
+def choose_covariates(
+    table: Table,
+    features: Sequence[str],
+    drop: Sequence[str],
+    categorical: Sequence[str],
+    columns: OutcomeColumns | None = None,
+    exclude: Sequence[str] = (),
+) -> pd.DataFrame:
+    """`features`, or else all but `exclude`, the outcome's `columns` and identifiers; and never `drop`."""
+    taken = set(map(table.find, [*exclude, *(columns.names(table) if columns else ())]))
+    dropped, labelled = set(map(table.find, drop)), set(map(table.find, categorical))
+    names = [name for name in dict.fromkeys(map(table.find, features)) if name not in dropped]
+    if columns and (answers := set(names) & set(columns.names(table, answers_only=True))):
+        raise InputError(
+            f"{option('features')} names {listing(sorted(answers))}, which is the outcome. Leave it out."
+        )
+    others = [] if features else [name for name in table.names if name not in dropped and name not in taken]
+    table.fetch(others)
+    for name in others:
+        if name not in labelled and table.is_unique_text(name):
+            warn(f"Column {name!r} is left out: like an identifier, it has another text in every row.")
+        elif name == "unnamed_1" and name not in labelled and table.ids(name).is_unique:
+            warn("The first column is left out: it has no name, and seems to number or name the rows.")
+        else:
+            names.append(name)
+    return table.frame(names, categorical, limited=False)
+
+
+def read_as_of(text: str, dated: bool) -> float:
+    value = parse_dates([text], "%Y-%m-%d", option("as_of"))[0] if dated else as_number(text)
+    if value is None or not np.isfinite(value):
+        raise InputError(f"{option('as_of')} must be {'YYYY-MM-DD' if dated else 'a number'}, not {text!r}.")
+    return float(value)

@@ -1,7 +1,7 @@
 """Names for the kinds of argument that public functions share.
 
 An outcome is the `np.ndarray` that `survflow.outcome` returns, and times, weights and labels are `ArrayLike`.
-See also `runtime.FilePath` and `core.AnyModel`.
+See also `storage.FilePath` and `core.AnyModel`.
 """
 
 from typing import TypeAlias

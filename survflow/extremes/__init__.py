@@ -12,8 +12,8 @@ __all__ = ["ConditionalTail", "GPDFit", "ParetoTailed", "diagnose_tail", "fit_gp
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.extremes._amounts import censored_at, parse_amounts, signed_outcome, tied_to, without_gains
+    from survflow.extremes._diagnosis import curve_rows, typical_rows
     from survflow.extremes._doctor_cases import DOCTOR_CASES
     from survflow.extremes._pareto import GeneralizedPareto
-    from survflow.extremes._shown_rows import curve_rows, typical_rows
 else:
     __getattr__ = on_first_use(__name__)

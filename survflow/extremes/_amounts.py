@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from survflow._errors import warn
-from survflow.core import is_outcome
-from survflow.data import Outcome, as_floats, outcome, refuse_rows, round_off
+from survflow.data import Outcome, as_floats, is_outcome, outcome, refuse_rows, round_off
 
 
 def signed_outcome(values: np.ndarray, event: ArrayLike) -> np.ndarray:

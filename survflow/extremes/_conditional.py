@@ -11,18 +11,37 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import InputError, warn
-from survflow.censoring import Sample, Smoother, kernel_features
-from survflow.core import KERNELS, Distribution, SurvivalModel, is_outcome, predicting
-from survflow.data import Covariates, Encoder, as_floats, check_choice, check_number, refuse_rows, round_off
+from survflow._errors import InputError, quietly, warn
+from survflow.censoring import (
+    CensoringModel,
+    Sample,
+    Smoother,
+    candidate_bandwidths,
+    held_out,
+    kernel_features,
+)
+from survflow.core import KERNELS, Distribution, SurvivalModel, predicting
+from survflow.data import (
+    Covariates,
+    Encoder,
+    as_floats,
+    check_choice,
+    check_number,
+    is_outcome,
+    outcome,
+    refuse_rows,
+    round_off,
+)
 from survflow.extremes._amounts import parse_amounts, warn_of_gains, without_gains
-from survflow.extremes._bandwidth import choose_bandwidth
 from survflow.extremes._hill import Hill, hill, rank, stable_hill
 from survflow.extremes._pareto import GeneralizedPareto, join
 from survflow.runtime import CARD_CELLS, bucket, map_blocks
 from survflow.storage import saveable
 
 _BLOCK_CELLS = 1 << 19
+_LEVELS = (np.arange(64) + 0.5) / 64
+_ROWS = 512
+_FLOOR = 0.05  # of the chance of staying uncensored, so that no single row's weight dominates the score
 
 
 class _Tails(NamedTuple):
@@ -283,3 +302,25 @@ def _table(estimate: Hill, threshold: np.ndarray, level: float) -> pd.DataFrame:
     factor = np.exp(np.minimum(margin, 100.0))
     columns = {"tail_index": index, "lower": index / factor, "upper": index * factor, "threshold": threshold}
     return pd.DataFrame({**columns, "excesses": excesses, "uncensored_share": share})
+
+
+def choose_bandwidth(sample: Sample, kernel: str, criterion: str) -> float:
+    """The criterion "observed" scores against the observed values; "ipcw" corrects that for censoring."""
+    rows, grid = held_out(sample, _ROWS), np.quantile(sample.time, _LEVELS, method="lower")
+    exceeds, weights = sample.time[rows, None] > grid, sample.weight[rows, None]
+    if criterion == "ipcw":
+        y = outcome(sample.time, sample.event, subject=sample.subject)
+        asked = np.column_stack([sample.time[rows], np.broadcast_to(grid, exceeds.shape)])
+        censoring = CensoringModel(None, sample.points, y, sample.weight)
+        stays = censoring.own_survival(asked, left=np.arange(len(grid) + 1) == 0, rows=rows)
+        known = exceeds | sample.event[rows, None]
+        weights = weights * known / np.maximum(np.where(exceeds, stays[:, 1:], stays[:, :1]), _FLOOR)
+    smoother, bandwidths = Smoother(sample, kernel), candidate_bandwidths(sample.points, kernel)
+
+    def error(bandwidth: float) -> float:
+        curves = smoother.distribution(smoother.queries(sample.points[rows], bandwidth, sample.subject[rows]))
+        return float(np.sum(weights * (exceeds - curves.survival(grid, warn=False)) ** 2))
+
+    # A candidate that leaves neighbourhoods empty just scores badly.
+    with quietly():
+        return float(min(bandwidths, key=error))

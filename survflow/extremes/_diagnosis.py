@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, unchecked, warn
-from survflow.core import is_outcome
-from survflow.data import as_floats, by_label, check_number
+from survflow._errors import InputError, quietly, unchecked, warn
+from survflow.data import as_floats, by_label, check_number, is_outcome
 from survflow.extremes._amounts import censored_at, parse_amounts, without_gains
 from survflow.extremes._conditional import ConditionalTail
 from survflow.extremes._gpd import GPDFit, fit_gpd
 
 _NORMAL_95 = 1.96
+_CURVE_POINTS, _TYPICAL_ROWS, _CANDIDATE_ROWS = 41, 5, 500
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,3 +100,22 @@ def _caution(fit: GPDFit, lowest_index: float | None) -> str:
             "Trust the Pareto fit, or raise the threshold."
         )
     return ""
+
+
+def curve_rows(model: ConditionalTail, X: pd.DataFrame) -> pd.DataFrame | None:
+    """Even steps over the middle 90% of the one numeric covariate. None if the covariates are otherwise."""
+    if X.shape[1] != 1 or model.schema_.columns[0].levels is not None or not X.notna().any(axis=None):
+        return None
+    low, high = np.nanquantile(X, [0.05, 0.95])
+    return pd.DataFrame({X.columns[0]: np.linspace(low, high, _CURVE_POINTS)})
+
+
+def typical_rows(model: ConditionalTail, X: pd.DataFrame) -> pd.DataFrame:
+    """A few rows to show the estimates at: along the one covariate, or from lighter tails to heavier."""
+    if (curve := curve_rows(model, X)) is not None:
+        return curve[:: (_CURVE_POINTS - 1) // (_TYPICAL_ROWS - 1)].reset_index(drop=True)
+    rows = X.iloc[np.linspace(0, len(X) - 1, _CANDIDATE_ROWS).astype(int)].drop_duplicates()
+    with quietly():
+        order = np.argsort(model.tail_index(rows))
+    places = np.unique((np.linspace(0.1, 0.9, _TYPICAL_ROWS) * len(rows)).astype(int))
+    return rows.iloc[order[places]].reset_index(drop=True)

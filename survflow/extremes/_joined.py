@@ -8,8 +8,8 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core import AnyModel, Distribution, Estimator, SurvivalModel, fit_copy, is_model, is_outcome
-from survflow.data import Covariates, as_floats, by_label, outcome, refuse_rows
+from survflow.core import AnyModel, Distribution, Estimator, SurvivalModel, fit_copy, is_model
+from survflow.data import Covariates, as_floats, by_label, is_outcome, outcome, refuse_rows
 from survflow.extremes._conditional import ConditionalTail
 from survflow.extremes._gpd import GPDFit
 from survflow.extremes._pareto import GeneralizedPareto, join

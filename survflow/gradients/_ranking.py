@@ -8,8 +8,8 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, listing, unchecked, warn
-from survflow.core import Estimator, take_rows
-from survflow.data import Covariates, Seed, as_seed, check_integer, check_number
+from survflow.core import Estimator
+from survflow.data import Covariates, Seed, as_seed, check_integer, check_number, take_rows
 from survflow.gradients._selector import GradientSelector
 
 _POINTS = 256

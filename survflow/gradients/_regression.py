@@ -6,12 +6,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing
-from survflow.core import points_of
-from survflow.data import (
-    Covariates,
-    Encoder,
-    by_label,
-)
+from survflow.data import Covariates, Encoder, by_label, points_of
 from survflow.gradients._surface import Surface
 from survflow.gradients._target import check_balance, read_target
 

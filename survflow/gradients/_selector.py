@@ -10,8 +10,8 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
-from survflow.core import Estimator, points_of, predicting
-from survflow.data import Covariates, Encoder, Seed, as_seed, check_integer
+from survflow.core import Estimator, predicting
+from survflow.data import Covariates, Encoder, Seed, as_seed, check_integer, points_of
 from survflow.gradients._summaries import IndexSpace, index_space
 from survflow.gradients._surface import Surface
 from survflow.gradients._target import check_balance, read_target

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, listing, warn
 from survflow.censoring import ipcw_weights
-from survflow.core import is_outcome
 from survflow.data import (
     Covariates,
     Outcome,
@@ -16,6 +15,7 @@ from survflow.data import (
     as_frame,
     check_number,
     check_weights,
+    is_outcome,
     refuse_rows,
 )
 

@@ -34,10 +34,10 @@ from survflow.data import (
     check_choice,
     check_integer,
     check_number,
+    require_every_cause,
 )
 from survflow.hazards._axes import Axis, Bandwidth, check_bandwidth
 from survflow.hazards._backfit import Backfit
-from survflow.hazards._causes import require_every_cause
 from survflow.hazards._multiplicative import Factors
 from survflow.storage import saveable
 

@@ -14,7 +14,6 @@ from scipy.special import chdtrc
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError, warn
-from survflow.censoring import choose_robust, coefficients_matter
 from survflow.core import cause_position, harrell_concordance, predicting
 from survflow.data import (
     Cause,
@@ -25,14 +24,14 @@ from survflow.data import (
     by_label,
     check_choice,
     check_weights,
+    use_sandwich,
 )
 from survflow.hazards._covariance import rao_scott
 from survflow.hazards._cox_curves import CoxCurves
 from survflow.hazards._frailty import check_frailty, log_frailties
 from survflow.hazards._linear import Rows
-from survflow.hazards._partial_fit import PartialFit, fit_partial
+from survflow.hazards._partial_fit import PartialFit, RowsAtRisk, fit_partial
 from survflow.hazards._partial_likelihood import PartialLikelihood
-from survflow.hazards._residuals import RowsAtRisk
 from survflow.hazards._robust_draws import summarise_influences
 from survflow.hazards._strata import end_to_end, find_strata, refuse_lone_rows, strata_codes
 from survflow.hazards._summary import quadratic_form
@@ -266,7 +265,7 @@ class Cox(CoxCurves):
             raise InputError(f"frailty must be True or False, not {self.frailty!r}.")
         robust = True if self.fine_gray is not None and self.robust in ("auto", False) else self.robust
         sampling = self.weights_as == "sampling"
-        self.robust_ = choose_robust(robust, outcome, weights, sampling) and not self.frailty
+        self.robust_ = use_sandwich(robust, outcome, weights, sampling) and not self.frailty
         if self.frailty:
             check_frailty(robust, weights, sampling, self.n_subjects_)
 
@@ -302,7 +301,7 @@ class Cox(CoxCurves):
             likelihood, features, outcome, self.coef_names_, title, self.alpha, self.robust_, self.frailty
         )
         guessed = self.weights_as == "auto" and np.any(weights > 1) and are_whole(weights)
-        if guessed and not self.frailty and coefficients_matter():
+        if guessed and not self.frailty:
             # One Newton step estimates how far the fit would move if the weights were read the other way.
             other = self._likelihood(outcome, cause, weights, stratum, not counts, offset)
             centered = other.centered(features)[0]

@@ -10,8 +10,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.core import Uncertain
-from survflow.data import Column, Encoder, Outcome, Schema, as_frame, check_number, has_names, level_text
-from survflow.hazards._causes import require_every_cause
+from survflow.data import (
+    Column,
+    Encoder,
+    Outcome,
+    Schema,
+    as_frame,
+    check_number,
+    has_names,
+    level_text,
+    require_every_cause,
+)
 from survflow.hazards._formula import MOST_FEATURES, Formula, parse_formula
 from survflow.hazards._strata import strata_schema
 from survflow.hazards._summary import Summary, quadratic_form, ratio_columns

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp
 
 from survflow._errors import InputError
-from survflow.censoring import choose_robust
 from survflow.core import Distribution, Observations, choose_resolution, combine_causes
-from survflow.data import Covariates
+from survflow.data import Covariates, use_sandwich
 from survflow.hazards._covariance import influences, normal_draws, rao_scott
 from survflow.hazards._linear import LinearModel
 from survflow.hazards._newton import (
@@ -82,7 +81,7 @@ class Weibull(LinearModel):
             The fitted model.
         """
         table, outcome, weights = self._prepare(X, y, sample_weight, "entry", "cutoff", "upper", "cause")
-        self.robust_ = choose_robust(self.robust, outcome, weights)
+        self.robust_ = use_sandwich(self.robust, outcome, weights)
         (features, offset), strata = self._learn_features(table, weights)
         if strata.columns:
             raise InputError("Only Cox has strata. Take strata() out of the formula, or fit a Cox model.")

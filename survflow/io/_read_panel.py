@@ -15,10 +15,10 @@ from survflow._errors import InputError, listing
 from survflow.data import (
     Panel,
     PanelColumns,
-    PanelTable,
     Table,
     arrange_panel,
     as_frame,
+    choose_covariates,
     columns_for,
     table_of,
 )
@@ -105,8 +105,8 @@ def read_panel(
     if model is not None and not (len(features) or len(drop) or len(categorical)):
         X = panel.frame_for(model.schema_)
     else:
-        names = _covariates(panel, _items(features), _items(drop))
-        X = panel.frame(names, _items(categorical), limited=False)
+        names = panel.covariates(_items(features))
+        X = choose_covariates(panel, names, _items(drop), _items(categorical), panel.columns)
     X.index = (source.axes[0] if hasattr(source, "axes") else pd.RangeIndex(len(table)))[panel.positions]
     return Panel(
         X, panel.y, panel.weights, panel.period, panel.vintage, panel.past(), panel.training, panel.describe()
@@ -130,15 +130,6 @@ def _columns(settings: dict[str, Any], model: object, table: Table) -> PanelColu
     if not isinstance(columns, PanelColumns):
         raise InputError(f"Name the column of reporting dates with period=, one of {listing(table.names)}.")
     return columns
-
-
-def _covariates(panel: PanelTable, features: Sequence[str], drop: Sequence[str]) -> list[str]:
-    names, dropped = [panel.find(name) for name in panel.covariates(features)], set(map(panel.find, drop))
-    if answers := set(names) & set(panel.columns.names(panel, answers_only=True)):
-        raise InputError(f"features names {listing(sorted(answers))}, which is the outcome. Leave it out.")
-    taken = panel.columns.names(panel)
-    names = names or [name for name in panel.names if name not in taken]
-    return [name for name in dict.fromkeys(names) if name not in dropped]
 
 
 def _items(value: Any) -> tuple[str, ...]:

@@ -7,12 +7,11 @@ from survflow.metrics import kernels
 from survflow.metrics._auc import dynamic_auc, integrated_auc
 from survflow.metrics._backtest import backtest
 from survflow.metrics._calibration import calibration, calibration_error, d_calibration
-from survflow.metrics._concordance import antolini_concordance, concordance, uno_concordance
+from survflow.metrics._concordance import antolini_concordance, concordance, sampled_risk, uno_concordance
 from survflow.metrics._conformal import ConformalLowerBound
 from survflow.metrics._dependence import censoring_dependence
 from survflow.metrics._evaluate import Evaluation, evaluate
 from survflow.metrics._importance import permutation_importance
-from survflow.metrics._ranking import sampled_risk
 from survflow.metrics._resampling import bootstrap, compare
 from survflow.metrics._scores import (
     binomial_score,
@@ -57,13 +56,7 @@ if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.metrics._evaluate import MODEL, TITLES, causes_to_score
     from survflow.metrics._expected import Expected, events_of, has_common_period
     from survflow.metrics._forecasts import Rows
-    from survflow.metrics._inputs import (
-        Cohort,
-        as_times,
-        covariates,
-        distribution_of,
-        event_free,
-    )
+    from survflow.metrics._inputs import Cohort, as_times, covariates, distribution_of, event_free
     from survflow.metrics._period_scores import period_scores
     from survflow.metrics._plan import ScoringPlan, plan_scoring
     from survflow.metrics._roll_rates import RollRates

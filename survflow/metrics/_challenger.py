@@ -10,8 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import SplineTransformer
 
 from survflow._errors import InputError, SurvflowWarning
-from survflow.core import take_rows
-from survflow.data import Encoder, Outcome
+from survflow.data import Encoder, Outcome, take_rows
 from survflow.metrics._forecasts import Rows
 from survflow.runtime import row_slices
 

@@ -9,16 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.stats import rankdata
 
 from survflow._errors import InputError
 from survflow.core import NO_PAIRS, Distribution, Rivals, RivalsAtRisk, dense_ranks
-from survflow.data import Cause, Covariates, as_floats, by_label, check_number
+from survflow.data import Cause, Covariates, Seed, as_floats, as_seed, by_label, check_integer, check_number
 from survflow.metrics._inputs import Censoring, Cohort, as_probabilities, as_times, check_distribution
 from survflow.metrics._weighting import Weighting, warn_if_few_dominate
 from survflow.metrics.kernels import ordered_pairs
 from survflow.runtime import bucket, row_slices
 
 _BLOCK_CELLS = 1 << 20
+_DRAWS_AT_ONCE = 16
 
 
 @by_label("y", "risk", "sample_weight")
@@ -213,3 +215,30 @@ def _share(agree: float, pairs: float) -> float:
     if pairs <= 0:
         raise InputError(NO_PAIRS)
     return float(agree / pairs)
+
+
+def sampled_risk(distribution: Distribution, n: int = 128, seed: Seed = 0) -> np.ndarray:
+    """For each row, the share of the batch that outlasts it when all rows are given the same random draw.
+
+    This is one minus the ranking score of Ausset (2021), scaled to [0, 1] and averaged over `n` draws. It
+    compares rows with each other, and so depends on the batch.
+
+    Args:
+        distribution: The model's `predict_distribution(X)`.
+        n: The number of draws.
+        seed: The same seed gives the same result.
+
+    Returns:
+        A risk for each row, higher for earlier events: (rows,).
+
+    Example:
+        >>> concordance(y_test, sampled_risk(model.predict_distribution(X_test)))
+    """
+    if not isinstance(distribution, Distribution):
+        raise InputError("sampled_risk takes a Distribution. Pass model.predict_distribution(X).")
+    hazards = np.random.default_rng(as_seed(seed)).standard_exponential((1, check_integer(n, "n")))
+    ranks = np.zeros(len(distribution))
+    for draws in row_slices(n, _DRAWS_AT_ONCE):
+        times = distribution.inverse_cumulative_hazard(hazards[:, draws])
+        ranks += rankdata(times, axis=0).sum(axis=1)
+    return 1 - (ranks / n - 0.5) / max(len(distribution), 1)

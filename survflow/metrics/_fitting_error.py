@@ -7,8 +7,8 @@ import dataclasses
 import numpy as np
 
 from survflow._errors import InputError, quietly, unchecked
-from survflow.core import Distribution, cause_hazards, cause_position, take_rows
-from survflow.data import Cause, Outcome
+from survflow.core import Distribution, cause_hazards, cause_position
+from survflow.data import Cause, Outcome, take_rows
 from survflow.metrics._expected import events_of
 from survflow.metrics._rounds import Round
 

@@ -11,8 +11,8 @@ from sklearn.base import clone
 
 from survflow._errors import InputError, quietly, unchecked
 from survflow.censoring import AalenJohansen
-from survflow.core import deal_folds, take_rows
-from survflow.data import Outcome, as_frame, check_weights, in_same_order
+from survflow.core import deal_folds
+from survflow.data import Outcome, as_frame, check_weights, in_same_order, take_rows
 from survflow.hazards import Cox, Weibull
 from survflow.metrics._dependence import left_out_text, without_many_levels
 from survflow.metrics._inputs import cause_risk, covariates, distribution_of, event_free, overall_risk

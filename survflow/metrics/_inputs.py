@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing, unchecked
-from survflow.core import Distribution, as_model, cause_position, warn_of_extrapolation
+from survflow.core import Distribution, as_model, cause_position, checked_shape, warn_of_extrapolation
 from survflow.data import Covariates, Outcome, as_floats, check_weights, refuse_rows, snap_times
 
 # Where a metric's censoring weights come from. `brier_score` describes each form.
@@ -120,10 +120,7 @@ def as_times(times: Any, name: str = "times") -> np.ndarray:
 
 def as_matrix(values: Any, name: str, rows: int, columns: int) -> np.ndarray:
     """One number for each row and time. A vector serves for a single time."""
-    try:
-        shape = np.shape(values)
-    except ValueError as error:
-        raise InputError(f"The rows of {name} differ in length. Give a matrix.") from error
+    shape = checked_shape(values, name)
     if shape != (rows, columns) and (shape, columns) != ((rows,), 1):
         raise InputError(
             f"{name} has shape {shape}, but there are {rows} rows and {columns} times. Give a "

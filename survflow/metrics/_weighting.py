@@ -9,8 +9,7 @@ import numpy as np
 
 from survflow._errors import ExtrapolationWarning, InputError, warn
 from survflow.censoring import CensoringModel, KaplanMeier, effective_sample_size
-from survflow.core import is_outcome
-from survflow.data import as_frame, refuse_rows
+from survflow.data import as_frame, is_outcome, refuse_rows
 from survflow.metrics._inputs import Cohort
 
 _FEW_EFFECTIVE = 0.05  # warn if the effective sample size is below this share of the weighted rows

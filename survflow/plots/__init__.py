@@ -51,12 +51,12 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
+    from survflow.plots._curves import save_against_truth
     from survflow.plots._inference import groups_height
     from survflow.plots._page import Page
     from survflow.plots._reserve_report import open_claims_page, run_off_page
     from survflow.plots._style import save_figure
     from survflow.plots._sweep_report import sweep_page
     from survflow.plots._tail_report import add_curve, add_leaves, tail_page
-    from survflow.plots._truth import save_against_truth
 else:
     __getattr__ = on_first_use(__name__)

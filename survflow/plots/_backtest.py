@@ -12,8 +12,7 @@ import pandas as pd
 
 from survflow._errors import InputError
 from survflow.metrics import SCORE_TITLES, Backtest, RollRates, counts_text, moves_text, scores_text, verdict
-from survflow.plots._page import Page
-from survflow.plots._record import add_record
+from survflow.plots._page import Page, add_record
 from survflow.plots._style import COLORS, GREY, SIZE, axes, legend, plain
 
 if TYPE_CHECKING:

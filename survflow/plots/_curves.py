@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, quietly, unchecked
 from survflow.censoring import AalenJohansen
-from survflow.core import AnyModel, Distribution, as_model, warn_of_extrapolation
-from survflow.data import Cause, Covariates, as_vector, by_label, check_integer, check_number
+from survflow.core import AnyModel, Distribution, SurvivalModel, as_model, warn_of_extrapolation
+from survflow.data import Cause, Covariates, Simulation, as_vector, by_label, check_integer, check_number
 from survflow.metrics import Cohort, as_times, covariates, distribution_of, event_free
-from survflow.plots._style import COLORS, GREY, axes, band, legend, plain
+from survflow.plots._style import COLORS, GREY, axes, band, legend, plain, styled
+from survflow.storage import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +26,7 @@ _RISING_RISK = (COLORS[0], COLORS[4], COLORS[1])
 _POINTS = 200
 _MOST_CURVES = 1000
 _ROWS_AVERAGED = 1000
+_STYLES = ({"color": COLORS[0], "linewidth": 2}, {"color": COLORS[1], "linewidth": 1.3, "linestyle": "--"})
 
 
 def survival_curves(
@@ -155,3 +159,31 @@ def _time_axes(ax: Axes | None, cause: Cause) -> Axes:
 def _group_names(count: int) -> list[str]:
     named = {1: ["All rows"], 2: ["Low risk", "High risk"], 3: ["Low risk", "Middle risk", "High risk"]}
     return named.get(count, [f"Risk group {index + 1}" for index in range(count)])
+
+
+def save_against_truth(models: dict[str, SurvivalModel], book: Simulation, path: Path) -> None:
+    """The chance of default in each month, for three loans that lean to each of the three true regimes."""
+    months = np.arange(0.0, 67)
+    titles = ("A weak borrower", "A highly geared loan", "A typical loan")
+    by_share = np.argsort(book.shares, axis=0)
+    rows = [by_share[-len(by_share) // 20, 0], by_share[-len(by_share) // 20, 1]]
+    rows.append(np.abs(book.shares - np.median(book.shares, axis=0)).sum(axis=1).argmin())
+    truth = book.survival(months)[rows]
+    fitted = {
+        name: unchecked(model.predict_distribution, book.X.iloc[rows]).survival(months, warn=False)
+        for name, model in models.items()
+    }
+
+    figure = Figure(figsize=(10, 3), layout="constrained")
+    panels = figure.subplots(1, 3, sharey=True)
+    for row, (ax, title) in enumerate(zip(panels, titles, strict=True)):
+        styled(ax).set(xlabel="Month", title=title)
+        ax.fill_between(
+            months[1:], -100 * np.diff(truth[row]), color=GREY, alpha=0.25, linewidth=0, label="truth"
+        )
+        for (name, survival), style in zip(fitted.items(), _STYLES, strict=True):
+            ax.plot(months[1:], -100 * np.diff(survival[row]), label=name, **style)
+    panels[0].set(ylabel="Chance of default in the month (%)", ylim=(0, None))
+    legend(panels[-1])
+    with atomic_write(path) as draft:
+        figure.savefig(draft, dpi=130)

@@ -12,8 +12,7 @@ import pandas as pd
 from survflow._errors import InputError
 from survflow.multistate import MultiState
 from survflow.plots._economies import add_fans
-from survflow.plots._page import Page, amounts
-from survflow.plots._record import add_record
+from survflow.plots._page import Page, add_record, amounts
 from survflow.plots._scenarios import (
     add_reconciliation,
     add_scenarios,

@@ -137,3 +137,8 @@ def amounts(values: Any, largest: float | None = None) -> list[str]:
 
 def _is_number(text: str) -> bool:
     return bool(_NUMBERS.fullmatch(text))
+
+
+def add_record(page: Page, record: Mapping[str, str]) -> None:
+    page.section("Model and data")
+    page.table({"Item": list(record), "Value": list(record.values())})

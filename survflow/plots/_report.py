@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from survflow._errors import InputError, recorded_warnings
+from survflow._errors import InputError, quietly, recorded_warnings
 from survflow.core import AnyModel, as_model
 from survflow.data import Cause, Covariates, Outcome, Seed, as_seed, by_label, check_weights
+from survflow.explain import contrast, contributions, effect
 from survflow.metrics import (
     Evaluation,
     causes_to_score,
@@ -22,8 +25,8 @@ from survflow.metrics import (
     p_text,
     permutation_importance,
 )
+from survflow.plots import _explanations as figures
 from survflow.plots._curves import risk_groups, survival_curves
-from survflow.plots._explanation_report import add_explanations
 from survflow.plots._page import Page
 from survflow.plots._scores import brier_scores, calibration, d_calibration, importances
 from survflow.plots._style import SIZE
@@ -32,6 +35,9 @@ from survflow.storage import check_writable
 _CURVES = 30
 _SHUFFLED_CELLS = 30_000  # rows times columns, beyond which importance is measured on a sample of the rows
 _LEAST_SHUFFLED_ROWS = 1000
+_ROWS, _EVALUATIONS = 100, 256
+_MOST_COLUMNS, _MOST_LEVELS = 100, 30
+_EFFECTS = 3
 
 
 @by_label("X", "y", "sample_weight")
@@ -200,3 +206,49 @@ def _sample(event: np.ndarray, order: np.ndarray, size: int) -> tuple[np.ndarray
         np.full(len(some), len(group) / max(len(some), 1)) for some, group in zip(taken, groups, strict=True)
     ]
     return np.concatenate(taken), np.concatenate(factors)
+
+
+def add_explanations(
+    page: Page, model: Any, frame: pd.DataFrame, time: float, cause: Any, weights: np.ndarray, seed: int
+) -> None:
+    """Contributions on a sample of the rows, the leading columns' effects, and a contrast in the first."""
+    page.section("Explanations" if cause is None else f"Explanations: {cause}")
+    if frame.shape[1] > _MOST_COLUMNS:
+        page.text(f"With over {_MOST_COLUMNS} columns these take long. Ask for them with survflow explain.")
+        return
+    generator, uneven = np.random.default_rng(seed), np.ptp(weights) > 0
+    count = _ROWS if uneven else min(_ROWS, len(frame))
+    rows = frame.iloc[generator.choice(len(frame), count, replace=uneven, p=weights / weights.sum())]
+    given = {"cause": cause, "seed": seed}
+    with quietly():  # the scores have given them
+        found = contributions(model, rows, time, background=rows, evaluations=_EVALUATIONS, **given)
+        page.figure(
+            lambda ax: figures.contributions(found, ax=ax),
+            f"How far each column moves the risk of {count} random rows from their mean (Shapley values).",
+        )
+        page.figure(
+            lambda ax: figures.contributions(found, int(found.risk.argmax()), ax=ax),
+            "From that mean to the risk of the riskiest of those rows.",
+        )
+        sizes = found.values.abs().mean().sort_values(ascending=False, kind="stable")
+        drawable = {one.name for one in model.schema_.columns if len(one.levels or ()) <= _MOST_LEVELS}
+        names = [name for name in sizes.index[sizes > 0] if name in drawable][:_EFFECTS]
+        effects = [effect(model, rows, name, time=time, **given) for name in names]
+        for name, table in zip(names, effects, strict=True):
+            page.figure(
+                functools.partial(_draw_effect, table),
+                f"The mean risk if all of those rows had each value of {name}"
+                f"{', with a 95% band' if 'lower' in table else ''}.",
+            )
+        if names and len(values := effects[0].sort_values("risk")["value"].tolist()) > 1:
+            high, low = ({names[0]: value} for value in (values[-1], values[0]))
+            compared = contrast(model, rows, high, low, horizon=time, **given)
+            page.figure(
+                lambda ax: figures.contrast(compared, ax=ax),
+                f"The mean curves at the riskiest and the safest of those values of {names[0]}. Like the "
+                "figures before it, this describes the model, and need not be a causal effect.",
+            )
+
+
+def _draw_effect(table: pd.DataFrame, ax: Any) -> None:
+    figures.effect(table, ax=ax)

@@ -13,8 +13,7 @@ import pandas as pd
 
 from survflow._errors import InputError
 from survflow.plots._economies import add_fans, add_path_losses
-from survflow.plots._page import Page, amounts, cell_text
-from survflow.plots._record import add_record
+from survflow.plots._page import Page, add_record, amounts, cell_text
 from survflow.plots._scenarios import (
     add_reconciliation,
     add_scenarios,

@@ -17,7 +17,7 @@ from survflow.data import (
     by_label,
     check_number,
     months_of,
-    parse_dates,
+    read_as_of,
     refuse_rows,
     round_off,
 )
@@ -93,7 +93,7 @@ def read_claim_records(
         table.refuse(~np.isfinite(times), name, "is missing or infinite", "Fill it in or remove the row.")
     if dates:
         first, last = np.floor(first), np.floor(last)
-    end = float(last.max()) if as_of is None else _valuation_flag(as_of, bool(dates))
+    end = float(last.max()) if as_of is None else read_as_of(as_of, bool(dates))
     earliest = last + _round_off(last, first)
     table.refuse(earliest < first, reported, f"is before {origin!r}", "Give both on one clock, not a delay.")
     late = last > end + _round_off(last, end)
@@ -186,13 +186,6 @@ def _valuation_date(as_of: Moment, dated: bool) -> float:
             f'origin holds dates, so as_of must be a date such as "2024-12-31", not {as_of!r}.'
         ) from None
     return float(days[0])
-
-
-def _valuation_flag(text: str, dated: bool) -> float:
-    value = parse_dates([text], "%Y-%m-%d", option("as_of"))[0] if dated else as_number(text)
-    if value is None or not np.isfinite(value):
-        raise InputError(f"{option('as_of')} must be {'YYYY-MM-DD' if dated else 'a number'}, not {text!r}.")
-    return float(value)
 
 
 def _warn_of_part_month(reported: np.ndarray, as_of: float) -> None:

@@ -14,7 +14,15 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing
-from survflow.core import Distribution, add_ages, cause_position, extrapolated, mean_survival, piece_chances
+from survflow.core import (
+    Distribution,
+    add_ages,
+    cause_hazards,
+    cause_position,
+    extrapolated,
+    mean_survival,
+    piece_chances,
+)
 from survflow.data import Cause, level_text, refuse_rows
 from survflow.risk._schedule import Schedule, with_times
 from survflow.risk._shocks import ShockedBook
@@ -177,3 +185,24 @@ def _by_step(schedule: Schedule, edges: np.ndarray, chances: np.ndarray, losses:
     chances, losses = (np.add.reduceat(values, firsts, axis=-1) for values in (chances, losses))
     exposure = np.divide(losses, chances, out=np.zeros_like(losses), where=chances > 0)
     return Forecast(np.minimum(np.cumsum(chances, axis=-1), 1.0), exposure)
+
+
+def continued_hazards(d: Distribution, ages: np.ndarray) -> np.ndarray:
+    """Each cause's cumulative hazard, (causes, rows, ages), where one that is flat for ever is continued.
+
+    From its last event it rises at its mean rate over the late follow-up, which starts halfway between the
+    first event and the last.
+    """
+    hazards, follow_up = cause_hazards(d, ages), d.follow_up[:, None]
+    if not np.isfinite(follow_up).all():
+        return hazards
+    for own, part in zip(hazards, d.cause_specific(), strict=True):
+        total, later = np.hsplit(part.cumulative_hazard(np.c_[follow_up, 2 * follow_up + 1], warn=False), 2)
+        flat = (total == later) & (total > 0) & np.isfinite(total)
+        if flat.any():
+            ends = part.inverse_cumulative_hazard(np.where(flat, total, 0.0) * [1e-12, 1.0])
+            first, last = np.hsplit(np.minimum(ends, follow_up), 2)
+            start = np.where(first < last, (first + last) / 2, 0.0)
+            rate = (total - part.cumulative_hazard(start, warn=False)) / np.maximum(follow_up - start, 1e-300)
+            own += np.where(flat, rate, 0.0) * np.maximum(ages - last, 0.0)
+    return hazards

@@ -91,6 +91,8 @@ def read_book(
     reading = {key: settings.pop(key) for key in FILE_SETTINGS if key in settings}
     if unknown := settings.keys() - {field.name for field in dataclasses.fields(Book)}:
         raise InputError(f"read_book has no setting {listing(sorted(unknown))}. See those of Book.")
+    if (today or history is not None) and remembered_panel(model) is None:
+        raise InputError("today and history are for a model fitted on a panel. Give them to read_scenarios.")
     table, past = open_source(source, reading, "the book"), None
     if history is not None:
         past = as_dated_table(history, "history") if hasattr(history, "columns") else open_table(history)

@@ -1,5 +1,6 @@
 """From the law of each name's time to default to the law of a pool's loss."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,12 +15,15 @@ from survflow.risk._cautions import warn_of_horizon
 from survflow.risk._copula import Copula
 from survflow.risk._draws import Draws
 from survflow.risk._forecast import Forecast, default_cause, forecast_of
-from survflow.risk._importance import find_shift
 from survflow.risk._losses import LossDistribution
+from survflow.risk._measures import WeightedDraws
 from survflow.risk._pool import Pool
 from survflow.risk._schedule import Schedule, even_steps
 from survflow.risk._severity import LossGivenDefault, Severity
 from survflow.runtime import bucket
+
+_PILOT_DRAWS = 2048
+_MOST_PILOTS = 8
 
 
 @by_label("d", "exposure", "lgd", "correlation", "sector", "maturity", "interest_rate", "discount_rate")
@@ -126,3 +130,23 @@ def choose_shift(pool: Pool, importance: float | None, seed: int) -> np.ndarray 
 
 def _forecast(d: Distribution, cause: Any, schedule: Schedule) -> Forecast:
     return forecast_of(d, cause, schedule)[0]
+
+
+def find_shift(pool: Pool, level: float, seed: int) -> np.ndarray:
+    """The mean of the factors, given a loss beyond the value at risk at `level` and the last horizon."""
+    pool = dataclasses.replace(pool, others=())
+    shift = np.zeros(pool.copula.dimensions)
+    for pilot in range(1, _MOST_PILOTS + 1):
+        draws = Draws.make(pool.copula, _PILOT_DRAWS, [seed, pilot], shift, 1)
+        losses = pool.losses(draws)[:, -1]
+        aim, reach = WeightedDraws(losses, draws.weights).quantile(level), np.quantile(losses, 0.9)
+        weights = draws.weights * ((losses >= min(aim, reach)) & (losses > 0))
+        if not weights.any():
+            break
+        weights /= weights.sum()
+        mean = weights @ draws.normals
+        # Shifting a factor that does not matter only adds noise to the weights.
+        shift = np.where(np.abs(mean) > 3 * np.linalg.norm(weights), mean, 0.0)
+        if aim <= reach and pilot > 1:
+            break
+    return shift

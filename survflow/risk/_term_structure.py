@@ -25,8 +25,7 @@ from survflow.nn import hazard_solver
 from survflow.risk._book import Book, one_cause, wants_basel
 from survflow.risk._book_terms import book_copula, book_schedule, book_severity
 from survflow.risk._copula import Copula
-from survflow.risk._forecast import Causes, Forecast, forecast_along, forecast_of
-from survflow.risk._late_hazards import continued_hazards
+from survflow.risk._forecast import Causes, Forecast, continued_hazards, forecast_along, forecast_of
 from survflow.risk._pool import Pool
 from survflow.risk._premises import check_frozen, with_long_run
 from survflow.risk._sampled import SampledScenario

@@ -14,9 +14,10 @@ if TYPE_CHECKING:
         pad_rows,
         row_slices,
         sum_blocks,
+        take_tally,
     )
     from survflow.runtime._cache import drop_damaged_entry, enable_compile_cache
-    from survflow.runtime._compiling import bind, float_type, on_device
+    from survflow.runtime._compiling import bind, compiling_ahead, float_type, on_device
     from survflow.runtime._devices import (
         is_deterministic,
         local_devices,
@@ -29,7 +30,6 @@ if TYPE_CHECKING:
     from survflow.runtime._dividing import divide_rows, dividing, on_each_device, own_rows
     from survflow.runtime._doctor_case import Call, Kernel, cohort, in_float64
     from survflow.runtime._group import Group, find_group
-    from survflow.runtime._jax_threads import compiling_ahead
     from survflow.runtime._processes import exchange, give_up, join, join_job, this_process, work_apart
     from survflow.runtime._progress import progress
     from survflow.runtime._record import hash_data, run_record, versions
@@ -42,7 +42,6 @@ if TYPE_CHECKING:
         scratch_file,
         spill,
     )
-    from survflow.runtime._tally import take_tally
     from survflow.runtime._threads import cores, for_each
     from survflow.runtime._waiting import Wait
 else:

@@ -4,6 +4,7 @@ Each new shape costs a compilation, so blocks are padded to a few fixed sizes. O
 A card is a GPU.
 """
 
+import collections
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -12,12 +13,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from survflow.runtime._compiling import with_current_settings
 from survflow.runtime._devices import local_devices, on_accelerator
-from survflow.runtime._jax_threads import with_current_settings
-from survflow.runtime._tally import count_rows
 from survflow.runtime._threads import for_each
 
 CARD_CELLS = 1 << 25  # in one block on an accelerator: 128 MB of float32, and 150 for each thread of an A100
+_rows: collections.Counter[Any] = collections.Counter()
+_counting = threading.Lock()
 
 
 def bucket(size: int, least: int = 8) -> int:
@@ -124,3 +126,16 @@ def sum_blocks(kernels: Iterable[Callable[..., jax.Array]], *arrays: np.ndarray,
 @jax.jit
 def _wide_sum(total: jax.Array, part: jax.Array) -> jax.Array:
     return total.astype(np.float64) + part.astype(np.float64)
+
+
+def count_rows(device: Any, rows: int) -> None:
+    with _counting:
+        _rows[device] += rows
+
+
+def take_tally() -> dict[Any, int]:
+    """The rows that each device has been given, over all kernels, since the last call."""
+    with _counting:
+        tally = dict(_rows)
+        _rows.clear()
+    return tally

@@ -1,14 +1,26 @@
 """Compiling a kernel together with its weights, in the working precision."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from survflow.runtime._devices import on_accelerator
+from survflow.runtime._threads import cores
 
+# What a caller may have set in a `with` block, which a new thread would not see.
+_THREAD_LOCAL: tuple[Any, ...] = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.debug_nans,
+    jax.log_compiles,
+    jax.numpy_rank_promotion,
+)
 _ARRAYS = (np.ndarray, np.generic, jax.Array)  # as in Equinox, whose import is too slow for this alone
 # Options that make XLA faster on a CPU when the arrays are small.
 _SMALL_ARRAYS = {
@@ -18,6 +30,28 @@ _SMALL_ARRAYS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+
+def with_current_settings(function: Callable[..., None]) -> Callable[..., None]:
+    settings = [(setting, setting.value) for setting in _THREAD_LOCAL]
+
+    def call(*arguments: Any) -> None:
+        with contextlib.ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            function(*arguments)
+
+    return call
+
+
+@contextlib.contextmanager
+def compiling_ahead(rehearsal: Callable[[], None]) -> Iterator[None]:
+    """Run `rehearsal` on a spare core, if there is one, so that its kernels are ready when the block ends."""
+    with ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(with_current_settings(rehearsal)) if cores() > 1 else None
+        yield
+    if pending:
+        pending.result()
 
 
 def float_type() -> Any:

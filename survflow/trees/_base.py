@@ -10,7 +10,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
-from survflow.core import Estimator, is_outcome
+from survflow.core import Estimator
 from survflow.data import (
     Outcome,
     Schema,
@@ -19,6 +19,7 @@ from survflow.data import (
     check_choice,
     check_integer,
     check_number,
+    is_outcome,
     refuse_rows,
 )
 from survflow.trees import _rules

@@ -13,8 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring import KaplanMeier
-from survflow.core import is_outcome, predicting
-from survflow.data import Covariates, Outcome, Seed, as_floats, by_label, check_number, check_weights, outcome
+from survflow.core import predicting
+from survflow.data import (
+    Covariates,
+    Outcome,
+    Seed,
+    as_floats,
+    by_label,
+    check_number,
+    check_weights,
+    is_outcome,
+    outcome,
+)
 from survflow.extremes import parse_amounts, tied_to
 from survflow.storage import saveable
 from survflow.trees._base import Forest, SingleTree, TreeEstimator, finite_numbers, read_response

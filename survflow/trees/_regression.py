@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from survflow._errors import InputError
 from survflow.censoring import Beran, KaplanMeier, KNNBeran, ipcw_weights
-from survflow.core import is_outcome, predicting
+from survflow.core import predicting
 from survflow.data import (
     Column,
     Covariates,
@@ -25,6 +25,7 @@ from survflow.data import (
     by_label,
     check_number,
     check_weights,
+    is_outcome,
 )
 from survflow.gradients import Surface
 from survflow.storage import saveable

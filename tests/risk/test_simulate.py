@@ -11,8 +11,7 @@ import survflow as sf
 from survflow.core._competing import combine_causes
 from survflow.core._steps import Steps
 from survflow.risk import _pool, simulate
-from survflow.risk._kernels import CARD_GROUP, Tile, column_sums, name_outcomes, name_sums
-from survflow.risk._random import threefry
+from survflow.risk._kernels import CARD_GROUP, Tile, column_sums, name_outcomes, name_sums, threefry
 
 
 def conditional_pd(pd, correlation, factor):

@@ -21,7 +21,7 @@ def test_the_pinned_xla_knows_every_option():
 
 
 def test_a_rehearsal_runs_beside_the_block_under_its_settings(monkeypatch):
-    monkeypatch.setattr("survflow.runtime._jax_threads.cores", lambda: 2)
+    monkeypatch.setattr("survflow.runtime._compiling.cores", lambda: 2)
     begun, seen = threading.Event(), []
 
     def rehearsal():

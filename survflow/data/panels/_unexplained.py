@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from survflow._errors import quietly, unchecked
-from survflow.data.panels._frozen import Forecasts, PanelPaths, Predictor, incidence
+from survflow.data.panels._frozen import FirstEvents, Forecasts, PanelPaths, Predictor, incidence
 
 _ROWS_A_YEAR, _ROWS_A_STATE = 4000, 400  # that the model is asked about
 _FEWEST_YEARS, _FEWEST_EVENTS = 3, 5
@@ -34,11 +34,10 @@ def unexplained_correlations(
     groups, generator = [np.flatnonzero(years == own) for own in whole], np.random.default_rng(0)
     samples = [generator.choice(rows, min(len(rows), _ROWS_A_YEAR), replace=False) for rows in groups]
     rows, cuts = np.concatenate(samples), np.cumsum(list(map(len, samples)))[:-1]
-    labels, found = y["cause"] if "cause" in (y.dtype.names or ()) else None, {}
+    forecasts, found = FirstEvents(model, y), {}
     with quietly():
         left = unchecked(model.predict_distribution, X.iloc[rows]).given_survival(y["entry"][rows])
-        for cause in [None] if labels is None else np.unique(labels[y["event"]]).tolist():
-            happened = y["event"] if cause is None else labels == cause
+        for cause, happened in zip(forecasts.causes, forecasts.events, strict=True):
             chances = np.split(
                 left.incidence((y["time"] - y["entry"])[rows, None], cause, warn=False)[:, 0], cuts
             )
