@@ -99,7 +99,7 @@ class CensoringModel:
     def own_hazard(self, rows: np.ndarray, leave_one_out: bool) -> Hazard:
         if isinstance(self.model, Distribution):
             _check_length(self.model, len(self.outcome))
-            return self.model[rows].cumulative_hazard
+            return _hazard_of(self.model[rows])
         X = take_rows(self._X, rows)
         exact = isinstance(self.model, LocalModel | KaplanMeier)
         if leave_one_out and not (exact or self._known):
@@ -178,13 +178,13 @@ class CensoringModel:
             return lambda times: np.zeros((rows, times.shape[1]))
         if isinstance(fitted, Distribution):
             _check_length(fitted, rows)
-            return fitted.cumulative_hazard
+            return _hazard_of(fitted)
         if self._known:
             return functools.partial(_known_hazard, fitted, X, rows)
         if isinstance(fitted, LocalModel):
             smoother, points = fitted._smoother(self._drop_last), fitted._points(X)
             queries = smoother.queries(points, fitted._bandwidths(points, without), without)
-            return LocalSteps(smoother, queries).cumulative_hazard
+            return _hazard_of(LocalSteps(smoother, queries))
         X = np.empty((rows, 0)) if X is None else X
         if not hasattr(fitted, "predict_distribution"):
             distribution: Distribution = Steps.of_functions(unchecked(fitted.predict_survival_function, X))
@@ -194,7 +194,7 @@ class CensoringModel:
             jumps = np.diff(distribution.curves, axis=1, prepend=0.0)
             if np.any(ending := (jumps > CERTAIN / 2)):
                 distribution = dataclasses.replace(distribution, curves=np.cumsum(jumps * ~ending, axis=1))
-        return distribution.cumulative_hazard
+        return _hazard_of(distribution)
 
     def _conditional(self, hazard: Hazard, times: np.ndarray, left: Any, entry: Any) -> np.ndarray:
         spent = hazard(np.where(left, self._just_before(times), times))
@@ -261,6 +261,10 @@ def _for_curves_only(model: Any, weights: np.ndarray) -> BaseEstimator:
     )
 
 
+def _hazard_of(distribution: Distribution) -> Hazard:
+    return functools.partial(distribution.cumulative_hazard, warn=False)
+
+
 def _check_length(distribution: Distribution, rows: int) -> None:
     if len(distribution) != rows:
         raise InputError(
@@ -296,7 +300,7 @@ def kaplan_meier_without(
         )
         smoother = Smoother(Sample(*(field[weights > 0] for field in fields)), "uniform", True, drop_last)
         queries = smoother.queries(np.empty((len(rows), 0)), np.inf, observed.subject[rows])
-        return LocalSteps(smoother, queries).cumulative_hazard
+        return _hazard_of(LocalSteps(smoother, queries))
     sets = rank_rows(observed)
     events, survivors = count(sets, weights, np)
     rounding = 1e-9 * weights[weights > 0].min()

@@ -185,6 +185,8 @@ def _typical_row(probe: Probe) -> pd.DataFrame:
     return pd.DataFrame([row])
 
 
+# A mixture takes some columns from the row and the others from one background row. Mixtures are numbered, so
+# that any stretch of them can be built without holding them all.
 class EverySubset:
     """Each subset of the columns with each background row, which is exact."""
 

@@ -209,7 +209,7 @@ def contrast(
         return np.average(curves.reshape(2, len(weights), -1), 1, weights)
 
     if cause is None:
-        means = np.average(fitted.mean(horizon).reshape(2, -1), 1, weights)
+        means = np.average(fitted.mean(horizon, warn=False).reshape(2, -1), 1, weights)
     else:
         midpoints = (np.arange(_FINE_TIMES) + 0.5) * horizon / _FINE_TIMES
         means = horizon * mean_curves(fitted, weights, midpoints).mean(1)

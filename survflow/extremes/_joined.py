@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import InputError
+from survflow._errors import InputError, unchecked
 from survflow.core import AnyModel, Distribution, Estimator, SurvivalModel, fit_copy, is_model
 from survflow.data import Covariates, as_floats, by_label, is_outcome, outcome, refuse_rows
 from survflow.extremes._conditional import ConditionalTail
@@ -45,8 +45,8 @@ def join_tail(body: Distribution, tail: GPDFit | Estimator, X: Covariates | None
     if isinstance(tail, ConditionalTail):
         law = tail._pareto(X)
     else:
-        shape, threshold = tail.tail_index(X), tail.threshold_
-        law = GeneralizedPareto(np.full(len(shape), threshold), tail.tail_scale(X), shape, np.inf)
+        shape, threshold = unchecked(tail.tail_index, X), tail.threshold_
+        law = GeneralizedPareto(np.full(len(shape), threshold), unchecked(tail.tail_scale, X), shape, np.inf)
     if len(law) != len(body):
         raise InputError(f"X has {len(law)} rows but the body has {len(body)}. Predict it for the same rows.")
     return join(body, law)

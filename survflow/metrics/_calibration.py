@@ -1,5 +1,6 @@
 """Whether predicted probabilities come true: at one horizon, and over the whole distribution."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -193,7 +194,7 @@ def d_calibration(
         The share of each bin, (bins,), with the chi-square statistic and its p-value.
     """
     outcome = Outcome.parse(y)
-    hazard = check_distribution(distribution, len(outcome)).cumulative_hazard
+    hazard = functools.partial(check_distribution(distribution, len(outcome)).cumulative_hazard, warn=False)
     weights, recorded = check_weights(sample_weight, len(outcome)), observations(outcome, resolution)
     edges = np.arange(1, check_integer(bins, "bins", 2)) / bins
     if is_panel(outcome):

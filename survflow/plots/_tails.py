@@ -107,7 +107,12 @@ def mean_excess(
         starts = np.linspace(fit.threshold, thresholds.max(initial=fit.threshold), 50)
         scales = np.maximum(fit.scale + fit.shape * (starts - fit.threshold), 1e-300)
         law = GeneralizedPareto(np.zeros(50), scales, np.full(50, fit.shape), np.inf)
-        ax.plot(starts, law.mean(end - starts if fit.censored else None), color=COLORS[1], label="Fitted")
+        ax.plot(
+            starts,
+            law.mean(end - starts if fit.censored else None, warn=False),
+            color=COLORS[1],
+            label="Fitted",
+        )
     ax.set_ylim(bottom=0)
     _number_axes(ax)
     legend(ax)
@@ -157,7 +162,7 @@ def leaf_qq(
     """
     leaves, (amounts, weights) = model.leaf_table(), _read(y, sample_weight)
     check_choice(int(leaf) if isinstance(leaf, np.integer) else leaf, "leaf", range(len(leaves)))
-    inside = as_floats(model.apply(X), "X", len(amounts)) == leaf
+    inside = as_floats(unchecked(model.apply, X), "X", len(amounts)) == leaf
     ax = _qq(amounts, weights * inside, model.threshold_, leaves["scale"][leaf], leaves["shape"][leaf], ax)
     ax.set_title(plain(f"Leaf {leaf}: {leaves['rule'][leaf]}"), fontsize=10)
     return ax

@@ -147,7 +147,7 @@ def test_the_band_of_an_effect_on_one_row_is_the_models_own():
 
 def test_an_effect_says_why_an_older_model_has_no_band():
     model = Weibull().fit(X, Y)
-    del model.parameter_covariance_  # as in a file of the first release
+    model.parameter_covariance_ = None  # as in a file of the first release
     with pytest.warns(sf.SurvflowWarning, match="no band. This Weibull model was saved by an earlier"):
         assert "lower" not in effect(model, X, "debt")
     effect(model, X, "debt", level=None)
