@@ -60,7 +60,7 @@ def as_labels(
         label, spelling = next(iter(merged.items()))
         warn(
             f"Column {name!r}: {label!r} was read as {spelling!r}. If they differ, give "
-            f"{option('keep_case')}."
+            f"{option('keep_case', python='keep_case=True')}."
         )
     levels = sorted({label for label in labels if label}, key=_order)
     codes = {level: code for code, level in enumerate(levels)}

@@ -29,6 +29,8 @@ _REPLACES = {
     "cause": ("event", "event_value"),
 }
 # Each of these flags is of no use without another.
+# What survflow, pandas and readr call a first column that has no name.
+_ROW_NAMES = re.compile(r"unnamed_1_*|Unnamed: 0(\.\d+)*|\.\.\.1")
 _NEEDS = {
     "event_value": "event",
     "censored_value": "cause",
@@ -373,8 +375,8 @@ def choose_covariates(
     for name in others:
         if name not in labelled and table.is_unique_text(name):
             warn(f"Column {name!r} is left out: like an identifier, it has another text in every row.")
-        elif name == "unnamed_1" and name not in labelled and table.ids(name).is_unique:
-            warn("The first column is left out: it has no name, and seems to number or name the rows.")
+        elif _ROW_NAMES.fullmatch(name) and name not in labelled and table.ids(name).is_unique:
+            warn(f"Column {name!r} is left out: it has no real name, and seems to number or name the rows.")
         else:
             names.append(name)
     return table.frame(names, categorical, limited=False)

@@ -7,6 +7,7 @@ of operators and functions.
 from __future__ import annotations
 
 import ast
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -68,6 +69,13 @@ def evaluate(node: ast.AST, column: Callable[[str], Value], memory: dict[str, Me
                 return result
             case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _OPERATORS:
                 return _apply(_OPERATORS[type(op)], *_comparable(value(left), value(right), op))
+            case ast.Compare(
+                left=left,
+                ops=[ast.In()],
+                comparators=[ast.Call(func=ast.Name(id="c"), args=[_, *_] as items)],
+            ):
+                tests = (_apply(np.equal, *_comparable(value(left), value(item), ast.Eq())) for item in items)
+                return functools.reduce(np.maximum, tests)
             case ast.Call(func=function, args=arguments, keywords=keywords):
                 name = (column_name(function) or "").removeprefix("np.")
                 settings = {str(item.arg): value(item.value) for item in keywords}
@@ -117,6 +125,13 @@ def _apply(function: np.ufunc, *values: Value) -> np.ndarray:
         raise InputError("it mixes a column and a list") from None
     result = np.asarray(function(*inputs), float)
     return np.where(np.isnan(inputs).any(axis=0), np.nan, np.where(np.isnan(result), np.inf, result))
+
+
+def _ifelse(test: Value, yes: Value, no: Value) -> np.ndarray:
+    """As in R, a row is missing only if its test, or the value that it takes, is."""
+    chosen = _apply(np.not_equal, test, np.array(0.0))
+    first, second = (_apply(np.add, value, np.zeros_like(chosen)) for value in (yes, no))
+    return np.where(np.isnan(chosen), np.nan, np.where(chosen == 1, first, second))
 
 
 def _comparable(left: Value, right: Value, op: ast.cmpop) -> tuple[Value, Value]:
@@ -315,7 +330,12 @@ _LEARNERS: dict[str, Callable[..., Value]] = {
     "as_factor": _factor,
     "relevel": _factor,
 }
-_OTHERS: dict[str, Callable[..., Value]] = {"I": _identity, "c": _list}
+_OTHERS: dict[str, Callable[..., Value]] = {
+    "I": _identity,
+    "c": _list,
+    "ifelse": _ifelse,
+    "as_numeric": _numbers,
+}
 _ELSEWHERE = {
     "cluster": "Give the clusters as the outcome's subject (--subject)",
     "frailty": "Give the outcome a subject (--subject), and set frailty=True (--frailty)",

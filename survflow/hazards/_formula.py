@@ -26,18 +26,20 @@ MOST_FEATURES = 5_000
 _MOST_CHARACTERS = 10_000
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 _BARE_NAME = re.compile(
-    r"(?<![\w.%])(?!(?:and|or|not)\b)[^\W\d][\w.]*+(?! *(?:\(|=(?!=)))"
+    r"(?<![\w.%])(?!(?:and|or|not|in)\b)[^\W\d][\w.]*+(?! *(?:\(|=(?!=)))"
 )  # but no function or setting
 # R's spellings. They are replaced before parsing, as Python gives ^, & and | another precedence.
 _FROM_R = {
     r"\^": "**",
+    r"\b(splines|survival|stats)::": "",
+    r"%in%(?= *c\()": " in ",
     "%in%": ":",  # formulaic would add the main effect of what follows
     r"\b(TRUE|True)\b": "1",
     r"\b(FALSE|False)\b": "0",
     r"!(?!=)": " not ",
     r"&&?": " and ",
     r"\|\|?": " or ",
-    r"\bas\.factor\b": "as_factor",
+    r"\bas\.(factor|numeric)\b": r"as_\1",
     r"\bInf\b": "1e999",
 }
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from survflow._errors import InputError, warn
@@ -178,7 +179,7 @@ def _joined(names: list[str], blocks: list[Block], delimiter: str) -> Cells:
     if np.any(np.diff(rows) < 0):
         order = np.argsort(rows)
         rows, columns = rows[order], [column.take(order) for column in columns]
-    return Cells(names, columns, rows, misfits, delimiter)
+    return Cells(names, list(map(_unguarded, columns)), rows, misfits, delimiter)
 
 
 def arrow_reader(data: bytes, start: int = 0) -> pa.BufferReader:
@@ -190,3 +191,10 @@ def arrow_reader(data: bytes, start: int = 0) -> pa.BufferReader:
     buffer = pa.allocate_buffer(len(data) - start)
     pa.FixedSizeBufferWriter(buffer).write(memoryview(data)[start:])
     return pa.BufferReader(buffer)
+
+
+def _unguarded(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Some exports write a cell as ="007", so that a spreadsheet shows it as it is."""
+    if not pc.any(pc.starts_with(column, '="')).as_py():
+        return column
+    return pc.replace_substring_regex(column, '^="([^"]*)"$', r"\1")

@@ -110,7 +110,10 @@ def _as_text(data: bytes, source: str, encoding: str | None) -> bytes:
     # In UTF-16, which has a zero in every few bytes, any byte may be half of a letter.
     if _CONTROL.search(data[:1024].decode("latin-1")) and json.detect_encoding(data).startswith("utf-8"):
         raise InputError(f"{source} is not a text file. Save it as CSV, Parquet or xlsx.")
-    return decode_text(data, source, encoding).encode(errors="replace")
+    text = decode_text(data, source, encoding)
+    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+        raise InputError(f"{source} holds JSON. Save it as CSV, Parquet or xlsx.")
+    return text.encode(errors="replace")
 
 
 def _rows_of_data(cells: Cells, source: str) -> tuple[list[pa.ChunkedArray], np.ndarray]:

@@ -100,7 +100,7 @@ def open_loans(
                 f"So a default is taken to close the loan, and the {today_only.sum():,} that defaulted in "
                 f"{_label(panel, last)} are left out, with an exposure of "
                 f"{terms.balance[today_only].sum():,.0f}. To put them in stage 3, give "
-                f"{option('keep_defaults')}."
+                f"{option('keep_defaults', python='keep_defaults=True')}."
             )
         leave_out(closed, "closed by its default")
 

@@ -160,3 +160,20 @@ def test_frailty_that_is_absent_or_impossible():
     ]:
         with pytest.raises(sf.InputError, match=message):
             Cox(frailty=True, **settings).fit(x, rows, weights)
+
+
+@pytest.mark.parametrize(
+    ("text", "column"),
+    [
+        ("I(grade %in% c('a', 'c'))", D.grade.isin(["a", "c"])),
+        ("I(count %in% c(1, 3) & age > 50)", D["count"].isin([1, 3]) & (D.age > 50)),
+        ("ifelse(grade == 'a', age, 0)", D.age * (D.grade == "a")),
+        ("as.numeric(age > 60)", D.age > 60),
+        ("splines::ns(age, 1)", None),
+    ],
+)
+def test_common_idioms_of_r_are_the_columns_that_they_spell(text, column):
+    plain = pd.DataFrame({"x": D.age if column is None else column.astype(float)})
+    np.testing.assert_allclose(
+        Cox(formula=text).fit(D, Y).predict(D), Cox().fit(plain, Y).predict(plain), atol=1e-7
+    )

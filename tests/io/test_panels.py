@@ -274,3 +274,13 @@ def test_settings_of_the_file_are_checked(tmp_path, loans, setting):
     loans.to_csv(tmp_path / "panel.csv", index=False)
     with pytest.raises(sf.InputError, match=f"{next(iter(setting))} must be"):
         read_panel(tmp_path / "panel.csv", **NAMES, age="age", **setting)
+
+
+@pytest.mark.parametrize("name", ["unnamed_1", "Unnamed: 0", "...1"])
+def test_row_numbers_are_no_covariate(name):
+    rows = table("loan,date,age,x,default A,200801,1,0,0 A,200802,2,0,1 B,200801,1,1,0")
+    with pytest.warns(sf.SurvflowWarning, match="is left out"):
+        panel = sf.io.read_panel(
+            rows.assign(**{name: [1, 2, 3]}), subject="loan", period="date", age="age", event="default"
+        )
+    assert list(panel.X) == ["x"]

@@ -340,3 +340,13 @@ def test_one_column_of_numbers_has_titles_and_notes_like_any_table(read):
     for text in ("Losses\nloss\n1.5\n7\n", "Loss amount\nunknown\n1.5\n7\n"):
         with pytest.raises(InputError, match=r"rows 1 and 2 both hold words.*header_row="):
             read(text)
+
+
+def test_cells_guarded_against_a_spreadsheet_are_read_as_it_shows_them(read):
+    table = read('id,amount\n="007","=""1.5"""\n="008",="2"\n')
+    assert (table.ids("id").tolist(), table.numbers("amount").tolist()) == (["007", "008"], [1.5, 2])
+
+
+def test_json_is_named(read):
+    with pytest.raises(InputError, match="holds JSON"):
+        read('[{"a": 1, "b": 2}]')
