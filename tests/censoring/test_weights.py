@@ -7,8 +7,14 @@ from sklearn.preprocessing import StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import survflow as sf
-from survflow.censoring import Beran, KaplanMeier, KNNBeran, effective_sample_size, ipcw_weights
-from survflow.censoring._models import CensoringModel
+from survflow.censoring import (
+    Beran,
+    CensoringModel,
+    KaplanMeier,
+    KNNBeran,
+    effective_sample_size,
+    ipcw_weights,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nobody at risk")
 

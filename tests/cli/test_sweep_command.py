@@ -11,7 +11,7 @@ import pytest
 
 import survflow as sf
 from survflow.cli import main
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome
 from survflow.flow._settings import check_settings
 from survflow.sweep._folds import assign_folds
 

@@ -5,13 +5,10 @@ import pytest
 from scipy import integrate, stats
 
 import survflow as sf
-from survflow.core._competing import CompetingRisks
+from survflow.core import choose_resolution, distribution_log_likelihood, observe
 from survflow.core._derived import ScaledHazard, along_path
-from survflow.core._likelihood import distribution_log_likelihood
-from survflow.core._observations import choose_resolution, observe
-from survflow.core._steps import CERTAIN, Steps
-from survflow.data._outcome import Outcome
-from survflow.extremes._pareto import GeneralizedPareto
+from survflow.data import Outcome
+from survflow.extremes import GeneralizedPareto
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
 
@@ -67,7 +64,7 @@ def test_remaining_time_is_a_ratio_of_survivals():
 
 
 def test_incidence_matches_quadrature_and_samples():
-    risks = CompetingRisks((WEIBULL, Power(0.7, 2 * SCALES)), ("default", "prepaid"))
+    risks = sf.competing_risks({"default": WEIBULL, "prepaid": Power(0.7, 2 * SCALES)})
     first, second = stats.weibull_min(1.5), stats.weibull_min(0.7, scale=2)
     expected = [integrate.quad(lambda t: first.pdf(t) * second.sf(t), 0, end)[0] for end in TIMES]
     np.testing.assert_allclose(risks.incidence(TIMES, "default")[0], expected, atol=1e-4)
@@ -76,15 +73,15 @@ def test_incidence_matches_quadrature_and_samples():
 
 
 def test_tied_jumps_are_shared_by_their_sizes():
-    parts = [Steps.of(np.array([0.3]), np.array([[rise]]), 1.0) for rise in (3.0, 1.0)]
-    risks = CompetingRisks(tuple(parts), (1, 2)).given_survival(0.1)
+    parts = [sf.step_distribution([0.3], [np.exp(-rise)], 1.0) for rise in (3.0, 1.0)]
+    risks = sf.competing_risks(dict(enumerate(parts, 1))).given_survival(0.1)
     expected = 0.75 * -np.expm1(-4)
     assert risks.incidence([0.2], 1)[0, 0] == pytest.approx(expected)
     assert np.mean(risks.sample_with_cause(8000)[1] == 1) == pytest.approx(expected, abs=0.02)
 
 
 def test_steps_are_right_continuous_and_flat_after_the_last():
-    steps = Steps.of(np.array([1.0, 3.0]), np.array([np.log([2, 4]), [np.log(2), CERTAIN]]), 4.0)
+    steps = sf.step_distribution([1, 3], [[0.5, 0.25], [0.5, 0]], 4.0)
     np.testing.assert_allclose(steps.survival([0, 1, 2, 9])[0], [1, 0.5, 0.5, 0.25])
     np.testing.assert_array_equal(steps.quantile([0.5, 0.9]), [[1, np.inf], [1, 3]])
     np.testing.assert_allclose(steps.mean(4.0), [2.25, 2])

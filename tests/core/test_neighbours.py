@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from survflow import InputError
-from survflow.core._neighbours import Neighbours, nearest
+from survflow.core import Neighbours, nearest
 
 METRICS = {"max": "chebyshev", "euclidean": "euclidean"}
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import survflow as sf
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome
 
 ODD = [
     None,

@@ -3,8 +3,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import survflow as sf
-from survflow.extremes import fit_gpd
-from survflow.extremes._pareto import GeneralizedPareto
+from survflow.extremes import GeneralizedPareto, fit_gpd
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
 

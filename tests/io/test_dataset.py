@@ -12,8 +12,7 @@ from r_cohort import tied_cohort
 
 import survflow as sf
 from survflow.cli import main
-from survflow.io import _dataset
-from survflow.io._dataset import open_dataset
+from survflow.io import _dataset, open_dataset
 from survflow.runtime import _scratch
 
 

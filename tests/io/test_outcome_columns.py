@@ -3,9 +3,8 @@ import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.data._outcome_columns import OutcomeColumns
-from survflow.data._screen import screen
-from survflow.io._read import open_table
+from survflow.data import OutcomeColumns, screen
+from survflow.io import open_table
 
 
 @pytest.fixture

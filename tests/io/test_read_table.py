@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from survflow import InputError, SurvflowWarning
-from survflow.data._schema import MAX_COLUMNS, MAX_LEVELS, Schema
-from survflow.io._read import open_table
+from survflow.data import MAX_COLUMNS, MAX_LEVELS, Schema
+from survflow.io import open_table
 
 CLEAN = "amount,rate,grade\n1234.5,0.0704,Prêt\n-20,,sub\n1000000,0.1,Prêt\n"
 EXPECTED = pd.DataFrame(

@@ -4,8 +4,7 @@ import pytest
 import python_calamine
 
 from survflow import InputError
-from survflow.io._read import open_table
-from survflow.io._write import write_table
+from survflow.io import open_table, write_table
 
 FORMULAS = ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t=1"]
 

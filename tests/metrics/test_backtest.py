@@ -14,8 +14,8 @@ from sklearn.preprocessing import StandardScaler
 import survflow as sf
 from survflow.cli import main
 from survflow.data import Outcome
+from survflow.metrics import Expected
 from survflow.metrics._counts import Counts, joint_p_value, p_values_of, risk_bands
-from survflow.metrics._expected import Expected
 
 FEATURES = ["x", "unemployment"]
 

@@ -6,8 +6,8 @@ import survflow as sf
 from survflow import metrics
 from survflow.censoring import Beran, KaplanMeier
 from survflow.hazards import Cox, Weibull
+from survflow.metrics import Cohort
 from survflow.metrics._concordance import Pairs
-from survflow.metrics._inputs import Cohort
 
 
 def test_scores_are_those_of_the_single_metrics(design):

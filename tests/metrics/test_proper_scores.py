@@ -7,9 +7,7 @@ from sksurv import metrics as peer
 import survflow as sf
 from survflow import metrics
 from survflow.censoring import Beran, KaplanMeier
-from survflow.core._competing import CompetingRisks
-from survflow.hazards import Cox
-from survflow.hazards._weibull_law import WeibullLaw
+from survflow.hazards import Cox, WeibullLaw
 
 TIMES = np.array([0.2, 0.5, 1.0, 2.0])
 
@@ -75,8 +73,8 @@ def test_entries_and_causes_give_the_closed_form():
     wait, censor = rng.exponential(1, n), rng.exponential(2, n)
     cause = np.where(rng.random(n) < 0.3, "default", "prepaid")
     y = sf.outcome(entry + np.minimum(wait, censor), cause=np.where(wait < censor, cause, ""), entry=entry)
-    truth = CompetingRisks(
-        (exponential(np.full(n, 0.3)), exponential(np.full(n, 0.7))), ("default", "prepaid")
+    truth = sf.competing_risks(
+        {"default": exponential(np.full(n, 0.3)), "prepaid": exponential(np.full(n, 0.7))}
     )
     chance = 0.3 * -np.expm1(-np.maximum(1.5 - entry, 0))
     score = metrics.brier_score(y, truth, 1.5, cause="default")

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from survflow.plots._page import Page
+from survflow.plots import Page
 from survflow.plots._style import axes, legend, plain
 
 AWKWARD = '_<script>alert("x")</script> $\\frac{$ {{ 7 * 7 }} 年齢'

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.hazards._weibull_law import WeibullLaw
+from survflow.hazards import WeibullLaw
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,6 @@ from sklearn.preprocessing import FunctionTransformer
 
 import survflow as sf
 from survflow.cli import main
-from survflow.core import Steps, combine_causes
 from survflow.hazards import WeibullLaw
 from survflow.risk import Book, Scenario, expected_credit_loss, stress
 
@@ -32,7 +31,7 @@ class Known:
     def predict_distribution(self, X):
         logs = [np.log(np.asarray(rate(X), float) * np.ones(len(X))) for rate in self.rates]
         parts = [WeibullLaw(-log, shape, np.inf) for log, shape in zip(logs, self.shapes, strict=True)]
-        return combine_causes(parts, ("default", "prepaid"))
+        return sf.competing_risks(dict(zip(("default", "prepaid"), parts, strict=True)))
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +87,7 @@ def test_a_step_curve_loses_at_its_jumps():
 
     class Monthly:
         def predict_distribution(self, X):
-            return Steps.of(months, np.tile(-np.cumsum(np.log1p(-chances)), (len(X), 1)), 36.0)
+            return sf.step_distribution(months, np.tile(np.cumprod(1 - chances), (len(X), 1)), 36.0)
 
     book = Book(np.zeros((1, 1)), 1, 1, age=6, term=36, interest_rate=0, discount_rate=0.1, year=12)
     marginal = -np.diff(np.cumprod(np.r_[1, 1 - chances[6:]]))

@@ -8,8 +8,6 @@ import pytest
 from scipy import integrate, special, stats
 
 import survflow as sf
-from survflow.core._competing import combine_causes
-from survflow.core._steps import Steps
 from survflow.risk import _pool, simulate
 from survflow.risk._kernels import CARD_GROUP, Tile, column_sums, name_outcomes, name_sums, threefry
 
@@ -113,7 +111,7 @@ def test_intervals_cover_at_their_rate(exponential, importance, level):
 
 
 def test_the_value_at_risk_interval_covers_for_a_continuous_loss():
-    from survflow.risk._measures import WeightedDraws
+    from survflow.risk import WeightedDraws
 
     rng, covered = np.random.default_rng(0), []
     for _ in range(500):
@@ -160,7 +158,7 @@ def test_a_pinned_factor_gives_the_conditional_probability(exponential):
 
 
 def test_certain_and_impossible_defaults():
-    d = Steps.of(np.array([0.5]), np.array([[0.0], [700.0]] * 60), 1.0)
+    d = sf.step_distribution([0.5], np.exp([[0.0], [-700.0]] * 60), 1.0)
     result = simulate(d, np.tile([1000.0, 1.0], 60), 1, 1, 0.3, dof=2)
     assert set(result.losses) == {60.0}
 
@@ -231,7 +229,7 @@ def test_default_counts_through_time(exponential):
 
 def test_an_amortising_discounted_loan_that_may_prepay(exponential):
     default, prepay = -np.log(0.99), -np.log(0.97)
-    d = combine_causes([exponential([0.03] * 100), exponential([0.01] * 100)], ("prepaid", "default"))
+    d = sf.competing_risks({"prepaid": exponential([0.03] * 100), "default": exponential([0.01] * 100)})
     result = simulate(d, 1000, 0.5, 48, n=4000, maturity=36, interest_rate=0.01, discount_rate=0.004)
     payment = 1000 * 0.01 / (1 - 1.01**-36)
 
@@ -293,6 +291,6 @@ def test_bad_input_is_named(exponential, change, message):
 
 def test_thin_tails_and_far_horizons_are_flagged():
     with pytest.warns(sf.ExtrapolationWarning, match="beyond the model's follow-up"):
-        result = simulate(Steps.of(np.array([0.5]), np.array([[0.1]]), 1.0), 1, 1, 2, n=2000)
+        result = simulate(sf.step_distribution([0.5], [np.exp(-0.1)], 1.0), 1, 1, 2, n=2000)
     with pytest.warns(sf.SurvflowWarning, match="Fewer than 10"):
         result.expected_shortfall(0.999)

@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from survflow.runtime import _blocks, _threads, sum_blocks
-from survflow.runtime._blocks import map_blocks
+from survflow.runtime import _blocks, _threads, map_blocks, sum_blocks
 
 
 @pytest.fixture(autouse=True)

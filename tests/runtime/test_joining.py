@@ -7,8 +7,7 @@ import jax
 import pytest
 
 import survflow as sf
-from survflow.runtime import join_job
-from survflow.runtime._group import Group, find_group
+from survflow.runtime import Group, find_group, join_job
 
 ALONE = (None, None, None)
 

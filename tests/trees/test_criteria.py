@@ -5,8 +5,8 @@ import pytest
 from lifelines.statistics import logrank_test
 from scipy.stats import CensoredData, genpareto
 
-from survflow.data._schema import Schema
-from survflow.trees._engine import Grower, Limits
+from survflow.data import Schema
+from survflow.trees import Grower, Limits
 from survflow.trees._log_rank_criterion import log_rank_criterion
 from survflow.trees._pareto_criterion import pareto_criterion, with_prior
 from survflow.trees._regression_criteria import quantile_criterion
