@@ -52,7 +52,7 @@ class LocalModel(SurvivalModel):
         smoother, points = self._smoother(), self._points(X)
         return smoother.distribution(smoother.queries(points, self._bandwidths(points, -1)))
 
-    def _points(self, X: Any) -> np.ndarray:
+    def _points(self, X: Covariates) -> np.ndarray:
         return kernel_features(self.encoder_, X, self.standardize)
 
     @abc.abstractmethod
@@ -161,7 +161,7 @@ class KNNBeran(LocalModel):
         return radius * (1 + 1e-9) + 1e-7 * sample.points.std(axis=0).max(initial=0.0)
 
 
-def kernel_features(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
+def kernel_features(encoder: Encoder, X: Covariates, standardize: bool) -> np.ndarray:
     """`points_of`, checked for the range that the kernels can hold."""
     spreads = encoder.scale[np.isfinite(encoder.scale)]
     # Squared distances must fit in float32.

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, unchecked
 from survflow.censoring._counting import RiskSets, continuations, count, rank_rows
 from survflow.censoring._marginal import AalenJohansen
 from survflow.core import cause_position
 from survflow.data import (
+    Cause,
     Outcome,
     are_whole,
     as_vector,
@@ -54,10 +56,10 @@ class Groups:
     @classmethod
     def of(
         cls,
-        y: Any,
+        y: np.ndarray,
         group: Any,
-        cause: Any,
-        sample_weight: Any,
+        cause: Cause,
+        sample_weight: ArrayLike | None,
         by: str,
         strata: Any = None,
         robust: bool | str = "auto",

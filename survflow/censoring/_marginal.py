@@ -1,7 +1,7 @@
 """Kaplan-Meier, Nelson-Aalen and Aalen-Johansen: one curve for everybody."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -221,7 +221,7 @@ class ProductLimit(Marginal):
         at_risk = self.events_.sum(axis=0) + self.survivors_
         return at_risk / np.where(self.survivors_ > 0, self.survivors_, np.inf)
 
-    def _incidence(self, cause: Any) -> Sensitivity:
+    def _incidence(self, cause: Cause) -> Sensitivity:
         """The incidence of `cause`, or of any, with its response to the hazards."""
         chosen = np.ones(len(self.events_), bool)
         if cause is not None:

@@ -16,6 +16,7 @@ from survflow.censoring._local import LocalSteps, Sample, Smoother
 from survflow.censoring._marginal import KaplanMeier
 from survflow.core import CERTAIN, LEAST_SURVIVAL, Distribution, Steps, choose_resolution, fit_copy, is_model
 from survflow.data import (
+    Covariates,
     Outcome,
     are_whole,
     as_floats,
@@ -47,7 +48,13 @@ class CensoringModel:
     """
 
     def __init__(
-        self, model: Any, X: Any, y: Any, sample_weight: Any = None, *, drop_last_jump: bool = True
+        self,
+        model: Any,
+        X: Covariates,
+        y: ArrayLike | Outcome,
+        sample_weight: ArrayLike | None = None,
+        *,
+        drop_last_jump: bool = True,
     ) -> None:
         observed = y if isinstance(y, Outcome) else Outcome.parse(y, None if X is None else len(as_frame(X)))
         self.outcome = observed.allow("entry", "cause", by="A censoring model")
@@ -72,7 +79,13 @@ class CensoringModel:
             self._period = choose_resolution(model.resolution, flipped) or 0.0
 
     def survival(
-        self, X: Any, times: Any, *, left: Any = False, entry: Any = None, rows: int | None = None
+        self,
+        X: Covariates,
+        times: ArrayLike,
+        *,
+        left: Any = False,
+        entry: Any = None,
+        rows: int | None = None,
     ) -> np.ndarray:
         """S_C(t | x) for new rows, of shape (rows, columns). Without `X`, `rows` says how many there are.
 
@@ -85,7 +98,7 @@ class CensoringModel:
         return self._conditional(self._hazard(self.fitted, X, rows), times, left, entry)
 
     def own_survival(
-        self, times: Any, *, left: Any = False, leave_one_out: bool = True, rows: Any = None
+        self, times: ArrayLike, *, left: Any = False, leave_one_out: bool = True, rows: Any = None
     ) -> np.ndarray:
         """The same for the training rows, or those at the positions `rows`, each from its own entry on.
 
@@ -173,7 +186,7 @@ class CensoringModel:
         model = _for_curves_only(self.model, weights)
         return fit_copy(model, take_rows(self._X, rows), y, None if np.all(weights == 1) else weights)
 
-    def _hazard(self, fitted: Any, X: Any, rows: int, without: Any = -1) -> Hazard:
+    def _hazard(self, fitted: Any, X: Covariates, rows: int, without: Any = -1) -> Hazard:
         if fitted is None:
             return lambda times: np.zeros((rows, times.shape[1]))
         if isinstance(fitted, Distribution):
@@ -229,7 +242,9 @@ class CensoringModel:
 class EventModel(CensoringModel):
     """As `CensoringModel`, but of the event time: `own_survival` is then a held-out S(t | x)."""
 
-    def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> None:
+    def __init__(
+        self, model: Any, X: Covariates, y: ArrayLike | Outcome, sample_weight: ArrayLike | None = None
+    ) -> None:
         super().__init__(model, X, y, sample_weight, drop_last_jump=False)
         observed = self.outcome
         self._target = outcome(observed.time, observed.event, **_grouping(observed))
@@ -243,7 +258,7 @@ def _grouping(observed: Outcome) -> dict[str, np.ndarray]:
     return {"subject": observed.subject} if len(np.unique(observed.subject)) < len(observed) else {}
 
 
-def _known_hazard(function: Callable[..., Any], X: Any, rows: int, times: np.ndarray) -> np.ndarray:
+def _known_hazard(function: Callable[..., Any], X: Covariates, rows: int, times: np.ndarray) -> np.ndarray:
     name = "The censoring function's result"
     columns = np.broadcast_to(times, (rows, times.shape[1])).T
     survival = np.column_stack([as_floats(function(column, X), name, rows) for column in columns])

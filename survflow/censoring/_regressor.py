@@ -142,7 +142,9 @@ class IPCWRegressor(RegressorMixin, Estimator):
             r2_score(target[weights > 0], predicted[weights > 0], sample_weight=weights[weights > 0])
         )
 
-    def _weighted(self, X: Any, y: Any, sample_weight: Any, amount: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _weighted(
+        self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None, amount: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
         observed = Outcome.parse(y, len(as_frame(X))).allow("cause", by="IPCWRegressor")
         cases = check_weights(sample_weight, len(observed))
         observed.require_events(cases)
@@ -157,7 +159,9 @@ class IPCWRegressor(RegressorMixin, Estimator):
         refuse_rows(unknown, "amount is missing or infinite", "Give it for every row whose event happened.")
         return amounts, weights
 
-    def _corrected(self, X: Any, y: Any, sample_weight: Any, amount: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _corrected(
+        self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None, amount: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
         if amount is not None:
             raise InputError("event_model describes the time, not an amount. Leave out one of the two.")
         for name, value in self.estimator.get_params().items():

@@ -114,14 +114,14 @@ class CompetingRisks(FirstOf, Competing):
         return np.take_along_axis(np.cumsum(chances, axis=1), places, axis=1)
 
 
-def cause_hazards(distribution: Distribution, times: Any) -> np.ndarray:
+def cause_hazards(distribution: Distribution, times: ArrayLike) -> np.ndarray:
     """Each cause's cumulative hazard, as (causes, rows, times). A flow finds them all in one solve."""
     if isinstance(distribution, Competing):
         return distribution._cause_hazards(checked_times(distribution, times))
     return _each_cause(distribution, times)
 
 
-def _each_cause(distribution: Distribution, times: Any) -> np.ndarray:
+def _each_cause(distribution: Distribution, times: ArrayLike) -> np.ndarray:
     return np.array([part.cumulative_hazard(times, warn=False) for part in distribution.cause_specific()])
 
 

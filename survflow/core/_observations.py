@@ -50,7 +50,7 @@ def observe(outcome: Outcome, first_time: float, resolution: float | None = None
     )
 
 
-def choose_resolution(setting: Any, outcome: Outcome) -> float | None:
+def choose_resolution(setting: object, outcome: Outcome) -> float | None:
     """The `resolution` setting as a number. "auto" finds the step of tied times on an even grid."""
     if setting is None:
         return None

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import sklearn
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -15,7 +16,7 @@ from sklearn.pipeline import Pipeline
 from survflow._errors import InputError, unchecked
 from survflow.core._distribution import Distribution
 from survflow.core._estimator import SurvivalModel
-from survflow.data import Column, Schema, as_frame, labels_of, level_text
+from survflow.data import Column, Covariates, Schema, as_frame, labels_of, level_text
 
 # A survival model, or a scikit-learn pipeline or search that ends in one. `as_model` takes any of them.
 AnyModel: TypeAlias = SurvivalModel | BaseEstimator
@@ -24,7 +25,7 @@ _FACTS = ("follow_up_", "causes_", "unique_times_", "resolution_", "strata_colum
 _METHODS_OF_X = ("posterior_distributions", "credible_band")
 
 
-def as_model(model: Any, X: Any = None) -> Any:
+def as_model(model: Any, X: Covariates | None = None) -> Any:
     """A fitted model as it is, a search as its best model, and a pipeline as one model of its own input.
 
     A pipeline does not record which of its columns hold labels, so give `X`, a table that it will be asked
@@ -47,7 +48,7 @@ def is_model(model: Any) -> bool:
     return is_model(final.estimator) if _is_search(final) else hasattr(final, "predict_distribution")
 
 
-def final_step(model: Any, X: Any) -> tuple[Any, Any]:
+def final_step(model: Any, X: Covariates) -> tuple[Any, Any]:
     """The survival model at the end of `model`, and `X` as that model receives it."""
     model = as_model(model, X)
     return (model.final, model.transform(X)) if isinstance(model, Transformed) else (model, X)
@@ -92,10 +93,10 @@ class Transformed(SurvivalModel):
             return lambda X, *arguments, **settings: method(self.transform(X), *arguments, **settings)
         raise AttributeError(f"A pipeline has no attribute {name!r}.")
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Transformed:
+    def fit(self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Transformed:
         raise TypeError("This stands for a pipeline that is already fitted. Fit the pipeline itself.")
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Covariates) -> Any:
         """`X` as the final model receives it."""
         labels = labels_of(X)
         if self.takes_vector:  # as a vectoriser of text does
@@ -107,13 +108,13 @@ class Transformed(SurvivalModel):
             X = step.transform(X)
         return X.set_axis(labels) if labels is not None and isinstance(X, pd.DataFrame) else X
 
-    def predict_distribution(self, X: Any) -> Distribution:
+    def predict_distribution(self, X: Covariates) -> Distribution:
         return self.final.predict_distribution(self.transform(X))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Covariates) -> np.ndarray:
         return self.final.predict(self.transform(X))
 
-    def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
+    def log_likelihood(self, X: Covariates, y: np.ndarray) -> np.ndarray:
         return self.final.log_likelihood(self.transform(X), y)
 
 
@@ -129,7 +130,7 @@ def _take_apart(model: Any) -> tuple[list[Any], Any]:
     return _take_apart(model.best_estimator_) if hasattr(model, "best_estimator_") else ([], model)
 
 
-def _is_vector(X: Any) -> bool:
+def _is_vector(X: Covariates) -> bool:
     return np.ndim(X) == 1 if isinstance(X, list | tuple | np.ndarray | pd.Series) else False
 
 
@@ -137,7 +138,7 @@ def _is_search(model: Any) -> bool:
     return hasattr(model, "estimator") and hasattr(model, "refit")
 
 
-def _input_schema(steps: list[Any], final: Any, X: Any) -> Schema:
+def _input_schema(steps: list[Any], final: Any, X: Covariates) -> Schema:
     """Names from the first transformer, and levels from `X` and from any encoder that met them."""
     frame = pd.DataFrame() if X is None else as_frame(pd.Series(X) if _is_vector(X) else X)
     named = hasattr(steps[0], "feature_names_in_")

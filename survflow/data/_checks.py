@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, listing, suggestion
 from survflow.data._types import Seed
@@ -78,7 +79,7 @@ def as_floats(values: Any, name: str, length: int | None = None, *, missing: boo
     return array
 
 
-def check_weights(sample_weight: Any, rows: int) -> np.ndarray:
+def check_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
     """Case weights as float64; ones if there are none."""
     if sample_weight is None:
         return np.ones(rows)
@@ -90,13 +91,13 @@ def check_weights(sample_weight: Any, rows: int) -> np.ndarray:
     return weights
 
 
-def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+def check_choice(value: object, name: str, choices: Collection[Any]) -> None:
     if not isinstance(value, str | int | None) or value not in choices:
         hint = suggestion(str(value), choices)
         raise InputError(f"{name} must be one of {listing(choices, 20)}, not {value!r}.{hint}")
 
 
-def check_integer(value: Any, name: str, least: int = 1, most: float = np.inf) -> int:
+def check_integer(value: object, name: str, least: int = 1, most: float = np.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
     if int(value) > most:
@@ -104,7 +105,7 @@ def check_integer(value: Any, name: str, least: int = 1, most: float = np.inf) -
     return int(value)
 
 
-def check_number(value: Any, name: str, low: float = 0.0, high: float = np.inf, ends: str = "()") -> float:
+def check_number(value: object, name: str, low: float = 0.0, high: float = np.inf, ends: str = "()") -> float:
     """A number between `low` and `high`; `ends` says which of them are allowed, as in "[)"."""
     number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else np.nan
     above = number >= low if ends[0] == "[" else number > low

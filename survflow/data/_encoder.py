@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from survflow._errors import InputError, warn
 from survflow.data._frames import as_frame
 from survflow.data._schema import MAX_COLUMNS, Column, Schema
+from survflow.data._types import Covariates
 from survflow.runtime import is_mapped, releasing, row_slices, scratch_array
 from survflow.storage import saveable
 
@@ -42,7 +42,7 @@ class Encoder:
             raise ValueError("the arrays of its columns have the wrong shapes")
 
     @classmethod
-    def learn(cls, X: Any, weights: np.ndarray | None = None, *, drop_first: bool = False) -> Encoder:
+    def learn(cls, X: Covariates, weights: np.ndarray | None = None, *, drop_first: bool = False) -> Encoder:
         schema = Schema.learn(X)
         width = sum(1 if column.levels is None else len(column.levels) for column in schema.columns)
         if width > MAX_COLUMNS:
@@ -62,7 +62,7 @@ class Encoder:
         center, scale = np.array(moments).reshape(-1, 2).T
         return cls(schema, drop_first, flagged, tuple(names), np.array(source, int), center, scale)
 
-    def transform(self, X: Any, dtype: type = np.float64) -> np.ndarray:
+    def transform(self, X: Covariates, dtype: type = np.float64) -> np.ndarray:
         codes = self.schema.codes(X)
         for index in np.flatnonzero(np.isnan(codes).any(axis=0) & ~self.flagged):
             warn(
@@ -75,7 +75,7 @@ class Encoder:
             features[:, j] = np.clip(np.nan_to_num(standard), -_FARTHEST, _FARTHEST)
         return features
 
-    def transform_training(self, X: Any, dtype: type) -> np.ndarray:
+    def transform_training(self, X: Covariates, dtype: type) -> np.ndarray:
         """`transform` of the training table, in blocks. If that is mapped from a file, so is the result."""
         frame = as_frame(X)
         shape = (len(frame), len(self.names))
@@ -118,7 +118,7 @@ def _moments(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return mean * size, np.sqrt(np.average((values / size - mean) ** 2, weights=weights)) * size
 
 
-def points_of(encoder: Encoder, X: Any, standardize: bool) -> np.ndarray:
+def points_of(encoder: Encoder, X: Covariates, standardize: bool) -> np.ndarray:
     """The features to measure distances in: centred, in standard deviations or in their own units."""
     features = encoder.transform(X)
     if not standardize:

@@ -99,7 +99,7 @@ def outcome(
     return with_labels(y, labels)
 
 
-def checked_array(y: Any) -> np.ndarray:
+def checked_array(y: np.ndarray) -> np.ndarray:
     """`y` as `outcome` would have built it."""
     names = getattr(getattr(y, "dtype", None), "names", None)
     if not names or len(names) < 2:

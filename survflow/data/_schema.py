@@ -46,7 +46,7 @@ class Schema:
     labels: tuple[str, ...] = ()  # a DataFrame's column labels if they were not text, such as 7157
 
     @classmethod
-    def learn(cls, X: Any, *, most_levels: int = MAX_LEVELS) -> Schema:
+    def learn(cls, X: Covariates, *, most_levels: int = MAX_LEVELS) -> Schema:
         frame = as_frame(X)
         if len(frame) == 0:
             raise InputError("X has no rows. Give at least one.")
@@ -61,7 +61,7 @@ class Schema:
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
-    def align(self, X: Any) -> pd.DataFrame:
+    def align(self, X: Covariates) -> pd.DataFrame:
         """The model's columns of `X`, in training order. Names are matched if both sides have them."""
         frame = as_frame(X)
         if not self.columns:
@@ -83,7 +83,7 @@ class Schema:
             )
         return frame.set_axis(self.names, axis=1)
 
-    def codes(self, X: Any) -> np.ndarray:
+    def codes(self, X: Covariates) -> np.ndarray:
         """`X` as floats: numbers as they are, levels by position, NaN if missing, -1 for an unseen level."""
         return self._read(self.align(X))
 
@@ -135,14 +135,14 @@ def warn_of_new_ranges(schema: Schema, X: Covariates) -> None:
     warn_of_far_counts(schema, counts, len(frame))
 
 
-def level_text(value: Any) -> str:
+def level_text(value: object) -> str:
     """A level as text. 1, 1.0 and "1" are one level, since a missing value turns integers into floats."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value).strip()
 
 
-def _other_labels(X: Any) -> tuple[str, ...]:
+def _other_labels(X: Covariates) -> tuple[str, ...]:
     """Column labels such as numbers or tuples, if they tell the columns apart."""
     if not isinstance(X, pd.DataFrame) or has_names(X) or not X.columns.is_unique:
         return ()

@@ -79,7 +79,7 @@ class Probe:
         self._levels: dict[str, dict[str, Any]] = {}
         self.strata = [name for name in getattr(self.model, "strata_columns_", ()) if name in self.frame]
 
-    def aligned(self, X: Any, name: str) -> pd.DataFrame:
+    def aligned(self, X: Covariates, name: str) -> pd.DataFrame:
         if len(as_frame(X)) == 0:
             raise InputError(f"{name} has no rows. Give at least one.")
         return self.schema.align(X)
@@ -178,7 +178,7 @@ class Probe:
             found[column.name] = value
         return found
 
-    def _level(self, column: Column, value: Any) -> Any:
+    def _level(self, column: Column, value: object) -> Any:
         """The level that `value` names.
 
         To a pipeline or a user's own model, "3" is not 3 and "c" is not "C". It would take such a value, or a
@@ -213,7 +213,7 @@ def with_values(frame: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame
     return changed
 
 
-def _holds(dtype: Any, value: Any) -> bool:
+def _holds(dtype: Any, value: object) -> bool:
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.isna(value) or value in dtype.categories
     if dtype.kind in "iu" and isinstance(value, numbers.Real):

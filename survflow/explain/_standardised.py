@@ -249,7 +249,9 @@ def _tail(level: float | None) -> float | None:
     return None if level is None else (1 - check_number(level, "level", 0, 1)) / 2
 
 
-def _sample(frame: pd.DataFrame, sample_weight: Any, seed: Any) -> tuple[pd.DataFrame, np.ndarray]:
+def _sample(
+    frame: pd.DataFrame, sample_weight: ArrayLike | None, seed: Seed
+) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows that have any weight, shuffled, so that the first few are a sample too."""
     weights = check_weights(sample_weight, len(frame))
     order = np.random.default_rng(as_seed(seed)).permutation(np.flatnonzero(weights))[:_MOST_ROWS]

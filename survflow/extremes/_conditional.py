@@ -237,14 +237,14 @@ class ConditionalTail(SurvivalModel):
             smoother.queries(points, np.where(tails.pooled, np.inf, self.bandwidth_))
         )
 
-    def _pareto(self, X: Any) -> GeneralizedPareto:
+    def _pareto(self, X: Covariates) -> GeneralizedPareto:
         return self._law(self._tails(self._points(X)))
 
     def _law(self, tails: _Tails) -> GeneralizedPareto:
         index = tails.estimate.index
         return GeneralizedPareto(tails.threshold, index * tails.threshold, index, self.follow_up_)
 
-    def _points(self, X: Any) -> np.ndarray:
+    def _points(self, X: Covariates) -> np.ndarray:
         check_is_fitted(self)
         if X is None and self.schema_.columns:
             raise InputError(

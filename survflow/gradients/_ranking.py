@@ -80,7 +80,7 @@ def rank_covariates(
 
 
 def _flow_gradients(
-    flow: Any, X: Covariates | None, horizon: float | None, n_points: int | None, seed: Any
+    flow: Any, X: Covariates | None, horizon: float | None, n_points: int | None, seed: Seed
 ) -> tuple[pd.DataFrame, str]:
     if not hasattr(flow, "cumulative_hazard_gradient"):
         raise InputError(f"A {type(flow).__name__} has no gradients. Give a flow or a GradientSelector.")

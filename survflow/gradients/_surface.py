@@ -134,7 +134,7 @@ def _has_few_values(features: np.ndarray) -> np.ndarray:
     return few
 
 
-def _is_cv(value: Any, name: str) -> bool:
+def _is_cv(value: object, name: str) -> bool:
     if isinstance(value, str) and value != "cv":
         raise InputError(f'{name} must be "cv" or a number, not {value!r}.')
     return isinstance(value, str)

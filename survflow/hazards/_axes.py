@@ -7,7 +7,6 @@ categories it is the level. Missing values have a last place of their own.
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -98,7 +97,7 @@ def time_edges(outcome: Outcome) -> np.ndarray:
     return np.unique(np.r_[start, seen[np.minimum(np.searchsorted(seen, wanted), len(seen) - 1)]])
 
 
-def check_bandwidth(value: Any, name: str) -> Bandwidth | None:
+def check_bandwidth(value: object, name: str) -> Bandwidth | None:
     """None stands for cross-validation."""
     if not isinstance(value, str):
         return check_number(value, f"The bandwidth of {name!r}", ends="(]")

@@ -273,7 +273,7 @@ class SmoothBackfitting(SurvivalModel):
         hint = suggestion(str(j), names) or f" Use a column's position from 0, or one of {listing(names)}."
         raise InputError(f"There is no axis {j!r}.{hint}")
 
-    def _cause_index(self, cause: Any) -> int:
+    def _cause_index(self, cause: Cause) -> int:
         check_is_fitted(self, "factors_")
         return cause_position(self.causes_, cause)
 
@@ -305,7 +305,7 @@ class SmoothBackfitting(SurvivalModel):
         return dict(zip(self.causes_, values, strict=True)) if self.causes_ else values[0]
 
 
-def locate_factor(model: Any, j: int | str, cause: Any) -> tuple[int, int]:
+def locate_factor(model: Any, j: int | str, cause: Cause) -> tuple[int, int]:
     """The positions of a cause and of a column, or -1 for time, in a fitted `SmoothBackfitting`."""
     if not isinstance(model, SmoothBackfitting):
         raise InputError(

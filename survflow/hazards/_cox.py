@@ -233,7 +233,9 @@ class Cox(CoxCurves):
         """Which features the data could tell from the others."""
         return np.isfinite(np.reshape(self.standard_errors_, self.slopes_.shape)[cause])
 
-    def _on_rows(self, X: Any, y: Any, sample_weight: Any, cause: Any) -> RowsAtRisk:
+    def _on_rows(
+        self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None, cause: Cause
+    ) -> RowsAtRisk:
         check_is_fitted(self, "slopes_")
         outcome = Outcome.parse(y, None if X is None else len(as_frame(X))).allow("entry", "cause", by="Cox")
         (features, offset), stratum = self._rows(np.empty((len(outcome), 0)) if X is None else X)

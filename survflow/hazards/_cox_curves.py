@@ -80,7 +80,7 @@ class CoxCurves(LinearModel):
     def _frailty_variance(self, cause: int) -> float:
         return float(np.ravel(self.frailty_variance_)[cause]) if hasattr(self, "frailty_variance_") else 0.0
 
-    def _rows(self, X: Any) -> tuple[Rows, np.ndarray]:
+    def _rows(self, X: Covariates) -> tuple[Rows, np.ndarray]:
         """Each row's features and stratum."""
         check_is_fitted(self, "slopes_")
         if not (schema := self.strata_schema_).columns:
@@ -116,7 +116,7 @@ class CoxCurves(LinearModel):
             parts.append(FrailSteps(*fields, variance) if variance else StratifiedSteps(*fields))
         return combine_causes(parts, self.causes_)
 
-    def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterator[Distribution]]:
+    def _posterior(self, X: Covariates, n: int) -> Callable[[slice], Iterator[Distribution]]:
         self._require_covariance()
         if hasattr(self, "frailty_variance_"):
             raise InputError(

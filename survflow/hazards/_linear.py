@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.utils.validation import check_is_fitted
 
@@ -12,6 +13,7 @@ from survflow._errors import InputError
 from survflow.core import Uncertain
 from survflow.data import (
     Column,
+    Covariates,
     Encoder,
     Outcome,
     Schema,
@@ -135,7 +137,9 @@ class LinearModel(Uncertain):
             return frame
         return frame[list(parse_formula(self.formula, list(frame.columns)).columns.values())]
 
-    def _prepare(self, X: Any, y: Any, sample_weight: Any, *kinds: str) -> tuple[Any, Outcome, np.ndarray]:
+    def _prepare(
+        self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None, *kinds: str
+    ) -> tuple[Any, Outcome, np.ndarray]:
         """Check the data and the shared settings. X becomes a table, even if it is None."""
         check_number(self.alpha, "alpha", ends="[)")
         outcome, weights = self._start_fit(X, y, sample_weight, *kinds)
@@ -175,7 +179,7 @@ class LinearModel(Uncertain):
         in_order = tuple(column for column in self.schema_.columns if column.name in apart.names)
         return Rows(self.encoder_.transform(design), offset), Schema(in_order, True)
 
-    def _features(self, X: Any) -> Rows:
+    def _features(self, X: Covariates) -> Rows:
         check_is_fitted(self, "slopes_")
         if self.formula_:
             design, offset = self.formula_.expand(self.schema_.align(X))

@@ -1,7 +1,5 @@
 """Grambsch and Therneau's (1994) test that a Cox model's hazard ratios stay the same over time."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -72,7 +70,7 @@ def proportionality_test(
 
 
 def coefficient_over_time(
-    cox: Cox, X: Any, y: Any, feature: int, cause: Any, sample_weight: Any
+    cox: Cox, X: Covariates, y: np.ndarray, feature: int, cause: Cause, sample_weight: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """What a plot of one feature's scaled Schoenfeld residuals needs.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -165,7 +164,7 @@ class Weibull(LinearModel):
         ]
         return combine_causes(parts, self.causes_)
 
-    def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterator[Distribution]]:
+    def _posterior(self, X: Covariates, n: int) -> Callable[[slice], Iterator[Distribution]]:
         self._require_covariance()
         (features, offset), center = self._features(X), self.typical_log_time_
         tables = normal_draws(self.parameter_covariance_, n, 0).reshape(n, len(self.slopes_), -1)

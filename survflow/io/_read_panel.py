@@ -132,7 +132,7 @@ def _columns(settings: dict[str, Any], model: object, table: Table) -> PanelColu
     return columns
 
 
-def _items(value: Any) -> tuple[str, ...]:
+def _items(value: object) -> tuple[str, ...]:
     """One value, a list or a mapping, as the items of a flag."""
     if isinstance(value, Mapping):
         return tuple(f"{key}={item}" for key, items in value.items() for item in _items(items))

@@ -126,7 +126,7 @@ def calibration_table(predicted: np.ndarray, status: Status, weights: np.ndarray
 
 
 def panel_calibration(
-    outcome: Outcome, distribution: Distribution, cause: Any, weights: np.ndarray, bins: int | None = None
+    outcome: Outcome, distribution: Distribution, cause: Cause, weights: np.ndarray, bins: int | None = None
 ) -> tuple[pd.DataFrame, pd.DataFrame, DCalibration]:
     """In bands of predicted risk: a table as `calibration` gives, the counts of a back-test, and its test."""
     present = weights > 0

@@ -104,7 +104,7 @@ class ConformalLowerBound(Estimator):
             )
         return self
 
-    def _censoring(self, X: Any) -> tuple[Any, Any]:
+    def _censoring(self, X: Covariates) -> tuple[Any, Any]:
         if self.censoring is not None or X is None:
             return self.censoring, X
         # Columns that the model ignores, such as an id, stay out of the default.

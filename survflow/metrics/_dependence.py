@@ -18,12 +18,12 @@ _FEATURES_TESTED_JOINTLY = 200
 _MOST_LEVELS = 200
 
 
-def cox_censoring(X: Any) -> tuple[Cox, np.ndarray]:
+def cox_censoring(X: Covariates) -> tuple[Cox, np.ndarray]:
     """The default Cox model of censoring, and X encoded beforehand so that no fold meets an unseen level."""
     return Cox(alpha=1.0), Encoder.learn(X, drop_first=True).transform(X)
 
 
-def without_many_levels(X: Any) -> tuple[Any, list[str]]:
+def without_many_levels(X: Covariates) -> tuple[Any, list[str]]:
     """X without the columns that have too many levels for a quick Cox or Weibull fit, and their names."""
     frame = as_frame(X)
     columns = Schema.learn(frame, most_levels=len(frame)).columns
@@ -35,7 +35,7 @@ def left_out_text(columns: list[str]) -> str:
     return f"{listing(columns)}, for having over {_MOST_LEVELS} levels"
 
 
-def with_entry(X: Any, outcome: Outcome) -> pd.DataFrame:
+def with_entry(X: Covariates, outcome: Outcome) -> pd.DataFrame:
     """X and any entry times: a study of fixed length censors each row a set time after it entered."""
     frame = as_frame(X)
     if "entry" in outcome.kinds:

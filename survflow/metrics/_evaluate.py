@@ -224,7 +224,7 @@ def evaluate(
     )
 
 
-def causes_to_score(y: Any, cause: Any, model: Any = None) -> tuple[Any, ...]:
+def causes_to_score(y: np.ndarray, cause: Cause, model: Any = None) -> tuple[Any, ...]:
     """`cause` if it is given, and otherwise each competing cause that `model` can be scored on alone."""
     outcome = Outcome.parse(y)
     apart = cause is None and "cause" in outcome.kinds and not outcome.kinds & {"upper", "cutoff"}

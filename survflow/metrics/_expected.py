@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from survflow.censoring import continued_rows
 from survflow.core import Distribution, cause_position, choose_resolution
-from survflow.data import Outcome
+from survflow.data import Cause, Outcome
 
 _SAME_LENGTH = 0.15  # periods may differ by this share, as months counted in days do
 
@@ -23,7 +22,7 @@ class Expected:
     variance: np.ndarray
 
     @classmethod
-    def of(cls, distribution: Distribution, outcome: Outcome, cause: Any) -> Expected:
+    def of(cls, distribution: Distribution, outcome: Outcome, cause: Cause) -> Expected:
         lengths, typical = outcome.time - outcome.entry, _typical_length(outcome)
         remaining = distribution.given_survival(outcome.entry)
         if has_common_period(outcome):
@@ -67,7 +66,7 @@ def is_panel(outcome: Outcome) -> bool:
     )
 
 
-def events_of(outcome: Outcome, distribution: Distribution, cause: Any) -> np.ndarray:
+def events_of(outcome: Outcome, distribution: Distribution, cause: Cause) -> np.ndarray:
     """Which rows end in the event of `cause`, which need not occur in them at all."""
     if cause is None and not (outcome.causes and distribution.causes):
         return outcome.event

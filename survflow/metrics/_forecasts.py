@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from survflow._errors import InputError, quietly, unchecked
 from survflow.censoring import AalenJohansen
 from survflow.core import deal_folds
-from survflow.data import Outcome, as_frame, check_weights, in_same_order, take_rows
+from survflow.data import Cause, Covariates, Outcome, as_frame, check_weights, in_same_order, take_rows
 from survflow.hazards import Cox, Weibull
 from survflow.metrics._dependence import left_out_text, without_many_levels
 from survflow.metrics._inputs import cause_risk, covariates, distribution_of, event_free, overall_risk
@@ -31,7 +32,7 @@ class Rows:
     weights: np.ndarray
 
     @classmethod
-    def of(cls, X: Any, y: Any, sample_weight: Any = None) -> Rows:
+    def of(cls, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None = None) -> Rows:
         """Checked, and paired by their labels."""
         X, y, sample_weight = in_same_order(X=covariates(X, y), y=y, sample_weight=sample_weight)
         X = X if isinstance(X, np.ndarray | pd.DataFrame | pd.Series) else as_frame(X)
@@ -54,7 +55,7 @@ class Rows:
 Predictions = dict[str, np.ndarray]  # "risk", "survival" at the times, and "likelihood" if there is a density
 
 
-def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Any, ranked: bool) -> Predictions:
+def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Cause, ranked: bool) -> Predictions:
     """What the scores need from a model. `ranked` says whether the rows allow a concordance."""
     distribution, result = distribution_of(model, rows.X), {}
     if len(times):
@@ -72,7 +73,7 @@ def baseline_forecasts(
     rows: Rows,
     train: Rows | None,
     times: np.ndarray,
-    cause: Any,
+    cause: Cause,
     ranked: bool,
     resolution: float | None,
     seed: int,

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing, unchecked
 from survflow.core import Distribution, as_model, cause_position, checked_shape, warn_of_extrapolation
-from survflow.data import Covariates, Outcome, as_floats, check_weights, refuse_rows, snap_times
+from survflow.data import Cause, Covariates, Outcome, as_floats, check_weights, refuse_rows, snap_times
 
 # Where a metric's censoring weights come from. `brier_score` describes each form.
 Censoring: TypeAlias = BaseEstimator | Distribution | np.ndarray | Callable[..., ArrayLike] | None
@@ -28,7 +28,7 @@ class Cohort:
     cases: np.ndarray
 
     @classmethod
-    def of(cls, y: Any, cause: Any, sample_weight: Any, by: str) -> Cohort:
+    def of(cls, y: np.ndarray, cause: Cause, sample_weight: ArrayLike | None, by: str) -> Cohort:
         outcome = Outcome.parse(y)
         if refused := outcome.kinds & {"upper", "cutoff"}:
             raise InputError(
@@ -64,7 +64,7 @@ class Cohort:
         return as_probabilities(survival, len(self), len(times))
 
 
-def event_free(distribution: Distribution, times: np.ndarray, cause: Any, entry: np.ndarray) -> np.ndarray:
+def event_free(distribution: Distribution, times: np.ndarray, cause: Cause, entry: np.ndarray) -> np.ndarray:
     """One minus the incidence of `cause` by each time, given survival to `entry`."""
     result, late = np.empty((len(distribution), len(times))), entry > 0
     result[~late] = distribution[~late].incidence(times, cause, warn=False)
@@ -81,7 +81,7 @@ def overall_risk(model: Any, X: Covariates) -> np.ndarray:
     return unchecked(model.predict, X)
 
 
-def cause_risk(distribution: Distribution, cause: Any, horizon: float | None) -> np.ndarray:
+def cause_risk(distribution: Distribution, cause: Cause, horizon: float | None) -> np.ndarray:
     """A number to rank rows by: the incidence of `cause` by `horizon`, or without one its own hazard.
 
     The second suits the rows of a panel, which are too short for other causes to come first.
@@ -92,12 +92,12 @@ def cause_risk(distribution: Distribution, cause: Any, horizon: float | None) ->
     return own.cumulative_hazard([distribution.follow_up.max()], warn=False)[:, 0]
 
 
-def covariates(X: Any, y: Any) -> Any:
+def covariates(X: Covariates, y: np.ndarray) -> Any:
     """`X`, or a table with no columns for a model that takes none."""
     return np.empty((len(Outcome.parse(y)), 0)) if X is None else X
 
 
-def distribution_of(model: Any, X: Any) -> Distribution:
+def distribution_of(model: Any, X: Covariates) -> Distribution:
     return unchecked(as_model(model, X).predict_distribution, X)
 
 
@@ -111,7 +111,7 @@ def check_distribution(distribution: Any, rows: int) -> Distribution:
     return distribution
 
 
-def as_times(times: Any, name: str = "times") -> np.ndarray:
+def as_times(times: ArrayLike, name: str = "times") -> np.ndarray:
     grid = as_floats(np.atleast_1d(times), name)
     if len(grid) == 0 or not np.all((grid >= 0) & np.isfinite(grid)):
         raise InputError(f"{name} must hold finite times of 0 or more, not [{listing(grid)}].")

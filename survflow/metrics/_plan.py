@@ -9,7 +9,7 @@ import numpy as np
 
 from survflow._errors import InputError
 from survflow.censoring import continued_rows, effective_sample_size
-from survflow.data import Outcome, check_choice, check_number, snap_times
+from survflow.data import Covariates, Outcome, check_choice, check_number, snap_times
 from survflow.metrics._dependence import (
     censoring_dependence,
     cox_censoring,
@@ -19,7 +19,7 @@ from survflow.metrics._dependence import (
     without_many_levels,
 )
 from survflow.metrics._forecasts import Rows
-from survflow.metrics._inputs import Cohort, as_times
+from survflow.metrics._inputs import Censoring, Cohort, as_times
 from survflow.metrics._weighting import Status, Weighting
 
 _DEPENDENT = 0.01  # the p-value below which censoring is taken to depend on the covariates
@@ -93,7 +93,7 @@ def _without_weights(what: str, cohort: Cohort | None, asked: bool) -> ScoringPl
 
 
 def _choose_weights(
-    cohort: Cohort, X: Any, censoring: Any, p_value: float
+    cohort: Cohort, X: Covariates, censoring: Censoring, p_value: float
 ) -> tuple[Weighting, str, list[str]]:
     dependent = p_value < _DEPENDENT
     if isinstance(censoring, str) or hasattr(censoring, "fit"):

@@ -153,7 +153,11 @@ def _counts(subject: np.ndarray, resamples: int, seed: int) -> Iterator[np.ndarr
 
 
 def _resampled(
-    score: Callable[[np.ndarray], float], y: Any, sample_weight: Any, resamples: int, seed: Any
+    score: Callable[[np.ndarray], float],
+    y: np.ndarray,
+    sample_weight: ArrayLike | None,
+    resamples: int,
+    seed: Seed,
 ) -> tuple[float, np.ndarray]:
     outcome, resamples, seed = Outcome.parse(y), check_integer(resamples, "resamples", 20), as_seed(seed)
     weights = check_weights(sample_weight, len(outcome))

@@ -16,7 +16,7 @@ from sklearn.base import clone
 
 from survflow._errors import InputError, listing, unchecked
 from survflow.core import as_model, deal_folds, final_step, fit_copy
-from survflow.data import Outcome, as_frame, warn_of_new_ranges
+from survflow.data import Cause, Outcome, as_frame, warn_of_new_ranges
 from survflow.flow import FlowSurvival, Job, fit_together
 from survflow.metrics._challenger import logistic_hazard
 from survflow.metrics._expected import Expected, events_of
@@ -37,7 +37,7 @@ class Round:
     reference: Rows  # the population that later ones are compared with
     fitted_until: Any = None
 
-    def forecast(self, cause: Any, periods: Groups, seed: int, notes: list[str]) -> pd.DataFrame:
+    def forecast(self, cause: Cause, periods: Groups, seed: int, notes: list[str]) -> pd.DataFrame:
         """By row: event, chance, mean, variance, challenger (its chance), stability and extrapolated."""
         outcome, distribution = (
             Outcome.parse(self.rows.y),

@@ -197,7 +197,7 @@ def _at_times(
     loss: Callable[..., Any],
     cohort: Cohort,
     survival: Any,
-    times: Any,
+    times: ArrayLike,
     weighting: Weighting,
     given_entry: bool,
 ) -> np.ndarray:

@@ -166,7 +166,7 @@ def open_claim_reserves(
 class _Claims:
     """The claims, and one evaluation of the reserve formula under any weighting of them."""
 
-    def __init__(self, y: Any, amounts: np.ndarray, tilt: Any, grower: Grower, fewest: int) -> None:
+    def __init__(self, y: np.ndarray, amounts: np.ndarray, tilt: Any, grower: Grower, fewest: int) -> None:
         self.y, self.amounts, self.tilt, self.grower, self.fewest = y, amounts, tilt, grower, fewest
         self.outcome = outcome = Outcome.parse(y)
         self.open = np.flatnonzero(~outcome.event)
@@ -211,7 +211,7 @@ def _check_amounts(amount: Any, outcome: Outcome) -> np.ndarray:
     return amounts
 
 
-def _tilt(X: Any, y: Any, censoring: Any) -> Any:
+def _tilt(X: Covariates, y: np.ndarray, censoring: Any) -> Any:
     """How a model's censoring weights differ from Kaplan-Meier's. The bootstrap holds this factor fixed."""
     from survflow.trees import censoring_weights
 

@@ -79,7 +79,7 @@ class Shock:
                 "where selects loans, but nothing is changed beside it. Add a shock, or remove it."
             )
 
-    def _checked_path(self, value: Any, label: str) -> list[Any]:
+    def _checked_path(self, value: object, label: str) -> list[Any]:
         steps = path_of(value)
         if is_path(value) and len(steps) != len(self.times):
             raise InputError(
@@ -118,7 +118,7 @@ class Shock:
     def describe(self) -> str:
         """The shock in words; empty if it changes nothing."""
 
-        def shown(value: Any, style: str = "g") -> str:
+        def shown(value: object, style: str = "g") -> str:
             steps = path_of(value)
             if len(steps) > _MOST_LISTED and all(isinstance(step, numbers.Real) for step in steps):
                 return " to ".join(format(float(f"{end(steps):.4g}"), style) for end in (min, max))

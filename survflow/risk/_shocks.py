@@ -228,7 +228,7 @@ def _changes(paths: list[tuple[Shock, Any]]) -> np.ndarray:
     return np.unique(np.array(found, float))
 
 
-def _changed(known: Column, values: Any, rows: np.ndarray, key: str, value: Any, some: bool) -> np.ndarray:
+def _changed(known: Column, values: Any, rows: np.ndarray, key: str, value: object, some: bool) -> np.ndarray:
     if values is None:
         if key != "set" or some:
             raise _absent(known.name)
@@ -285,7 +285,7 @@ def _levels(model: Estimator, name: str) -> set[str]:
     return {level.casefold() for known in named for level in known.levels or ()}
 
 
-def _equal(values: pd.Series, name: str, value: Any, known: set[str]) -> np.ndarray:
+def _equal(values: pd.Series, name: str, value: object, known: set[str]) -> np.ndarray:
     """A label that no loan has is taken for a slip, unless it is `known`: one file serves many books."""
     if values.dtype.kind in "biuf" and not isinstance(value, str):
         return (values == value).to_numpy(bool, na_value=False)

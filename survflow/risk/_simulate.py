@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -128,7 +127,7 @@ def choose_shift(pool: Pool, importance: float | None, seed: int) -> np.ndarray 
     return find_shift(pool, level, seed)
 
 
-def _forecast(d: Distribution, cause: Any, schedule: Schedule) -> Forecast:
+def _forecast(d: Distribution, cause: Cause, schedule: Schedule) -> Forecast:
     return forecast_of(d, cause, schedule)[0]
 
 

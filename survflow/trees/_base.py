@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from survflow._errors import InputError
 from survflow.core import Estimator
 from survflow.data import (
+    Covariates,
     Outcome,
     Schema,
     as_floats,
@@ -57,11 +58,11 @@ class TreeEstimator(Estimator, abc.ABC):
         """The columns that the trees split."""
         return self.schema_
 
-    def _learn_codes(self, X: Any) -> np.ndarray:
+    def _learn_codes(self, X: Covariates) -> np.ndarray:
         self._remember_columns(Schema.learn(X))
         return np.ascontiguousarray(self.schema_.codes(X))
 
-    def _codes(self, X: Any) -> np.ndarray:
+    def _codes(self, X: Covariates) -> np.ndarray:
         check_is_fitted(self)
         return np.ascontiguousarray(self.schema_.codes(X))
 
@@ -199,7 +200,7 @@ def finite_numbers(values: Any, name: str, rows: int) -> np.ndarray:
     return numbers
 
 
-def _count_features(setting: Any, columns: int) -> int | None:
+def _count_features(setting: object, columns: int) -> int | None:
     if setting is None:
         return None
     if isinstance(setting, str):

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from survflow.data import Schema
+from survflow.data import Schema, Seed
 from survflow.storage import saveable
 from survflow.trees._compile import SCAN, SUMMARISE, callback
 from survflow.trees._growth_kernels import NODE, RankedColumns, Scratch, descend, grow_nodes
@@ -102,7 +101,7 @@ class Grower:
         self._by_response = np.argsort(criterion.y[:, 0], kind="stable")
         self._callbacks = callback(criterion.summarise, SUMMARISE), callback(criterion.scan, SCAN)
 
-    def grow(self, weights: np.ndarray, seed: Any = 0) -> tuple[Tree, np.ndarray]:
+    def grow(self, weights: np.ndarray, seed: Seed = 0) -> tuple[Tree, np.ndarray]:
         """A tree on the rows of positive weight, and those rows as its nodes' start and stop count them."""
         rows = self._by_response[weights[self._by_response] > 0]
         size, limits, criterion = len(rows), self.limits, self.criterion

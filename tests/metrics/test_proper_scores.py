@@ -140,7 +140,7 @@ HALF = np.full((3, 2), 0.5)
         ((Y, HALF, [-1, 2]), {}, "finite times of 0 or more"),
         ((Y, HALF, [1, 2], Cox()), {}, "Pass X="),
         ((Y, HALF, [1, 2]), {"X": HALF}, "only used by a censoring model"),
-        ((Y, HALF, [1, 2]), {"cause": "default"}, "no event of the cause 'default'"),
+        ((Y, HALF, [1, 2]), {"cause": "default"}, "Unknown cause 'default'"),
         ((sf.outcome([1, 2, 3], upper=[2, 3, 4]), HALF, [1, 2]), {}, "cannot handle intervals"),
     ],
 )
