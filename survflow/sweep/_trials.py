@@ -71,7 +71,7 @@ class Trials:
     def run(self, tasks: Sequence[Task]) -> Iterator[Report]:
         """A report on each, as soon as it has ended."""
         reports, started = [Report(task) for task in tasks], time.perf_counter()
-        record, endings = run_record({}, ""), self._endings(reports)
+        endings = self._endings(reports)
         while True:
             with warnings.catch_warnings(record=True) as warned:
                 try:
@@ -89,7 +89,7 @@ class Trials:
                 "seconds": time.perf_counter() - started,
                 "warnings": notes,
             }
-            report.facts |= {key: record[key] for key in ("versions", "device")}
+            report.facts |= self._provenance
             yield report
         for report in reports:
             yield from () if report.state else self.run([report.task])
@@ -125,6 +125,10 @@ class Trials:
                 report.add(early[trial, len(report.scores)], folds, validation.lower_is_better)
             if report.state:
                 yield report
+
+    @functools.cached_property
+    def _provenance(self) -> dict[str, Any]:
+        return {key: value for key, value in run_record({}, "").items() if key in ("versions", "device")}
 
     @functools.cached_property
     def _size(self) -> tuple[int, int]:
