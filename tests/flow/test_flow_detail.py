@@ -18,6 +18,7 @@ MONTHS = np.arange(49.0)
 DEFAULTS = np.where((MONTHS[1:] > 38) & (MONTHS[1:] <= 40), 0.06, 0.02)  # the hazard in each month at x = 0
 PREPAYMENTS = 0.01
 AT = np.array([[-0.5], [0.5]])
+SMALL = {"hidden": (32, 32), "members": 1, "random_state": 0}
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +35,7 @@ def book():
 
 @pytest.fixture(scope="module")
 def model(book):
-    return sf.FlowSurvival(hidden=(32, 32), random_state=0, max_steps=400).fit(*book)
+    return sf.FlowSurvival(**SMALL, max_steps=400).fit(*book)
 
 
 def defaults(ensemble, at):
@@ -99,7 +100,7 @@ def test_the_hazard_is_held_from_the_follow_up(model):
 def test_a_warp_never_costs_new_rows_their_likelihood(law):
     generator = np.random.default_rng(0)
     X, y = generator.normal(size=(9000, 1)), sf.outcome(law.rvs(9000, random_state=generator), True)
-    model = sf.FlowSurvival(hidden=(32, 32), random_state=0, max_steps=200).fit(X[:3000], y[:3000])
+    model = sf.FlowSurvival(**SMALL, max_steps=200).fit(X[:3000], y[:3000])
     found = model.log_likelihood(X[3000:], y[3000:]).mean()
     model.ensemble_ = dataclasses.replace(model.ensemble_, warps=())
     assert found >= model.log_likelihood(X[3000:], y[3000:]).mean()
@@ -108,9 +109,7 @@ def test_a_warp_never_costs_new_rows_their_likelihood(law):
 def test_exposures_as_weights_do_not_pass_for_events():
     generator = np.random.default_rng(0)
     X, y = generator.integers(3, size=(400, 1)), sf.outcome(generator.exponential(size=400), True)
-    model = sf.FlowSurvival(hidden=(32, 32), random_state=0, max_steps=100).fit(
-        X, y, generator.integers(20, 80, 400)
-    )
+    model = sf.FlowSurvival(**SMALL, max_steps=100).fit(X, y, generator.integers(20, 80, 400))
     assert model.ensemble_.warps == ()
 
 

@@ -23,8 +23,9 @@ def draw(rows=ROWS):
 
 
 def fit(X, y, weights=None, **settings):
-    """With a narrow network and no bins, unless `hidden` says otherwise."""
-    return sf.FlowSurvival(**{"random_state": 0, "hidden": (32, 32), **settings}).fit(X, y, weights)
+    """One narrow member with no bins, unless `hidden` says otherwise."""
+    usual = {"random_state": 0, "hidden": (32, 32), "members": 1}
+    return sf.FlowSurvival(**usual | settings).fit(X, y, weights)
 
 
 def error(model, truth=None, since=0):
@@ -67,7 +68,7 @@ def test_case_weights():
     sampled = generator.random(len(time)) < chance
     X, time, chance = X[sampled], time[sampled], chance[sampled]
     assert naive_error(X, time) > 0.1
-    assert error(fit(X, sf.outcome(time, True), 1 / chance, hidden="auto")) < 0.03
+    assert error(fit(X, sf.outcome(time, True), 1 / chance)) < 0.03
 
 
 def test_whole_periods_are_intervals():
@@ -195,7 +196,7 @@ def test_other_architectures_and_objectives_recover_the_curve(settings):
     X, time, generator = draw()
     end = generator.exponential(4 * np.exp(X[:, 0]))
     y = sf.outcome(np.minimum(time, end), time < end)
-    assert error(fit(X, y, members=1, adjoint="scan", **settings)) < 0.03
+    assert error(fit(X, y, **settings)) < 0.03
 
 
 def test_a_game_refuses_what_it_cannot_weight():
