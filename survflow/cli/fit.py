@@ -61,10 +61,8 @@ class Options(TrainingOptions, JobOptions, ScriptOptions):
         if self.checkpoint is None and (self.resume or "checkpoint_seconds" in self.model_fields_set):
             flag = "--resume" if self.resume else "--checkpoint-seconds"
             raise InputError(f"{flag} needs --checkpoint. Name the checkpoint's file.")
-        if self.state:
-            self.refuse_unused(["checkpoint", "validation", "callback", "warm_start"], "with --state")
-            if group:
-                raise InputError("A model of states fits in one process. Start one, or give --processes 1.")
+        if self.state and group:
+            raise InputError("A model of states fits in one process. Start one, or give --processes 1.")
         if self.model != "flow" and self.checkpoint:
             raise InputError(f"The {self.model} model has no checkpoints. Leave --checkpoint out.")
         if self.model != "flow":
@@ -103,7 +101,7 @@ def run(options: Options) -> Result:
         say(f"{options.out} holds the labels of {counts}. Whoever has the file can read them.")
     summary = {"model": options.model, "out": options.out, **_facts(model, data), "seconds": seconds}
     if options.log:
-        checks = [{"kind": "check", **check} for check in getattr(model, "history_", ())]
+        checks = [{"kind": "check", **check} for check in getattr(_trained(model), "history_", ())]
         write_json_lines([{"kind": "run", **model.run_}, *checks, {"kind": "result", **summary}], options.log)
     return Result(summary | {"run": model.run_}, _describe(summary))
 
@@ -113,14 +111,30 @@ def _model(options: Options) -> Any:
     if options.warm_start is None:
         return fresh
     earlier = load_model(options.warm_start, "Give --warm-start the file that a fit wrote.")
-    if type(earlier) is not type(fresh):
-        raise InputError(
-            f"--warm-start needs a flow, but {options.warm_start} holds a {type(earlier).__name__}."
-        )
+    flow, wanted = _inner(earlier), _inner(fresh)
+    if type(earlier) is not type(fresh) or type(flow) is not type(wanted):
+        kind = "a flow fitted with --state" if options.state else "a flow"
+        raise InputError(f"--warm-start needs {kind}, but {options.warm_start} holds {earlier!r:.60}.")
     given = {name.replace("-", "_") for name in options.set} | {"verbose"}
-    given |= {"resolution"} if options.resolution is not None else set()
-    given |= {"random_state"} if "seed" in options.model_fields_set or earlier.random_state is None else set()
-    return earlier.set_params(**{name: getattr(fresh, name) for name in given} | {"warm_start": True})
+    given |= {"resolution"} if options.resolution is not None and not options.state else set()
+    given |= {"random_state"} if "seed" in options.model_fields_set or flow.random_state is None else set()
+    flow.set_params(**{name: getattr(wanted, name) for name in given} | {"warm_start": True})
+    if options.state:
+        of_states = options.model_fields_set & {"moves", "past", "clock", "resolution"}
+        earlier.set_params(model=flow, **{name: getattr(fresh, name) for name in of_states})
+    return earlier
+
+
+def _inner(model: Any) -> Any:
+    """The survival model itself, which a MultiState holds."""
+    from survflow.flow import FlowSurvival
+
+    inner = getattr(model, "model", model)
+    return FlowSurvival() if inner is None else inner
+
+
+def _trained(model: Any) -> Any:
+    return next(iter(model.models_.values())) if hasattr(model, "models_") else model
 
 
 def _function(name: str) -> Callable[..., object]:

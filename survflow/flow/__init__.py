@@ -14,7 +14,7 @@ restore_old_modules(sys.modules[__name__])
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.flow._doctor_cases import DOCTOR_CASES
-    from survflow.flow._job import Job
+    from survflow.flow._job import Job, Validation, checked_validation
     from survflow.flow._together import fit_together
     from survflow.flow.training._checkpoint import Checkpointer, began_whole
     from survflow.flow.training._fitting import Fitting

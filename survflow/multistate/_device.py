@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -37,6 +38,12 @@ class Chain(NamedTuple):
 
 
 class Steps(NamedTuple):
+    """A step solves the flow at its end only, since the step before it ended where it starts.
+
+    Where that no longer holds, as when covariates change, a step that is not `real` solves the start again.
+    """
+
+    real: np.ndarray  # (steps,)
     widths: np.ndarray  # (steps,)
     stretches: np.ndarray  # (steps,)
     uniforms: np.ndarray  # (steps, subjects, draws, live)
@@ -89,8 +96,13 @@ class Scan:
         blank = np.zeros((len(rows), exits.features.max(initial=0) + 1))
         tables = (future.transitions.table(future.covariates(rows, k), blank, exits.features) for k in used)
         encoded = np.stack([unchecked(self.model.encode, table) for table in tables])
-        count = fine_bucket(grid.steps, 4)
-        steps = Steps(np.diff(grid.edges[0]), stretches, pad_rows(future.uniforms(rows, grid.steps), size, 1))
+        # On the clock of age, a stay that has just begun does not start from a hazard of 0.
+        solved_again = (np.diff(stretches, prepend=-1) != 0) | (future.transitions.clock == "age")
+        which = np.repeat(np.arange(grid.steps), 1 + solved_again)
+        real = np.diff(which, append=-1) != 0
+        uniforms = pad_rows(future.uniforms(rows, grid.steps), size, 1)
+        steps = Steps(real, np.diff(grid.edges[0])[which], stretches[which], uniforms[which])
+        count = fine_bucket(len(which), 4)
         arguments = (
             Particles(
                 pad_rows(first.mass, size, 1),
@@ -108,7 +120,7 @@ class Scan:
         devices = local_devices()
         turn = int(rows[0]) // size % len(devices)
         found = self.kernel(*jax.device_put(arguments, devices[turn] if turn else None))
-        return np.asarray(found, float)[: grid.steps, :, : len(rows)]
+        return np.asarray(found, float)[np.flatnonzero(real), :, : len(rows)]
 
 
 def scan_steps(
@@ -123,21 +135,24 @@ def scan_steps(
     """`encoded` has each stretch's covariates: (stretches, subjects, columns)."""
     highest = jax.lax.Precision.HIGHEST
 
-    def step(particles: Particles, given: Steps) -> tuple[Particles, np.ndarray]:
+    def step(
+        carry: tuple[Particles, jax.Array], given: Steps
+    ) -> tuple[tuple[Particles, jax.Array], np.ndarray]:
+        particles, counted = carry
         past = particles.past
         assert past is not None
         features = past.features(jnp.eye(len(chain.slots)), chain.typical)
         rows = encoded[given.stretches][:, None, None] + jnp.matmul(features, chain.writer, precision=highest)
         start = past.stayed + past.age if chain.clock == "age" else past.stayed
-        times = jnp.stack([start, start + past.lag + given.widths]).reshape(2, -1)
-        hazards = curves_of(flow(rows)).cumulative(on_lattice(times, chain.resolution))
-        by_cause = jnp.maximum(jnp.diff(jnp.minimum(hazards, MOST_HAZARD), axis=1), 0.0)
-        rises = (by_cause[:, 0].T.reshape(*start.shape[:-1], -1, 1) * chain.leads_to).sum(axis=-2)
-        moves = chances(rises)[None]
-        width = given.widths[None]
-        particles = advance(
-            particles, moves, width, given.uniforms, chain.slots, readout, late, chain.typical
-        )
-        return particles, particles.answers(readout)
+        times = (start + given.real * (past.lag + given.widths)).reshape(1, -1)
+        hazards = curves_of(flow(rows)).cumulative(on_lattice(times, chain.resolution))[:, 0]
+        hazards = jnp.minimum(hazards, MOST_HAZARD).T.reshape(counted.shape)
+        rises = (jnp.maximum(hazards - counted, 0.0)[..., None] * chain.leads_to).sum(axis=-2)
+        moves, width = chances(rises)[None], given.widths[None]
+        moved = advance(particles, moves, width, given.uniforms, chain.slots, readout, late, chain.typical)
+        particles = jax.tree.map(functools.partial(jnp.where, given.real), moved, particles)
+        counted = jnp.where(given.real * (particles.past.stayed == 0), 0.0, hazards)  # type: ignore[union-attr]
+        return (particles, counted), particles.answers(readout)
 
-    return jax.lax.scan(step, particles, steps)[1]
+    counted = jnp.zeros((*particles.mass.shape[1:3], *chain.leads_to.shape[:2]), particles.mass.dtype)
+    return jax.lax.scan(step, (particles, counted), steps)[1]

@@ -9,10 +9,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from survflow._errors import InputError
+from survflow._errors import InputError, listing
 from survflow.censoring import AalenJohansen
 from survflow.core import Estimator, SurvivalModel
 from survflow.data import (
@@ -29,7 +28,7 @@ from survflow.data import (
     event_hashes,
     refuse_rows,
 )
-from survflow.flow import Checkpointer, Fitting, FlowSurvival, Job
+from survflow.flow import Checkpointer, Fitting, FlowSurvival, Job, Validation, checked_validation
 from survflow.multistate._fitting import (
     MOST_STATES,
     ONE_FOR_EACH_STATE,
@@ -46,7 +45,7 @@ from survflow.multistate._likelihood import log_likelihood
 from survflow.multistate._on_panel import PanelForecasts
 from survflow.multistate._paths import follow_path
 from survflow.multistate._process import Process
-from survflow.multistate._transitions import State
+from survflow.multistate._transitions import State, Transitions
 from survflow.storage import saveable
 
 _MOST_LEVELS = 2**24 - 2  # the model inside has its own limit
@@ -98,40 +97,62 @@ class MultiState(Estimator):
         self.clock = clock
         self.resolution = resolution
 
-    def fit(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> MultiState:
+    def fit(
+        self,
+        X: Covariates | None,
+        y: np.ndarray,
+        sample_weight: ArrayLike | None = None,
+        *,
+        validation: Validation | None = None,
+        **training: Any,
+    ) -> MultiState:
         """Learn the hazard of every move.
 
         Args:
             X: The covariates during each row, (rows, columns), or None. Rows may be in any order.
             y: (rows,) From `survflow.outcome`, with `state`. A row is a whole stay, or any part of one.
             sample_weight: (rows,) Case weights, as the model takes them.
+            validation: For a flow, `(X, y)` or `(X, y, sample_weight)`: histories that decide when to stop.
+            training: For a flow, `callback`, `checkpoint`, `resume` and `checkpoint_seconds`, as in its own
+                `fit`. A flow with `warm_start` goes on from this model's last fit.
 
         Returns:
             The fitted model.
         """
-        return self._fit(X, y, sample_weight, lambda model, *rows: clone(model).fit(*rows))
+        given = [*training, *["validation"] * (validation is not None)]
+        if given and not isinstance(self._settings()[0], FlowSurvival):
+            raise InputError(f"Only a flow takes {listing(given)}. Leave that out.")
+
+        def fit(model: SurvivalModel, job: Job) -> SurvivalModel:
+            return model.fit(*job[:3], **training | ({"validation": job.validation} if given else {}))
+
+        return self._fit(Job(X, y, sample_weight, validation), fit)
 
     def _prepare(self, job: Job, checkpointer: Checkpointer) -> Fitting:
         """All of a fit but the training of its flow, which `fit_together` does before it calls `_finish`."""
         prepared = []
 
-        def prepare(model: SurvivalModel, X: pd.DataFrame, y: np.ndarray, weights: np.ndarray | None) -> Any:
-            flow = clone(model)
-            prepared.append(flow._prepare(Job(X, y, weights, callback=job.callback), checkpointer))
+        def prepare(model: SurvivalModel, stays: Job) -> SurvivalModel:
+            flow = cast(FlowSurvival, model)
+            prepared.append(flow._prepare(stays._replace(callback=job.callback), checkpointer))
             return flow
 
-        self._fit(job.X, job.y, job.sample_weight, prepare)
+        self._fit(job, prepare)
         return prepared[0]
 
     def _finish(self, fitting: Fitting) -> MultiState:
         cast(FlowSurvival, self.transitions_.exits[0].model)._finish(fitting)
         return self
 
-    def _fit(
-        self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None, fit_copy: FitCopy
-    ) -> MultiState:
-        model, clock, past = self._settings()
-        histories = Histories.parse(y, None if X is None else len(as_frame(X)))
+    def _fit(self, job: Job, fit_copy: FitCopy) -> MultiState:
+        (model, clock, past), (X, y, sample_weight) = self._settings(), job[:3]
+        warm = isinstance(model, FlowSurvival) and model.warm_start and self.__sklearn_is_fitted__()
+        earlier = self.transitions_ if warm else None
+        if earlier and not isinstance(earlier.exits[0].model, FlowSurvival):
+            raise InputError(
+                "A warm start needs an earlier fit of a flow. Fit afresh, with warm_start=False."
+            )
+        histories = Histories.parse(y, None if X is None else len(as_frame(X)), earlier and earlier.states)
         if self.past is True and "subject" not in (y.dtype.names or ()):
             raise InputError(
                 "To read the past, the model must know whose each row is. Give each row's subject."
@@ -145,8 +166,9 @@ class MultiState(Estimator):
         allowed = allowed_moves(histories, weights, self.moves)
         resolution = model.get_params().get("resolution") if self.resolution == "auto" else self.resolution
         resolution = "auto" if resolution is None and self.resolution == "auto" else resolution
-        self.transitions_ = fit_transitions(
-            model, covariates, histories, weights, allowed, clock, past, resolution, fit_copy
+        held = None if job.validation is None else self._validation(job.validation, histories.states)
+        self.transitions_: Transitions = fit_transitions(
+            model, covariates, histories, weights, allowed, clock, past, resolution, fit_copy, held, earlier
         )
         self.states_, self.resolution_ = histories.states, self.transitions_.resolution
         self.follow_up_ = self.transitions_.follow_up
@@ -311,6 +333,14 @@ class MultiState(Estimator):
         check_is_fitted(self)
         histories = Histories.parse(y, None if X is None else len(as_frame(X)), self.states_)
         return histories, self._covariates(X, len(histories)).iloc[histories.row]
+
+    def _validation(
+        self, given: Validation, states: Sequence[State]
+    ) -> tuple[pd.DataFrame, Histories, np.ndarray]:
+        X, y, sample_weight = checked_validation(given)
+        histories = Histories.parse(y, None if X is None else len(as_frame(X)), states)
+        weights = check_weights(sample_weight, len(histories))[histories.row]
+        return self._covariates(X, len(histories)).iloc[histories.row], histories, weights
 
     def _covariates(self, X: Covariates | None, rows: int) -> pd.DataFrame:
         if X is None and self.schema_.columns:

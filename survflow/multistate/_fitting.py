@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from survflow._errors import InputError, SurvflowWarning, recorded_warnings, war
 from survflow.censoring import AalenJohansen
 from survflow.core import SurvivalModel, choose_resolution
 from survflow.data import Outcome, level_text, outcome
+from survflow.flow import Job
 from survflow.hazards import Cox, Weibull
 from survflow.multistate._histories import Histories
 from survflow.multistate._newcomers import Routes
@@ -24,7 +27,7 @@ from survflow.multistate._transitions import Exits, State, Transitions
 ONE_FOR_EACH_STATE = (Cox, Weibull, AalenJohansen)
 MOST_STATES = 50
 
-FitCopy = Callable[[SurvivalModel, pd.DataFrame, np.ndarray, np.ndarray | None], SurvivalModel]
+FitCopy = Callable[[SurvivalModel, Job], SurvivalModel]
 
 
 def count_moves(histories: Histories, weights: np.ndarray) -> np.ndarray:
@@ -74,13 +77,15 @@ def fit_transitions(
     past: bool,
     resolution: float | str | None,
     fit_copy: FitCopy,
+    validation: tuple[pd.DataFrame, Histories, np.ndarray] | None,
+    earlier: Transitions | None,
 ) -> Transitions:
-    """`covariates` and `weights` are in the order of `histories`."""
+    """`covariates` and `weights` are in the order of `histories`. A warm start goes on from `earlier`."""
     separate = isinstance(model, ONE_FOR_EACH_STATE)
-    used = (allowed.sum(axis=1)[histories.state] > 0) & (weights > 0) & (histories.stop > histories.start)
+    used = _at_risk(histories, weights, allowed)
     moved, length = used & (histories.entered >= 0), histories.stop - histories.start
     step = choose_resolution(resolution, Outcome.parse(outcome(histories.stop[moved], True)))
-    stays = np.bincount(np.cumsum(~histories.continues), length * used)
+    lengths = np.bincount(np.cumsum(~histories.continues), length * used)
     exposure = np.bincount(histories.state, weights * length * used, len(allowed))
     moves = count_moves(histories, weights)
     leaving = moves.sum(axis=1)
@@ -92,7 +97,7 @@ def fit_transitions(
         clock=clock,
         markov=clock == "age" and not past,
         resolution=step,
-        typical=float(np.median(stays[stays > 0])),
+        typical=float(np.median(lengths[lengths > 0])),
         shortest=float(np.min(exposure[leaving > 0] / leaving[leaving > 0])),
         follow_up=float(histories.stop[used].max()),
         jumps=np.unique(histories.stop[moved]) if steps_in_age else None,
@@ -102,35 +107,77 @@ def fit_transitions(
     if model.get_params().get("resolution", 0) in ("auto", None):
         model = clone(model).set_params(resolution=step)
 
-    first, last = _joined_rows(covariates, histories, weights, used)
-    live = transitions.live
-    before = histories.pasts(live, transitions.typical)[0].take(first)
-    features = before.features((histories.state[first, None] == live).astype(float), transitions.typical)
-    entry = transitions.time(before)[:, 0] if clock == "state" else histories.start[first]
-    stop = histories.stop[last] - (before.age[:, 0] if clock == "state" else 0.0)
-    causes = np.array([*map(cause_label, histories.states), ""])
-    y = outcome(stop, cause=causes[histories.entered[last]], entry=entry, subject=histories.subject[first])
+    live, causes = transitions.live, [cause_label(state) for state in histories.states]
     sizes = [len(run) for run in feature_names([""] * len(live))]
     wanted = [not separate, past or (clock == "state" and not separate), past, past and not separate]
     candidates = np.flatnonzero(np.repeat(wanted, sizes))
+    if earlier is not None:  # its weights read the past in its own way
+        if (earlier.clock, earlier.live.tolist()) != (clock, live.tolist()):
+            raise InputError(
+                "A warm start needs the same clock, and moves out of the same states, as the earlier fit. "
+                "Fit afresh, with warm_start=False."
+            )
+        transitions = dataclasses.replace(transitions, typical=earlier.typical)
+    stays = _Stays.of(transitions, covariates, histories, weights)
 
-    def fit(rows: np.ndarray) -> Exits:
-        chosen = candidates[_informative(features[rows][:, candidates], independent=separate)]
-        table = transitions.table(covariates.iloc[first[rows]], features[rows], chosen)
-        own = weights[first[rows]]
-        fitted = fit_copy(model, table, y[rows], None if np.all(own == 1) else own)
-        return Exits(fitted, chosen, np.array([causes.tolist().index(cause) for cause in fitted.causes_]))
+    def fit(own: _Stays) -> Exits:
+        if earlier is None:
+            start, chosen = clone(model), candidates[_informative(own.features[:, candidates], separate)]
+        else:
+            start, chosen = copy.deepcopy(earlier.exits[0].model), earlier.exits[0].features
+            start.set_params(**model.get_params(deep=False))
+        held = validation and _Stays.of(transitions, *validation).arguments(transitions, chosen)
+        fitted = fit_copy(start, Job(*own.arguments(transitions, chosen), held))
+        return Exits(fitted, chosen, np.array([causes.index(cause) for cause in fitted.causes_]))
 
     if not separate:
-        return dataclasses.replace(transitions, exits=(fit(np.ones(len(first), bool)),))
+        return dataclasses.replace(transitions, exits=(fit(stays),))
     exits = []
     for state in live:
         with warnings.catch_warnings(action="ignore", category=SurvflowWarning), recorded_warnings() as notes:
-            exits.append(fit(histories.state[first] == state))
+            exits.append(fit(_Stays(*(field[stays.state == state] for field in stays))))
         # That a state empties for a while is no fault here: those who enter it later fill it again.
         for note in () if isinstance(model, AalenJohansen) else notes:
             warn(f"In the state {histories.states[state]!r}: {note}")
     return dataclasses.replace(transitions, exits=tuple(exits))
+
+
+class _Stays(NamedTuple):
+    """Histories as the rows of a competing-risks problem."""
+
+    covariates: pd.DataFrame
+    features: np.ndarray  # of the past
+    y: np.ndarray
+    weights: np.ndarray
+    state: np.ndarray
+
+    @classmethod
+    def of(
+        cls, transitions: Transitions, covariates: pd.DataFrame, histories: Histories, weights: np.ndarray
+    ) -> _Stays:
+        used = _at_risk(histories, weights, transitions.allowed)
+        first, last = _joined_rows(covariates, histories, weights, used)
+        state, live, in_state = histories.state[first], transitions.live, transitions.clock == "state"
+        before = histories.pasts(live, transitions.typical)[0].take(first)
+        features = before.features((state[:, None] == live).astype(float), transitions.typical)
+        y = outcome(
+            histories.stop[last] - (before.age[:, 0] if in_state else 0.0),
+            cause=np.array([*map(cause_label, histories.states), ""])[histories.entered[last]],
+            entry=transitions.time(before)[:, 0] if in_state else histories.start[first],
+            subject=histories.subject[first],
+        )
+        return cls(covariates.iloc[first], features, y, weights[first], state)
+
+    def arguments(
+        self, transitions: Transitions, chosen: np.ndarray
+    ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray | None]:
+        """Those of `fit`, for a model that reads the `chosen` features."""
+        weights = None if np.all(self.weights == 1) else self.weights
+        return transitions.table(self.covariates, self.features, chosen), self.y, weights
+
+
+def _at_risk(histories: Histories, weights: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    return allowed.any(axis=1)[histories.state] & (weights > 0) & (histories.stop > histories.start)
 
 
 def cause_label(state: State) -> str:

@@ -9,6 +9,7 @@ from chains import STATES, months, outcome_of, stays
 from scipy import integrate
 
 import survflow as sf
+from survflow.cli import main
 from survflow.hazards import Cox, Weibull
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
@@ -124,3 +125,21 @@ def test_a_semi_markov_chain_in_continuous_time_matches_its_convolution():
     assert process.occupation([3])[0, 0, 1] == pytest.approx(
         integrate.quad(density, 0, 3)[0], abs=4.5 * error
     )
+
+
+def test_a_refit_goes_on_from_the_saved_flow_and_stops_by_the_users_histories(flow, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flow.save("old.sf")
+    TABLE.to_csv("train.csv", index=False)
+    (later := months(500, seed=2)).to_csv("later.csv", index=False)
+    held, checks = (later[["dose"]], outcome_of(later)), []
+    again = sf.load("old.sf").set_params(model__warm_start=True, model__max_steps=50)
+    again.fit(X, Y, validation=held, callback=checks.append)
+    assert checks == again.models_["well"].history_
+    assert again.score(*held) > flow.score(*held) - 0.002
+    columns = "--time stop --entry start --cause entered --state state --subject id --features dose"
+    refit = "--warm-start old.sf --validation later.csv --checkpoint c --set max_steps=50 --out new.sf"
+    assert main(f"fit train.csv {columns} {refit}".split()) == 0
+    assert sf.load("new.sf").score(*held) == pytest.approx(again.score(*held), abs=1e-4)
+    with pytest.raises(sf.InputError, match="Only a flow takes 'validation'"):
+        sf.MultiState(Weibull()).fit(X, Y, validation=held)

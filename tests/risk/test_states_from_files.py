@@ -303,7 +303,7 @@ def test_a_table_of_stays_gives_what_python_does(tmp_path, monkeypatch, capsys):
         (f"compare panel.csv {FLAGS} --by risky", "through states"),
         (f"tail panel.csv {FLAGS}", "through states"),
         (f"select panel.csv {FLAGS}", "through states"),
-        (f"fit panel.csv {FLAGS} --checkpoint c --out n.sf", "--checkpoint has no use with --state"),
+        (f"fit panel.csv {FLAGS} --model cox --checkpoint c --out n.sf", "has no checkpoints"),
         (f"fit panel.csv {FLAGS} --censored-value 0 --out n.sf", "--censored-value has no use"),
         ("fit panel.csv --time a --event b --past --out n.sf", "--past has no use without --state"),
         ("sample m.sf panel.csv", "Give --horizon"),

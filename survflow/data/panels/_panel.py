@@ -42,7 +42,7 @@ class Panel:
     _training: TrainingPanel
     _description: str
 
-    def fit(self, model: Model) -> Model:
+    def fit(self, model: Model, **training: Any) -> Model:
         """Fit `model` to these rows, and have it remember how they were read.
 
         `read_panel(..., model=model)`, `risk.read_book` and the commands then read another panel in the same
@@ -50,6 +50,7 @@ class Panel:
 
         Args:
             model: A survival model, or for a panel of states a `MultiState`. It is fitted in place.
+            training: Further arguments of its `fit`, such as a flow's `validation` or `checkpoint`.
 
         Returns:
             The model, fitted.
@@ -60,9 +61,8 @@ class Panel:
             resolution = self._training.columns.step if np.allclose(steps, steps.round()) else "auto"
             unset = [key for key, value in model.get_params().items() if value is None]
             model.set_params(**{key: resolution for key in unset if key.rpartition("__")[2] == "resolution"})
-        unchecked(
-            model.fit, self.X, self.y, **({} if self.weights is None else {"sample_weight": self.weights})
-        )
+        weights = {} if self.weights is None else {"sample_weight": self.weights}
+        unchecked(model.fit, self.X, self.y, **weights, **training)
         self._training.attach(model, self.X, self.y, self.weights)
         plain = {key: value for key, value in model.get_params(deep=False).items() if np.isscalar(value)}
         model.run_ = run_record(plain, hash_data(self.X, self.y, self.weights))
