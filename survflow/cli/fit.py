@@ -110,7 +110,7 @@ def _model(options: Options) -> Any:
     fresh = build_model(options)
     if options.warm_start is None:
         return fresh
-    earlier = load_model(options.warm_start, "Give --warm-start the file that a fit wrote.")
+    earlier = load_model(options.warm_start, "Give --warm-start the file that a fit wrote.", states=True)
     flow, wanted = _inner(earlier), _inner(fresh)
     if type(earlier) is not type(fresh) or type(flow) is not type(wanted):
         kind = "a flow fitted with --state" if options.state else "a flow"

@@ -5,8 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from survflow._errors import unchecked
+from survflow.flow import FlowSurvival
 from survflow.multistate._histories import Histories
-from survflow.multistate._transitions import Transitions, chances
+from survflow.multistate._transitions import Transitions, chances, on_lattice
+from survflow.nn import hazard_solver
 from survflow.runtime import row_slices
 
 _BLOCK_ROWS = 1 << 15
@@ -17,13 +20,23 @@ def log_likelihood(transitions: Transitions, covariates: pd.DataFrame, histories
     past = histories.pasts(transitions.live, transitions.typical)[0]
     period, entered = transitions.resolution, histories.entered
     result = np.where(entered >= 0, -np.inf, 0.0)  # as for the states that cannot be left
+    # Three solves for each row cost far less than a flow's table of its whole curve.
+    shared = transitions.exits[0].model
+    solve = hazard_solver(shared.to_jax()) if isinstance(shared, FlowSurvival) and period else None
     for slot, state in enumerate(transitions.live):
         own = np.flatnonzero(histories.state == state)
         for rows in (own[block] for block in row_slices(len(own), _BLOCK_ROWS) if len(own)):
-            [stay] = transitions.distributions(slot, covariates.iloc[rows], past.take(rows))
+            model = transitions.exits_of(slot).model
+            table = transitions.table_of(slot, covariates.iloc[rows], past.take(rows))
             start, length = transitions.time(past.take(rows))[:, 0], (histories.stop - histories.start)[rows]
             last = np.minimum(period or 0.0, length)
-            rises = transitions.rises(slot, stay, np.c_[start, start + length - last, start + length])
+            times = np.c_[start, start + length - last, start + length]
+            if solve is None:
+                stay = unchecked(model.predict_distribution, table)
+                rises = transitions.rises(slot, stay, times)
+            else:
+                hazards = solve(unchecked(model.encode, table), on_lattice(times, period))
+                rises = transitions.rises_of(slot, hazards)
             if period is None:
                 rates = np.zeros_like(rises[:, 0])
                 parts = zip(transitions.exits_of(slot).destinations, stay.cause_specific(), strict=True)

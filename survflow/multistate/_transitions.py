@@ -74,13 +74,16 @@ class Transitions:
         own = pd.DataFrame(features[:, chosen], columns=names[chosen].astype(object))
         return pd.concat([covariates.reset_index(drop=True), own], axis=1)
 
+    def table_of(self, slot: int, covariates: pd.DataFrame, past: Past) -> pd.DataFrame:
+        """What the model of one state reads."""
+        features = past.features(np.eye(len(self.live))[slot], self.typical)
+        return self.table(covariates, features, self.exits_of(slot).features)
+
     def distributions(
         self, slot: int, covariates: pd.DataFrame, past: Past, fits: int = 0
     ) -> Iterator[Distribution]:
         """The stays in one state under the fitted model, and then under `fits` draws from its posterior."""
-        exits = self.exits_of(slot)
-        features = past.features(np.eye(len(self.live))[slot], self.typical)
-        table = self.table(covariates, features, exits.features)
+        exits, table = self.exits_of(slot), self.table_of(slot, covariates, past)
         yield unchecked(exits.model.predict_distribution, table)
         if fits:
             if not isinstance(exits.model, Uncertain):
@@ -98,8 +101,12 @@ class Transitions:
         self, slot: int, distribution: Distribution, times: np.ndarray, read: Hazards = cause_hazards
     ) -> np.ndarray:
         """The rise of each move's cumulative hazard between `times`: (rows, times - 1, states)."""
-        hazards = np.minimum(read(distribution, on_lattice(times, self.resolution)), MOST_HAZARD)
-        rises = np.zeros((len(distribution), times.shape[1] - 1, len(self.states)))
+        return self.rises_of(slot, read(distribution, on_lattice(times, self.resolution)))
+
+    def rises_of(self, slot: int, hazards: np.ndarray) -> np.ndarray:
+        """The same from each cause's cumulative hazard, (causes, rows, times)."""
+        hazards = np.minimum(hazards, MOST_HAZARD)
+        rises = np.zeros((hazards.shape[1], hazards.shape[2] - 1, len(self.states)))
         rises[..., self.exits_of(slot).destinations] = np.moveaxis(np.maximum(np.diff(hazards), 0.0), 0, -1)
         return rises * self.allowed[self.live[slot]]
 
