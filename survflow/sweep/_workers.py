@@ -89,11 +89,9 @@ def start_workers(trials: Trials, count: int, wait_seconds: float) -> Iterator[W
     if local and count == 1:
         yield Workers(trials)
         return
-    how: dict[str, Any] = {
-        "batch_size": 1,
-        "pre_dispatch": count,
-        "timeout": wait_seconds if count > 1 else None,
-    }
+    # Told of one worker, joblib would run the trials in this process and leave that worker's card idle.
+    told = max(count, 2)
+    how: dict[str, Any] = {"batch_size": 1, "pre_dispatch": count, "timeout": wait_seconds}
     how["return_as"] = "generator_unordered" if backend.supports_return_generator else "list"
     with contextlib.ExitStack() as stack:
         if local:
@@ -102,8 +100,10 @@ def start_workers(trials: Trials, count: int, wait_seconds: float) -> Iterator[W
             backend = LokyBackend(nesting_level=0, initializer=_take_card, initargs=seats)
         if type(backend).__name__ == "DaskDistributedBackend":
             backend.submit = functools.partial(_submit, backend.submit)
-            stack.callback(delattr, backend, "submit")
-        parallel = stack.enter_context(joblib.Parallel(count, backend, **how))
+            backend.effective_n_jobs = lambda n_jobs: told  # it counts those that are alive just now
+            for name in ("submit", "effective_n_jobs"):
+                stack.callback(delattr, backend, name)
+        parallel = stack.enter_context(joblib.Parallel(told, backend, **how))
         if local:  # joblib would keep them for minutes, and their cards' memory with them
             stack.enter_context(tidied(functools.partial(backend.abort_everything, ensure_ready=False)))
         yield Pool(trials, parallel, count, wait_seconds)

@@ -100,6 +100,8 @@ def test_a_large_batch_solves_only_the_knots_that_a_question_needs(bimodal_flow,
     d.survival(times)
     assert d.source.table is None and d.source.solves == 2 * len(times) * 2048
     monkeypatch.setattr("survflow.nn._tabulating._MOST_KEPT_CELLS", 0)
+    # In blocks of another size, the network's float32 products are added up in another order.
+    monkeypatch.setattr("survflow.nn._tabulating._LARGE_BLOCK", 512)
     for question, answer in zip(questions, expected, strict=True):
         np.testing.assert_allclose(question(bimodal_flow.predict_distribution(X)), answer, rtol=1e-6)
 

@@ -28,8 +28,9 @@ def folder(tmp_path_factory):
             elif language == "toml":
                 Path(text.split()[1]).write_text(text)
             else:
-                program, *words = shlex.split(text.replace("\\\n", ""))
-                assert program == "survflow" and main(words) == 0
+                for line in text.replace("\\\n", "").splitlines():
+                    program, *words = shlex.split(line)
+                    assert program == "survflow" and main(words) == 0
     return folder
 
 

@@ -57,9 +57,12 @@ def test_a_dask_cluster_outlives_a_kill_and_serves_the_command(tmp_path, monkeyp
         scheduler_kwargs={"allowed_failures": 1},
         **loopback,
     ) as cluster:
-        with distributed.Client(cluster), joblib.parallel_config("dask"):
+        with distributed.Client(cluster) as client, joblib.parallel_config("dask"):
             assert os.getpid() not in search_with_a_kill(tmp_path, kills=2)
-        cluster.wait_for_workers(2)
+            cluster.wait_for_workers(2)
+            client.retire_workers(list(client.ncores())[:1], close_workers=True)
+            (tmp_path / "one").mkdir()
+            assert len(client.ncores()) == 1 and os.getpid() not in search_with_a_kill(tmp_path / "one", 0)
         monkeypatch.chdir(tmp_path)
         BOOK.to_csv("book.csv", index=False)
         words = "sweep book.csv --time t --event e --model cox --folds 1 --space alpha=[1,9] --json --out"
