@@ -12,12 +12,14 @@ from survflow.cli._inputs import read_covariates
 from survflow.cli._output import Result, format_table
 from survflow.cli._reserve_options import Options
 from survflow.data import OutcomeColumns, Table
+from survflow.reserving import read_claim_amounts
 
 
 def reserve_open_claims(options: Options) -> Result:
     table = options.read(options.data)
     y, outcome_names = _read_durations(table, options)
-    amount = _read_amounts(table, options, y["event"])
+    assert options.amount is not None
+    amount = read_claim_amounts(table, options.amount, options.paid, y["event"])
     answers = {table.find(name) for name in (*outcome_names, options.amount, options.paid) if name}
     if leaked := answers & set(map(table.find, options.features)):
         raise InputError(f"--features names {listing(sorted(leaked))}, which is the outcome. Leave it out.")
@@ -72,15 +74,3 @@ def _read_durations(table: Table, options: Options) -> tuple[np.ndarray, list[st
     # Read as an upper end too, an empty settlement date marks an open claim.
     columns = OutcomeColumns(**given, upper=None if options.event else options.end)
     return columns.read(table)[0], columns.names(table, answers_only=True)
-
-
-def _read_amounts(table: Table, options: Options, settled: np.ndarray) -> np.ndarray:
-    assert options.amount is not None
-    final = table.numbers(options.amount, missing=True)
-    paid = table.numbers(options.paid, missing=True) if options.paid else final
-    table.refuse(settled & np.isnan(final), options.amount, "is missing", "Give a settled claim its amount.")
-    amount = np.where(settled, final, np.where(np.isnan(paid), 0.0, paid))
-    for rows, name in ((settled, options.amount), (~settled, options.paid or options.amount)):
-        bad = rows & ((amount < 0) | np.isinf(amount))
-        table.refuse(bad, name, "is negative or infinite", "Give amounts before recoveries.")
-    return amount

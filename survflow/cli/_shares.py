@@ -8,14 +8,11 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from survflow._errors import InputError
 from survflow.cli._inputs import read_covariates
 from survflow.cli._job import differences
 from survflow.cli._training import TrainingData, TrainingOptions
-from survflow.data import PanelColumns, PanelTable, Table, as_labels
+from survflow.data import PanelColumns, PanelTable, Table, read_alike, subject_hashes
 from survflow.flow import began_whole, is_worth_sharing
 from survflow.io import content_digest, dataset_table, open_dataset
 from survflow.runtime import exchange, hash_data, own_rows
@@ -45,8 +42,8 @@ def read_in_job(options: TrainingOptions, is_share: bool, checkpoint: Path | Non
         options = options.model_copy(update={"features": table.covariates(options.features)})
     y, weights = columns.read(table)
     if columns.subject:  # it was numbered within the share
-        y["subject"] = pd.util.hash_array(_subject_ids(table, columns.subject)).view(np.int64)
-    X = _read_alike(read_covariates(table, options, y=y), table, options.keep_case)
+        y["subject"] = subject_hashes(table, columns.subject)
+    X = read_alike(read_covariates(table, options, y=y), table, options.keep_case)
     table.release()
     own = TrainingData(table, columns, X, y, weights, hash_data(X, y, weights))
     hashes, counts = zip(*exchange([own.sha256, dict(own.counts())]), strict=True)
@@ -73,29 +70,3 @@ def _own_rows(options: TrainingOptions, checkpoint: Path | None) -> Table | None
         return None
     rows = own_rows(len(dataset))
     return dataset_table(dataset, rows, rows.start, options.decimal, options.keep_case)
-
-
-def _subject_ids(table: Table, name: str) -> np.ndarray:
-    ids = table.ids(name)
-    return (ids.str.strip() if ids.dtype.kind == "O" else ids).to_numpy()
-
-
-def _read_alike(X: pd.DataFrame, table: Table, keep_case: bool) -> pd.DataFrame:
-    """`X` with the same columns, kinds and spellings in every process.
-
-    On its own, one share might read a column as numbers or as an identifier, or spell a label otherwise.
-    """
-    levels = {name: list(values.cat.categories) for name, values in X.items() if values.dtype == "category"}
-    found = exchange([[name for name in table.names if name not in X], levels])
-    columns = {name: X[name] for name in X if not any(name in left_out for left_out, _ in found)}
-    labelled = [name for name in columns if any(name in levels for _, levels in found)]
-    own = {
-        name: levels.get(name) or list(table.labels(name, limited=False).cat.categories) for name in labelled
-    }
-    shares = exchange(own)
-    for name in labelled:
-        texts = [label for share in shares for label in share.get(name, ())]
-        known = list(as_labels(texts, np.arange(len(texts)), name, keep_case=keep_case).categories)
-        if known != levels.get(name):
-            columns[name] = table.labels(name, known).cat.set_categories(known)
-    return pd.DataFrame(columns, index=X.index, copy=False)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import pydantic
 
 import survflow as sf
-from survflow._errors import InputError, listing, quietly, suggestion, unchecked
+from survflow._errors import InputError, listing, suggestion
 from survflow.batch import AgeFields
 from survflow.cli._inputs import load_model
 from survflow.cli._options import FigurePath, FileOptions, Probability, TablePath
@@ -157,23 +157,10 @@ def _contrast(options: Options, model: Any, table: Table, X: pd.DataFrame) -> An
 
 
 def _covariates(options: Options, model: Any, table: Table) -> tuple[pd.DataFrame, str | None]:
-    """With any ages as a last column, and its name. Checked here, where an error can name the file's row."""
     from survflow.batch import macro_for
-    from survflow.data import as_of_rows, remembered_panel
+    from survflow.explain import read_with_ages
 
-    table, ages = as_of_rows(table, model, options.age, options.today, macro_for(model, options))
-    X = table.frame_for(model.schema_)
-    with table.located(), quietly():
-        model.schema_.codes(X)
-        if isinstance(model, sf.hazards.Cox | sf.hazards.Weibull):  # for its strata, and a formula's domain
-            unchecked(model.predict_distribution, X)
-    if ages is None or not (ages.any() or (options.age or "") in table):
-        return X, None
-    panel = remembered_panel(model)
-    name = options.age if options.age and options.age in table else (panel and panel.age) or "age"
-    if name in X and not (X[name] == ages).all():  # a borrower's, say
-        name = "time survived"
-    return X.assign(**{name: ages}), name
+    return read_with_ages(table, model, options.age, options.today, macro_for(model, options))
 
 
 def _shared(options: Options, table: Table) -> dict[str, Any]:

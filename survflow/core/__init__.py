@@ -6,7 +6,7 @@ from survflow._exports import on_first_use
 
 if TYPE_CHECKING:
     from survflow.core._arguments import checked_shape, checked_times, time_of_each_row
-    from survflow.core._causes import cause_position
+    from survflow.core._causes import cause_position, find_cause
     from survflow.core._competing import (
         Competing,
         cause_hazards,

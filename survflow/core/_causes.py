@@ -12,13 +12,17 @@ def cause_position(causes: Sequence[object], cause: object, name: str = "cause")
     """
     if cause is None and len(causes) <= 1:
         return 0
-    labels = [_text(label) for label in causes or (1,)]
-    if _text(cause) not in labels:
+    if (position := find_cause(causes or (1,), cause)) is None:
         known = (
             f"Use one of {listing(causes)}." if causes else "There are no competing causes: y had no cause=."
         )
         raise InputError(f"Unknown {name} {cause!r}. {known}")
-    return labels.index(_text(cause))
+    return position
+
+
+def find_cause(causes: Sequence[object], cause: object) -> int | None:
+    """The same, or None if it is not there, for a caller with a message of its own."""
+    return next((k for k, label in enumerate(causes) if _text(label) == _text(cause)), None)
 
 
 def _text(label: object) -> str:

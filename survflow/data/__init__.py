@@ -49,6 +49,7 @@ if TYPE_CHECKING:
         warn_of_new_ranges,
     )
     from survflow.data._screen import screen
+    from survflow.data._shares import read_alike, subject_hashes
     from survflow.data._simulate import Simulation, loan_book
     from survflow.data._subjects import are_whole, check_subjects, rows_depend, use_sandwich
     from survflow.data._table import (

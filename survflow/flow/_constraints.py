@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion, warn
+from survflow.core import find_cause
 from survflow.data import Encoder, Schema, as_frame, level_text
 from survflow.storage import saveable
 
@@ -173,13 +174,12 @@ def _entries(monotone: Any, causes: tuple[Any, ...]) -> list[tuple[int | None, A
     """Each as its cause's position, or None for all causes; its column; and what was given for it."""
     if not isinstance(monotone, Mapping | None):
         raise InputError(f"monotone must be a dict, not {monotone!r}. {_FORMS}")
-    labels = [str(cause) for cause in causes]
     entries: list[tuple[int | None, Any, Any]] = []
     for key, given in (monotone or {}).items():
         if not isinstance(given, Mapping):
             entries.insert(0, (None, key, given))  # so that a cause's own sign comes later, and holds
-        elif str(key) in labels:
-            entries += [(labels.index(str(key)), name, sign) for name, sign in given.items()]
+        elif (cause := find_cause(causes, key)) is not None:
+            entries += [(cause, name, sign) for name, sign in given.items()]
         else:
             known = f"The causes are {listing(causes)}." if causes else "The outcome has no competing causes."
             raise InputError(f"monotone gives signs for the cause {key!r}. {known} {_FORMS}")

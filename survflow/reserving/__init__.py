@@ -13,6 +13,7 @@ __all__ = ["as_triangle", "chain_ladder", "claim_triangle", "forecast_claims", "
 
 if TYPE_CHECKING:  # For the other packages. Only `__all__` is public.
     from survflow.reserving._layouts import read_triangle
+    from survflow.reserving._open_claims import read_claim_amounts
     from survflow.reserving._records import read_claim_records
 else:
     __getattr__ = on_first_use(__name__)

@@ -17,6 +17,7 @@ from survflow.data import (
     Outcome,
     Schema,
     Seed,
+    Table,
     as_floats,
     as_frame,
     as_seed,
@@ -289,3 +290,15 @@ def compare_claims(
                 drawn = settled[row, _AMOUNT]
                 break
         out[0, claim], out[1, claim], out[2, claim], out[3, claim] = mean, drawn, count, total
+
+
+def read_claim_amounts(table: Table, amount: str, paid: str | None, settled: np.ndarray) -> np.ndarray:
+    """The final amount of each settled claim, and what has been paid so far on each open one."""
+    final = table.numbers(amount, missing=True)
+    so_far = table.numbers(paid, missing=True) if paid else final
+    table.refuse(settled & np.isnan(final), amount, "is missing", "Give a settled claim its amount.")
+    amounts = np.where(settled, final, np.where(np.isnan(so_far), 0.0, so_far))
+    for rows, name in ((settled, amount), (~settled, paid or amount)):
+        bad = rows & ((amounts < 0) | np.isinf(amounts))
+        table.refuse(bad, name, "is negative or infinite", "Give amounts before recoveries.")
+    return amounts

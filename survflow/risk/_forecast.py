@@ -20,6 +20,7 @@ from survflow.core import (
     cause_hazards,
     cause_position,
     extrapolated,
+    find_cause,
     mean_survival,
     piece_chances,
 )
@@ -68,10 +69,11 @@ def default_label(causes: Sequence[Cause], cause: Cause) -> Cause:
     if len(causes) <= 1:
         return None
     wanted = "default" if cause is None else level_text(cause)
-    named = [label for label in causes if level_text(label) == wanted]
-    if not (named := named or [label for label in causes if level_text(label).lower() == wanted.lower()]):
+    if (position := find_cause(causes, wanted)) is None:
+        position = find_cause([level_text(label).lower() for label in causes], wanted.lower())
+    if position is None:
         raise InputError(f"The model has the causes {listing(causes)}. Say which is default, with cause.")
-    return named[0]
+    return causes[position]
 
 
 def forecast_of(
