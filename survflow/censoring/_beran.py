@@ -62,7 +62,7 @@ class LocalModel(SurvivalModel):
     def _smoother(self, drop_last: bool = False) -> Smoother: ...
 
     @abc.abstractmethod
-    def _bandwidths(self, points: np.ndarray, without: Any) -> Any:
+    def _bandwidths(self, points: np.ndarray, without: int | np.ndarray) -> Any:
         """The bandwidth at each point, when the subject `without` is left out of its neighbourhood."""
 
 
@@ -112,7 +112,7 @@ class Beran(LocalModel):
     def _smoother(self, drop_last: bool = False) -> Smoother:
         return Smoother(self.sample_, self.kernel, self.estimate == "kaplan-meier", drop_last)
 
-    def _bandwidths(self, points: np.ndarray, without: Any) -> float:
+    def _bandwidths(self, points: np.ndarray, without: int | np.ndarray) -> float:
         return self.bandwidth_
 
 
@@ -148,7 +148,7 @@ class KNNBeran(LocalModel):
     def _smoother(self, drop_last: bool = False) -> Smoother:
         return Smoother(self.sample_, "uniform", self.estimate == "kaplan-meier", drop_last)
 
-    def _bandwidths(self, points: np.ndarray, without: Any) -> np.ndarray:
+    def _bandwidths(self, points: np.ndarray, without: int | np.ndarray) -> np.ndarray:
         sample, without = self.sample_, np.broadcast_to(without, len(points))
         spare = np.bincount(sample.subject).max() if np.any(without >= 0) else 0
         wanted = int(min(self.k_ + spare, len(sample.time)))

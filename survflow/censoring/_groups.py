@@ -49,7 +49,7 @@ class Groups:
     group: np.ndarray  # a position in `labels`
     labels: list[Any]
     stratum: np.ndarray
-    cause: Any  # as the outcome spells it; None for an event of any cause
+    cause: Cause  # as the outcome spells it; None for an event of any cause
     cases: np.ndarray  # the rows with an event of that cause
     robust: bool
 
@@ -153,7 +153,7 @@ class Groups:
             yield Tally(cases, others, cases + others + survivors, places)
 
 
-def _codes(values: Any, name: str, kept: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+def _codes(values: ArrayLike, name: str, kept: np.ndarray) -> tuple[np.ndarray, list[Any]]:
     vector = as_vector(values, name, len(kept))
     refuse_rows(pd.isna(vector), f"{name} is missing", "Fill it in, give it a label, or remove the row.")
     codes, found = pd.factorize(vector[kept])

@@ -59,7 +59,7 @@ class Smoother:
     def times(self) -> np.ndarray:
         return np.unique(self.sample.time[self.sample.event])
 
-    def queries(self, points: np.ndarray, bandwidth: Any, without: Any = -1) -> Queries:
+    def queries(self, points: np.ndarray, bandwidth: Any, without: int | np.ndarray = -1) -> Queries:
         rows = len(points)
         precision = np.broadcast_to(np.maximum(bandwidth, 1e-9) ** -2.0, rows)
         left_out = np.broadcast_to(without, rows).astype(np.int32)

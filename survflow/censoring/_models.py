@@ -83,7 +83,7 @@ class CensoringModel:
         X: Covariates,
         times: ArrayLike,
         *,
-        left: Any = False,
+        left: bool | np.ndarray = False,
         entry: Any = None,
         rows: int | None = None,
     ) -> np.ndarray:
@@ -98,7 +98,12 @@ class CensoringModel:
         return self._conditional(self._hazard(self.fitted, X, rows), times, left, entry)
 
     def own_survival(
-        self, times: ArrayLike, *, left: Any = False, leave_one_out: bool = True, rows: Any = None
+        self,
+        times: ArrayLike,
+        *,
+        left: bool | np.ndarray = False,
+        leave_one_out: bool = True,
+        rows: Any = None,
     ) -> np.ndarray:
         """The same for the training rows, or those at the positions `rows`, each from its own entry on.
 
@@ -186,7 +191,7 @@ class CensoringModel:
         model = _for_curves_only(self.model, weights)
         return fit_copy(model, take_rows(self._X, rows), y, None if np.all(weights == 1) else weights)
 
-    def _hazard(self, fitted: Any, X: Covariates, rows: int, without: Any = -1) -> Hazard:
+    def _hazard(self, fitted: Any, X: Covariates, rows: int, without: int | np.ndarray = -1) -> Hazard:
         if fitted is None:
             return lambda times: np.zeros((rows, times.shape[1]))
         if isinstance(fitted, Distribution):
@@ -209,7 +214,9 @@ class CensoringModel:
                 distribution = dataclasses.replace(distribution, curves=np.cumsum(jumps * ~ending, axis=1))
         return _hazard_of(distribution)
 
-    def _conditional(self, hazard: Hazard, times: np.ndarray, left: Any, entry: Any) -> np.ndarray:
+    def _conditional(
+        self, hazard: Hazard, times: np.ndarray, left: bool | np.ndarray, entry: Any
+    ) -> np.ndarray:
         spent = hazard(np.where(left, self._just_before(times), times))
         spent = np.where(np.logical_and(left, times == 0), 0.0, spent)
         if entry is not None and np.any(entry > 0):

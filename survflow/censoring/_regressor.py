@@ -143,7 +143,7 @@ class IPCWRegressor(RegressorMixin, Estimator):
         )
 
     def _weighted(
-        self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None, amount: Any
+        self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None, amount: ArrayLike | None
     ) -> tuple[np.ndarray, np.ndarray]:
         observed = Outcome.parse(y, len(as_frame(X))).allow("cause", by="IPCWRegressor")
         cases = check_weights(sample_weight, len(observed))
@@ -160,7 +160,7 @@ class IPCWRegressor(RegressorMixin, Estimator):
         return amounts, weights
 
     def _corrected(
-        self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None, amount: Any
+        self, X: Covariates, y: np.ndarray, sample_weight: ArrayLike | None, amount: ArrayLike | None
     ) -> tuple[np.ndarray, np.ndarray]:
         if amount is not None:
             raise InputError("event_model describes the time, not an amount. Leave out one of the two.")

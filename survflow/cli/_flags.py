@@ -168,7 +168,7 @@ def _only(flag: str, given: list[str]) -> str:
     return given[0]
 
 
-def explain(error: pydantic.ValidationError, schema: type[Section], config: Any, flags: set[str]) -> str:
+def explain(error: pydantic.ValidationError, schema: type[Section], config: object, flags: set[str]) -> str:
     """One message for the first problem. `flags` are the keys that did not come from the file `config`."""
     # A misspelt key also makes the right one missing, and is the more useful to hear of.
     problems = sorted(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")

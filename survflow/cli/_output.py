@@ -80,7 +80,7 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def to_json(value: Any, indent: int | None = None) -> str:
+def to_json(value: object, indent: int | None = None) -> str:
     """Strict JSON: NaN becomes null, and infinities "inf" and "-inf"."""
     return json.dumps(_plain(value), indent=indent, allow_nan=False)
 
@@ -103,7 +103,7 @@ def format_table(rows: Any, digits: int = 4) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
-def format_value(value: Any, digits: int = 4) -> str:
+def format_value(value: object, digits: int = 4) -> str:
     """A number to `digits` significant digits, but with all those before the point."""
     value = _plain(value)
     if isinstance(value, float):
@@ -112,7 +112,7 @@ def format_value(value: Any, digits: int = 4) -> str:
     return text if text.isprintable() else repr(text)[1:-1]  # a file's text must not steer the terminal
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if hasattr(value, "columns") and hasattr(value, "to_dict"):
         value = value.to_dict("records")
     elif hasattr(value, "tolist"):

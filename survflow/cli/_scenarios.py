@@ -119,7 +119,7 @@ def _merged(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
     return {key: first[key] | second[key] for key in both}
 
 
-def _paths(given: Any) -> list[Any]:
+def _paths(given: object) -> list[Any]:
     if not isinstance(given, list | tuple):
         return [] if given is None else [given]
     # A flag's list was split at its commas, but one file may have some in its name.
@@ -129,7 +129,7 @@ def _paths(given: Any) -> list[Any]:
     return list(given)
 
 
-def _config_in(path: Any) -> dict[str, Any] | None:
+def _config_in(path: object) -> dict[str, Any] | None:
     """The options in a TOML file, or None for a table."""
     if not isinstance(path, str | Path) or (suffix := Path(path).suffix.lower()) in _TABLE_SUFFIXES:
         return None

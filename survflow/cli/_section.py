@@ -67,7 +67,7 @@ class Section(pydantic.BaseModel):
         return ""
 
 
-def alternatives(annotation: Any) -> list[Any]:
+def alternatives(annotation: object) -> list[Any]:
     """The types that a field may have, other than None."""
     origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
     if origin is Annotated:
@@ -77,13 +77,13 @@ def alternatives(annotation: Any) -> list[Any]:
     return [] if annotation is type(None) else [annotation]
 
 
-def sections_in(annotation: Any) -> list[type[Section]]:
+def sections_in(annotation: object) -> list[type[Section]]:
     if typing.get_origin(annotation) is None and isinstance(annotation, type):
         return [annotation] if issubclass(annotation, Section) else []
     return [section for argument in typing.get_args(annotation) for section in sections_in(argument)]
 
 
-def shape_of(annotation: Any) -> Literal["switch", "list", "mapping", "nested", "value"]:
+def shape_of(annotation: object) -> Literal["switch", "list", "mapping", "nested", "value"]:
     origins = {typing.get_origin(kind) or kind for kind in alternatives(annotation)}
     if origins == {dict}:
         return "mapping"

@@ -199,7 +199,7 @@ def _has_dot(formula: object) -> bool:
     return bool(re.search(r"(?<![\w.])\.(?![\w.])", re.sub(r"`[^`]*`", "x", str(formula))))
 
 
-def _strata(setting: Any, table: Table) -> list[str]:
+def _strata(setting: object, table: Table) -> list[str]:
     """The file's spellings. A number that names no column is a position among the covariates."""
     if isinstance(setting, str) and setting not in table:
         setting = tuple(split_list(setting))
@@ -263,7 +263,7 @@ def check_settings(names: Any, model: Any, kind: str) -> None:
             raise InputError(f"The {kind} model has no setting {name!r}.{hint}")
 
 
-def as_setting(value: Any) -> Any:
+def as_setting(value: object) -> Any:
     """TOML has neither None nor tuples: "none" and lists stand for them."""
     if isinstance(value, list):
         return tuple(map(as_setting, value))

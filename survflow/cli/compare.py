@@ -18,9 +18,10 @@ from survflow.cli._section import Positional
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
     from survflow.censoring import Comparison
-    from survflow.data import Table
+    from survflow.data import Cause, Table
 
 
 class Options(OutcomeOptions):
@@ -115,7 +116,7 @@ def _labels(table: Table, name: str) -> pd.Series:
     return values.astype(int) if values.dtype.kind == "f" and (values % 1 == 0).all() else values
 
 
-def _panel(draw: Any, cause: Any, found: Comparison, ax: Any) -> None:
+def _panel(draw: Any, cause: Cause, found: Comparison, ax: Axes) -> None:
     from survflow.metrics import p_text
 
     draw(cause=cause, ax=ax).set_title(
@@ -123,7 +124,7 @@ def _panel(draw: Any, cause: Any, found: Comparison, ax: Any) -> None:
     )
 
 
-def _describe(cause: Any, found: Comparison, counts: pd.DataFrame | None, options: Options) -> str:
+def _describe(cause: Cause, found: Comparison, counts: pd.DataFrame | None, options: Options) -> str:
     import pandas as pd
 
     table, gaps = found.table, found.differences

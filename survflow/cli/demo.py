@@ -108,7 +108,10 @@ def _scores(models: dict[str, Any], book: Simulation) -> list[dict[str, Any]]:
 def _stress(model: sf.FlowSurvival, book: pd.DataFrame, economy: pd.DataFrame, seed: int) -> StressTest:
     loans = sf.risk.Book(book, exposure="balance", lgd=0.45, correlation=0.15, year=12, segment="sector")
     paths = sf.risk.ScenarioGenerator(random_state=seed).fit(economy).sample(500, 16, seed=seed)
-    scenarios = [*_SCENARIOS, *sf.risk.read_scenarios(paths, model=model)]
+    scenarios: list[sf.risk.Scenario | dict[str, Any]] = [
+        *_SCENARIOS,
+        *sf.risk.read_scenarios(paths, model=model),
+    ]
     return sf.risk.stress(model, loans, scenarios, [48], n=50_000, seed=seed, loans_per_path=32)
 
 

@@ -19,6 +19,7 @@ from survflow.cli._section import Positional
 if TYPE_CHECKING:
     import pandas as pd
 
+    from survflow.core import SurvivalModel
     from survflow.data import Column, Table
 
 _FLAGS = {
@@ -156,7 +157,7 @@ def _contrast(options: Options, model: Any, table: Table, X: pd.DataFrame) -> An
     return summary, text, found.curves.reset_index(), lambda ax: sf.plots.contrast(found, ax=ax)
 
 
-def _covariates(options: Options, model: Any, table: Table) -> tuple[pd.DataFrame, str | None]:
+def _covariates(options: Options, model: SurvivalModel, table: Table) -> tuple[pd.DataFrame, str | None]:
     from survflow.batch import macro_for
     from survflow.explain import read_with_ages
 
@@ -169,7 +170,7 @@ def _shared(options: Options, table: Table) -> dict[str, Any]:
     return {"cause": options.cause, "level": level, "seed": options.seed, "sample_weight": weights}
 
 
-def _setting(model: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
+def _setting(model: SurvivalModel, pairs: tuple[str, ...]) -> dict[str, Any]:
     setting = {}
     for pair in pairs:
         name, equals, text = pair.partition("=")
@@ -179,7 +180,7 @@ def _setting(model: Any, pairs: tuple[str, ...]) -> dict[str, Any]:
     return setting
 
 
-def _column(model: Any, name: str) -> Column:
+def _column(model: SurvivalModel, name: str) -> Column:
     from survflow.data import name_key
 
     columns, names = model.schema_.columns, model.schema_.names

@@ -17,6 +17,7 @@ from survflow.data import OutcomeFields, PanelFields
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
     from survflow.data import Table
     from survflow.gradients import Ranking
@@ -138,7 +139,7 @@ def _check_top(options: Options, covariates: int) -> None:
 def _draw(path: Path, found: Ranking, shown: pd.DataFrame, about: str, source: str) -> None:
     from survflow.plots import Page, save_figure
 
-    def draw(ax: Any) -> None:
+    def draw(ax: Axes) -> None:
         names, label = found.gradients.columns, "Change for one standard deviation"
         sf.plots.gradient_importances(found.gradients.to_numpy(), names, top=_SHOWN, xlabel=label, ax=ax)
 

@@ -97,7 +97,8 @@ def run(options: Options) -> Result:
 
     ranges = options.model_dump(include={"space"})["space"]
     space, data = Space.of(ranges, _defaults(options)), TrainingData.read(options)
-    scoring = options.model_dump(include={"metric", "times", "seed"}) | {"cause": options.score_cause}
+    scoring = options.model_dump(include={"metric", "times", "seed"})
+    scoring["cause"] = options.score_cause
     validation = CrossValidation(
         build({}), data.X, data.y, data.weights, folds=_folds(options, data), **scoring
     )

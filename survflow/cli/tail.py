@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from survflow.data import Table
+    from survflow.plots import Page
 
 
 class Options(OutcomeOptions, FeatureOptions):
@@ -170,7 +171,14 @@ def _read_features(table: Table, options: Options, name: str) -> pd.DataFrame:
     return X
 
 
-def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: float, page: Any) -> Result:
+def _kernel(
+    options: Options,
+    X: pd.DataFrame,
+    y: np.ndarray,
+    weights: np.ndarray | None,
+    threshold: float,
+    page: Page | None,
+) -> Result:
     import pandas as pd
 
     from survflow.extremes import curve_rows, typical_rows
@@ -203,7 +211,14 @@ def _kernel(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: 
     return Result(summary, f"{about}:\n{format_table(brief, 3)}", estimate(X) if options.out else None)
 
 
-def _tree(options: Options, X: pd.DataFrame, y: Any, weights: Any, threshold: float, page: Any) -> Result:
+def _tree(
+    options: Options,
+    X: pd.DataFrame,
+    y: np.ndarray,
+    weights: np.ndarray | None,
+    threshold: float,
+    page: Page | None,
+) -> Result:
     import pandas as pd
 
     tree = unchecked(sf.trees.ParetoTree(threshold, random_state=options.seed).fit, X, y, weights)

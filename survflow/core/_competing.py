@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,12 +23,12 @@ from survflow.data import Cause, Seed, as_floats, as_seed, check_number, refuse_
 class Competing(Distribution):
     """A distribution of the causes that `labels` names. Without labels there is one cause."""
 
-    labels: tuple[Any, ...]
+    labels: tuple[str | int, ...]
     # Whether it has its own way to find incidences and means, which a path of covariates should use too.
     _integrates_itself: ClassVar[bool] = False
 
     @property
-    def causes(self) -> tuple[Any, ...]:
+    def causes(self) -> tuple[str | int, ...]:
         return self.labels
 
     def _cause_hazards(self, times: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ class FirstOf(Distribution):
 class CompetingRisks(FirstOf, Competing):
     """The first event, with each part a named cause."""
 
-    labels: tuple[Any, ...]
+    labels: tuple[str | int, ...]
 
     def incidence(self, times: ArrayLike, cause: Cause = None, *, warn: bool = True) -> np.ndarray:
         if len(self) < 2 or not all(isinstance(part, Steps) and part.rows_alike for part in self.parts):
@@ -142,7 +142,7 @@ def _draw_causes(
     return np.argmax(odds + generator.gumbel(size=odds.shape), axis=0)
 
 
-def combine_causes(parts: Sequence[Distribution], labels: tuple[Any, ...]) -> Distribution:
+def combine_causes(parts: Sequence[Distribution], labels: tuple[str | int, ...]) -> Distribution:
     """The one part itself if the outcome named no causes, and otherwise the competing risks."""
     return CompetingRisks(tuple(parts), labels) if labels else parts[0]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -137,7 +136,7 @@ class Joined(Piecewise):
 class Path(Piecewise, Competing):
     """`Piecewise` of distributions with all their causes. Each piece finds its own part of an integral."""
 
-    labels: tuple[Any, ...]
+    labels: tuple[str | int, ...]
 
     def _take(self, rows: np.ndarray) -> Path:
         return Path(tuple(piece._take(rows) for piece in self.pieces), self.starts[rows], self.labels)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -87,7 +87,7 @@ class Distribution(Labelled, abc.ABC):
     def _log_hazard(self, times: np.ndarray) -> np.ndarray: ...
 
     @property
-    def causes(self) -> tuple[Any, ...]:
+    def causes(self) -> tuple[str | int, ...]:
         """The labels of the competing causes; empty if there is only one kind of event."""
         return ()
 

@@ -268,7 +268,9 @@ class SurvivalModel(Estimator, abc.ABC):
         positive = self.unique_times_[self.unique_times_ > 0]
         return float(positive[0]) if len(positive) else 1.0
 
-    def _start_fit(self, X: Any, y: Any, sample_weight: Any, *kinds: str) -> tuple[Outcome, np.ndarray]:
+    def _start_fit(
+        self, X: Covariates, y: Any, sample_weight: ArrayLike | None, *kinds: str
+    ) -> tuple[Outcome, np.ndarray]:
         """Check the outcome and the weights, refuse all but `kinds`, and record the times and causes seen."""
         outcome = Outcome.parse(y, None if X is None else len(as_frame(X))).allow(
             *kinds, by=type(self).__name__
@@ -284,7 +286,7 @@ class SurvivalModel(Estimator, abc.ABC):
         self.causes_ = outcome.causes
         return outcome, weights
 
-    def _curves(self, name: str, X: Any, return_array: bool, times: Any) -> np.ndarray:
+    def _curves(self, name: str, X: Covariates, return_array: bool, times: Any) -> np.ndarray:
         distribution = self.predict_distribution(X)
         grid = self.unique_times_ if times is None else as_floats(np.atleast_1d(times), "times")
         if return_array:

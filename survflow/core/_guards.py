@@ -99,7 +99,7 @@ def _is_panel_model(model: object, X: object, y: Any) -> bool:
     return has_rows and hasattr(model, "predict_distribution") and hasattr(model, "schema_")
 
 
-def _screen(model: Any, X: Any, y: Any) -> None:
+def _screen(model: Any, X: Covariates, y: Any) -> None:
     """Warn of columns that should probably not be in the model."""
     try:
         if X is not None and model._reads_covariates:

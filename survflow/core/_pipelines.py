@@ -25,7 +25,7 @@ _FACTS = ("follow_up_", "causes_", "unique_times_", "resolution_", "strata_colum
 _METHODS_OF_X = ("posterior_distributions", "credible_band")
 
 
-def as_model(model: Any, X: Covariates | None = None) -> Any:
+def as_model(model: AnyModel, X: Covariates | None = None) -> Any:
     """A fitted model as it is, a search as its best model, and a pipeline as one model of its own input.
 
     A pipeline does not record which of its columns hold labels, so give `X`, a table that it will be asked
@@ -42,26 +42,26 @@ def as_model(model: Any, X: Covariates | None = None) -> Any:
     return Transformed(steps, final, _input_schema(steps, final, X), _is_vector(X)) if steps else final
 
 
-def is_model(model: Any) -> bool:
+def is_model(model: AnyModel) -> bool:
     """Whether `model`, fitted or not, ends in something with `predict_distribution`."""
     final = _take_apart(model)[1]
     return is_model(final.estimator) if _is_search(final) else hasattr(final, "predict_distribution")
 
 
-def final_step(model: Any, X: Covariates) -> tuple[Any, Any]:
+def final_step(model: AnyModel, X: Covariates) -> tuple[Any, Any]:
     """The survival model at the end of `model`, and `X` as that model receives it."""
     model = as_model(model, X)
     return (model.final, model.transform(X)) if isinstance(model, Transformed) else (model, X)
 
 
-def fit_copy(model: Any, X: Any, y: Any, sample_weight: Any = None) -> Any:
+def fit_copy(model: AnyModel, X: Covariates, y: Any, sample_weight: ArrayLike | None = None) -> Any:
     """Fit a clone of a model, a pipeline or a search. The weights go to the model at its end."""
     weights = {} if sample_weight is None else {weight_route(model)[0]: sample_weight}
     fitted = unchecked(clone(model).fit, X, y, **weights)
     return as_model(fitted, X) if is_model(fitted) else fitted
 
 
-def weight_route(model: Any) -> tuple[str, Any]:
+def weight_route(model: AnyModel) -> tuple[str, Any]:
     """The keyword of `model.fit` for case weights, and the estimator at its end, which receives them."""
     steps = []
     while isinstance(model, Pipeline) or _is_search(model):
@@ -118,7 +118,7 @@ class Transformed(SurvivalModel):
         return self.final.log_likelihood(self.transform(X), y)
 
 
-def _take_apart(model: Any) -> tuple[list[Any], Any]:
+def _take_apart(model: AnyModel) -> tuple[list[Any], Any]:
     """The transformers in the order in which they act, and what follows them."""
     if isinstance(model, FrozenEstimator):
         return _take_apart(model.estimator)
@@ -134,7 +134,7 @@ def _is_vector(X: Covariates) -> bool:
     return np.ndim(X) == 1 if isinstance(X, list | tuple | np.ndarray | pd.Series) else False
 
 
-def _is_search(model: Any) -> bool:
+def _is_search(model: AnyModel) -> bool:
     return hasattr(model, "estimator") and hasattr(model, "refit")
 
 

@@ -12,7 +12,7 @@ from survflow._errors import InputError, listing, suggestion
 from survflow.data._types import Seed
 
 
-def refuse_rows(bad: np.ndarray, problem: str, remedy: str, values: Any = None) -> None:
+def refuse_rows(bad: np.ndarray, problem: str, remedy: str, values: ArrayLike | None = None) -> None:
     """Raise if any row is `bad`, naming the first by its position, counted from 0."""
     if np.any(bad):
         rows = np.flatnonzero(bad)

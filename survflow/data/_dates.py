@@ -7,10 +7,10 @@ summer time changes no count of days.
 import datetime
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, option
 from survflow.data._checks import refuse_rows
@@ -88,7 +88,7 @@ def parse_dates(texts: Sequence[str], date_format: str | None, what: str) -> np.
     return days
 
 
-def as_days(values: Any, name: str) -> np.ndarray | None:
+def as_days(values: ArrayLike, name: str) -> np.ndarray | None:
     """Dates of any Python, NumPy or pandas type, or as text, in days since 1970. None if they are not dates.
 
     A missing date is NaN. A pandas period stands for its first day.
@@ -161,7 +161,7 @@ def _without_zone(text: str) -> str:
     return _ZONE_ALONE.sub("", _CLOCK_AND_ZONE.sub(r"\1", text))
 
 
-def _is_date_text(cell: Any) -> bool:
+def _is_date_text(cell: object) -> bool:
     return isinstance(cell, str) and bool(LOOKS_LIKE_DATE.fullmatch(cell.strip()))
 
 

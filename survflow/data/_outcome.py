@@ -30,7 +30,7 @@ class Outcome:
     upper: np.ndarray  # equal to time for an exact event, inf for a censored row
     cause: np.ndarray  # a position in `causes`, 0 for any event if there are none, and -1 if censored
     subject: np.ndarray  # equal codes for the rows of one subject
-    causes: tuple[Any, ...]  # sorted labels; empty without competing risks
+    causes: tuple[str | int, ...]  # sorted labels; empty without competing risks
     has_states: bool = False  # whether the rows are stays in states, which `multistate` reads from y itself
 
     @classmethod
@@ -99,7 +99,7 @@ class Outcome:
             )
         return self
 
-    def with_causes(self, causes: tuple[Any, ...]) -> Outcome:
+    def with_causes(self, causes: tuple[str | int, ...]) -> Outcome:
         """The same outcome with its causes numbered as in a fitted model."""
         if (
             causes == self.causes

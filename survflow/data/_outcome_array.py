@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -115,7 +114,7 @@ def checked_array(y: np.ndarray) -> np.ndarray:
     return outcome(y[time], y[event], **{name: y[name] for name in names[2:]})
 
 
-def _times(values: Any, name: str, rows: int | None = None) -> np.ndarray:
+def _times(values: ArrayLike, name: str, rows: int | None = None) -> np.ndarray:
     times = as_floats(values, name, rows)
     if np.any(times < 0):  # 0.3 - (0.1 + 0.2) is 0
         times[(times < 0) & (times > -1e-13 * np.max(times, where=np.isfinite(times), initial=0.0))] = 0.0
@@ -136,7 +135,7 @@ def with_ties(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return tied
 
 
-def _events(values: Any, rows: int) -> np.ndarray:
+def _events(values: ArrayLike, rows: int) -> np.ndarray:
     events = as_vector(values, "event", rows)
     if events.dtype == bool:
         return events

@@ -67,7 +67,7 @@ class OutcomeColumns(OutcomeFields):
         answers += (self.state,)
         return [table.find(name) for name in (*answers, *others) if name]
 
-    def read(self, table: Table, causes: Sequence[Any] = ()) -> tuple[np.ndarray, np.ndarray | None]:
+    def read(self, table: Table, causes: Sequence[str | int] = ()) -> tuple[np.ndarray, np.ndarray | None]:
         """`y`, and the case weights if there are any. Causes are spelt as in `causes`, a fitted model's."""
         self._check(table)
         fields: dict[str, Any] = {}
@@ -143,7 +143,7 @@ class OutcomeColumns(OutcomeFields):
             )
         return indicators
 
-    def read_causes(self, table: Table, known: Sequence[Any]) -> np.ndarray:
+    def read_causes(self, table: Table, known: Sequence[str | int]) -> np.ndarray:
         if indicators := self._indicators(table):
             if self.censored_value:
                 raise InputError(
@@ -192,7 +192,7 @@ class OutcomeColumns(OutcomeFields):
         return causes[labels.cat.codes]
 
     def read_moves(
-        self, table: Table, known: Sequence[Any], event: np.ndarray | None
+        self, table: Table, known: Sequence[str | int], event: np.ndarray | None
     ) -> dict[str, np.ndarray]:
         """The `state`, `cause` and `event` of a table of stays."""
         assert self.state
@@ -234,7 +234,7 @@ class OutcomeColumns(OutcomeFields):
         table.refuse(event & (entered == ""), name, "names no state for an event", "Give the state entered.")
         return {"state": during, "cause": np.where(event, entered, ""), "event": event}
 
-    def last_states(self, table: Table, known: Sequence[Any]) -> np.ndarray:
+    def last_states(self, table: Table, known: Sequence[str | int]) -> np.ndarray:
         """The state that each row leaves its subject in."""
         assert self.state
         if not (self.cause and (self.cause[0] in table or len(self.cause) > 1)):
@@ -286,14 +286,14 @@ def subject_ids(table: Table, name: str) -> np.ndarray:
     return (ids if ids.dtype.kind in "iu" else np.char.strip(ids.astype(str)))[codes]
 
 
-def read_states(table: Table, name: str, known: Sequence[Any] = ()) -> np.ndarray:
+def read_states(table: Table, name: str, known: Sequence[str | int] = ()) -> np.ndarray:
     """A column of states as text, spelt as in `known`."""
     labels = table.labels(name, [str(label) for label in known])
     table.refuse(labels.isna().to_numpy(), name, "is missing", "Give the state, or remove the row.")
     return np.array(list(labels.cat.categories), str)[labels.cat.codes]
 
 
-def outcome_labels(model: object) -> Sequence[Any]:
+def outcome_labels(model: object) -> Sequence[str | int]:
     """A fitted model's states or causes."""
     return getattr(model, "states_", None) or getattr(model, "causes_", ())
 

@@ -121,7 +121,7 @@ def _counts_rows(labels: pd.Index) -> bool:
     return labels.name is None and labels.equals(pd.RangeIndex(len(labels)))
 
 
-def _is_pandas(value: Any) -> bool:
+def _is_pandas(value: object) -> bool:
     return isinstance(value, pd.Series | pd.DataFrame)
 
 

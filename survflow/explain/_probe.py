@@ -106,7 +106,7 @@ class Probe:
             )
         return kept
 
-    def column(self, given: Any) -> Column:
+    def column(self, given: object) -> Column:
         """By name, by a label that is a number, or by position."""
         names = self.schema.names
         if str(given) in names:

@@ -17,7 +17,7 @@ import pandas as pd
 
 from survflow._errors import InputError, listing, suggestion, warn
 from survflow.core import find_cause
-from survflow.data import Encoder, Schema, as_frame, level_text
+from survflow.data import Covariates, Encoder, Schema, as_frame, level_text
 from survflow.storage import saveable
 
 _ROWS_FOR_QUANTILES = 100_000
@@ -55,7 +55,9 @@ class Ramps:
         return np.clip(features @ self.mix + self.offset, self.low, self.high) - self.mean
 
 
-def read_constraints(monotone: Any, linear: Any, X: Any, causes: tuple[Any, ...]) -> dict[str, Constraint]:
+def read_constraints(
+    monotone: Any, linear: Any, X: Covariates, causes: tuple[str | int, ...]
+) -> dict[str, Constraint]:
     """Each constrained column's `Constraint`. Everything wrong with the settings is refused here."""
     frame, count = as_frame(X), max(len(causes), 1)
     columns = {str(name): values for name, values in frame.items()}
@@ -102,7 +104,7 @@ def learn_ramps(
     )
 
 
-def place_unseen_levels(X: Any, schema: Schema, orders: dict[str, tuple[str, ...]]) -> Any:
+def place_unseen_levels(X: Covariates, schema: Schema, orders: dict[str, tuple[str, ...]]) -> Any:
     """A level that is in a monotone order but was not in training stands for the nearest one below it."""
     if not orders:
         return X
@@ -170,7 +172,7 @@ def _terms(name: str, own: Constraint, encoder: Encoder, features: int) -> list[
     return terms + [weighted(encoder.names[slot], np.ones(1), slot[None], free, True) for slot in indicators]
 
 
-def _entries(monotone: Any, causes: tuple[Any, ...]) -> list[tuple[int | None, Any, Any]]:
+def _entries(monotone: Any, causes: tuple[str | int, ...]) -> list[tuple[int | None, Any, Any]]:
     """Each as its cause's position, or None for all causes; its column; and what was given for it."""
     if not isinstance(monotone, Mapping | None):
         raise InputError(f"monotone must be a dict, not {monotone!r}. {_FORMS}")
@@ -186,7 +188,7 @@ def _entries(monotone: Any, causes: tuple[Any, ...]) -> list[tuple[int | None, A
     return entries
 
 
-def _known(name: Any, columns: dict[str, pd.Series], setting: str) -> str:
+def _known(name: object, columns: dict[str, pd.Series], setting: str) -> str:
     """A position names a column of an array, whose columns are x0, x1, ..."""
     if str(name) in columns:
         return str(name)
@@ -196,7 +198,7 @@ def _known(name: Any, columns: dict[str, pd.Series], setting: str) -> str:
     raise InputError(f"{setting} names the column {name!r}, which X does not have.{hint}")
 
 
-def _direction(name: str, given: Any, values: pd.Series) -> tuple[int, tuple[str, ...] | None]:
+def _direction(name: str, given: object, values: pd.Series) -> tuple[int, tuple[str, ...] | None]:
     """A sign, and for a categorical column the order of levels that it applies to."""
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     is_text = categorical or pd.api.types.infer_dtype(values, skipna=True) in (

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
 from survflow._errors import warn
-from survflow.data import Encoder, Schema, as_frame
+from survflow.data import Covariates, Encoder, Schema, as_frame
 from survflow.storage import saveable
 
 _MOST_INDICATORS = 16
@@ -48,7 +47,7 @@ class CodingEncoder(Encoder):
             codes=codes,
         )
 
-    def transform(self, X: Any, dtype: type = np.float64) -> np.ndarray:
+    def transform(self, X: Covariates, dtype: type = np.float64) -> np.ndarray:
         frame = self.schema.align(X)
         features: np.ndarray = np.empty((len(frame), len(self.names)), dtype)
         features[:, : len(self.dense.names)] = self.dense.transform(frame, dtype)
@@ -62,7 +61,7 @@ class CodingEncoder(Encoder):
         return features
 
 
-def learn_encoder(X: Any, weights: np.ndarray, uncoded: Collection[str] = ()) -> Encoder:
+def learn_encoder(X: Covariates, weights: np.ndarray, uncoded: Collection[str] = ()) -> Encoder:
     """A plain `Encoder`, unless a column outside `uncoded` has too many levels for an indicator each."""
     frame, schema = as_frame(X), Schema.learn(X, most_levels=MOST_LEVELS)
     is_coded = np.array([len(column.levels or ()) > _MOST_INDICATORS for column in schema.columns], bool)

@@ -406,7 +406,7 @@ class FlowSurvival(Uncertain):
         kept = weights > 0
         return Rows(encoded[kept], self._observe(outcome[kept]), as_effective_cases(weights[kept]))
 
-    def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterable[Distribution]]:
+    def _posterior(self, X: Covariates, n: int) -> Callable[[slice], Iterable[Distribution]]:
         posterior, encoded = self._laplace(), self.encode(X)
         return lambda rows: posterior_draws(self.ensemble_, posterior, encoded[rows], self.causes_, n)
 
@@ -450,7 +450,9 @@ class FlowSurvival(Uncertain):
                     "computes something else. Build it as it was for the fit, with the same activations."
                 )
 
-    def _fingerprint(self, X: Any, y: Any, weights: np.ndarray, validation: Validation | None) -> str:
+    def _fingerprint(
+        self, X: Covariates, y: np.ndarray, weights: np.ndarray, validation: Validation | None
+    ) -> str:
         """A hash of the data, and of the features' names: their order decides what each weight means."""
         values = hash_data(as_frame(X), checked_array(y), weights)
         if validation is not None:

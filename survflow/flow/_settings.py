@@ -57,7 +57,7 @@ def check_settings(given: dict[str, Any]) -> SimpleNamespace:
     return settings
 
 
-def _is_auto(value: Any) -> bool:
+def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 

@@ -277,7 +277,7 @@ class SmoothBackfitting(SurvivalModel):
         check_is_fitted(self, "factors_")
         return cause_position(self.causes_, cause)
 
-    def _evaluate(self, fits: list[Factors], j: int | str, values: Any) -> np.ndarray:
+    def _evaluate(self, fits: list[Factors], j: int | str, values: ArrayLike) -> np.ndarray:
         column, flat = self._position(j), np.asarray(values, dtype=object).ravel()
         if column < 0:
             found = [

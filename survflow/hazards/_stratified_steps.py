@@ -75,7 +75,7 @@ class FrailSteps(StratifiedSteps):
 class Subdistribution(StratifiedSteps, Competing):
     """The time to an event of one cause, which is infinite if another cause comes first."""
 
-    labels: tuple[Any, ...]
+    labels: tuple[str | int, ...]
 
     def given_survival(self, t: Any) -> Distribution:
         return super().given_survival(t) if np.any(time_of_each_row(self, t, "t") > 0) else self

@@ -150,7 +150,7 @@ def _column(cells: list[Any]) -> pa.ChunkedArray:
     return pa.chunked_array([pa.array([_text(cell) for cell in cells], pa.string())])
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, float):
         text = str(int(cell)) if cell.is_integer() else repr(cell)
         return f"{text}0" if re.match(AMBIGUOUS, text) else text  # a stored 1.234 is never a thousand

@@ -91,7 +91,7 @@ def as_blocks(table: Blocks) -> Iterator[pd.DataFrame]:
             yield frame.iloc[start : start + size]
 
 
-def write_csv(table: Blocks, write: Callable[[bytes], Any], delimiter: str = ",") -> None:
+def write_csv(table: Blocks, write: Callable[[bytes], object], delimiter: str = ",") -> None:
     """UTF-8, quoted only where needed. Text that a spreadsheet would run gets an apostrophe in front."""
     for index, block in enumerate(as_blocks(table)):
         if index == 0:
@@ -202,7 +202,7 @@ def _write_workbook(table: Blocks, path: Path, name: str) -> None:
         raise error.args[0] from None  # the OSError inside it
 
 
-def _is_sheet_date(cell: Any) -> bool:
+def _is_sheet_date(cell: object) -> bool:
     """A sheet has no time zones, and its calendar starts in 1900."""
     return isinstance(cell, datetime.date) and cell.year > 1900 and getattr(cell, "tzinfo", None) is None
 

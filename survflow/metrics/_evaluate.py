@@ -233,7 +233,7 @@ def causes_to_score(y: np.ndarray, cause: Cause, model: Any = None) -> tuple[Any
     return outcome.causes if apart else (cause,)
 
 
-def _as_model_sees(model: Any, rows: Rows) -> tuple[Any, Rows]:
+def _as_model_sees(model: AnyModel, rows: Rows) -> tuple[Any, Rows]:
     """The model at the end of any pipeline, and the rows with its own covariates if it uses any."""
     final, X = final_step(model, rows.X)
     return final, dataclasses.replace(

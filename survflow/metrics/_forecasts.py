@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from survflow._errors import InputError, quietly, unchecked
 from survflow.censoring import AalenJohansen
-from survflow.core import deal_folds
+from survflow.core import AnyModel, deal_folds
 from survflow.data import Cause, Covariates, Outcome, as_frame, check_weights, in_same_order, take_rows
 from survflow.hazards import Cox, Weibull
 from survflow.metrics._dependence import left_out_text, without_many_levels
@@ -55,7 +55,7 @@ class Rows:
 Predictions = dict[str, np.ndarray]  # "risk", "survival" at the times, and "likelihood" if there is a density
 
 
-def forecast(model: Any, rows: Rows, times: np.ndarray, cause: Cause, ranked: bool) -> Predictions:
+def forecast(model: AnyModel, rows: Rows, times: np.ndarray, cause: Cause, ranked: bool) -> Predictions:
     """What the scores need from a model. `ranked` says whether the rows allow a concordance."""
     distribution, result = distribution_of(model, rows.X), {}
     if len(times):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow.data import as_vector, in_time_order, refuse_rows
 
@@ -29,7 +30,7 @@ class Groups(NamedTuple):
         return cls(codes, labels)
 
     @classmethod
-    def of_grades(cls, values: Any, rows: int) -> Groups:
+    def of_grades(cls, values: ArrayLike, rows: int) -> Groups:
         column = _column(values, "grade", rows)
         if column.dtype.kind in "iuf" and column.nunique() > _MOST_NUMBERS:
             numbers = column.to_numpy(float, na_value=np.nan)
@@ -58,7 +59,7 @@ class Groups(NamedTuple):
         return Groups(codes, self.labels[used])
 
 
-def _column(values: Any, name: str, rows: int) -> pd.Series:
+def _column(values: ArrayLike, name: str, rows: int) -> pd.Series:
     if isinstance(values, pd.Series | pd.Index | pd.Categorical) and len(values) == rows:
         return pd.Series(values)
     return pd.Series(as_vector(values, name, rows)).infer_objects()

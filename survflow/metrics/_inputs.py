@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from survflow._errors import InputError, listing, unchecked
-from survflow.core import Distribution, as_model, cause_position, checked_shape, warn_of_extrapolation
+from survflow.core import (
+    AnyModel,
+    Distribution,
+    as_model,
+    cause_position,
+    checked_shape,
+    warn_of_extrapolation,
+)
 from survflow.data import Cause, Covariates, Outcome, as_floats, check_weights, refuse_rows, snap_times
 
 # Where a metric's censoring weights come from. `brier_score` describes each form.
@@ -24,7 +31,7 @@ class Cohort:
 
     outcome: Outcome
     weights: np.ndarray
-    cause: Any  # None for the first event of any cause
+    cause: Cause  # None for the first event of any cause
     cases: np.ndarray
 
     @classmethod
@@ -74,7 +81,7 @@ def event_free(distribution: Distribution, times: np.ndarray, cause: Cause, entr
     return np.clip(1 - result, 0.0, 1.0)
 
 
-def overall_risk(model: Any, X: Covariates) -> np.ndarray:
+def overall_risk(model: AnyModel, X: Covariates) -> np.ndarray:
     """A risk that ranks all rows. A stratified model's `predict` leaves the strata's baselines out."""
     if getattr(model, "strata_columns_", None):
         return -unchecked(model.predict_distribution, X).mean(model.follow_up_, warn=False)
@@ -97,7 +104,7 @@ def covariates(X: Covariates, y: np.ndarray) -> Any:
     return np.empty((len(Outcome.parse(y)), 0)) if X is None else X
 
 
-def distribution_of(model: Any, X: Covariates) -> Distribution:
+def distribution_of(model: AnyModel, X: Covariates) -> Distribution:
     return unchecked(as_model(model, X).predict_distribution, X)
 
 
@@ -118,7 +125,7 @@ def as_times(times: ArrayLike, name: str = "times") -> np.ndarray:
     return grid
 
 
-def as_matrix(values: Any, name: str, rows: int, columns: int) -> np.ndarray:
+def as_matrix(values: ArrayLike, name: str, rows: int, columns: int) -> np.ndarray:
     """One number for each row and time. A vector serves for a single time."""
     shape = checked_shape(values, name)
     if shape != (rows, columns) and (shape, columns) != ((rows,), 1):

@@ -9,7 +9,7 @@ import numpy as np
 
 from survflow._errors import InputError
 from survflow.censoring import continued_rows, effective_sample_size
-from survflow.data import Covariates, Outcome, check_choice, check_number, snap_times
+from survflow.data import Cause, Covariates, Outcome, check_choice, check_number, snap_times
 from survflow.metrics._dependence import (
     censoring_dependence,
     cox_censoring,
@@ -44,7 +44,7 @@ class ScoringPlan:
 
 
 def plan_scoring(
-    rows: Rows, times: Any, horizon: float | None, cause: Any, censoring: Any, X: Any = None
+    rows: Rows, times: Any, horizon: float | None, cause: Cause, censoring: Any, X: Covariates | None = None
 ) -> ScoringPlan:
     """`X` is the table for the user's censoring model, if that is not the rows' own."""
     outcome, automatic = Outcome.parse(rows.y), isinstance(censoring, str)

@@ -15,7 +15,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from survflow._errors import InputError, listing, unchecked
-from survflow.core import as_model, deal_folds, final_step, fit_copy
+from survflow.core import AnyModel, as_model, deal_folds, final_step, fit_copy
 from survflow.data import Cause, Outcome, as_frame, warn_of_new_ranges
 from survflow.flow import FlowSurvival, Job, fit_together
 from survflow.metrics._challenger import logistic_hazard
@@ -30,7 +30,7 @@ _EARLY_SHARE = 0.2  # of the rows, whose periods are the reference for stability
 
 @dataclasses.dataclass(frozen=True)
 class Round:
-    model: Any
+    model: AnyModel
     positions: np.ndarray  # of the rows that it forecasts
     rows: Rows
     train: Rows | None
@@ -93,14 +93,16 @@ class Round:
         return chance
 
 
-def one_round(model: Any, rows: Rows, periods: Groups, train: Rows | None, seed: int) -> Round:
+def one_round(model: AnyModel, rows: Rows, periods: Groups, train: Rows | None, seed: int) -> Round:
     positions = np.flatnonzero(rows.weights > 0)
     last_early = np.quantile(periods.codes[positions], _EARLY_SHARE, method="inverted_cdf")
     reference = train or rows[np.flatnonzero(periods.codes <= last_early)]
     return Round(as_model(model, rows.X), positions, rows[positions], train, _sample(reference, seed))
 
 
-def rolling_rounds(model: Any, rows: Rows, periods: Groups, cutoffs: Sequence[Any], seed: int) -> list[Round]:
+def rolling_rounds(
+    model: AnyModel, rows: Rows, periods: Groups, cutoffs: Sequence[Any], seed: int
+) -> list[Round]:
     """A copy of `model` is fitted up to each cut-off, and forecasts the periods up to the next."""
     ends = sorted({_position(periods.labels, cutoff) for cutoff in cutoffs})
     tested = [
@@ -119,7 +121,7 @@ def rolling_rounds(model: Any, rows: Rows, periods: Groups, cutoffs: Sequence[An
     return [rounds[index] for index in range(len(ends))]
 
 
-def _refits(model: Any, trains: list[Rows]) -> Iterator[tuple[int, Any]]:
+def _refits(model: AnyModel, trains: list[Rows]) -> Iterator[tuple[int, Any]]:
     """Each one's position, with its fitted model or its error. Flows of one shape train as a population."""
     jobs = [Job(rows.X, rows.y, None if np.all(rows.weights == 1) else rows.weights) for rows in trains]
     if type(model) is FlowSurvival:

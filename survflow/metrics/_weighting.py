@@ -9,7 +9,7 @@ import numpy as np
 
 from survflow._errors import ExtrapolationWarning, InputError, warn
 from survflow.censoring import CensoringModel, KaplanMeier, effective_sample_size
-from survflow.data import as_frame, is_outcome, refuse_rows
+from survflow.data import Covariates, as_frame, is_outcome, refuse_rows
 from survflow.metrics._inputs import Cohort
 
 _FEW_EFFECTIVE = 0.05  # warn if the effective sample size is below this share of the weighted rows
@@ -26,7 +26,7 @@ class Status(NamedTuple):
 class Weighting:
     """A cohort's chances of staying uncensored from entry on, under the `censoring` argument of a metric."""
 
-    def __init__(self, cohort: Cohort, censoring: Any = None, X: Any = None) -> None:
+    def __init__(self, cohort: Cohort, censoring: Any = None, X: Covariates | None = None) -> None:
         self.cohort = cohort
         self.external = is_outcome(censoring)
         self.marginal = censoring is None or self.external or isinstance(censoring, KaplanMeier)
@@ -41,7 +41,9 @@ class Weighting:
         else:
             self.model = CensoringModel(censoring, X, cohort.outcome, cohort.weights)
 
-    def uncensored(self, times: np.ndarray, left: Any, rows: np.ndarray | None = None) -> np.ndarray:
+    def uncensored(
+        self, times: np.ndarray, left: bool | np.ndarray, rows: np.ndarray | None = None
+    ) -> np.ndarray:
         """The chance of staying uncensored to `times`, or to just before them where `left` is set."""
         rows = np.arange(len(self.cohort)) if rows is None else rows
         if not self.external:

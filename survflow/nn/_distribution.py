@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,14 +25,14 @@ class FlowDistribution(Competing):
     ages: np.ndarray | None
     factors: np.ndarray  # (rows, causes); a single cause is the whole with 0 for the others
     last_seen: float
-    labels: tuple[Any, ...]
+    labels: tuple[str | int, ...]
 
     _rows_at_once: ClassVar[int] = 1 << 15
     _integrates_itself: ClassVar[bool] = True
 
     @classmethod
     def of(
-        cls, flow: TabulatedFlow, rows: np.ndarray, last_seen: float, labels: tuple[Any, ...]
+        cls, flow: TabulatedFlow, rows: np.ndarray, last_seen: float, labels: tuple[str | int, ...]
     ) -> FlowDistribution:
         source, count = Source(flow, rows, len(rows)), len(rows)
         return cls(source, np.arange(count), None, np.ones((count, flow.causes)), last_seen, labels)

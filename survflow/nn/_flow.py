@@ -61,7 +61,7 @@ class Flow(eqx.Module):
     _member: Member
     _solver: Solver = eqx.field(static=True)
     features: int = eqx.field(static=True)
-    causes: tuple[Any, ...] = eqx.field(static=True)
+    causes: tuple[str | int, ...] = eqx.field(static=True)
     # A fraction, which weight decay cannot change. It is an array so that it is saved with the weights.
     _time_scale: Float[Array, " 2"]
 
@@ -159,7 +159,7 @@ def _solver(method: Any, adjoint: Any, steps: int, tolerance: float | None) -> S
     return Solver(steps, tolerance, adjoint, method)
 
 
-def _labels(causes: Any) -> tuple[Any, ...]:
+def _labels(causes: Any) -> tuple[str | int, ...]:
     if np.ndim(causes) == 0:
         return tuple(range(1, causes + 1)) if _count(causes, "causes") > 1 else ()
     labels = tuple(np.asarray(causes).tolist())

@@ -38,7 +38,7 @@ class Law(eqx.Module):
     _common: tuple[TimeMap, Timeline]  # what the rows of one flow share, repeated for each
     _solver: Solver = eqx.field(static=True)
     _flow_axes: int = eqx.field(static=True)  # the batch's last axes; `vmap` may add others, with other flows
-    causes: tuple[Any, ...] = eqx.field(static=True)
+    causes: tuple[str | int, ...] = eqx.field(static=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -148,7 +148,7 @@ def make_law(
     shape: tuple[int, ...],
     timeline: Timeline,
     solver: Solver,
-    causes: tuple[Any, ...],
+    causes: tuple[str | int, ...],
 ) -> Law:
     def repeated(leaf: Any) -> Array:
         return jnp.broadcast_to(jnp.asarray(leaf, controls.dtype), shape + jnp.shape(leaf))
@@ -206,7 +206,7 @@ def _time_at(curves: SolvedCurves, hazards: Times) -> Times:
         value, log_hazard = (jax.nn.logsumexp(each, axis=0) for each in curves.hazards(times).logs)
         return value - target, jnp.exp((log_hazard + jnp.log(times * line.spread) - value).clip(-30, 30))
 
-    def halve(_: Any, bracket: tuple[Times, Times]) -> tuple[Times, Times]:
+    def halve(_: object, bracket: tuple[Times, Times]) -> tuple[Times, Times]:
         middle = jnp.sinh((jnp.arcsinh(bracket[0]) + jnp.arcsinh(bracket[1])) / 2)
         reached = miss(fixed, middle, jax.lax.stop_gradient(target))[0] >= 0
         return jnp.where(reached, bracket[0], middle), jnp.where(reached, middle, bracket[1])

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from survflow.runtime import float_type
 from survflow.storage import leaves_by_name
@@ -15,7 +15,7 @@ from survflow.storage import leaves_by_name
 T = TypeVar("T")
 
 
-def flatten(tree: Any) -> np.ndarray:
+def flatten(tree: PyTree) -> np.ndarray:
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
     return np.concatenate([np.ravel(jax.device_get(leaf)) for leaf in leaves]).astype(float_type())
 
@@ -32,7 +32,7 @@ def unflatten(template: T, vectors: Float[Any, "*members parameters"]) -> T:
     return eqx.combine(jax.tree.unflatten(structure, shaped), rest)
 
 
-def by_name(template: Any, vectors: np.ndarray) -> dict[str, np.ndarray]:
+def by_name(template: PyTree, vectors: np.ndarray) -> dict[str, np.ndarray]:
     """The weights in `vectors`, (members, parameters), under their names, as a checkpoint holds them."""
     shapes = named_shapes(template)
     pieces = np.split(vectors, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1], axis=1)
@@ -41,7 +41,7 @@ def by_name(template: Any, vectors: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def from_names(template: Any, weights: dict[str, np.ndarray]) -> np.ndarray:
+def from_names(template: PyTree, weights: dict[str, np.ndarray]) -> np.ndarray:
     """The inverse of `by_name`."""
     return np.hstack(
         [
@@ -51,7 +51,7 @@ def from_names(template: Any, weights: dict[str, np.ndarray]) -> np.ndarray:
     )
 
 
-def named_shapes(template: Any) -> dict[str, tuple[int, ...]]:
+def named_shapes(template: PyTree) -> dict[str, tuple[int, ...]]:
     weights = leaves_by_name(eqx.filter(template, eqx.is_inexact_array))
     return {name: leaf.shape for name, leaf in weights.items()}
 

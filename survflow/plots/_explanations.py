@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError
-from survflow.data import check_integer
+from survflow.data import Cause, check_integer
 from survflow.explain import Contrast, Contributions
 from survflow.plots._style import COLORS, GREY, axes, band, legend, plain
 
@@ -161,11 +161,11 @@ def _dots(found: Contributions, top: int, ax: Axes | None) -> Axes:
     return ax
 
 
-def _risk_name(time: float | None, cause: Any, word: str = "risk") -> str:
+def _risk_name(time: float | None, cause: Cause, word: str = "risk") -> str:
     return f"{word}{'' if cause is None else f' of {cause}'}{'' if time is None else f' by time {time:.5g}'}"
 
 
-def _value_text(value: Any) -> str:
+def _value_text(value: object) -> str:
     if pd.isna(value):
         return "missing"
     if isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survflow import __version__
 from survflow.plots._style import SIZE, styled
@@ -85,7 +86,7 @@ class Page:
             {"kind": "table", "header": header, "rows": cells, "right": right, "text": caption, "over": over}
         )
 
-    def figure(self, draw: Callable[[Axes], Any], caption: str, *, height: float = SIZE[1]) -> None:
+    def figure(self, draw: Callable[[Axes], object], caption: str, *, height: float = SIZE[1]) -> None:
         """Call `draw(ax)` on fresh axes, `height` inches tall. Consecutive figures stand two abreast."""
         from matplotlib import rc_context
         from matplotlib.figure import Figure
@@ -113,7 +114,7 @@ class Page:
             draft.write_text(html, "utf-8", errors="replace")
 
 
-def cell_text(value: Any, digits: int = 4) -> str:
+def cell_text(value: object, digits: int = 4) -> str:
     """A number to `digits` significant digits but with all those before the point; nothing if missing."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return "" if value is None or value is pd.NA else str(value)
@@ -127,7 +128,7 @@ def cell_text(value: Any, digits: int = 4) -> str:
     return f"{number:,.0f}" if whole else f"{number:.{digits}g}"
 
 
-def amounts(values: Any, largest: float | None = None) -> list[str]:
+def amounts(values: ArrayLike, largest: float | None = None) -> list[str]:
     """Numbers of one kind, all to the decimals that give the `largest` of them four digits."""
     numbers = np.asarray(values, float)
     largest = np.abs(numbers).max(initial=0.0) if largest is None else largest

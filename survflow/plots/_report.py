@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from survflow._errors import InputError, quietly, recorded_warnings
-from survflow.core import AnyModel, as_model
+from survflow.core import AnyModel, SurvivalModel, as_model
 from survflow.data import Cause, Covariates, Outcome, Seed, as_seed, by_label, check_weights
 from survflow.explain import contrast, contributions, effect
 from survflow.metrics import (
@@ -175,7 +176,14 @@ def _add_calibration(page: Page, found: Evaluation) -> None:
 
 
 def _add_importance(
-    page: Page, model: Any, X: Any, y: Any, cause: Any, weights: Any, order: np.ndarray, seed: int
+    page: Page,
+    model: SurvivalModel,
+    X: Covariates,
+    y: np.ndarray,
+    cause: Cause,
+    weights: np.ndarray | None,
+    order: np.ndarray,
+    seed: int,
 ) -> None:
     frame = model.schema_.align(X)
     rows, stands_for = _sample(
@@ -209,7 +217,13 @@ def _sample(event: np.ndarray, order: np.ndarray, size: int) -> tuple[np.ndarray
 
 
 def add_explanations(
-    page: Page, model: Any, frame: pd.DataFrame, time: float, cause: Any, weights: np.ndarray, seed: int
+    page: Page,
+    model: SurvivalModel,
+    frame: pd.DataFrame,
+    time: float,
+    cause: Cause,
+    weights: np.ndarray,
+    seed: int,
 ) -> None:
     """Contributions on a sample of the rows, the leading columns' effects, and a contrast in the first."""
     page.section("Explanations" if cause is None else f"Explanations: {cause}")
@@ -219,7 +233,7 @@ def add_explanations(
     generator, uneven = np.random.default_rng(seed), np.ptp(weights) > 0
     count = _ROWS if uneven else min(_ROWS, len(frame))
     rows = frame.iloc[generator.choice(len(frame), count, replace=uneven, p=weights / weights.sum())]
-    given = {"cause": cause, "seed": seed}
+    given: dict[str, Any] = {"cause": cause, "seed": seed}
     with quietly():  # the scores have given them
         found = contributions(model, rows, time, background=rows, evaluations=_EVALUATIONS, **given)
         page.figure(
@@ -250,5 +264,5 @@ def add_explanations(
             )
 
 
-def _draw_effect(table: pd.DataFrame, ax: Any) -> None:
+def _draw_effect(table: pd.DataFrame, ax: Axes) -> None:
     figures.effect(table, ax=ax)

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
 from survflow.storage import atomic_write
 
 if TYPE_CHECKING:
@@ -17,7 +19,7 @@ GREY = "#6b7280"
 SIZE = (5.6, 3.8)
 
 
-def axes(ax: Axes | None, xlabel: Any = "", ylabel: Any = "", height: float = SIZE[1]) -> Axes:
+def axes(ax: Axes | None, xlabel: object = "", ylabel: object = "", height: float = SIZE[1]) -> Axes:
     """Label the user's `ax`, or else a new pyplot one in the shared style."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -37,7 +39,7 @@ def styled(ax: Axes) -> Axes:
     return ax
 
 
-def band(ax: Axes, x: Any, lower: Any, upper: Any, color: Any, **settings: Any) -> None:
+def band(ax: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, color: Any, **settings: Any) -> None:
     ax.fill_between(x, lower, upper, **{"color": color, "alpha": 0.16, "linewidth": 0, **settings})
 
 
@@ -56,7 +58,7 @@ def legend(ax: Axes, **settings: Any) -> None:
     ax.legend(**{"frameon": False, "fontsize": 9, **settings})
 
 
-def plain(text: Any, longest: int = 60) -> str:
+def plain(text: object, longest: int = 60) -> str:
     """A user's text as a label: not read as mathematics, not hidden from a legend, and of a size to fit."""
     label = "".join(letter if letter.isprintable() else " " for letter in str(text))
     if len(label) > longest:

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from survflow.extremes import ConditionalTail, GPDFit
@@ -13,7 +14,9 @@ from survflow.plots._tails import hill, leaf_qq, mean_excess, tail_index, tail_q
 _MOST_LEAVES = 12
 
 
-def tail_page(title: str, source: str, y: Any, weights: Any, fit: GPDFit, tables: Mapping[str, Any]) -> Page:
+def tail_page(
+    title: str, source: str, y: np.ndarray, weights: np.ndarray | None, fit: GPDFit, tables: Mapping[str, Any]
+) -> Page:
     page = Page(title, source)
     page.facts(
         {
@@ -47,7 +50,7 @@ def add_curve(page: Page, model: ConditionalTail, grid: pd.DataFrame) -> None:
     page.figure(functools.partial(_on, tail_index, model, grid), caption)
 
 
-def add_leaves(page: Page, tree: Any, X: pd.DataFrame, y: Any, weights: Any) -> None:
+def add_leaves(page: Page, tree: Any, X: pd.DataFrame, y: np.ndarray, weights: np.ndarray | None) -> None:
     page.section("Pareto tree")
     leaves = tree.leaf_table()
     table = leaves.reset_index().rename(columns=lambda name: name.replace("_", " "))

@@ -199,7 +199,7 @@ class _Claims:
         return out
 
 
-def _check_amounts(amount: Any, outcome: Outcome) -> np.ndarray:
+def _check_amounts(amount: ArrayLike, outcome: Outcome) -> np.ndarray:
     if (settled := int(outcome.event.sum())) < _FEWEST_SETTLED:
         raise InputError(
             f"Only {settled} claims are settled, and a reserve needs at least {_FEWEST_SETTLED}. "

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
@@ -15,6 +16,7 @@ from survflow.data import (
     Covariates,
     Outcome,
     Schema,
+    Seed,
     as_floats,
     as_seed,
     check_choice,
@@ -37,7 +39,7 @@ class TreeEstimator(Estimator, abc.ABC):
 
     min_samples_leaf: Any
     max_depth: int | None
-    random_state: Any
+    random_state: Seed
 
     @property
     def feature_importances_(self) -> np.ndarray:
@@ -194,7 +196,7 @@ def read_response(y: Any, rows: int, by: str) -> Outcome:
     return Outcome(values, zeros == 0, zeros * 0.0, zeros + np.inf, values, zeros, np.arange(rows), ())
 
 
-def finite_numbers(values: Any, name: str, rows: int) -> np.ndarray:
+def finite_numbers(values: ArrayLike, name: str, rows: int) -> np.ndarray:
     numbers = as_floats(values, name, rows)
     refuse_rows(np.abs(numbers) > _LARGEST, f"{name} is infinite or too large", "Correct the value.", numbers)
     return numbers

@@ -137,7 +137,7 @@ class Regression(RegressorMixin, TreeEstimator):
         self._grow(codes, criterion, targets.weights, targets.subject)
 
     def _prepare(
-        self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None, amount: Any
+        self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None, amount: ArrayLike | None
     ) -> tuple[np.ndarray, Criterion, Targets]:
         codes = self._learn_codes(X)
         if self.use_duration and amount is None:
@@ -151,7 +151,12 @@ class Regression(RegressorMixin, TreeEstimator):
         return self._with_duration(codes, targets.duration if self.use_duration else None), criterion, targets
 
     def _targets(
-        self, X: Covariates, rows: int, y: ArrayLike, sample_weight: ArrayLike | None, amount: Any
+        self,
+        X: Covariates,
+        rows: int,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None,
+        amount: ArrayLike | None,
     ) -> Targets:
         outcome, weights = read_response(y, rows, type(self).__name__), check_weights(sample_weight, rows)
         response = outcome.time

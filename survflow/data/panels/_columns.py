@@ -66,7 +66,7 @@ class PanelColumns(OutcomeColumns, PanelFields):
         own = () if answers_only else (self.period, self.origination, self.age)
         return [*super().names(table, answers_only), *(table.find(name) for name in own if name)]
 
-    def read(self, table: Any, causes: Sequence[Any] = ()) -> tuple[np.ndarray, np.ndarray | None]:
+    def read(self, table: Any, causes: Sequence[str | int] = ()) -> tuple[np.ndarray, np.ndarray | None]:
         """The outcome and the weights of a table that `arrange_panel` has made."""
         return table.y, table.weights
 

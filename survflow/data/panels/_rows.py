@@ -50,7 +50,7 @@ class PanelRows:
         return self.dates.span and self.histories.months
 
 
-def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[object]) -> PanelRows:
+def rows_at_risk(columns: PanelColumns, table: Table, causes: Sequence[str | int]) -> PanelRows:
     """Each row's outcome, and whether it is usable: at risk for some time, and not after an event."""
     assert columns.period
     names = [name for name in (columns.period, columns.origination) if name]

@@ -161,7 +161,7 @@ class MultilevelFlow(Uncertain):
     def _draw_counts(self) -> tuple[int, int]:
         return min(len(self.parameters_), 200), min(len(self.parameters_), 500)
 
-    def _posterior(self, X: Any, n: int) -> Callable[[slice], Iterable[Distribution]]:
+    def _posterior(self, X: Covariates, n: int) -> Callable[[slice], Iterable[Distribution]]:
         (shared, codes, features), kept = self._inputs(X), len(self.parameters_)
         if n > kept:
             raise InputError(f"n is {n}, but the fit kept {kept} draws. Lower n, or fit with more draws.")
@@ -176,7 +176,7 @@ class MultilevelFlow(Uncertain):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "parameters_")
 
-    def _learn_columns(self, X: Any, weights: np.ndarray) -> pd.DataFrame:
+    def _learn_columns(self, X: Covariates, weights: np.ndarray) -> pd.DataFrame:
         frame = as_frame(X)
         others = [name for name in frame.columns if name != self.population]
         varying = others if self.varying is None else np.atleast_1d(self.varying).tolist()
@@ -228,7 +228,7 @@ class MultilevelFlow(Uncertain):
     def _features(self, frame: pd.DataFrame) -> np.ndarray:
         return self.varying_encoder_.transform(frame)
 
-    def _inputs(self, X: Any) -> tuple[Distribution, np.ndarray, np.ndarray]:
+    def _inputs(self, X: Covariates) -> tuple[Distribution, np.ndarray, np.ndarray]:
         check_is_fitted(self)
         frame = self.schema_.align(X)
         if missing := int(frame[self.population].isna().sum()):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -62,7 +61,7 @@ class Ensemble:
         members = jax.tree.map(lambda leaf: leaf[copies] if eqx.is_array(leaf) else leaf, self.members)
         return dataclasses.replace(self, members=members)
 
-    def distribution(self, encoded: np.ndarray, labels: tuple[Any, ...]) -> FlowDistribution:
+    def distribution(self, encoded: np.ndarray, labels: tuple[str | int, ...]) -> FlowDistribution:
         return FlowDistribution.of(self.tabulated(), self.padded(encoded), self.follow_up, labels)
 
     def padded(self, encoded: np.ndarray) -> np.ndarray:
@@ -70,7 +69,7 @@ class Ensemble:
         width = encoded.shape[1]
         return np.pad(encoded, ((0, 0), (0, bucket(width, 32) - width))) if width <= 256 else encoded
 
-    def module(self, labels: tuple[Any, ...]) -> FittedFlow:
+    def module(self, labels: tuple[str | int, ...]) -> FittedFlow:
         solver = Solver(self.steps, adjoint="scan")
         members, inputs, timeline = on_device((self.members, self.inputs.traced(), self.timeline()))
         return FittedFlow(
@@ -134,7 +133,7 @@ class FittedFlow(eqx.Module):
     _timeline: Timeline
     _solver: Solver = eqx.field(static=True)
     features: int = eqx.field(static=True)
-    causes: tuple[Any, ...] = eqx.field(static=True)
+    causes: tuple[str | int, ...] = eqx.field(static=True)
 
     def __call__(self, x: Float[ArrayLike, "*batch features"]) -> Law:
         rows, shape = as_rows(x, self.features)

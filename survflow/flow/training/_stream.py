@@ -35,7 +35,7 @@ class Stream:
 
     pilot: PilotSample
     encoder: Encoder
-    causes: tuple[object, ...]
+    causes: tuple[str | int, ...]
     observe: Callable[[Outcome], Observations]
 
 

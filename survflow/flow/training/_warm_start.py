@@ -29,7 +29,7 @@ _FAR_RANGES = 5.0  # a column whose median has left its range by so many widths 
 class WarmStart(NamedTuple):
     encoder: Encoder
     ensemble: Ensemble
-    causes: tuple[object, ...]
+    causes: tuple[str | int, ...]
     resolution: float | None
     penalty: float
 

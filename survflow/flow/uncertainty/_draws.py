@@ -129,7 +129,7 @@ class _Draw(Source):
 
 
 def posterior_draws(
-    ensemble: Ensemble, posterior: Posterior, encoded: np.ndarray, labels: tuple[Any, ...], n: int
+    ensemble: Ensemble, posterior: Posterior, encoded: np.ndarray, labels: tuple[str | int, ...], n: int
 ) -> Iterator[FlowDistribution]:
     fitted, shared = ensemble.distribution(encoded, labels), _Rows(ensemble, posterior, encoded)
     for index in range(n):

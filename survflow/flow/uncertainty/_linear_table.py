@@ -15,7 +15,7 @@ from survflow.nn import split_members
 
 
 def linear_table(
-    ensemble: Ensemble, posterior: Callable[[], Posterior], causes: tuple[Any, ...], level: float
+    ensemble: Ensemble, posterior: Callable[[], Posterior], causes: tuple[str | int, ...], level: float
 ) -> pd.DataFrame:
     ramps = ensemble.inputs.ramps
     if ramps is None or not any(ramps.linear):
