@@ -2,7 +2,7 @@
 
 import re
 
-_CENSORED = re.compile(r"(.* )?(cens|cnsr|censor(ed|ing)?)( .*)?|none|no( event)?|event free|false")
+_CENSORED = re.compile(r"(.* )?(cens|cnsr|censor(ed|ing)?)( .*)?|none|no|non? event|event free|false")
 _NEGATED = re.compile(r"\b(un|not|non) ?(cens|cnsr|alive|surviv)")
 # Each of these can also be a real ending, as when a patient leaves hospital alive, or a student withdraws.
 _ONGOING = re.compile(
@@ -10,10 +10,12 @@ _ONGOING = re.compile(
     r"|end of (study|follow ?up)"
 )
 _UNSEEN = re.compile(
-    r"(still|alive|no|not) .*|n|ned|.* free|lost( to .*)?|loss to .*|lt?fu|withdr(awn|awal|ew)( consent)?"
+    r"(still|alive|no|not) .*|n|ned|.* free|lost( to .*)?|loss to .*|lt? ?fu|withdr(awn|awal|ew)( consent)?"
     r"|drop(ped)? ?out|(study|follow ?up) end(ed)?"
 )
-_REVERSED = re.compile(r"cnsr|censor|\bcens(?!us)|\b(alive|surviv(ed|or|ing))\b|\bfree$")
+_REVERSED = re.compile(r"cnsr|censor|\bcens(?!us)|cens\b|\b(alive|surviv(ed|or|ing))\b|\bfree$")
+_FLAG = re.compile(r"^is | (flag|fl|ind|indicator|yn)$")  # what makes a column's name of a label
+_CODE = re.compile(r"^\d+ (?=\D)")  # as in "0:LIVING"
 
 
 def means_censored(label: str) -> bool:
@@ -34,9 +36,11 @@ def may_mean_censored(label: str) -> bool:
 
 def may_flag_censoring(name: object) -> bool:
     """Whether a column's name leaves the event in doubt: it is 0 in CDISC's CNSR, but 1 in GBSG2's cens."""
-    words = _words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)) if isinstance(name, str) else ""
-    return bool(_REVERSED.search(words)) and not _NEGATED.search(words)
+    words = _FLAG.sub("", _words(name)) if isinstance(name, str) else ""
+    reads_backwards = _REVERSED.search(words) or means_ongoing(words) or means_censored(words)
+    return bool(reads_backwards) and not _NEGATED.search(words)
 
 
 def _words(text: str) -> str:
-    return " ".join(re.findall(r"[^\W\d_]+|\d+", text.casefold()))
+    apart = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold()
+    return _CODE.sub("", " ".join(re.findall(r"[^\W\d_]+|\d+", apart)))

@@ -135,11 +135,17 @@ def with_ties(fields: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return tied
 
 
+def _column_name(values: ArrayLike) -> object:
+    """Of a Series, or of a table's only column."""
+    names = None if isinstance(values, pd.Series) else getattr(values, "columns", None)
+    return getattr(values, "name", None) if names is None else names[0]
+
+
 def _events(values: ArrayLike, rows: int) -> np.ndarray:
     events = as_vector(values, "event", rows)
     if events.dtype == bool:
         return events
-    if may_flag_censoring(name := getattr(values, "name", None)):
+    if may_flag_censoring(name := _column_name(values)):
         raise InputError(
             f"event is the column {name!r}, whose name suggests that 1 means censored. Say which value is "
             f"the event with a comparison: table[{name!r}] == 0, or == 1."
@@ -158,7 +164,7 @@ def _causes(values: ArrayLike, event: np.ndarray | None, rows: int) -> np.ndarra
     """The labels of the causes. Where one could mean a censoring, only `event` can tell."""
     labels = _labels(as_vector(values, "cause", rows), "cause")
     if labels.dtype.kind != "U":
-        if event is None and may_flag_censoring(name := getattr(values, "name", None)):
+        if event is None and may_flag_censoring(name := _column_name(values)):
             raise InputError(
                 f"cause is the column {name!r}, whose name suggests that 0 is the event and not a censoring. "
                 "Give the comparison that marks the events as event, or recode the causes."

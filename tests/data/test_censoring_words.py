@@ -27,6 +27,7 @@ def from_file(values, name="status", **flags):
         "No event",
         "Alive, censored",
         "censored (admin)",
+        "non-event",
     ],
 )
 def test_a_word_for_censoring_is_no_cause(word):
@@ -49,6 +50,8 @@ def test_a_word_for_censoring_is_no_cause(word):
         "No relapse",
         "disease-free",
         "N",
+        "0:LIVING",
+        "0:DiseaseFree",
     ],
 )
 def test_a_word_that_could_be_either_needs_saying(word):
@@ -73,13 +76,18 @@ def test_causes_without_any_censoring_are_warned_of():
 
 @pytest.mark.parametrize(
     "name",
-    ["CNSR", "os_cnsr", "isCensored", "cens", "Alive", "CNSRFL", "rightcensored", "censflag", "event_free"],
+    [
+        *("CNSR", "os_cnsr", "isCensored", "cens", "Alive", "CNSRFL", "rightcensored", "censflag"),
+        *("event_free", "PFSCENS", "still_active", "isActive", "in_force_flag", "living", "no_event"),
+    ],
 )
 def test_a_flag_of_censoring_is_not_taken_for_the_event(name):
     flags = pd.Series([0, 0, 1, 0], name=name)
     for role in ("event", "cause"):
         with pytest.raises(sf.InputError, match=name):
             sf.outcome(TIME, **{role: flags})
+        with pytest.raises(sf.InputError, match=name):
+            sf.outcome(TIME, **{role: flags.to_frame()})
     with pytest.raises(sf.InputError, match="event_value=0"):
         from_file(flags, name, event=name)
     with pytest.raises(sf.InputError, match="censored_value="):
@@ -89,7 +97,16 @@ def test_a_flag_of_censoring_is_not_taken_for_the_event(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["uncensored", "not_censored", "license_lapsed", "census_exit", "relapse_free_event"]
+    "name",
+    [
+        "uncensored",
+        "not_censored",
+        "license_lapsed",
+        "census_exit",
+        "relapse_free_event",
+        "inactive",
+        "no_show",
+    ],
 )
 def test_other_names_are_events(name):
     assert sf.outcome(TIME, pd.Series([0, 0, 1, 0], name=name))["event"].sum() == 1
