@@ -26,7 +26,8 @@ class Labels(NamedTuple):
     levels: tuple[str, ...]
 
 
-Value: TypeAlias = "np.ndarray | Labels | str"  # an array is a number, a list, (rows,) or (rows, columns)
+# An array is a number, a list of them, (rows,) or (rows, columns).
+Value: TypeAlias = "np.ndarray | Labels | str | list[str]"
 Memory: TypeAlias = dict[str, np.ndarray]  # what one call has learned from the training rows
 
 
@@ -163,7 +164,9 @@ def _whole(value: Value | None, name: str, default: int, least: int) -> int:
     return int(number)
 
 
-def _list(*values: Value) -> np.ndarray:
+def _list(*values: Value) -> np.ndarray | list[str]:
+    if values and all(isinstance(value, str) for value in values):
+        return list(map(str, values))
     return np.array([_number(value, "each item of a list") for value in values])
 
 
@@ -181,8 +184,8 @@ def _known(x: Value, least: int = 2) -> np.ndarray:
     return values
 
 
-def _factor(memory: Memory, x: Value, ref: Value | None = None) -> Labels:
-    """Numbers as labels, or labels with another first level."""
+def _factor(memory: Memory, x: Value, ref: Value | None = None, levels: Value | None = None) -> Labels:
+    """Numbers as labels, or labels with another first level or in another order."""
     if isinstance(x, Labels):
         codes, found = x
     else:
@@ -192,13 +195,22 @@ def _factor(memory: Memory, x: Value, ref: Value | None = None) -> Labels:
     if not memory:
         if len(found) > MAX_LEVELS:
             raise InputError(f"it has {len(found)} levels; the limit is {MAX_LEVELS}")
-        first = 0 if ref is None else _position(ref, found)
-        memory["levels"] = np.array([*found[first : first + 1], *found[:first], *found[first + 1 :]], str)
+        order = found if levels is None else _ordered(found, levels)
+        first = 0 if ref is None else _position(ref, order)
+        memory["levels"] = np.array([*order[first : first + 1], *order[:first], *order[first + 1 :]], str)
     places = {level: float(code) for code, level in enumerate(memory["levels"].tolist())}
     if unseen := [level for level in found if level not in places]:
         warn_of_new_levels("a factor of the formula", unseen)
     recoded = np.array([*(places.get(level, np.nan) for level in found), np.nan])
     return Labels(recoded[np.nan_to_num(codes, nan=-1).astype(int)], tuple(places))
+
+
+def _ordered(found: tuple[str, ...], levels: Value) -> tuple[str, ...]:
+    """R would take a level that is not listed for missing, and drop its rows."""
+    listed = levels if isinstance(levels, list) else list(map(level_text, np.ravel(_numbers(levels))))
+    if left_out := [level for level in found if level not in listed]:
+        raise InputError(f"its levels leave out {listing(left_out)}. List them all")
+    return tuple(sorted(found, key=listed.index))
 
 
 def _cut(memory: Memory, x: Value, breaks: Value) -> Labels:

@@ -256,7 +256,7 @@ class Formula:
             raise InputError(
                 f"The formula's {shown} cannot be used: {cause}{'' if cause.endswith('?') else '.'}"
             ) from None
-        assert not isinstance(value, str)
+        assert not isinstance(value, str | list)
         if not isinstance(value, Labels):
             undefined = np.isinf(value).sum(axis=tuple(range(1, value.ndim))) > 0
             remedy = "Shift the column, as in log(x + 1), or correct the value."

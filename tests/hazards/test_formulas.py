@@ -52,6 +52,14 @@ def test_nesting_adds_no_main_effect_as_in_r():
     np.testing.assert_allclose(nested.coef_, product.coef_)
 
 
+def test_listed_levels_set_the_order():
+    plain = Cox(formula="grade").fit(D, Y).coef_  # of b and c, against a
+    listed = Cox(formula='factor(grade, levels=c("c", "unused", "b", "a"))').fit(D, Y)
+    assert listed.coef_ == pytest.approx([plain[0] - plain[1], -plain[1]])
+    flipped = Cox(formula="factor(treated, levels=c(1, 0))").fit(D, Y)
+    assert flipped.coef_ == pytest.approx(-Cox(formula="treated").fit(D, Y).coef_)
+
+
 def test_raw_polynomials_are_powers():
     found = Cox(formula="poly(age, 2, raw=TRUE)").fit(D, Y)
     assert found.coef_ == pytest.approx(Cox().fit(np.c_[D.age, D.age**2], Y).coef_)
@@ -104,6 +112,8 @@ def test_an_offset_moves_curves_and_bands_as_a_known_coefficient_does(Model):
         (".^9", "more than 5,000 terms"),
         ("C(age):C(weight):C(family)", "more than 5,000 features"),
         ("C(grade, ref='z')", "no level 'z'"),
+        ("factor(grade, levels=c('b', 'a'))", "leave out 'c'"),
+        ("factor(c('a', 'b'), levels=grade)", "needs numbers"),
     ],
 )
 def test_refusals(formula, message):
