@@ -38,10 +38,12 @@ from survflow.data import (
     check_weights,
     checked_array,
     rows_depend,
+    warn_of_new_ranges,
 )
 from survflow.flow._constraints import Direction, place_unseen_levels, read_constraints
 from survflow.flow._encoder import learn_encoder
 from survflow.flow._job import Job, Validation, checked_validation
+from survflow.flow._later_rows import check_unit_of_time, count_events, refuse_training_rows
 from survflow.flow._own_parts import same_signature, signature
 from survflow.flow._settings import DEFAULT_RATE, check_settings
 from survflow.flow._time_scale import find_masses, is_on_mass, snap_to_masses, widen_masses
@@ -52,7 +54,7 @@ from survflow.flow.training._fitting import Fitting, Rows, TrainingTable, prepar
 from survflow.flow.training._folds import as_effective_cases, training_rows
 from survflow.flow.training._population import Callback, train
 from survflow.flow.training._stream import Stream
-from survflow.flow.training._warm_start import WarmStart, same_columns
+from survflow.flow.training._warm_start import REMEDY, WarmStart, same_columns
 from survflow.flow.uncertainty._draws import posterior_draws
 from survflow.flow.uncertainty._laplace import Evidence, Posterior, laplace
 from survflow.flow.uncertainty._linear_table import linear_table
@@ -312,7 +314,8 @@ class FlowSurvival(Uncertain):
             outcome.allow(by=f"The objective {settings.objective!r}")
         if warm is not None:
             outcome, self.causes_ = outcome.with_causes(warm.causes), warm.causes
-            warm.check_times(outcome.time[outcome.event])
+            step = warm.resolution if self.resolution == "auto" else None
+            check_unit_of_time(outcome, warm.ensemble.follow_up, step, "the earlier fit", REMEDY)
             X = same_columns(warm.encoder.schema, X)
         constraints = read_constraints(self.monotone, self.linear, X, self.causes_)
         self.level_orders_ = {name: own.order for name, own in constraints.items() if own.order}
@@ -330,6 +333,7 @@ class FlowSurvival(Uncertain):
             X = place_unseen_levels(X, self.schema_, self.level_orders_)
             self.resolution_ = warm.resolution if self.resolution == "auto" else self.resolution_
         encoded = self.encoder_.transform_training(X, float_type())
+        events = None if job.validation is None else count_events(encoded, outcome, weights)
         given_weights = np.ptp(weights[weights > 0]) > 0
         rows, weights, counted = training_rows(encoded, outcome, weights)
         # Whole-number weights are read as repeated rows. If they are really amounts, such as exposures, the
@@ -356,7 +360,7 @@ class FlowSurvival(Uncertain):
             self.resolution_,
             self.follow_up_,
             constraints,
-            None if job.validation is None else self._validation_rows(job.validation),
+            None if job.validation is None else self._validation_rows(job.validation, events),
             self._allows_detail(outcome) and not weighted_counts,
             Stream(pilot, self.encoder_, self.causes_, self._observe) if pilot and pilot.scale > 1 else None,
         )
@@ -387,7 +391,7 @@ class FlowSurvival(Uncertain):
             return Encoder.learn(X, weights)
         return learn_encoder(X, weights, uncoded)
 
-    def _validation_rows(self, validation: Validation) -> Rows:
+    def _validation_rows(self, validation: Validation, training_events: pd.Series) -> Rows:
         X, y, sample_weight = checked_validation(validation)
         try:
             encoded = self.encoder_.transform(
@@ -396,14 +400,12 @@ class FlowSurvival(Uncertain):
             outcome = Outcome.parse(y, len(encoded)).with_causes(self.causes_)
             weights = check_weights(sample_weight, len(outcome))
             outcome.require_events(weights)
+            kept, step = weights > 0, self.resolution_ if self.resolution == "auto" else None
+            check_unit_of_time(outcome[kept], self.follow_up_, step, "the training rows")
         except InputError as error:
             raise InputError(f"In the validation rows: {error}") from error
-        if np.median(outcome.time[outcome.event]) > 2 * self.follow_up_:
-            raise InputError(
-                f"Most validation events come long after the training rows' follow-up, {self.follow_up_:g}, "
-                "so they cannot judge the fit. Check their unit of time."
-            )
-        kept = weights > 0
+        refuse_training_rows(training_events, count_events(encoded, outcome, weights))
+        warn_of_new_ranges(self.schema_, X)
         return Rows(encoded[kept], self._observe(outcome[kept]), as_effective_cases(weights[kept]))
 
     def _posterior(self, X: Covariates, n: int) -> Callable[[slice], Iterable[Distribution]]:

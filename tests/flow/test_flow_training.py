@@ -8,7 +8,9 @@ import pandas as pd
 import pytest
 
 import survflow as sf
+from survflow.data import Outcome
 from survflow.flow import Job, fit_together
+from survflow.flow._later_rows import count_events, refuse_training_rows
 from survflow.flow.training import _population
 
 TIMES = [0.3, 1.0, 2.0]
@@ -96,11 +98,40 @@ def test_validation_rows_are_scored_and_never_trained_on():
     for given, message in [
         (later, "validation must be"),
         ((later[["grade"]], outcomes), "In the validation rows: X lacks the column 'debt'"),
-        ((later, sf.outcome(30 * outcomes["time"], outcomes["event"])), "Check their unit of time"),
+        ((later, sf.outcome(30 * outcomes["time"], outcomes["event"])), "Check the unit of time"),
+        ((X, y), "also training rows"),
+        ((pd.concat([later, X[:100]]), np.r_[outcomes, y[:100]]), "also training rows"),
         ((later, outcomes[:5]), "In the validation rows: X has 200 rows"),
     ]:
         with pytest.raises(sf.InputError, match=message):
             quick().fit(X, y, validation=given)
+
+
+def in_steps(y, unit=1):
+    return sf.outcome(np.ceil(8 * y["time"]) / unit, y["event"])
+
+
+def test_later_rows_in_another_unit_are_noticed():
+    (X, y), (later, outcomes) = book(500, 0), book(200, 1)
+    with pytest.raises(sf.InputError, match=r"validation rows: The times are finer .* in steps of 1"):
+        quick().fit(X, in_steps(y), validation=(later, in_steps(outcomes, 12)))
+    model = quick(max_steps=1, warm_start=True)
+    with pytest.warns(sf.SurvflowWarning, match="outside the training range of 'debt'"):
+        model.fit(X, in_steps(y), validation=(later.assign(debt=100 * later.debt), in_steps(outcomes)))
+    with pytest.raises(sf.InputError, match="finer than those of the earlier fit"):
+        model.fit(later, in_steps(outcomes, 12))
+
+
+@pytest.mark.parametrize("levels", [2, 10, 50, 300, 2000])
+@pytest.mark.parametrize("as_counts", [False, True])
+def test_rows_that_are_alike_by_chance_are_not_taken_for_training_rows(levels, as_counts):
+    def events(rows, seed):
+        cells = np.random.default_rng(seed).geometric([1 / levels, 0.3], (rows, 2)).astype(float)
+        cells, counts = np.unique(cells, axis=0, return_counts=True) if as_counts else (cells, np.ones(rows))
+        return count_events(cells[:, :1], Outcome.parse(sf.outcome(cells[:, 1], True)), counts)
+
+    for seed, (rows, held) in enumerate([(20, 500), (300, 300), (3000, 100), (1000, 5000)]):
+        refuse_training_rows(events(rows, seed), events(held, seed + 9))
 
 
 @pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")

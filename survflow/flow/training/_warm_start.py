@@ -59,14 +59,6 @@ class WarmStart(NamedTuple):
         if changed := [name for name, is_same in same.items() if not is_same]:
             raise InputError(f"A warm start keeps the flow's design, but {changed[0]} has changed. {REMEDY}")
 
-    def check_times(self, event_times: np.ndarray) -> None:
-        """The time axis is kept, so it must still reach the events."""
-        if np.median(event_times) > 2 * self.ensemble.follow_up:
-            raise InputError(
-                f"Most events now come long after the earlier fit's follow-up, {self.ensemble.follow_up:g}. "
-                f"Check the unit of time. {REMEDY}"
-            )
-
     def extended(self, X: Covariates, fixed: Collection[str]) -> WarmStart:
         """For the table `X`, whose new levels start with no effect. `fixed` columns get no new features."""
         old, frame = self.encoder, as_frame(X)
