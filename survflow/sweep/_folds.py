@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from sklearn import model_selection
 
 from survflow._errors import InputError
-from survflow.data import Outcome, check_integer
+from survflow.data import Outcome, check_integer, in_same_order, labels_of
 from survflow.metrics import Rows
 
 _HOLDOUT_PARTS = 5
@@ -52,7 +52,7 @@ def make_splits(folds: Any, rows: Rows, seed: int) -> tuple[list[Split], int | s
         folds = _ask(folds, rows, outcome, seed)
     if not isinstance(folds, Iterable):
         raise InputError(f"{_KINDS}, not {folds!r}.")
-    splits = [_checked(pair, number, outcome) for number, pair in enumerate(folds, 1)]
+    splits = [_checked(pair, number, rows.X, outcome) for number, pair in enumerate(folds, 1)]
     if not splits:
         raise InputError("folds holds no pair. A generator serves only once, so make a list of it.")
     digest = hashlib.sha256()
@@ -108,11 +108,26 @@ def _ask(splitter: Any, rows: Rows, outcome: Outcome, seed: int) -> list[Any]:
             raise InputError(f"{type(splitter).__name__} cannot split these rows: {error}") from None
 
 
-def _checked(pair: Any, number: int, outcome: Outcome) -> Split:
+def _in_order_of(X: Any, part: Any, subject: str) -> np.ndarray:
+    """A mask pairs with X by its labels, as every Series does."""
+    if isinstance(part, pd.Series) and pd.api.types.is_bool_dtype(part):
+        return np.asarray(in_same_order(X=X, folds=part)[1])
+    labels = labels_of(X)
+    is_index = isinstance(part, pd.Index) and not pd.api.types.is_bool_dtype(part)
+    if is_index and labels is not None and not labels.equals(pd.RangeIndex(len(labels))):
+        raise InputError(
+            f"{subject} are a pandas Index, which could hold the labels of X or positions. Give a mask, as "
+            "X.index.isin(labels) is, or an array of positions."
+        )
+    return np.asarray(part)
+
+
+def _checked(pair: Any, number: int, X: Any, outcome: Outcome) -> Split:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"{_KINDS}, but item {number} is no pair.")
     parts, count = [], len(outcome)
-    for name, given in zip(("training", "test"), map(np.asarray, pair), strict=True):
+    for name, part in zip(("training", "test"), pair, strict=True):
+        given = _in_order_of(X, part, f"The {name} rows of fold {number}")
         rows = np.flatnonzero(given) if given.dtype == bool and given.shape == (count,) else given
         if rows.ndim != 1 or (
             len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= count)

@@ -12,6 +12,7 @@ import optuna
 from optuna.storages.journal import JournalFileBackend
 
 from survflow._errors import InputError
+from survflow.storage import Address, as_path
 from survflow.sweep._lock import JournalLock
 
 _JOURNAL_START = b'{"op_code":'
@@ -27,6 +28,10 @@ def open_storage(location: str | None) -> Iterator[optuna.storages.BaseStorage]:
     try:
         if location is None:
             yield optuna.storages.InMemoryStorage()
+        elif isinstance(as_path(location), Address):
+            raise InputError(
+                f"An object store cannot lock a study. Give a file or a database, not {location}."
+            )
         elif "://" in location:
             with _database(location) as storage:
                 yield storage

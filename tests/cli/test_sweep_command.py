@@ -98,6 +98,7 @@ def test_the_example_config_compiles_the_flow_once(tmp_path, monkeypatch):
         ("--space alpha=[1] --score-cause 3", "Cannot score the cause"),
         ("--space alpha=[1] --refit-at 2020", "--folds has no use with --refit-at"),
         ("--space alpha=[1] --storage nothing://user:secret@/x", "Cannot use the database"),
+        ("--space alpha=[1] --storage s3://bank/study", "cannot lock a study"),
     ],
 )
 def test_bad_sweeps_are_explained(book, capsys, flags, message):

@@ -72,6 +72,18 @@ def test_a_splitter_gets_the_subjects_and_the_causes(data, tmp_path):
         search(Cox(), X, y, {"alpha": [0]}, folds=KFold(4), **settings)
 
 
+def test_folds_from_a_shuffled_table_are_the_rows_that_were_meant(data):
+    X = pd.DataFrame(np.asarray(data[0]), np.random.default_rng(0).permutation(200)).rename_axis("loan")
+    early = (X[0] < 0).sort_index()
+
+    def least(model, X, y):
+        return X[0].min()
+
+    assert search(Cox(), X, data[1], {"alpha": [0]}, folds=[(early, ~early)], metric=least).score >= 0
+    with pytest.raises(sf.InputError, match="the labels of X or positions"):
+        search(Cox(), X, data[1], {"alpha": [0]}, folds=[(X.index[X[0] < 0], X.index[X[0] >= 0])])
+
+
 def test_a_regressors_times_are_ranked(data):
     class Shrinking(RegressorMixin, BaseEstimator):
         def __init__(self, slope=0):
