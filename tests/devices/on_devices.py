@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import survflow as sf
-from survflow.core._neighbours import Neighbours
+from survflow.core import Neighbours
 from survflow.flow.training import _feed
 from survflow.runtime import map_blocks, on_each_device
 

@@ -12,10 +12,8 @@ import pytest
 
 import survflow as sf
 from survflow.cli import main
-from survflow.doctor import _benchmark
-from survflow.doctor._catalogue import KERNELS
-from survflow.runtime._compiling import on_device
-from survflow.runtime._doctor_case import Kernel
+from survflow.doctor import KERNELS, _benchmark
+from survflow.runtime import Kernel, on_device
 
 
 def test_float32_is_held_against_float64(capsys):
@@ -81,8 +79,8 @@ BAD_LINK = """
 import sys
 import jax
 from survflow.cli import main
-from survflow.doctor._catalogue import KERNELS
-from survflow.doctor._comparison import KernelCheck
+from survflow.doctor import KERNELS
+from survflow.doctor import KernelCheck
 
 assert 0 < KernelCheck(KERNELS["flow_training"], jax.devices()).together().error < 1e-4
 psum = jax.lax.psum

@@ -12,8 +12,7 @@ import survflow as sf
 from survflow.cli import main
 from survflow.data import _encoder
 from survflow.flow.training import _feed
-from survflow.io import _dataset
-from survflow.io._read import open_table
+from survflow.io import _dataset, open_table
 from survflow.runtime import _scratch
 
 

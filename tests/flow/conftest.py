@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import survflow as sf
-from survflow.data._simulate import Simulation
+from survflow.data import Simulation
 
 
 def bimodal_design(rows, seed):

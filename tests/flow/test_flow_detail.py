@@ -10,8 +10,8 @@ from scipy import stats
 from sklearn.base import clone
 
 import survflow as sf
-from survflow.core._observations import choose_resolution, observe
-from survflow.data._outcome import Outcome
+from survflow.core import choose_resolution, observe
+from survflow.data import Outcome
 from survflow.flow.training._detail import WarpRows
 
 MONTHS = np.arange(49.0)

@@ -19,7 +19,7 @@ from sksurv import metrics
 from sksurv.util import Surv
 
 import survflow as sf
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome
 from survflow.flow.training._folds import assign_folds, find_groups
 
 TIMES = [0.3, 1.0, 2.0]

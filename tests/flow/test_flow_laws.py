@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import survflow as sf
-from survflow.nn._solve import Solver
+from survflow.nn import Solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.ExtrapolationWarning")
 TIMES = np.linspace(0.2, 7, 35)

@@ -7,10 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from survflow.nn._bases import BASES
-from survflow.nn._field import GatedField
-from survflow.nn._parameters import flatten, unflatten
-from survflow.nn._solve import Solver
+from survflow.nn import BASES, GatedField, Solver, flatten, unflatten
 
 Z = np.linspace(-2, 2, 5)
 

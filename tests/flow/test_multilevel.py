@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import survflow as sf
-from survflow.core._posterior import diagnose
+from survflow.core import diagnose
 from survflow.flow import MultilevelFlow
 from survflow.flow.multilevel._hierarchy import gather_evidence, hierarchy
 

@@ -10,15 +10,13 @@ from optuna.trial import TrialState
 from sklearn.base import BaseEstimator
 
 import survflow as sf
-from survflow.data._outcome import Outcome
+from survflow.data import Outcome
 from survflow.metrics import Rows
-from survflow.sweep import _lock
+from survflow.sweep import Space, Trials, _lock
 from survflow.sweep._folds import Split, assign_folds
 from survflow.sweep._search import Search, records
-from survflow.sweep._space import Space
 from survflow.sweep._storage import open_storage
 from survflow.sweep._study import Study
-from survflow.sweep._trials import Trials
 from survflow.sweep._workers import WorkerLost, Workers, card_shares
 
 SPACE = Space.of({"rate": {"low": 0, "high": 1, "log": False}}, {"rate": 0.1})
