@@ -124,7 +124,8 @@ class MultiState(Estimator):
             raise InputError(f"Only a flow takes {listing(given)}. Leave that out.")
 
         def fit(model: SurvivalModel, job: Job) -> SurvivalModel:
-            return model.fit(*job[:3], **training | ({"validation": job.validation} if given else {}))
+            settings: dict[str, Any] = training | ({"validation": job.validation} if given else {})
+            return model.fit(*job[:3], **settings)
 
         return self._fit(Job(X, y, sample_weight, validation), fit)
 
@@ -152,7 +153,8 @@ class MultiState(Estimator):
             raise InputError(
                 "A warm start needs an earlier fit of a flow. Fit afresh, with warm_start=False."
             )
-        histories = Histories.parse(y, None if X is None else len(as_frame(X)), earlier and earlier.states)
+        states = earlier.states if earlier else None
+        histories = Histories.parse(y, None if X is None else len(as_frame(X)), states)
         if self.past is True and "subject" not in (y.dtype.names or ()):
             raise InputError(
                 "To read the past, the model must know whose each row is. Give each row's subject."

@@ -128,7 +128,7 @@ def fit_transitions(
             start.set_params(**model.get_params(deep=False))
         held = validation and _Stays.of(transitions, *validation).arguments(transitions, chosen)
         fitted = fit_copy(start, Job(*own.arguments(transitions, chosen), held))
-        return Exits(fitted, chosen, np.array([causes.index(cause) for cause in fitted.causes_]))
+        return Exits(fitted, chosen, np.array([causes.index(str(cause)) for cause in fitted.causes_]))
 
     if not separate:
         return dataclasses.replace(transitions, exits=(fit(stays),))
@@ -162,6 +162,7 @@ class _Stays(NamedTuple):
         features = before.features((state[:, None] == live).astype(float), transitions.typical)
         y = outcome(
             histories.stop[last] - (before.age[:, 0] if in_state else 0.0),
+            event=histories.entered[last] >= 0,
             cause=np.array([*map(cause_label, histories.states), ""])[histories.entered[last]],
             entry=transitions.time(before)[:, 0] if in_state else histories.start[first],
             subject=histories.subject[first],
@@ -177,7 +178,9 @@ class _Stays(NamedTuple):
 
 
 def _at_risk(histories: Histories, weights: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    return allowed.any(axis=1)[histories.state] & (weights > 0) & (histories.stop > histories.start)
+    return (
+        np.asarray(allowed.any(axis=1))[histories.state] & (weights > 0) & (histories.stop > histories.start)
+    )
 
 
 def cause_label(state: State) -> str:

@@ -75,7 +75,7 @@ class History:
         """A row number, a calendar's column or a flag of recessions has no paths that could be sampled."""
         marks = [
             name.casefold() in _CALENDAR
-            or (len(own) > 2 and (np.all(np.diff(own) == 1) or set(own[np.isfinite(own)]) == {0, 1}))
+            or bool(len(own) > 2 and (np.all(np.diff(own) == 1) or set(own[np.isfinite(own)]) == {0, 1}))
             for name, own in zip(self.columns, self.values.T, strict=True)
         ]
         if not any(marks) or all(marks):

@@ -21,6 +21,13 @@ def rows(*stays):
     return pd.DataFrame(stays, columns=["id", "start", "stop", "state", "entered"])
 
 
+@pytest.mark.filterwarnings("error::survflow.SurvflowWarning")
+def test_histories_that_all_end_give_no_warning():
+    y = sf.outcome([1.0, 2.5, 3.2, 4.1], True, cause=["dead", "cured"] * 2, state=["ill"] * 4)
+    process = sf.MultiState(AalenJohansen()).fit(None, y).predict_process(state="ill")
+    assert process.incidence([4.1], "dead") == pytest.approx(0.5)
+
+
 @pytest.mark.parametrize("labels", [(0, 1, 2), (2.0, 0.0, 7.0), ("0", "X", "C"), ("alive", "none", "dead")])
 def test_any_label_can_be_a_state(labels):
     names = dict(zip(["well", "ill", "dead"], labels, strict=True))
