@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import pkgutil
 import sys
@@ -90,7 +91,8 @@ def run(options: Options) -> Result:
     if options.validation is not None:
         how["validation"] = _validation(options, options.validation, data)
     started = time.perf_counter()
-    with clean_stdout():
+    # What a callback prints must not spoil --json.
+    with clean_stdout(), contextlib.redirect_stdout(sys.stderr if options.as_json else sys.stdout):
         data.fit(model, **how)
     if not writes_results():
         return Result(None)

@@ -32,6 +32,8 @@ def test_next_months_refit(tmp_path, monkeypatch, capsys):
     np.testing.assert_allclose(sf.load("june.sf").predict(july), expected.predict(july), rtol=1e-4)
     assert json.loads((tmp_path / "last.json").read_text()) == sf.load("june.sf").history_[-1]
     capsys.readouterr()
+    assert main(f"{refit} --callback builtins:print --json".split()) == 0
+    assert json.loads(capsys.readouterr().out)["out"] == "june.sf"
     for flags, message in {
         "--drop grade": "lacks the column 'grade'",
         "--validation june.csv": "names the training table",
