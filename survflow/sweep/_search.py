@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import threading
 import time
@@ -43,8 +44,8 @@ class Search:
     say: Callable[[str], None] = lambda message: None
 
     def __post_init__(self) -> None:
-        self._planned = self.space.planned(self.trials, self.study.starts_with_defaults)
-        self._slots = len(self._planned) if self.space.size <= self.trials else self.trials
+        self._planned = self._plan()
+        self._slots = max(self._planned) + 1 if self.space.size <= self.trials else self.trials
         self._held: dict[int, optuna.Trial] = {}  # the attempts that this process has claimed, by number
         self._turn = threading.Lock()  # joblib asks for the next group from a thread of its own
 
@@ -66,6 +67,17 @@ class Search:
         finally:
             for trial in list(self._held.values()):
                 self.study.release(trial)
+
+    def _plan(self) -> dict[int, dict[str, Any]]:
+        """Settings by slot: those begun, which a smaller study may have drawn, then what is left to plan."""
+        found = ((attempt.user_attrs["slot"], _settings(attempt)) for attempt in self.study.attempts())
+        begun = {slot: own for slot, own in found if own.keys() == self.space.distributions.keys()}
+        left = self.space.planned(self.trials, self.study.starts_with_defaults)
+        for settings in begun.values():
+            with contextlib.suppress(ValueError):
+                left.remove(settings)
+        free = (slot for slot in itertools.count() if slot not in begun)
+        return begun | dict(zip(free, left, strict=False))
 
     def _survey(self) -> tuple[list[int], list[FrozenTrial]]:
         """The free slots, and the attempts that are running."""
@@ -120,7 +132,7 @@ class Search:
             for slot in slots:
                 # A seed for each slot: a continued study neither repeats its draws nor departs from them.
                 seed = int(np.random.default_rng([self.seed, slot]).integers(2**31))
-                fixed, outside = self.space.split(self._planned[slot] if slot < len(self._planned) else {})
+                fixed, outside = self.space.split(self._planned.get(slot, {}))
                 if trial := self.study.claim(slot, fixed, sampler(seed=seed), outside):
                     self._held[trial.number] = trial
                     group.append(Task(trial.number, outside | self.space.suggest(trial, outside), medians))
@@ -171,6 +183,11 @@ def leaderboard(trials: list[dict[str, Any]]) -> pd.DataFrame:
     return table[[name for name in table if name not in facts] + list(facts)]
 
 
+def _settings(attempt: FrozenTrial) -> dict[str, Any]:
+    inside = attempt.system_attrs.get("fixed_params", {}) | attempt.params
+    return attempt.user_attrs.get("outside", {}) | settings_of(inside)
+
+
 def _record(slot: int, trial: FrozenTrial) -> dict[str, Any]:
     lost = f"Its worker was lost {MOST_LOSSES} times." if trial.state == TrialState.FAIL else None
     return {
@@ -178,7 +195,7 @@ def _record(slot: int, trial: FrozenTrial) -> dict[str, Any]:
         "state": _STATES[trial.state],
         # Folds differ in difficulty, so a mean over the first few does not compare with one over all.
         "score": trial.value if trial.state == TrialState.COMPLETE else None,
-        "settings": dict(sorted((trial.user_attrs.get("outside", {}) | settings_of(trial.params)).items())),
+        "settings": dict(sorted(_settings(trial).items())),
         "error": trial.user_attrs.get("error", lost),
         **trial.user_attrs.get("result", {}),
     }

@@ -110,6 +110,10 @@ class CrossValidation:
                 raise InputError(f"{type(model).__name__} has no density to score. Choose another metric.")
             return weighted_mean(unchecked(model.log_likelihood, X, held.y), held.weights)
         for cause in causes:
+            if cause is not None and distribution.causes and str(cause) not in map(str, distribution.causes):
+                raise InputError(
+                    f"The training rows of fold {fold + 1} have no {cause!r}. Give it more rows."
+                )
             if self.metric == "concordance":
                 risk = distribution.incidence([distribution.follow_up.max()], cause, warn=False)[:, 0]
                 scores.append(concordance(held.y, risk, cause=cause, sample_weight=held.weights))

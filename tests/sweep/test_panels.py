@@ -63,6 +63,9 @@ def test_one_cause_is_scored_out_of_time_by_its_chance_in_each_period(rows, tmp_
     assert found["metric"] == "brier" and first["scores"] == pytest.approx(expected, rel=1e-5)
     again = search(sf.hazards.Cox(), panel.X, panel.y, {"alpha": [0, 1e6]}, folds=folds, cause="default")
     assert again.score == pytest.approx(found["best"]["score"])
+    lacking = [(folds[0][0] & (panel.y["cause"] != "default"), folds[0][1])]
+    with pytest.raises(sf.InputError, match="training rows of fold 1 have no 'default'"):
+        search(sf.hazards.Cox(), panel.X, panel.y, {"alpha": [0]}, folds=lacking, cause="default")
     with pytest.raises(sf.InputError, match="one period ahead"):
         search(sf.hazards.Cox(), panel.X, panel.y, {"alpha": [0]}, metric="brier", times=[3])
 

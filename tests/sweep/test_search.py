@@ -84,6 +84,15 @@ def test_folds_from_a_shuffled_table_are_the_rows_that_were_meant(data):
         search(Cox(), X, data[1], {"alpha": [0]}, folds=[(X.index[X[0] < 0], X.index[X[0] >= 0])])
 
 
+def test_a_study_that_is_extended_to_its_whole_grid_tries_what_is_left(data, tmp_path):
+    grid, settings = range(8), {"folds": 1, "storage": tmp_path / "journal", "metric": lambda *_: 0}
+    drawn, tried = (
+        search(Cox(), *data, {"alpha": grid}, trials=trials, **settings).leaderboard["alpha"].tolist()
+        for trials in (5, 8)
+    )
+    assert tried == [*drawn, *(alpha for alpha in grid if alpha not in drawn)]
+
+
 def test_a_regressors_times_are_ranked(data):
     class Shrinking(RegressorMixin, BaseEstimator):
         def __init__(self, slope=0):
