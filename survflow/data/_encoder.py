@@ -71,7 +71,8 @@ class Encoder:
             )
         features: np.ndarray = np.empty((len(codes), len(self.names)), dtype)
         for j, (_, _, values) in enumerate(_features(self.schema, codes, self.flagged, self.drop_first)):
-            standard = (values - self.center[j]) / self.scale[j]
+            with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
+                standard = (values - self.center[j]) / self.scale[j]
             features[:, j] = np.clip(np.nan_to_num(standard), -_FARTHEST, _FARTHEST)
         return features
 

@@ -22,7 +22,8 @@ _EVENTS_BEFORE_TAILS = 3000
 _LATENT_VARIANCE = {"gumbel": 1.0, "logistic": 2.0, "normal": 0.7}
 _NETWORK_SPEED = 0.15  # its share of the rate, with layers of 128 and batches of 256
 _SCALE_SPEED, _VECTOR_SPEED = 3.0, 2.0
-_SPREAD_SCALES = 400.0  # pulls the ramps of a column without an effect to nothing
+# Lets the ramps of a useless column fade. Much more would shut all out while the penalty is high, for good.
+_SPREAD_SCALES = 3.0
 _VECTOR_VARIANCE = 0.05
 _EVENTS_FOR_VECTOR = 50.0  # over a level's events, this is the precision of its vector
 _LEAST_SPEED = 0.4
