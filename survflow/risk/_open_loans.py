@@ -89,31 +89,36 @@ def open_loans(
         np.isin(np.arange(len(kind)), rows[(kind[rows] == UNKNOWN) & (reason == "") & ~terms.in_stage_3])
     )
     leave_out((behind > 0) & ~defaulted & (reported + step >= terms.term), "matured")
-    if _ends_at_default(panel, kind, known, keep_defaults):
-        # The last period's defaults are still owed, unless one exposure stands for every loan.
-        has_balances = len(np.unique(terms.balance[np.isfinite(terms.balance)])) > 1
-        owed = (behind == 0) & (terms.in_stage_3 | (has_balances and keep_defaults is None))
-        closed = defaulted & ~resumes & ~owed
-        if (today_only := closed & (behind == 0) & (reason == "")).any() and keep_defaults is None:
-            warn(
-                f"{panel.table.source} gives every loan one exposure, and reports none after its default. "
-                f"So a default is taken to close the loan, and the {today_only.sum():,} that defaulted in "
-                f"{_label(panel, last)} are left out, with an exposure of "
-                f"{terms.balance[today_only].sum():,.0f}. To put them in stage 3, give "
-                f"{option('keep_defaults', python='keep_defaults=True')}."
-            )
-        leave_out(closed, "closed by its default")
-
+    cut = _ends_at_default(panel, kind, known, keep_defaults)
     silent = (reason == "") & (behind > 0) & ~resumes
     if carry_forward is None:
-        arrears = _late_periods(panel, known & (kind == PERFORMING), behind[silent & ~defaulted], last)
-        workouts = _late_periods(
-            panel, known & (kind == DEFAULTED), behind[silent & defaulted], last, arrears
-        )
-        late = np.where(defaulted, np.isin(behind, workouts), np.isin(behind, arrears))
+        in_workout = kind[rows] == DEFAULTED if cut else defaulted
+        arrears = _late_periods(panel, known & (kind == PERFORMING), behind[silent & ~in_workout], last)
+        stopped = behind[silent & in_workout]
+        if cut:  # a late servicer's last defaults look like any others of their period
+            workouts = [lag for lag in arrears if lag <= _window(panel)]
+        elif keep_defaults or _workouts_go_unreported(panel, kind, stopped):
+            workouts = stopped.tolist()
+        else:
+            workouts = _late_periods(panel, known & (kind == DEFAULTED), stopped, last, arrears)
+        late = np.where(in_workout, np.isin(behind, workouts), np.isin(behind, arrears))
     else:
         late = behind <= carry_forward
+    was_open = reason == ""
+    if cut:
+        # The latest defaults are still owed, unless one exposure stands for every loan.
+        has_balances = len(np.unique(terms.balance[np.isfinite(terms.balance)])) > 1
+        owed = (late | (behind == 0)) & (terms.in_stage_3 | (has_balances and keep_defaults is None))
+        leave_out((kind[rows] == DEFAULTED) & ~resumes & ~owed, "closed by its default")
     leave_out(silent & ~late & defaulted, "no longer reported, after default")
+    if keep_defaults is None and (gone := was_open & (reason != "")).any():
+        warn(
+            f"{panel.table.source} ends {gone.sum():,} loans in default, the latest in "
+            f"{_label(panel, period[rows][gone].max())}, with no status that closes them. They are taken to "
+            f"be closed, and their exposure of {np.nansum(terms.balance[gone]):,.0f} is left out. If they "
+            f"are still owed, give {option('keep_defaults', python='keep_defaults=True')}, and "
+            f"{option('carry_forward')} to keep only the recent ones."
+        )
     leave_out(silent & ~late, "no longer reported")
     leave_out((behind > 0) & ~defaulted & (ages >= terms.term), "matured")
     if carried := np.sum((behind > 0) & (reason == "")):
@@ -199,6 +204,13 @@ def _ends_at_default(panel: PanelRows, kind: np.ndarray, known: np.ndarray, keep
     )
 
 
+def _workouts_go_unreported(panel: PanelRows, kind: np.ndarray, behind: np.ndarray) -> bool:
+    """Whether loans in default that fall silent for long mostly come back, to cure or be written off."""
+    histories, window = panel.histories, _window(panel)
+    back = np.sum((histories.elapsed > window + 1) & (kind[histories.previous] == DEFAULTED))
+    return bool(back >= max(_ENOUGH, 3 * np.sum(behind > window)))
+
+
 def _late_periods(
     panel: PanelRows, among: np.ndarray, behind: np.ndarray, last: int, of_others: list[int] | None = None
 ) -> list[int]:
@@ -208,7 +220,7 @@ def _late_periods(
     value for each loan whose rows stop `among` these, and `of_others` is the answer for the performing loans.
     """
     year, periods = 12 // panel.histories.months, last - int(panel.histories.period.min())
-    window = max(_LATE_MONTHS // panel.histories.months, 1)
+    window = _window(panel)
     running = np.bincount(last - panel.histories.period[among], minlength=periods + 1)
     stopped = np.bincount(behind, minlength=periods + 1)
     older = slice(window + 1, window + 1 + 2 * year)
@@ -232,6 +244,11 @@ def _late_periods(
         elif rare and (lag <= window or never):
             late.append(lag)
     return late
+
+
+def _window(panel: PanelRows) -> int:
+    """By how many periods a servicer may be late."""
+    return max(_LATE_MONTHS // panel.histories.months, 1)
 
 
 def _is_usual(count: float, usual: float) -> bool:

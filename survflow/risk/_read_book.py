@@ -76,8 +76,8 @@ def read_book(
         history: A dated table of the economy, if it is newer than the one that the model holds.
         carry_forward: Keep the loans whose rows stop, with no closing status, up to this many periods before
             the book's date. By default they are kept if the panel does not usually end loans in that way.
-        keep_defaults: Whether a loan is still owed after its default. By default it is, unless the panel
-            ends every loan at its default and gives all the same exposure.
+        keep_defaults: Whether a loan whose rows end in default is still owed. By default, that is read from
+            how the panel treats its other defaults, and a warning tells of any that are left out.
         settings: Any other setting of `Book`, as a column's name or one value; and those of
             `io.read_table` for reading a file, such as sheet or encoding.
 

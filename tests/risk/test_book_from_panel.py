@@ -108,10 +108,14 @@ def test_loans_that_usually_just_stop_are_gone_and_far_more_of_them_are_refused(
     )
 
 
-def test_a_panel_cut_at_default_keeps_the_last_defaults_if_it_has_balances(model):
-    rows = simulate(3, loans=1000, late=0)[0].sort_values("date")
+def cut_at_default(late):
+    rows = simulate(3, loans=1000, late=late)[0].sort_values("date")
     ended = rows["status"] != "current"
-    rows = rows[ended.groupby(rows["loan"]).cumsum() == ended]
+    return rows[ended.groupby(rows["loan"]).cumsum() == ended]
+
+
+def test_a_panel_cut_at_default_keeps_the_last_defaults_if_it_has_balances(model):
+    rows = cut_at_default(late=0)
     today = rows.query("date == '2024-06'")["status"].value_counts()
     for book in (rows.copy(), rows.assign(balance=1000 - rows["age"])):  # interest only, and amortising
         before = provisions(model, book).loans
@@ -119,11 +123,34 @@ def test_a_panel_cut_at_default_keeps_the_last_defaults_if_it_has_balances(model
         book.loc[book.query("date == '2024-06' and status == 'current'").index[0], "status"] = "default"
         assert provisions(model, book).loans["provision"].sum() > before["provision"].sum()
     rows = rows.assign(balance=1000)
-    with pytest.warns(
-        sf.SurvflowWarning, match=f"the {today['default']} that defaulted in 2024-06 are left out"
-    ):
+    defaults = (rows["status"] == "default").sum()
+    with pytest.warns(sf.SurvflowWarning, match=f"ends {defaults} loans in default, the latest in 2024-06"):
         assert len(provisions(model, rows).loans) == today["current"]
-    assert (provisions(model, rows, keep_defaults=True).loans["stage"] == 3).sum() == today["default"]
+    for periods, kept in ((None, defaults), (0, today["default"])):
+        book = read_book(rows, model, "balance", 0.4, keep_defaults=True, carry_forward=periods)
+        assert np.sum(book.stage == 3) == kept
+
+
+@pytest.mark.parametrize("periods", [None, 3])
+@pytest.mark.parametrize("marked", [{"status": "default"}, {"stage": 3}])
+def test_a_late_loan_in_default_stays_in_a_panel_that_is_cut_at_default(model, marked, periods):
+    rows = cut_at_default(late=0.1).assign(stage=1)
+    late = rows.groupby("loan").tail(1).query("date == '2024-05' and status == 'current'")[:3]
+    rows.loc[late.index, list(marked)] = list(marked.values())
+    book = read_book(rows, model, "balance", 0.4, stage="stage", carry_forward=periods)
+    assert len(late) == 3 and list(book.stage[book.table.index.isin(late.index)]) == [3] * 3
+
+
+def test_loans_that_are_not_reported_during_their_workout_are_still_owed(model):
+    rows, last = simulate(5, loans=2000, late=0)
+    rows = rows.sort_values("date")
+    lasting = (rows["status"] == "default") & (rows.groupby("loan")["status"].shift() == "default")
+    book = read_book(rows[~lasting], model, "balance", 0.4)
+    assert set(book.table["loan"][book.stage == 3]) == set(last.query("status == 'default'")["loan"])
+    # Where a write-off has no row, the silent have gone.
+    with pytest.warns(sf.SurvflowWarning, match="loans in default, the latest in 2024-05"):
+        book = read_book(rows[rows["status"] != "written off"], model, "balance", 0.4)
+    assert np.sum(book.stage == 3) == np.sum(last["status"] == "default")
 
 
 def test_a_status_that_the_model_never_met_is_read_from_what_follows_it_or_refused(model):
