@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from survflow._errors import InputError, listing, option, unchecked
+from survflow._errors import InputError, listing, option
 from survflow.batch._blocks import refuse_clashes
 from survflow.batch._fields import RowFields
 from survflow.batch._pieces import Source, macro_for
@@ -54,7 +54,7 @@ class Futures:
             # The process has the subjects in the order in which they first appear.
             y = np.concatenate([ends, y[: -len(latest)]])
             owner = np.r_[owner[-len(latest) :], owner[: -len(latest)]]
-            self.process: Process = unchecked(model.predict_process, X.iloc[owner].reset_index(drop=True), y)
+            self.process: Process = model.predict_process(X.iloc[owner].reset_index(drop=True), y)
         else:
             table, given = as_of_rows(table, model, options.age, options.today, macro_for(model, options))
             states, ages = (
@@ -63,7 +63,7 @@ class Futures:
             )
             X, names = table.frame_for(model.schema_), []
             with table.located(age=options.age):
-                self.process = unchecked(model.predict_process, X, state=states, age=ages)
+                self.process = model.predict_process(X, state=states, age=ages)
         ids = {name: table.ids(name) for name in map(table.find, options.id or names)}
         refuse_clashes(ids, ["state_today", "age_today"])
         self.today = pd.DataFrame(

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from survflow.core._estimator import Estimator, SurvivalModel
     from survflow.core._folds import deal_folds
     from survflow.core._guards import checking, predicting
-    from survflow.core._integrator import extrapolated, mean_survival, piece_chances
+    from survflow.core._integrator import extrapolated, hazard_rises, mean_survival, piece_chances
     from survflow.core._kernels import KERNELS, profile, spread, squared_distances
     from survflow.core._likelihood import distribution_log_likelihood, log_likelihood
     from survflow.core._neighbours import Neighbours, nearest

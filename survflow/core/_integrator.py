@@ -13,6 +13,13 @@ from jax import Array
 Values = TypeVar("Values", np.ndarray, Array)
 
 
+def hazard_rises(start: Values, end: Values) -> Values:
+    """The finite rises of a cumulative hazard. Where that has overflowed, a rise leaves no survivor."""
+    xp, most, overflow = end.__array_namespace__(), 1e6, 1e30
+    rises = xp.clip(xp.minimum(end, overflow) - xp.minimum(start, overflow), 0.0, most)
+    return xp.where(end >= overflow, most, rises)
+
+
 def mean_survival(before: Values, after: Values, rise: Values) -> Values:
     """Over a piece in which all hazards together `rise`, and the survival falls from `before` to `after`."""
     xp = rise.__array_namespace__()

@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from survflow._errors import quietly, unchecked
+from survflow.core import hazard_rises
 from survflow.flow import FlowSurvival
 from survflow.multistate._future import Future
 from survflow.multistate._grid import Grid
 from survflow.multistate._step import Particles, Readout, advance
-from survflow.multistate._transitions import MOST_HAZARD, Transitions, chances, on_lattice
+from survflow.multistate._transitions import Transitions, chances, on_lattice
 from survflow.nn import Law, curves_of
 from survflow.runtime import bind, bucket, fine_bucket, float_type, local_devices, on_accelerator, pad_rows
 
@@ -146,8 +147,8 @@ def scan_steps(
         start = past.stayed + past.age if chain.clock == "age" else past.stayed
         times = (start + given.real * (past.lag + given.widths)).reshape(1, -1)
         hazards = curves_of(flow(rows)).cumulative(on_lattice(times, chain.resolution))[:, 0]
-        hazards = jnp.minimum(hazards, MOST_HAZARD).T.reshape(counted.shape)
-        rises = (jnp.maximum(hazards - counted, 0.0)[..., None] * chain.leads_to).sum(axis=-2)
+        hazards = hazards.T.reshape(counted.shape)
+        rises = (hazard_rises(counted, hazards)[..., None] * chain.leads_to).sum(axis=-2)
         moves, width = chances(rises)[None], given.widths[None]
         moved = advance(particles, moves, width, given.uniforms, chain.slots, readout, late, chain.typical)
         particles = jax.tree.map(functools.partial(jnp.where, given.real), moved, particles)

@@ -22,11 +22,13 @@ from survflow.data import (
     as_frame,
     as_seed,
     as_vector,
+    by_label,
     check_choice,
     check_integer,
     check_weights,
     event_hashes,
     refuse_rows,
+    warn_of_new_ranges,
 )
 from survflow.flow import Checkpointer, Fitting, FlowSurvival, Job, Validation, checked_validation
 from survflow.multistate._fitting import (
@@ -229,6 +231,7 @@ class MultiState(Estimator):
         table = pd.concat(tables, names=["origin", "destination", "feature"])
         return table.rename(index={cause_label(state): state for state in self.states_}, level="destination")
 
+    @by_label("X", "y")
     def log_likelihood(self, X: Covariates | None, y: np.ndarray) -> np.ndarray:
         """The log-likelihood of each row, given its subject's earlier rows.
 
@@ -245,12 +248,14 @@ class MultiState(Estimator):
         result[histories.row] = log_likelihood(self.transitions_, covariates, histories)
         return result
 
+    @by_label("X", "y", "sample_weight")
     def score(self, X: Covariates | None, y: np.ndarray, sample_weight: ArrayLike | None = None) -> float:
         """The mean of `log_likelihood` over the rows of `X` and `y`, weighted by any `sample_weight`."""
         values = self.log_likelihood(X, y)
         weights = check_weights(sample_weight, len(values))
         return float(np.average(values[weights > 0], weights=weights[weights > 0]))
 
+    @by_label("X", "y", "state", "age")
     def predict_process(
         self,
         X: Covariates | None = None,
@@ -300,6 +305,9 @@ class MultiState(Estimator):
             draws = int(np.clip(_DRAWS_IN_ALL >> (len(ids) - 1).bit_length(), _FEWEST_DRAWS, _MOST_DRAWS))
         draws = max(check_integer(draws, "draws", 2) * (not self.transitions_.markov), 1)
         covariates_at, changes = follow_path(today, ids, path)
+        for table in (today, *([] if path is None else [as_frame(path)])):
+            if own := tuple(column for column in self.schema_.columns if column.name in table):
+                warn_of_new_ranges(Schema(own, named=True), table)
         future = dataclasses.replace(
             future, covariates=covariates_at, changes=changes, draws=draws, seed=as_seed(seed)
         )

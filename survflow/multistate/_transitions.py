@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survflow._errors import InputError, unchecked
-from survflow.core import Distribution, SurvivalModel, Uncertain, cause_hazards, mean_survival
+from survflow.core import Distribution, SurvivalModel, Uncertain, cause_hazards, hazard_rises, mean_survival
 from survflow.multistate._newcomers import Routes
 from survflow.multistate._past import Past, feature_names
 from survflow.storage import saveable
@@ -19,8 +19,6 @@ from survflow.storage import saveable
 State: TypeAlias = str | int
 # From a distribution and times, (rows, times), to each cause's cumulative hazard there.
 Hazards: TypeAlias = Callable[[Distribution, np.ndarray], np.ndarray]
-
-MOST_HAZARD = 1e6  # stands for infinity, and keeps differences finite
 
 
 @saveable("multistate.Exits")
@@ -105,9 +103,9 @@ class Transitions:
 
     def rises_of(self, slot: int, hazards: np.ndarray) -> np.ndarray:
         """The same from each cause's cumulative hazard, (causes, rows, times)."""
-        hazards = np.minimum(hazards, MOST_HAZARD)
+        own = hazard_rises(hazards[..., :-1], hazards[..., 1:])
         rises = np.zeros((hazards.shape[1], hazards.shape[2] - 1, len(self.states)))
-        rises[..., self.exits_of(slot).destinations] = np.moveaxis(np.maximum(np.diff(hazards), 0.0), 0, -1)
+        rises[..., self.exits_of(slot).destinations] = np.moveaxis(own, 0, -1)
         return rises * self.allowed[self.live[slot]]
 
 

@@ -21,6 +21,7 @@ from survflow.core import (
     cause_position,
     extrapolated,
     find_cause,
+    hazard_rises,
     mean_survival,
     piece_chances,
 )
@@ -33,7 +34,6 @@ Ask = Callable[[slice | np.ndarray, pd.DataFrame, np.ndarray], Iterable[np.ndarr
 
 _LEAST_STEPS = 24  # along a path, however few the result has. Sampled paths have more noise, and take half
 _FIRST_STEP_CUTS = np.array([1 / 64, 1 / 16, 1 / 4])  # a new loan's hazard may start at 0 or at infinity
-_MOST_HAZARD = 1e6  # stands for infinity, and keeps differences finite
 
 
 class Forecast(NamedTuple):
@@ -127,7 +127,7 @@ def forecast_along(
                 spent = np.isinf(hazards[:, :, 0].max(axis=0))
                 problem = "The model gives no chance of surviving to age"
                 refuse_rows(spent, problem, "Correct it, or remove the loan.", live.ages)
-            rises = np.maximum(np.diff(np.minimum(hazards, _MOST_HAZARD)), 0.0).reshape(-1, *costs.shape)
+            rises = hazard_rises(hazards[..., :-1], hazards[..., 1:]).reshape(-1, *costs.shape)
             if factors is not None:
                 rises *= factors[..., None]
             pieces, survival = _chances(rises, kind)

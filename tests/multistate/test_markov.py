@@ -158,3 +158,20 @@ def test_a_model_is_saved_and_pickled_whole(weibull, tmp_path):
 def test_times_past_the_follow_up_are_warned_of(weibull):
     with pytest.warns(sf.ExtrapolationWarning, match="1 of 2 subjects"):
         weibull.predict_process(NEW, state="well", age=[0, 6]).occupation([3])
+
+
+@pytest.mark.parametrize("dose", [40, 4000])
+def test_a_covariate_far_out_of_range_is_warned_of_and_stops_no_move(weibull, dose):
+    with pytest.warns(sf.ExtrapolationWarning, match="range of 'dose'"):
+        today = weibull.predict_process(pd.DataFrame({"dose": [dose]}), state="well", age=1)
+    with pytest.warns(sf.ExtrapolationWarning, match="range of 'dose'"):
+        later = weibull.predict_process(NEW, state="well", path=pd.DataFrame({"start": [1], "dose": [dose]}))
+    for process in (today, later):
+        assert process.occupation([2])[:, 0, STATES.index("well")].max() < 1e-3
+
+
+def test_states_and_histories_are_paired_with_covariates_by_label(weibull):
+    new, state = NEW.set_axis(["a", "b"]), pd.Series({"b": "ill", "a": "well"})
+    assert weibull.predict_process(new, state=state).occupation([0])[:, 0].argmax(axis=1).tolist() == [0, 1]
+    named = TABLE.set_axis([f"row {k}" for k in range(len(TABLE))])
+    assert weibull.score(named[["dose"]][::-1], outcome_of(named)) == pytest.approx(weibull.score(X, Y))

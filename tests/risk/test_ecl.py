@@ -323,3 +323,10 @@ def test_a_loan_is_in_the_book_once(weibull, loans, tmp_path, monkeypatch, capsy
 def test_bad_input_is_named(weibull, book, of_book, settings, message):
     with pytest.raises(sf.InputError, match=message):
         expected_credit_loss(weibull, dataclasses.replace(book, **of_book), **settings)
+
+
+def test_a_seasoned_loan_with_a_huge_hazard_is_sure_to_default():
+    loans = pd.DataFrame({"h": [1e3, 1e9, 1e40]})
+    book = Book(loans, 1000, 0.4, age=24, term=60, year=12)
+    found = expected_credit_loss(Known(lambda X: X["h"], lambda X: 0.01), book).loans
+    np.testing.assert_allclose(found["twelve_month_pd"], 1, rtol=1e-4)
