@@ -186,7 +186,13 @@ def _cluster(options: Options) -> Iterator[None]:
     import distributed
     import joblib
 
-    with distributed.Client(options.dask), joblib.parallel_config("dask"):
+    try:
+        client = distributed.Client(options.dask)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {options.dask} ({error}). Give the HOST:PORT that it printed."
+        ) from None
+    with client, joblib.parallel_config("dask"):
         yield
 
 

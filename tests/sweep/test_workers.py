@@ -3,7 +3,9 @@
 import json
 import os
 import signal
+import socket
 
+import dask
 import distributed
 import joblib
 import numpy as np
@@ -71,6 +73,16 @@ def test_a_dask_cluster_outlives_a_kill_and_serves_the_command(tmp_path, monkeyp
             assert main([*words.split(), *more]) == 0
             boards.append([trial["score"] for trial in json.loads(capsys.readouterr().out)["leaderboard"]])
     assert boards[0] == pytest.approx(boards[1])
+
+
+def test_an_absent_scheduler_is_named(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    BOOK.to_csv("book.csv", index=False)
+    words = "sweep book.csv --time t --event e --model cox --space alpha=[1] --out run --dask"
+    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "100ms"}):
+        deaf.bind(("127.0.0.1", 0))
+        assert main([*words.split(), f"127.0.0.1:{deaf.getsockname()[1]}"]) == 2
+    assert "No Dask scheduler answers at 127.0.0.1" in capsys.readouterr().err
 
 
 def test_a_backend_that_returns_only_lists_runs_in_waves(tmp_path):
