@@ -80,8 +80,8 @@ class CrossValidation:
             raise InputError(f"Cannot score the cause {cause!r} by {metric}. {remedy}")
         self.rows, self.cause, self.times = Rows(X, y, check_weights(weights, len(y))), cause, times
         self.given_weights = None if weights is None else self.rows.weights
-        self.splits, folds = make_splits(folds, self.rows, seed)
-        self.design = {"folds": folds, "cause": cause, "times": times, "seed": seed, "metric": metric}
+        self.splits, described = make_splits(folds, self.rows, seed)
+        self.design = {"folds": described, "cause": cause, "times": times, "seed": seed, "metric": metric}
         self._plans: dict[tuple[int, Any], ScoringPlan] = {}
 
     @property
