@@ -25,6 +25,7 @@ VARIANTS = {
         "training._shrinkage._NETWORK_SPEED": 9,
         "training._shrinkage._LEAST_SPEED": 1,
     },
+    "full speed for the linear departures": {"training._shrinkage._SKIP_SPEED": 1.0},
     "no priors on level vectors": {
         "training._shrinkage._EVENTS_FOR_VECTOR": 0.0,
     },

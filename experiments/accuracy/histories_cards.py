@@ -1,6 +1,7 @@
 """Next month's state of credit-card accounts, and their chance of being 60 days late within a year."""
 
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -54,7 +55,8 @@ def single_event_flow(train):
         direction="forward",
     )
     y = sf.outcome(spells.end + 1 - spells.age, cause=spells.cause, subject=spells.ID)
-    return sf.FlowSurvival(random_state=0).fit(spells[["state", "age"]], y)
+    with warnings.catch_warnings(action="ignore"):  # that the spells overlap, as landmarks' do
+        return sf.FlowSurvival(random_state=0).fit(spells[["state", "age"]], y)
 
 
 def main():
@@ -83,7 +85,7 @@ def main():
         return
 
     chain = matrix.reindex(matrix.columns, fill_value=0.0)
-    chain.loc[LATE] = chain.columns == LATE
+    chain.loc[LATE] = (chain.columns == LATE).astype(float)
     within_year = pd.DataFrame(np.linalg.matrix_power(chain, 12), chain.index, chain.columns)[LATE]
     single, scored = single_event_flow(train), []
     for age in (6, 12, 18, 24):

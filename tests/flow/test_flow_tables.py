@@ -122,6 +122,29 @@ def test_rows_with_the_same_covariates_share_a_fold_unless_they_are_many():
     assert folds.groupby(pattern).nunique().iloc[1:].max() == 1
 
 
+def test_subjects_with_the_same_history_share_a_fold_unless_they_are_many():
+    generator = np.random.default_rng(0)
+    history = np.repeat(np.r_[np.tile(np.arange(1, 1001), 2), np.zeros(200, int)], 2)
+    stop = (1 + history / 1000) * np.tile([1, 2], 2200)
+    y = sf.outcome(stop, np.tile([0, 1], 2200), entry=stop - 1, subject=np.arange(4400) // 2)
+    outcome = Outcome.parse(y)
+    folds = pd.Series(assign_folds(find_groups(np.zeros((4400, 1)), outcome), outcome, 5, generator))
+    assert set(folds[history == 0]) == set(range(5))
+    assert folds.groupby(history).nunique().iloc[1:].max() == 1
+
+
+def test_bins_outlast_the_high_penalty_and_find_stripes_whose_effect_turns_round():
+    generator = np.random.default_rng(0)
+    X, wait = generator.random((20_000, 2)), generator.exponential(size=20_000)
+    striped = X[:, 0] * 8 % 1 < 0.5
+    early = np.where(striped, 0.55, 0.25)
+    time = np.where(wait < early, wait / early, 1 + (wait - early) / (0.8 - early))
+    model = sf.FlowSurvival(**SETTINGS).fit(X, sf.outcome(np.minimum(time, 2), time < 2))
+    found = model.predict_distribution(X[:500]).cumulative_hazard([1.0])[:, 0]
+    # The truth is 0.3, which the bins' ramps blur. A fit without bins finds nothing.
+    assert 0.12 < found[striped[:500]].mean() - found[~striped[:500]].mean() < 0.35
+
+
 def budget(rows, **settings):
     return Budget(rows, rows // 2, check_settings(sf.FlowSurvival(**settings).get_params()))
 
@@ -139,7 +162,7 @@ def test_the_network_grows_without_a_jump_and_obeys_settings():
 def test_half_the_batch_takes_twice_the_steps_to_the_same_point():
     own, folds = budget(200_000), np.arange(1000) % 5
     whole, half = (
-        Schedule.of(own, Batches(None, SimpleNamespace(cause=folds), np.ones(1000), folds, 5, size, 0))
+        Schedule.of(own, Batches(None, SimpleNamespace(cause=folds), np.ones(1000), folds, 5, size, 0), 1)
         for size in (own.batch_size, own.batch_size // 2)
     )
     assert 3 < whole.penalty_at(120, 3000) == pytest.approx(half.penalty_at(240, 3000))

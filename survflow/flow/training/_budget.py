@@ -14,7 +14,7 @@ _EVENTS_TO_GROW = 2000  # well below this the network has its least size
 _WIDTH, _WIDTH_POWER = 32, 0.3
 _DEPTH = 2
 _BINS = 32
-_DROPOUT = 0.1
+_DROPOUT, _DROPOUT_POWER = 0.2, -0.2
 _LEAST_EPOCH, _MOST_BATCH = 256, 1024
 _AMPLE_EVENTS = 1000
 
@@ -66,7 +66,7 @@ class Budget:
 
     @property
     def dropout(self) -> float:
-        return _DROPOUT
+        return _DROPOUT * self.growth**_DROPOUT_POWER
 
     def scarcity(self, events: np.ndarray) -> np.ndarray:
         """For causes with so many events, how many times too few they have beside the commonest."""

@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from survflow.core import Observations
 from survflow.data import Encoder, Outcome
@@ -152,7 +153,8 @@ def prepare_fit(
         make_feed = functools.partial(
             StreamedBatches, table.stream, design.inputs, design.time_scale, encoded
         )
-    schedule = Schedule.of(budget, batches)
+    subjects = max(len(pd.unique(table.outcome.subject)), table.outcome.event.sum())  # or their spells
+    schedule = Schedule.of(budget, batches, subjects / len(table.outcome))
     fit = Fit(
         loss_function, schedule, run, state, batches, make_feed, checkpointer, callback, settings.verbose
     )

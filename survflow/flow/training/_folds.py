@@ -49,20 +49,29 @@ def as_effective_cases(weights: np.ndarray) -> np.ndarray:
 def find_groups(encoded: np.ndarray, outcome: Outcome) -> np.ndarray:
     """A hash for each row, equal for those of one subject, or else for those with the same covariates.
 
-    A network can recall a row, so one held out from its double would reward it for doing so.
+    A network can recall a row, so one held out from its double would reward it for doing so. Subjects with
+    the same whole history are doubles too, as one person's accounts may be.
     """
+    hashes = np.empty(len(encoded), np.uint64)
+    for rows in releasing(row_slices(len(encoded), max(_HASH_CELLS // (encoded.shape[1] + 1), 4096))):
+        hashes[rows] = pd.util.hash_pandas_object(pd.DataFrame(encoded[rows]).assign(constant=0), index=False)
     if not np.array_equal(outcome.subject, np.arange(len(outcome))):
         subjects, found = pd.factorize(outcome.subject)
         if len(found) < len(outcome):
-            return pd.util.hash_array(subjects)
-    groups = np.empty(len(encoded), np.uint64)
-    for rows in releasing(row_slices(len(encoded), max(_HASH_CELLS // (encoded.shape[1] + 1), 4096))):
-        groups[rows] = pd.util.hash_pandas_object(pd.DataFrame(encoded[rows]).assign(constant=0), index=False)
-    ordered = np.sort(groups)
+            for field in (outcome.time, outcome.cause):
+                hashes = pd.util.hash_array(hashes ^ pd.util.hash_array(field))
+            histories = np.zeros(len(found), np.uint64)
+            np.add.at(histories, subjects, hashes)
+            _, first, kind, alike = np.unique(
+                histories, return_index=True, return_inverse=True, return_counts=True
+            )
+            doubles = np.where(alike[kind] <= _MOST_ALIKE, first[kind], np.arange(len(found)))
+            return pd.util.hash_array(doubles[subjects])
+    ordered = np.sort(hashes)
     common = np.unique(ordered[_MOST_ALIKE:][ordered[_MOST_ALIKE:] == ordered[:-_MOST_ALIKE]])
-    apart = np.flatnonzero(np.isin(groups, common))
-    groups[apart] = pd.util.hash_array(apart)
-    return groups
+    apart = np.flatnonzero(np.isin(hashes, common))
+    hashes[apart] = pd.util.hash_array(apart)
+    return hashes
 
 
 def assign_folds(

@@ -20,7 +20,7 @@ _PATIENCE, _MOST_PATIENCE, _PATIENCE_SHARE = 150, 400, 0.25
 _COOLING_SHARE = 1 / 3
 _MOST_STEPS = 1_000_000
 _FORGETTING = 0.012  # of the running average of the weights
-# Each in the total log-likelihood of the held-out rows, then in their mean. The larger holds.
+# Each in the total log-likelihood of the held-out rows, then in a subject's mean. The larger holds.
 _LEAST_GAIN, _MARGIN = (0.5, 8e-4), (2.0, 1e-3)
 
 
@@ -41,7 +41,8 @@ class Schedule:
     dropout: float
 
     @classmethod
-    def of(cls, budget: Budget, batches: Batches) -> Schedule:
+    def of(cls, budget: Budget, batches: Batches, whole: float) -> Schedule:
+        """`whole` is how much of a subject a row is: a history cut into months must train as long."""
         size, held = min(batches.size, budget.useful_batch_size), batches.validation or batches
         pace = min(size, budget.rows) / min(budget.batch_size, budget.rows)
         held_out, check_steps = held.held_out_cases, len(held.held_out_rows[0]) / batches.size
@@ -54,8 +55,8 @@ class Schedule:
             halving=_HALVING_STEPS / math.sqrt(budget.growth) / pace,
             patience=settings.patience or patience,
             patience_share=0.0 if settings.patience else _PATIENCE_SHARE,
-            least_gain=max(_LEAST_GAIN[0] / held_out, _LEAST_GAIN[1] / settings.effort),
-            margin=max(_MARGIN[0] / held_out, _MARGIN[1] / settings.effort),
+            least_gain=max(_LEAST_GAIN[0] / held_out, _LEAST_GAIN[1] * whole / settings.effort),
+            margin=max(_MARGIN[0] / held_out, _MARGIN[1] * whole / settings.effort),
             max_steps=settings.max_steps or _MOST_STEPS,
             check_every=CHUNK * int(np.clip(round(6 * check_steps / CHUNK), 1, 6)),
             dropout=budget.dropout,

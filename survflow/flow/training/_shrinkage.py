@@ -27,6 +27,8 @@ _SPREAD_SCALES = 3.0
 _VECTOR_VARIANCE = 0.05
 _EVENTS_FOR_VECTOR = 50.0  # over a level's events, this is the precision of its vector
 _LEAST_SPEED = 0.4
+# Correlated columns move a control all at once. At the full rate, their noise bends a rare event's hazard.
+_SKIP_SPEED = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +81,7 @@ class Shrinkage:
         fixed.score[:] *= max(self.features, 4)  # so that the score has one prior variance at any width
         fixed.score[self.features :] *= self.scarcity
         fixed.loadings[:] = (fixed.loadings + _LOADINGS_PER_UNSURE * self.learned.unsure) * self.scarcity**2
+        parts.speed.skip[:] *= _SKIP_SPEED
         for weights in (penalised.head, penalised.skip):
             weights *= (np.where(is_gate, _GATES, 1.0) * self.scarcity**2).ravel()
 
