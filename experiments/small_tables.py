@@ -33,9 +33,9 @@ TABLES = (
 )
 
 
-def small_folds(name):
+def small_folds(name, seed=0):
     """For each fold, (X, y) without it and (X, y) of it."""
     table = SurvLoader().load_dataset(name)["df"]
     X, y = table.drop(columns=["pid", "event", "time"]), sf.outcome(table.time, table.event)
-    splits = StratifiedKFold(5, shuffle=True, random_state=0).split(X, table.event)
+    splits = StratifiedKFold(5, shuffle=True, random_state=seed).split(X, table.event)
     return [[(X.iloc[rows], y[rows]) for rows in split] for split in splits]

@@ -11,6 +11,7 @@ from experiments.common import parser, print_table
 from experiments.large_tables import claims_truth, large_table, table_scores, validation_split
 from experiments.small_tables import small_folds
 
+SMALL = "GBSG2", "Melanoma", "actg", "burn", "cancer", "colon", "cost", "pbc", "rott2", "stagec", "veteran"
 # For each variant, the constants of survflow.flow that it changes.
 VARIANTS = {
     "another seed": {},
@@ -22,8 +23,8 @@ VARIANTS = {
     "no normal scores": {"_inputs._SKEW": np.inf},
     "no learned column priors": {"training._survey._MOST_PLAIN_COLUMNS": np.inf},
     "one speed for all layers": {
-        "training._shrinkage._NETWORK_SPEED": 9,
-        "training._shrinkage._LEAST_SPEED": 1,
+        "training._shrinkage._NETWORK_SPEED": 9.0,
+        "training._shrinkage._LEAST_SPEED": 1.0,
     },
     "full speed for the linear departures": {"training._shrinkage._SKIP_SPEED": 1.0},
     "no priors on level vectors": {
@@ -42,9 +43,10 @@ def problems(folder):
 
     claims, new = claims_truth(8000, 0), claims_truth(4000, 1)
     return {
-        "Small": [brier(*small_folds(name)[0]) for name in ("GBSG2", "pbc", "colon", "rott2")],
-        "Wide": [brier(*fold) for fold in small_folds("nki70")[:2]],
+        "Small": [brier(*fold) for name in SMALL for fold in small_folds(name, seed=1)[:3]],
+        "Wide": [brier(*fold) for fold in small_folds("nki70", seed=1)[:3]],
         "shelter": [brier(*validation_split(*large_table(folder, "shelter")[0], 0))],
+        "bike_trips": [brier(*validation_split(*large_table(folder, "bike_trips", 20_000)[0], 0))],
         "claims": [
             ((claims.X, claims.y), lambda model: new.error(model.predict_distribution(new.X).survival))
         ],
@@ -62,7 +64,9 @@ def error(cases, variant):
 if __name__ == "__main__":
     arguments = parser(__doc__, data=True)
     arguments.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    arguments.add_argument("--columns", nargs="+", default=["Small", "Wide", "shelter", "claims"])
+    arguments.add_argument(
+        "--columns", nargs="+", default=["Small", "Wide", "shelter", "bike_trips", "claims"]
+    )
     options = arguments.parse_args()
     warnings.simplefilter("ignore", sf.SurvflowWarning)
     columns = [cases for name, cases in problems(options.data).items() if name in options.columns]
