@@ -8,10 +8,11 @@ import numpy as np
 
 import survflow as sf
 from experiments.common import parser, print_table
-from experiments.large_tables import claims_truth, large_table, table_scores, validation_split
+from experiments.large_tables import claims_truth, large_table, observed, table_scores, validation_split
 from experiments.small_tables import small_folds
 
 SMALL = "GBSG2", "Melanoma", "actg", "burn", "cancer", "colon", "cost", "pbc", "rott2", "stagec", "veteran"
+COLUMNS = "Small", "Wide", "shelter", "bike_trips", "flights", "Skewed", "claims"
 # For each variant, the constants of survflow.flow that it changes.
 VARIANTS = {
     "another seed": {},
@@ -41,12 +42,23 @@ def problems(folder):
     def brier(train, test):
         return train, lambda model: table_scores(test[1], model.predict_distribution(test[0]).survival)[0]
 
+    def skewed(seed):
+        """Effects of the logarithms of laboratory values."""
+        generator = np.random.default_rng(seed)
+        logs = [generator.normal(size=(rows, 4)) for rows in (400, 2000)]
+        train, new = (
+            observed(np.exp(1.5 * z), z @ [0.6, -0.4, 0.3, 0], np.ones(len(z)), generator) for z in logs
+        )
+        return (train.X, train.y), lambda model: new.error(model.predict_distribution(new.X).survival)
+
     claims, new = claims_truth(8000, 0), claims_truth(4000, 1)
     return {
         "Small": [brier(*fold) for name in SMALL for fold in small_folds(name, seed=1)[:3]],
         "Wide": [brier(*fold) for fold in small_folds("nki70", seed=1)[:3]],
         "shelter": [brier(*validation_split(*large_table(folder, "shelter")[0], 0))],
         "bike_trips": [brier(*validation_split(*large_table(folder, "bike_trips", 20_000)[0], 0))],
+        "flights": [brier(*validation_split(*large_table(folder, "flights", 8000)[0], 0))],
+        "Skewed": [skewed(seed) for seed in range(4)],
         "claims": [
             ((claims.X, claims.y), lambda model: new.error(model.predict_distribution(new.X).survival))
         ],
@@ -64,9 +76,7 @@ def error(cases, variant):
 if __name__ == "__main__":
     arguments = parser(__doc__, data=True)
     arguments.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    arguments.add_argument(
-        "--columns", nargs="+", default=["Small", "Wide", "shelter", "bike_trips", "claims"]
-    )
+    arguments.add_argument("--columns", nargs="+", default=COLUMNS)
     options = arguments.parse_args()
     warnings.simplefilter("ignore", sf.SurvflowWarning)
     columns = [cases for name, cases in problems(options.data).items() if name in options.columns]
