@@ -106,7 +106,7 @@ def main():
     command("fit", panel, *layout, *macro, *fit)
     command("backtest", model, panel, "--grade", "grade", "--report", options.out / "backtest.html")
     book = (model, panel, "--config", config, "--scenarios", futures[0], "--scenarios", futures[1])
-    book += ("--reversion-years", "inf")  # as in `true_losses`
+    book += ("--reversion-years", "inf", "--no-keep-defaults")  # as in `true_losses`
     provisions = command("ecl", *book, "--uncertainty", 100, "--report", options.out / "ecl.html")
     tail = ("--horizons", "4,13", "--correlation", "basel", "--asset-class", "mortgage", "--n", 20_000)
     stress = command("stress", *book, *tail, "--report", options.out / "stress.html")

@@ -1,17 +1,13 @@
-"""Questions about 300,000 rows with two causes, against an earlier version of survflow."""
+"""Questions about 300,000 rows with two causes."""
 
-import json
 import os
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import survflow as sf
+from experiments.common import parser, print_table
 
 TIMES = [12, 24, 48]
 QUESTIONS = {
@@ -34,40 +30,19 @@ def book(rows, seed):
     return X, sf.outcome(end, cause=np.select([end == default, end == prepaid], ["default", "prepaid"], ""))
 
 
-def measure(path, rows):
-    """On one core, where all but the device's kernels run on the main thread."""
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    if not path.exists():
-        sf.FlowSurvival(random_state=0).fit(*book(5000, 0)).save(path)
-    model, X, found = sf.load(path), book(rows, 1)[0], {}
-    for name, question in QUESTIONS.items():
-        question(model.predict_distribution(X[:90_000] if "three" not in name else X[:9000]))  # compiles
-        started = np.array([time.process_time(), time.thread_time()])
-        answer = question(model.predict_distribution(X))
-        found[name] = [*([time.process_time(), time.thread_time()] - started), answer[:500].tolist()]
-    print(json.dumps(found))
-
-
-def main():
-    from experiments.common import parser, print_table
-
-    arguments = parser(__doc__)
-    arguments.add_argument("--earlier", type=Path, required=True, metavar="FOLDER", help="a checkout of it")
-    arguments.add_argument("--rows", type=int, default=300_000)
-    options = arguments.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, __file__, "--measure", f"{folder}/model.sf", str(options.rows)]
-        before, now = (
-            json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(code)}))
-            for code in (options.earlier, Path(__file__).parents[2])
-        )
-    rows = [
-        [name, before[name][0], seconds, before[name][0] / seconds, f"{host / seconds:.0%}", gap]
-        for name, (seconds, host, answer) in now.items()
-        for gap in ["" if "draws" in name else float(np.abs(np.subtract(answer, before[name][2])).max())]
-    ]
-    print_table(["Question", "Earlier, CPU s", "Now", "Ratio", "On the host", "Largest difference"], rows, 3)
+def measure(model, X, name):
+    """On one core, all but the device's kernels run on the main thread."""
+    QUESTIONS[name](model.predict_distribution(X[:9000] if "three" in name else X[:90_000]))  # compiles
+    started = np.array([time.process_time(), time.thread_time()])
+    QUESTIONS[name](model.predict_distribution(X))
+    seconds, host = [time.process_time(), time.thread_time()] - started
+    return name, seconds, f"{host / seconds:.0%}"
 
 
 if __name__ == "__main__":
-    measure(Path(sys.argv[2]), int(sys.argv[3])) if sys.argv[1:2] == ["--measure"] else main()
+    arguments = parser(__doc__)
+    arguments.add_argument("--rows", type=int, default=300_000)
+    X = book(arguments.parse_args().rows, 1)[0]
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    model = sf.FlowSurvival(random_state=0).fit(*book(5000, 0))
+    print_table(["Question", "CPU s", "On the host"], (measure(model, X, name) for name in QUESTIONS), 3)

@@ -11,7 +11,7 @@ from survflow.data._simulate import loan_book
 def measure(rows):
     book, warm_up = loan_book(rows), loan_book(1000)
     sf.FlowSurvival(random_state=0, max_steps=25).fit(warm_up.X, warm_up.y)
-    fit, model = timed(lambda: sf.FlowSurvival(hidden=(32, 32), random_state=0).fit(book.X, book.y))
+    fit, model = timed(lambda: sf.FlowSurvival(random_state=0).fit(book.X, book.y))
     predict, _ = timed(lambda: model.predict_distribution(book.X).survival([12, 24, 36]))
     return [f"{rows:,}", fit, model.history_[-1]["step"], predict, round(peak_megabytes())]
 
