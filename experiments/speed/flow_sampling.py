@@ -28,7 +28,7 @@ class Backwards(eqx.Module):
 @jax.jit
 def solve_each(x, latent):
     """The cheapest way to solve for each draw: one member, run backwards from the base law."""
-    flow = jax.tree.map(lambda weights: weights[:1], ensemble.members)
+    flow = jax.tree.map(lambda weights: jnp.asarray(weights[:1]), ensemble.members)
     controls = flow.controls(x[None, None])[:, 0, 0]
     backwards = Backwards(flow.time_map.stages[0].gated(bounded(controls[3:])[None, None]))
     z = Solver(ensemble.steps, adjoint="scan")(backwards, latent[None] - controls[0])[0][0]

@@ -43,13 +43,14 @@ class Field(torch.nn.Module):
 def torch_step(solve, **settings):
     """All that does not depend on the state is computed once, outside the solve."""
     c, basis = flow.conditioner, flow.time_map.stages[0].bases[0]
-    arrays = [c.bias, c.score, c.loadings, c.skip, c.head, *c.network.weights, *c.network.biases]
+    arrays = [c.bias, c.score, c.loadings, c.skip, c.head, c.network.scales, *c.network.weights, *c.network.biases]
     weights = [
         torch.tensor(a, requires_grad=True) for a in [*arrays, basis.offset, basis.sharpening, basis.tilt]
     ]
-    bias, score, loadings, skip, head, w1, w2, b1, b2, offset, sharpening, tilt = weights
+    bias, score, loadings, skip, head, scales, w1, w2, b1, b2, offset, sharpening, tilt = weights
     optimiser = torch.optim.Adam(weights, lr=0.0, fused=True)
     X, y, observed = (torch.tensor(a, dtype=torch.float32) for a in (x, np.log(time), event))
+    clipped = X * torch.rsqrt(1 + (X / 3) ** 2)
     centers, span, field = (
         2.5 * (2 * torch.arange(BASIS) + 1 - BASIS) / BASIS,
         torch.tensor([0.0, 1.0]),
@@ -57,7 +58,9 @@ def torch_step(solve, **settings):
     )
 
     def step():
-        free, linear = (X @ skip + torch.tanh(torch.tanh(X @ w1 + b1) @ w2 + b2) @ head).T, (X @ score)[:, 0]
+        first = torch.nn.functional.silu(4 * (clipped @ (w1 * (1 + scales[:, None])) + b1)) / 4
+        hidden = torch.tanh(torch.nn.functional.silu(4 * (first @ w2 + b2)) / 4)
+        free, linear = (X @ skip + hidden @ head).T, (X @ score)[:, 0]
         controls = bias + free + loadings * 2 * torch.tanh((linear + free[0]) / 2)
         limited = 3 * torch.tanh(controls[2:] / 3)
         field.gates, field.tilt, field.center = (
