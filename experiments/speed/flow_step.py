@@ -43,7 +43,16 @@ class Field(torch.nn.Module):
 def torch_step(solve, **settings):
     """All that does not depend on the state is computed once, outside the solve."""
     c, basis = flow.conditioner, flow.time_map.stages[0].bases[0]
-    arrays = [c.bias, c.score, c.loadings, c.skip, c.head, c.network.scales, *c.network.weights, *c.network.biases]
+    arrays = [
+        c.bias,
+        c.score,
+        c.loadings,
+        c.skip,
+        c.head,
+        c.network.scales,
+        *c.network.weights,
+        *c.network.biases,
+    ]
     weights = [
         torch.tensor(a, requires_grad=True) for a in [*arrays, basis.offset, basis.sharpening, basis.tilt]
     ]
