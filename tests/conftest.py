@@ -1,4 +1,3 @@
-import gc
 import os
 import tempfile
 
@@ -15,9 +14,6 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import hypothesis
-
-# Tracing makes many objects that last, which the collector would otherwise walk again and again.
-gc.set_threshold(100_000, 20, 100)
 
 hypothesis.settings.register_profile("quick", max_examples=50, derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("quick")

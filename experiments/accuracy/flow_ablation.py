@@ -1,4 +1,4 @@
-"""The flow with each of its trainer's heuristics turned off in turn, on validation rows and a simulation."""
+"""The flow with each of its trainer's heuristics turned off in turn, on validation rows and simulations."""
 
 import contextlib
 import warnings
@@ -7,20 +7,22 @@ from unittest import mock
 import numpy as np
 
 import survflow as sf
+from experiments.accuracy.flow_bands import DESIGNS, TIMES, cohort
 from experiments.common import parser, print_table
 from experiments.large_tables import claims_truth, large_table, observed, table_scores, validation_split
 from experiments.small_tables import small_folds
 
 SMALL = "GBSG2", "Melanoma", "actg", "burn", "cancer", "colon", "cost", "pbc", "rott2", "stagec", "veteran"
-COLUMNS = "Small", "Wide", "shelter", "bike_trips", "flights", "Skewed", "claims"
+COLUMNS = "Small", "Wide", "shelter", "bike_trips", "flights", "Skewed", "claims", "Crossing", "Stripes"
 # For each variant, the constants of survflow.flow that it changes.
 VARIANTS = {
     "another seed": {},
-    "no penalty path": {"training._fitting.FIRST_PENALTY": 3.0},
+    "no penalty path": {"training._schedule._FIRST_PENALTY": 3.0},
+    "one first penalty at any size": {"training._fitting.first_penalty": lambda budget: 3000.0},
+    "a weak prior on the first layer": {"training._shrinkage._FIRST_LAYER": (2.0, 0.0)},
     "no cool-down": {"training._schedule._COOLING_SHARE": 0.0},
     "no margin": {"training._schedule._MARGIN": (0.0, 0.0)},
     "no dropout": {"training._budget._DROPOUT": 0.0},
-    "no bends": {"_inputs._BEND_SIZE": 0.0},
     "no normal scores": {"_inputs._SKEW": np.inf},
     "no learned column priors": {"training._survey._MOST_PLAIN_COLUMNS": np.inf},
     "one speed for all layers": {
@@ -28,12 +30,14 @@ VARIANTS = {
         "training._shrinkage._LEAST_SPEED": 1.0,
     },
     "full speed for the linear departures": {"training._shrinkage._SKIP_SPEED": 1.0},
-    "no priors on level vectors": {
-        "training._shrinkage._EVENTS_FOR_VECTOR": 0.0,
-    },
+    "no priors on level vectors": {"training._shrinkage._EVENTS_FOR_VECTOR": (0.0, 0.0)},
     "no bins": {"training._budget._BINS": 0},
     "no waves": {"training._survey._EVIDENCE": np.inf},
 }
+
+
+def distance(found, truth):
+    return np.sqrt(np.mean((found - truth) ** 2))
 
 
 def problems(folder):
@@ -51,7 +55,21 @@ def problems(folder):
         )
         return (train.X, train.y), lambda model: new.error(model.predict_distribution(new.X).survival)
 
-    claims, new = claims_truth(8000, 0), claims_truth(4000, 1)
+    def crossing(rows):
+        design = DESIGNS["Crossing, with a threshold"]
+        (X, y, _), (fresh, _, truth) = cohort(design, rows, 100), cohort(design, 2000, 99)
+        return (X, y), lambda model: distance(model.predict_distribution(fresh).survival(TIMES), truth)
+
+    def stripes(rows):
+        """The hazard changes sixteen times along one column, and the effect turns round at time 1."""
+        generator = np.random.default_rng(0)
+        X, wait = generator.random((rows, 2)), generator.exponential(size=rows)
+        early = np.where(X[:, 0] * 8 % 1 < 0.5, 0.55, 0.25)
+        time = np.where(wait < early, wait / early, 1 + (wait - early) / (0.8 - early))
+        y, truth = sf.outcome(np.minimum(time, 2), time < 2), np.exp(-early[:1000, None])
+        return (X, y), lambda model: distance(model.predict_distribution(X[:1000]).survival([1.0]), truth)
+
+    claims, new = claims_truth(30_000, 0), claims_truth(4000, 1)
     return {
         "Small": [brier(*fold) for name in SMALL for fold in small_folds(name, seed=1)[:3]],
         "Wide": [brier(*fold) for fold in small_folds("nki70", seed=1)[:3]],
@@ -62,6 +80,8 @@ def problems(folder):
         "claims": [
             ((claims.X, claims.y), lambda model: new.error(model.predict_distribution(new.X).survival))
         ],
+        "Crossing": [crossing(30_000)],
+        "Stripes": [stripes(20_000)],
     }
 
 

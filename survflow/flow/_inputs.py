@@ -1,7 +1,6 @@
 """The inputs of the flow: the encoded covariates, and some non-linear functions of each.
 
 - A normal score replaces a skewed feature's values by the normal quantiles of their ranks.
-- A bend is a tent-shaped term that peaks at the median, so that the slope can differ on its two sides.
 - A ranking is a value's position among the feature's quantiles.
 """
 
@@ -20,19 +19,16 @@ from scipy.special import ndtri
 
 from survflow.flow._constraints import Ramps
 from survflow.nn import matmul
-from survflow.runtime import bucket
+from survflow.runtime import bucket, fine_bucket
 from survflow.storage import saveable
 
 _SCORE_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
-_BEND_LEVELS = np.array([0.02, 0.5, 0.98])
 _ROWS_FOR_QUANTILES = 100_000
 _RANK_KNOTS = 1024
 _SKEW = 0.75
-_MOST_FEATURES_TO_BEND = 100
-# The scales of the inputs. A smaller input needs a larger coefficient, so the penalty holds it back more.
-# Bends are scaled up as the number of events grows.
+_MOST_DOUBLED = 256  # inputs; more are padded in finer steps
+# A smaller input needs a larger coefficient, so the penalty holds it back more.
 _SIZE_BESIDE_SCORE = 0.5
-_BEND_SIZE, _EVENTS_FOR_HALF_BEND = 0.4, 200
 
 
 @saveable("flow.Term")
@@ -68,7 +64,7 @@ class Ranking:
 @saveable("flow.Inputs")
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """The encoded features, then the normal scores of skewed ones, then a bend at each one's median.
+    """The encoded features, then the normal scores of skewed ones.
 
     Zeros pad these linear inputs. After them come the rankings that the network reads, then the
     codes of the columns whose levels are looked up, and last the ramps of the monotone and linear columns,
@@ -77,35 +73,31 @@ class Inputs:
 
     gain: np.ndarray  # for each encoded feature
     scores: tuple[Term, ...]
-    bends: tuple[Term, ...]
+    bends: tuple[Term, ...] = ()  # more terms, which only the weights of formats 1 and 2 read
     rankings: tuple[Ranking, ...] = ()
     coded: int = 0
     ramps: Ramps | None = None
     waves: int = 0  # how many of the last rankings a new network reads as waves
+    least_width: int = 0  # of the linear inputs with their padding
 
     @classmethod
     def learn(
-        cls, encoded: np.ndarray, weights: np.ndarray, events: int, coded: int = 0, ramps: Ramps | None = None
+        cls, encoded: np.ndarray, weights: np.ndarray, coded: int = 0, ramps: Ramps | None = None
     ) -> Inputs:
         encoded = encoded[:, : encoded.shape[1] - coded]
-        stride = len(encoded) // _ROWS_FOR_QUANTILES + 1
-        gain, scores, bends = np.ones(encoded.shape[1]), [], []
-        for index, column in enumerate(encoded[::stride].T):
+        gain, scores = np.ones(encoded.shape[1]), []
+        for index, (values, shares) in enumerate(distributions(encoded, weights)):
             if ramps is not None and ramps.withheld[index]:
                 gain[index] = 0.0
                 continue
-            values, position = np.unique(column.astype(float), return_inverse=True)
-            shares = np.bincount(position, weights[::stride]) / weights[::stride].sum()
             if len(values) == 2:
                 gain[index] = 2 / np.ptp(values)  # standardised, a rare level would escape the penalty
             if score := _normal_score(index, values, shares):
                 gain[index] = _SIZE_BESIDE_SCORE
                 scores.append(score)
-            if len(values) > 2 and len(gain) <= _MOST_FEATURES_TO_BEND:
-                bends.append(
-                    _bend(index, values, shares, _BEND_SIZE * events / (events + _EVENTS_FOR_HALF_BEND))
-                )
-        return cls(gain, tuple(scores), tuple(bends), coded=coded, ramps=ramps)
+        width = len(gain) + len(scores)
+        least_width = fine_bucket(width, least_step=1) if width > _MOST_DOUBLED else 0
+        return cls(gain, tuple(scores), coded=coded, ramps=ramps, least_width=least_width)
 
     def ranked(self, encoded: np.ndarray, features: list[int], bins: int, wavy: list[int]) -> Inputs:
         """A copy with each feature's position among `bins` quantile bins, then the ranks of the `wavy` ones.
@@ -115,8 +107,9 @@ class Inputs:
         sample = encoded[:: len(encoded) // _ROWS_FOR_QUANTILES + 1]
         edges = {j: bin_edges(sample[:, j], bins) for j in features}
         rankings = [Ranking(j, knots, np.linspace(0, bins, len(knots))) for j, knots in edges.items()]
+        rankings = _padded(rankings, max(64 // bins, 4))
         waves = _padded([rank(sample, j) for j in wavy], 2)
-        return dataclasses.replace(self, rankings=(*_padded(rankings, 4), *waves), waves=len(waves))
+        return dataclasses.replace(self, rankings=(*rankings, *waves), waves=len(waves))
 
     @property
     def source(self) -> np.ndarray:
@@ -125,7 +118,7 @@ class Inputs:
 
     @property
     def features(self) -> int:
-        """The number of linear inputs, without the bends, which are small."""
+        """The number of linear inputs, without the bends."""
         return len(self.gain) + len(self.scores)
 
     @property
@@ -138,7 +131,7 @@ class Inputs:
     def padded_width(self) -> int:
         """The number of linear inputs, rounded up so that similar tables share one compiled program."""
         width = len(self.gain) + len(self.scores) + len(self.bends)
-        return bucket(width, least=32) if width <= 256 else width
+        return max(bucket(width, least=32) if width <= _MOST_DOUBLED else width, self.least_width)
 
     def __call__(self, encoded: np.ndarray) -> np.ndarray:
         inputs, dense = np.zeros((len(encoded), self.width), encoded.dtype), len(self.gain)
@@ -209,6 +202,14 @@ class TracedInputs(eqx.Module):
         )
 
 
+def distributions(encoded: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each feature's distinct values, and their shares of the weight."""
+    stride = len(encoded) // _ROWS_FOR_QUANTILES + 1
+    for column in encoded[::stride].T:
+        values, position = np.unique(column.astype(float), return_inverse=True)
+        yield values, np.bincount(position, weights[::stride]) / weights[::stride].sum()
+
+
 def bin_edges(column: np.ndarray, bins: int) -> np.ndarray:
     """Where ties merge quantiles, as in a count that is mostly 0, those of the other values fill in."""
     values, levels = np.unique(column), np.linspace(0, 1, bins + 1)
@@ -233,7 +234,7 @@ def _padded(rankings: list[Ranking], step: int) -> list[Ranking]:
 
 def _normal_score(feature: int, values: np.ndarray, shares: np.ndarray) -> Term | None:
     """None unless the feature is skewed. It is linear past the training range, so that a stress counts."""
-    chosen = np.unique(_positions(shares, _SCORE_LEVELS))
+    chosen = np.unique(quantile_positions(shares, _SCORE_LEVELS))
     if len(values) <= 5 or len(chosen) <= 2 or abs(shares @ values**3) <= _SKEW:
         return None
     scores = ndtri(np.cumsum(shares) - shares / 2)[chosen]
@@ -242,17 +243,6 @@ def _normal_score(feature: int, values: np.ndarray, shares: np.ndarray) -> Term 
     return Term(feature, values[chosen], scores, np.r_[min(inner[0], 1.0), inner, min(inner[-1], 1.0)])
 
 
-def _bend(feature: int, values: np.ndarray, shares: np.ndarray, size: float) -> Term:
-    """A tent that peaks at the median and is flat outside the bulk, where the straight line takes over."""
-    low, middle, high = _positions(shares, _BEND_LEVELS)
-    middle = np.clip(middle, 1, len(values) - 2)
-    knots, tent = values[[min(low, middle - 1), middle, max(high, middle + 1)]], np.array([0.0, 1.0, 0.0])
-    heights = np.interp(values, knots, tent)
-    mean = shares @ heights
-    tent = size * (tent - mean) / max(np.sqrt(shares @ (heights - mean) ** 2), 0.2)
-    return Term(feature, knots, tent, np.r_[0.0, np.diff(tent) / np.diff(knots), 0.0])
-
-
-def _positions(shares: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def quantile_positions(shares: np.ndarray, levels: np.ndarray) -> np.ndarray:
     # The nudge keeps rounding from deciding a quantile that falls exactly between two values.
     return np.searchsorted(np.cumsum(shares), levels + 1e-9).clip(max=len(shares) - 1)

@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Key
 
 from survflow.nn._dropout import Dropout
@@ -54,7 +55,8 @@ class Conditioner(eqx.Module):
         score = score if effects is None else score + effects
         free = (skipped + matmul(self.head.T, hidden)).reshape(*self.bias.shape, x.shape[0])
         bent = 2 * jnp.tanh((score + free[0]) / 2)
-        return (free + self.loadings[:, :, None] * bent).at[0].add(score) + self.bias[:, :, None]
+        shift = jnp.where(np.arange(len(free))[:, None, None] == 0, score, 0.0)
+        return free + self.loadings[:, :, None] * bent + shift + self.bias[:, :, None]
 
     def features(
         self, x: Float[Array, "rows features"], dropout: Dropout | None = None

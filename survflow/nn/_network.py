@@ -40,7 +40,8 @@ class Network(eqx.Module):
 
     # Departures from 1 for plain features, and from `resting_scale` for ramps and waves.
     scales: Weights = eqx.field(metadata=prior(10.0))
-    weights: tuple[Weights, ...] = eqx.field(metadata=prior(2.0))
+    # Weak, since a later layer that fell to 0 would cut off the gradient of those before it.
+    weights: tuple[Weights, ...] = eqx.field(metadata=prior(0.1))
     biases: tuple[Weights, ...] = eqx.field(metadata=prior(2.0))
     plain: int = eqx.field(static=True)  # it reads this many features first,
     ramps: tuple[int, ...] = eqx.field(static=True)  # and last, the positions with these counts of bins,

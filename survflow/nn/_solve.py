@@ -31,12 +31,14 @@ class Solver(eqx.Module):
         adjoint: "recursive" checkpointing or "backsolve", from diffrax; or "scan", which differentiates a
             loop of known length, and so never makes a GPU report back to the host; or a diffrax adjoint.
         method: A diffrax solver to use in place of the built-in ones.
+        for_training: Whether nearly every solve is differentiated in reverse.
     """
 
     steps: Any = 4
     tolerance: float | None = None
     adjoint: str | diffrax.AbstractAdjoint = "recursive"
     method: diffrax.AbstractSolver | None = None
+    for_training: bool = False
 
     def __call__(self, dynamics: Dynamics, z: Float[Array, "members states"]) -> State:
         """The states at s = 1 and their log derivatives in `z`. NaN if an adaptive solve gives up.
@@ -53,6 +55,7 @@ class Solver(eqx.Module):
             moved, stretch = solve(_with_stretch, (z, jnp.ones_like(z)), dynamics.unshared(), options)
             return moved, _log(stretch)
         width = jnp.asarray(1 / self.steps, z.dtype)
+        dynamics = dynamics.unshared() if self.for_training else dynamics
 
         def rise(s: Array, state: State) -> State:
             return jax.tree.map(lambda slope: width * slope, _with_stretch(s, state, dynamics))

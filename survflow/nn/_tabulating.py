@@ -55,17 +55,27 @@ class TabulatedFlow:
             ]
 
     def tabulate(self, rows: np.ndarray) -> Knots:
-        """Every knot of every row."""
-        knots = self.knots.astype(np.float64 if self.wide else np.float32).reshape(-1, KNOTS_PER_CALL, 1)
+        """Every knot of every row. Copies of a few rows fill their block, each with a share of the knots."""
+        count, calls = len(rows), len(self.knots) // KNOTS_PER_CALL
+        copies = int(np.clip(BLOCK_ROWS // max(count, 1), 1, calls))
+        each = KNOTS_PER_CALL * -(-calls // copies)
+        shares = pad_rows(self.knots, copies * each).reshape(copies, each).T
+        shares = shares.astype(np.float64 if self.wide else np.float32)
 
         def block(rows: Any) -> Knots:
-            queue = np.broadcast_to(knots, (*knots.shape[:2], len(rows)))
-            calls = jax.device_get(self.solve(rows, queue, len(self.knots)))
-            values, slopes = (np.concatenate([call[k] for call in calls], axis=1) for k in (0, 1))
-            return jax.tree.map(lambda array: np.moveaxis(array, -1, 0), Knots(values, slopes, *calls[0][2:]))
+            queue = shares.take(np.arange(len(rows)) // max(count, 1), axis=1, mode="clip")
+            solved = jax.device_get(self.solve(rows, queue.reshape(-1, KNOTS_PER_CALL, len(rows)), each))
+            values, slopes = (np.concatenate([call[k] for call in solved], axis=1) for k in (0, 1))
+            return jax.tree.map(
+                lambda array: np.moveaxis(array, -1, 0), Knots(values, slopes, *solved[0][2:])
+            )
 
         with jax.enable_x64(self.wide):
-            found = map_blocks(block, rows, size=BLOCK_ROWS, card_size=CARD_ROWS)
+            filled = rows if copies == 1 else np.concatenate([rows] * copies)
+            found = map_blocks(block, filled, size=BLOCK_ROWS, card_size=CARD_ROWS)
+        if copies > 1:
+            curves = (np.dstack(np.split(own, copies))[..., : len(self.knots)] for own in found[:2])
+            found = Knots(*curves, *jax.tree.map(lambda array: array[:count], found[2:]))
         refuse_broken(~np.isfinite(found.values + found.slopes).all(axis=(1, 2)))
         return found
 

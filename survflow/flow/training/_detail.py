@@ -49,6 +49,8 @@ def add_detail(ensemble: Ensemble, sample: WarpRows) -> Ensemble:
         return ensemble
     coarse = ensemble.coarse(observed)
     smooth = coarse.distribution(encoded, (*causes,))
+    # As for one row, NumPy reads the table: that takes less time than compiling a kernel for each question.
+    smooth.source.batch_rows = 1
     smooth.source.table, tables = smooth.source.flow.tabulate(smooth.source.rows), smooth.cause_specific()
 
     def likelihood(warps: list[Warp | None]) -> float:

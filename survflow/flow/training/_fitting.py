@@ -28,19 +28,21 @@ from survflow.flow.training._folds import assign_folds, find_groups
 from survflow.flow.training._mesh import RowMesh
 from survflow.flow.training._objectives import Game, Likelihood, Objective
 from survflow.flow.training._population import Callback, Fit
-from survflow.flow.training._released import released_run, released_time_scale
+from survflow.flow.training._released import released_inputs, released_run, released_time_scale
 from survflow.flow.training._residuals import Residuals
 from survflow.flow.training._run import Run
-from survflow.flow.training._schedule import FIRST_PENALTY, Schedule
+from survflow.flow.training._schedule import Schedule, first_penalty
 from survflow.flow.training._shrinkage import Shrinkage
 from survflow.flow.training._step import PenalisedLoss
 from survflow.flow.training._stream import Stream, StreamedBatches
 from survflow.flow.training._survey import Learned, Survey
 from survflow.flow.training._warm_start import WarmStart
 from survflow.nn import Solver, flatten, unflatten
+from survflow.runtime import bucket
 
 _HEAVIEST_DRAW = 4.0  # times the mean weight; a heavier row would jolt the network
 _HEAVIEST_HELD_OUT = 2.0
+_MOST_SHARED_WIDTH = 256
 _LEAST_EVENT_SHARE = 1 / 64  # of a batch, for each cause; with less, training stops before it is learned
 _GAME_LEVELS = np.array([0.04, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])
 
@@ -115,12 +117,14 @@ def prepare_fit(
     inputs = (
         design.inputs if design else warm.ensemble.inputs if warm else _inputs(table, budget, survey, groups)
     )
+    if design is None and saved is not None:
+        inputs = released_inputs(inputs, encoded, weights, budget.events)
     learned = survey.priors(inputs, table.encoder.source, folds, members).scaled(table.scale)
     run = None
     if design is not None:
         design = design if settings.network is None else design.with_network(settings.network)
     elif warm is not None and saved is None:
-        design, run = _warm_run(table, settings, warm)
+        design, run = _warm_run(table, budget, warm)
     else:
         design, run = _cold_run(table, budget, inputs, learned, members, seed)
         if saved is not None:
@@ -137,7 +141,7 @@ def prepare_fit(
     loss_function = PenalisedLoss(
         design.flows,
         _objective(settings, design.time_scale, table.outcome, members),
-        Solver(settings.solver_steps, settings.solver_tolerance, settings.adjoint),
+        Solver(settings.solver_steps, settings.solver_tolerance, settings.adjoint, for_training=True),
         Shrinkage(learned, inputs.features, cases, events, scarcity, budget).regularisation(
             design.flows, members
         ),
@@ -175,7 +179,7 @@ def _ramps(table: TrainingTable, events: int) -> Ramps | None:
 def _inputs(table: TrainingTable, budget: Budget, survey: Survey, groups: np.ndarray) -> Inputs:
     encoded, _, weights = table.rows
     coded, ramps = coded_columns(table.encoder), _ramps(table, budget.events)
-    inputs = Inputs.learn(encoded, weights, budget.events, coded, ramps)
+    inputs = Inputs.learn(encoded, weights, coded, ramps)
     if not budget.bins:
         return inputs
     numbers = [feature for feature in survey.numbers(inputs) if inputs.gain[feature]]
@@ -197,16 +201,18 @@ def _cold_run(
     architecture = Architecture(budget, inputs, learned, len(table.masses), plateau)
     built = [tuple(architecture.build(shift, m, generator) for shift in shifts) for m in range(members)]
     parameters = np.stack([flatten(flows) for flows in built])
-    run = Run(parameters, _rate(budget.settings), FIRST_PENALTY, FIRST_PENALTY)
+    penalty = first_penalty(budget)
+    run = Run(parameters, _rate(budget.settings), penalty, penalty)
     return Design(table.encoder, inputs, time_scale, built[0]), run
 
 
-def _warm_run(table: TrainingTable, settings: SimpleNamespace, warm: WarmStart) -> tuple[Design, Run]:
+def _warm_run(table: TrainingTable, budget: Budget, warm: WarmStart) -> tuple[Design, Run]:
     """The path starts one halving before the point at which the earlier fit was kept."""
-    ensemble, players = warm.ensemble, 1 if settings.objective == "likelihood" else 2
+    settings, ensemble = budget.settings, warm.ensemble
+    players = 1 if settings.objective == "likelihood" else 2
     warm.check_settings(settings, _ramps(table, 0))
     flows = (warm.first_member,) * players
-    parameters, penalty = np.tile(ensemble.parameters, players), min(2 * warm.penalty, FIRST_PENALTY)
+    parameters, penalty = np.tile(ensemble.parameters, players), min(2 * warm.penalty, first_penalty(budget))
     design = Design(table.encoder, ensemble.inputs, ensemble.time_scale, flows)
     return design, Run(parameters, _rate(settings), penalty, penalty)
 
@@ -218,6 +224,10 @@ def _rate(settings: SimpleNamespace) -> float:
 def _batches(
     table: TrainingTable, design: Design, budget: Budget, folds: np.ndarray, members: int, seed: int
 ) -> Batches:
+    size = budget.settings.batch_size or budget.batch_size
+    if design.inputs.width > _MOST_SHARED_WIDTH:  # it has a program of its own anyway, so pad its rows less
+        size = min(size, bucket(budget.rows, least=64))
+
     def of(rows: Rows, folds: np.ndarray, validation: Batches | None = None) -> Batches:
         return Batches(
             reader(design.inputs, rows.encoded),
@@ -225,7 +235,7 @@ def _batches(
             rows.weights,
             folds,
             members,
-            budget.settings.batch_size or budget.batch_size,
+            size,
             seed,
             as_noisy_as=budget.useful_batch_size,
             heaviest=_HEAVIEST_DRAW,

@@ -14,7 +14,7 @@ from survflow.flow.training._batches import Batches
 from survflow.flow.training._budget import Budget
 from survflow.flow.training._feed import CHUNK
 
-FIRST_PENALTY, _LAST_PENALTY = 3000.0, 3.0
+_FIRST_PENALTY, _LAST_PENALTY = 3000.0, 3.0
 _SETTLING_STEPS, _HALVING_STEPS = 100, 75
 _PATIENCE, _MOST_PATIENCE, _PATIENCE_SHARE = 150, 400, 0.25
 _COOLING_SHARE = 1 / 3
@@ -22,6 +22,11 @@ _MOST_STEPS = 1_000_000
 _FORGETTING = 0.012  # of the running average of the weights
 # Each in the total log-likelihood of the held-out rows, then in a subject's mean. The larger holds.
 _LEAST_GAIN, _MARGIN = (0.5, 8e-4), (2.0, 1e-3)
+
+
+def first_penalty(budget: Budget) -> float:
+    """It falls as the prior on the network's first layer rises. Both at once would shut the network out."""
+    return max(_FIRST_PENALTY / budget.growth, _LAST_PENALTY)
 
 
 @dataclasses.dataclass(frozen=True)

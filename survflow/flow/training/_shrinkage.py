@@ -22,10 +22,13 @@ _EVENTS_BEFORE_TAILS = 3000
 _LATENT_VARIANCE = {"gumbel": 1.0, "logistic": 2.0, "normal": 0.7}
 _NETWORK_SPEED = 0.15  # its share of the rate, with layers of 128 and batches of 256
 _SCALE_SPEED, _VECTOR_SPEED = 3.0, 2.0
-# Lets the ramps of a useless column fade. Much more would shut all out while the penalty is high, for good.
-_SPREAD_SCALES = 3.0
+# While the penalty is high the head is near 0, and the likelihood hardly pulls on the weights beneath it. A
+# prior that outweighs that pull shuts them out for good, so only many events can afford a strong one.
+_EVENTS_FOR_HALF_PRIOR = 5000
+_FIRST_LAYER = (2.0, 45.0)  # the precision of its weights, and what many events add to it
+_SPREAD_SCALES = 1.0  # lets the ramps of a useless column fade
 _VECTOR_VARIANCE = 0.05
-_EVENTS_FOR_VECTOR = 50.0  # over a level's events, this is the precision of its vector
+_EVENTS_FOR_VECTOR = (50.0, 1000.0)  # likewise; over a level's events, this is the precision of its vector
 _LEAST_SPEED = 0.4
 # Correlated columns move a control all at once. At the full rate, their noise bends a rare event's hazard.
 _SKIP_SPEED = 0.1
@@ -34,7 +37,7 @@ _SKIP_SPEED = 0.1
 @dataclasses.dataclass(frozen=True)
 class Shrinkage:
     learned: Learned
-    features: int  # the linear inputs but for the bends, which follow them
+    features: int  # the linear inputs, without padding
     cases: float  # the total weight that a member trains on
     events: np.ndarray  # of each cause
     scarcity: np.ndarray  # for each cause, how much harder its departures from the linear model are shrunk
@@ -48,6 +51,11 @@ class Shrinkage:
         ]
         fixed, penalised, *others = (np.stack(arrays) for arrays in zip(*rows, strict=True))
         return Regularisation(fixed / self.cases, penalised / self.cases, *others)
+
+    @property
+    def _plenty(self) -> float:
+        """From 0 with no events, toward 1."""
+        return self.budget.events / (self.budget.events + _EVENTS_FOR_HALF_PRIOR)
 
     def _of_member(self, flow: Member, member: int) -> Regularisation:
         """As a copy of the flow for each field, which the methods below write into."""
@@ -79,7 +87,6 @@ class Shrinkage:
         fixed.bias[~is_gate] = _NEARLY_FLAT
         fixed.bias[1] = 1.0  # the shift of log time nearly duplicates the latent shift
         fixed.score[:] *= max(self.features, 4)  # so that the score has one prior variance at any width
-        fixed.score[self.features :] *= self.scarcity
         fixed.loadings[:] = (fixed.loadings + _LOADINGS_PER_UNSURE * self.learned.unsure) * self.scarcity**2
         parts.speed.skip[:] *= _SKIP_SPEED
         for weights in (penalised.head, penalised.skip):
@@ -92,6 +99,7 @@ class Shrinkage:
         for weights in (speed.head, *speed.network.weights, *speed.network.biases, *vectors):
             weights[:] = share
         speed.network.scales[:] = _SCALE_SPEED * share
+        fixed.network.weights[0][:] = _FIRST_LAYER[0] + _FIRST_LAYER[1] * self._plenty
         fixed.network.scales[fixed.network.plain :] = _SPREAD_SCALES
 
     def _effects(self, parts: Regularisation) -> None:
@@ -125,7 +133,7 @@ class Shrinkage:
         ]
         events = np.maximum(np.concatenate(rows) * learned.events_a_row, 0.02)[:, None]
         signal = events * _VECTOR_VARIANCE
-        fixed.vectors[:] += _EVENTS_FOR_VECTOR / events
+        fixed.vectors[:] += (_EVENTS_FOR_VECTOR[0] + _EVENTS_FOR_VECTOR[1] * self._plenty**2) / events
         speed.vectors[:] *= signal / (1 + signal) * _VECTOR_SPEED
 
 

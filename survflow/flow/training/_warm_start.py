@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Collection
 from types import SimpleNamespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -174,7 +174,7 @@ def _widened(ensemble: Ensemble, added: np.ndarray, codes: tuple[np.ndarray, ...
 
 
 def _widened_inputs(inputs: Inputs, added: np.ndarray) -> Inputs:
-    terms = {
+    terms: dict[str, Any] = {
         name: tuple(
             dataclasses.replace(term, feature=term.feature + int(np.sum(added <= term.feature)))
             for term in getattr(inputs, name)
@@ -187,7 +187,7 @@ def _widened_inputs(inputs: Inputs, added: np.ndarray) -> Inputs:
         withheld=np.insert(inputs.ramps.withheld, added, False),
     )
     gain = np.insert(inputs.gain, added, 1.0)
-    return Inputs(gain, terms["scores"], terms["bends"], terms["rankings"], inputs.coded, ramps, inputs.waves)
+    return dataclasses.replace(inputs, gain=gain, ramps=ramps, **terms)
 
 
 def _widened_conditioner(own: Conditioner, added: np.ndarray, width: int) -> Conditioner:
