@@ -238,3 +238,4 @@ def test_an_unfinished_checkpoint_of_format_2_goes_on_and_can_be_resumed_again(p
     assert earlier == saved["small"]["history"] + saved["history"]
     assert (first["step"], second["step"]) == (step + 25, step + 50)
     assert second["held_out_loss"] < loss + 0.05
+    assert first["penalty"] < 1000  # where a new fit of this table starts; the file has 1890

@@ -20,6 +20,7 @@ from survflow.flow.training._architecture import Design
 from survflow.flow.training._budget import Budget
 from survflow.flow.training._checkpoint import Checkpoint
 from survflow.flow.training._run import Run
+from survflow.flow.training._schedule import first_penalty
 from survflow.flow.training._survey import Survey
 from survflow.nn import Member, Network, Perceptron, by_name, from_names, named_shapes
 from survflow.runtime import bucket
@@ -52,6 +53,8 @@ def released_run(
     kept = from_names(flows, named_weights(run["kept"], named_shapes(flows)))
     history = small["history"] + (last["history"] if last is not small else [])
     penalty = next((c["penalty"] for c in small["history"] if c["step"] == small["kept_at"]), 3000.0)
+    if not done:  # any higher, and today's prior would shut the network out
+        penalty = min(penalty, first_penalty(budget))
     steps = dict.fromkeys(("first", "step", "kept_at", "improved_at"), last["step"])
     design = dataclasses.replace(today, inputs=inputs, flows=flows)
     if run is small and not done and _had_two_networks(saved, budget):
