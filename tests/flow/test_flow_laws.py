@@ -84,6 +84,14 @@ def test_prediction_matches_a_tight_solve_in_any_batch(bimodal_flow, fresh_bimod
     )
 
 
+@pytest.mark.parametrize("rows", [0, 1, 2, 100, 170, 256, 257])
+def test_a_few_rows_that_share_out_their_knots_get_the_table_of_a_full_block(bimodal_flow, bimodal, rows):
+    flow = bimodal_flow.ensemble_.tabulated()
+    x = bimodal_flow.ensemble_.padded(bimodal_flow.encode(bimodal.X[:512]))
+    for few, full in zip(*map(jax.tree.leaves, (flow.tabulate(x[:rows]), flow.tabulate(x))), strict=True):
+        np.testing.assert_allclose(few, full[:rows], rtol=1e-5, atol=1e-5)
+
+
 def test_a_large_batch_solves_only_the_knots_that_a_question_needs(bimodal_flow, bimodal, monkeypatch):
     X, ages, times = bimodal.X[:1100], np.linspace(0, 3, 1100), [0.5, 2.0, 40.0]
     questions = [
@@ -149,7 +157,7 @@ def test_log_likelihood_is_the_density_or_the_survival(bimodal_flow, fresh_bimod
 
 
 def test_gradient_in_the_covariates_matches_differences(bimodal_flow, fresh_bimodal):
-    X = fresh_bimodal.X[:4].assign(x0=[-0.7, -0.3, 0.3, 0.8])  # away from the bend at the median
+    X = fresh_bimodal.X[:4].assign(x0=[-0.7, -0.3, 0.3, 0.8])
     times = [0, 1.0, 3.0, 20.0]
     up, down = (
         bimodal_flow.predict_distribution(X.assign(x0=X.x0 + h)).cumulative_hazard(times)

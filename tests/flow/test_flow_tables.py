@@ -10,11 +10,13 @@ import survflow as sf
 from survflow.core import Observations
 from survflow.data import Outcome
 from survflow.flow._encoder import learn_encoder
+from survflow.flow._inputs import Inputs
 from survflow.flow._settings import check_settings
 from survflow.flow.training._batches import Batches
 from survflow.flow.training._budget import Budget
 from survflow.flow.training._folds import assign_folds, find_groups
 from survflow.flow.training._priors import column_priors, level_variances
+from survflow.flow.training._released import released_inputs
 from survflow.flow.training._residuals import Residuals
 from survflow.flow.training._schedule import Schedule
 
@@ -91,6 +93,25 @@ def test_one_real_column_is_found_among_hundreds():
     model = sf.FlowSurvival(**SETTINGS).fit(X[:300], y[:300])
     error = np.mean((model.predict_distribution(X[300:]).survival(TIMES) - truth) ** 2)
     assert error < 0.25 * truth.var(axis=0).mean()
+
+
+def test_the_folds_of_a_wide_table_get_one_padded_width():
+    X = np.random.default_rng(0).normal(size=(50, 280))
+    folds = [np.delete(X, np.s_[fold::5], axis=0) for fold in range(5)]
+    inputs = [Inputs.learn(rows, np.ones(40)) for rows in folds]
+    assert len({own.features for own in inputs}) > 1  # other columns look skewed in each
+    assert len({own(X).shape for own in inputs}) == 1
+
+
+@pytest.mark.parametrize(
+    ("columns", "skewed", "bends", "width"), [(90, 70, 90, 256), (90, 80, 90, 260), (290, 3, 0, 293)]
+)
+def test_a_released_checkpoint_gets_its_bends_and_no_new_padding(columns, skewed, bends, width):
+    X, weights = np.tile(np.linspace(-1, 1, 60)[:, None], columns), np.ones(60)
+    X[:, :skewed] = np.exp(3 * X[:, :skewed])
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    inputs = released_inputs(Inputs.learn(X, weights), X, weights, 40)
+    assert (len(inputs.scores), len(inputs.bends), inputs(X).shape[1]) == (skewed, bends, width)
 
 
 def test_priors_tell_straight_curved_and_idle_columns_apart():
