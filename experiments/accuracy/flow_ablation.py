@@ -13,16 +13,31 @@ from experiments.large_tables import claims_truth, large_table, observed, table_
 from experiments.small_tables import small_folds
 
 SMALL = "GBSG2", "Melanoma", "actg", "burn", "cancer", "colon", "cost", "pbc", "rott2", "stagec", "veteran"
-COLUMNS = "Small", "Wide", "shelter", "bike_trips", "flights", "Skewed", "claims", "Crossing", "Stripes"
+COLUMNS = (
+    "Small",
+    "Wide",
+    "shelter",
+    "bike_trips",
+    "flights",
+    "Skewed",
+    "claims",
+    "Crossing",
+    "Stripes",
+    "Rare",
+)
 # For each variant, the constants of survflow.flow that it changes.
 VARIANTS = {
     "another seed": {},
     "no penalty path": {"training._schedule._FIRST_PENALTY": 3.0},
     "one first penalty at any size": {"training._fitting.first_penalty": lambda budget: 3000.0},
-    "a weak prior on the first layer": {"training._shrinkage._FIRST_LAYER": (2.0, 0.0)},
+    "a weak prior on the first layer": {
+        "training._shrinkage._FIRST_LAYER": (2.0, 0.0),
+        "training._shrinkage._RAMPS": 0.0,
+    },
     "no cool-down": {"training._schedule._COOLING_SHARE": 0.0},
     "no margin": {"training._schedule._MARGIN": (0.0, 0.0)},
     "no dropout": {"training._budget._DROPOUT": 0.0},
+    "no bends": {"_inputs._BEND_SIZE": 0.0},
     "no normal scores": {"_inputs._SKEW": np.inf},
     "no learned column priors": {"training._survey._MOST_PLAIN_COLUMNS": np.inf},
     "one speed for all layers": {
@@ -69,6 +84,20 @@ def problems(folder):
         y, truth = sf.outcome(np.minimum(time, 2), time < 2), np.exp(-early[:1000, None])
         return (X, y), lambda model: distance(model.predict_distribution(X[:1000]).survival([1.0]), truth)
 
+    def rare(seed):
+        """One cause in twenty-five events, whose risk is V-shaped. The error is that of its log hazard."""
+        generator = np.random.default_rng(seed)
+        X = generator.normal(size=(5000, 6))
+        rates = np.exp([0.5 * X[:, 0] - 0.5, 0.9 * np.abs(X[:, 1]) + 0.4 * X[:, 2] - 4.8])
+        lives = generator.exponential(1 / rates)
+        cause = np.where(lives.min(axis=0) < 2, 1 + lives.argmin(axis=0), 0)
+
+        def error(model):
+            found = model.predict_distribution(X).cause_specific()[1].cumulative_hazard([1.0])[:, 0]
+            return distance(np.log(found), np.log(rates[1]))
+
+        return (X, sf.outcome(lives.min(axis=0).clip(max=2), cause=cause)), error
+
     claims, new = claims_truth(30_000, 0), claims_truth(4000, 1)
     return {
         "Small": [brier(*fold) for name in SMALL for fold in small_folds(name, seed=1)[:3]],
@@ -82,6 +111,7 @@ def problems(folder):
         ],
         "Crossing": [crossing(30_000)],
         "Stripes": [stripes(20_000)],
+        "Rare": [rare(seed) for seed in range(2)],
     }
 
 

@@ -1,6 +1,7 @@
 """The inputs of the flow: the encoded covariates, and some non-linear functions of each.
 
 - A normal score replaces a skewed feature's values by the normal quantiles of their ranks.
+- A bend is a tent-shaped term that peaks at the median, so that the slope can differ on its two sides.
 - A ranking is a value's position among the feature's quantiles.
 """
 
@@ -23,12 +24,16 @@ from survflow.runtime import bucket, fine_bucket
 from survflow.storage import saveable
 
 _SCORE_LEVELS = np.array([0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99])
+_BEND_LEVELS = np.array([0.02, 0.5, 0.98])
 _ROWS_FOR_QUANTILES = 100_000
 _RANK_KNOTS = 1024
 _SKEW = 0.75
+_MOST_FEATURES_TO_BEND = 100
 _MOST_DOUBLED = 256  # inputs; more are padded in finer steps
-# A smaller input needs a larger coefficient, so the penalty holds it back more.
+# The scales of the inputs. A smaller input needs a larger coefficient, so the penalty holds it back more.
+# Bends are scaled up as the number of events grows.
 _SIZE_BESIDE_SCORE = 0.5
+_BEND_SIZE, _EVENTS_FOR_HALF_BEND = 0.4, 200
 
 
 @saveable("flow.Term")
@@ -64,7 +69,7 @@ class Ranking:
 @saveable("flow.Inputs")
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """The encoded features, then the normal scores of skewed ones.
+    """The encoded features, then the normal scores of skewed ones, then a bend at each one's median.
 
     Zeros pad these linear inputs. After them come the rankings that the network reads, then the
     codes of the columns whose levels are looked up, and last the ramps of the monotone and linear columns,
@@ -73,7 +78,7 @@ class Inputs:
 
     gain: np.ndarray  # for each encoded feature
     scores: tuple[Term, ...]
-    bends: tuple[Term, ...] = ()  # more terms, which only the weights of formats 1 and 2 read
+    bends: tuple[Term, ...]
     rankings: tuple[Ranking, ...] = ()
     coded: int = 0
     ramps: Ramps | None = None
@@ -82,22 +87,29 @@ class Inputs:
 
     @classmethod
     def learn(
-        cls, encoded: np.ndarray, weights: np.ndarray, coded: int = 0, ramps: Ramps | None = None
+        cls, encoded: np.ndarray, weights: np.ndarray, events: int, coded: int = 0, ramps: Ramps | None = None
     ) -> Inputs:
         encoded = encoded[:, : encoded.shape[1] - coded]
-        gain, scores = np.ones(encoded.shape[1]), []
-        for index, (values, shares) in enumerate(distributions(encoded, weights)):
+        stride = len(encoded) // _ROWS_FOR_QUANTILES + 1
+        gain, scores, bends = np.ones(encoded.shape[1]), [], []
+        for index, column in enumerate(encoded[::stride].T):
             if ramps is not None and ramps.withheld[index]:
                 gain[index] = 0.0
                 continue
+            values, position = np.unique(column.astype(float), return_inverse=True)
+            shares = np.bincount(position, weights[::stride]) / weights[::stride].sum()
             if len(values) == 2:
                 gain[index] = 2 / np.ptp(values)  # standardised, a rare level would escape the penalty
             if score := _normal_score(index, values, shares):
                 gain[index] = _SIZE_BESIDE_SCORE
                 scores.append(score)
-        width = len(gain) + len(scores)
+            if len(values) > 2 and len(gain) <= _MOST_FEATURES_TO_BEND:
+                bends.append(
+                    _bend(index, values, shares, _BEND_SIZE * events / (events + _EVENTS_FOR_HALF_BEND))
+                )
+        width = len(gain) + len(scores) + len(bends)
         least_width = fine_bucket(width, least_step=1) if width > _MOST_DOUBLED else 0
-        return cls(gain, tuple(scores), coded=coded, ramps=ramps, least_width=least_width)
+        return cls(gain, tuple(scores), tuple(bends), coded=coded, ramps=ramps, least_width=least_width)
 
     def ranked(self, encoded: np.ndarray, features: list[int], bins: int, wavy: list[int]) -> Inputs:
         """A copy with each feature's position among `bins` quantile bins, then the ranks of the `wavy` ones.
@@ -118,7 +130,7 @@ class Inputs:
 
     @property
     def features(self) -> int:
-        """The number of linear inputs, without the bends."""
+        """The number of linear inputs, without the bends, which are small."""
         return len(self.gain) + len(self.scores)
 
     @property
@@ -202,14 +214,6 @@ class TracedInputs(eqx.Module):
         )
 
 
-def distributions(encoded: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each feature's distinct values, and their shares of the weight."""
-    stride = len(encoded) // _ROWS_FOR_QUANTILES + 1
-    for column in encoded[::stride].T:
-        values, position = np.unique(column.astype(float), return_inverse=True)
-        yield values, np.bincount(position, weights[::stride]) / weights[::stride].sum()
-
-
 def bin_edges(column: np.ndarray, bins: int) -> np.ndarray:
     """Where ties merge quantiles, as in a count that is mostly 0, those of the other values fill in."""
     values, levels = np.unique(column), np.linspace(0, 1, bins + 1)
@@ -234,7 +238,7 @@ def _padded(rankings: list[Ranking], step: int) -> list[Ranking]:
 
 def _normal_score(feature: int, values: np.ndarray, shares: np.ndarray) -> Term | None:
     """None unless the feature is skewed. It is linear past the training range, so that a stress counts."""
-    chosen = np.unique(quantile_positions(shares, _SCORE_LEVELS))
+    chosen = np.unique(_positions(shares, _SCORE_LEVELS))
     if len(values) <= 5 or len(chosen) <= 2 or abs(shares @ values**3) <= _SKEW:
         return None
     scores = ndtri(np.cumsum(shares) - shares / 2)[chosen]
@@ -243,6 +247,17 @@ def _normal_score(feature: int, values: np.ndarray, shares: np.ndarray) -> Term 
     return Term(feature, values[chosen], scores, np.r_[min(inner[0], 1.0), inner, min(inner[-1], 1.0)])
 
 
-def quantile_positions(shares: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def _bend(feature: int, values: np.ndarray, shares: np.ndarray, size: float) -> Term:
+    """A tent that peaks at the median and is flat outside the bulk, where the straight line takes over."""
+    low, middle, high = _positions(shares, _BEND_LEVELS)
+    middle = np.clip(middle, 1, len(values) - 2)
+    knots, tent = values[[min(low, middle - 1), middle, max(high, middle + 1)]], np.array([0.0, 1.0, 0.0])
+    heights = np.interp(values, knots, tent)
+    mean = shares @ heights
+    tent = size * (tent - mean) / max(np.sqrt(shares @ (heights - mean) ** 2), 0.2)
+    return Term(feature, knots, tent, np.r_[0.0, np.diff(tent) / np.diff(knots), 0.0])
+
+
+def _positions(shares: np.ndarray, levels: np.ndarray) -> np.ndarray:
     # The nudge keeps rounding from deciding a quantile that falls exactly between two values.
     return np.searchsorted(np.cumsum(shares), levels + 1e-9).clip(max=len(shares) - 1)

@@ -157,7 +157,7 @@ def test_log_likelihood_is_the_density_or_the_survival(bimodal_flow, fresh_bimod
 
 
 def test_gradient_in_the_covariates_matches_differences(bimodal_flow, fresh_bimodal):
-    X = fresh_bimodal.X[:4].assign(x0=[-0.7, -0.3, 0.3, 0.8])
+    X = fresh_bimodal.X[:4].assign(x0=[-0.7, -0.3, 0.3, 0.8])  # away from the bend at the median
     times = [0, 1.0, 3.0, 20.0]
     up, down = (
         bimodal_flow.predict_distribution(X.assign(x0=X.x0 + h)).cumulative_hazard(times)

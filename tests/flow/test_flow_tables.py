@@ -16,7 +16,6 @@ from survflow.flow.training._batches import Batches
 from survflow.flow.training._budget import Budget
 from survflow.flow.training._folds import assign_folds, find_groups
 from survflow.flow.training._priors import column_priors, level_variances
-from survflow.flow.training._released import released_inputs
 from survflow.flow.training._residuals import Residuals
 from survflow.flow.training._schedule import Schedule
 
@@ -98,20 +97,21 @@ def test_one_real_column_is_found_among_hundreds():
 def test_the_folds_of_a_wide_table_get_one_padded_width():
     X = np.random.default_rng(0).normal(size=(50, 280))
     folds = [np.delete(X, np.s_[fold::5], axis=0) for fold in range(5)]
-    inputs = [Inputs.learn(rows, np.ones(40)) for rows in folds]
+    inputs = [Inputs.learn(rows, np.ones(40), 40) for rows in folds]
     assert len({own.features for own in inputs}) > 1  # other columns look skewed in each
     assert len({own(X).shape for own in inputs}) == 1
 
 
-@pytest.mark.parametrize(
-    ("columns", "skewed", "bends", "width"), [(90, 70, 90, 256), (90, 80, 90, 260), (290, 3, 0, 293)]
-)
-def test_a_released_checkpoint_gets_its_bends_and_no_new_padding(columns, skewed, bends, width):
-    X, weights = np.tile(np.linspace(-1, 1, 60)[:, None], columns), np.ones(60)
-    X[:, :skewed] = np.exp(3 * X[:, :skewed])
-    X = (X - X.mean(axis=0)) / X.std(axis=0)
-    inputs = released_inputs(Inputs.learn(X, weights), X, weights, 40)
-    assert (len(inputs.scores), len(inputs.bends), inputs(X).shape[1]) == (skewed, bends, width)
+def test_a_scarce_cause_keeps_a_bend_that_its_events_show():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(10_000, 2))
+    rates = np.exp([0.5 * X[:, 0] - 0.5, 0.9 * np.abs(X[:, 1]) - 4.8])
+    lives = generator.exponential(1 / rates)
+    cause = np.where(lives.min(axis=0) < 2, 1 + lives.argmin(axis=0), 0)
+    model = sf.FlowSurvival(**SETTINGS).fit(X, sf.outcome(lives.min(axis=0).clip(max=2), cause=cause))
+    scarce = model.predict_distribution([[0, -1.5], [0, 0], [0, 1.5]]).cause_specific()[1]
+    left, middle, right = np.log(scarce.cumulative_hazard([1.0])[:, 0])
+    assert (left + right) / 2 - middle == pytest.approx(1.35, abs=0.5)  # three standard errors
 
 
 def test_priors_tell_straight_curved_and_idle_columns_apart():

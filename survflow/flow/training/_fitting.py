@@ -28,7 +28,7 @@ from survflow.flow.training._folds import assign_folds, find_groups
 from survflow.flow.training._mesh import RowMesh
 from survflow.flow.training._objectives import Game, Likelihood, Objective
 from survflow.flow.training._population import Callback, Fit
-from survflow.flow.training._released import released_inputs, released_run, released_time_scale
+from survflow.flow.training._released import released_run, released_time_scale
 from survflow.flow.training._residuals import Residuals
 from survflow.flow.training._run import Run
 from survflow.flow.training._schedule import Schedule, first_penalty
@@ -117,8 +117,8 @@ def prepare_fit(
     inputs = (
         design.inputs if design else warm.ensemble.inputs if warm else _inputs(table, budget, survey, groups)
     )
-    if design is None and saved is not None:
-        inputs = released_inputs(inputs, encoded, weights, budget.events)
+    if design is None and saved is not None:  # formats 1 and 2 did not pad a wide table
+        inputs = dataclasses.replace(inputs, least_width=0)
     learned = survey.priors(inputs, table.encoder.source, folds, members).scaled(table.scale)
     run = None
     if design is not None:
@@ -179,7 +179,7 @@ def _ramps(table: TrainingTable, events: int) -> Ramps | None:
 def _inputs(table: TrainingTable, budget: Budget, survey: Survey, groups: np.ndarray) -> Inputs:
     encoded, _, weights = table.rows
     coded, ramps = coded_columns(table.encoder), _ramps(table, budget.events)
-    inputs = Inputs.learn(encoded, weights, coded, ramps)
+    inputs = Inputs.learn(encoded, weights, budget.events, coded, ramps)
     if not budget.bins:
         return inputs
     numbers = [feature for feature in survey.numbers(inputs) if inputs.gain[feature]]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from survflow.core import Observations
-from survflow.flow._inputs import Inputs, Ranking, Term, bin_edges, distributions, quantile_positions, rank
+from survflow.flow._inputs import Inputs, Ranking, bin_edges, rank
 from survflow.flow._time_scale import TimeScale, typical_times
 from survflow.flow.training._architecture import Design
 from survflow.flow.training._budget import Budget
@@ -68,28 +68,6 @@ def released_time_scale(observed: Observations, weights: np.ndarray, masses: np.
     center = np.average(logs, weights=weights[event])
     variance = np.average((logs - center) ** 2, weights=weights[event]) + 1 / (1 + len(logs)) ** 2
     return TimeScale(float(np.exp(center)), float(np.sqrt(variance)), masses)
-
-
-def released_inputs(today: Inputs, encoded: np.ndarray, weights: np.ndarray, events: int) -> Inputs:
-    """Wide tables had no padding, and up to 100 features each had a bend, which grew with the events."""
-    count = len(today.gain) if len(today.gain) <= 100 else 0
-    bends = tuple(
-        _bend(index, values, shares, 0.4 * events / (events + 200))
-        for index, (values, shares) in enumerate(distributions(encoded[:, :count], weights))
-        if len(values) > 2 and today.gain[index]
-    )
-    return dataclasses.replace(today, bends=bends, least_width=0)
-
-
-def _bend(feature: int, values: np.ndarray, shares: np.ndarray, size: float) -> Term:
-    """A tent that peaks at the median and is flat outside the bulk, where the straight line takes over."""
-    low, middle, high = quantile_positions(shares, np.array([0.02, 0.5, 0.98]))
-    middle = np.clip(middle, 1, len(values) - 2)
-    knots, tent = values[[min(low, middle - 1), middle, max(high, middle + 1)]], np.array([0.0, 1.0, 0.0])
-    heights = np.interp(values, knots, tent)
-    mean = shares @ heights
-    tent = size * (tent - mean) / max(np.sqrt(shares @ (heights - mean) ** 2), 0.2)
-    return Term(feature, knots, tent, np.r_[0.0, np.diff(tent) / np.diff(knots), 0.0])
 
 
 def _with_network(flow: Member, network: Any, inputs: Inputs) -> Member:

@@ -18,17 +18,19 @@ _LOADINGS_PER_UNSURE = 50.0
 # For a monotone column: about what one event tells of a weight, and its prior's degrees of freedom plus 1.
 _BEND_INFORMATION, _STRENGTH_INFORMATION, _TAIL_POWER = 0.3, 0.09, 4.0
 _EVENTS_BEFORE_TAILS = 3000
+_TENT_INFORMATION = 0.18  # likewise, for a number's bend
 # The variance of a latent shift under each base, for a log hazard ratio of variance 1.
 _LATENT_VARIANCE = {"gumbel": 1.0, "logistic": 2.0, "normal": 0.7}
 _NETWORK_SPEED = 0.15  # its share of the rate, with layers of 128 and batches of 256
 _SCALE_SPEED, _VECTOR_SPEED = 3.0, 2.0
 # While the penalty is high the head is near 0, and the likelihood hardly pulls on the weights beneath it. A
 # prior that outweighs that pull shuts them out for good, so only many events can afford a strong one.
-_EVENTS_FOR_HALF_PRIOR = 5000
-_FIRST_LAYER = (2.0, 45.0)  # the precision of its weights, and what many events add to it
+_EVENTS_FOR_HALF_PRIOR = 20_000
+_FIRST_LAYER = (2.0, 60.0)  # the precision of its weights, and what many events add to it
+_RAMPS = 20.0  # the least for the weights of ramps, which are many and can recall rows
 _SPREAD_SCALES = 1.0  # lets the ramps of a useless column fade
 _VECTOR_VARIANCE = 0.05
-_EVENTS_FOR_VECTOR = (50.0, 1000.0)  # likewise; over a level's events, this is the precision of its vector
+_EVENTS_FOR_VECTOR = (50.0, 1800.0)  # likewise; over a level's events, this is the precision of its vector
 _LEAST_SPEED = 0.4
 # Correlated columns move a control all at once. At the full rate, their noise bends a rare event's hazard.
 _SKIP_SPEED = 0.1
@@ -37,7 +39,7 @@ _SKIP_SPEED = 0.1
 @dataclasses.dataclass(frozen=True)
 class Shrinkage:
     learned: Learned
-    features: int  # the linear inputs, without padding
+    features: int  # the linear inputs but for the bends, which follow them
     cases: float  # the total weight that a member trains on
     events: np.ndarray  # of each cause
     scarcity: np.ndarray  # for each cause, how much harder its departures from the linear model are shrunk
@@ -78,6 +80,7 @@ class Shrinkage:
             self._levels(parts, latent)
         if self.learned.variance is not None and self.learned.relevance is not None:
             _columns(parts, own, latent * self.learned.variance[member], self.learned.relevance[member])
+        self._bends(parts)
         return copies
 
     def _controls(self, parts: Regularisation, gates: int) -> None:
@@ -92,6 +95,18 @@ class Shrinkage:
         for weights in (penalised.head, penalised.skip):
             weights *= (np.where(is_gate, _GATES, 1.0) * self.scarcity**2).ravel()
 
+    def _bends(self, parts: Regularisation) -> None:
+        """They act through the score alone, as the one curve that a scarce cause can afford.
+
+        Under a heavy-tailed prior, those that are only noise vanish, and a real one keeps its size.
+        """
+        bends = slice(self.features, None)
+        parts.tails.score[bends] = _TENT_INFORMATION * self.events
+        parts.fixed.score[bends] += _TAIL_POWER * parts.tails.score[bends]
+        parts.speed.skip[bends] = 0.0
+        if isinstance(network := parts.speed.network, Network):
+            network.weights[0][self.features : network.plain] = 0.0
+
     def _network(self, parts: Regularisation) -> None:
         fixed, _, speed, _ = parts
         share = min(_NETWORK_SPEED * np.sqrt(self.budget.batch_size / 256) * 128 / len(fixed.head), 1.0)
@@ -100,6 +115,8 @@ class Shrinkage:
             weights[:] = share
         speed.network.scales[:] = _SCALE_SPEED * share
         fixed.network.weights[0][:] = _FIRST_LAYER[0] + _FIRST_LAYER[1] * self._plenty
+        ramps = fixed.network.weights[0][fixed.network.plain :][: sum(fixed.network.ramps)]
+        ramps[:] = np.maximum(ramps, _RAMPS)
         fixed.network.scales[fixed.network.plain :] = _SPREAD_SCALES
 
     def _effects(self, parts: Regularisation) -> None:
