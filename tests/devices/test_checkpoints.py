@@ -225,6 +225,17 @@ def test_a_checkpoint_of_format_2_keeps_its_time_scale_on_whole_periods(path):
     np.testing.assert_allclose(found, [[0.29905, 0.00926], [0.76535, 0.13447]], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*looks like an identifier")
+def test_a_wide_checkpoint_of_format_2_gets_no_padding(path):
+    shutil.copy(SAVED / "format_2-wide-finished.checkpoint", path)
+    row = np.arange(60)
+    X = np.outer(row + 1, np.arange(1, 258)) % 263
+    y = sf.outcome(1 + row * 53 % 97 * (1 + X[:, 0] / 40), row % 5 > 0)
+    model = sf.FlowSurvival(hidden=(2,), members=1, basis_size=2, max_steps=50, random_state=0)
+    found = model.fit(X, y, checkpoint=path, resume=True).predict_distribution(X[::40]).survival([50, 150])
+    np.testing.assert_allclose(found, [[0.63974, 0.1317], [0.87306, 0.36867]], atol=1e-4)
+
+
 def test_an_unfinished_checkpoint_of_format_2_goes_on_and_can_be_resumed_again(path):
     saved = sf.load(SAVED / "format_2-large-unfinished.checkpoint").run
     step, loss = saved["step"], saved["history"][-1]["held_out_loss"]
