@@ -17,13 +17,15 @@ T = TypeVar("T")
 
 def flatten(tree: PyTree) -> np.ndarray:
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
-    return np.concatenate([np.ravel(jax.device_get(leaf)) for leaf in leaves]).astype(float_type())
+    return np.concatenate([np.ravel(jax.device_get(leaf)) for leaf in leaves] or [[]]).astype(float_type())
 
 
 def unflatten(template: T, vectors: Float[Any, "*members parameters"]) -> T:
     """`template` with its weights taken from `vectors`, whose leading axis each weight gains."""
     weights, rest = eqx.partition(template, eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(weights)
+    if not leaves:  # a user's network may be a fixed function
+        return template
     split: Any = np.split if isinstance(vectors, np.ndarray) else jnp.split
     pieces = split(vectors, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
     shaped = [

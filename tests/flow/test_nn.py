@@ -16,6 +16,7 @@ import pytest
 from scipy import integrate, stats
 
 import survflow as sf
+from survflow.flow._own_parts import signature
 from survflow.nn import Flow, _tabulating, as_distribution, call_network, log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::survflow.SurvflowWarning")
@@ -302,3 +303,8 @@ def test_the_library_needs_no_pandas():
         "sys.exit('pandas' in sys.modules or 'sklearn' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_network_without_weights_has_a_signature():
+    fixed = [signature(eqx.nn.Lambda(function), 3) for function in (lambda row: row, jnp.tanh)]
+    np.testing.assert_allclose(fixed[1], np.tanh(fixed[0]), rtol=1e-5)
