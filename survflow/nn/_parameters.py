@@ -17,7 +17,8 @@ T = TypeVar("T")
 
 def flatten(tree: PyTree) -> np.ndarray:
     leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
-    return np.concatenate([np.ravel(jax.device_get(leaf)) for leaf in leaves] or [[]]).astype(float_type())
+    pieces = [np.ravel(jax.device_get(leaf)) for leaf in leaves]
+    return np.concatenate(pieces or [np.zeros(0)]).astype(float_type())
 
 
 def unflatten(template: T, vectors: Float[Any, "*members parameters"]) -> T:
